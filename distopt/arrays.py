@@ -1,0 +1,29 @@
+"""Array aliases, and the one rule for when a time is a whole number of steps."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distopt.errors import InputError
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer]
+Flags = NDArray[np.bool_]
+
+# In steps. It forgives decimal times such as 0.15 * 50, and times rounded by a spreadsheet.
+STEP_TOLERANCE = 1e-4
+
+
+def whole_steps(time: float, step: float, what: str, unit: str = "the lag") -> int:
+    """`time / step` as a positive integer. The error calls them `what` and `unit`."""
+    if not math.isfinite(time) or time <= 0:
+        raise InputError(f"{what} is {time:g}, but must be a positive multiple of {unit}.")
+    steps = round(time / step)
+    if steps < 1 or abs(time / step - steps) > STEP_TOLERANCE:
+        below = max(1, math.floor(time / step))
+        raise InputError(
+            f"{what} is {time:g}, which is no multiple of {unit} ({step:g}). "
+            f"Use {below * step:.10g} or {(below + 1) * step:.10g}."
+        )
+    return steps

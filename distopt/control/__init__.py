@@ -1,0 +1,1 @@
+"""Optimal control of any model. Nothing here simulates, stores or starts processes."""

@@ -1,0 +1,188 @@
+"""Climbs from one guess to a local optimum, by the paper's IMEX steps or by L-BFGS."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from distopt.arrays import Floats
+from distopt.control.knots import Knots
+from distopt.control.limits import Corridor
+from distopt.control.problem import Evaluation, Problem
+from distopt.markov.model import Model
+
+_HALVINGS = 16
+_MEMORY = 12
+_MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step
+_REACH = 1e-3  # of the domain's width: nearer constraints count as active
+
+
+@dataclass(frozen=True)
+class Method:
+    """`step` is the IMEX step h that each line search starts from, in scaled units."""
+
+    name: Literal["lbfgs", "imex"] = "lbfgs"
+    step: float = 1.5
+    tolerance: float = 1e-5
+    max_iterations: int = 200
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`history` holds the objective at each protocol where a gradient was taken."""
+
+    values: Floats
+    objective: float
+    gradient: Floats
+    history: tuple[float, ...]
+    stop_reason: Literal["converged", "iterations"]
+
+
+def ascend(
+    model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
+) -> Optimum | None:
+    """The local optimum above `guess`, or None if no allowed protocol is found near it."""
+    climber = _Climber(model, problem, method, knots)
+    point = climber.allowed(climber.knots.sample(guess))
+    return None if point is None else climber.climb(point)
+
+
+class _Climber:
+    """Both methods step along the active constraints, and differ only in their metric.
+
+    Points are knot values in physical units. Gradients and steps are in scaled units.
+    """
+
+    def __init__(self, model: Model, problem: Problem, method: Method, knots: Knots | None) -> None:
+        self.model, self.problem, self.method = model, problem, method
+        self.knots = knots or Knots.everywhere(problem.intervals)
+        self.scale = problem.domain.scale
+        self.width = float(((problem.domain.upper - problem.domain.lower) / self.scale).max())
+        self.stiffness = problem.smoothing_weight if knots is None else 0.0
+        self.has_ramps = bool((self.knots.first[1:] - self.knots.last[:-1] > 1).any())
+        times = self.knots.first * model.lag
+        self.corridor = Corridor(self.knots.limits(problem.limits), problem.domain, times)
+        self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
+
+    def allowed(self, point: Floats) -> Floats | None:
+        projected = self.corridor.project(point)
+        if projected is None or not self.has_ramps:
+            return projected
+        # A ramp between two points of a set that is not convex can leave it.
+        inside = self.problem.domain.contains(self.knots.expand(projected)).all()
+        return projected if inside else None
+
+    def climb(self, point: Floats) -> Optimum:
+        here = Evaluation(self.model, self.problem, self.knots.expand(point))
+        history, slow = [here.value], 0
+        # One small quasi-Newton gain often comes just before a large one.
+        patience = 1 if self.method.name == "imex" else 3
+        while slow < patience and len(history) <= self.method.max_iterations:
+            gradient = self.gradient(here)
+            found = self.search(point, here, gradient)
+            if found is None:
+                slow = patience
+                break
+            ahead, there = found
+            if self.method.name == "lbfgs":
+                self.pairs.append(((ahead - point) / self.scale, gradient - self.gradient(there)))
+            # The tolerance shrinks with the objective, or a start with little yield would stop.
+            small = there.value - here.value < self.method.tolerance * min(1, abs(there.value))
+            point, here, slow = ahead, there, slow + 1 if small else 0
+            history.append(here.value)
+        reason: Literal["converged", "iterations"] = (
+            "converged" if slow >= patience else "iterations"
+        )
+        return Optimum(here.path.values, here.value, here.gradient, tuple(history), reason)
+
+    def gradient(self, evaluation: Evaluation) -> Floats:
+        return self.knots.gather(evaluation.gradient) * self.scale
+
+    def search(
+        self, point: Floats, here: Evaluation, gradient: Floats
+    ) -> tuple[Floats, Evaluation] | None:
+        """The first trial step that raises the objective."""
+        if not self.width or not gradient.any():
+            return None
+        for step in self.trials(point, gradient):
+            ahead = self.allowed(point + step * self.scale)
+            if ahead is None or (ahead == point).all():
+                continue
+            there = Evaluation(self.model, self.problem, self.knots.expand(ahead))
+            promised = float((gradient * (ahead - point) / self.scale).sum())
+            if there.value > here.value + 1e-4 * max(promised, 0):
+                return ahead, there
+        return None
+
+    def trials(self, point: Floats, gradient: Floats) -> Iterator[Floats]:
+        push = gradient * (_REACH * self.width / abs(gradient).max())
+        along = self.tangent(point, push)
+        free, pressing = along(gradient), push - along(push)
+        fractions = 0.5 ** np.arange(_HALVINGS)
+        if self.method.name == "imex":
+            for step in self.method.step * fractions:
+                yield along(self.smooth(free, step)) + pressing
+        elif abs(free).max() > 1e-9 * abs(gradient).max():
+            direction = self.quasi_newton(free, along)
+            for fraction in fractions[: _HALVINGS // 2]:
+                yield fraction * direction + pressing
+            self.pairs.clear()
+        # The projected gradient always climbs, even at a corner where the tangent misleads.
+        for fraction in fractions[::2]:
+            yield push * (fraction * _MAX_MOVE / _REACH)
+
+    def tangent(self, point: Floats, push: Floats) -> Callable[[Floats], Floats]:
+        """Projection along the constraints that `push` presses on.
+
+        It is the derivative of the corridor's own projection, so it serves every kind of limit.
+        """
+
+        def excess(step: Floats) -> Floats | None:
+            pushed = point + step * self.scale
+            allowed = self.corridor.project(pushed)
+            return None if allowed is None else (pushed - allowed) / self.scale
+
+        base = excess(push)
+
+        def along(vector: Floats) -> Floats:
+            if base is None or not vector.any():
+                return vector
+            small = 1e-7 * self.width / abs(vector).max()
+            moved = excess(push + small * vector)
+            return vector if moved is None else vector - (moved - base) / small
+
+        return along
+
+    def smooth(self, gradient: Floats, step: float) -> Floats:
+        """The IMEX increment: `(I + νD) Δ = h ∇Φ`, with D minus the second difference."""
+        coupling = step * self.stiffness
+        bands = np.outer([-coupling, 1 + 2 * coupling, -coupling], np.ones(len(gradient)))
+        bands[1, 0] -= coupling
+        bands[1, -1] -= coupling
+        return solve_banded((1, 1), bands, step * gradient, check_finite=False)
+
+    def quasi_newton(self, free: Floats, along: Callable[[Floats], Floats]) -> Floats:
+        """The two-loop recursion along the active constraints, around the IMEX metric."""
+        moving = abs(free) > 1e-7 * abs(free).max()
+        pairs = [(s * moving, y * moving) for s, y in self.pairs]
+        pairs = [(s, y) for s, y in pairs if np.vdot(s, y) > 1e-3 * _norm(s) * _norm(y)]
+        direction, factors = free.copy(), []
+        for s, y in reversed(pairs):
+            factors.append(np.vdot(s, direction) / np.vdot(s, y))
+            direction -= factors[-1] * y
+        direction = self.smooth(direction, self.method.step)
+        if pairs:
+            s, y = pairs[-1]
+            direction *= np.vdot(s, y) / np.vdot(y, self.smooth(y, self.method.step))
+        for (s, y), factor in zip(pairs, reversed(factors), strict=True):
+            direction += (factor - np.vdot(y, direction) / np.vdot(s, y)) * s
+        direction = along(direction)
+        shrink = _MAX_MOVE * self.width / max(float(abs(direction).max()), 1e-300)
+        return direction * (min(shrink, 1) if pairs else shrink / 2)
+
+
+def _norm(vector: Floats) -> float:
+    return float(np.linalg.norm(vector))

@@ -1,0 +1,66 @@
+"""Protocols to start the search from."""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.control.limits import Corridor
+from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.markov.model import Model
+
+Family = Literal["constant", "step", "ramp", "oscillating"]
+FAMILIES: tuple[Family, ...] = ("constant", "step", "ramp", "oscillating")
+
+_MOST_PAIRS = 100
+_SWITCHES = (0.25, 0.5, 0.8)
+_PERIODS = (2, 6)
+
+
+def propose(
+    run: ModelMap,
+    problem: Problem,
+    constant: Floats,
+    families: Sequence[Family],
+    count: int,
+    rng: np.random.Generator,
+) -> list[Floats]:
+    """The `count` most promising guesses, taken from each family in turn.
+
+    They move between the best constant, the domain's centre and its corners. Candidates are
+    ranked by versions that only jump between those points, which need few matrices.
+    """
+    domain = problem.domain
+    centre = domain.project((domain.lower + domain.upper)[None] / 2)[0]
+    anchors = [constant, centre, *domain.grid(1)]
+    pairs = list(itertools.permutations(anchors, 2))
+    pairs = [pairs[i] for i in np.sort(rng.permutation(len(pairs))[:_MOST_PAIRS])]
+    phase = (np.arange(problem.intervals)[:, None] + 0.5) / problem.intervals
+    blends = {
+        "step": [(phase > switch).astype(float) for switch in _SWITCHES],
+        "ramp": [phase],
+        "oscillating": [(1 + np.cos(2 * np.pi * n * phase)) / 2 for n in _PERIODS],
+    }
+    ranked = []
+    for family in families:
+        if family == "constant":
+            ranked.append([np.tile(point, (problem.intervals, 1)) for point in anchors[:2]])
+            continue
+        options = [[(a, b, blend) for blend in blends[family]] for a, b in pairs]
+        scores = np.array(run(partial(_screen, problem=problem), options)).round(12)
+        order = np.argsort(-scores.max(axis=1), kind="stable")[:count]
+        chosen = [options[i][scores[i].argmax()] for i in order]
+        ranked.append([a + blend * (b - a) for a, b, blend in chosen])
+    turns = itertools.chain.from_iterable(itertools.zip_longest(*ranked))
+    return [guess for guess in turns if guess is not None][:count]
+
+
+def _screen(
+    model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
+) -> list[float]:
+    corridor = Corridor(problem.limits, problem.domain, np.arange(problem.intervals) * model.lag)
+    allowed = (corridor.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
+    return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]

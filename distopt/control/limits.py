@@ -1,0 +1,162 @@
+"""Values fixed at given times, and limits on how fast parameters change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from distopt.arrays import Floats
+from distopt.errors import InputError
+from distopt.interpolation.domain import Domain
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`pinned` (N, d) holds fixed values, and NaN where a value is free.
+
+    `rise` and `fall` (N − 1, d) are the most that a parameter may change from one row to the next.
+    """
+
+    pinned: Floats
+    rise: Floats
+    fall: Floats
+
+    @classmethod
+    def none(cls, intervals: int, dimension: int) -> "Limits":
+        unlimited = np.full((intervals - 1, dimension), np.inf)
+        return cls(np.full((intervals, dimension), np.nan), unlimited, unlimited)
+
+    @property
+    def limits_rates(self) -> bool:
+        return bool(np.isfinite(self.rise).any() or np.isfinite(self.fall).any())
+
+
+class Corridor:
+    """The protocols that obey some limits within a domain. `times` date the rows, for errors."""
+
+    def __init__(self, limits: Limits, domain: Domain, times: Floats) -> None:
+        self._domain, self._coupled = domain, limits.limits_rates
+        width = domain.upper - domain.lower
+        self._rise, self._fall = np.minimum(limits.rise, width), np.minimum(limits.fall, width)
+        _check(limits, domain, times)
+        free = np.isnan(limits.pinned)
+        lower = np.where(free, domain.lower, limits.pinned)
+        upper = np.where(free, domain.upper, limits.pinned)
+        if self._coupled:
+            _narrow(lower, upper, self._rise, self._fall)
+        self._lower = np.where(free, np.minimum(lower, upper), limits.pinned)
+        self._upper = np.where(free, upper, limits.pinned)
+
+    def project(self, values: Floats) -> Floats | None:
+        """The nearest allowed protocol, or None if none is found.
+
+        The limits hold to rounding error. Where they and a feasibility set both bind, Dykstra's
+        algorithm alternates between the two. It can circle on a set that is not convex, so
+        after a while its memory is dropped, which settles for a protocol that is merely near.
+        """
+        memory = np.zeros((2, *values.shape))
+        for iteration in range(400):
+            limited = self._obey(values + memory[0])
+            inside = self._domain.project(limited + memory[1])
+            if (abs(inside - limited) <= 1e-12 * self._domain.scale).all():
+                return limited
+            if iteration < 100:
+                memory += [values - limited, limited - inside]
+            else:
+                memory[:] = 0
+            values = inside
+        return None
+
+    def _obey(self, values: Floats) -> Floats:
+        if not self._coupled:
+            return np.clip(values, self._lower, self._upper)
+        columns = (values.T, self._lower.T, self._upper.T, self._rise.T, self._fall.T)
+        return np.column_stack(
+            [_nearest_chain(*map(np.array, parts)) for parts in zip(*columns, strict=True)]
+        )
+
+
+def _check(limits: Limits, domain: Domain, times: Floats) -> None:
+    for j, name in enumerate(domain.names):
+        rows = np.flatnonzero(~np.isnan(limits.pinned[:, j]))
+        values = limits.pinned[rows, j]
+        for row, value in zip(rows, values, strict=True):
+            if not domain.lower[j] <= value <= domain.upper[j]:
+                raise InputError(
+                    f"{name} is fixed at {value:g} at time {times[row]:g}, but the model covers "
+                    f"only {domain.lower[j]:g} to {domain.upper[j]:g}. Fix it within that range, "
+                    "or add nodes that reach it."
+                )
+        for a, b, change in zip(rows, rows[1:], np.diff(values), strict=False):
+            key, steps = ("max_rise", limits.rise) if change > 0 else ("max_fall", limits.fall)
+            allowed = steps[a:b, j].sum()
+            if abs(change) > allowed * (1 + 1e-12):
+                raise InputError(
+                    f"{name} is fixed at {limits.pinned[a, j]:g} at time {times[a]:g} and at "
+                    f"{limits.pinned[b, j]:g} at time {times[b]:g}, but {key} lets it change by "
+                    f"only {allowed:.6g} in between. Raise {key} to at least "
+                    f"{abs(change) / (times[b] - times[a]):.6g}, or move the fixed values closer."
+                )
+
+
+@njit(cache=True)
+def _narrow(lower: Floats, upper: Floats, rise: Floats, fall: Floats) -> None:
+    """Tightens each row's range to the values from which all the other rows can be reached."""
+    for j in range(lower.shape[1]):
+        for n in range(len(rise)):
+            lower[n + 1, j] = max(lower[n + 1, j], lower[n, j] - fall[n, j])
+            upper[n + 1, j] = min(upper[n + 1, j], upper[n, j] + rise[n, j])
+        for n in range(len(rise) - 1, -1, -1):
+            lower[n, j] = max(lower[n, j], lower[n + 1, j] - rise[n, j])
+            upper[n, j] = min(upper[n, j], upper[n + 1, j] + fall[n, j])
+
+
+@njit(cache=True)
+def _nearest_chain(
+    wanted: Floats, lower: Floats, upper: Floats, rise: Floats, fall: Floats
+) -> Floats:
+    """The least-squares projection onto ranges and step limits, by dynamic programming.
+
+    The least cost of the rows so far is convex in the last value, and its slope is a rising
+    polyline through the points (x, slope). Allowing a step opens a flat stretch at the minimum.
+    """
+    count = len(wanted)
+    x, slope = np.empty(4 * count + 4), np.empty(4 * count + 4)
+    wide_x, wide_slope = np.empty_like(x), np.empty_like(x)
+    best = np.empty(count)
+    wide_x[0], wide_x[1], wide_slope[0], wide_slope[1], wide = lower[0], upper[0], 0.0, 0.0, 2
+    for n in range(count):
+        x[0], slope[0], size = lower[n], _read(wide_x, wide_slope, wide, lower[n], True), 1
+        for k in range(wide):
+            if lower[n] < wide_x[k] < upper[n]:
+                x[size], slope[size], size = wide_x[k], wide_slope[k], size + 1
+        x[size], slope[size] = upper[n], _read(wide_x, wide_slope, wide, upper[n], False)
+        size += 1
+        falling = 0
+        for k in range(size):
+            slope[k] += x[k] - wanted[n]
+            falling += slope[k] < 0
+        best[n] = _read(slope, x, size, 0.0, False)
+        if n < count - 1:
+            for k in range(size):
+                place = k if k < falling else k + 2
+                wide_x[place] = x[k] - fall[n] if k < falling else x[k] + rise[n]
+                wide_slope[place] = slope[k]
+            wide_x[falling], wide_x[falling + 1] = best[n] - fall[n], best[n] + rise[n]
+            wide_slope[falling], wide_slope[falling + 1], wide = 0.0, 0.0, size + 2
+    for n in range(count - 1, -1, -1):
+        if n < count - 1:
+            best[n] = min(max(best[n], best[n + 1] - rise[n]), best[n + 1] + fall[n])
+        best[n] = min(max(best[n], lower[n]), upper[n])
+    return best
+
+
+@njit(cache=True)
+def _read(x: Floats, y: Floats, size: int, at: float, from_right: bool) -> float:
+    """A rising polyline's value at `at`, from one side where it jumps; flat beyond its ends."""
+    k = 0
+    while k < size and (x[k] <= at if from_right else x[k] < at):
+        k += 1
+    if k == 0 or k == size:
+        return y[min(k, size - 1)]
+    return y[k - 1] + (y[k] - y[k - 1]) * (at - x[k - 1]) / (x[k] - x[k - 1])

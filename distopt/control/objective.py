@@ -1,0 +1,129 @@
+"""The terms of an objective. The optimizer maximizes their sum."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.errors import InputError
+from distopt.markov.labels import Label
+
+
+@dataclass(frozen=True)
+class Path:
+    """What a protocol does, for N intervals, S states and d parameters.
+
+    `values` (N, d) is the protocol. `probabilities` (N + 1, S) are those of `states` at `times`
+    (N + 1). `target` (S) marks the target states, and `scale` (d) is each parameter's scale.
+    """
+
+    states: Sequence[Label]
+    parameters: Sequence[str]
+    times: Floats
+    values: Floats
+    probabilities: Floats
+    target: Flags
+    scale: Floats
+
+    @property
+    def yields(self) -> Floats:
+        """The target's probability at each of `times`."""
+        return self.probabilities[:, self.target].sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Score:
+    """A term's value, with its derivatives by a path's `probabilities` and by its `values`.
+
+    Each derivative has the shape of that array, or is None if the term does not depend on it.
+    """
+
+    value: float
+    by_probability: Floats | None = None
+    by_parameter: Floats | None = None
+
+
+Term = Callable[[Path], Score]
+
+
+def final_yield(path: Path) -> Score:
+    slope = np.zeros(path.probabilities.shape)
+    slope[-1] = path.target
+    return Score(float(path.probabilities[-1] @ path.target), slope)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """`−(weight / 2) Σ Δθ²` over the N − 1 differences, in scaled units."""
+
+    weight: float
+
+    def __call__(self, path: Path) -> Score:
+        changes = np.diff(path.values, axis=0) / path.scale
+        curvature = (
+            np.diff(changes, axis=0, prepend=0, append=0) if len(changes) else 0 * path.values
+        )
+        return Score(
+            -self.weight / 2 * float((changes**2).sum()),
+            by_parameter=self.weight * curvature / path.scale,
+        )
+
+
+@dataclass(frozen=True)
+class Stability:
+    """`−½ Σ μ(t) (1 − yield(t))²` over the ends of the intervals. μ is linear between `times`."""
+
+    times: Sequence[float]
+    weights: Sequence[float]
+
+    def __call__(self, path: Path) -> Score:
+        weights = np.interp(path.times, self.times, self.weights)
+        weights[0] = 0
+        missing = 1 - path.yields
+        return Score(-float(weights @ missing**2) / 2, np.outer(weights * missing, path.target))
+
+
+@dataclass(frozen=True)
+class Magnitude:
+    """`−(weight / 2)` times the mean of `(θ / scale)²` over time, for one parameter."""
+
+    parameter: str
+    weight: float
+
+    def __call__(self, path: Path) -> Score:
+        j = list(path.parameters).index(self.parameter)
+        size = path.values[:, j] / path.scale[j]
+        slope = np.zeros(path.values.shape)
+        slope[:, j] = -self.weight * size / (len(size) * path.scale[j])
+        return Score(-self.weight / 2 * float(np.mean(size**2)), by_parameter=slope)
+
+
+def check_term(term: Term, path: Path) -> None:
+    """Raises if a term's derivatives at `path` have the wrong shape or the wrong values."""
+    name = getattr(term, "__name__", type(term).__name__)
+    score = term(path)
+    if not isinstance(score, Score) or not np.isfinite(score.value):
+        raise InputError(f"The objective term {name} must return a finite distopt.Score.")
+    rng = np.random.default_rng(0)
+    # Relative changes keep probabilities positive, for terms that take their logarithm.
+    for key, field, size in (
+        ("by_probability", "probabilities", path.probabilities),
+        ("by_parameter", "values", path.scale),
+    ):
+        array, slope = getattr(path, field), getattr(score, key)
+        slope = np.zeros(array.shape) if slope is None else np.asarray(slope)
+        if slope.shape != array.shape or not np.isfinite(slope).all():
+            raise InputError(
+                f"The objective term {name} gave {key} of shape {slope.shape}. "
+                f"It must be finite, with shape {array.shape}."
+            )
+        step = 1e-6 * size * rng.normal(size=array.shape)
+        above, below = (term(replace(path, **{field: array + s * step})).value for s in (1, -1))
+        measured, claimed = (above - below) / 2, float((slope * step).sum())
+        allowed = 1e-3 * np.linalg.norm(slope * step) + 1e-11 * max(1, abs(score.value))
+        if not abs(measured - claimed) <= allowed:
+            raise InputError(
+                f"The objective term {name} has a wrong {key}: along a test direction it claims a "
+                f"change of {claimed:.3g}, but its value changes by {measured:.3g}."
+            )

@@ -1,0 +1,90 @@
+"""A control problem, and its objective and adjoint gradient on a model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.control.limits import Limits
+from distopt.control.objective import Path, Smoothing, Term, final_yield
+from distopt.interpolation.domain import Domain
+from distopt.markov.model import Model
+
+#: Calls `function(model, item)` for each item, wherever the model lives, and keeps their order.
+ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
+
+
+def local_map(model: Model) -> ModelMap:
+    return lambda function, items: [function(model, item) for item in items]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Maximize the `terms`, less the smoothing penalty, over protocols in `domain`.
+
+    `start` is a distribution over the model's states and `target` marks some of them. The rows
+    of `limits` set the number of intervals. `smoothing` is the paper's λ*.
+    """
+
+    start: Floats
+    target: Flags
+    domain: Domain
+    limits: Limits
+    smoothing: float = 0.0
+    terms: tuple[Term, ...] = (final_yield,)
+
+    @property
+    def intervals(self) -> int:
+        return len(self.limits.pinned)
+
+    @property
+    def smoothing_weight(self) -> float:
+        return self.smoothing * self.intervals
+
+
+def propagate(model: Model, problem: Problem, values: Floats) -> Path:
+    """Solves the forward equation for a protocol of shape (intervals, parameters)."""
+    probabilities = np.empty((len(values) + 1, len(problem.start)))
+    probabilities[0] = problem.start
+    for n in range(len(values)):
+        if n == 0 or (values[n] != values[n - 1]).any():
+            matrices = model.matrices(values[n])
+        probabilities[n + 1] = matrices.forward(probabilities[n])
+    times = np.arange(len(probabilities)) * model.lag
+    return Path(
+        model.states,
+        model.parameters,
+        times,
+        values,
+        probabilities,
+        problem.target,
+        problem.domain.scale,
+    )
+
+
+class Evaluation:
+    """The objective at one protocol. The gradient costs one backward sweep, made on demand."""
+
+    def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
+        self.path = propagate(model, problem, values)
+        terms = (*problem.terms, Smoothing(problem.smoothing_weight))
+        self._model, self._scores = model, [term(self.path) for term in terms]
+        self.value = sum(score.value for score in self._scores)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """By each parameter in each interval. Terms that depend on earlier times are sources."""
+        values, probabilities = self.path.values, self.path.probabilities
+        sources = [s.by_probability for s in self._scores if s.by_probability is not None]
+        gradient = np.empty(values.shape)
+        adjoint = np.zeros(probabilities.shape[1])
+        for n in reversed(range(len(values))):
+            for source in sources:
+                adjoint += source[n + 1]
+            if n == len(values) - 1 or (values[n] != values[n + 1]).any():
+                matrices = self._model.matrices(values[n])
+            adjoint, gradient[n] = matrices.backward(probabilities[n], adjoint)
+        return gradient + sum(s.by_parameter for s in self._scores if s.by_parameter is not None)

@@ -1,0 +1,99 @@
+"""The global search: many starts, noisy restarts, and the best distinct optima."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.control.ascent import Method, Optimum, ascend
+from distopt.control.guesses import FAMILIES, Family, propose
+from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.errors import InputError
+from distopt.interpolation.domain import Domain
+from distopt.markov.model import Model
+
+KEPT_OPTIMA = 10
+_DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's width
+
+
+@dataclass(frozen=True)
+class Search:
+    """`starts` guesses are drawn from `families`.
+
+    Each start is restarted from its best protocol plus noise, `noise_size` times the domain's
+    width, until `restarts` tries in a row bring nothing.
+    """
+
+    method: Method = field(default_factory=Method)
+    starts: int = 8
+    families: Sequence[Family] = FAMILIES
+    restarts: int = 0
+    noise: Literal["plain", "biased"] = "plain"
+    noise_size: float = 0.1
+    seed: int = 0
+
+
+def search(
+    run: ModelMap,
+    problem: Problem,
+    settings: Search,
+    constant: Floats,
+    guesses: Sequence[Floats] = (),
+) -> list[Optimum]:
+    """The best distinct optima, best first, from the caller's `guesses` and generated ones.
+
+    `constant` is the best constant's parameters. Objectives are those of the exact model.
+    """
+    rng = np.random.default_rng(settings.seed)
+    starts = list(guesses)
+    if settings.starts:
+        starts += propose(run, problem, constant, settings.families, settings.starts, rng)
+    if not starts:
+        raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
+    found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))
+    optima = [optimum for some in found for optimum in some]
+    if not optima:
+        raise InputError(
+            "No protocol was found that obeys the fixed values and rate limits and stays in the "
+            "feasibility set. Loosen them, or add nodes around the fixed values."
+        )
+    return _distinct(optima, problem.domain)
+
+
+def _explore(
+    model: Model, start: tuple[int, Floats], problem: Problem, settings: Search
+) -> list[Optimum]:
+    number, guess = start
+    rng = np.random.default_rng([settings.seed, number])
+    best = ascend(model, problem, guess, settings.method)
+    if best is None:
+        return []
+    optima, failures = [best], 0
+    spread = settings.noise_size * (problem.domain.upper - problem.domain.lower)
+    while failures < settings.restarts:
+        noise = spread * rng.normal(size=guess.shape)
+        if settings.noise == "biased":
+            noise = np.copysign(noise, best.gradient)
+        again = ascend(model, problem, best.values + noise, settings.method)
+        failures += 1
+        if again is not None:
+            optima.append(again)
+            if again.objective > best.objective + 10 * settings.method.tolerance:
+                best, failures = again, 0
+    return [
+        replace(optimum, objective=Evaluation(model.exact, problem, optimum.values).value)
+        for optimum in _distinct(optima, problem.domain)
+    ]
+
+
+def _distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
+    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
+    kept: list[Optimum] = []
+    for optimum in sorted(optima, key=lambda optimum: -round(optimum.objective, 12)):
+        gaps = (np.sqrt(np.mean(((optimum.values - k.values) / width) ** 2)) for k in kept)
+        if all(gap > _DISTINCT for gap in gaps):
+            kept.append(optimum)
+    return kept[:KEPT_OPTIMA]

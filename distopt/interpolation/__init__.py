@@ -1,0 +1,1 @@
+"""From local models at nodes to a model over the feasibility set."""

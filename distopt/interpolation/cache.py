@@ -1,0 +1,60 @@
+"""A model's matrices, kept for the points of a grid."""
+
+from collections import OrderedDict
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.interpolation.domain import Domain
+from distopt.markov.matrices import Matrices
+from distopt.markov.model import Model
+
+
+class GridCache(Model):
+    """Serves each θ from the nearest grid point, corrected to first order.
+
+    `spacing` is in scaled units; 0 turns the grid off and keeps exact matrices instead. The
+    least recently used matrices are dropped to stay within `limit` bytes. A cache belongs to
+    one model, so new data means a new cache.
+    """
+
+    def __init__(self, model: Model, domain: Domain, spacing: float, limit: float) -> None:
+        self.states, self.parameters, self.lag = model.states, model.parameters, model.lag
+        self.start, self.targets = model.start, model.targets
+        self.limit, self.nbytes, self.hits, self.misses = limit, 0, 0, 0
+        self._model, self._domain = model, domain
+        self._steps = spacing * domain.scale if spacing else None
+        self._kept: OrderedDict[bytes, tuple[Floats, Matrices]] = OrderedDict()
+
+    @property
+    def exact(self) -> Model:
+        return self._model.exact
+
+    def matrices(self, values: Floats) -> Matrices:
+        point = values
+        if self._steps is not None:
+            # The excess over one half sends a midpoint the same way in any unit.
+            cell = np.floor((values - self._domain.lower) / self._steps + 0.5000001)
+            point = self._domain.lower + cell * self._steps
+        key = point.tobytes()
+        if key in self._kept:
+            self.hits += 1
+            self._kept.move_to_end(key)
+            anchor, found = self._kept[key]
+        else:
+            self.misses += 1
+            anchor = self._domain.project(point[None])[0]  # a grid point may lie outside
+            found = self._model.matrices(anchor)
+            self._keep(key, anchor, found)
+        return Matrices(found.indptr, found.indices, found.values, values - anchor)
+
+    def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
+        self._kept[key] = anchor, matrices
+        self.nbytes += _size(matrices)
+        while self.nbytes > self.limit:
+            self.nbytes -= _size(self._kept.popitem(last=False)[1][1])
+
+
+def _size(matrices: Matrices) -> int:
+    """With the Python objects around the arrays, which outweigh those of a small model."""
+    return matrices.nbytes + 1000

@@ -1,0 +1,52 @@
+"""The region of parameter space that a protocol may visit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+
+# In scaled units. It keeps a point on the edge inside after a spreadsheet has rounded it.
+_EDGE_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A box. Points go in and out in physical units; distances are in units of `scale`."""
+
+    names: tuple[str, ...]
+    lower: Floats
+    upper: Floats
+    scale: Floats
+
+    def project(self, points: Floats) -> Floats:
+        """The nearest point of the domain to each of `points`, which has shape (count, d)."""
+        return np.clip(points, self.lower, self.upper)
+
+    def contains(self, points: Floats) -> Flags:
+        gaps = (points - self.project(points)) / self.scale
+        return np.linalg.norm(gaps, axis=1) <= _EDGE_TOLERANCE
+
+    def edge_distance(self, points: Floats) -> Floats:
+        """How far each point is from an edge beyond which the user's bounds leave room."""
+        return np.full(len(points), np.inf)
+
+    def grid(self, most: int) -> Floats:
+        """At most `most` points of a regular grid over the box, each moved into the domain."""
+        varying = self.upper > self.lower
+        count = max(2, int(most ** (1 / max(1, int(varying.sum()))) + 1e-9))
+        axes = [
+            np.linspace(low, high, count if varies else 1)
+            for low, high, varies in zip(self.lower, self.upper, varying, strict=True)
+        ]
+        points = self.project(lattice(axes))
+        keys = np.round((points - self.lower) / self.scale, 9)
+        return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+
+    def describe(self, point: Floats) -> str:
+        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, point, strict=True))
+
+
+def lattice(axes: list[Floats]) -> Floats:
+    """Every combination of one value from each axis, with shape (count, d)."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

@@ -1,0 +1,106 @@
+"""The feasibility set: the part of the bounds that nodes cover."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.errors import InputError
+from distopt.interpolation.domain import Domain
+from distopt.interpolation.simplices import Simplices, longest_edges, outer_faces, triangulate
+
+_SAME = 1e-9  # in scaled units
+
+
+@dataclass(frozen=True)
+class FeasibilitySet(Domain):
+    """The union of the nodes' Delaunay simplices that have no long edge. It need not be convex.
+
+    `lower` and `upper` enclose the set; the user's limits are `bounds`. A parameter that is the
+    same at all nodes is not `varying`: it is held there, and the geometry leaves it out.
+    """
+
+    bounds: Domain
+    nodes: Floats
+    varying: Flags
+    simplices: Integers
+    longest_edge: float
+    _solid: Simplices
+    _surface: Simplices
+    _open_surface: Simplices
+
+    def scaled(self, points: Floats) -> Floats:
+        """The coordinates that distances are measured in."""
+        return _scaled(points, self.bounds, self.varying)
+
+    def project(self, points: Floats) -> Floats:
+        projected = np.where(self.varying, points, self.lower)
+        scaled = self.scaled(points)
+        outside = np.flatnonzero(self._solid.closest(scaled)[0] < 0)
+        if len(outside):
+            feet = self._surface.closest(scaled[outside])[1]
+            moves = (feet - scaled[outside]) * self.scale[self.varying]
+            projected[np.ix_(outside, self.varying)] += moves
+            for limit in (self.lower, self.upper):  # so that a value on a bound prints as such
+                projected = np.where(abs(projected - limit) < 1e-14 * self.scale, limit, projected)
+        return np.clip(projected, self.lower, self.upper)
+
+    def edge_distance(self, points: Floats) -> Floats:
+        if not len(self._open_surface.origins):
+            return super().edge_distance(points)
+        scaled = self.scaled(points)
+        return np.linalg.norm(self._open_surface.closest(scaled)[1] - scaled, axis=1)
+
+    def weights(self, points: Floats) -> Floats:
+        """Each node's barycentric weight in each point, with shape (points, nodes)."""
+        index, _, along = self._solid.closest(self.scaled(self.project(points)), slack=1e-7)
+        shares = np.column_stack([1 - along.sum(axis=1), along]).clip(0, 1)
+        weights = np.zeros((len(points), len(self.nodes)))
+        np.put_along_axis(weights, self.simplices[index], shares, axis=1)
+        return weights
+
+
+def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> FeasibilitySet:
+    """The set that distinct `nodes` cover, with no simplex edge above `max_edge` scaled units."""
+    varying = np.ptp(nodes, axis=0) > _SAME * bounds.scale
+    scaled = _scaled(nodes, bounds, varying)
+    dimension = scaled.shape[1]
+    if dimension and np.linalg.matrix_rank(scaled - scaled[0], tol=_SAME) < dimension:
+        names = ", ".join(np.array(bounds.names)[varying])
+        raise InputError(
+            f"The nodes lie on one line or plane in ({names}), so they cover no region. "
+            "Add a node off it, or use fewer parameters."
+        )
+    simplices = triangulate(scaled)
+    lengths = longest_edges(scaled, simplices)
+    short = lengths <= max_edge + _SAME
+    if not short.any():
+        raise InputError(
+            f"The nodes are too far apart to cover any region: sampling.max_edge is {max_edge:.3g},"
+            f" and the smallest simplex needs {lengths.min():.3g}. Add nodes, or raise it."
+        )
+    simplices = simplices[short]
+    surface = outer_faces(simplices) if dimension else np.zeros((0, 1), int)
+    corners = scaled[surface]
+    on_bounds = np.zeros(len(surface), bool)
+    for limit in _scaled(np.array([bounds.lower, bounds.upper]), bounds, varying):
+        on_bounds |= (abs(corners - limit) <= _SAME).all(axis=1).any(axis=1)
+    covered = nodes[np.unique(simplices)]
+    return FeasibilitySet(
+        names=bounds.names,
+        lower=covered.min(axis=0),
+        upper=covered.max(axis=0),
+        scale=bounds.scale,
+        bounds=bounds,
+        nodes=nodes,
+        varying=varying,
+        simplices=simplices,
+        longest_edge=float(lengths[short].max()),
+        _solid=Simplices.of(scaled, simplices),
+        _surface=Simplices.of(scaled, surface, with_faces=True),
+        _open_surface=Simplices.of(scaled, surface[~on_bounds], with_faces=True),
+    )
+
+
+def _scaled(points: Floats, bounds: Domain, varying: Flags) -> Floats:
+    return ((points - bounds.lower) / bounds.scale)[:, varying]

@@ -1,0 +1,108 @@
+"""State labels, and the selectors by which users name sets of them."""
+
+import difflib
+import fnmatch
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Flags
+from distopt.errors import InputError
+
+Label = tuple[int, ...] | str
+Predicate = Callable[[Label], bool]
+
+_RANGE = re.compile(r"(-?\d+)?\.\.(-?\d+)?")
+_INTEGER = re.compile(r"-?\d+")
+
+
+def as_label(value: Any) -> Label:
+    """A name, an integer or a sequence of integers, in the one form that labels are kept in."""
+    if isinstance(value, str):
+        return str(value)
+    parts = [value] if isinstance(value, numbers.Integral) else value
+    if isinstance(parts, tuple | list | np.ndarray) and all(
+        isinstance(part, numbers.Integral | np.bool_) for part in parts
+    ):
+        return tuple(int(part) for part in parts)
+    raise InputError(f"A state label must be a name or a tuple of integers, not {value!r}.")
+
+
+def label_text(label: Label) -> str:
+    return label if isinstance(label, str) else ",".join(map(str, label))
+
+
+def sort_labels(labels: Iterable[Label]) -> tuple[Label, ...]:
+    """The distinct labels, in an order that does not depend on their arrival."""
+    return tuple(sorted(set(labels), key=lambda label: (isinstance(label, str), label)))
+
+
+def matcher(selectors: Sequence[str], named: Mapping[str, Predicate]) -> Predicate:
+    """The test for the union of some selectors.
+
+    A selector is the name of a set in `named`, a label, or a pattern. Names are matched with
+    the wildcards `*` and `?`. Tuples are matched field by field, as in `12,*,26..30` or
+    `12,30..`; fields that the pattern leaves out at the end are free.
+    """
+    tests = [named[text] if text in named else _pattern(text) for text in selectors]
+    return lambda label: any(test(label) for test in tests)
+
+
+def select(
+    states: Sequence[Label], selectors: Sequence[str], named: Mapping[str, Predicate]
+) -> Flags:
+    """Which of `states` the selectors match."""
+    return np.fromiter(map(matcher(selectors, named), states), bool, len(states))
+
+
+def nearest_labels(selector: str, states: Sequence[Label], named: Iterable[str]) -> str:
+    """A sentence that lists the names and labels most like a selector that matched nothing."""
+    ranges = _ranges(selector)
+    tuples = [state for state in states if isinstance(state, tuple)]
+    if ranges and tuples:
+
+        def distance(label: tuple[int, ...]) -> float:
+            pairs = zip(label, ranges, strict=False)
+            return sum(max(low - part, part - high, 0) for part, (low, high) in pairs)
+
+        close = [label_text(label) for label in sorted(tuples, key=distance)[:5]]
+    else:
+        options = [*named, *map(label_text, states)]
+        close = difflib.get_close_matches(selector, options, n=5, cutoff=0)
+    return f"Nearest: {'; '.join(map(repr, close))}."
+
+
+def _pattern(text: str) -> Predicate:
+    ranges = _ranges(text)
+    # Brackets are common in names, so only * and ? are special.
+    wildcard = re.compile(fnmatch.translate(text.replace("[", "[[]")))
+
+    def test(label: Label) -> bool:
+        if isinstance(label, str):
+            return wildcard.match(label) is not None
+        return (
+            ranges is not None
+            and len(ranges) <= len(label)
+            and all(low <= part <= high for part, (low, high) in zip(label, ranges, strict=False))
+        )
+
+    return test
+
+
+def _ranges(text: str) -> list[tuple[float, float]] | None:
+    """The interval that each field of a tuple pattern allows; None for other text."""
+    ranges: list[tuple[float, float]] = []
+    for field in map(str.strip, text.strip().strip("()").rstrip(",").split(",")):
+        if field == "*":
+            ranges.append((-math.inf, math.inf))
+        elif _INTEGER.fullmatch(field):
+            ranges.append((int(field), int(field)))
+        elif match := _RANGE.fullmatch(field):
+            ranges.append((float(match[1] or "-inf"), float(match[2] or "inf")))
+        else:
+            return None
+    return ranges
