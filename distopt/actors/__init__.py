@@ -1,0 +1,1 @@
+"""Ray actors around the plain objects of the layers below."""

@@ -1,0 +1,112 @@
+"""Running a campaign, and looking at one."""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+
+from distopt.actors.aggregator import aggregator
+from distopt.actors.samplers import samplers
+from distopt.api.sources import Overrides, Source, load_config, optimizers
+from distopt.campaign.fitting import fit
+from distopt.campaign.goal import check_spelling
+from distopt.campaign.loop import Campaign
+from distopt.campaign.planning import Planner
+from distopt.campaign.simulation import Archive, Progress, silent
+from distopt.campaign.solving import checked_problem, conclude, own_guesses, serve, solve
+from distopt.campaign.starts import Starts
+from distopt.campaign.verification import Verifier, verify_result
+from distopt.config import build
+from distopt.config.schema import Config
+from distopt.store import folder
+from distopt.store.results import Result, Status
+from distopt.systems.base import System
+
+log = logging.getLogger("distopt")
+
+
+def run(
+    config: Source,
+    out: str | Path,
+    *,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Runs a whole campaign in the folder `out`, or resumes the one that is there.
+
+    A config that names a model is optimized without sampling. `address` joins a Ray cluster.
+    """
+    settings, out = load_config(config, overrides), Path(out)
+    own_guesses(settings), build.terms(settings)  # bad files fail now, not after a round
+    system = build.runnable_system(settings) if settings.system else None
+    if system:
+        check_spelling(settings, system)
+    if settings.model.name:
+        return _run_model(settings, system, out, address, progress)
+    assert system
+    planner = Planner(settings, system)
+    planner.first()
+    with folder.own_run(out, settings, planner.frame_time) as store, ExitStack() as stack:
+        log.info("%s %s: %s.", "Resuming" if store.plans() else "Starting", out, system.describe())
+        pool = stack.enter_context(optimizers(settings, address))
+        workers = stack.enter_context(samplers(system, settings.resources.samplers))
+        archive = Archive(store, stack.enter_context(aggregator(store.path, system)))
+        result = Campaign(planner, archive, workers, pool, progress).run()
+        if settings.verification.replicas:
+            catalogue = store.catalogue()
+            assert catalogue
+            starts = Starts(settings, system, store, catalogue.round)
+            verifier = Verifier(settings, system, starts, "final", list(catalogue.state_of))
+            result = verify_result(result, verifier, workers, archive, progress)
+        return _finish(out, result)
+
+
+def status(run: str | Path) -> Status:
+    """How far a run has come. It only reads, so it works while the run goes on."""
+    path = Path(run)
+    config, store = folder.open_run(path)
+    plans, result, running = store.plans(), folder.read_result(path), folder.is_running(path)
+    outcomes = [outcome for plan in plans if (outcome := store.outcome(plan.round))]
+    if running or (result and result["rounds"] != len(plans)):
+        result = None  # it is from before the budget was raised
+    predicted = outcomes[-1].predicted if outcomes else None
+    return Status(
+        state="running" if running else "finished" if result else "stopped",
+        round=len(plans) - 1 if plans else None,
+        nodes=sum(len(plan.nodes) for plan in plans),
+        sampled_time=float(f"{store.frames_done() * store.frame_time:.12g}"),
+        planned_time=float(f"{sum(plan.frames for plan in plans) * store.frame_time:.12g}"),
+        budget_time=config.budget.time,
+        predicted=result["predicted"]["yield"] if result else predicted,
+        verified=result["verified"]["yield"] if result and result["verified"] else None,
+        stop_reason=result["stop_reason"] if result else None,
+    )
+
+
+def _run_model(
+    config: Config, system: System | None, out: Path, address: str | None, progress: Progress
+) -> Result:
+    fitted = fit(config, None)
+    problem = checked_problem(fitted)
+    with (
+        folder.own_run(out, config, config.model.lag) as store,
+        optimizers(config, address) as pool,
+    ):
+        progress("Optimizing", 0, 1)
+        result = conclude(fitted, solve(config, serve(pool, fitted), problem))
+        if system and config.verification.replicas:
+            verifier = Verifier(
+                config, system, Starts(config, system), "final", fitted.model.states
+            )
+            with (
+                samplers(system, config.resources.samplers) as workers,
+                aggregator(store.path, system) as writer,
+            ):
+                result = verify_result(result, verifier, workers, Archive(store, writer), progress)
+        return _finish(out, result)
+
+
+def _finish(out: Path, result: Result) -> Result:
+    folder.write_result(out, result)
+    log.info("Finished (%s).", result.stop_reason)
+    return result

@@ -1,0 +1,109 @@
+"""What a verb works on: a config, or a run with its data."""
+
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from distopt.actors.cluster import cluster
+from distopt.actors.interpolants import Interpolants, interpolants
+from distopt.campaign.fitting import fit
+from distopt.config.load import differences, read_config, shipped_configs
+from distopt.config.schema import Config
+from distopt.errors import InputError, suggest
+from distopt.markov.labels import Label, as_label, label_text
+from distopt.markov.model import Model
+from distopt.store import folder
+from distopt.store.run import RunStore
+
+Source = str | Path | Mapping[str, Any] | Config
+Overrides = Mapping[str, Any] | None
+Target = Label | Sequence[Label] | None
+Start = Label | Sequence[Label] | Mapping[Label, float] | None
+
+
+def load_config(source: Source, overrides: Overrides = None) -> Config:
+    """Validates a TOML file, a shipped config's name, a mapping like the TOML, or a run's config.
+
+    `overrides` maps dotted keys, such as "budget.rounds", to new values. In a mapping or an
+    override, the system, the model and objective terms may be objects in place of names.
+    """
+    return open_source(source, overrides)[0]
+
+
+def load_model(source: Source, overrides: Overrides = None) -> Model:
+    """The model that a run's data give, or that a config names."""
+    return fit(*open_source(source, overrides)).model
+
+
+def init(example: str, path: str | Path | None = None) -> Path:
+    """Copies a shipped, commented config to `path`, by default `<example>.toml`."""
+    shipped = shipped_configs()
+    if example not in shipped:
+        raise InputError(f"There is no example {example!r}. {suggest(example, shipped)}")
+    path = Path(path or f"{example}.toml")
+    if path.exists():
+        raise InputError(f"{path} already exists. Remove it, or choose another name with --out.")
+    folder.make_folder(path.parent)
+    return Path(shutil.copyfile(shipped[example], path))
+
+
+def open_source(
+    source: Source,
+    overrides: Overrides,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+) -> tuple[Config, RunStore | None]:
+    """The config with its goal changed as asked, and the run's store if `source` is a run."""
+    changes = dict(overrides or {})
+    if isinstance(start, Mapping):
+        changes["goal.start"] = {_selectors(key)[0]: weight for key, weight in start.items()}
+    elif start is not None:
+        changes["goal.start"] = _selectors(start)
+    if target is not None:
+        changes["goal.target"] = _selectors(target)
+    if duration is not None:
+        changes["goal.duration"] = duration
+    if not isinstance(source, str | Path) or not Path(source).is_dir():
+        return read_config(source, changes), None
+    if not folder.is_run(Path(source)) and str(source) in shipped_configs():
+        return read_config(source, changes), None
+    stored, store = folder.open_run(Path(source))
+    config = read_config(stored, changes)
+    _check_same_physics(source, stored, config)
+    return config, store
+
+
+@contextmanager
+def optimizers(config: Config, address: str | None) -> Iterator[Interpolants]:
+    resources = config.resources
+    with (
+        cluster(address, resources.cpus),
+        interpolants(resources.interpolants, resources.cache_mb * 1e6) as pool,
+    ):
+        yield pool
+
+
+def _selectors(states: Any) -> list[str]:
+    """One label, or several. A tuple of integers is one."""
+    if isinstance(states, list | tuple | set) and not (
+        isinstance(states, tuple) and all(isinstance(part, int) for part in states)
+    ):
+        return [label_text(as_label(state)) for state in states]
+    return [label_text(as_label(states))]
+
+
+def _check_same_physics(run: str | Path, stored: Config, config: Config) -> None:
+    """A run's data say nothing about another system."""
+    if stored.model.name:
+        return
+    for key, old, new in differences(stored.to_dict(), config.to_dict()):
+        section, last = key.split(".")[0], key.split(".")[-1]
+        fixed = section == "parameters" and last in ("value", "bounds")
+        if fixed or (section == "system" and last != "engine"):
+            raise InputError(
+                f"{run} was sampled with {key} = {old}, so its data do not hold for {new}. "
+                "Start a new run for that."
+            )

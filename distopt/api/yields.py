@@ -1,0 +1,101 @@
+"""The yield of a given protocol: the model's prediction, and the simulation's answer."""
+
+from pathlib import Path
+
+import numpy as np
+
+from distopt.actors.cluster import cluster
+from distopt.actors.samplers import samplers
+from distopt.api.sources import Overrides, Source, Start, Target, open_source
+from distopt.arrays import Floats
+from distopt.campaign.fitting import Fit, fit
+from distopt.campaign.goal import check_reachable, check_spelling, start_distribution, target_states
+from distopt.campaign.simulation import Progress, silent
+from distopt.campaign.starts import Starts
+from distopt.campaign.verification import Verifier
+from distopt.config import build
+from distopt.config.schema import Config
+from distopt.control.limits import Limits
+from distopt.control.problem import Problem
+from distopt.control.protocol import Protocol
+from distopt.errors import InputError
+from distopt.store.protocols import load_protocol
+from distopt.store.results import Yield
+from distopt.store.run import RunStore
+
+
+def predict(
+    source: Source,
+    protocol: str | Path | Protocol,
+    *,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+) -> Yield:
+    """The yield of a protocol according to a run's model, or the model that a config names."""
+    config, store = open_source(source, overrides, start, target)
+    loaded = load_protocol(protocol, config, duration)
+    fitted = fit(config, store)
+    values = model_values(fitted, loaded)
+    problem = Problem(
+        start_distribution(config, fitted.model),
+        target_states(config, fitted.model),
+        fitted.domain,
+        Limits.none(*values.shape),
+    )
+    check_reachable(fitted.model, problem, config.goal.target)
+    return fitted.predict(problem, [values])[0]
+
+
+def verify(
+    source: Source,
+    protocol: str | Path | Protocol,
+    *,
+    replicas: int | None = None,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Yield:
+    """The yield of a protocol by direct simulation of a config's or a run's system."""
+    counted = {} if replicas is None else {"verification.replicas": replicas}
+    config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
+    loaded = load_protocol(protocol, config, duration)
+    verifier = make_verifier(config, store)
+    verifier.batches(loaded)  # a bad start fails before Ray starts
+    resources = config.resources
+    with cluster(address, resources.cpus), samplers(verifier.system, resources.samplers) as workers:
+        return verifier.measure([loaded], workers, None, progress)[0]
+
+
+def make_verifier(config: Config, store: RunStore | None) -> Verifier:
+    """Its replicas are independent of all those in the run."""
+    if not config.verification.replicas:
+        raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
+    system = build.runnable_system(config)
+    catalogue = store.catalogue() if store else None
+    known = list(catalogue.state_of) if catalogue else []
+    check_spelling(config, system, known)
+    starts = Starts(config, system, store, catalogue.round if catalogue else -1)
+    return Verifier(config, system, starts, "check", known)
+
+
+def model_values(fitted: Fit, protocol: Protocol) -> Floats:
+    """A protocol's rows, once it is clear that the model holds for them."""
+    lag, domain = fitted.model.lag, fitted.domain
+    if not np.isclose(protocol.interval, lag, rtol=1e-9, atol=0):
+        raise InputError(
+            f"The protocol changes or ends between multiples of the lag ({lag:g}), which the model "
+            "cannot resolve. Round its times, or use `distopt verify`."
+        )
+    for row in np.flatnonzero(~domain.contains(protocol.values)):
+        nearest = domain.project(protocol.values[row][None])[0]
+        raise InputError(
+            f"At time {row * lag:g} the protocol is at {domain.describe(protocol.values[row])}, "
+            f"outside the feasibility set, where the model knows nothing. The nearest point inside "
+            f"is {domain.describe(nearest)}. `distopt verify` can simulate any protocol."
+        )
+    return domain.project(protocol.values)

@@ -1,0 +1,100 @@
+"""Poses a config's goal as a control problem on a model, and says when it cannot be met."""
+
+import difflib
+from collections.abc import Sequence
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.campaign.starts import load_source
+from distopt.config import build
+from distopt.config.schema import Config
+from distopt.control.problem import Problem
+from distopt.errors import InputError, TargetError
+from distopt.interpolation.domain import Domain
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.markov.equilibrium import reachable
+from distopt.markov.labels import Label, label_text, nearest_labels, select
+from distopt.markov.model import Model
+from distopt.systems.base import System
+from distopt.systems.sampling import states_of
+
+
+def pose(config: Config, model: Model, domain: Domain) -> Problem:
+    return Problem(
+        start=start_distribution(config, model),
+        target=target_states(config, model),
+        domain=domain,
+        limits=build.limits(config, build.intervals(config)),
+        smoothing=config.optimizer.smoothing,
+        terms=build.terms(config),
+    )
+
+
+def target_states(config: Config, model: Model) -> Flags:
+    for selector in config.goal.target:
+        if not select(model.states, [selector], model.targets).any():
+            cause = "matches no state of the model" if config.model.name else "was never seen"
+            others = model.targets.keys() - {selector}
+            hint = nearest_labels(selector, model.states, sorted(others))
+            raise TargetError(f"The target {selector!r} {cause}. {hint}")
+    return select(model.states, config.goal.target, model.targets)
+
+
+def start_distribution(config: Config, model: Model) -> Floats:
+    """Each source's weight is shared equally by the states, or the replicas, that it stands for."""
+    if config.goal.start is None:
+        start = np.array([model.start.get(state, 0.0) for state in model.states])
+        if not start.any() or model.start.keys() - set(model.states):
+            raise InputError("The model has no start among its states. Set goal.start.")
+        return start / start.sum()
+    start = np.zeros(len(model.states))
+    for source, weight in config.goal.start.items():
+        shares = select(model.states, [source], model.targets).astype(float)
+        if not shares.any():
+            shares = _loaded_shares(config, model, source)
+        start += weight * shares / shares.sum()
+    return start / start.sum()
+
+
+def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> None:
+    domain = problem.domain
+    points = domain.project(domain.nodes) if isinstance(domain, FeasibilitySet) else domain.grid(9)
+    centre = domain.project((domain.lower + domain.upper)[None] / 2)
+    edges = sum(model.matrices(point).to_scipy()[0] for point in (*points, *centre))
+    reached = reachable(edges, problem.start > 0, problem.intervals)
+    if (reached & problem.target).any():
+        return
+    name = " or ".join(map(repr, target))
+    if (reachable(edges, reached, len(reached)) & problem.target).any():
+        raise TargetError(
+            f"The target {name} cannot be reached from the start within {problem.intervals} lags. "
+            "Lengthen the duration."
+        )
+    nearby = [model.states[i] for i in np.flatnonzero(reached)]
+    first = label_text(model.states[int(problem.target.argmax())])
+    raise TargetError(
+        f"The target {name} cannot be reached from the start: no known transitions lead there. "
+        f"Choose another start, or a state that can be reached. {nearest_labels(first, nearby, [])}"
+    )
+
+
+def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) -> None:
+    """Catches a misspelt name of a target before any simulation is spent on it."""
+    for selector in config.goal.target:
+        close = difflib.get_close_matches(selector.lower(), system.targets, n=1, cutoff=0.8)
+        if close and selector not in system.targets and not select(known, [selector], {}).any():
+            raise TargetError(f"The target {selector!r} is not known. Did you mean {close[0]!r}?")
+
+
+def _loaded_shares(config: Config, model: Model, source: str) -> Floats:
+    system = build.system(config) if config.system else None
+    replicas = load_source(config, system, source) if system else None
+    if system is None or replicas is None:
+        hint = nearest_labels(source, model.states, model.targets)
+        raise InputError(f"The start {source!r} matches no state of the model. {hint}")
+    states = states_of(system, replicas)
+    for state in set(states) - set(model.states):
+        name = "no state" if state is None else f"the state {label_text(state)}"
+        raise InputError(f"The start {source!r} is in {name}, which the model never saw.")
+    return np.array([states.count(state) for state in model.states], float)

@@ -1,0 +1,126 @@
+"""Optimizes a config's goal on a fitted model, and puts the answer into a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from distopt.actors.interpolants import Interpolants
+from distopt.arrays import Floats
+from distopt.campaign.fitting import Fit
+from distopt.campaign.goal import check_reachable, pose
+from distopt.config import build
+from distopt.config.references import OBJECT_PREFIX, resolve, users_code
+from distopt.config.schema import Config
+from distopt.control.ascent import Optimum
+from distopt.control.constant import best_constant
+from distopt.control.limits import Corridor
+from distopt.control.objective import check_term, final_yield
+from distopt.control.problem import ModelMap, Problem, propagate
+from distopt.control.protocol import Protocol
+from distopt.control.search import search
+from distopt.errors import TargetError
+from distopt.store.protocols import load_protocol
+from distopt.store.results import Candidate, Constant, Result
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`optima` are the distinct local optima, best first."""
+
+    problem: Problem
+    optima: list[Optimum]
+    constant: Optimum
+
+
+def serve(pool: Interpolants, fit: Fit) -> ModelMap:
+    pool.serve(fit.model, fit.domain, build.grid_spacing(fit.config))
+    return pool.run
+
+
+def checked_problem(fit: Fit) -> Problem:
+    """The config's problem. Raises if it cannot be solved, or if a user's term is wrong."""
+    config, model, domain = fit.config, fit.model, fit.domain
+    problem = pose(config, model, domain)
+    Corridor(problem.limits, domain, np.arange(problem.intervals) * model.lag)
+    check_reachable(model, problem, config.goal.target)
+    if own := build.own_terms(config):
+        ramp = np.linspace(0.3, 0.7, problem.intervals)[:, None]
+        path = propagate(
+            model, problem, domain.project(domain.lower + ramp * (domain.upper - domain.lower))
+        )
+        with users_code("optimizer.terms"):
+            for term in own:
+                check_term(term, path)
+    return problem
+
+
+def own_guesses(config: Config) -> list[Floats]:
+    """The user's guesses, stretched to the goal's duration."""
+    count, protocols = build.intervals(config), []
+    for name in config.optimizer.guesses:
+        is_object = name.startswith(OBJECT_PREFIX)
+        source = (
+            resolve(config, "optimizer.guesses", name) if is_object else Path(config.folder, name)
+        )
+        protocols.append(load_protocol(source, config).values)
+    guess = build.guess(config, count)
+    return [stretch(values, count) for values in protocols] + ([] if guess is None else [guess])
+
+
+def stretch(values: Floats, count: int) -> Floats:
+    """The same protocol over another number of intervals."""
+    return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
+
+
+def solve(
+    config: Config, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()
+) -> Solution:
+    """`earlier` are protocols to start from, besides the config's."""
+    settings, count = build.search(config), problem.intervals
+    plain = replace(
+        problem,
+        limits=build.limits(config, count, constant=True),
+        smoothing=0,
+        terms=(final_yield,),
+    )
+    guesses = [*(stretch(values, count) for values in earlier), *own_guesses(config)]
+    constant = best_constant(run, plain, settings.method, [guess.mean(axis=0) for guess in guesses])
+    optima = search(run, problem, settings, constant.values[0], guesses)
+    return Solution(problem, optima, constant)
+
+
+def conclude(fit: Fit, solution: Solution) -> Result:
+    """The predictions for a solution. Nothing is verified yet."""
+    config, problem, best = fit.config, solution.problem, solution.optima[0]
+    predicted, steady = fit.predict(problem, [best.values, solution.constant.values])
+    if predicted.value == 0:
+        raise TargetError(
+            f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "
+            "Loosen the fixed values, rate limits or penalties, or lengthen the duration."
+        )
+    names = fit.domain.names
+    candidates = [
+        Candidate(
+            Protocol(names, config.model.lag, optimum.values),
+            optimum.objective,
+            float(propagate(fit.model, problem, optimum.values).yields[-1]),
+        )
+        for optimum in solution.optima
+    ]
+    warnings = [*fit.edge_warnings(best.values), *predicted.warnings]
+    if best.stop_reason == "iterations":
+        warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
+    point = dict(zip(names, solution.constant.values[0].tolist(), strict=True))
+    return Result(
+        protocol=candidates[0].protocol,
+        predicted=predicted,
+        verified=None,
+        constant=Constant(point, steady, None),
+        stop_reason=best.stop_reason,
+        target=config.goal.target,
+        source=f"a model of {len(fit.model.states):,} states",
+        optima=candidates,
+        warnings=warnings,
+    )

@@ -1,0 +1,69 @@
+"""Finds replicas to start trajectories from: the system's named starts, files, or saved states."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from distopt.config.schema import Config
+from distopt.errors import InputError
+from distopt.markov.labels import Label, as_label, matcher, nearest_labels, sort_labels
+from distopt.store.run import RunStore
+from distopt.systems.base import Replicas, System
+
+
+def load_source(config: Config, system: System, source: str) -> Replicas | None:
+    """What the system makes of a source. A GSD file is looked for beside the config."""
+    return system.load(str(Path(config.folder, source)) if ".gsd" in source.lower() else source)
+
+
+class Starts:
+    """Draws on the snapshots that a store saved up to `last_round`, if there is a store."""
+
+    def __init__(
+        self, config: Config, system: System, store: RunStore | None = None, last_round: int = -1
+    ) -> None:
+        self._config, self._system, self._store, self._round = config, system, store, last_round
+
+    @cached_property
+    def saved(self) -> dict[Label, list[tuple[str, int]]]:
+        """The addresses of each state's snapshots."""
+        by_label = defaultdict(list)
+        for label, address in self._store.saved(self._round) if self._store else ():
+            by_label[label].append(address)
+        saved: dict[Label, list[tuple[str, int]]] = {}
+        for label, addresses in by_label.items():
+            saved.setdefault(as_label(self._system.coarsen(label)), []).extend(addresses)
+        return saved
+
+    def in_states(self, states: Sequence[Label], rng: np.random.Generator) -> Replicas:
+        """One saved snapshot for each entry of `states`."""
+        assert self._store
+        pools = [self.saved[state] for state in states]
+        return self._store.snapshots([pool[rng.integers(len(pool))] for pool in pools])
+
+    def draw(self, weights: Mapping[str, float], count: int, rng: np.random.Generator) -> Replicas:
+        """Independent draws from a mixture of sources."""
+        shares = np.array(list(weights.values()))
+        counts = rng.multinomial(count, shares / shares.sum())
+        parts = [self._draw(source, n, rng) for source, n in zip(weights, counts, strict=True)]
+        return np.concatenate([part for part in parts if len(part)])
+
+    def _draw(self, source: str, count: int, rng: np.random.Generator) -> Replicas:
+        loaded = load_source(self._config, self._system, source)
+        if loaded is not None:
+            return loaded[rng.integers(len(loaded), size=count)]
+        states = sort_labels(filter(matcher([source], self._system.targets), self.saved))
+        if not states:
+            hint = (
+                nearest_labels(source, list(self.saved), self._system.targets)
+                if self.saved
+                else "Saved states are available only from a run that has sampled them."
+            )
+            raise InputError(
+                f"Nothing can be simulated from the start {source!r}: the system does not know it "
+                f"and no snapshot of it is saved. {hint}"
+            )
+        return self.in_states([states[i] for i in rng.integers(len(states), size=count)], rng)

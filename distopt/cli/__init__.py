@@ -1,0 +1,15 @@
+"""The command line: parse, call, print."""
+
+import sys
+
+from distopt.cli.commands import app
+from distopt.cli.output import printable
+from distopt.errors import DistoptError, InputError
+
+
+def main() -> None:
+    try:
+        app(prog_name="distopt")
+    except (DistoptError, OSError) as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

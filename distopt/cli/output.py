@@ -1,0 +1,52 @@
+"""Progress on standard error, and results on standard output."""
+
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """State names are users' text, so control characters in them must not reach a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def show(result: Any, as_json: bool, text: Callable[[Any], list[str]]) -> None:
+    if as_json:
+        print(json.dumps(result.to_dict(), allow_nan=False))
+    else:
+        warnings = [f"Warning: {warning}" for warning in getattr(result, "warnings", [])]
+        print(printable("\n".join([*warnings, *text(result)])))
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
+    """A bar for the current stage, under the log's lines. All else that prints goes there too."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("Starting", total=None)
+
+    def update(stage: str, done: float, total: float) -> None:
+        if stage != bar.tasks[0].description:
+            bar.reset(task, description=stage)
+        bar.tasks[0].total = total if total > 1 else None  # a single step pulses
+        bar.update(task, completed=done)
+
+    class Lines(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            console.print(printable(record.getMessage()), soft_wrap=True)
+
+    logger, handler = logging.getLogger("distopt"), Lines()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with redirect_stdout(sys.stderr), bar:
+            yield update
+    finally:
+        logger.removeHandler(handler)

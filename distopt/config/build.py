@@ -1,0 +1,203 @@
+"""Turns settings into the objects and plain arguments that the lower layers take."""
+
+import inspect
+from collections.abc import Sequence
+
+import numpy as np
+
+from distopt.arrays import Floats, whole_steps
+from distopt.config.references import call, resolve, users_code
+from distopt.config.schema import Config
+from distopt.control.ascent import Method
+from distopt.control.limits import Limits
+from distopt.control.objective import Magnitude, Stability, Term, final_yield
+from distopt.control.search import Search
+from distopt.errors import InputError, suggest
+from distopt.interpolation.domain import Domain
+from distopt.interpolation.interpolant import Recipe
+from distopt.markov.model import Model, Restricted, check_derivatives
+from distopt.systems.base import System
+from distopt.systems.markov import MarkovSystem
+
+SYSTEMS = {"chain": "distopt.systems.chain.system:Chain"}
+MODELS: dict[str, str] = {}
+
+
+def bounds(config: Config) -> Domain:
+    controls = config.controls
+    lower, upper = np.array([p.bounds for p in controls.values()], float).T
+    scale = [p.scale or width for p, width in zip(controls.values(), upper - lower, strict=True)]
+    return Domain(tuple(controls), lower, upper, np.array(scale))
+
+
+def intervals(config: Config) -> int:
+    return whole_steps(config.goal.duration, config.model.lag, "goal.duration", "model.lag")
+
+
+def complete(config: Config, names: Sequence[str], values: Floats) -> Floats:
+    """Rows of controlled values, widened with the fixed ones to the parameters `names`."""
+    columns = {**config.fixed, **dict(zip(config.controls, values.T, strict=True))}
+    return np.column_stack([np.broadcast_to(columns[name], len(values)) for name in names])
+
+
+def system(config: Config) -> System:
+    """The config's system, unchecked. A model given as the system is simulated as it stands."""
+    if config.system is None:
+        raise InputError("This config names no system, so nothing can be simulated. Add [system].")
+    made = resolve(config, "system.name", config.system.name, SYSTEMS)
+    options = config.system.model_extra or {}
+    if callable(made):
+        made = call(made, "system", options)
+    elif options:
+        raise InputError(f"system.{next(iter(options))} does nothing: the system is already built.")
+    made = MarkovSystem(made) if isinstance(made, Model) else made
+    if not isinstance(made, System):
+        raise InputError(f"system.name gave a {type(made).__name__}, not a distopt.System.")
+    _check_names(config, made, "system")
+    return made
+
+
+def runnable_system(config: Config) -> System:
+    """The config's system, once it has confirmed that it can run here."""
+    made, box = system(config), bounds(config)
+    made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
+    return made
+
+
+def model(config: Config) -> Model:
+    """The model that the config names in place of sampling."""
+    assert config.model.name
+    made = resolve(config, "model.name", config.model.name, MODELS)
+    if callable(made):
+        offered = {"lag": lambda: config.model.lag, "system": lambda: system(config)}
+        wanted = inspect.signature(made).parameters
+        options = {name: get() for name, get in offered.items() if name in wanted}
+        made = call(made, "model.options", {**config.model.options, **options})
+    if not isinstance(made, Model):
+        raise InputError(f"model.name gave a {type(made).__name__}, not a distopt.Model.")
+    _check_names(config, made, "model")
+    if not np.isclose(made.lag, config.model.lag, rtol=1e-9, atol=0):
+        raise InputError(
+            f"model.lag is {config.model.lag:g}, but the model's own lag is {made.lag:g}. "
+            "Make them equal."
+        )
+    if len(set(made.states)) < len(made.states):
+        raise InputError("The model lists a state twice. Give each state its own label.")
+    box = bounds(config)
+    restricted = Restricted(made, box.names, config.fixed)
+    width = box.upper - box.lower
+    with users_code("The model"):
+        for share in (0.31, 0.67):
+            check_derivatives(restricted, box.lower + share * width, width)
+    return restricted
+
+
+def recipe(config: Config) -> Recipe:
+    settings = config.model
+    return Recipe(
+        settings.min_count, settings.min_self_count, settings.shapes, settings.shape_range
+    )
+
+
+def grid_spacing(config: Config) -> float:
+    box = bounds(config)
+    default = float(((box.upper - box.lower) / box.scale).min()) / 128
+    return default if config.model.grid is None else config.model.grid
+
+
+def limits(config: Config, count: int, constant: bool = False) -> Limits:
+    """The limits on a protocol of `count` intervals.
+
+    A `constant` protocol is the yardstick, and is bound only by holds that it can obey.
+    """
+    lag, controls = config.model.lag, config.controls
+    pinned = np.full((count, len(controls)), np.nan)
+    for column, (name, parameter) in zip(pinned.T, controls.items(), strict=True):
+        spans = [
+            ("hold", _span(name, h.since, h.until, lag, count), h.value) for h in parameter.hold
+        ]
+        if constant:
+            spans = spans if len({value for *_, value in spans}) == 1 else []
+        else:
+            ends = (
+                ("start", slice(0, 1), parameter.start),
+                ("end", slice(count - 1, count), parameter.end),
+            )
+            spans += [(key, span, value) for key, span, value in ends if value is not None]
+        for key, span, value in spans:
+            for row in np.flatnonzero(abs(column[span] - value) > 0) + span.start:
+                raise InputError(
+                    f"parameters.{name}.{key} asks for {value:g} at time {row * lag:g}, where "
+                    f"{name} is already fixed at {column[row]:g}. Change one of them."
+                )
+            column[span] = value
+    rates = np.array([(p.max_rise, p.max_fall) for p in controls.values()], float).T
+    steps = np.where(np.isnan(rates) | constant, np.inf, rates * lag)
+    return Limits(pinned, np.tile(steps[0], (count - 1, 1)), np.tile(steps[1], (count - 1, 1)))
+
+
+def own_terms(config: Config) -> list[Term]:
+    return [resolve(config, "optimizer.terms", name) for name in config.optimizer.terms]
+
+
+def terms(config: Config) -> tuple[Term, ...]:
+    found: list[Term] = [final_yield, *own_terms(config)]
+    if config.optimizer.stability:
+        times, weights = zip(*config.optimizer.stability, strict=True)
+        found.append(Stability(times, weights))
+    for name, parameter in config.controls.items():
+        if parameter.magnitude_penalty:
+            found.append(Magnitude(name, parameter.magnitude_penalty))
+    return tuple(found)
+
+
+def search(config: Config) -> Search:
+    settings = config.optimizer
+    return Search(
+        method=Method(settings.method, settings.step, settings.tolerance, settings.max_iterations),
+        starts=settings.starts,
+        families=settings.families,
+        restarts=settings.restarts,
+        noise=settings.noise,
+        noise_size=settings.noise_size,
+        seed=config.seed,
+    )
+
+
+def guess(config: Config, count: int) -> Floats | None:
+    """The parameters' own guesses, each a list of equally long stages; None if none has one."""
+    if all(parameter.guess is None for parameter in config.controls.values()):
+        return None
+    stages = [p.guess or [np.mean(p.initial or p.bounds or ())] for p in config.controls.values()]
+    return np.column_stack([np.array(s)[np.arange(count) * len(s) // count] for s in stages])
+
+
+def _span(name: str, since: float, until: float | None, lag: float, count: int) -> slice:
+    key = f"parameters.{name}.hold"
+    first = whole_steps(abs(since), lag, f"{key}.since", "model.lag") if since else 0
+    first = count - first if since < 0 else first
+    last = whole_steps(until, lag, f"{key}.until", "model.lag") if until else count
+    if not 0 <= first < last <= count:
+        raise InputError(
+            f"{key} runs from {first * lag:g} to {last * lag:g}, which is no span of time within "
+            f"the duration ({count * lag:g}). Change `since` or `until`."
+        )
+    return slice(first, last)
+
+
+def _check_names(config: Config, made: System | Model, kind: str) -> None:
+    for attribute in ("parameters", "states", "lag") if kind == "model" else ("parameters",):
+        if not hasattr(made, attribute):
+            raise InputError(f"{type(made).__name__} must set `{attribute}`.")
+    for name in config.parameters:
+        if name not in made.parameters:
+            raise InputError(
+                f"parameters.{name}: the {kind} has no such parameter. "
+                f"{suggest(name, made.parameters)}"
+            )
+    for name in made.parameters:
+        if name not in config.parameters:
+            raise InputError(
+                f"The {kind} has the parameter {name}. Add [parameters.{name}], with `bounds` to "
+                "control it or a fixed `value`."
+            )

@@ -1,0 +1,100 @@
+"""The rules that tie a config's keys together."""
+
+from distopt.arrays import whole_steps
+from distopt.config.schema import Config, Parameter
+from distopt.errors import InputError, suggest
+
+MAX_SAMPLED_PARAMETERS = 4
+MAX_INTERVALS = 100_000
+
+
+def check_config(config: Config) -> None:
+    if config.system is None and config.model.name is None:
+        raise InputError("The config names nothing to work on. Add system.name or model.name.")
+    for name, parameter in config.parameters.items():
+        _check_parameter(f"parameters.{name}", parameter)
+    folded = ["time", *(name.strip().casefold() for name in config.parameters)]
+    if len(set(folded)) < len(folded):
+        raise InputError(
+            "Parameters become table columns, so their names must differ from 'time' and from "
+            f"each other in more than letter case. Rename one of {', '.join(config.parameters)}."
+        )
+    if not config.controls:
+        raise InputError("No parameter has bounds, so there is nothing to optimize. Add some.")
+    if config.model.name is None and len(config.controls) > MAX_SAMPLED_PARAMETERS:
+        raise InputError(
+            f"{len(config.controls)} parameters have bounds, but sampling works for at most "
+            f"{MAX_SAMPLED_PARAMETERS}. Give the others a fixed `value`."
+        )
+    lag, sampling = config.model.lag, config.sampling
+    if whole_steps(config.goal.duration, lag, "goal.duration", "model.lag") > MAX_INTERVALS:
+        raise InputError(
+            f"goal.duration is {config.goal.duration:g}, over {MAX_INTERVALS:,} times model.lag "
+            f"({lag:g}). Shorten it, or lengthen the lag."
+        )
+    if sampling.frame_time:
+        whole_steps(lag, sampling.frame_time, "model.lag", "sampling.frame_time")
+    if config.model.shape_range:
+        _check_order("model.shape_range", config.model.shape_range)
+    times = [time for time, _ in config.optimizer.stability]
+    if times != sorted(set(times)):
+        raise InputError(f"optimizer.stability has the times {times}. Put them in rising order.")
+    for number, group in enumerate(sampling.nodes):
+        key = f"sampling.nodes[{number}].at"
+        for name in group.at.keys() - config.controls.keys():
+            raise InputError(
+                f"{key} names {name!r}, which is no parameter with bounds. "
+                f"{suggest(name, config.controls)}"
+            )
+        for name, parameter in config.controls.items():
+            if name not in group.at:
+                raise InputError(f"{key} has no value for {name}. Add one.")
+            _check_within(f"{key}.{name}", group.at[name], parameter)
+
+
+def _check_parameter(key: str, parameter: Parameter) -> None:
+    if (parameter.value is None) == (parameter.bounds is None):
+        raise InputError(f"{key} needs either `bounds`, to be controlled, or a fixed `value`.")
+    if parameter.bounds is None:
+        for name in parameter.model_dump(exclude_defaults=True).keys() - {"value"}:
+            raise InputError(
+                f"{key} has a fixed value, so {name} does nothing. Remove one of them."
+            )
+        return
+    _check_order(f"{key}.bounds", parameter.bounds)
+    if parameter.bounds[0] == parameter.bounds[1]:
+        raise InputError(
+            f"{key}.bounds = {list(parameter.bounds)} leaves no room. "
+            f"To fix the parameter, write value = {parameter.bounds[0]:g} instead."
+        )
+    if parameter.initial:
+        _check_order(f"{key}.initial", parameter.initial)
+    width = parameter.bounds[1] - parameter.bounds[0]
+    if parameter.spacing and parameter.spacing < width / 1000:
+        raise InputError(
+            f"{key}.spacing = {parameter.spacing:g} cuts the bounds into over 1,000 parts. "
+            "Raise it, or narrow the bounds."
+        )
+    for name, values in (
+        ("initial", parameter.initial or []),
+        ("guess", parameter.guess or []),
+        ("start", [] if parameter.start is None else [parameter.start]),
+        ("end", [] if parameter.end is None else [parameter.end]),
+        ("hold", [hold.value for hold in parameter.hold]),
+    ):
+        _check_within(f"{key}.{name}", list(values), parameter)
+
+
+def _check_order(key: str, pair: tuple[float, float]) -> None:
+    if pair[0] > pair[1]:
+        raise InputError(f"{key} = {list(pair)} is reversed. Write {sorted(pair)}.")
+
+
+def _check_within(key: str, values: list[float], parameter: Parameter) -> None:
+    assert parameter.bounds
+    for value in values:
+        if not parameter.bounds[0] <= value <= parameter.bounds[1]:
+            raise InputError(
+                f"{key} has the value {value:g}, outside the bounds {list(parameter.bounds)}. "
+                "Move it inside, or widen the bounds."
+            )

@@ -1,0 +1,206 @@
+"""Reads a config, applies overrides, and explains what is wrong with it."""
+
+import json
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from distopt.config.checks import check_config
+from distopt.config.references import OBJECT_PREFIX
+from distopt.config.schema import Config
+from distopt.control.protocol import Protocol
+from distopt.errors import InputError, suggest
+from distopt.markov.model import Model
+
+_PACKAGE = Path(__file__).parent.parent
+_MAX_BYTES = 10_000_000
+
+
+def shipped_configs() -> dict[str, Path]:
+    """By name. A wheel carries them inside the package; a clone has them beside it."""
+    folder = (
+        _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent / "configs"
+    )
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_config(
+    source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
+) -> Config:
+    """From a TOML file, a shipped config's name, a mapping like the TOML, or another config.
+
+    `overrides` maps dotted keys to new values; None removes a key.
+    """
+    objects: dict[str, Any] = {}
+    if isinstance(source, Config):
+        data, objects = source.to_dict(), dict(source._objects)
+    else:
+        data = _plain(source) if isinstance(source, Mapping) else _read_toml(source)
+    _name_objects(data, objects)
+    for key, value in (overrides or {}).items():
+        _override(data, key, _plain(value))
+        _name_objects(data, objects)
+    if isinstance(data.get("folder", "."), str):
+        data["folder"] = str(Path(data.get("folder", ".")).absolute())
+    try:
+        config = Config.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(error, Config)) from None
+    config._objects.update(objects)
+    check_config(config)
+    return config
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """From `key=value`. The value is TOML, or else taken as text; an empty one removes the key."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {text!r} is not of the form key=value, as in budget.rounds=30.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"] if value else None
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """The dotted keys at which two configs, given as dictionaries, differ, with both values."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in {**old, **new}:
+            yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old != new:
+        yield key, old, new
+
+
+def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
+    """One line for each fault, with its key and value."""
+    faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    lines = []
+    for fault in faults:
+        place = fault["loc"]
+        key = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place)
+        key, value = key.lstrip("."), json.dumps(fault["input"], default=repr, ensure_ascii=False)
+        if fault["type"] == "extra_forbidden":
+            hint = suggest(str(place[-1]), _section(schema, place[:-1]).model_fields)
+            lines.append(f"{key} = {value}: there is no such key. {hint}")
+        elif fault["type"] == "missing" and isinstance(place[-1], int):
+            lines.append(f"{key.rpartition('[')[0]} = {value}: give two numbers, as in [0, 1].")
+        elif fault["type"] == "missing":
+            lines.append(f"{key} is missing. Add it; `distopt init chain` writes an example.")
+        else:
+            lines.append(f"{key} = {value}: {_ADVICE.get(fault['type'], _lower(fault['msg']))}.")
+    return "\n".join(lines)
+
+
+_ADVICE = {
+    "tuple_type": "give two numbers in brackets, as in [0, 1]",
+    "model_type": "this must be a table of keys",
+    "dict_type": "this must be a table of keys",
+    "float_type": "give a number, with a decimal point and without quotes",
+    "int_type": "give a whole number, without quotes",
+}
+
+
+def _lower(message: str) -> str:
+    return message[0].lower() + message[1:]
+
+
+def _section(schema: type[BaseModel], place: tuple[str | int, ...]) -> type[BaseModel]:
+    """The schema of the table at `place`."""
+    named = False
+    for part in place:
+        if not named and isinstance(part, str):
+            annotation = schema.model_fields[part].annotation
+            options = [annotation, *typing.get_args(annotation)]
+            schema = next(o for o in options if isinstance(o, type) and issubclass(o, BaseModel))
+            named = typing.get_origin(annotation) is dict  # the next part is a user's own name
+        else:
+            named = False
+    return schema
+
+
+def _read_toml(source: str | Path) -> dict[str, Any]:
+    path, shipped = Path(source), shipped_configs()
+    is_shipped = not path.is_file() and str(source) in shipped
+    if not path.is_file() and not is_shipped:
+        raise InputError(
+            f"{str(source)!r} is neither a file nor a shipped config. {suggest(path.stem, shipped)}"
+        )
+    path = shipped[str(source)] if is_shipped else path
+    try:
+        data = tomllib.loads(read_text(path, _MAX_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    if not is_shipped and isinstance(data.get("folder", "."), str):
+        data["folder"] = str(path.parent / data.get("folder", "."))
+    return data
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """A text file as editors and spreadsheets save it, with plain newlines."""
+    try:
+        if path.stat().st_size > max_bytes:
+            raise InputError(f"{path} is over {max_bytes / 1e6:g} MB. Is it the right file?")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _plain(value: Any) -> Any:
+    """A copy in which the containers and numbers are Python's own."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return str(value.absolute()) if isinstance(value, Path) else value
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        data = data.setdefault(parent, {})
+        if not isinstance(data, dict):
+            raise InputError(f"{key} cannot be set, because {parent} is not a table of keys.")
+    if value is None:
+        data.pop(last, None)
+    else:
+        data[last] = value
+
+
+def _name_objects(data: dict[str, Any], objects: dict[str, Any]) -> None:
+    """Replaces the objects that a script gave by names, so that the config stays plain data."""
+
+    def name(value: Any, key: str) -> Any:
+        if isinstance(value, str | int | float | list | dict):
+            return value
+        text = f"{OBJECT_PREFIX}{getattr(value, '__name__', type(value).__name__)} as {key}"
+        objects[text] = value
+        return text
+
+    for key in ("system", "model"):
+        section = data.get(key)
+        if section is not None and not isinstance(section, dict):
+            section = data[key] = {"name": section}
+        if section and section.get("name") is not None:
+            if isinstance(section["name"], Model) and key == "model":
+                section.setdefault("lag", section["name"].lag)
+            section["name"] = name(section["name"], key)
+    optimizer = data.get("optimizer")
+    for key in ("terms", "guesses") if isinstance(optimizer, dict) else ():
+        given = data["optimizer"].get(key, [])
+        given = [given] if callable(given) or isinstance(given, Protocol) else given
+        if isinstance(given, list):
+            data["optimizer"][key] = [name(item, f"{key}[{i}]") for i, item in enumerate(given)]

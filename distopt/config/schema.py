@@ -1,0 +1,170 @@
+"""Every config key, with its type and default. docs/config.md explains them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, Strict
+
+from distopt.control.guesses import FAMILIES, Family
+
+
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _as_selector(value: Any) -> Any:
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+def _as_weights(value: Any) -> Any:
+    return value if isinstance(value, dict) else {_as_selector(v): 1.0 for v in _as_list(value)}
+
+
+def _as_curve(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [[0.0, value]]
+
+
+Number = Annotated[float, Strict()]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, Strict(), Field(ge=0, le=10**8)]
+PositiveCount = Annotated[Count, Field(ge=1)]
+Numbers = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
+Selector = Annotated[str, BeforeValidator(_as_selector), Field(min_length=1)]
+Selectors = Annotated[list[Selector], BeforeValidator(_as_list), Field(min_length=1)]
+Weights = Annotated[dict[str, Positive], BeforeValidator(_as_weights), Field(min_length=1)]
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class SystemSection(Section):
+    """Keys other than `name` go to the system."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+
+class Hold(Section):
+    value: Number
+    since: Number = 0.0
+    until: Positive | None = None
+
+
+class Parameter(Section):
+    value: Number | None = None
+    bounds: tuple[Number, Number] | None = None
+    scale: Positive | None = None
+    initial: tuple[Number, Number] | None = None
+    spacing: Positive | None = None
+    guess: Numbers | None = None
+    start: Number | None = None
+    end: Number | None = None
+    hold: Annotated[list[Hold], BeforeValidator(_as_list)] = []
+    max_rise: NonNegative | None = None
+    max_fall: NonNegative | None = None
+    magnitude_penalty: NonNegative | None = None
+
+
+class Goal(Section):
+    target: Selectors
+    duration: Positive
+    start: Weights | None = None
+
+
+class ModelSection(Section):
+    lag: Positive
+    name: str | None = None
+    options: dict[str, Any] = {}
+    min_count: PositiveCount = 1
+    min_self_count: Count = 0
+    shapes: Annotated[PositiveCount, Field(le=1000)] = 40
+    shape_range: tuple[Positive, Positive] | None = None
+    grid: Annotated[NonNegative, Field(le=0.25)] | None = None
+
+
+class NodeGroup(Section):
+    at: dict[str, Numbers]
+    start: Weights | None = None
+    trajectories: PositiveCount | None = None
+    length: Positive | None = None
+
+
+class Sampling(Section):
+    trajectories: PositiveCount = 128
+    length: Positive | None = None
+    frame_time: Positive | None = None
+    nodes: list[NodeGroup] = []
+    restarts: Count = 16
+    restart_length: Positive | None = None
+    importance: Annotated[Positive, Field(le=1)] = 0.005
+    snapshots: Count = 256
+    max_edge: Positive | None = None
+    margin: Positive | None = None
+    batch: PositiveCount | None = None
+    segment: Positive | None = None
+
+
+class Budget(Section):
+    time: Positive | None = None
+    nodes: Annotated[PositiveCount, Field(le=2000)] = 200
+    rounds: PositiveCount = 20
+
+
+class Optimizer(Section):
+    method: Literal["lbfgs", "imex"] = "lbfgs"
+    smoothing: NonNegative = 2e-4
+    stability: Annotated[list[tuple[NonNegative, NonNegative]], BeforeValidator(_as_curve)] = []
+    terms: Names = []
+    guesses: Names = []
+    starts: Annotated[Count, Field(le=10_000)] = 8
+    families: Annotated[list[Family], BeforeValidator(_as_list), Field(min_length=1)] = [*FAMILIES]
+    restarts: Count = 0
+    noise: Literal["plain", "biased"] = "plain"
+    noise_size: Positive = 0.1
+    step: Positive = 1.5
+    tolerance: Positive = 1e-5
+    max_iterations: PositiveCount = 200
+
+
+class Verification(Section):
+    replicas: Count = 1000
+
+
+class Resources(Section):
+    cpus: PositiveCount | None = None
+    samplers: PositiveCount | None = None
+    interpolants: PositiveCount | None = None
+    cache_mb: Positive = 1000.0
+
+
+class Config(Section):
+    """Validated settings. Make one with `load_config`."""
+
+    seed: Annotated[int, Strict(), Field(ge=0)] = 0
+    folder: str = "."
+    system: SystemSection | None = None
+    parameters: dict[str, Parameter]
+    goal: Goal
+    model: ModelSection
+    sampling: Sampling = Sampling()
+    budget: Budget = Budget()
+    optimizer: Optimizer = Optimizer()
+    verification: Verification = Verification()
+    resources: Resources = Resources()
+
+    # What a script gave as objects in place of names, by the names that stand in for them.
+    _objects: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def controls(self) -> dict[str, Parameter]:
+        """The parameters that a protocol sets."""
+        return {name: p for name, p in self.parameters.items() if p.bounds is not None}
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)

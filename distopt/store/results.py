@@ -1,0 +1,124 @@
+"""What distopt answers, and the form that it takes in JSON."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from distopt.control.protocol import Protocol
+from distopt.store.rounds import Node
+
+
+@dataclass(frozen=True)
+class Yield:
+    """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.
+
+    `replicas` is the number simulated, and None for a model's prediction.
+    """
+
+    value: float
+    low: float
+    high: float
+    replicas: int | None = None
+    times: list[float] = field(default_factory=list, repr=False)
+    curve: list[float] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {key: value for key, value in asdict(self).items() if value is not None}
+        return {"yield": fields.pop("value"), **fields}
+
+    def __str__(self) -> str:
+        source = f", {self.replicas:,} replicas" if self.replicas else ""
+        if self.low == self.high and not self.replicas:
+            return f"{self.value:.3f}"
+        return f"{self.value:.3f} (95%: {self.low:.3f} to {self.high:.3f}{source})"
+
+
+@dataclass(frozen=True)
+class Constant:
+    """The best protocol that never changes."""
+
+    parameters: dict[str, float]
+    predicted: Yield
+    verified: Yield | None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the distinct local optima."""
+
+    protocol: Protocol
+    objective: float
+    predicted: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """`verified` is the answer, from direct simulation; it is None where nothing was simulated.
+
+    `sampled_time` is the simulated time behind the model, summed over trajectories.
+    """
+
+    protocol: Protocol
+    predicted: Yield
+    verified: Yield | None
+    constant: Constant
+    stop_reason: str
+    target: list[str]
+    source: str
+    nodes: list[Node] = field(default_factory=list, repr=False)
+    rounds: int = 0
+    sampled_time: float = 0.0
+    optima: list[Candidate] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "predicted": self.predicted.to_dict(),
+            "verified": self.verified.to_dict() if self.verified else None,
+            "constant": {
+                "parameters": self.constant.parameters,
+                "predicted": self.constant.predicted.to_dict(),
+                "verified": self.constant.verified.to_dict() if self.constant.verified else None,
+            },
+            "nodes": [asdict(node) for node in self.nodes],
+            "stop_reason": self.stop_reason,
+            "warnings": self.warnings,
+            "target": self.target,
+            "duration": float(f"{self.protocol.duration:.12g}"),
+            "source": self.source,
+            "rounds": self.rounds,
+            "sampled_time": self.sampled_time,
+            "optima": [
+                {
+                    "objective": optimum.objective,
+                    "predicted": optimum.predicted,
+                    "protocol": columns(optimum.protocol),
+                }
+                for optimum in self.optima
+            ],
+        }
+
+
+def columns(protocol: Protocol) -> dict[str, list[float]]:
+    return dict(zip(protocol.names, protocol.values.T.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class Status:
+    """`state` is `running`, `finished` or `stopped`. `round` counts from 0, and is None before.
+
+    `predicted` is the latest round's best yield, which is the model's word alone.
+    """
+
+    state: str
+    round: int | None
+    nodes: int
+    sampled_time: float
+    planned_time: float
+    budget_time: float | None
+    predicted: float | None
+    verified: float | None
+    stop_reason: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)

@@ -1,0 +1,216 @@
+"""A run's store, in the terms of a campaign. docs/store.md gives the layout."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distopt.errors import DistoptError
+from distopt.markov.counts import Trajectories, join_segments
+from distopt.markov.labels import Label, Predicate, as_label
+from distopt.markov.local import LocalModels, Sample
+from distopt.store.records import Records
+from distopt.store.rounds import Node, Outcome, Plan, Request
+from distopt.systems.base import Replicas
+from distopt.systems.sampling import Stretch
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """What the system said of the labels seen up to `round`, so that models need no system."""
+
+    round: int
+    state_of: dict[Label, Label]
+    targets: dict[str, frozenset[Label]]
+
+    @property
+    def predicates(self) -> dict[str, Predicate]:
+        return {name: states.__contains__ for name, states in self.targets.items()}
+
+
+class RunStore:
+    """Any process may read. Only the aggregator calls the `write_` methods."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._records = path, Records(path)
+        # Committed plans and segments never change.
+        self._plans: list[Plan] = []
+        self._segments: dict[str, dict[str, Any]] = {}
+        self._trajectories: dict[str, Trajectories] = {}
+
+    @classmethod
+    def create(cls, path: Path, config: Mapping[str, Any], frame_time: float) -> "RunStore":
+        Records.create(path, {"config": config, "frame_time": frame_time})
+        return cls(path)
+
+    @property
+    def frame_time(self) -> float:
+        return self._records.header["frame_time"]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The config that the run began with."""
+        return self._records.header["config"]
+
+    def write_plan(self, plan: Plan) -> None:
+        attributes = {
+            "nodes": [asdict(node) for node in plan.nodes],
+            "requests": [asdict(request) for request in plan.requests],
+            "states": plan.states,
+        }
+        self._records.write(f"plans/{plan.round:04d}", attributes, {"snapshots": plan.snapshots})
+
+    def plans(self) -> list[Plan]:
+        while found := self._records.attributes(name := f"plans/{len(self._plans):04d}"):
+            plan = Plan(
+                round=len(self._plans),
+                nodes=[Node(**node) for node in found["nodes"]],
+                requests=[Request(**request) for request in found["requests"]],
+                snapshots=self._records.array(name, "snapshots", found),
+                states=[None if state is None else as_label(state) for state in found["states"]],
+            )
+            self._plans.append(plan)
+        return list(self._plans)
+
+    def write_segment(self, batch: str, number: int, stretch: Stretch) -> None:
+        attributes = {
+            "labels": stretch.trajectories.states,
+            "saved_labels": stretch.saved_labels,
+            "length": stretch.trajectories.frames.shape[1] - 1,
+            "seconds": stretch.seconds,
+        }
+        arrays = {"frames": stretch.trajectories.frames, "final": stretch.final}
+        if len(stretch.saved):
+            arrays["saved"] = stretch.saved
+        self._records.write(_segment(batch, number), attributes, arrays)
+
+    def segments_done(self, batch: str) -> int:
+        done = 0
+        while self._committed(_segment(batch, done)):
+            done += 1
+        return done
+
+    def frames_done(self) -> int:
+        """The frames sampled so far, summed over trajectories."""
+        plans = self.plans()
+        done = sum(plan.frames for plan in plans[:-1])
+        for request in plans[-1].requests if plans else ():
+            names = [_segment(request.name, k) for k in range(self.segments_done(request.name))]
+            done += request.replicas * sum(self._segments[name]["length"] for name in names)
+        return done
+
+    def final(self, batch: str, number: int) -> Replicas:
+        """The replicas at the end of a segment."""
+        return self._array(_segment(batch, number), "final")
+
+    def trajectories(self, batch: str, segments: int) -> Trajectories:
+        if batch not in self._trajectories:
+            parts = []
+            for name in (_segment(batch, number) for number in range(segments)):
+                frames = self._array(name, "frames")
+                parts.append(
+                    Trajectories(tuple(map(as_label, self._segments[name]["labels"])), frames)
+                )
+            self._trajectories[batch] = join_segments(parts)
+        return self._trajectories[batch]
+
+    def samples(self, last_round: int) -> list[Sample]:
+        return [
+            Sample(r.node, self.trajectories(r.name, r.segments), fresh=r.starts is None)
+            for r in self._requests(last_round)
+        ]
+
+    def nodes(self, last_round: int) -> list[Node]:
+        return [node for plan in self.plans()[: last_round + 1] for node in plan.nodes]
+
+    def saved(self, last_round: int) -> Iterator[tuple[Label, tuple[str, int]]]:
+        """The label and the address of every restart snapshot, in an order fixed by the plans."""
+        for request in self._requests(last_round):
+            for name in (_segment(request.name, number) for number in range(request.segments)):
+                for index, label in enumerate(self._required(name)["saved_labels"]):
+                    yield (label if isinstance(label, str) else tuple(label)), (name, index)
+
+    def snapshots(self, addresses: Sequence[tuple[str, int]]) -> Replicas:
+        rows = {}
+        for name in {name for name, _ in addresses}:
+            saved = self._array(name, "saved")
+            rows |= {(n, index): saved[index].copy() for n, index in addresses if n == name}
+        return np.array([rows[address] for address in addresses])
+
+    def write_models(self, local: LocalModels, catalogue: Catalogue) -> None:
+        """Replaces the earlier rounds' local models, which the trajectories can give again."""
+        counts = [matrix.tocoo() for matrix in local.counts]
+        arrays = {
+            "nodes": local.nodes,
+            "entries": np.concatenate(
+                [np.column_stack([np.full(m.nnz, k), m.row, m.col]) for k, m in enumerate(counts)]
+            ).astype(np.int32),
+            "counts": np.concatenate([matrix.data for matrix in counts]),
+            "probabilities": np.concatenate([matrix.data for matrix in local.probabilities()]),
+        }
+        index = {state: i for i, state in enumerate(local.states)}
+        attributes = {
+            "states": local.states,
+            "lag": local.lag,
+            "labels": [[label, index[state]] for label, state in catalogue.state_of.items()],
+            "targets": {
+                name: sorted(map(index.__getitem__, states))
+                for name, states in catalogue.targets.items()
+            },
+        }
+        name = f"{catalogue.round:04d}"
+        if not self._records.attributes(f"models/{name}"):
+            self._records.write(f"models/{name}", attributes, arrays)
+        for other in set(self._records.children("models")) - {name}:
+            self._records.remove(f"models/{other}")
+
+    def catalogue(self) -> Catalogue | None:
+        """That of the latest round that has been counted."""
+        for name in reversed(self._records.children("models")):
+            if found := self._records.attributes(f"models/{name}"):
+                states = [as_label(state) for state in found["states"]]
+                return Catalogue(
+                    int(name),
+                    {as_label(label): states[i] for label, i in found["labels"]},
+                    {
+                        key: frozenset(states[i] for i in some)
+                        for key, some in found["targets"].items()
+                    },
+                )
+        return None
+
+    def write_outcome(self, number: int, outcome: Outcome) -> None:
+        attributes = {key: np.asarray(value).tolist() for key, value in asdict(outcome).items()}
+        self._records.write(f"outcomes/{number:04d}", attributes, {})
+
+    def outcome(self, number: int) -> Outcome | None:
+        """None if the round is unfinished, or found no way to the target."""
+        found = self._records.attributes(f"outcomes/{number:04d}")
+        if found is None:
+            return None
+        protocol, constant = np.array(found["protocol"]), np.array(found["constant"])
+        return Outcome(protocol, found["predicted"], constant, found["constant_predicted"])
+
+    def _requests(self, last_round: int) -> list[Request]:
+        return [request for plan in self.plans()[: last_round + 1] for request in plan.requests]
+
+    def _committed(self, name: str) -> bool:
+        if name not in self._segments and (found := self._records.attributes(name)):
+            self._segments[name] = found
+        return name in self._segments
+
+    def _required(self, name: str) -> dict[str, Any]:
+        if not self._committed(name):
+            raise DistoptError(
+                f"{self.path / name} is missing. Resume the run to simulate it again."
+            )
+        return self._segments[name]
+
+    def _array(self, name: str, key: str) -> np.ndarray:
+        return self._records.array(name, key, self._required(name))
+
+
+def _segment(batch: str, number: int) -> str:
+    return f"{batch}-{number:04d}"

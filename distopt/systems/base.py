@@ -1,0 +1,105 @@
+"""The system interface: all that the samplers know of a simulation."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distopt.arrays import Floats
+from distopt.errors import InputError
+from distopt.markov.labels import Label, Predicate
+
+#: The full states of some replicas: a numeric array with one replica per row of its first axis.
+Replicas = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The identity of a random stream. Streams that differ in any field are independent.
+
+    `purpose` names a family, such as a campaign's sampling, and `number` counts within it.
+    """
+
+    seed: int
+    purpose: str
+    number: int = 0
+
+    def __add__(self, count: int) -> "Stream":
+        return replace(self, number=self.number + count)
+
+    @property
+    def family(self) -> int:
+        """A 64-bit hash of the seed and the purpose."""
+        digest = hashlib.sha256(f"{self.seed} {self.purpose}".encode()).digest()
+        return int.from_bytes(digest[:8], "little")
+
+    def generator(self, use: int = 0) -> np.random.Generator:
+        """A NumPy generator. Each `use` gives another."""
+        key = np.random.SeedSequence(self.family, spawn_key=(self.number, use))
+        return np.random.default_rng(key)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of simulation. `schedule[f]` holds all the system's parameters during frame f."""
+
+    schedule: Floats
+    frame_time: float
+    stream: Stream
+
+
+class System(ABC):
+    """Advances independent replicas under a schedule of parameters, and labels their states.
+
+    A subclass sets `parameters` and writes `initial`, `advance` and `label`. All randomness must
+    come from the generator or stream that it is given.
+    """
+
+    parameters: Sequence[str]
+    #: Sets of states that users can select by name.
+    targets: Mapping[str, Predicate] = {}
+    #: How many replicas one sampler should advance together.
+    batch_size: int = 1
+    #: The time between frames, for a system that can only be observed at its multiples.
+    frame_time: float | None = None
+
+    @abstractmethod
+    def initial(self, count: int, rng: np.random.Generator) -> Replicas:
+        """`count` replicas at the start of assembly."""
+
+    @abstractmethod
+    def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
+        """Yields the replicas after each frame. Their rows hold all that a restart needs."""
+
+    @abstractmethod
+    def label(self, replicas: Replicas) -> Sequence[Label | None]:
+        """Each replica's state, in as much detail as a model may need. None is unassigned."""
+
+    def coarsen(self, label: Label) -> Label:
+        """The state that models use for a label."""
+        return label
+
+    def load(self, source: str) -> Replicas | None:
+        """The replicas that a name or a file stands for; None if this system does not know it."""
+        return None
+
+    def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
+        """Prepares saved or loaded replicas for a new trajectory, before its first `segment`."""
+        return replicas
+
+    def read(self, path: Path) -> Iterator[Label | None]:
+        """The label of each frame of a GSD file."""
+        raise InputError(f"{type(self).__name__} cannot read GSD files.")
+
+    def check(self, lower: Floats, upper: Floats) -> None:
+        """Raises InputError if it cannot simulate here, or within these bounds on `parameters`."""
+        return None
+
+    def describe(self) -> str:
+        """What does the simulating, for the summary."""
+        return type(self).__name__

@@ -1,0 +1,1 @@
+"""A colloidal chain that folds in two dimensions."""

@@ -1,0 +1,70 @@
+"""The chain's labels and its named structures.
+
+A label lists the contacts, as in `13L.15L.35L`, or is `open`. The letter tells which way the
+backbone turns around the loop that a contact closes. Mirror images share a label: the first
+loop always turns left.
+"""
+
+import re
+from collections import Counter
+from functools import cache, partial
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.markov.labels import Label, Predicate
+from distopt.systems.chain.physics import Physics
+
+
+def label_chains(positions: Floats, physics: Physics) -> list[str]:
+    """`positions` has shape (chains, beads, 2)."""
+    first, last = physics.pairs.T
+    x, y = positions[..., 0], positions[..., 1]
+    touching = np.hypot(x[:, first] - x[:, last], y[:, first] - y[:, last]) < physics.contact
+    # A loop's signed area sums its turns, and does not flicker where the backbone is straight.
+    swept = np.cumsum(x[:, :-1] * y[:, 1:] - x[:, 1:] * y[:, :-1], axis=1)
+    swept = np.pad(swept, ((0, 0), (1, 0)))
+    area = swept[:, last] - swept[:, first] + x[:, last] * y[:, first] - x[:, first] * y[:, last]
+    turns = np.where(area > 0, 1, -1) * touching
+    turns *= turns[np.arange(len(turns)), touching.argmax(axis=1), None]
+    codes = (turns % 3) @ 3 ** np.arange(len(first))
+    return [_name(code, physics.beads) for code in codes.tolist()]
+
+
+@cache
+def _name(code: int, beads: int) -> str:
+    loops = []
+    for first, last in zip(*np.triu_indices(beads, 2), strict=True):
+        code, turn = divmod(code, 3)
+        if turn:
+            loops.append(f"{first}{last}{'LR'[turn - 1]}")
+    return ".".join(loops) or "open"
+
+
+def contacts(label: Label) -> dict[tuple[int, int], str]:
+    """The turn of each contact's loop."""
+    return {(int(i), int(j)): turn for i, j, turn in re.findall(r"(\d)(\d)([LR])", str(label))}
+
+
+def _has_neighbours(counts: list[int], label: Label) -> bool:
+    bonds = [*contacts(label), *((i, i + 1) for i in range(5))]
+    return sorted(Counter(bead for bond in bonds for bead in bond).values()) == counts
+
+
+def _floppy_closed(label: Label) -> bool:
+    return {(1, 3), (3, 5), (1, 5)} <= contacts(label).keys()
+
+
+def _floppy_open(label: Label) -> bool:
+    turns = contacts(label)
+    return {turns.get((1, 3)), turns.get((3, 5))} == {"L", "R"}
+
+
+#: The paper's structures 1 to 5, for six beads.
+STRUCTURES: dict[str, Predicate] = {
+    "parallelogram": partial(_has_neighbours, [2, 2, 3, 3, 4, 4]),
+    "chevron": partial(_has_neighbours, [2, 2, 3, 3, 3, 5]),
+    "triangle": partial(_has_neighbours, [2, 2, 2, 4, 4, 4]),
+    "floppy-closed": _floppy_closed,
+    "floppy-open": _floppy_open,
+}

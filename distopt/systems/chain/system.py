@@ -1,0 +1,89 @@
+"""The colloidal chain as a system."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.errors import InputError
+from distopt.markov.labels import Label
+from distopt.systems.base import Replicas, Segment, System
+from distopt.systems.chain import builtin_engine, hoomd_engine
+from distopt.systems.chain.physics import MAX_DEPTH, Physics
+from distopt.systems.chain.states import STRUCTURES, label_chains
+from distopt.systems.hoomd import gsd_frames, hoomd_installed, require_hoomd
+
+
+class Chain(System):
+    """A replica has shape (beads, 4): x, y and their velocities.
+
+    There is one parameter per pair of bead types, such as `E_RB`. The engine `auto` is HOOMD
+    where that is installed, and the built-in one elsewhere.
+    """
+
+    batch_size = 256
+
+    def __init__(
+        self,
+        sequence: str = "RBRBRB",
+        rho: float = 40.0,
+        dynamics: Literal["overdamped", "langevin"] = "overdamped",
+        engine: Literal["auto", "hoomd", "builtin"] = "auto",
+    ) -> None:
+        if not re.fullmatch("[A-Z]{3,10}", sequence):
+            raise InputError(
+                f"system.sequence is {sequence!r}. Give 3 to 10 capital letters, one for each "
+                "bead's type, such as 'RBRBRB'."
+            )
+        if not 15 <= rho <= 200:
+            raise InputError(f"system.rho is {rho:g}. The model holds from 15 to 200.")
+        self.physics = Physics(sequence, rho, dynamics == "overdamped")
+        self.parameters = [f"E_{a}{b}" for a, b in self.physics.type_pairs]
+        self.targets = STRUCTURES if len(sequence) == 6 else {}
+        self._automatic = engine == "auto"
+        self.engine = ("hoomd" if hoomd_installed() else "builtin") if self._automatic else engine
+
+    def initial(self, count: int, rng: np.random.Generator) -> Replicas:
+        replicas = np.zeros((count, self.physics.beads, 4))
+        replicas[..., 0] = np.arange(self.physics.beads) - (self.physics.beads - 1) / 2
+        replicas[..., 2:] = rng.normal(size=(count, self.physics.beads, 2))
+        return replicas
+
+    def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
+        engine = hoomd_engine if self.engine == "hoomd" else builtin_engine
+        return engine.advance(self.physics, replicas, segment)
+
+    def label(self, replicas: Replicas) -> Sequence[Label]:
+        return label_chains(replicas[..., :2], self.physics)
+
+    def read(self, path: Path) -> Iterator[Label]:
+        for number, frame in enumerate(gsd_frames(path)):
+            if self.physics.beads != frame.particles.N:
+                raise InputError(
+                    f"Frame {number} of {path} has {frame.particles.N} particles. "
+                    f"It must hold one chain of {self.physics.beads} beads, in order."
+                )
+            width, height, _, tilt = frame.configuration.box[:4]
+            cell = np.array([[width, 0], [tilt * height, height]], float)
+            bonds = np.diff(frame.particles.position[:, :2].astype(float), axis=0, prepend=0)
+            bonds -= np.round(bonds @ np.linalg.inv(cell)) @ cell
+            yield from label_chains(np.cumsum(bonds, axis=0)[None], self.physics)
+
+    def check(self, lower: Floats, upper: Floats) -> None:
+        if self.engine == "hoomd":
+            require_hoomd()
+        for name, low, high in zip(self.parameters, lower, upper, strict=True):
+            if low < 0 or high > MAX_DEPTH:
+                raise InputError(
+                    f"{name} ranges from {low:g} to {high:g}, but the chain's well depths must "
+                    f"lie within 0 to {MAX_DEPTH:g}."
+                )
+
+    def describe(self) -> str:
+        if self.engine == "hoomd":
+            return "the chain on HOOMD-blue"
+        reason = " (HOOMD-blue is not installed)" if self._automatic else ""
+        return f"the chain on the built-in engine{reason}"

@@ -1,0 +1,74 @@
+"""What every HOOMD-blue system needs: the import, independent streams, and GSD frames."""
+
+import importlib.util
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from distopt.errors import InputError, SimulationError
+from distopt.systems.base import Stream
+
+_SEEDS = 2**16
+_STEPS_PER_SEGMENT = 2**30
+_SLOTS = _SEEDS * 2**40 // _STEPS_PER_SEGMENT
+_INSTALL = (
+    "It is not on PyPI. Install it with `conda install -c conda-forge 'hoomd>=7.1'` (or mamba or "
+    "micromamba), or run `make env` in a clone of distopt."
+)
+
+
+def hoomd_installed() -> bool:
+    return importlib.util.find_spec("hoomd") is not None
+
+
+def require_hoomd() -> Any:
+    """The `hoomd` module."""
+    if not hoomd_installed():
+        raise InputError(f"This system runs on HOOMD-blue, which is not installed. {_INSTALL}")
+    import hoomd
+
+    # Earlier versions let two-dimensional systems move in z.
+    if tuple(map(int, hoomd.version.version.split(".")[:2])) < (7, 1):
+        raise InputError(f"HOOMD-blue {hoomd.version.version} is older than 7.1. {_INSTALL}")
+    return hoomd
+
+
+def stream_slot(stream: Stream) -> tuple[int, int]:
+    """The HOOMD seed and first time step of a stream.
+
+    HOOMD's noise depends on a 16-bit seed and 40 bits of the time step, so random seeds would
+    soon collide. Consecutive streams take consecutive slots of that space and never overlap.
+    """
+    block, seed = divmod((stream.family + stream.number) % _SLOTS, _SEEDS)
+    return seed, block * _STEPS_PER_SEGMENT
+
+
+def new_simulation(snapshot: Any, stream: Stream, steps: int) -> Any:
+    """A simulation of `snapshot` that has `stream` to itself for `steps` time steps."""
+    if steps > _STEPS_PER_SEGMENT:
+        raise SimulationError(
+            f"A segment of {steps} steps is too long for one random stream. Lower sampling.segment."
+        )
+    hoomd = require_hoomd()
+    seed, first_step = stream_slot(stream)
+    simulation = hoomd.Simulation(hoomd.device.CPU(notice_level=1), seed=seed)
+    simulation.timestep = first_step
+    simulation.create_state_from_snapshot(snapshot)
+    return simulation
+
+
+def gsd_frames(path: Path) -> Iterator[Any]:
+    """The frames of a GSD file."""
+    import gsd.hoomd
+
+    try:
+        with gsd.hoomd.open(path) as trajectory:
+            if not len(trajectory):
+                raise InputError(f"{path} holds no frames. Was its writer flushed?")
+            yield from trajectory
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except (RuntimeError, OSError) as error:
+        raise InputError(
+            f"{path} is empty, cut short or not a GSD file ({error}). Write or copy it again."
+        ) from None

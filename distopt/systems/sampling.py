@@ -1,0 +1,144 @@
+"""The unit of work of a sampler: one segment of one batch, labelled where it is simulated."""
+
+import time
+import traceback
+from dataclasses import dataclass
+
+import numpy as np
+
+from distopt.errors import DistoptError, SimulationError
+from distopt.markov.counts import Trajectories
+from distopt.markov.labels import Label, as_label
+from distopt.systems.base import Replicas, Segment, System
+
+_MAX_SAVED_BYTES = 4e6
+_SAVED_PER_LABEL = 4
+_FRAMES_BEFORE_THINNING = 32
+
+
+@dataclass(frozen=True)
+class Job:
+    """Advance `count` replicas through a segment, and save up to `snapshots` restart snapshots.
+
+    `replicas` is None for the system's own start. `refresh` marks saved or loaded ones that
+    begin a new trajectory.
+    """
+
+    count: int
+    replicas: Replicas | None
+    segment: Segment
+    refresh: bool = False
+    snapshots: int = 0
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """What a job gives. `trajectories` include the frame that it started from."""
+
+    trajectories: Trajectories
+    final: Replicas
+    saved: Replicas
+    saved_labels: tuple[Label, ...]
+    seconds: float
+
+
+def run_job(system: System, job: Job) -> Stretch:
+    try:
+        return _run(system, job)
+    except Exception as error:
+        cause = str(error)
+        if not isinstance(error, DistoptError):
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            cause = f"{type(error).__name__} at {place.filename}:{place.lineno}: {error}"
+        values = zip(system.parameters, job.segment.schedule[0], strict=True)
+        stream = job.segment.stream
+        raise SimulationError(
+            f"The simulation from {', '.join(f'{name} = {v:g}' for name, v in values)} failed "
+            f"(seed {stream.seed}, {stream.purpose} stream {stream.number}). {cause}"
+        ) from error
+
+
+def states_of(system: System, replicas: Replicas) -> list[Label | None]:
+    """Each replica's state as models know it."""
+    labels = _label(system, replicas, len(replicas))
+    return [
+        None if label is None else as_label(system.coarsen(as_label(label))) for label in labels
+    ]
+
+
+def _run(system: System, job: Job) -> Stretch:
+    began, segment = time.perf_counter(), job.segment
+    if job.replicas is None:
+        replicas = system.initial(job.count, segment.stream.generator(1))
+    else:
+        replicas = np.array(job.replicas)  # Ray hands over read-only arrays
+        replicas = system.refresh(replicas, segment) if job.refresh else replicas
+    labels = [_label(system, replicas, job.count)]
+    most = min(job.snapshots, max(1, int(_MAX_SAVED_BYTES // np.asarray(replicas)[:1].nbytes)))
+    reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
+    reservoir.offer(replicas, labels[0])
+    for later in system.advance(replicas, segment):
+        replicas = later
+        labels.append(_label(system, replicas, job.count))
+        reservoir.offer(replicas, labels[-1])
+    if len(labels) != len(segment.schedule) + 1:
+        raise SimulationError(
+            f"advance() yielded {len(labels) - 1} frames for a schedule of {len(segment.schedule)}."
+        )
+    saved, saved_labels = reservoir.thin()
+    return Stretch(
+        Trajectories.from_labels(labels),
+        replicas,
+        saved,
+        tuple(map(as_label, saved_labels)),
+        time.perf_counter() - began,
+    )
+
+
+def _label(system: System, replicas: Replicas, count: int) -> list[Label | None]:
+    if not isinstance(replicas, np.ndarray) or replicas.dtype.kind not in "biuf":
+        raise SimulationError("Replicas must be a NumPy array of numbers, one replica per row.")
+    if not np.isfinite(replicas).all():
+        raise SimulationError("It blew up: a replica holds NaN or infinity. Try a shorter step.")
+    given = system.label(replicas)
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not len(replicas) == len(given) == count:
+        raise SimulationError(f"{count} replicas became {len(replicas)}, with {len(given)} labels.")
+    return [tuple(label) if isinstance(label, list) else label for label in given]
+
+
+class _Reservoir:
+    """A few random frames of each label: first one of each, then a second, up to `most` in all.
+
+    Frames are drawn evenly from a state's visits, not from its entries, so that restarts from
+    them behave like the trajectories that they stand for.
+    """
+
+    def __init__(self, most: int, empty: Replicas, rng: np.random.Generator) -> None:
+        self._most, self._rng = most, rng
+        self._replicas, self._lots = [empty], [np.empty(0)]
+        self._labels: list[Label | None] = []
+
+    def offer(self, replicas: Replicas, labels: list[Label | None]) -> None:
+        if not self._most:
+            return
+        self._replicas.append(replicas.copy())
+        self._lots.append(self._rng.random(len(labels)))
+        self._labels += labels
+        if len(self._lots) > _FRAMES_BEFORE_THINNING:
+            self.thin()
+
+    def thin(self) -> tuple[Replicas, list[Label | None]]:
+        lots = np.concatenate(self._lots)
+        taken: dict[Label | None, int] = {None: _SAVED_PER_LABEL}
+        ranked = []
+        for i in np.argsort(lots).tolist():
+            rank = taken.get(self._labels[i], 0)
+            if rank < _SAVED_PER_LABEL:
+                taken[self._labels[i]] = rank + 1
+                ranked.append((rank, i))
+        kept = [i for _, i in sorted(ranked, key=lambda pair: pair[0])[: self._most]]
+        self._replicas, self._lots = [np.concatenate(self._replicas)[kept]], [lots[kept]]
+        self._labels = [self._labels[i] for i in kept]
+        return self._replicas[0], self._labels
