@@ -95,8 +95,10 @@ class SampledFit(Fit):
     @cached_property
     def _sampled(self) -> Flags:
         settings = self.config.model
-        matrices = self.local.probabilities(settings.min_count, settings.min_self_count)
-        return np.array([np.diff(matrix.indptr) > 0 for matrix in matrices])
+        sampled = self.local.pruned(settings.min_count, settings.min_self_count).visits() > 0
+        if settings.estimator == "counts":  # it fills such a gap from the other nodes
+            sampled[:] = sampled.any(axis=0)
+        return sampled
 
     def _spreads(self, problem: Problem, protocols: Sequence[Floats]) -> list[float]:
         """Half-widths of 95% intervals, from a jackknife over whole trajectories."""

@@ -199,9 +199,10 @@ class _Draft:
 
     def restarts(self, node: int, states: Sequence[Label], counts: Integers) -> None:
         if counts.any():
-            chosen = [states[i] for i in np.repeat(np.arange(len(states)), counts)]
-            replicas = self.starts.in_states(chosen, self.rng)
-            self._request(node, len(chosen), self.planner.restart_frames, replicas)
+            offsets = (np.array(self.points) - self.points[node]) / self.planner.lattice.spacing
+            wanted = {states[i]: int(counts[i]) for i in np.flatnonzero(counts)}
+            replicas = self.starts.near(wanted, np.linalg.norm(offsets, axis=1), self.rng)
+            self._request(node, len(replicas), self.planner.restart_frames, replicas)
 
     def plan(self) -> Plan:
         snapshots = np.array(self.snapshots)

@@ -1,17 +1,20 @@
 """Finds replicas to start trajectories from: the system's named starts, files, or saved states."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from distopt.arrays import Floats
 from distopt.config.schema import Config
 from distopt.errors import InputError
 from distopt.markov.labels import Label, as_label, matcher, nearest_labels, sort_labels
-from distopt.store.run import RunStore
+from distopt.store.run import RunStore, Saved
 from distopt.systems.base import Replicas, System
+
+_VARIETY = 32  # the fewest different snapshots that restarts from a state should draw on
 
 
 def load_source(config: Config, system: System, source: str) -> Replicas | None:
@@ -28,21 +31,35 @@ class Starts:
         self._config, self._system, self._store, self._round = config, system, store, last_round
 
     @cached_property
-    def saved(self) -> dict[Label, list[tuple[str, int]]]:
-        """The addresses of each state's snapshots."""
+    def saved(self) -> dict[Label, list[Saved]]:
+        """Each state's snapshots."""
         by_label = defaultdict(list)
         for label, address in self._store.saved(self._round) if self._store else ():
             by_label[label].append(address)
-        saved: dict[Label, list[tuple[str, int]]] = {}
+        saved: dict[Label, list[Saved]] = {}
         for label, addresses in by_label.items():
             saved.setdefault(as_label(self._system.coarsen(label)), []).extend(addresses)
         return saved
 
-    def in_states(self, states: Sequence[Label], rng: np.random.Generator) -> Replicas:
-        """One saved snapshot for each entry of `states`."""
+    def near(
+        self, counts: Mapping[Label, int], distances: Floats, rng: np.random.Generator
+    ) -> Replicas:
+        """So many snapshots of each state, from the nodes with the least `distances`.
+
+        A state is not quite the same everywhere: bonds that formed where the attraction is weak
+        are loose, and would break too often when restarted where it is strong.
+        """
         assert self._store
-        pools = [self.saved[state] for state in states]
-        return self._store.snapshots([pool[rng.integers(len(pool))] for pool in pools])
+        chosen = []
+        for state, count in counts.items():
+            pool = self.saved[state]
+            lots = rng.permutation(len(pool))
+            order = lots[
+                np.argsort(distances[[pool[i].node for i in lots]].round(9), kind="stable")
+            ]
+            nearest = rng.permutation(order[: max(_VARIETY, count // 4)])
+            chosen += [pool[i] for i in np.resize(nearest, count)]
+        return self._store.snapshots(chosen)
 
     def draw(self, weights: Mapping[str, float], count: int, rng: np.random.Generator) -> Replicas:
         """Independent draws from a mixture of sources."""
@@ -66,4 +83,6 @@ class Starts:
                 f"Nothing can be simulated from the start {source!r}: the system does not know it "
                 f"and no snapshot of it is saved. {hint}"
             )
-        return self.in_states([states[i] for i in rng.integers(len(states), size=count)], rng)
+        assert self._store
+        pools = [self.saved[states[i]] for i in rng.integers(len(states), size=count)]
+        return self._store.snapshots([pool[rng.integers(len(pool))] for pool in pools])

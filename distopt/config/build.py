@@ -95,7 +95,11 @@ def model(config: Config) -> Model:
 def recipe(config: Config) -> Recipe:
     settings = config.model
     return Recipe(
-        settings.min_count, settings.min_self_count, settings.shapes, settings.shape_range
+        settings.estimator,
+        settings.min_count,
+        settings.min_self_count,
+        settings.shapes,
+        settings.shape_range,
     )
 
 

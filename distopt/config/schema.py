@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, Strict
 
 from distopt.control.guesses import FAMILIES, Family
+from distopt.interpolation.interpolant import Estimator
 
 
 def _as_list(value: Any) -> Any:
@@ -77,9 +78,10 @@ class ModelSection(Section):
     lag: Positive
     name: str | None = None
     options: dict[str, Any] = {}
+    estimator: Estimator = "counts"
     min_count: PositiveCount = 1
     min_self_count: Count = 0
-    shapes: Annotated[PositiveCount, Field(le=1000)] = 40
+    shapes: Annotated[PositiveCount, Field(le=1000)] = 200
     shape_range: tuple[Positive, Positive] | None = None
     grid: Annotated[NonNegative, Field(le=0.25)] | None = None
 
@@ -99,7 +101,7 @@ class Sampling(Section):
     restarts: Count = 16
     restart_length: Positive | None = None
     importance: Annotated[Positive, Field(le=1)] = 0.005
-    snapshots: Count = 256
+    snapshots: Count = 512
     max_edge: Positive | None = None
     margin: Positive | None = None
     batch: PositiveCount | None = None

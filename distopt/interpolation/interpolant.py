@@ -2,42 +2,48 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation import rbf
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.normalize import normalize
+from distopt.interpolation.poisson import Priors
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import LocalModels
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+Estimator = Literal["counts", "paper"]
 
-# Fixed, so that the fit is the same to the last bit on any number of workers.
-BLOCK_ENTRIES = 8192
+# Entries per block. Fixed, so that the fit is the same to the last bit on any number of workers.
+_BLOCK = {"counts": 512, "paper": 8192}
+# Entries this far below their row's largest are dropped. The paper's ratio is meant for the
+# ripples of exact interpolation, and would also erase a rare nucleation step.
+_PRUNE_RATIO = {"counts": 1e9, "paper": 40_000.0}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to prune the counts, and which shape parameters to try.
+    """How to prune and fit. `shapes` and `shape_range` (in scaled units) are for `paper`."""
 
-    `shape_range` is in scaled units. By default it follows the spacing of the nodes.
-    """
-
+    estimator: Estimator = "counts"
     min_count: int = 1
     min_self_count: int = 0
-    shapes: int = 40
+    shapes: int = 200
     shape_range: tuple[float, float] | None = None
 
 
 @dataclass
 class Interpolant(Model):
-    """One RBF fit per entry of a CSR pattern; entry e uses `shapes[chosen[e]]`."""
+    """One RBF fit per entry of a CSR pattern; entry e uses the shape `shapes[chosen[e]]`.
+
+    With `constants`, each is added to its entry's fit, which gives the entry's logarithm.
+    """
 
     states: Sequence[Label]
     parameters: Sequence[str]
@@ -47,9 +53,11 @@ class Interpolant(Model):
     domain: FeasibilitySet
     indptr: Integers
     indices: Integers
+    prune_ratio: float
     shapes: Floats
     chosen: Integers
     coefficients: Floats
+    constants: Floats | None = None
 
     def matrices(self, values: Floats) -> Matrices:
         domain = self.domain
@@ -57,10 +65,16 @@ class Interpolant(Model):
             raise ValueError(f"{domain.describe(values)} is outside the feasibility set")
         point, nodes = domain.scaled(values[None])[0], domain.scaled(domain.nodes)
         fitted = rbf.evaluate(point, nodes, self.shapes, self.chosen, self.coefficients)
+        if self.constants is not None:
+            logarithms = np.maximum(fitted[0] + self.constants, -1e3)
+            # Normalizing cancels a row's factor, so take the one that cannot overflow.
+            largest = np.maximum.reduceat(logarithms, self.indptr[:-1])
+            fitted[0] = np.exp(logarithms - np.repeat(largest, np.diff(self.indptr)))
+            fitted[1:] *= fitted[0]
         raw = np.zeros((1 + len(values), len(self.indices)))
         raw[0] = fitted[0]
         raw[1:][domain.varying] = fitted[1:] / domain.scale[domain.varying, None]
-        return normalize(self.indptr, self.indices, raw)
+        return normalize(self.indptr, self.indices, raw, self.prune_ratio)
 
 
 def interpolate(
@@ -71,35 +85,49 @@ def interpolate(
     map_blocks: Map = map,
 ) -> Interpolant:
     """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel."""
-    size = len(local.states)
-    matrices = [m.tocoo() for m in local.probabilities(recipe.min_count, recipe.min_self_count)]
-    codes = [m.row.astype(np.int64) * size + m.col for m in matrices]
-    pattern = np.unique(np.concatenate([*codes, np.arange(size) * (size + 1)]))
-    data = np.zeros((len(pattern), len(matrices)))
-    for k, matrix in enumerate(matrices):
-        data[np.searchsorted(pattern, codes[k]), k] = matrix.data
-    kernels = rbf.Kernels.on(domain.scaled(domain.nodes), _shapes(domain, recipe))
-    blocks = [data[first : first + BLOCK_ENTRIES] for first in range(0, len(data), BLOCK_ENTRIES)]
-    chosen, coefficients = zip(*map_blocks(partial(rbf.Kernels.fit, kernels), blocks), strict=True)
-    rows, columns = np.divmod(pattern, size)
+    local = local.pruned(recipe.min_count, recipe.min_self_count)
+    size, nodes = len(local.states), domain.scaled(domain.nodes)
+    rows, columns, counts = _tabulate(local.counts, size)
+    visits = local.visits().T
+    spans = [
+        slice(i, i + _BLOCK[recipe.estimator])
+        for i in range(0, len(rows), _BLOCK[recipe.estimator])
+    ]
+    cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
+    fitter: Priors | rbf.Kernels
+    blocks: list[Any]
+    counts /= local.lag_frames
+    if recipe.estimator == "counts":
+        fitter = Priors.on(nodes, cell)
+        blocks = [(counts[span], visits[rows[span]]) for span in spans]
+    else:
+        # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
+        limits = recipe.shape_range or (0.002 / cell**2, 1 / cell**2)
+        fitter = rbf.Kernels.on(nodes, np.geomspace(*limits, recipe.shapes))
+        totals = np.where(visits > 0, visits, 1)
+        blocks = [counts[span] / totals[rows[span]] for span in spans]
+    parts = zip(*map_blocks(fitter.fit, blocks), strict=True)
     return Interpolant(
-        states=local.states,
-        parameters=domain.names,
-        lag=local.lag,
-        start=local.start,
-        targets=targets,
-        domain=domain,
-        indptr=np.searchsorted(rows, np.arange(size + 1)).astype(np.int32),
-        indices=columns.astype(np.int32),
-        shapes=kernels.shapes,
-        chosen=np.concatenate(chosen),
-        coefficients=np.concatenate(coefficients),
+        local.states,
+        domain.names,
+        local.lag,
+        local.start,
+        targets,
+        domain,
+        np.searchsorted(rows, np.arange(size + 1)).astype(np.int32),
+        columns.astype(np.int32),
+        _PRUNE_RATIO[recipe.estimator],
+        fitter.shapes,
+        *map(np.concatenate, parts),
     )
 
 
-def _shapes(domain: FeasibilitySet, recipe: Recipe) -> Floats:
-    if recipe.shape_range:
-        return np.geomspace(*recipe.shape_range, recipe.shapes)
-    # The narrowest kernel still reaches across the largest cell, or rows would sag inside it.
-    cell = domain.longest_edge**2 / domain.varying.sum() if domain.varying.any() else 1.0
-    return np.geomspace(0.002, 1.0, recipe.shapes) / cell
+def _tabulate(matrices: Sequence[sparse.csr_array], size: int) -> tuple[Integers, Integers, Floats]:
+    """The rows and columns of the diagonal and all other entries, and each one's value by node."""
+    entries = [matrix.tocoo() for matrix in matrices]
+    codes = [matrix.row.astype(np.int64) * size + matrix.col for matrix in entries]
+    pattern = np.unique(np.concatenate([*codes, np.arange(size) * (size + 1)]))
+    table = np.zeros((len(pattern), len(matrices)))
+    for k, matrix in enumerate(entries):
+        table[np.searchsorted(pattern, codes[k]), k] = matrix.data
+    return pattern // size, pattern % size, table

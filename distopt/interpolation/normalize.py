@@ -7,22 +7,21 @@ from distopt.arrays import Floats, Integers
 from distopt.markov.matrices import Matrices
 
 MIN_ROW_SUM = 0.02
-PRUNE_RATIO = 40_000
 
 
-def normalize(indptr: Integers, indices: Integers, raw: Floats) -> Matrices:
+def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float) -> Matrices:
     """`raw` holds entries and derivatives, (1 + d, entries), on a pattern with a full diagonal.
 
     Negative entries count as zero. A row that sums to under MIN_ROW_SUM becomes absorbing.
-    Entries under 1/PRUNE_RATIO of their row's largest are dropped, and their mass is shared
+    Entries `prune_ratio` times below their row's largest are dropped, and their mass is shared
     equally by the remaining ways out of the state, or stays in it if there are none.
     """
-    return Matrices(*_normalize(indptr, indices, raw), offset=np.zeros(len(raw) - 1))
+    return Matrices(*_normalize(indptr, indices, raw, prune_ratio), offset=np.zeros(len(raw) - 1))
 
 
 @njit(cache=True)
 def _normalize(
-    indptr: Integers, indices: Integers, raw: Floats
+    indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float
 ) -> tuple[Integers, Integers, Floats]:
     parts = len(raw)
     pointers, columns, values = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(raw)
@@ -30,7 +29,9 @@ def _normalize(
     filled = 0
     for i in range(len(indptr) - 1):
         begin, end = indptr[i], indptr[i + 1]
-        cutoff = max(raw[0, begin:end].max(), 0.0) / PRUNE_RATIO
+        cutoff = 0.0
+        for e in range(begin, end):
+            cutoff = max(cutoff, raw[0, e] / prune_ratio)
         total[:], pruned[:] = 0.0, 0.0
         exits = 0
         for e in range(begin, end):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -43,11 +43,19 @@ class LocalModels:
         """About how many independent windows each row has, with shape (nodes, states)."""
         return np.array([counts.sum(axis=1) for counts in self.counts]) / self.lag_frames
 
-    def probabilities(self, min_count: int = 1, min_self_count: int = 0) -> list[sparse.csr_array]:
-        """The row-normalized counts at each node. A row without data stays empty.
+    def probabilities(self) -> list[sparse.csr_array]:
+        """The row-normalized counts at each node. A row without data stays empty."""
+        return [
+            sparse.csr_array(
+                (c.data / np.repeat(c.sum(axis=1), np.diff(c.indptr)), c.indices, c.indptr), c.shape
+            )
+            for c in self.counts
+        ]
 
-        Transitions between states seen under `min_count` times are dropped, and so is every
-        state with under `min_self_count` transitions to itself.
+    def pruned(self, min_count: int, min_self_count: int) -> "LocalModels":
+        """Without the transitions between states that a node saw under `min_count` times.
+
+        A state with under `min_self_count` transitions to itself loses its row and column there.
         """
         matrices = []
         for counts in self.counts:
@@ -55,12 +63,9 @@ class LocalModels:
             lasting = counts.diagonal() >= min_self_count
             keep = lasting[entries.row] & lasting[entries.col]
             keep &= (entries.data >= min_count) | (entries.row == entries.col)
-            rows, columns, values = entries.row[keep], entries.col[keep], entries.data[keep]
-            totals = np.bincount(rows, values, len(self.states))
-            matrices.append(
-                sparse.csr_array((values / totals[rows], (rows, columns)), shape=counts.shape)
-            )
-        return matrices
+            places = entries.row[keep], entries.col[keep]
+            matrices.append(sparse.csr_array((entries.data[keep], places), shape=counts.shape))
+        return replace(self, counts=tuple(matrices))
 
 
 def local_models(

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,16 @@ from distopt.store.records import Records
 from distopt.store.rounds import Node, Outcome, Plan, Request
 from distopt.systems.base import Replicas
 from distopt.systems.sampling import Stretch
+
+_CACHED_SEGMENTS = 256  # whose snapshots stay in memory; each has 4 MB at most
+
+
+class Saved(NamedTuple):
+    """Where a restart snapshot was made, and where it is kept."""
+
+    node: int
+    segment: str
+    row: int
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class RunStore:
         self._plans: list[Plan] = []
         self._segments: dict[str, dict[str, Any]] = {}
         self._trajectories: dict[str, Trajectories] = {}
+        self._saved = lru_cache(_CACHED_SEGMENTS)(lambda name: self._array(name, "saved"))
 
     @classmethod
     def create(cls, path: Path, config: Mapping[str, Any], frame_time: float) -> "RunStore":
@@ -125,19 +137,18 @@ class RunStore:
     def nodes(self, last_round: int) -> list[Node]:
         return [node for plan in self.plans()[: last_round + 1] for node in plan.nodes]
 
-    def saved(self, last_round: int) -> Iterator[tuple[Label, tuple[str, int]]]:
-        """The label and the address of every restart snapshot, in an order fixed by the plans."""
+    def saved(self, last_round: int) -> Iterator[tuple[Label, Saved]]:
+        """Every restart snapshot with its label, in an order fixed by the plans."""
         for request in self._requests(last_round):
             for name in (_segment(request.name, number) for number in range(request.segments)):
                 for index, label in enumerate(self._required(name)["saved_labels"]):
-                    yield (label if isinstance(label, str) else tuple(label)), (name, index)
+                    yield (
+                        (label if isinstance(label, str) else tuple(label)),
+                        Saved(request.node, name, index),
+                    )
 
-    def snapshots(self, addresses: Sequence[tuple[str, int]]) -> Replicas:
-        rows = {}
-        for name in {name for name, _ in addresses}:
-            saved = self._array(name, "saved")
-            rows |= {(n, index): saved[index].copy() for n, index in addresses if n == name}
-        return np.array([rows[address] for address in addresses])
+    def snapshots(self, wanted: Sequence[Saved]) -> Replicas:
+        return np.array([self._saved(saved.segment)[saved.row] for saved in wanted])
 
     def write_models(self, local: LocalModels, catalogue: Catalogue) -> None:
         """Replaces the earlier rounds' local models, which the trajectories can give again."""

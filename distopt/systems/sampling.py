@@ -12,7 +12,7 @@ from distopt.markov.labels import Label, as_label
 from distopt.systems.base import Replicas, Segment, System
 
 _MAX_SAVED_BYTES = 4e6
-_SAVED_PER_LABEL = 4
+_SAVED_PER_LABEL = 8
 _FRAMES_BEFORE_THINNING = 32
 
 
@@ -76,7 +76,8 @@ def _run(system: System, job: Job) -> Stretch:
     labels = [_label(system, replicas, job.count)]
     most = min(job.snapshots, max(1, int(_MAX_SAVED_BYTES // np.asarray(replicas)[:1].nbytes)))
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
-    reservoir.offer(replicas, labels[0])
+    if job.replicas is None:  # any other first frame was made elsewhere
+        reservoir.offer(replicas, labels[0])
     for later in system.advance(replicas, segment):
         replicas = later
         labels.append(_label(system, replicas, job.count))

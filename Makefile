@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test lint env
+
+demo: $(READY)
+	$(BIN)/distopt run chain --out runs/chain
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+env: $(READY)
+
+$(READY): environment.yml pyproject.toml
+	$(PYTHON) scripts/create_env.py .venv
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,9 @@
+# What PyPI does not have. Everything else comes from pyproject.toml.
+name: distopt
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - hoomd>=7.1
+  - pip
