@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from distopt.errors import InputError
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 Integers = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 

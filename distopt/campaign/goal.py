@@ -71,7 +71,7 @@ def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> No
             f"The target {name} cannot be reached from the start within {problem.intervals} lags. "
             "Lengthen the duration."
         )
-    nearby = [model.states[i] for i in np.flatnonzero(reached)]
+    nearby = [model.states[i] for i in np.flatnonzero(reached).tolist()]
     first = label_text(model.states[int(problem.target.argmax())])
     raise TargetError(
         f"The target {name} cannot be reached from the start: no known transitions lead there. "

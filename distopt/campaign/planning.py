@@ -200,7 +200,7 @@ class _Draft:
     def restarts(self, node: int, states: Sequence[Label], counts: Integers) -> None:
         if counts.any():
             offsets = (np.array(self.points) - self.points[node]) / self.planner.lattice.spacing
-            wanted = {states[i]: int(counts[i]) for i in np.flatnonzero(counts)}
+            wanted = {states[i]: int(counts[i]) for i in np.flatnonzero(counts).tolist()}
             replicas = self.starts.near(wanted, np.linalg.norm(offsets, axis=1), self.rng)
             self._request(node, len(replicas), self.planner.restart_frames, replicas)
 

@@ -70,7 +70,7 @@ class Evaluation:
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
         self.path = propagate(model, problem, values)
-        terms = (*problem.terms, Smoothing(problem.smoothing_weight))
+        terms: tuple[Term, ...] = (*problem.terms, Smoothing(problem.smoothing_weight))
         self._model, self._scores = model, [term(self.path) for term in terms]
         self.value = sum(score.value for score in self._scores)
 

@@ -40,7 +40,7 @@ class FeasibilitySet(Domain):
         if len(outside):
             feet = self._surface.closest(scaled[outside])[1]
             moves = (feet - scaled[outside]) * self.scale[self.varying]
-            projected[np.ix_(outside, self.varying)] += moves
+            projected[outside[:, None], np.flatnonzero(self.varying)] += moves
             for limit in (self.lower, self.upper):  # so that a value on a bound prints as such
                 projected = np.where(abs(projected - limit) < 1e-14 * self.scale, limit, projected)
         return np.clip(projected, self.lower, self.upper)

@@ -16,7 +16,8 @@ def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: flo
     Entries `prune_ratio` times below their row's largest are dropped, and their mass is shared
     equally by the remaining ways out of the state, or stays in it if there are none.
     """
-    return Matrices(*_normalize(indptr, indices, raw, prune_ratio), offset=np.zeros(len(raw) - 1))
+    pointers, columns, values = _normalize(indptr, indices, raw, prune_ratio)
+    return Matrices(pointers, columns, values, np.zeros(len(raw) - 1))
 
 
 @njit(cache=True)

@@ -43,29 +43,34 @@ def stream_slot(stream: Stream) -> tuple[int, int]:
     return seed, block * _STEPS_PER_SEGMENT
 
 
-def new_simulation(snapshot: Any, stream: Stream, steps: int) -> Any:
-    """A simulation of `snapshot` that has `stream` to itself for `steps` time steps."""
-    if steps > _STEPS_PER_SEGMENT:
+def new_simulation(snapshot: Any, stream: Stream, steps: int, skip: int = 0) -> Any:
+    """A simulation of `snapshot` that has `stream` to itself for `steps` time steps.
+
+    Simulations that share a stream each `skip` the steps that the others use.
+    """
+    if skip + steps > _STEPS_PER_SEGMENT:
         raise SimulationError(
             f"A segment of {steps} steps is too long for one random stream. Lower sampling.segment."
         )
     hoomd = require_hoomd()
     seed, first_step = stream_slot(stream)
     simulation = hoomd.Simulation(hoomd.device.CPU(notice_level=1), seed=seed)
-    simulation.timestep = first_step
+    simulation.timestep = first_step + skip
     simulation.create_state_from_snapshot(snapshot)
     return simulation
 
 
-def gsd_frames(path: Path) -> Iterator[Any]:
-    """The frames of a GSD file."""
+def gsd_frames(path: Path, only: int | None = None) -> Iterator[Any]:
+    """The frames of a GSD file, or `only` the one with that index."""
     import gsd.hoomd
 
     try:
         with gsd.hoomd.open(path) as trajectory:
             if not len(trajectory):
                 raise InputError(f"{path} holds no frames. Was its writer flushed?")
-            yield from trajectory
+            if only is not None and not -len(trajectory) <= only < len(trajectory):
+                raise InputError(f"{path} has no frame {only}, only 0 to {len(trajectory) - 1}.")
+            yield from trajectory if only is None else [trajectory[only]]
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.") from None
     except (RuntimeError, OSError) as error:

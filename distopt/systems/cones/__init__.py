@@ -1,0 +1,1 @@
+"""Conical subunits that assemble into a capsid around a nanoparticle."""

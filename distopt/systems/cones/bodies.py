@@ -1,0 +1,130 @@
+"""A configuration of rigid bodies: its label, and how to build one.
+
+Row 0 of an array of bodies is the nanoparticle. Each row holds a position, an orientation, a
+velocity and an angular momentum, the last as a quaternion in HOOMD's convention.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.errors import InputError
+from distopt.systems.cones.physics import HEXAMER, INERTIA, KINDS, LABEL_BEAD, PENTAMER, Geometry
+
+POSITION, ORIENTATION, VELOCITY, MOMENTUM = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, 14)
+COLUMNS = 14
+
+_TRIES = 2000  # for each subunit of a bath
+
+
+@dataclass(frozen=True)
+class Bodies:
+    """`kinds` has one entry per subunit, that is, per row after the first. `box` has 3 sides."""
+
+    rows: Floats
+    kinds: Integers
+    box: Floats
+
+    def wrap(self, vectors: Floats) -> Floats:
+        return vectors - self.box * np.floor(vectors / self.box + 0.5)
+
+    def beads(self, geometry: Geometry) -> Floats:
+        """Positions relative to the nanoparticle, with shape (subunits, beads, 3)."""
+        return self.wrap(_beads(self.rows[1:], geometry) - self.rows[0, POSITION])
+
+    def attached(self, geometry: Geometry) -> Flags:
+        distances = np.linalg.norm(self.beads(geometry)[:, LABEL_BEAD], axis=1)
+        return distances < geometry.attached_within
+
+    def label(self, geometry: Geometry) -> tuple[int, int, int, int, int]:
+        """(nP, nH, IH, bHH, bHP), over the attached subunits."""
+        attached = self.attached(geometry)
+        points, kinds = self.beads(geometry)[attached, LABEL_BEAD], self.kinds[attached]
+        radii = geometry.radii[kinds, LABEL_BEAD]
+        touching = np.linalg.norm(points[:, None] - points, axis=2) < radii[:, None] + radii + 2
+        hexamers = kinds == HEXAMER
+        mixed, count = touching[hexamers][:, ~hexamers], int(hexamers.sum())
+        like = (int(touching[hexamers][:, hexamers].sum()) - count) // 2
+        return len(kinds) - count, count, int((mixed.sum(axis=1) == 2).sum()), like, int(mixed.sum())
+
+    def capsid(self, geometry: Geometry) -> "Bodies":
+        """The nanoparticle, moved to the origin, with only its attached subunits."""
+        attached = self.attached(geometry)
+        rows = self.rows[np.append(True, attached)]
+        rows[:, POSITION] = self.wrap(rows[:, POSITION] - rows[0, POSITION])
+        return Bodies(rows, self.kinds[attached], self.box)
+
+
+def bare_nanoparticle() -> Bodies:
+    return Bodies(np.eye(1, COLUMNS, ORIENTATION.start), np.zeros(0, int), np.ones(3))
+
+
+def icosahedral_capsid(geometry: Geometry) -> Bodies:
+    """T=4: a pentamer on each vertex of an icosahedron, and a hexamer over each edge."""
+    golden = (1 + 5**0.5) / 2
+    signs = itertools.product((-1, 1), (-golden, golden), range(3))
+    vertices = np.array([np.roll([0, a, b], shift) for a, b, shift in signs])
+    edges = [a + b for a, b in itertools.combinations(vertices, 2) if np.linalg.norm(a - b) < 2.1]
+    outward = np.concatenate([vertices, edges])
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    turns = [Rotation.align_vectors(-direction, [0, 0, 1])[0] for direction in outward]
+    rows = np.zeros((len(outward), COLUMNS))
+    rows[:, POSITION] = outward * (geometry.well_radius + geometry.offsets[0])
+    rows[:, ORIENTATION] = np.roll([turn.as_quat() for turn in turns], 1, axis=1)
+    kinds = np.repeat([PENTAMER, HEXAMER], [len(vertices), len(edges)])
+    return Bodies(np.concatenate([bare_nanoparticle().rows, rows]), kinds, np.ones(3))
+
+
+def in_new_bath(
+    capsid: Bodies, kinds: Integers, box: Floats, geometry: Geometry, rng: np.random.Generator
+) -> Bodies:
+    """A capsid at the origin, made up to `kinds` with free subunits that overlap nothing.
+
+    All bodies get thermal velocities.
+    """
+    bodies = Bodies(np.zeros((1 + len(kinds), COLUMNS)), kinds, box)
+    bodies.rows[0], placed = capsid.rows[0], np.zeros(len(kinds), bool)
+    for kind, name in enumerate(KINDS):
+        own, slots = capsid.rows[1:][capsid.kinds == kind], np.flatnonzero(kinds == kind)
+        if len(own) > len(slots):
+            raise InputError(
+                f"The start has {len(own)} attached {name} subunits, but the system has only "
+                f"{len(slots)}. Raise system.{('pentamers', 'hexamers')[kind]}."
+            )
+        bodies.rows[1 + slots[: len(own)]], placed[slots[: len(own)]] = own, True
+    beads, radii = _beads(bodies.rows[1:], geometry), geometry.radii[kinds]
+    reach = 2 * (abs(geometry.offsets) + geometry.radii[HEXAMER]).max()
+    for i in np.flatnonzero(~placed)[::-1]:  # hexamers first, while there is room
+        row = bodies.rows[1 + i]
+        for _ in range(_TRIES):
+            row[POSITION], row[ORIENTATION] = (rng.random(3) - 0.5) * box, rng.normal(size=4)
+            row[ORIENTATION] /= np.linalg.norm(row[ORIENTATION])
+            beads[i] = _beads(row[None], geometry)[0]
+            if np.linalg.norm(bodies.wrap(beads[i, LABEL_BEAD])) < geometry.keep_out:
+                continue
+            centres = bodies.wrap(bodies.rows[1:, POSITION] - row[POSITION])
+            near = placed & ((centres**2).sum(axis=1) < reach**2)
+            gaps = np.linalg.norm(bodies.wrap(beads[near][:, :, None] - beads[i]), axis=3)
+            if (gaps >= radii[near][:, :, None] + radii[i]).all():
+                break
+        else:
+            raise InputError(
+                f"{len(kinds)} subunits do not fit into a box of {box[0]:g} without overlaps. "
+                "Raise system.box, or use fewer."
+            )
+        placed[i] = True
+    bodies.rows[:, VELOCITY] = rng.normal(size=(len(bodies.rows), 3))
+    spin = rng.normal(size=(len(kinds), 3)) * np.sqrt(INERTIA[kinds])
+    scalar, vector = bodies.rows[1:, 3:4], bodies.rows[1:, 4:7]
+    product = [-(vector * spin).sum(axis=1, keepdims=True), scalar * spin + np.cross(vector, spin)]
+    bodies.rows[1:, MOMENTUM] = 2 * np.concatenate(product, axis=1)
+    return bodies
+
+
+def _beads(rows: Floats, geometry: Geometry) -> Floats:
+    w, x, y, z = rows[:, ORIENTATION].T
+    axes = np.column_stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
+    return rows[:, None, POSITION] + geometry.offsets[:, None] * axes[:, None]

@@ -1,0 +1,139 @@
+"""The cones as a system."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.errors import InputError
+from distopt.markov.labels import Label
+from distopt.systems.base import Replicas, Segment, System
+from distopt.systems.cones.bodies import Bodies, bare_nanoparticle, icosahedral_capsid, in_new_bath
+from distopt.systems.cones.engine import Box, Neighbours
+from distopt.systems.cones.frames import bodies_in
+from distopt.systems.cones.physics import HEXAMER, PENTAMER, TIME_STEP, Geometry
+from distopt.systems.hoomd import gsd_frames, require_hoomd
+
+
+def _is_capsid(label: Label) -> bool:
+    return label[:3] == (12, 30, 30)
+
+
+def _is_shell(label: Label) -> bool:
+    return isinstance(label, tuple) and label[0] + label[1] >= 30 and label[2] >= 10
+
+
+class Cones(System):
+    """A replica holds the rows of its bodies: the nanoparticle, the pentamers, the hexamers.
+
+    Labels are (nP, nH, IH, bHH, bHP). Models use the first three, unless `fine_states` is set.
+    """
+
+    parameters = ("E_HP", "E_HH")
+
+    def __init__(
+        self,
+        pentamers: int = 90,
+        hexamers: int = 210,
+        box: float = 120.0,
+        height: float = 4.0,
+        angle: float = 17.8,
+        radius: float = 3.85,
+        pentamer_ratio: float = 0.77,
+        nanoparticle_radius: float = 8.3,
+        attached_within: float = 0.0,
+        equilibration: float = 50.0,
+        fine_states: bool = False,
+    ) -> None:
+        """`attached_within` is by default 4.7 more than the nanoparticle's radius."""
+        attached_within = attached_within or nanoparticle_radius + 4.7
+        self.geometry = Geometry(height, angle, radius, pentamer_ratio, nanoparticle_radius, attached_within)
+        sizes = {**vars(self.geometry), "pentamers": pentamers, "hexamers": hexamers, "equilibration": equilibration}
+        for key, value in sizes.items():
+            if not 0 < value < (90 if key == "angle" else 1e5):
+                raise InputError(f"system.{key} is {value:g}, which is out of range. It must be positive.")
+        if self.geometry.radii.min() <= 0:
+            raise InputError("These cones end in a point before their last bead. Lower system.height.")
+        self.neighbours = Neighbours()
+        smallest = 2 * (self.geometry.keep_out + self.neighbours.buffer + height + radius)
+        if not box >= smallest:
+            raise InputError(f"system.box is {box:g}, but a capsid needs at least {smallest:.3g}.")
+        self.kinds = np.repeat([PENTAMER, HEXAMER], [pentamers, hexamers])
+        self.box, self.equilibration, self.fine_states = np.full(3, float(box)), equilibration, fine_states
+        self.targets = {"capsid": _is_capsid, "shell": _is_shell}
+
+    def bodies(self, replica: Floats) -> Bodies:
+        return Bodies(replica, self.kinds, self.box)
+
+    def initial(self, count: int, rng: np.random.Generator) -> Replicas:
+        return np.array([self._bathe(bare_nanoparticle(), rng) for _ in range(count)])
+
+    def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
+        steps = math.ceil(segment.frame_time / TIME_STEP - 1e-9)
+        total, dt = steps * len(segment.schedule), segment.frame_time / steps
+        first = len(replicas) * self._settling_steps  # `refresh` has the steps before
+        boxes = [self._box(r, dt, segment, total, first + i * total) for i, r in enumerate(replicas)]
+        for depths in segment.schedule:
+            yield np.array([box.run(depths, steps) for box in boxes])
+
+    def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
+        """Replaces the bath, and lets it settle while the capsid is held."""
+        rng, steps, fresh = segment.stream.generator(), self._settling_steps, []
+        for i, replica in enumerate(replicas):
+            rows = self._bathe(self.bodies(replica).capsid(self.geometry), rng)
+            held = self.bodies(rows).attached(self.geometry)
+            if not held.all():
+                box = self._box(rows, TIME_STEP, segment, steps, i * steps, held)
+                rows = box.run(segment.schedule[0], steps)
+            fresh.append(rows)
+        return np.array(fresh)
+
+    def label(self, replicas: Replicas) -> Sequence[Label]:
+        return [self.bodies(replica).label(self.geometry) for replica in replicas]
+
+    def coarsen(self, label: Label) -> Label:
+        return label if self.fine_states else label[:3]
+
+    def load(self, source: str) -> Replicas | None:
+        """`empty`, `t4`, `FILE.gsd` for its last frame, or `FILE.gsd:N` for frame N."""
+        if source in ("empty", "t4"):
+            capsid = icosahedral_capsid(self.geometry) if source == "t4" else bare_nanoparticle()
+        elif match := re.fullmatch(r"(?i)(.*\.gsd)(?::(-?\d+))?", source):
+            (frame,) = gsd_frames(Path(match[1]), only=int(match[2] or -1))
+            capsid = bodies_in(frame, self.geometry, Path(match[1])).capsid(self.geometry)
+        else:
+            return None
+        return self._bathe(capsid, np.random.default_rng(0))[None]  # `refresh` draws another bath
+
+    def read(self, path: Path) -> Iterator[Label]:
+        for frame in gsd_frames(path):
+            yield bodies_in(frame, self.geometry, path).label(self.geometry)
+
+    def check(self, lower: Floats, upper: Floats) -> None:
+        require_hoomd()
+        for name, low, high in zip(self.parameters, lower, upper, strict=True):
+            if low < 0.5 or high > 3:
+                raise InputError(
+                    f"{name} ranges from {low:g} to {high:g}, but must lie within 0.5 to 3. Below, "
+                    "beads sink into each other; above, the wells are too stiff for the time step."
+                )
+        self.initial(1, np.random.default_rng(0))
+
+    def describe(self) -> str:
+        return f"{len(self.kinds)} cones on HOOMD-blue"
+
+    @property
+    def _settling_steps(self) -> int:
+        return math.ceil(self.equilibration / TIME_STEP)
+
+    def _bathe(self, capsid: Bodies, rng: np.random.Generator) -> Floats:
+        return in_new_bath(capsid, self.kinds, self.box, self.geometry, rng).rows
+
+    def _box(
+        self, rows: Floats, dt: float, segment: Segment, steps: int, skip: int, held: Flags | None = None
+    ) -> Box:
+        bodies = self.bodies(rows)
+        return Box(bodies, self.geometry, self.neighbours, dt, segment.stream, steps, skip, held)
