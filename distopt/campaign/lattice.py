@@ -19,7 +19,7 @@ _TOO_CLOSE = 0.05  # of the spacing; nearer nodes would only make the kernel mat
 
 @dataclass(frozen=True)
 class Lattice:
-    """A grid over the bounds. `first` pairs each initial node with how it is to be sampled.
+    """A grid over the bounds. `first` pairs each node of the config with how to sample it.
 
     A parameter's `ticks` pass through its bounds and the ends of its initial range, and are at
     most its `spacing` apart. `max_edge` and `margin` are in scaled units.

@@ -50,23 +50,27 @@ class Planner:
     def first(self) -> Plan:
         """Round 0. Making it shows most faults of a config before anything is started."""
         draft = _Draft(self, [], Starts(self.config, self.system))
-        for point, group in self.lattice.first:
-            frames = self._frames(group.length, "sampling.nodes.length") if group.length else None
-            draft.trajectories(draft.node(point, "initial"), group, frames)
-        plan, budget = draft.plan(), self.config.budget
+        budget, sampling = self.config.budget, self.config.sampling
+        frames = sum(
+            (group.trajectories or sampling.trajectories) * self.length(group)
+            for _, group in self.lattice.first
+        )
         for key, needed, allowed in (
-            ("time", plan.frames * self.frame_time, budget.time or np.inf),
-            ("nodes", len(plan.nodes), budget.nodes),
+            ("time", frames * self.frame_time, budget.time or np.inf),
+            ("nodes", len({tuple(point) for point, _ in self.lattice.first}), budget.nodes),
+            ("rounds", 1 + max(group.round for _, group in self.lattice.first), budget.rounds),
         ):
             if needed > allowed * (1 + 1e-9):
                 raise InputError(
-                    f"budget.{key} is {allowed:g}, but the first round alone needs {needed:.10g}. "
+                    f"budget.{key} is {allowed:g}, but the config's own nodes need {needed:.10g}. "
                     "Raise it, or start with fewer nodes or trajectories."
                 )
+        if not self._configured(draft):
+            raise InputError("Every entry of sampling.nodes has round = 1. Put some in round 0.")
         count = build.intervals(self.config)
         domain = self.lattice.cover(np.array(draft.points))
         Corridor(build.limits(self.config, count), domain, np.arange(count) * self.config.model.lag)
-        return plan
+        return draft.plan()
 
     def next(
         self, store: RunStore, local: LocalModels, domain: FeasibilitySet, paths: Sequence[Path]
@@ -78,6 +82,8 @@ class Planner:
         """
         plans, budget = store.plans(), self.config.budget
         draft = _Draft(self, plans, Starts(self.config, self.system, store, len(plans) - 1))
+        if self._configured(draft):
+            return draft.plan()
         points = np.concatenate([path.values for path in paths]) if paths else local.nodes
         cells = self.lattice.beyond(domain, points)
         least, missing, thin = self._shortfall(plans, local, domain, paths, draft.starts)
@@ -106,6 +112,16 @@ class Planner:
             for node in range(len(draft.points)):
                 draft.trajectories(node, NodeGroup(at={}))
         return draft.plan() if draft.requests else "budget"
+
+    def length(self, group: NodeGroup) -> int:
+        return self._frames(group.length, "sampling.nodes.length") if group.length else self.frames
+
+    def _configured(self, draft: "_Draft") -> bool:
+        """Adds the nodes that the config asks for in this round, if there are any."""
+        for point, group in self.lattice.first:
+            if group.round == draft.round:
+                draft.trajectories(draft.node(point, "initial"), group)
+        return bool(draft.requests)
 
     def _shortfall(
         self,
@@ -188,14 +204,16 @@ class _Draft:
         )
         return len(self.points) - 1
 
-    def trajectories(self, node: int, group: NodeGroup, frames: int | None = None) -> None:
+    def trajectories(self, node: int, group: NodeGroup) -> None:
         config = self.planner.config
         count, weights = (
             group.trajectories or config.sampling.trajectories,
             group.start or config.goal.start,
         )
+        if weights and self.round:  # it is too late now to ask for another config
+            weights = self.starts.available(weights)
         replicas = self.starts.draw(weights, count, self.rng) if weights else None
-        self._request(node, count, frames or self.planner.frames, replicas)
+        self._request(node, count, self.planner.length(group), replicas)
 
     def restarts(self, node: int, states: Sequence[Label], counts: Integers) -> None:
         if counts.any():

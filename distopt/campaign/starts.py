@@ -1,5 +1,6 @@
 """Finds replicas to start trajectories from: the system's named starts, files, or saved states."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,6 +14,8 @@ from distopt.errors import InputError
 from distopt.markov.labels import Label, as_label, matcher, nearest_labels, sort_labels
 from distopt.store.run import RunStore, Saved
 from distopt.systems.base import Replicas, System
+
+log = logging.getLogger("distopt")
 
 _VARIETY = 32  # the fewest different snapshots that restarts from a state should draw on
 
@@ -68,11 +71,29 @@ class Starts:
         parts = [self._draw(source, n, rng) for source, n in zip(weights, counts, strict=True)]
         return np.concatenate([part for part in parts if len(part)])
 
+    def available(self, weights: Mapping[str, float]) -> dict[str, float]:
+        """Without the states of which no snapshot is saved, unless that would leave nothing."""
+        lacking = [
+            source
+            for source in weights
+            if not self._matching(source)
+            and load_source(self._config, self._system, source) is None
+        ]
+        if lacking and len(lacking) < len(weights):
+            log.warning(
+                "No snapshot of %s is saved, so nothing starts there.", " or ".join(lacking)
+            )
+            return {source: weight for source, weight in weights.items() if source not in lacking}
+        return dict(weights)
+
+    def _matching(self, source: str) -> tuple[Label, ...]:
+        return sort_labels(filter(matcher([source], self._system.targets), self.saved))
+
     def _draw(self, source: str, count: int, rng: np.random.Generator) -> Replicas:
         loaded = load_source(self._config, self._system, source)
         if loaded is not None:
             return loaded[rng.integers(len(loaded), size=count)]
-        states = sort_labels(filter(matcher([source], self._system.targets), self.saved))
+        states = self._matching(source)
         if not states:
             hint = (
                 nearest_labels(source, list(self.saved), self._system.targets)

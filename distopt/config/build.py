@@ -19,7 +19,10 @@ from distopt.markov.model import Model, Restricted, check_derivatives
 from distopt.systems.base import System
 from distopt.systems.markov import MarkovSystem
 
-SYSTEMS = {"chain": "distopt.systems.chain.system:Chain", "cones": "distopt.systems.cones.system:Cones"}
+SYSTEMS = {
+    "chain": "distopt.systems.chain.system:Chain",
+    "cones": "distopt.systems.cones.system:Cones",
+}
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
 
 

@@ -88,6 +88,7 @@ class ModelSection(Section):
 
 class NodeGroup(Section):
     at: dict[str, Numbers]
+    round: Literal[0, 1] = 0
     start: Weights | None = None
     trajectories: PositiveCount | None = None
     length: Positive | None = None

@@ -48,7 +48,13 @@ class Bodies:
         hexamers = kinds == HEXAMER
         mixed, count = touching[hexamers][:, ~hexamers], int(hexamers.sum())
         like = (int(touching[hexamers][:, hexamers].sum()) - count) // 2
-        return len(kinds) - count, count, int((mixed.sum(axis=1) == 2).sum()), like, int(mixed.sum())
+        return (
+            len(kinds) - count,
+            count,
+            int((mixed.sum(axis=1) == 2).sum()),
+            like,
+            int(mixed.sum()),
+        )
 
     def capsid(self, geometry: Geometry) -> "Bodies":
         """The nanoparticle, moved to the origin, with only its attached subunits."""

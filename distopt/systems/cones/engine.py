@@ -1,28 +1,31 @@
 """One box of cones in HOOMD."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats
 from distopt.systems.base import Stream
 from distopt.systems.cones.bodies import MOMENTUM, ORIENTATION, POSITION, VELOCITY, Bodies
-from distopt.systems.cones.physics import BEADS, INERTIA, KINDS, LABEL_BEAD, TYPES, Geometry, bead_type
+from distopt.systems.cones.physics import INERTIA, TYPES, Cores, Geometry, Wells
 from distopt.systems.hoomd import new_simulation, require_hoomd
 
-# Lennard-Jones with σ this much larger and ε to match has no attraction left to speak of, and is
-# several times faster than the potentials with a free exponent.
-_STRETCH = 100.0
 
+class Forces(Protocol):
+    """A way to compute the cones' forces. It is made from a simulation of the bodies alone."""
 
-@dataclass(frozen=True)
-class Neighbours:
-    """How neighbours are listed. It changes the speed alone; docs/benchmarks.md has the figures."""
+    forces: list[Any]
+    rigid: Any
 
-    method: str = "Tree"
-    buffer: float = 3.0
-    shared: bool = True
+    def __init__(
+        self, simulation: Any, geometry: Geometry, cores: Cores, buffer: float
+    ) -> None: ...
+
+    def set_wells(self, wells: Wells) -> None: ...
+
+    def energies(self) -> tuple[float, float]:
+        """The total Morse and repulsive energy."""
+        ...
 
 
 class Box:
@@ -32,7 +35,8 @@ class Box:
         self,
         bodies: Bodies,
         geometry: Geometry,
-        neighbours: Neighbours,
+        forces: type[Forces],
+        buffer: float,
         dt: float,
         stream: Stream,
         steps: int,
@@ -40,49 +44,30 @@ class Box:
         held: Flags | None = None,
     ) -> None:
         hoomd = require_hoomd()
-        self._geometry, self._count, self._depths = geometry, len(bodies.rows), None
+        self._geometry, self._count = geometry, len(bodies.rows)
+        self._depths: list[float] = []
         self.simulation = new_simulation(_snapshot(bodies), stream, steps, skip)
-        rigid = hoomd.md.constrain.Rigid()
-        for kind, name in enumerate(KINDS):
-            rigid.body[name] = {
-                "constituent_types": [bead_type(kind, bead) for bead in range(BEADS)],
-                "positions": [(0, 0, z) for z in geometry.offsets],
-                "orientations": [(1, 0, 0, 0)] * BEADS,
-            }
-        rigid.create_bodies(self.simulation.state)
-        lists = [
-            getattr(hoomd.md.nlist, neighbours.method)(neighbours.buffer, exclusions=("body",))
-            for _ in range(2)
-        ]
-        self.morse = hoomd.md.pair.Morse(lists[0], default_r_cut=0, mode="shift")
-        self.morse.params.default = {"D0": 0, "alpha": 1, "r0": 1}
-        for pair, (*_, cutoff) in geometry.attractions(0, 0).items():
-            self.morse.r_cut[pair] = cutoff
-        self.repulsion = hoomd.md.pair.LJ(lists[not neighbours.shared], default_r_cut=0, mode="shift")
-        self.repulsion.params.default = {"epsilon": 0, "sigma": 1}
-        cores = geometry.repulsions()
-        moving = hoomd.filter.Rigid(("center", "free"))
+        self.simulation.operations.tuners.clear()  # so few particles gain nothing from sorting
+        cores, moving = geometry.repulsions(), np.arange(self._count)
         if held is not None:
-            wall = 1.0, geometry.keep_out, geometry.keep_out
-            cores |= {("S", bead_type(kind, LABEL_BEAD)): wall for kind in range(len(KINDS))}
-            moving = hoomd.filter.Tags((1 + np.flatnonzero(~held)).tolist())
-        for pair, (strength, sigma, cutoff) in cores.items():
-            self.repulsion.params[pair] = {"epsilon": strength / _STRETCH**12, "sigma": sigma * _STRETCH}
-            self.repulsion.r_cut[pair] = cutoff
+            cores, moving = cores | geometry.fence(), 1 + np.flatnonzero(~held)
+        self.forces = forces(self.simulation, geometry, cores, buffer)
+        bath = hoomd.md.methods.Langevin(
+            hoomd.filter.Tags(moving.tolist()), kT=1.0, default_gamma=1.0, default_gamma_r=(1, 1, 1)
+        )
         self.simulation.operations.integrator = hoomd.md.Integrator(
             dt,
             integrate_rotational_dof=True,
-            forces=[self.morse, self.repulsion],
-            methods=[hoomd.md.methods.Langevin(moving, 1.0, default_gamma=1.0, default_gamma_r=(1, 1, 1))],
-            rigid=rigid,
+            forces=self.forces.forces,
+            methods=[bath],
+            rigid=self.forces.rigid,
         )
 
     def run(self, depths: Floats, steps: int) -> Floats:
         """Advances at the depths (E_HP, E_HH), and returns the rows of the bodies."""
-        if tuple(depths) != self._depths:
-            self._depths = tuple(depths)
-            for pair, (depth, r0, alpha, _) in self._geometry.attractions(*depths).items():
-                self.morse.params[pair] = {"D0": depth, "alpha": alpha, "r0": r0}
+        if depths.tolist() != self._depths:
+            self._depths = depths.tolist()
+            self.forces.set_wells(self._geometry.attractions(*self._depths))
         self.simulation.run(steps)
         snapshot = self.simulation.state.get_snapshot()
         particles = snapshot.particles
@@ -96,7 +81,8 @@ def _snapshot(bodies: Bodies) -> Any:
     particles, rows = snapshot.particles, bodies.rows
     particles.N, particles.types = len(rows), TYPES
     particles.typeid[:] = [TYPES.index("S"), *bodies.kinds]
-    particles.position[:], particles.orientation[:] = bodies.wrap(rows[:, POSITION]), rows[:, ORIENTATION]
+    particles.position[:] = bodies.wrap(rows[:, POSITION])
+    particles.orientation[:] = rows[:, ORIENTATION]
     particles.velocity[:], particles.angmom[:] = rows[:, VELOCITY], rows[:, MOMENTUM]
     particles.moment_inertia[1:] = INERTIA[bodies.kinds]
     return snapshot

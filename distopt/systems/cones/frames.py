@@ -24,7 +24,10 @@ def bodies_in(frame: Any, geometry: Geometry, path: Path) -> Bodies:
         raise InputError(f"{path} has a tilted box. The cones need one with right angles.")
     order = np.concatenate([core, subunits])
     rows = np.zeros((len(order), COLUMNS))
-    rows[:, POSITION], rows[:, ORIENTATION] = particles.position[order], particles.orientation[order]
+    rows[:, POSITION], rows[:, ORIENTATION] = (
+        particles.position[order],
+        particles.orientation[order],
+    )
     rows[:, ORIENTATION] /= np.linalg.norm(rows[:, ORIENTATION], axis=1, keepdims=True)
     bodies = Bodies(rows, np.array([KINDS.index(name) for name in names[subunits]]), box[:3])
     # A writer that leaves out orientations makes gsd repeat those of frame 0.

@@ -17,7 +17,10 @@ TIME_STEP = 0.02
 INERTIA = np.array([[8.171, 8.171, 4.447], [7.266, 7.266, 2.636]])  # by kind
 CORE_DEPTH = (6.3, 7.0)  # of the nanoparticle's well, by kind
 
-Pair = tuple[str, str]
+#: For pairs of particle types: the Morse depth, position, steepness and cutoff.
+Wells = dict[tuple[str, str], tuple[float, float, float, float]]
+#: For pairs of particle types: ε, σ and the cutoff of `4 ε (σ/r)¹²`.
+Cores = dict[tuple[str, str], tuple[float, float, float]]
 
 
 def bead_type(kind: int, bead: int) -> str:
@@ -63,8 +66,7 @@ class Geometry:
         """How far from the nanoparticle a new bath keeps its subunits' label beads."""
         return self.attached_within + 2
 
-    def attractions(self, hexamer_pentamer: float, hexamer_hexamer: float) -> dict[Pair, tuple[float, float, float, float]]:
-        """Morse depth, position, steepness and cutoff."""
+    def attractions(self, hexamer_pentamer: float, hexamer_hexamer: float) -> Wells:
         wells = {}
         for kind, depth in ((PENTAMER, hexamer_pentamer), (HEXAMER, hexamer_hexamer)):
             for bead in range(1, BEADS - 1):
@@ -75,8 +77,7 @@ class Geometry:
             wells["S", bead_type(kind, 0)] = CORE_DEPTH[kind], self.well_radius, 2.0, cutoff
         return wells
 
-    def repulsions(self) -> dict[Pair, tuple[float, float, float]]:
-        """ε, σ and cutoff of `4 ε (σ/r)¹²`."""
+    def repulsions(self) -> Cores:
         radii, cores = self.radii, {}
 
         def repel(a: int, i: int, b: int, j: int, strength: float = 0.5, reach: float = 1) -> None:
@@ -97,3 +98,8 @@ class Geometry:
             sigma = self.nanoparticle_radius + radii[kind, bead]
             cores["S", bead_type(kind, bead)] = 0.5, sigma, sigma
         return cores
+
+    def fence(self) -> Cores:
+        """Keeps free subunits from attaching while a bath settles."""
+        wall = 1.0, self.keep_out, self.keep_out
+        return {("S", bead_type(kind, LABEL_BEAD)): wall for kind in (PENTAMER, HEXAMER)}

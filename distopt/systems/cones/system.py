@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from distopt.arrays import Flags, Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label
 from distopt.systems.base import Replicas, Segment, System
+from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.bodies import Bodies, bare_nanoparticle, icosahedral_capsid, in_new_bath
-from distopt.systems.cones.engine import Box, Neighbours
+from distopt.systems.cones.body_forces import BodyForces
+from distopt.systems.cones.engine import Box, Forces
 from distopt.systems.cones.frames import bodies_in
 from distopt.systems.cones.physics import HEXAMER, PENTAMER, TIME_STEP, Geometry
 from distopt.systems.hoomd import gsd_frames, require_hoomd
@@ -44,25 +47,44 @@ class Cones(System):
         radius: float = 3.85,
         pentamer_ratio: float = 0.77,
         nanoparticle_radius: float = 8.3,
-        attached_within: float = 0.0,
+        attached_within: float | None = None,
         equilibration: float = 50.0,
         fine_states: bool = False,
+        forces: Literal["bodies", "beads"] = "bodies",
+        buffer: float = 4.0,
     ) -> None:
         """`attached_within` is by default 4.7 more than the nanoparticle's radius."""
         attached_within = attached_within or nanoparticle_radius + 4.7
-        self.geometry = Geometry(height, angle, radius, pentamer_ratio, nanoparticle_radius, attached_within)
-        sizes = {**vars(self.geometry), "pentamers": pentamers, "hexamers": hexamers, "equilibration": equilibration}
+        self.geometry = Geometry(
+            height, angle, radius, pentamer_ratio, nanoparticle_radius, attached_within
+        )
+        sizes = {
+            **vars(self.geometry),
+            "pentamers": pentamers,
+            "hexamers": hexamers,
+            "equilibration": equilibration,
+            "buffer": buffer,
+        }
         for key, value in sizes.items():
             if not 0 < value < (90 if key == "angle" else 1e5):
-                raise InputError(f"system.{key} is {value:g}, which is out of range. It must be positive.")
+                raise InputError(
+                    f"system.{key} is {value:g}, which is out of range. It must be positive."
+                )
         if self.geometry.radii.min() <= 0:
-            raise InputError("These cones end in a point before their last bead. Lower system.height.")
-        self.neighbours = Neighbours()
-        smallest = 2 * (self.geometry.keep_out + self.neighbours.buffer + height + radius)
+            raise InputError(
+                "These cones end in a point before their last bead. Lower system.height."
+            )
+        self.forces: type[Forces] = BodyForces if forces == "bodies" else BeadForces
+        self.buffer = buffer
+        smallest = 2 * (self.geometry.keep_out + buffer + height + radius)
         if not box >= smallest:
             raise InputError(f"system.box is {box:g}, but a capsid needs at least {smallest:.3g}.")
         self.kinds = np.repeat([PENTAMER, HEXAMER], [pentamers, hexamers])
-        self.box, self.equilibration, self.fine_states = np.full(3, float(box)), equilibration, fine_states
+        self.box, self.equilibration, self.fine_states = (
+            np.full(3, float(box)),
+            equilibration,
+            fine_states,
+        )
         self.targets = {"capsid": _is_capsid, "shell": _is_shell}
 
     def bodies(self, replica: Floats) -> Bodies:
@@ -75,7 +97,9 @@ class Cones(System):
         steps = math.ceil(segment.frame_time / TIME_STEP - 1e-9)
         total, dt = steps * len(segment.schedule), segment.frame_time / steps
         first = len(replicas) * self._settling_steps  # `refresh` has the steps before
-        boxes = [self._box(r, dt, segment, total, first + i * total) for i, r in enumerate(replicas)]
+        boxes = [
+            self._box(r, dt, segment, total, first + i * total) for i, r in enumerate(replicas)
+        ]
         for depths in segment.schedule:
             yield np.array([box.run(depths, steps) for box in boxes])
 
@@ -133,7 +157,15 @@ class Cones(System):
         return in_new_bath(capsid, self.kinds, self.box, self.geometry, rng).rows
 
     def _box(
-        self, rows: Floats, dt: float, segment: Segment, steps: int, skip: int, held: Flags | None = None
+        self,
+        rows: Floats,
+        dt: float,
+        segment: Segment,
+        steps: int,
+        skip: int,
+        held: Flags | None = None,
     ) -> Box:
         bodies = self.bodies(rows)
-        return Box(bodies, self.geometry, self.neighbours, dt, segment.stream, steps, skip, held)
+        return Box(
+            bodies, self.geometry, self.forces, self.buffer, dt, segment.stream, steps, skip, held
+        )
