@@ -2,38 +2,54 @@
 
 from distopt.actors.cluster import cluster
 from distopt.api.campaigns import run, status
+from distopt.api.estimating import fit
+from distopt.api.optimizing import feedback, optimize, simplify
 from distopt.api.sources import init, load_config, load_model
-from distopt.api.yields import predict, verify
+from distopt.api.sweeps import sweep
+from distopt.api.yields import predict, states, verify
 from distopt.config.schema import Config
+from distopt.control.objective import Score
 from distopt.control.protocol import Protocol
 from distopt.errors import DistoptError, InputError, SimulationError, TargetError
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
 from distopt.store.results import Result, Status, Yield
+from distopt.store.studies import Estimate, Feedback, Simplified, Sweep
 from distopt.systems.base import Segment, System
 
 __all__ = [
     "Config",
     "DistoptError",
+    "Estimate",
+    "Feedback",
     "InputError",
     "Matrices",
     "Model",
     "Protocol",
     "RateModel",
     "Result",
+    "Score",
     "Segment",
+    "Simplified",
     "SimulationError",
     "Status",
+    "Sweep",
     "System",
     "TargetError",
     "Yield",
     "cluster",
+    "feedback",
+    "fit",
     "init",
     "load_config",
     "load_model",
+    "optimize",
     "predict",
     "run",
+    "simplify",
+    "states",
     "status",
+    "sweep",
     "verify",
 ]

@@ -107,6 +107,6 @@ def _run_model(
 
 
 def _finish(out: Path, result: Result) -> Result:
-    folder.write_result(out, result)
+    folder.write_answer(out, result.tables(), result.to_dict())
     log.info("Finished (%s).", result.stop_reason)
     return result

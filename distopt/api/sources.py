@@ -8,6 +8,7 @@ from typing import Any
 
 from distopt.actors.cluster import cluster
 from distopt.actors.interpolants import Interpolants, interpolants
+from distopt.arrays import Floats
 from distopt.campaign.fitting import fit
 from distopt.config.load import differences, read_config, shipped_configs
 from distopt.config.schema import Config
@@ -74,6 +75,12 @@ def open_source(
     config = read_config(stored, changes)
     _check_same_physics(source, stored, config)
     return config, store
+
+
+def run_protocols(store: RunStore | None) -> list[Floats]:
+    """A run's own best protocol, if it has one, for a new search to start from."""
+    outcome = store.outcome(len(store.plans()) - 1) if store else None
+    return [outcome.protocol] if outcome else []
 
 
 @contextmanager

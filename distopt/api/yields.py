@@ -1,5 +1,6 @@
-"""The yield of a given protocol: the model's prediction, and the simulation's answer."""
+"""What a given protocol yields, by the model or by simulation, and what a given frame is."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from distopt.control.limits import Limits
 from distopt.control.problem import Problem
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError
+from distopt.markov.labels import Label, as_label
 from distopt.store.protocols import load_protocol
 from distopt.store.results import Yield
 from distopt.store.run import RunStore
@@ -71,13 +73,22 @@ def verify(
         return verifier.measure([loaded], workers, None, progress)[0]
 
 
-def make_verifier(config: Config, store: RunStore | None) -> Verifier:
+def states(
+    config: Source, path: str | Path, *, fine: bool = False, overrides: Overrides = None
+) -> list[Label | None]:
+    """The state of each frame of a GSD file; with `fine`, the system's most detailed label."""
+    system = build.system(open_source(config, overrides)[0])
+    labels = (None if label is None else as_label(label) for label in system.read(Path(path)))
+    return [label if fine or label is None else as_label(system.coarsen(label)) for label in labels]
+
+
+def make_verifier(config: Config, store: RunStore | None, states: Sequence[Label] = ()) -> Verifier:
     """Its replicas are independent of all those in the run."""
     if not config.verification.replicas:
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
     system = build.runnable_system(config)
     catalogue = store.catalogue() if store else None
-    known = list(catalogue.state_of) if catalogue else []
+    known = list(catalogue.state_of if catalogue else states)
     check_spelling(config, system, known)
     starts = Starts(config, system, store, catalogue.round if catalogue else -1)
     return Verifier(config, system, starts, "check", known)

@@ -1,20 +1,23 @@
 """The model that a config names or a run's data give, and its predictions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import stats
+from scipy.spatial.distance import cdist
 
-from distopt.arrays import Flags, Floats, whole_steps
+from distopt.arrays import Floats, whole_steps
 from distopt.campaign.goal import start_distribution
 from distopt.campaign.lattice import Lattice
 from distopt.config import build
+from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.control.objective import Path
-from distopt.control.problem import Problem, propagate
+from distopt.control.problem import Problem, propagate, step_forward
 from distopt.errors import InputError
+from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.interpolant import Map, interpolate
@@ -39,8 +42,9 @@ class Fit:
     notes: list[str]
 
     def predict(self, problem: Problem, protocols: Sequence[Floats]) -> list[Yield]:
-        """The exact model's yields. Each protocol has shape (intervals, parameters)."""
-        paths = [propagate(self.model, problem, values) for values in protocols]
+        """The exact model's yields. Each of `protocols` is the values of a protocol or a policy."""
+        model = self._remembering(self.model)
+        paths = [propagate(model, problem, values) for values in protocols]
         predictions = []
         for path, spread in zip(paths, self._spreads(problem, protocols), strict=True):
             curve = path.yields.clip(0, 1).tolist()
@@ -50,9 +54,21 @@ class Fit:
             predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings))
         return predictions
 
+    def with_settings(self, overrides: Mapping[str, Any]) -> Self:
+        """The same model under a config with another goal or other optimizer settings."""
+        return replace(self, config=read_config(self.config, overrides))
+
+    def usual_values(self, problem: Problem, policy: Floats) -> Floats:
+        """What a policy does in the likeliest state of each interval."""
+        path = propagate(self._remembering(self.model), problem, policy)
+        return policy[np.arange(len(policy)), path.probabilities[:-1].argmax(axis=1)]
+
     def edge_warnings(self, values: Floats) -> list[str]:
         """Says where the data, not the bounds, hold a protocol back."""
         return []
+
+    def _remembering(self, model: Model) -> Model:
+        return GridCache(model, self.domain, 0, self.config.resources.cache_mb * 1e6 / 4)
 
     def _spreads(self, problem: Problem, protocols: Sequence[Floats]) -> list[float]:
         return [0.0] * len(protocols)
@@ -86,25 +102,29 @@ class SampledFit(Fit):
         return warnings
 
     def blind_share(self, path: Path) -> float:
-        """The probability of ever passing through a row that has no data at a nearby node."""
-        informed = path.probabilities[0]
-        for values, weights in zip(path.values, self.domain.weights(path.values), strict=True):
-            informed = self.model.matrices(values).forward(informed * (weights @ self._sampled))
-        return 1 - float(informed.sum())
+        """The probability of ever passing through a row that nearby nodes have no data for.
 
-    @cached_property
-    def _sampled(self) -> Flags:
-        settings = self.config.model
+        The paper's fit takes such a row as zeros, so there each node counts by its weight. The
+        default fit does without it, and is blind only if no node within a cell has the row.
+        """
+        settings, domain = self.config.model, self.domain
         sampled = self.local.pruned(settings.min_count, settings.min_self_count).visits() > 0
-        if settings.estimator == "counts":  # it fills such a gap from the other nodes
-            sampled[:] = sampled.any(axis=0)
-        return sampled
+        informed, model = path.probabilities[0], self._remembering(self.model)
+        for values in path.values:
+            points = np.atleast_2d(values)
+            if settings.estimator == "paper":
+                known = (domain.weights(points) * sampled.T).sum(axis=1)
+            else:
+                gaps = cdist(domain.scaled(points), domain.scaled(domain.nodes))
+                known = ((gaps <= domain.longest_edge + 1e-9) & sampled.T).any(axis=1)
+            informed = step_forward(model, values, informed * known)
+        return 1 - float(informed.sum())
 
     def _spreads(self, problem: Problem, protocols: Sequence[Floats]) -> list[float]:
         """Half-widths of 95% intervals, from a jackknife over whole trajectories."""
         yields = np.empty((FOLDS, len(protocols)))
         for fold in range(FOLDS):
-            model = self.refit(fold)
+            model = self._remembering(self.refit(fold))
             own = problem
             if self.config.goal.start is None and model.start:  # the start is estimated too
                 own = replace(problem, start=start_distribution(self.config, model))
@@ -117,7 +137,7 @@ class SampledFit(Fit):
         if share < _NOTABLE_BLINDNESS:
             return []
         return [
-            f"{share:.0%} of the probability passes through states that a nearby node never "
+            f"{share:.0%} of the probability passes through states that nearby nodes never "
             "sampled. The predicted interval does not allow for that."
         ]
 

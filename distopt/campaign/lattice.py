@@ -111,8 +111,8 @@ def _axis(parameter: Parameter, listed: Floats) -> tuple[Floats, Floats, float]:
         low, high = parameter.initial or parameter.bounds
         default = (high - low) / (2 if parameter.initial else 4)
     else:
-        low, high = listed.min(), listed.max()
-        default = np.diff(np.unique(listed)).max(initial=0)
+        low, high = float(listed.min()), float(listed.max())
+        default = float(np.diff(np.unique(listed)).max(initial=0))
     spacing = float(parameter.spacing or default or (upper - lower) / 4)
     # Every protocol must pass through the fixed values, so the first grid reaches them.
     fixed = [parameter.start, parameter.end, *(hold.value for hold in parameter.hold)]

@@ -20,7 +20,6 @@ from distopt.markov.local import LocalModels
 from distopt.store.rounds import Node, Plan, Reason, Request
 from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Stream, System
-from distopt.systems.sampling import states_of
 
 StopReason = Literal["converged", "budget"]
 
@@ -86,7 +85,7 @@ class Planner:
             return draft.plan()
         points = np.concatenate([path.values for path in paths]) if paths else local.nodes
         cells = self.lattice.beyond(domain, points)
-        least, missing, thin = self._shortfall(plans, local, domain, paths, draft.starts)
+        least, missing, thin = self._shortfall(local, domain, paths, draft.starts)
         if paths and not cells and not thin:
             return "converged"
         if len(plans) >= budget.rounds:
@@ -125,7 +124,6 @@ class Planner:
 
     def _shortfall(
         self,
-        plans: Sequence[Plan],
         local: LocalModels,
         domain: FeasibilitySet,
         paths: Sequence[Path],
@@ -146,8 +144,7 @@ class Planner:
             peak = np.maximum(peak, path.probabilities.max(axis=0))
             passes += domain.weights(path.values).T @ path.probabilities[:-1] * usable
         least = sampling.restarts * (usable & (peak >= sampling.importance))
-        # A restart is one independent visit, even of a state that lasts only a frame.
-        visits = np.maximum(local.visits(), _restarts_made(plans, local))
+        visits = local.visits()
         wanted = sampling.trajectories * passes
         windows = self.restart_frames / self.lag_frames
         missing = np.maximum(least - visits, (wanted - visits) / windows)
@@ -163,19 +160,6 @@ class Planner:
                 "would give no transitions. Lengthen it."
             )
         return frames
-
-
-def _restarts_made(plans: Sequence[Plan], local: LocalModels) -> Floats:
-    made = np.zeros((len(local.nodes), len(local.states)))
-    index = {state: i for i, state in enumerate(local.states)}
-    for plan in plans:
-        rows = np.array(
-            [index.get(state, -1) if state is not None else -1 for state in plan.states], int
-        )
-        for request in plan.requests:
-            started = rows[request.starts or []]
-            np.add.at(made[request.node], started[started >= 0], 1)
-    return made
 
 
 class _Draft:
@@ -223,9 +207,7 @@ class _Draft:
             self._request(node, len(replicas), self.planner.restart_frames, replicas)
 
     def plan(self) -> Plan:
-        snapshots = np.array(self.snapshots)
-        states = states_of(self.planner.system, snapshots) if len(snapshots) else []
-        return Plan(self.round, self.nodes, self.requests, snapshots, states)
+        return Plan(self.round, self.nodes, self.requests, np.array(self.snapshots))
 
     def _request(self, node: int, count: int, frames: int, replicas: Replicas | None) -> None:
         starts = None if replicas is None else [self._keep(replica) for replica in replicas]

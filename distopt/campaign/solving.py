@@ -14,10 +14,10 @@ from distopt.config import build
 from distopt.config.references import OBJECT_PREFIX, resolve, users_code
 from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
-from distopt.control.constant import best_constant
+from distopt.control.constant import best_constants
 from distopt.control.limits import Corridor
 from distopt.control.objective import check_term, final_yield
-from distopt.control.problem import ModelMap, Problem, propagate
+from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.errors import TargetError
@@ -69,11 +69,6 @@ def own_guesses(config: Config) -> list[Floats]:
     return [stretch(values, count) for values in protocols] + ([] if guess is None else [guess])
 
 
-def stretch(values: Floats, count: int) -> Floats:
-    """The same protocol over another number of intervals."""
-    return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
-
-
 def solve(
     config: Config, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()
 ) -> Solution:
@@ -86,7 +81,9 @@ def solve(
         terms=(final_yield,),
     )
     guesses = [*(stretch(values, count) for values in earlier), *own_guesses(config)]
-    constant = best_constant(run, plain, settings.method, [guess.mean(axis=0) for guess in guesses])
+    constant = best_constants(
+        run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
+    )[0]
     optima = search(run, problem, settings, constant.values[0], guesses)
     return Solution(problem, optima, constant)
 

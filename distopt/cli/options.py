@@ -11,7 +11,7 @@ Source = Annotated[
     str, Argument(metavar="RUN-or-CONFIG", help="A run's folder, a TOML file or a shipped config.")
 ]
 ProtocolFile = Annotated[Path, Argument(metavar="PROTOCOL", help="A table like protocol.csv.")]
-Out = Annotated[Path, Option("--out", metavar="DIR", help="A new folder for the results.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the results.")]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a config key. Repeatable."),
@@ -36,7 +36,14 @@ def overrides(settings: list[str] | None) -> dict[str, Any]:
     return dict(map(parse_override, settings or []))
 
 
-def weights(start: list[str] | None) -> dict[Any, float] | None:
+def goal(
+    start: list[str] | None, target: list[str] | None, settings: list[str] | None
+) -> dict[str, Any]:
+    """The keyword arguments that nearly every verb takes."""
+    return {"start": _weights(start), "target": target, "overrides": overrides(settings)}
+
+
+def _weights(start: list[str] | None) -> dict[Any, float] | None:
     """From `STATE` or `STATE=WEIGHT` entries."""
     parsed: dict[Any, float] = {}
     for entry in start or []:

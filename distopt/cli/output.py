@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 
@@ -13,12 +14,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def show(result: Any, as_json: bool, text: Callable[[Any], list[str]]) -> None:
+def show(
+    result: Any, as_json: bool, text: Callable[[Any], list[str]], out: Path | None = None
+) -> None:
     if as_json:
         print(json.dumps(result.to_dict(), allow_nan=False))
     else:
         warnings = [f"Warning: {warning}" for warning in getattr(result, "warnings", [])]
-        print(printable("\n".join([*warnings, *text(result)])))
+        files = [f"Wrote the results to {out}."] if out else []
+        print(printable("\n".join([*warnings, *text(result), *files])))
 
 
 @contextmanager

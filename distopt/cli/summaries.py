@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distopt.api import Result, Status, Yield
+    from distopt.api import Estimate, Feedback, Result, Simplified, Status, Sweep, Yield
 
 _STOPS = {
     "converged": "converged",
@@ -52,3 +52,56 @@ def status(status: "Status") -> list[str]:
         "Stopped": status.stop_reason and _STOPS[status.stop_reason],
     }
     return [f"{name:<16} {value}" for name, value in rows.items() if value is not None]
+
+
+def table(rows: list[dict[str, float]]) -> list[str]:
+    def cell(value: float) -> str:
+        return ("no", "yes")[value] if isinstance(value, bool) else f"{value:.4g}"
+
+    lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.rjust, line, widths)) for line in lines]
+
+
+def sweep(sweep: "Sweep") -> list[str]:
+    if sweep.over != "constant":
+        return table(sweep.rows)
+    best = sorted(sweep.rows, key=lambda row: -row["predicted"])[:10]
+    return [f"The best of {len(sweep.rows)} constant protocols:", *table(best)]
+
+
+def simplified(simplified: "Simplified") -> list[str]:
+    lines = [
+        f"{step.start:g} to {step.end:g}: {step.kind} {point(step.first)}"
+        + f" to {point(step.last)}" * (step.kind == "ramp")
+        for step in simplified.steps
+    ]
+    change = "costs" if simplified.cost >= 0 else "gains"
+    return [
+        *lines,
+        f"Predicted yield {simplified.predicted}",
+        f"That {change} {abs(simplified.cost):.3f} against the original's {simplified.original}.",
+    ]
+
+
+def estimate(estimate: "Estimate") -> list[str]:
+    errors = estimate.standard_errors or {}
+    lines = [f"{n} = {v:.5g} ± {errors[n]:.2g}" for n, v in (estimate.parameters or {}).items()]
+    count, stride = len(estimate.times), -(-len(estimate.times) // 20)
+    columns = estimate.times, estimate.measured, estimate.fitted, estimate.residuals.round(4)
+    header = "time", "measured", "fitted", "residual"
+    rows = [dict(zip(header, row, strict=True)) for row in zip(*columns, strict=True)]
+    return [
+        *lines,
+        *table(rows[::stride]),
+        f"Residuals of all {count} points: rms {estimate.rms:.3g}, χ² {estimate.chi_squared:.4g}.",
+    ]
+
+
+def feedback(feedback: "Feedback") -> list[str]:
+    return [
+        "With feedback",
+        *yields(feedback.predicted, feedback.verified),
+        "Best protocol without feedback",
+        *yields(feedback.open_loop_predicted, feedback.open_loop_verified),
+    ]

@@ -1,7 +1,7 @@
-"""Protocols that never change: the map of their yields, and the best of them."""
+"""Protocols that never change: their yields, and the best of them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,39 +9,62 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend
 from distopt.control.knots import Knots
-from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.problem import Evaluation, ModelMap, Problem, propagate
 from distopt.errors import InputError
+from distopt.markov.equilibrium import long_time_limit
 from distopt.markov.model import Model
 
 _SCAN = 225
-_CLIMBS = 4
+_CLIMBS = 6
+_APART = 0.15  # of the domain's width, between the points that are climbed from
 
 
-def best_constant(
+@dataclass(frozen=True)
+class Steady:
+    """The yield of a constant protocol at the end, and after infinite time.
+
+    If the equilibrium is not `unique`, it is the one that the start leads to.
+    """
+
+    final: float
+    equilibrium: float
+    unique: bool
+
+
+def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
+    final = propagate(model.exact, problem, np.tile(point, (problem.intervals, 1))).yields[-1]
+    limit, unique = long_time_limit(model.exact.matrices(point).to_scipy()[0], problem.start)
+    return Steady(float(final), float(limit @ problem.target), unique)
+
+
+def best_constants(
     run: ModelMap, problem: Problem, method: Method, guesses: Sequence[Floats] = ()
-) -> Optimum:
-    """Scans the domain and the points in `guesses`, then climbs from the most promising."""
-    points = np.array([*problem.domain.grid(_SCAN), *guesses])
+) -> list[Optimum]:
+    """Local optima, best first, from a scan of the domain and of the points in `guesses`."""
+    domain = problem.domain
+    points = np.array([*domain.grid(_SCAN), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
-    points = np.unique(np.where(np.isnan(pinned), points, pinned), axis=0)
-    points = problem.domain.project(points)
-    scores = np.array(run(partial(_score, problem=problem), list(points)))
-    best = points[np.argsort(-scores.round(12), kind="stable")[:_CLIMBS]]
-    optima = [o for o in run(partial(_climb, problem=problem, method=method), list(best)) if o]
-    if not optima:
+    points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
+    scores = np.concatenate(run(partial(_scan, problem=problem), np.array_split(points, 16)))
+    starts: list[Floats] = []
+    for point in points[np.argsort(-scores.round(12), kind="stable")]:
+        if all(
+            (abs(point - other) > _APART * (domain.upper - domain.lower)).any() for other in starts
+        ):
+            starts.append(point)
+    found = run(partial(_climb, problem=problem, method=method), starts[:_CLIMBS])
+    if not any(found):
         raise InputError(
             "The held values lie outside the feasibility set. Change them, or add nodes there."
         )
-    return max(optima, key=lambda optimum: round(optimum.objective, 12))
+    return sorted(filter(None, found), key=lambda optimum: -round(optimum.objective, 12))
 
 
-def _score(model: Model, point: Floats, problem: Problem) -> float:
-    return Evaluation(model, problem, np.tile(point, (problem.intervals, 1))).value
+def _scan(model: Model, points: Floats, problem: Problem) -> list[float]:
+    return [Evaluation(model, problem, np.tile(p, (problem.intervals, 1))).value for p in points]
 
 
 def _climb(model: Model, point: Floats, problem: Problem, method: Method) -> Optimum | None:
+    """A constant needs one matrix for each step, so it can do without the grid."""
     guess = np.tile(point, (problem.intervals, 1))
-    optimum = ascend(model, problem, guess, method, Knots.constant(problem.intervals))
-    if optimum is None:
-        return None
-    return replace(optimum, objective=_score(model.exact, optimum.values[0], problem))
+    return ascend(model.exact, problem, guess, method, Knots.constant(problem.intervals))

@@ -31,15 +31,21 @@ class Domain:
         """How far each point is from an edge beyond which the user's bounds leave room."""
         return np.full(len(points), np.inf)
 
-    def grid(self, most: int) -> Floats:
-        """At most `most` points of a regular grid over the box, each moved into the domain."""
+    def grid(self, most: int, move: bool = True) -> Floats:
+        """A regular grid over the box, with at most `most` points but at least the corners.
+
+        Points outside the domain are moved into it, or else left out.
+        """
         varying = self.upper > self.lower
         count = max(2, int(most ** (1 / max(1, int(varying.sum()))) + 1e-9))
         axes = [
             np.linspace(low, high, count if varies else 1)
             for low, high, varies in zip(self.lower, self.upper, varying, strict=True)
         ]
-        points = self.project(lattice(axes))
+        points = lattice(axes)
+        if not move:
+            return points[self.contains(points)]
+        points = self.project(points)
         keys = np.round((points - self.lower) / self.scale, 9)
         return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 

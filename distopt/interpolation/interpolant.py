@@ -87,7 +87,7 @@ def interpolate(
     """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel."""
     local = local.pruned(recipe.min_count, recipe.min_self_count)
     size, nodes = len(local.states), domain.scaled(domain.nodes)
-    rows, columns, counts = _tabulate(local.counts, size)
+    rows, columns, shares = _tabulate(local.probabilities(), size)
     visits = local.visits().T
     spans = [
         slice(i, i + _BLOCK[recipe.estimator])
@@ -96,16 +96,14 @@ def interpolate(
     cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
     fitter: Priors | rbf.Kernels
     blocks: list[Any]
-    counts /= local.lag_frames
     if recipe.estimator == "counts":
         fitter = Priors.on(nodes, cell)
-        blocks = [(counts[span], visits[rows[span]]) for span in spans]
+        blocks = [(shares[span] * visits[rows[span]], visits[rows[span]]) for span in spans]
     else:
         # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
         limits = recipe.shape_range or (0.002 / cell**2, 1 / cell**2)
         fitter = rbf.Kernels.on(nodes, np.geomspace(*limits, recipe.shapes))
-        totals = np.where(visits > 0, visits, 1)
-        blocks = [counts[span] / totals[rows[span]] for span in spans]
+        blocks = [shares[span] for span in spans]
     parts = zip(*map_blocks(fitter.fit, blocks), strict=True)
     return Interpolant(
         local.states,

@@ -15,10 +15,13 @@ from distopt.arrays import Floats, Integers
 
 _LEVEL_VARIANCE = 4.0  # of an entry's overall level, around the pooled estimate
 # Candidate 0 is a constant. The broad kernel follows with a rising amplitude, then narrower ones.
-_AMPLITUDES = np.array([0, 0.3, 1, 3, 9, 1, 4, 2])
-_NARROWNESS = np.array([0, 0, 0, 0, 0, 0.5, 0.5, 1])
-_BROAD = 5
-_ENOUGH_FOR_DETAIL = 10.0  # counts; fewer cannot favour a narrow kernel
+_AMPLITUDES = np.array([0, 0.3, 1, 3, 9, 1, 4, 2, 16])
+_NARROWNESS = np.array([0, 0, 0, 0, 0, 0.5, 0.5, 1, 0.5])
+_NARROWER, _LOOSEST = 5, 8
+# A transition seen once or twice cannot show whether it depends on the parameters. Taking it as
+# constant would carry it to nodes that never saw it, so it gets the loosest kernel.
+_ENOUGH_TO_CHOOSE = 3.0
+_ENOUGH_FOR_DETAIL = 10.0  # fewer counts cannot favour a narrow kernel
 _MAX_STEPS = 40
 
 
@@ -33,7 +36,7 @@ class Priors:
     def on(cls, nodes: Floats, cell: float) -> "Priors":
         """Kernels from about one `cell` wide to half as wide as the nodes' spread."""
         squared = cdist(nodes, nodes, "sqeuclidean")
-        broad, narrow = max(4 * cell, np.ptp(nodes, axis=0).max(initial=0) / 2), 1.1 * cell
+        broad, narrow = max(4 * cell, float(np.ptp(nodes, axis=0).max(initial=0)) / 2), 1.1 * cell
         shapes = 0.5 / (broad * (narrow / broad) ** _NARROWNESS) ** 2
         kernels = _AMPLITUDES[:, None, None] ** 2 * np.exp(-shapes[:, None, None] * squared)
         return cls(shapes, kernels + _LEVEL_VARIANCE)
@@ -76,19 +79,21 @@ def _fit(matrices: Floats, counts: Floats, visits: Floats) -> tuple[Integers, Fl
         for i in range(size):
             observed[i], expected[i] = counts[e, seen[i]], visits[e, seen[i]] * pooled
             f[i] = 0.0
-        best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
-        last, c = best, 1
-        while c < len(matrices):
+        if total < _ENOUGH_TO_CHOOSE:
+            best, c, end = -1e300, _LOOSEST, _LOOSEST + 1
+        else:
+            best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
+            c, end = 1, _NARROWER if total < _ENOUGH_FOR_DETAIL else _LOOSEST
+        last = best
+        while c < end:
             evidence = _mode(kernels[c], size, work, factor)
             if evidence > best + 1e-6:
                 best, chosen[e] = evidence, c
                 for i in range(size):
                     weights[e, seen[i]] = a[i]
             # The evidence has one peak over the amplitude, so stop once it has clearly fallen.
-            c = _BROAD if c < _BROAD and evidence < last - 0.1 else c + 1
+            c = _NARROWER if c < _NARROWER and evidence < last - 0.1 else c + 1
             last = evidence
-            if c == _BROAD and total < _ENOUGH_FOR_DETAIL:
-                break
     return chosen, weights
 
 

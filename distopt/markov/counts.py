@@ -65,3 +65,13 @@ def count_transitions(blocks: Iterable[Integers], size: int, lag: int) -> sparse
         codes.append(pairs.ravel())
     distinct, counts = np.unique(np.concatenate(codes), return_counts=True)
     return sparse.csr_array((counts, np.divmod(distinct, size)), shape=(size, size))
+
+
+def count_stays(blocks: Iterable[Integers], size: int, lag: int) -> Integers:
+    """For each state, the number of unbroken stays in it from which a window of `lag` starts."""
+    stays = np.zeros(size + 1, np.int64)
+    for frames in blocks:
+        starts = frames[:, :-lag]
+        arrivals = np.diff(starts, axis=1, prepend=UNASSIGNED) != 0
+        stays += np.bincount(starts[arrivals] - UNASSIGNED, minlength=size + 1)
+    return stays[1:]

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
-from distopt.markov.counts import UNASSIGNED, Trajectories, count_transitions
+from distopt.markov.counts import UNASSIGNED, Trajectories, count_stays, count_transitions
 from distopt.markov.labels import Label, sort_labels
 
 FOLDS = 10
@@ -29,7 +29,8 @@ class LocalModels:
     """`counts[k]` holds the unpruned sliding-window counts at `nodes[k]`.
 
     `lag` is in the system's time and spans `lag_frames` frames. `start` is the distribution of
-    the first frames of fresh trajectories, and is empty if there were none.
+    the first frames of fresh trajectories, and is empty if there were none. `stays` (nodes, states)
+    counts the separate stays in each state.
     """
 
     states: tuple[Label, ...]
@@ -38,10 +39,15 @@ class LocalModels:
     lag_frames: int
     counts: tuple[sparse.csr_array, ...]
     start: dict[Label, float]
+    stays: Integers
 
     def visits(self) -> Floats:
-        """About how many independent windows each row has, with shape (nodes, states)."""
-        return np.array([counts.sum(axis=1) for counts in self.counts]) / self.lag_frames
+        """About how many independent windows each row has, with shape (nodes, states).
+
+        Windows overlap, so a long stay in a state gives one per lag. A short stay gives one.
+        """
+        windows = np.array([counts.sum(axis=1) for counts in self.counts])
+        return np.clip(self.stays, windows / self.lag_frames, windows)
 
     def probabilities(self) -> list[sparse.csr_array]:
         """The row-normalized counts at each node. A row without data stays empty."""
@@ -109,4 +115,5 @@ def local_models(
         lag_frames=lag_frames,
         counts=tuple(count_transitions(block, len(states), lag_frames) for block in blocks),
         start={states[i]: count / first.total() for i, count in sorted(first.items())},
+        stays=np.array([count_stays(block, len(states), lag_frames) for block in blocks]),
     )

@@ -15,12 +15,10 @@ import tomli_w
 from distopt.config.load import differences, read_config
 from distopt.config.schema import Config
 from distopt.errors import InputError
-from distopt.store.protocols import protocol_csv
-from distopt.store.results import Result
 from distopt.store.run import RunStore
 
 STORE, CONFIG, LOG, LOCK = "store.zarr", "config.toml", "run.log", ".lock"
-PROTOCOL, RESULT = "protocol.csv", "result.json"
+RESULT = "result.json"
 # These leave all stored data and decisions valid.
 _RESUMABLE = ("budget.", "resources.", "verification.", "folder")
 
@@ -51,7 +49,7 @@ def own_run(folder: Path, config: Config, frame_time: float) -> Iterator[RunStor
             _check_resumable(folder, store, config)
         else:
             store = RunStore.create(folder / STORE, config.to_dict(), frame_time)
-        write_text(folder / CONFIG, tomli_w.dumps(config.to_dict()))
+        write_config(folder, config)
         with _logging_to(folder / LOG):
             yield store
 
@@ -78,17 +76,19 @@ def make_folder(folder: Path) -> None:
         raise InputError(f"{folder} cannot be created: {error.strerror}.") from None
 
 
-def write_result(folder: Path, result: Result) -> None:
-    write_text(folder / PROTOCOL, protocol_csv(result.protocol))
-    write_json(folder / RESULT, result.to_dict())
+def write_config(folder: Path, config: Config) -> None:
+    write_text(folder / CONFIG, tomli_w.dumps(config.to_dict()))
+
+
+def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) -> None:
+    """result.json comes last, so the tables are there whenever it is."""
+    for name, text in tables.items():
+        write_text(folder / name, text)
+    write_text(folder / RESULT, json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
 
 def read_result(folder: Path) -> dict[str, Any] | None:
     return json.loads((folder / RESULT).read_text()) if (folder / RESULT).exists() else None
-
-
-def write_json(path: Path, data: Any) -> None:
-    write_text(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
 
 
 def write_text(path: Path, text: str) -> None:

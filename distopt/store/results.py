@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from distopt.control.protocol import Protocol
+from distopt.store.protocols import protocol_csv
 from distopt.store.rounds import Node
 
 
@@ -97,6 +98,9 @@ class Result:
                 for optimum in self.optima
             ],
         }
+
+    def tables(self) -> dict[str, str]:
+        return {"protocol.csv": protocol_csv(self.protocol)}
 
 
 def columns(protocol: Protocol) -> dict[str, list[float]]:

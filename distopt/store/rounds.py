@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from distopt.arrays import Floats
-from distopt.markov.labels import Label
 from distopt.systems.base import Replicas
 
 Reason = Literal["initial", "edge", "error", "guided", "user", "imported"]
@@ -39,13 +38,12 @@ class Request:
 
 @dataclass(frozen=True)
 class Plan:
-    """The nodes that a round adds, and its batches. `states` are those of the `snapshots`."""
+    """The nodes that a round adds, and its batches."""
 
     round: int
     nodes: list[Node]
     requests: list[Request]
     snapshots: Replicas
-    states: list[Label | None]
 
     @property
     def frames(self) -> int:

@@ -70,7 +70,6 @@ class RunStore:
         attributes = {
             "nodes": [asdict(node) for node in plan.nodes],
             "requests": [asdict(request) for request in plan.requests],
-            "states": plan.states,
         }
         self._records.write(f"plans/{plan.round:04d}", attributes, {"snapshots": plan.snapshots})
 
@@ -81,7 +80,6 @@ class RunStore:
                 nodes=[Node(**node) for node in found["nodes"]],
                 requests=[Request(**request) for request in found["requests"]],
                 snapshots=self._records.array(name, "snapshots", found),
-                states=[None if state is None else as_label(state) for state in found["states"]],
             )
             self._plans.append(plan)
         return list(self._plans)

@@ -31,7 +31,7 @@ class Table:
     columns: dict[str, Floats]
     lines: list[int]
 
-    def fault(self, row: int, cause: str) -> InputError:
+    def fault(self, row: int | np.integer, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
 

@@ -21,7 +21,7 @@ class Job:
     """Advance `count` replicas through a segment, and save up to `snapshots` restart snapshots.
 
     `replicas` is None for the system's own start. `refresh` marks saved or loaded ones that
-    begin a new trajectory.
+    begin a new trajectory. Without `advance`, the replicas are only prepared and labelled.
     """
 
     count: int
@@ -29,6 +29,7 @@ class Job:
     segment: Segment
     refresh: bool = False
     snapshots: int = 0
+    advance: bool = True
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,11 @@ def _run(system: System, job: Job) -> Stretch:
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, labels[0])
-    for later in system.advance(replicas, segment):
+    for later in system.advance(replicas, segment) if job.advance else ():
         replicas = later
         labels.append(_label(system, replicas, job.count))
         reservoir.offer(replicas, labels[-1])
-    if len(labels) != len(segment.schedule) + 1:
+    if job.advance and len(labels) != len(segment.schedule) + 1:
         raise SimulationError(
             f"advance() yielded {len(labels) - 1} frames for a schedule of {len(segment.schedule)}."
         )

@@ -30,7 +30,7 @@ _LONGEST_WAIT = 3.0
 
 
 def semi_analytic_model(system: System, lag: float, samples: int = 200, seed: int = 0) -> RateModel:
-    """`samples` is about the number of simulations behind each state's rates of gaining a contact."""
+    """`samples` simulations or more lie behind each state's rates of gaining a contact."""
     if not isinstance(system, Chain):
         raise InputError("model.name = 'chain' describes the chain. Set system.name = 'chain'.")
     physics = system.physics
@@ -43,7 +43,9 @@ def semi_analytic_model(system: System, lag: float, samples: int = 200, seed: in
     kind_of = dict(zip(map(tuple, physics.pairs.tolist()), physics.depth_of_pair, strict=True))
     bonds = np.array(
         [
-            np.bincount([kind_of[pair] for pair in contacts(state)], minlength=len(system.parameters))
+            np.bincount(
+                [kind_of[pair] for pair in contacts(state)], minlength=len(system.parameters)
+            )
             for state in network.states
         ]
     )
@@ -82,7 +84,7 @@ class _Rates:
     network: _Network
     lost: Integers
 
-    def __call__(self, depths: Floats) -> tuple[Floats, Floats]:
+    def __call__(self, depths: Floats) -> tuple[Floats, list[Floats]]:
         net, size = self.network, len(self.network.states)
         sticky, slopes = np.array([stickiness(self.physics, depth) for depth in depths]).T
         ratio = np.exp(net.geometry[net.before] - net.geometry[net.after] + self.lost @ sticky)
@@ -90,7 +92,7 @@ class _Rates:
         rates[net.before, net.after] = net.forming
         rates[net.after, net.before] = net.forming * ratio
         derivatives[:, net.after, net.before] = net.forming * ratio * (self.lost * slopes).T
-        return rates, derivatives
+        return rates, list(derivatives)
 
 
 @cache
@@ -109,7 +111,9 @@ def _network(physics: Physics, samples: int, seed: int) -> _Network:
     # Most paths pass through the few states with few contacts, so those get more.
     wanted = samples * np.where(sizes < 3, 2 ** (2 * (2 - sizes.clip(0, 2))), 1)
     wanted[sizes == sizes.max()] = 0
-    starts = np.concatenate([rng.choice(np.flatnonzero(origin == i), n) for i, n in enumerate(wanted)])
+    starts = np.concatenate(
+        [rng.choice(np.flatnonzero(origin == i), n) for i, n in enumerate(wanted)]
+    )
     waits, arrivals = _first_change(physics, replicas[starts], Stream(seed, "rates"))
     exposure = np.bincount(origin[starts], waits, len(states))
     steps = Counter(
@@ -131,7 +135,9 @@ def _network(physics: Physics, samples: int, seed: int) -> _Network:
     )
 
 
-def _equilibrium(physics: Physics, depth: float, samples: int, stream: Stream) -> tuple[Replicas, list[str]]:
+def _equilibrium(
+    physics: Physics, depth: float, samples: int, stream: Stream
+) -> tuple[Replicas, list[str]]:
     """Equilibrium does not depend on the dynamics, so this takes the faster one."""
     inertial = replace(physics, overdamped=False)
     replicas = Chain(physics.sequence).initial(5 * samples, stream.generator(1))

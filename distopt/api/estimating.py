@@ -1,0 +1,127 @@
+"""Which protocol produced a measured yield curve."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from distopt.api.outputs import claim, save
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, optimizers
+from distopt.arrays import STEP_TOLERANCE
+from distopt.campaign import fitting
+from distopt.campaign.simulation import Progress, silent
+from distopt.campaign.solving import checked_problem, own_guesses, serve
+from distopt.config import build
+from distopt.control.ascent import Optimum
+from distopt.control.constant import best_constants
+from distopt.control.estimation import Mismatch, noise_level, standard_errors
+from distopt.control.problem import Problem, propagate
+from distopt.control.protocol import Protocol
+from distopt.control.search import search
+from distopt.errors import InputError
+from distopt.report.figures import estimate_figure
+from distopt.store.curves import load_curve
+from distopt.store.studies import Estimate
+
+_RIVAL_CHI_SQUARED = 6.0  # a second solution within this much cannot be ruled out
+
+
+def fit(
+    source: Source,
+    curve: str | Path | Mapping[str, Sequence[float]],
+    out: str | Path | None = None,
+    *,
+    varying: bool = False,
+    smoothing: float = 1.0,
+    start: Start = None,
+    target: Target = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Estimate:
+    """The constant protocol, or the `varying` one, whose yield curve is nearest to `curve`.
+
+    `curve` is a table or a mapping with `time`, `yield` and optionally `error`. A varying fit
+    minimizes χ² plus `smoothing` times N Σ Δθ², with θ in scaled units.
+    """
+    if not 0 <= smoothing < math.inf:
+        raise InputError(f"The smoothing is {smoothing:g}, but must be zero or more.")
+    times, yields, given = load_curve(curve)
+    config, store = open_source(source, overrides, start, target)
+    folder, lag = claim(out), config.model.lag
+    count = max(1, math.ceil(times[-1] / lag - STEP_TOLERANCE))
+    fitted = fitting.fit(config, store).with_settings({"goal.duration": count * lag})
+    config, settings = fitted.config, build.search(config)
+    errors = np.full(len(times), noise_level(times, yields)) if given is None else given
+    mismatch = Mismatch(times, yields, errors)
+    weight = smoothing / mismatch.total_weight
+    problem = replace(checked_problem(fitted), terms=(mismatch,), smoothing=weight)
+    steady = replace(problem, limits=build.limits(config, count, constant=True))
+    progress("Fitting", 0, 1)
+    with optimizers(config, address) as pool:
+        run = serve(pool, fitted)
+        optima = best_constants(run, steady, settings.method)
+        if varying:
+            optima = search(run, problem, settings, optima[0].values[0], own_guesses(config))
+    values, names = optima[0].values, fitted.domain.names
+    estimate = Estimate(
+        Protocol(names, lag, values),
+        *(None, None, times, yields, errors),
+        fitted=mismatch.fitted(propagate(fitted.model, problem, values)),
+        warnings=[*fitted.notes, *fitted.edge_warnings(values)],
+    )
+    if varying:
+        estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")
+    else:
+        estimate = _with_errors(estimate, fitted, steady, mismatch, optima, given is None)
+    # Errors taken from the scatter are rough themselves.
+    limit = stats.chi2.ppf(0.999, len(times)) * (1 if given is not None else 2)
+    if estimate.chi_squared > limit:
+        advice = "Check the start and the target" + ("." if varying else ", or let it vary.")
+        estimate.warnings.insert(
+            0,
+            f"The fit misses the curve by more than its noise (χ² = {estimate.chi_squared:.4g} for "
+            f"{len(times)} points). {advice}",
+        )
+    return save(estimate, folder, config, {"fit.png": partial(estimate_figure, estimate)})
+
+
+def _with_errors(
+    estimate: Estimate,
+    fitted: fitting.Fit,
+    problem: Problem,
+    mismatch: Mismatch,
+    optima: list[Optimum],
+    rescale: bool,
+) -> Estimate:
+    """With `rescale`, the residuals say how large the points' errors are."""
+    domain, point = fitted.domain, optima[0].values[0]
+    freedom = max(1, len(mismatch.times) - len(point))
+    variance = estimate.chi_squared / freedom if rescale else 1.0
+    errors = standard_errors(fitted.model, problem, mismatch, point) * math.sqrt(
+        max(variance, 1e-6)
+    )
+    free = np.isnan(problem.limits.pinned).all(axis=0) & (domain.upper > domain.lower)
+    warnings = [
+        f"The curve does not determine {name}: its standard error is {error:.3g}."
+        for name, error, width in zip(
+            domain.names, errors * free, domain.upper - domain.lower, strict=True
+        )
+        if error > width / 4
+    ]
+    for other in optima[1:]:
+        worse = 2 * mismatch.total_weight * (optima[0].objective - other.objective)
+        apart = abs(other.values[0] - point) > np.maximum(3 * errors, 0.01 * domain.scale)
+        if worse < _RIVAL_CHI_SQUARED * variance and apart.any():
+            warnings.append(f"{domain.describe(other.values[0])} fits the curve about as well.")
+            break
+    return replace(
+        estimate,
+        parameters=dict(zip(domain.names, point.tolist(), strict=True)),
+        standard_errors=dict(zip(domain.names, (errors * free).tolist(), strict=True)),
+        warnings=[*estimate.warnings, *warnings],
+    )

@@ -1,0 +1,156 @@
+"""New protocols from a model that is already there. Only `feedback` may simulate, to verify."""
+
+from pathlib import Path
+from typing import Literal
+
+from distopt.actors.samplers import samplers
+from distopt.api.outputs import claim, save
+from distopt.api.sources import (
+    Overrides,
+    Source,
+    Start,
+    Target,
+    open_source,
+    optimizers,
+    run_protocols,
+)
+from distopt.api.yields import make_verifier, model_values
+from distopt.campaign.closed_loop import simulate_policy
+from distopt.campaign.fitting import fit
+from distopt.campaign.loop import with_data
+from distopt.campaign.simulation import Progress, silent
+from distopt.campaign.solving import checked_problem, conclude, serve, solve
+from distopt.campaign.verification import disagreement
+from distopt.config import build
+from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
+from distopt.control.protocol import Protocol
+from distopt.control.steps import reduce_to_steps
+from distopt.errors import InputError
+from distopt.store.protocols import load_protocol
+from distopt.store.results import Result
+from distopt.store.studies import Feedback, Policy, Simplified, Step
+
+
+def optimize(
+    source: Source,
+    out: str | Path | None = None,
+    *,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Optimizes again, for another start, target, duration or settings. `out` must be new."""
+    config, store = open_source(source, overrides, start, target, duration)
+    folder, fitted = claim(out), fit(config, store)
+    problem = checked_problem(fitted)
+    progress("Optimizing", 0, 1)
+    with optimizers(config, address) as pool:
+        solution = solve(config, serve(pool, fitted), problem, run_protocols(store))
+    result = conclude(fitted, solution)
+    if store and (catalogue := store.catalogue()):
+        result = with_data(result, store, catalogue.round)
+    return save(result, folder, config)
+
+
+def simplify(
+    source: Source,
+    protocol: str | Path | Protocol,
+    out: str | Path | None = None,
+    *,
+    steps: int,
+    ramps: bool = True,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Simplified:
+    """Reduces a protocol to so many holds and ramps, and optimizes those."""
+    config, store = open_source(source, overrides, start, target)
+    loaded = load_protocol(protocol, config, duration)
+    folder, fitted = claim(out), fit(config, store)
+    values = model_values(fitted, loaded)
+    fitted = fitted.with_settings({"goal.duration": loaded.duration})
+    problem = checked_problem(fitted)
+    progress("Optimizing the steps", 0, 1)
+    with optimizers(config, address) as pool:
+        method = build.search(config).method
+        reduced = reduce_to_steps(serve(pool, fitted), problem, values, steps, ramps, method)
+    predicted, original = fitted.predict(problem, [reduced.values, values])
+    rows = [dict(zip(loaded.names, row, strict=True)) for row in reduced.values.tolist()]
+    table = [
+        Step(predicted.times[begin], predicted.times[end], rows[begin], rows[end - 1])
+        for begin, end in zip(reduced.edges, reduced.edges[1:], strict=False)
+    ]
+    warnings = [*fitted.edge_warnings(reduced.values), *predicted.warnings]
+    simple = Protocol(loaded.names, loaded.interval, reduced.values)
+    return save(Simplified(simple, table, predicted, original, warnings), folder, fitted.config)
+
+
+def feedback(
+    source: Source,
+    out: str | Path | None = None,
+    *,
+    method: Literal["exact", "replan"] = "exact",
+    points: int = 289,
+    replicas: int | None = None,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Feedback:
+    """Finds a policy that sets the parameters by the state observed after each lag.
+
+    `exact` is dynamic programming over a grid of at most `points` values. `replan` optimizes the
+    rest of the protocol after each observation. If there is a system, the policy and the best
+    protocol without feedback are then simulated, unless `replicas` is 0.
+    """
+    if method not in ("exact", "replan") or not 2 <= points <= 100_000:
+        raise InputError(
+            f"The method is {method!r} with {points} points. It must be 'exact' or 'replan', "
+            "with 2 to 100,000 points."
+        )
+    counted = {} if replicas is None else {"verification.replicas": replicas}
+    config, store = open_source(source, {**(overrides or {}), **counted}, start, target, duration)
+    folder, fitted = claim(out), fit(config, store)
+    problem = checked_problem(fitted)
+    check_feedback(problem)
+    simulates = replicas or (config.system and config.verification.replicas)
+    verifier = make_verifier(config, store, fitted.model.states) if simulates else None
+    with optimizers(config, address) as pool:
+        progress("Optimizing", 0, 1)
+        run = serve(pool, fitted)
+        best = solve(config, run, problem, run_protocols(store)).optima[0].values
+        progress("Computing the policy", 0, 1)
+        if method == "exact":
+            values = exact_policy(run, problem, best, problem.domain.grid(points))
+        else:
+            values = replanning_policy(run, problem, best, build.search(config).method)
+        protocol = Protocol(fitted.domain.names, config.model.lag, best)
+        policy = Policy(fitted.model.states, values, protocol)
+        predicted, open_loop = fitted.predict(problem, [values, best])
+        warnings = [
+            *fitted.edge_warnings(fitted.usual_values(problem, values)),
+            *predicted.warnings,
+        ]
+        if len(problem.terms) > 1:
+            warnings.append("The policy maximizes the final yield, and ignores the other terms.")
+        verified = open_verified = None
+        if verifier:
+            with samplers(verifier.system, config.resources.samplers) as workers:
+                verified, unknown = simulate_policy(verifier, policy, workers, progress)
+                (open_verified,) = verifier.measure([protocol], workers, None, progress)
+            warnings = [*disagreement(predicted, verified), *warnings]
+            if unknown > 0.001:
+                warnings.append(
+                    f"{unknown:.1%} of the observations found a state that the model lacks. "
+                    "They followed the protocol without feedback."
+                )
+    result = Feedback(policy, predicted, verified, open_loop, open_verified, warnings)
+    return save(result, folder, config)

@@ -1,0 +1,37 @@
+"""Writes a verb's result into a folder of its own."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+from distopt.config.schema import Config
+from distopt.store import folder
+
+
+class Answer(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
+
+    def tables(self) -> dict[str, str]: ...
+
+
+A = TypeVar("A", bound=Answer)
+
+
+def claim(out: str | Path | None) -> Path | None:
+    """Refuses a folder that holds anything, before any work is done."""
+    if out is not None:
+        folder.require_empty(Path(out))
+    return None if out is None else Path(out)
+
+
+def save(
+    answer: A, out: Path | None, config: Config, figures: Mapping[str, Callable[[], Any]] = {}
+) -> A:
+    if out is not None:
+        folder.require_empty(out)  # another process may have come first
+        folder.make_folder(out)
+        folder.write_config(out, config)
+        folder.write_answer(out, answer.tables(), answer.to_dict())
+        for name, draw in figures.items():
+            draw().savefig(out / name, dpi=150)
+    return answer

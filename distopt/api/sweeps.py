@@ -1,0 +1,130 @@
+"""How the predicted yield depends on the duration, the smoothing, or a constant protocol."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from distopt.api.outputs import claim, save
+from distopt.api.sources import (
+    Overrides,
+    Source,
+    Start,
+    Target,
+    open_source,
+    optimizers,
+    run_protocols,
+)
+from distopt.arrays import Floats
+from distopt.campaign.fitting import Fit, fit
+from distopt.campaign.simulation import Progress, silent
+from distopt.campaign.solving import checked_problem, serve, solve
+from distopt.control.constant import Steady, steady_yields
+from distopt.control.problem import ModelMap
+from distopt.control.protocol import Protocol
+from distopt.errors import InputError, suggest
+from distopt.report.figures import sweep_figure
+from distopt.store.studies import Sweep
+
+_KEYS = {"duration": "goal.duration", "smoothing": "optimizer.smoothing"}
+
+
+def sweep(
+    source: Source,
+    over: Literal["duration", "smoothing", "constant"],
+    values: Sequence[float] = (),
+    out: str | Path | None = None,
+    *,
+    points: int = 441,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Sweep:
+    """Optimizes for each of `values`, or maps the constant protocols on at most `points` points.
+
+    Each row also has the equilibrium yield at its constant, and whether that is unique.
+    """
+    if over not in (*_KEYS, "constant"):
+        raise InputError(f"There is no sweep over {over!r}. {suggest(over, [*_KEYS, 'constant'])}")
+    if (over == "constant") == bool(len(values)):
+        raise InputError(
+            f"A sweep over {over} takes {'no' if len(values) else 'a list of'} values."
+        )
+    if not 2 <= points <= 100_000:
+        raise InputError(f"A map can have 2 to 100,000 points, not {points}.")
+    config, store = open_source(source, overrides, start, target, duration)
+    folder, fitted = claim(out), fit(config, store)
+    variants = [fitted.with_settings({_KEYS[over]: value}) for value in sorted(set(values))]
+    for variant in variants or [fitted]:
+        checked_problem(variant)
+    with optimizers(config, address) as pool:
+        run = serve(pool, fitted)
+        if variants:
+            result = _optimize_each(over, variants, run, run_protocols(store), progress)
+        else:
+            progress("Mapping constant protocols", 0, 1)
+            result = _map_constants(fitted, run, points)
+    figure = partial(sweep_figure, result, fitted.domain)
+    return save(result, folder, config, {"sweep.png": figure})
+
+
+def _map_constants(fitted: Fit, run: ModelMap, most: int) -> Sweep:
+    grid = fitted.domain.grid(most, move=False)
+    if not len(grid):
+        raise InputError(f"No point of a grid of {most} lies in the feasibility set. Ask for more.")
+    found = run(partial(steady_yields, problem=checked_problem(fitted)), list(grid))
+    rows = [
+        {**dict(zip(fitted.domain.names, point.tolist(), strict=True)), "predicted": steady.final}
+        | _equilibrium(steady)
+        for point, steady in zip(grid, found, strict=True)
+    ]
+    return Sweep("constant", rows, [], [*fitted.notes, *_not_unique(found)])
+
+
+def _optimize_each(
+    over: str, variants: list[Fit], run: ModelMap, earlier: list[Floats], progress: Progress
+) -> Sweep:
+    solutions = []
+    for number, variant in enumerate(variants):
+        progress(f"Sweeping the {over}", number, len(variants))
+        solutions.append(solve(variant.config, run, checked_problem(variant), earlier))
+        earlier = [solutions[-1].optima[0].values]
+    first, best = variants[0], [solution.optima[0].values for solution in solutions]
+    yields = first.predict(solutions[0].problem, best)
+    found = [steady_yields(first.model, s.constant.values[0], s.problem) for s in solutions]
+    rows, warnings = [], _not_unique(found)
+    for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):
+        config = variant.config
+        swept = config.goal.duration if over == "duration" else config.optimizer.smoothing
+        roughness = len(values) / 2 * ((np.diff(values, axis=0) / first.domain.scale) ** 2).sum()
+        rows.append(
+            {
+                over: swept,
+                "predicted": predicted.value,
+                "low": predicted.low,
+                "high": predicted.high,
+            }
+            | {"roughness": float(roughness), "constant": steady.final}
+            | _equilibrium(steady)
+        )
+        doubts = [*first.edge_warnings(values), *predicted.warnings]
+        warnings += [f"At {over} {swept:g}: {doubt}" for doubt in doubts]
+    protocols = [Protocol(first.domain.names, first.model.lag, values) for values in best]
+    return Sweep(over, rows, protocols, warnings)
+
+
+def _equilibrium(steady: Steady) -> dict[str, float]:
+    return {"equilibrium": steady.equilibrium, "unique": steady.unique}
+
+
+def _not_unique(found: list[Steady]) -> list[str]:
+    count = sum(not steady.unique for steady in found)
+    return [
+        f"The equilibrium is not unique in {count} of {len(found)} rows: the model has several "
+        "sets of states that it never leaves. Those rows give the limit from the chosen start."
+    ] * (count > 0)

@@ -1,0 +1,114 @@
+"""Closed-loop control: the parameters for each interval depend on the state seen at its start.
+
+A policy is an array of shape (intervals, states, parameters). Both kinds here maximize the final
+yield, within the domain and the fixed values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.control.ascent import Method, ascend
+from distopt.control.limits import Corridor, Limits
+from distopt.control.objective import final_yield
+from distopt.control.problem import ModelMap, Problem, step_forward, stretch
+from distopt.errors import InputError
+from distopt.markov.model import Model
+
+_WORTHWHILE = 1e-6  # the least gain for which a state leaves the values that others use
+_LIKELY = 1e-3  # rarer states take the best plan at hand, without climbing from it
+_REPLAN_ITERATIONS = 15
+_DETOURS = (1, 3, 8)  # intervals
+
+
+def exact_policy(run: ModelMap, problem: Problem, open_loop: Floats, points: Floats) -> Floats:
+    """The best policy over `points`, by dynamic programming.
+
+    It may also follow `open_loop`, so it does no worse than that protocol.
+    """
+    check_feedback(problem)
+    return run(partial(_backward_induction, problem=problem, open_loop=open_loop), [points])[0]
+
+
+def _backward_induction(
+    model: Model, points: Floats, problem: Problem, open_loop: Floats
+) -> Floats:
+    value, nowhere = problem.target.astype(float), np.zeros(len(problem.target))
+    policy = np.empty((problem.intervals, len(value), points.shape[1]))
+    for n in reversed(range(problem.intervals)):
+        pinned = problem.limits.pinned[n]
+        options = np.unique(np.where(np.isnan(pinned), points, pinned), axis=0)
+        best = np.full(len(value), -np.inf)
+        for option in (open_loop[n], *options[problem.domain.contains(options)]):
+            expected = model.matrices(option).backward(nowhere, value)[0]
+            better = expected > best * (1 + _WORTHWHILE)
+            best[better], policy[n, better] = expected[better], option
+        value = best
+    return policy
+
+
+def replanning_policy(run: ModelMap, problem: Problem, open_loop: Floats, method: Method) -> Floats:
+    """In each state, the first values of the best protocol from there on.
+
+    Each protocol is planned as if no later observation would come.
+    """
+    check_feedback(problem)
+    method = replace(method, max_iterations=min(method.max_iterations, _REPLAN_ITERATIONS))
+    policy = np.empty((problem.intervals, len(problem.start), open_loop.shape[1]))
+    probabilities = problem.start
+    plans: list[Floats] = []
+    for n in range(problem.intervals):
+        limits = Limits(problem.limits.pinned[n:], problem.limits.rise[n:], problem.limits.fall[n:])
+        rest = replace(problem, limits=limits, smoothing=0, terms=(final_yield,))
+        candidates = _candidates(rest, open_loop, plans)
+        values = np.array(run(partial(_values, problem=rest), candidates))
+        choice = (values >= values.max(axis=0) / (1 + _WORTHWHILE)).argmax(axis=0)
+        policy[n] = np.array([candidate[0] for candidate in candidates])[choice]
+        likely = np.flatnonzero(probabilities >= _LIKELY)
+        starts = [(int(state), candidates[choice[state]]) for state in likely]
+        plans = run(partial(_replan, problem=rest, method=method), starts)
+        for state, plan in zip(likely, plans, strict=True):
+            policy[n, state] = plan[0]
+        (probabilities,) = run(partial(step_forward, before=probabilities), [policy[n]])
+    return policy
+
+
+def _candidates(rest: Problem, open_loop: Floats, plans: Sequence[Floats]) -> list[Floats]:
+    """What is left of the earlier plans, and fresh attempts after a detour to each corner.
+
+    A gradient cannot lead from a trap to melting it, where the rate of melting is nil.
+    """
+    count = rest.intervals
+    guesses = [open_loop[-count:], *(plan[1:] for plan in plans), stretch(open_loop, count)]
+    for corner in rest.domain.grid(1):
+        for detour in (length for length in _DETOURS if length < count):
+            again = stretch(open_loop, count - detour)
+            guesses.append(np.concatenate([np.tile(corner, (detour, 1)), again]))
+    corridor = Corridor(rest.limits, rest.domain, np.arange(count, dtype=float))
+    return [allowed for allowed in map(corridor.project, guesses) if allowed is not None]
+
+
+def _values(model: Model, protocol: Floats, problem: Problem) -> Floats:
+    """The protocol's final yield from each state."""
+    value, nowhere = problem.target.astype(float), np.zeros(len(problem.target))
+    for point in protocol[::-1]:
+        value = model.matrices(point).backward(nowhere, value)[0]
+    return value
+
+
+def _replan(model: Model, start: tuple[int, Floats], problem: Problem, method: Method) -> Floats:
+    state, guess = start
+    observed = replace(problem, start=np.eye(1, len(problem.start), state)[0])
+    optimum = ascend(model, observed, guess, method)
+    return guess if optimum is None else optimum.values
+
+
+def check_feedback(problem: Problem) -> None:
+    if problem.limits.limits_rates:
+        raise InputError(
+            "A feedback policy knows the state but not the earlier values, so it cannot obey "
+            "max_rise or max_fall. Remove those limits for feedback."
+        )

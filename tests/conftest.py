@@ -1,0 +1,44 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import toys
+from hypothesis import settings
+
+import distopt
+from distopt.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# Ray's workers and the commands that tests start must find `toys` too.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
+)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with distopt.cluster(cpus=2):
+        yield
+
+
+@pytest.fixture(scope="session")
+def finished(cluster, tmp_path_factory):
+    """A finished campaign on the toy system with two parameters: its folder and its result."""
+    folder = tmp_path_factory.mktemp("finished") / "run"
+    return folder, distopt.run(toys.campaign(2), folder)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs the command line in this process. Gives the exit status, output and error output."""
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["distopt", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call

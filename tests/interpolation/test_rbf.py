@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy.interpolate import RBFInterpolator
+from scipy.optimize import minimize
+
+from distopt import InputError
+from distopt.interpolation import poisson, rbf
+
+RNG = np.random.default_rng(0)
+NODES = RNG.random((14, 2))
+DATA = np.sin(RNG.normal(size=(6, 2)) * 3 @ NODES.T) + 0.02 * RNG.normal(size=(6, 14))
+KERNELS = rbf.Kernels.on(NODES, np.geomspace(1, 50, 12))
+
+
+def scipy_fit(nodes, values, shape):
+    return RBFInterpolator(nodes, values, kernel="gaussian", epsilon=shape**0.5, degree=-1)
+
+
+def refitted_errors(values, shape):
+    fits = (scipy_fit(np.delete(NODES, k, 0), np.delete(values, k), shape) for k in range(14))
+    return np.array([values[k] - fit(NODES[k : k + 1])[0] for k, fit in enumerate(fits)])
+
+
+def test_values_equal_scipy():
+    chosen, coefficients = KERNELS.fit(DATA)
+    assert len(set(chosen)) > 1
+    for point in NODES[:2].mean(axis=0), NODES[3]:
+        expected = [
+            scipy_fit(NODES, row, KERNELS.shapes[shape])(point[None])[0]
+            for row, shape in zip(DATA, chosen, strict=True)
+        ]
+        values = rbf.evaluate(point, NODES, KERNELS.shapes, chosen, coefficients)[0]
+        assert np.allclose(values, expected, atol=1e-7)
+
+
+def test_leave_one_out_errors_equal_refitting_and_choose_the_shape():
+    for row, chosen in zip(DATA, KERNELS.fit(DATA)[0], strict=True):
+        expected = np.array([refitted_errors(row, shape) for shape in KERNELS.shapes])
+        errors = [KERNELS.leave_one_out(row[None], k)[0] for k in range(len(KERNELS.shapes))]
+        assert np.allclose(errors, expected, atol=1e-6)
+        assert chosen == np.linalg.norm(expected, axis=1).argmin()
+
+
+def test_singular_shapes_are_left_out():
+    assert rbf.Kernels.on(NODES, np.array([1e-4, 5])).shapes.tolist() == [5]
+    with pytest.raises(InputError, match=r"model\.shape_range"):
+        rbf.Kernels.on(NODES, np.array([1e-4]))
+
+
+def test_the_fit_to_counts_is_the_posterior_mode():
+    rng = np.random.default_rng(1)
+    visits = rng.integers(0, 3, 14) * 300.0
+    counts = rng.poisson(visits * np.exp(-1 - 5 * NODES[:, 0])).astype(float)
+    priors = poisson.Priors.on(NODES, 0.25)
+    chosen, coefficients, constants = priors.fit((counts[None], visits[None]))
+    fitted = [rbf.evaluate(n, NODES, priors.shapes, chosen, coefficients)[0, 0] for n in NODES]
+    values, vectors = np.linalg.eigh(priors.matrices[chosen[0]])
+    root, pooled = vectors * values.clip(0) ** 0.5, np.log(counts.sum() / visits.sum())
+
+    def loss(z):
+        f = pooled + root @ z
+        return z @ z / 2 + visits @ np.exp(f) - counts @ f
+
+    mode = pooled + root @ minimize(loss, np.zeros(14)).x
+    assert np.ptp(mode) > 2
+    assert np.allclose(fitted + constants, mode, atol=0.01)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from deeptime.markov import TransitionCountEstimator
+
+from distopt import InputError
+from distopt.markov.counts import Trajectories, count_transitions, join_segments
+from distopt.markov.local import FOLDS, Sample, local_models
+
+
+def single(labels):
+    return Trajectories.from_labels([[label] for label in labels])
+
+
+def models(*labels, lag=1):
+    samples = [Sample(node, single(some), True) for node, some in enumerate(labels)]
+    return local_models(samples, np.arange(len(labels))[:, None], 1.0, lag)
+
+
+@pytest.mark.parametrize("lag", [1, 3, 17])
+def test_counts_equal_deeptime(lag):
+    rng = np.random.default_rng(lag)
+    blocks = [rng.integers(30, size=shape) for shape in ((5, 200), (3, 18), (2, 77))]
+    expected = TransitionCountEstimator(lag, "sliding", n_states=30).fit_fetch(
+        [row for block in blocks for row in block]
+    )
+    assert (count_transitions(blocks, 30, lag).toarray() == expected.count_matrix).all()
+
+
+def test_a_trajectory_splits_at_an_unassigned_frame():
+    labels = ["a", "a", "c", None, "c", "b", "a"]
+    assert models(labels).counts[0].toarray().tolist() == [[1, 0, 1], [1, 0, 0], [0, 1, 0]]
+    assert models(labels, lag=2).counts[0].toarray().tolist() == [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
+
+
+def test_one_way_assembly_keeps_every_state():
+    local = models([0, 1, 2, 3])
+    assert local.states == ((0,), (1,), (2,), (3,))
+    assert (local.counts[0].toarray() == np.eye(4, k=1)).all()
+
+
+def test_nodes_share_one_map_of_sparse_labels():
+    local = models([4000, 7], [188, 4000])
+    assert local.states == ((7,), (188,), (4000,))
+    assert [tuple(np.ravel(c.nonzero())) for c in local.counts] == [(2, 0), (1, 2)]
+    assert local.start == {(188,): 0.5, (4000,): 0.5}
+
+
+def test_a_lag_longer_than_every_trajectory_is_explained():
+    with pytest.raises(InputError, match=r"lag is 5.*lasts only 2"):
+        models("ab", "abc", lag=5)
+
+
+def test_joined_segments_count_no_frame_twice():
+    joined = join_segments([single("aab"), single("bcc"), single("ca")])
+    assert [joined.states[i] for i in joined.frames[0]] == list("aabcca")
+
+
+def test_folds_partition_the_trajectories():
+    frames = np.random.default_rng(0).integers(3, size=(23, 9))
+    samples = [
+        Sample(0, Trajectories(("a", "b", "c"), part), True) for part in np.split(frames, [7])
+    ]
+
+    def counts(fold):
+        return local_models(samples, np.zeros((1, 1)), 1.0, 2, leave_out=fold).counts[0].toarray()
+
+    assert (sum(counts(None) - counts(fold) for fold in range(FOLDS)) == counts(None)).all()
+
+
+def test_pruning_drops_rare_transitions_and_fleeting_states():
+    local = models("aaabbbaaabbbaaabbbcaa")
+    assert local.pruned(3, 2).counts[0].toarray().tolist() == [[7, 3, 0], [0, 6, 0], [0, 0, 0]]
+    assert local.counts[0].sum() == 20
+    assert np.allclose(local.probabilities()[0].sum(axis=1), 1)

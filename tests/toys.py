@@ -1,0 +1,140 @@
+"""Small models whose answers are known, and plain implementations to compare with."""
+
+import numpy as np
+from scipy import sparse
+
+import distopt
+from distopt.control.limits import Limits
+from distopt.control.problem import Problem
+from distopt.interpolation.domain import Domain, lattice
+from distopt.interpolation.feasible import feasibility_set
+from distopt.markov.local import LocalModels
+
+NAMES = ("x", "y", "z")
+STATES = ("free", "nucleus", "trap", "goal")
+# From, to, the rate at the centre of the unit box, and the slopes of its logarithm.
+STEPS = [
+    (0, 1, 0.25, (4, 1.5, 0)),
+    (1, 0, 0.05, (-3, 0, 0)),
+    (1, 3, 0.15, (-5, 0, 1.5)),
+    (1, 2, 0.10, (-1, 3, 0)),
+    (2, 1, 0.02, (-4, 0, 0)),
+    (3, 1, 0.005, (-1, 0, 2)),
+]
+
+
+def trap(lag: float = 1.0, dimension: int = 2, unit: float = 1.0):
+    """Nucleation needs a high x and growth a low one. x is measured in `unit`."""
+    units = np.array([unit, 1, 1][:dimension])
+
+    def rates(values):
+        matrix, derivatives = np.zeros((4, 4)), np.zeros((dimension, 4, 4))
+        for i, j, rate, slopes in STEPS:
+            slopes = np.array(slopes[:dimension])
+            matrix[i, j] = rate * np.exp(slopes @ (values / units - 0.5))
+            derivatives[:, i, j] = matrix[i, j] * slopes / units
+        return matrix, list(derivatives)
+
+    return distopt.RateModel(STATES, NAMES[:dimension], lag, rates, start={"free": 1})
+
+
+def box(dimension, low=0.0, high=1.0):
+    ones = np.ones(dimension)
+    return Domain(("x", "y", "z", "w")[:dimension], low * ones, high * ones, (high - low) * ones)
+
+
+def problem(dimension=2, intervals=8, **changes):
+    settings = {
+        "start": np.eye(4)[0],
+        "target": np.eye(4, dtype=bool)[3],
+        "domain": box(dimension),
+        "limits": Limits.none(intervals, dimension),
+    }
+    return Problem(**settings | changes)
+
+
+def known(dimension=2, unit=1.0):
+    """A config that names the model, and simulates nothing."""
+    return {
+        "parameters": {
+            name: {"bounds": [0, unit if name == "x" else 1]} for name in NAMES[:dimension]
+        },
+        "goal": {"target": "goal", "duration": 8},
+        "model": {"name": "toys:trap", "lag": 1, "options": {"dimension": dimension, "unit": unit}},
+        "optimizer": {"starts": 4},
+    }
+
+
+def campaign(dimension=2, unit=1.0):
+    """A config that samples the same model, from nodes in the middle of the bounds."""
+    config = known(dimension, unit)
+    for parameter in config["parameters"].values():
+        high = parameter["bounds"][1]
+        parameter |= {"initial": [0.4 * high, 0.6 * high], "spacing": 0.2 * high}
+    return config | {
+        "system": {"name": "toys:trap", "dimension": dimension, "unit": unit},
+        "model": {"lag": 1},
+        "sampling": {"trajectories": 500, "snapshots": 8},
+        "verification": {"replicas": 4000},
+    }
+
+
+def plain_yields(model, protocol, start=(1, 0, 0, 0), target=3):
+    probabilities, yields = np.array(start, float), [start[target]]
+    for values in protocol:
+        probabilities = probabilities @ model.matrices(np.array(values, float)).to_scipy()[0]
+        yields.append(probabilities[target])
+    return np.array(yields)
+
+
+def sampled(model, nodes, visits, seed=0):
+    """Local models with `visits` independent transitions out of each state at each node."""
+    rng = np.random.default_rng(seed)
+    visits = np.broadcast_to(visits, (len(nodes), len(model.states)))
+    counts = [
+        sparse.csr_array(rng.multinomial(n, model.matrices(node).to_scipy()[0].toarray()))
+        for node, n in zip(nodes, visits, strict=True)
+    ]
+    return LocalModels(
+        tuple(model.states), nodes, model.lag, 1, tuple(counts), dict(model.start), visits
+    )
+
+
+def grid_set(dimension=2, side=4):
+    nodes = lattice([np.linspace(0, 1, side)] * dimension)
+    return feasibility_set(nodes, box(dimension), 1.01 * dimension**0.5 / (side - 1))
+
+
+def l_shape():
+    """The unit square without its upper right quarter, but for the triangle at its inner corner."""
+    nodes = lattice([np.linspace(0, 1, 5)] * 2)
+    return feasibility_set(nodes[nodes.min(axis=1) <= 0.5], box(2), 0.36)
+
+
+def differences(function, point, step=2e-5):
+    """The gradient of `function` by central differences."""
+    shifts = step * np.eye(point.size).reshape(-1, *point.shape)
+    slopes = np.array([(function(point + s) - function(point - s)) / (2 * step) for s in shifts])
+    return slopes.reshape(*point.shape, *slopes.shape[1:])
+
+
+class Faulty(distopt.System):
+    """Counts up, until something goes wrong in the second frame."""
+
+    parameters = ("x",)
+
+    def __init__(self, fault: str):
+        self.fault = fault
+
+    def initial(self, count, rng):
+        return np.zeros(count)
+
+    def advance(self, replicas, segment):
+        yield replicas + 1
+        if self.fault == "raise":
+            raise KeyError("no such bead")
+        if self.fault == "nan":
+            yield replicas * np.nan
+
+    def label(self, replicas):
+        return replicas.astype(int)
