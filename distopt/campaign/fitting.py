@@ -19,8 +19,9 @@ from distopt.control.problem import Problem, propagate, step_forward
 from distopt.errors import InputError
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
+from distopt.interpolation.estimators import Map
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.interpolant import Map, interpolate
+from distopt.interpolation.interpolant import interpolate
 from distopt.markov.local import FOLDS, LocalModels, local_models
 from distopt.markov.model import Model
 from distopt.store.results import Yield

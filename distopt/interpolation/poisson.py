@@ -13,24 +13,25 @@ from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, Integers
 
+# The broad kernel comes first, with a rising amplitude, then narrower ones.
+_AMPLITUDES = np.array([0, 0.3, 1, 3, 9, 1, 4, 2])
+_NARROWNESS = np.array([0, 0, 0, 0, 0, 0.5, 0.5, 1])
+_NARROWER = 5
 _LEVEL_VARIANCE = 4.0  # of an entry's overall level, around the pooled estimate
-# Candidate 0 is a constant. The broad kernel follows with a rising amplitude, then narrower ones.
-_AMPLITUDES = np.array([0, 0.3, 1, 3, 9, 1, 4, 2, 16])
-_NARROWNESS = np.array([0, 0, 0, 0, 0, 0.5, 0.5, 1, 0.5])
-_NARROWER, _LOOSEST = 5, 8
-# A transition seen once or twice cannot show whether it depends on the parameters. Taking it as
-# constant would carry it to nodes that never saw it, so it gets the loosest kernel.
-_ENOUGH_TO_CHOOSE = 3.0
-_ENOUGH_FOR_DETAIL = 10.0  # fewer counts cannot favour a narrow kernel
+_LEAST_VARIANCE = 1e-3  # a kernel's weaker modes move no probability by a percent of itself
 _MAX_STEPS = 40
 
 
 @dataclass(frozen=True)
 class Priors:
-    """Candidate c is the kernel `_AMPLITUDES[c]² exp(−shapes[c] r²)`, plus a constant."""
+    """Candidate c is the kernel `_AMPLITUDES[c]² exp(−shapes[c] r²)`, plus a constant.
+
+    Its matrix is `Φ Φᵀ`, where Φ is the first `ranks[c]` columns of `features[c]`.
+    """
 
     shapes: Floats
-    matrices: Floats
+    features: Floats
+    ranks: Integers
 
     @classmethod
     def on(cls, nodes: Floats, cell: float) -> "Priors":
@@ -39,7 +40,10 @@ class Priors:
         broad, narrow = max(4 * cell, float(np.ptp(nodes, axis=0).max(initial=0)) / 2), 1.1 * cell
         shapes = 0.5 / (broad * (narrow / broad) ** _NARROWNESS) ** 2
         kernels = _AMPLITUDES[:, None, None] ** 2 * np.exp(-shapes[:, None, None] * squared)
-        return cls(shapes, kernels + _LEVEL_VARIANCE)
+        variances, modes = np.linalg.eigh(kernels + _LEVEL_VARIANCE)
+        kept = variances > _LEAST_VARIANCE
+        features = modes * np.sqrt(variances * kept)[:, None]
+        return cls(shapes, np.ascontiguousarray(features[..., ::-1]), kept.sum(axis=1))
 
     def fit(self, block: tuple[Floats, Floats]) -> tuple[Integers, Floats, Floats]:
         """Each entry's most probable candidate, its coefficients and its constant term.
@@ -47,54 +51,50 @@ class Priors:
         `block` holds the entries' counts and their rows' visits, each of shape (entries, nodes).
         """
         counts, visits = block
-        chosen, weights = _fit(self.matrices, counts, visits)
-        with np.errstate(divide="ignore"):
-            pooled = np.log(counts.sum(axis=1) / np.maximum(visits.sum(axis=1), 1e-300))
-        constants = pooled + _LEVEL_VARIANCE * weights.sum(axis=1)
+        pooled = counts.sum(axis=1) / visits.sum(axis=1)
+        chosen, weights = _fit(self.features, self.ranks, counts, visits * pooled[:, None])
+        for c in np.unique(chosen):  # from the modes' weights to the nodes'
+            features = self.features[c, :, : self.ranks[c]]
+            weights[chosen == c] = (
+                weights[chosen == c, : self.ranks[c]] @ (features / (features**2).sum(axis=0)).T
+            )
+        constants = np.log(pooled) + _LEVEL_VARIANCE * weights.sum(axis=1)
         return chosen, weights * _AMPLITUDES[chosen, None] ** 2, constants
 
 
 @njit(cache=True, fastmath=True)
-def _fit(matrices: Floats, counts: Floats, visits: Floats) -> tuple[Integers, Floats]:
+def _fit(
+    features: Floats, ranks: Integers, counts: Floats, pooled: Floats
+) -> tuple[Integers, Floats]:
     entries, nodes = counts.shape
     chosen, weights = np.zeros(entries, np.int32), np.zeros((entries, nodes))
-    seen, kernels, work = np.empty(nodes, np.int64), np.empty(matrices.shape), np.empty((7, nodes))
-    factor = np.empty((nodes, nodes))
-    observed, expected, f, a = work[0], work[1], work[2], work[3]
-    size = 0
+    f, z, step, factor = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty((nodes, nodes))
     for e in range(entries):
-        if e == 0 or not _same(visits[e], visits[e - 1]):  # a row's entries share their nodes
-            size = 0
-            for k in range(nodes):
-                seen[size] = k
-                size += visits[e, k] > 0
-            for c in range(len(matrices)):
-                for i in range(size):
-                    for j in range(size):
-                        kernels[c, i, j] = matrices[c, seen[i], seen[j]]
-        total = counts[e].sum()
-        if total == 0 or size < 2:
-            continue
-        pooled = total / visits[e].sum()
-        for i in range(size):
-            observed[i], expected[i] = counts[e, seen[i]], visits[e, seen[i]] * pooled
-            f[i] = 0.0
-        if total < _ENOUGH_TO_CHOOSE:
-            best, c, end = -1e300, _LOOSEST, _LOOSEST + 1
-        else:
-            best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
-            c, end = 1, _NARROWER if total < _ENOUGH_FOR_DETAIL else _LOOSEST
-        last = best
-        while c < end:
-            evidence = _mode(kernels[c], size, work, factor)
+        observed, expected = counts[e], pooled[e]
+        total, f[:] = observed.sum(), 0.0
+        best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
+        last, misfit, c = best, _misfit(observed, expected, f), 1
+        while c < _NARROWER or (c < len(ranks) and misfit):
+            evidence = _mode(features[c], ranks[c], observed, expected, f, z, step, factor)
             if evidence > best + 1e-6:
-                best, chosen[e] = evidence, c
-                for i in range(size):
-                    weights[e, seen[i]] = a[i]
+                best, chosen[e], weights[e] = evidence, c, z
+                misfit = _misfit(observed, expected, f)
             # The evidence has one peak over the amplitude, so stop once it has clearly fallen.
             c = _NARROWER if c < _NARROWER and evidence < last - 0.1 else c + 1
             last = evidence
     return chosen, weights
+
+
+@njit(cache=True, fastmath=True)
+def _misfit(observed: Floats, expected: Floats, f: Floats) -> bool:
+    """Whether the counts scatter more than they should. Only then can a narrow kernel pay."""
+    excess, nodes = 0.0, 0
+    for k in range(len(f)):
+        mean = expected[k] * np.exp(f[k])
+        if mean + observed[k] > 1:
+            excess += (observed[k] - mean) ** 2 / max(mean, 1.0) - 1
+            nodes += 1
+    return excess > np.sqrt(2.0 * nodes)
 
 
 @njit(cache=True, fastmath=True, inline="always")
@@ -105,58 +105,67 @@ def _dot(first: Floats, second: Floats, size: int) -> float:
     return total
 
 
-@njit(cache=True)
-def _same(first: Floats, second: Floats) -> bool:
-    for i in range(len(first)):  # noqa: SIM110 (Numba compiles no generators)
-        if first[i] != second[i]:
-            return False
-    return True
-
-
 @njit(cache=True, fastmath=True)
-def _mode(kernel: Floats, size: int, work: Floats, factor: Floats) -> float:
-    """Newton's method for the posterior mode `f = kernel @ a`; returns Laplace's log evidence.
+def _mode(
+    features: Floats,
+    rank: int,
+    observed: Floats,
+    expected: Floats,
+    f: Floats,
+    z: Floats,
+    step: Floats,
+    factor: Floats,
+) -> float:
+    """Newton's method for the posterior mode `f = Φ z`. Returns Laplace's log evidence.
 
-    It starts from the f in `work`, and leaves f and a there. Each step solves with the Cholesky
-    factor of `I + √W K √W`, which is well conditioned however flat the kernel is.
+    It starts from the given f, and leaves the mode in f and z.
     """
-    observed, expected, f, a = work[0], work[1], work[2], work[3]
-    root, step, z = work[4], work[5], work[6]
-    value = 0.0
-    for i in range(size):
-        a[i] = 0.0
-        value -= expected[i]
+    z[:] = 0.0
+    value = -expected.sum()
     for iteration in range(_MAX_STEPS):
-        for i in range(size):
-            mean = expected[i] * np.exp(f[i])
-            root[i], step[i] = np.sqrt(mean), mean * f[i] + observed[i] - mean
-        for i in range(size):
-            row = factor[i]
-            for j in range(i):
-                row[j] = (root[i] * root[j] * kernel[i, j] - _dot(row, factor[j], j)) * factor[j, j]
-            # The diagonal is kept as its reciprocal.
-            row[i] = 1 / np.sqrt(1 + root[i] ** 2 * kernel[i, i] - _dot(row, row, i))
-            z[i] = (root[i] * _dot(kernel[i], step, size) - _dot(row, z, i)) * row[i]
-        for i in range(size - 1, -1, -1):
-            z[i] *= factor[i, i]
-            for j in range(i):
-                z[j] -= factor[i, j] * z[i]
-            step[i] -= root[i] * z[i]
+        factor[:rank, :rank], step[:] = 0.0, 0.0
+        for k in range(len(f)):
+            if expected[k] == 0.0:
+                continue
+            mean, row = expected[k] * np.exp(f[k]), features[k]
+            for i in range(rank):
+                step[i] += row[i] * (mean * (f[k] - 1) + observed[k])
+                target, weight = factor[i], mean * row[i]
+                for j in range(i + 1):
+                    target[j] += weight * row[j]
+        _solve(factor, step, rank)
         trial = value
         for _ in range(_MAX_STEPS):  # the exponential can make a full step overshoot
-            trial = 0.0
-            for i in range(size):
-                f[i] = _dot(kernel[i], step, size)
-                trial += (observed[i] - step[i] / 2) * f[i] - expected[i] * np.exp(min(f[i], 99.0))
+            trial = -_dot(step, step, rank) / 2
+            for k in range(len(f)):
+                f[k] = min(_dot(features[k], step, rank), 99.0)
+                trial += observed[k] * f[k] - expected[k] * np.exp(f[k])
             if trial >= value - 1e-9:
                 break
-            for i in range(size):
-                step[i] = (step[i] + a[i]) / 2
-        for i in range(size):
-            a[i] = step[i]
+            for i in range(rank):
+                step[i] = (step[i] + z[i]) / 2
+        z[:] = step
         gain, value = trial - value, trial
         if gain < 5e-3 and iteration > 0:
             break
-    for i in range(size):
+    for i in range(rank):
         value += np.log(factor[i, i])
     return value
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _solve(factor: Floats, x: Floats, size: int) -> None:
+    """Solves `(I + A) y = x` in place, for the lower triangle of A in `factor`.
+
+    That becomes the Cholesky factor, with the reciprocals on its diagonal.
+    """
+    for i in range(size):
+        row = factor[i]
+        for j in range(i):
+            row[j] = (row[j] - _dot(row, factor[j], j)) * factor[j, j]
+        row[i] = 1 / np.sqrt(max(1 + row[i] - _dot(row, row, i), 1.0))
+        x[i] = (x[i] - _dot(row, x, i)) * row[i]
+    for i in range(size - 1, -1, -1):
+        x[i] *= factor[i, i]
+        for j in range(i):
+            x[j] -= factor[i, j] * x[i]

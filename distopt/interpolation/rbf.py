@@ -58,10 +58,15 @@ def evaluate(
     point: Floats, nodes: Floats, shapes: Floats, chosen: Integers, coefficients: Floats
 ) -> Floats:
     """The fits at a point, then their derivatives by each coordinate: shape (1 + d, entries)."""
+    return _combine(basis(point, nodes, shapes), chosen, coefficients)
+
+
+def basis(point: Floats, nodes: Floats, shapes: Floats) -> Floats:
+    """The nodes' Gaussians at a point and their derivatives, with shape (shapes, 1 + d, nodes)."""
     offsets = (point - nodes).T
     kernel = np.exp(-shapes[:, None] * (offsets**2).sum(axis=0))[:, None]
-    basis = np.concatenate([kernel, -2 * shapes[:, None, None] * offsets * kernel], axis=1)
-    return _combine(np.ascontiguousarray(basis), chosen, coefficients)
+    slopes = -2 * shapes[:, None, None] * offsets * kernel
+    return np.ascontiguousarray(np.concatenate([kernel, slopes], axis=1))
 
 
 @njit(cache=True, fastmath=True)

@@ -54,8 +54,7 @@ def test_the_fit_to_counts_is_the_posterior_mode():
     priors = poisson.Priors.on(NODES, 0.25)
     chosen, coefficients, constants = priors.fit((counts[None], visits[None]))
     fitted = [rbf.evaluate(n, NODES, priors.shapes, chosen, coefficients)[0, 0] for n in NODES]
-    values, vectors = np.linalg.eigh(priors.matrices[chosen[0]])
-    root, pooled = vectors * values.clip(0) ** 0.5, np.log(counts.sum() / visits.sum())
+    root, pooled = priors.features[chosen[0]], np.log(counts.sum() / visits.sum())
 
     def loss(z):
         f = pooled + root @ z
