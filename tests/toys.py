@@ -1,5 +1,8 @@
 """Small models whose answers are known, and plain implementations to compare with."""
 
+import os
+import time
+
 import numpy as np
 from scipy import sparse
 
@@ -138,3 +141,11 @@ class Faulty(distopt.System):
 
     def label(self, replicas):
         return replicas.astype(int)
+
+
+class Whose(Faulty):
+    """Ends at the id of the process that ran it."""
+
+    def advance(self, replicas, segment):
+        time.sleep(0.2)
+        yield replicas + os.getpid()

@@ -1,0 +1,115 @@
+import ipaddress
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import toys
+
+import distopt
+from distopt.actors.interpolants import interpolants
+from distopt.actors.samplers import samplers
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.markov.model import Model
+from distopt.systems.base import Segment, Stream
+from distopt.systems.sampling import Job
+
+LISTENERS = """
+import os, sys
+from pathlib import Path
+import ray  # imported first, as a user's script may do
+import distopt
+
+def children(pid):
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    found = [int(child) for file in lists for child in file.read_text().split()]
+    return [pid, *(later for child in found for later in children(child))]
+
+before = dict(os.environ)
+with distopt.cluster(cpus=1):
+    ray.get(ray.remote(lambda: 1).remote())
+    family = children(os.getpid())
+    files = [file for pid in family for file in Path(f"/proc/{pid}/fd").glob("*")]
+    sockets = {os.path.realpath(file).rpartition("[")[2][:-1] for file in files}
+    for table in ("tcp", "tcp6"):
+        for row in map(str.split, Path("/proc/net", table).read_text().splitlines()[1:]):
+            if row[9] in sockets:
+                print(row[1].partition(":")[0])
+    assert not any(b"dashboard.py" in Path(f"/proc/{p}/cmdline").read_bytes() for p in family)
+assert "RAY_AUTH_TOKEN" not in os.environ or "RAY_AUTH_TOKEN" in before
+assert not ray.is_initialized()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_embedded_ray_uses_loopback_only(tmp_path):
+    deep = tmp_path / ("long" * 20)
+    deep.mkdir()
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
+    done = subprocess.run(
+        [sys.executable, "-c", LISTENERS],
+        env=environment | {"TMPDIR": str(deep)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    words = [
+        np.frombuffer(bytes.fromhex(line), ">u4").astype("<u4") for line in done.stdout.split()
+    ]
+    addresses = [ipaddress.ip_address(word.tobytes()) for word in words]
+    assert len(addresses) > 5
+    assert all((getattr(a, "ipv4_mapped", None) or a).is_loopback for a in addresses)
+
+
+def test_a_running_ray_is_used_and_left_running(cluster):
+    import ray
+
+    with distopt.cluster():
+        pass
+    assert ray.is_initialized()
+    with pytest.raises(distopt.InputError, match="already running"), distopt.cluster("auto"):
+        pass
+
+
+def test_the_work_of_one_node_spreads_over_all_samplers(cluster):
+    with samplers(toys.Whose(""), None) as pool:
+        for number in range(30):
+            pool.submit(
+                number, Job(1, None, Segment(np.zeros((1, 1)), 1.0, Stream(0, "a", number)))
+            )
+        finished = dict(pool.finished())
+    assert sorted(finished) == list(range(30))
+    assert len({stretch.final[0] for stretch in finished.values()}) == 2
+
+
+def test_an_error_in_a_sampler_arrives_as_itself(cluster):
+    with samplers(toys.Faulty("nan"), 1) as pool:
+        pool.submit(0, Job(1, None, Segment(np.zeros((2, 1)), 1.0, Stream(0, "a"))))
+        with pytest.raises(distopt.SimulationError, match=r"^The simulation from x = 0 failed"):
+            list(pool.finished())
+
+
+@pytest.mark.parametrize("estimator", ["counts", "paper"])
+def test_the_pool_fits_and_serves_what_plain_objects_do(cluster, estimator):
+    class Dense(Model):
+        states, parameters, lag = tuple((i,) for i in range(100)), ("x", "y"), 1.0
+
+        def matrices(self, values):
+            weights = np.exp(np.random.default_rng(0).normal(size=(100, 100, 2)) @ values)
+            return distopt.Matrices.from_arrays(weights / weights.sum(axis=1, keepdims=True), [])
+
+    def serve(model, point):
+        return model.matrices(point).to_scipy()[0].toarray(), model.nbytes
+
+    domain, points = toys.grid_set(side=3), list(np.random.default_rng(0).random((12, 2)))
+    with samplers(toys.Faulty(""), 2), interpolants(2, cache_bytes=2e6) as pool:
+        for seed in (0, 1):  # new data must replace all that was cached
+            local = toys.sampled(Dense(), domain.nodes, 300, seed)
+            pool.serve(interpolate(local, domain, Recipe(estimator), {}, pool.map), domain, 0.1)
+            plain = GridCache(interpolate(local, domain, Recipe(estimator), {}), domain, 0.1, 1e9)
+            for point, (matrix, cached) in zip(points, pool.run(serve, points), strict=True):
+                assert np.allclose(matrix, serve(plain, point)[0], atol=1e-7)
+                assert matrix.min() >= 0 and np.allclose(matrix.sum(axis=1), 1)
+                assert 0 < cached <= 1e6
