@@ -1,6 +1,6 @@
-"""Optimizes and verifies a protocol for each of the chain's five structures.
+"""Optimizes and verifies a protocol for each of the five structures of the paper's chain.
 
-Usage: chain_targets.py [FOLDER] [REPLICAS]. Each structure's run is FOLDER/<structure>.
+Usage: chain_targets.py [FOLDER [STRUCTURE...]]. Each structure's run is FOLDER/<structure>.
 """
 
 import sys
@@ -8,30 +8,41 @@ from pathlib import Path
 
 import distopt
 
-DURATIONS = {
-    "parallelogram": 5,
-    "chevron": 10,
-    "triangle": 7.5,
-    "floppy-closed": 10,
-    "floppy-open": 10,
+# The duration, and the depths that are held throughout; the campaign explores the others.
+STRUCTURES = {
+    "parallelogram": (5, {}),
+    "chevron": (10, {"E_RR": 0}),
+    "triangle": (7.5, {}),
+    "floppy-closed": (10, {"E_RR": 0, "E_RB": 0}),
+    "floppy-open": (10, {"E_RR": 0, "E_BB": 14}),
 }
 
-folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/chain-targets")
-replicas = int(sys.argv[2]) if len(sys.argv) > 2 else 2000
 
+def settings(structure):
+    duration, held = STRUCTURES[structure]
+    changes = {
+        # Sampled models predict far better than the config's semi-analytic one.
+        "model": {"lag": 0.25},
+        "goal": {"target": structure, "duration": duration},
+        "sampling": {"trajectories": 24 * 2 ** len(held), "length": 5, "restarts": 4, "trial": 0},
+        "budget": {"time": 20_000},
+        "optimizer": {"smoothing": 5e-4, "max_iterations": 60},
+        "verification": {"replicas": 2000, "constant_replicas": 500},
+    }
+    for name in ("E_RR", "E_RB", "E_BB"):
+        changes[f"parameters.{name}.initial"] = [held[name]] * 2 if name in held else [0, 14]
+        changes[f"parameters.{name}.spacing"] = (4.7, 3.5, 2)[len(held)]
+    if structure.startswith("floppy"):
+        # These structures ignore the red beads' contacts, which must then be only passing ones.
+        last_fifth = {"since": 0.8 * duration, "value": 0}
+        changes |= {"parameters.E_RR.hold": last_fifth, "parameters.E_RB.hold": last_fifth}
+    return changes
+
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/chain-targets")
 print(f"{'structure':<14} {'constant':>9} {'predicted':>9}  verified")
 with distopt.cluster():
-    for structure, duration in DURATIONS.items():
-        settings = {
-            "goal.target": structure,
-            "goal.duration": duration,
-            "model.lag": duration / 50,
-            "verification.replicas": replicas,
-        }
-        if structure.startswith("floppy"):
-            # Their definitions ignore red beads' contacts, so these must be only passing ones.
-            last_fifth = {"since": 0.8 * duration, "value": 0}
-            settings |= {"parameters.E_RR.hold": last_fifth, "parameters.E_RB.hold": last_fifth}
-        result = distopt.run("chain-paper", folder / structure, overrides=settings)
+    for structure in sys.argv[2:] or STRUCTURES:
+        result = distopt.run("chain-paper", folder / structure, overrides=settings(structure))
         constant, predicted = result.constant.verified.value, result.predicted.value
         print(f"{structure:<14} {constant:9.3f} {predicted:9.3f}  {result.verified}", flush=True)

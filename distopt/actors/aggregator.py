@@ -6,12 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from distopt.actors.cluster import actors, get
-from distopt.markov.labels import as_label
-from distopt.markov.local import LocalModels, local_models
-from distopt.store.rounds import Outcome, Plan
+from distopt.markov.labels import as_label, sort_labels
+from distopt.markov.local import LocalModels
+from distopt.markov.refinement import refined_dataset
+from distopt.store.rounds import Outcome, Plan, Trial
 from distopt.store.run import Catalogue, RunStore
 from distopt.systems.base import System
 from distopt.systems.sampling import Stretch
@@ -26,17 +25,20 @@ class Aggregator:
     def write(self, method: str, *arguments: Any) -> None:
         getattr(self._store, method)(*arguments)
 
-    def aggregate(self, last_round: int, names: list[str], lag_frames: int) -> LocalModels:
+    def aggregate(
+        self, last_round: int, names: list[str], lag_frames: int, refine: bool
+    ) -> LocalModels:
         store, system = self._store, self._system
-        samples = store.samples(last_round)
-        nodes = np.array([[n.parameters[name] for name in names] for n in store.nodes(last_round)])
-        labels = (label for sample in samples for label in sample.trajectories.states)
-        state_of = {label: as_label(system.coarsen(label)) for label in dict.fromkeys(labels)}
-        local = local_models(samples, nodes, store.frame_time, lag_frames, state_of.__getitem__)
+        samples, nodes = store.samples(last_round), store.points(last_round, names)
+        labels = sort_labels(label for sample in samples for label in sample.trajectories.states)
+        coarse = {label: as_label(system.coarsen(label)) for label in labels}
+        dataset, _ = refined_dataset(samples, nodes, store.frame_time, coarse, lag_frames, refine)
         targets = {
-            name: frozenset(filter(test, local.states)) for name, test in system.targets.items()
+            name: frozenset(label for label in labels if test(coarse[label]))
+            for name, test in system.targets.items()
         }
-        store.write_models(local, Catalogue(last_round, state_of, targets))
+        local = dataset.count(lag_frames)
+        store.write_models(local, Catalogue(last_round, coarse, targets))
         return local
 
 
@@ -58,12 +60,17 @@ class Writer:
     def plan(self, plan: Plan) -> None:
         get(self._handle.write.remote("write_plan", plan))
 
+    def trial(self, number: int, trial: Trial) -> None:
+        get(self._handle.write.remote("write_trial", number, trial))
+
     def outcome(self, number: int, outcome: Outcome) -> None:
         get(self._handle.write.remote("write_outcome", number, outcome))
 
-    def aggregate(self, last_round: int, names: list[str], lag_frames: int) -> LocalModels:
+    def aggregate(
+        self, last_round: int, names: list[str], lag_frames: int, refine: bool
+    ) -> LocalModels:
         """Counts all rounds up to `last_round`, and stores and returns the local models."""
-        return get(self._handle.aggregate.remote(last_round, names, lag_frames))
+        return get(self._handle.aggregate.remote(last_round, names, lag_frames, refine))
 
 
 @contextmanager

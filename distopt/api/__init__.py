@@ -3,6 +3,7 @@
 from distopt.actors.cluster import cluster
 from distopt.api.campaigns import run, status
 from distopt.api.estimating import fit
+from distopt.api.lags import check_lag
 from distopt.api.optimizing import feedback, optimize, simplify
 from distopt.api.sources import init, load_config, load_model
 from distopt.api.sweeps import sweep
@@ -15,7 +16,7 @@ from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
 from distopt.store.results import Result, Status, Yield
-from distopt.store.studies import Estimate, Feedback, Simplified, Sweep
+from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.systems.base import Segment, System
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Estimate",
     "Feedback",
     "InputError",
+    "LagCheck",
     "Matrices",
     "Model",
     "Protocol",
@@ -38,6 +40,7 @@ __all__ = [
     "System",
     "TargetError",
     "Yield",
+    "check_lag",
     "cluster",
     "feedback",
     "fit",

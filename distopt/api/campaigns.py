@@ -56,7 +56,7 @@ def run(
             catalogue = store.catalogue()
             assert catalogue
             starts = Starts(settings, system, store, catalogue.round)
-            verifier = Verifier(settings, system, starts, "final", list(catalogue.state_of))
+            verifier = Verifier(settings, system, starts, "final", list(catalogue.coarse))
             result = verify_result(result, verifier, workers, archive, progress)
         return _finish(out, result)
 
@@ -70,12 +70,13 @@ def status(run: str | Path) -> Status:
     if running or (result and result["rounds"] != len(plans)):
         result = None  # it is from before the budget was raised
     predicted = outcomes[-1].predicted if outcomes else None
+    planned = store.sampled_time(len(plans))
     return Status(
         state="running" if running else "finished" if result else "stopped",
         round=len(plans) - 1 if plans else None,
         nodes=sum(len(plan.nodes) for plan in plans),
-        sampled_time=float(f"{store.frames_done() * store.frame_time:.12g}"),
-        planned_time=float(f"{sum(plan.frames for plan in plans) * store.frame_time:.12g}"),
+        sampled_time=float(f"{planned - store.frames_left() * store.frame_time:.12g}"),
+        planned_time=float(f"{planned:.12g}"),
         budget_time=config.budget.time,
         predicted=result["predicted"]["yield"] if result else predicted,
         verified=result["verified"]["yield"] if result and result["verified"] else None,
@@ -93,7 +94,7 @@ def _run_model(
         optimizers(config, address) as pool,
     ):
         progress("Optimizing", 0, 1)
-        result = conclude(fitted, solve(config, serve(pool, fitted), problem))
+        result = conclude(fitted, solve(config, serve(pool, fitted), problem), pool.map)
         if system and config.verification.replicas:
             verifier = Verifier(
                 config, system, Starts(config, system), "final", fitted.model.states

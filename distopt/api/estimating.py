@@ -72,7 +72,7 @@ def fit(
         Protocol(names, lag, values),
         *(None, None, times, yields, errors),
         fitted=mismatch.fitted(propagate(fitted.model, problem, values)),
-        warnings=[*fitted.notes, *fitted.edge_warnings(values)],
+        warnings=[*fitted.notes, *fitted.held_warnings(), *fitted.edge_warnings(values)],
     )
     if varying:
         estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")

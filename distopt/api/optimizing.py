@@ -1,5 +1,6 @@
 """New protocols from a model that is already there. Only `feedback` may simulate, to verify."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -20,9 +21,11 @@ from distopt.campaign.fitting import fit
 from distopt.campaign.loop import with_data
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, conclude, serve, solve
+from distopt.campaign.uncertainty import Question, optimized
 from distopt.campaign.verification import disagreement
 from distopt.config import build
 from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
+from distopt.control.problem import local_map
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
 from distopt.errors import InputError
@@ -49,7 +52,7 @@ def optimize(
     progress("Optimizing", 0, 1)
     with optimizers(config, address) as pool:
         solution = solve(config, serve(pool, fitted), problem, run_protocols(store))
-    result = conclude(fitted, solution)
+        result = conclude(fitted, solution, pool.map)
     if store and (catalogue := store.catalogue()):
         result = with_data(result, store, catalogue.round)
     return save(result, folder, config)
@@ -80,7 +83,8 @@ def simplify(
     with optimizers(config, address) as pool:
         method = build.search(config).method
         reduced = reduce_to_steps(serve(pool, fitted), problem, values, steps, ramps, method)
-    predicted, original = fitted.predict(problem, [reduced.values, values])
+        chosen = optimized(replace(problem, smoothing=0), reduced.values, method, reduced.knots())
+        predicted, original = fitted.predict([chosen, optimized(problem, values, method)], pool.map)
     rows = [dict(zip(loaded.names, row, strict=True)) for row in reduced.values.tolist()]
     table = [
         Step(predicted.times[begin], predicted.times[end], rows[begin], rows[end - 1])
@@ -128,15 +132,22 @@ def feedback(
         run = serve(pool, fitted)
         best = solve(config, run, problem, run_protocols(store)).optima[0].values
         progress("Computing the policy", 0, 1)
+        grid, climbing = problem.domain.grid(points), build.search(config).method
         if method == "exact":
-            values = exact_policy(run, problem, best, problem.domain.grid(points))
+            values = exact_policy(run, problem, best, grid)
         else:
-            values = replanning_policy(run, problem, best, build.search(config).method)
+            values = replanning_policy(run, problem, best, climbing)
         protocol = Protocol(fitted.domain.names, config.model.lag, best)
         policy = Policy(fitted.model.states, values, protocol)
-        predicted, open_loop = fitted.predict(problem, [values, best])
+        # The exact policy exploits a model's errors most, so its optimism serves for both kinds.
+        asked = Question(
+            problem, values, lambda model: exact_policy(local_map(model), problem, best, grid)
+        )
+        predicted, open_loop = fitted.predict([asked, optimized(problem, best, climbing)], pool.map)
+        likeliest = fitted.path(problem, values).probabilities[:-1].argmax(axis=1)
+        usual = values[range(len(values)), likeliest]
         warnings = [
-            *fitted.edge_warnings(fitted.usual_values(problem, values)),
+            *fitted.edge_warnings(usual),
             *predicted.warnings,
         ]
         if len(problem.terms) > 1:
@@ -145,7 +156,9 @@ def feedback(
         if verifier:
             with samplers(verifier.system, config.resources.samplers) as workers:
                 verified, unknown = simulate_policy(verifier, policy, workers, progress)
-                (open_verified,) = verifier.measure([protocol], workers, None, progress)
+                (open_verified,) = verifier.measure(
+                    [(protocol, config.verification.replicas)], workers, None, progress
+                )
             warnings = [*disagreement(predicted, verified), *warnings]
             if unknown > 0.001:
                 warnings.append(

@@ -7,12 +7,13 @@ import numpy as np
 
 from distopt.actors.cluster import cluster
 from distopt.actors.samplers import samplers
-from distopt.api.sources import Overrides, Source, Start, Target, open_source
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, run_protocols
 from distopt.arrays import Floats
 from distopt.campaign.fitting import Fit, fit
 from distopt.campaign.goal import check_reachable, check_spelling, start_distribution, target_states
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.starts import Starts
+from distopt.campaign.uncertainty import Question, optimized
 from distopt.campaign.verification import Verifier
 from distopt.config import build
 from distopt.config.schema import Config
@@ -45,9 +46,17 @@ def predict(
         target_states(config, fitted.model),
         fitted.domain,
         Limits.none(*values.shape),
+        config.optimizer.smoothing,
     )
     check_reachable(fitted.model, problem, config.goal.target)
-    return fitted.predict(problem, [values])[0]
+    question = Question(problem, values)
+    if any(
+        own.shape == values.shape and np.allclose((own - values) / fitted.domain.scale, 0)
+        for own in run_protocols(store)
+    ):
+        # These data chose this protocol, so the model overrates it.
+        question = optimized(problem, values, build.search(config).method)
+    return fitted.predict([question])[0]
 
 
 def verify(
@@ -67,10 +76,12 @@ def verify(
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
     loaded = load_protocol(protocol, config, duration)
     verifier = make_verifier(config, store)
-    verifier.batches(loaded)  # a bad start fails before Ray starts
+    verifier.batches(loaded, 1)  # a bad start fails before Ray starts
     resources = config.resources
     with cluster(address, resources.cpus), samplers(verifier.system, resources.samplers) as workers:
-        return verifier.measure([loaded], workers, None, progress)[0]
+        return verifier.measure([(loaded, config.verification.replicas)], workers, None, progress)[
+            0
+        ]
 
 
 def states(
@@ -88,7 +99,7 @@ def make_verifier(config: Config, store: RunStore | None, states: Sequence[Label
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
     system = build.runnable_system(config)
     catalogue = store.catalogue() if store else None
-    known = list(catalogue.state_of if catalogue else states)
+    known = list(catalogue.coarse if catalogue else states)
     check_spelling(config, system, known)
     starts = Starts(config, system, store, catalogue.round if catalogue else -1)
     return Verifier(config, system, starts, "check", known)

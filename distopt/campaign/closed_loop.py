@@ -24,8 +24,8 @@ def simulate_policy(
     config, system, protocol = verifier.config, verifier.system, policy.otherwise
     count, index = config.verification.replicas, {s: i for i, s in enumerate(policy.states)}
     stream = verifier.stream(policy.values.tobytes() + str(count).encode())
-    replicas, frames = verifier.origins(stream), []
-    # A first segment without frames makes the replicas, so that they can be observed.
+    replicas, frames = verifier.origins(stream, count), []
+    # The first jobs only make the replicas, so that they can be observed.
     actions, unknown = np.tile(protocol.values[0], (count, 1)), 0
     for n in range(len(protocol.values) + 1):
         progress("Verifying the policy", n, len(protocol.values) + 1)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import FeasibilitySet, feasibility_set
 
 _TOO_CLOSE = 0.05  # of the spacing; nearer nodes would only make the kernel matrix singular
+_INNER_GAP = 0.2  # of the spacing, between a node inside the set and any other
 
 
 @dataclass(frozen=True)
@@ -68,20 +69,31 @@ class Lattice:
     def near_edge(self, domain: Domain, points: Floats) -> Floats:
         return points[domain.edge_distance(points) < self.margin]
 
-    def beyond(self, domain: FeasibilitySet, points: Floats) -> list[Floats]:
+    def beyond(
+        self, domain: FeasibilitySet, points: Floats, slopes: Floats | None = None, least: float = 0
+    ) -> list[Floats]:
         """The missing corners of the uncovered cells next to those `points` that near the edge.
 
-        Each array completes one cell. Cells next to more of the points come first.
+        Each array completes one cell. With the yield's `slopes` at the points, a cell's worth is
+        the gain to first order from moving them across it. The cells come best first, and those
+        worth under `least` are left out.
         """
-        reach = 1.001 * self.margin * self.bounds.scale * domain.varying
-        around = lattice([np.array([-r, 0, r]) for r in reach])
-        votes: Counter[tuple[int, ...]] = Counter()
-        for point in self.near_edge(domain, points):
-            probes = self.bounds.project(point + around)
-            outside = probes[~domain.contains(probes)]
-            votes.update({self._cell(probe) for probe in outside})
+        directions = lattice([np.array([-1.0, 0, 1]) * varies for varies in domain.varying])
+        reach = 1.001 * self.margin * self.bounds.scale
+        votes: defaultdict[tuple[int, ...], float] = defaultdict(float)
+        for n in np.flatnonzero(domain.edge_distance(points) < self.margin):
+            probes = self.bounds.project(points[n] + reach * directions)
+            for cell in {self._cell(probe) for probe in probes[~domain.contains(probes)]}:
+                spans = np.array(
+                    [ticks[i : i + 2] for ticks, i in zip(self.ticks, cell, strict=True)]
+                )
+                moves = (spans - points[n][:, None]) * domain.varying[:, None]
+                votes[cell] += (
+                    1 if slopes is None else (moves * slopes[n][:, None]).max(axis=1).sum()
+                )
+        worthy = [cell for cell, gain in votes.items() if gain >= least or not least]
         nodes, cells = domain.nodes, []
-        for cell in sorted(votes, key=lambda cell: (-votes[cell], cell)):
+        for cell in sorted(worthy, key=lambda cell: (-round(votes[cell], 9), cell)):
             sides = [
                 ticks[i : i + 2] if varies else np.array([held])
                 for ticks, i, varies, held in zip(
@@ -94,6 +106,17 @@ class Lattice:
                 cells.append(corners[gaps > _TOO_CLOSE])
                 nodes = np.concatenate([nodes, cells[-1]])
         return cells
+
+    def apart(self, nodes: Floats, points: Floats, errors: Floats, most: int) -> list[Floats]:
+        """Up to `most` of the points, around which `errors` add up most, and no node is close."""
+        close = abs((points[:, None] - points) / self.spacing).max(axis=2) < _INNER_GAP
+        totals = abs(close @ errors)
+        chosen: list[np.integer] = []
+        for n in np.argsort(-totals.round(9), kind="stable"):
+            gaps = abs((np.concatenate([nodes, points[chosen]]) - points[n]) / self.spacing)
+            if gaps.max(axis=1).min() >= _INNER_GAP and totals[n] >= totals.max() / 3:
+                chosen.append(n)
+        return list(points[chosen[:most]])
 
     def _cell(self, point: Floats) -> tuple[int, ...]:
         nudged = point + 1e-9 * self.spacing  # a point on a tick goes the same way in any unit

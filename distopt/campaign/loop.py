@@ -8,15 +8,18 @@ import numpy as np
 from distopt.actors.interpolants import Interpolants
 from distopt.actors.samplers import Samplers
 from distopt.campaign.fitting import SampledFit, fit_samples
+from distopt.campaign.guidance import Guide, Wishes
 from distopt.campaign.planning import Planner
 from distopt.campaign.simulation import Archive, Batch, Progress, simulate
 from distopt.campaign.solving import Solution, checked_problem, conclude, serve, solve
+from distopt.campaign.starts import Starts
+from distopt.campaign.trials import contradicts, surprises
+from distopt.campaign.verification import Verifier
 from distopt.config import build
-from distopt.control.objective import Path
-from distopt.control.problem import propagate
 from distopt.errors import TargetError
+from distopt.markov.labels import as_label, label_text
 from distopt.store.results import Result
-from distopt.store.rounds import Outcome, Plan
+from distopt.store.rounds import Outcome, Plan, Trial
 from distopt.store.run import RunStore
 from distopt.systems.base import Stream
 
@@ -36,29 +39,50 @@ class Campaign:
         store = self.archive.store
         if not store.plans():
             self.archive.writer.plan(self.planner.first())
-        while True:
-            plan = store.plans()[-1]
-            fit = self._sample(plan)
-            solution, paths = self._optimize(plan, fit)
-            step = self.planner.next(store, fit.local, fit.domain, paths)
-            if isinstance(step, Plan):
-                self.archive.writer.plan(step)
-            elif isinstance(solution, TargetError):
-                raise TargetError(
-                    f"{solution} The budget is spent; to sample on, raise it and run the same "
-                    "command again."
-                )
-            else:
-                self.progress("Estimating errors", 0, 1)
-                result = with_data(conclude(fit, solution), store, plan.round)
-                self.progress("Estimating errors", 1, 1)
-                return replace(result, stop_reason=step)
+        while isinstance(step := self._round(store.plans()[-1]), Plan):
+            self.archive.writer.plan(step)
+        return with_data(step, store, len(store.plans()) - 1)
+
+    def _round(self, plan: Plan) -> Plan | Result:
+        planner, store = self.planner, self.archive.store
+        fit = self._sample(plan)
+        starts = Starts(fit.config, planner.system, store, plan.round, fit.state_of)
+        summary = (
+            f"Round {plan.round}: {len(fit.local.nodes)} nodes ({len(plan.nodes)} new), "
+            f"{len(fit.model.states):,} states."
+        )
+        try:
+            solution = self._optimize(plan.round, fit, summary)
+        except TargetError as error:
+            log.info("%s %s", summary, error)
+            if further := planner.explore(store, starts, fit.domain):
+                return further
+            raise TargetError(
+                f"{error} The budget is spent; to sample on, raise it and run the command again."
+            ) from None
+        if further := planner.configured(store, starts):
+            return further
+        usable = np.array([state in starts.saved for state in fit.local.states])
+        spent = store.sampled_time(plan.round) / fit.config.model.lag
+        run_lags = planner.restart_frames / planner.lag_frames
+        guide = Guide(fit, solution, planner.lattice, usable, run_lags, spent)
+        result = None
+        if not (wishes := guide.wishes()):
+            result = self._conclude(fit, solution, settled=True)
+            excess = (
+                (result.predicted.high - result.predicted.low) / 2 / fit.config.sampling.precision
+            )
+            wishes = guide.sharpen(excess) if excess > 1 else Wishes()
+            wishes = wishes or self._try_out(plan.round, fit, result, guide, starts)
+        if wishes and (further := planner.grant(store, starts, fit.local.states, wishes)):
+            return further
+        result = result or self._conclude(fit, solution, settled=False)
+        return replace(result, stop_reason="budget" if wishes else "converged")
 
     def _sample(self, plan: Plan) -> SampledFit:
         planner, store = self.planner, self.archive.store
         config, names = planner.config, list(planner.config.controls)
-        nodes = np.array([[n.parameters[name] for name in names] for n in store.nodes(plan.round)])
-        points = build.complete(config, planner.system.parameters, nodes)
+        points = build.complete(config, planner.system.parameters, store.points(plan.round, names))
         batches = [
             Batch(
                 name=request.name,
@@ -76,42 +100,68 @@ class Campaign:
             batches, self.samplers, self.archive, self.progress, f"Round {plan.round}: sampling"
         )
         self.progress(f"Round {plan.round}: optimizing", 0, 1)
-        local = self.archive.writer.aggregate(plan.round, names, planner.lag_frames)
+        local = self.archive.writer.aggregate(
+            plan.round, names, planner.lag_frames, config.model.refine
+        )
         return fit_samples(config, store, self.interpolants.map, local)
 
-    def _optimize(self, plan: Plan, fit: SampledFit) -> tuple[Solution | TargetError, list[Path]]:
-        """The solution with its two paths, or why the target is out of reach so far."""
-        summary = (
-            f"Round {plan.round}: {len(fit.local.nodes)} nodes ({len(plan.nodes)} new), "
-            f"{len(fit.model.states):,} states."
-        )
-        try:
-            problem = checked_problem(fit)
-        except TargetError as error:
-            log.info("%s %s", summary, error)
-            return error, []
-        before = self.archive.store.outcome(plan.round - 1)
+    def _optimize(self, number: int, fit: SampledFit, summary: str) -> Solution:
+        problem, before = checked_problem(fit), self.archive.store.outcome(number - 1)
         earlier = [before.protocol] if before else []
         solution = solve(fit.config, serve(self.interpolants, fit), problem, earlier)
-        best, constant = (
-            propagate(fit.model, problem, optimum.values)
-            for optimum in (solution.optima[0], solution.constant)
+        best, constant = solution.optima[0].values, solution.constant.values
+        predicted, steady = (float(fit.path(problem, v).yields[-1]) for v in (best, constant))
+        self.archive.writer.outcome(number, Outcome(best, predicted, constant[0], steady))
+        log.info("%s Predicted yield %.3f, best constant %.3f.", summary, predicted, steady)
+        return solution
+
+    def _conclude(self, fit: SampledFit, solution: Solution, settled: bool) -> Result:
+        self.progress("Estimating errors", 0, 1)
+        return conclude(fit, solution, self.interpolants.map, mention_edges=not settled)
+
+    def _try_out(
+        self, number: int, fit: SampledFit, result: Result, guide: Guide, starts: Starts
+    ) -> Wishes:
+        """Simulates the protocol, and asks for samples where that parts from the prediction."""
+        config, system, store = fit.config, self.planner.system, self.archive.store
+        count, predicted = config.sampling.trial, result.predicted.value
+        cost = count * config.goal.duration
+        if not count or store.sampled_time(number) + cost > (config.budget.time or np.inf):
+            return Wishes()
+        verifier = Verifier(config, system, starts, f"trial-{number}", list(fit.state_of))
+        stage = f"Round {number}: trial run"
+        parts = simulate(
+            verifier.batches(result.protocol, count),
+            self.samplers,
+            self.archive,
+            self.progress,
+            stage,
         )
-        outcome = Outcome(best.values, best.yields[-1], constant.values[0], constant.yields[-1])
-        self.archive.writer.outcome(plan.round, outcome)
+        observed = verifier.tally(parts, config.model.lag).value
+        self.archive.writer.trial(number, Trial(count, cost, observed))
+        log.info("Round %d: a trial run gave %.3f.", number, observed)
+        if not contradicts(observed, count, predicted, config.sampling.precision):
+            return Wishes()
+        states = fit.model.states
+        frames = [
+            part.over(
+                states, [fit.state_of.get(s, as_label(system.coarsen(s))) for s in part.states]
+            )
+            for part in parts
+        ]
+        booked = surprises(np.concatenate(frames), guide.best)
+        state = int(abs(booked.sum(axis=0)).argmax())
         log.info(
-            "%s Predicted yield %.3f, best constant %.3f.",
-            *(summary, outcome.predicted, outcome.constant_predicted),
+            "That contradicts the prediction, most of all from the state %s near time %g.",
+            label_text(states[state]),
+            abs(booked[:, state]).argmax() * config.model.lag,
         )
-        return solution, [best, constant]
+        return guide.repair(booked)
 
 
 def with_data(result: Result, store: RunStore, last_round: int) -> Result:
     """Adds the nodes and the cost behind a result."""
-    frames = sum(plan.frames for plan in store.plans()[: last_round + 1])
-    return replace(
-        result,
-        nodes=store.nodes(last_round),
-        rounds=last_round + 1,
-        sampled_time=float(f"{frames * store.frame_time:.12g}"),
-    )
+    trial = store.trial(last_round)
+    time = store.sampled_time(last_round) + (trial.time if trial else 0)
+    nodes = store.nodes(last_round)
+    return replace(result, nodes=nodes, rounds=last_round + 1, sampled_time=float(f"{time:.12g}"))

@@ -1,32 +1,26 @@
 """Decides what to simulate in each round."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
 from distopt.arrays import Floats, Integers, whole_steps
+from distopt.campaign.guidance import Wishes
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.simulation import batch_slices, segment_frames
 from distopt.campaign.starts import Starts
 from distopt.config import build
 from distopt.config.schema import Config, NodeGroup
 from distopt.control.limits import Corridor
-from distopt.control.objective import Path
 from distopt.errors import InputError
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.labels import Label
-from distopt.markov.local import LocalModels
 from distopt.store.rounds import Node, Plan, Reason, Request
 from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Stream, System
 
-StopReason = Literal["converged", "budget"]
-
 _FRAMES_PER_LAG = 5
 _RESTART_LAGS = 3
-# Thin rows alone call for another round only if the protocols spend this share of time in them.
-_THIN_SHARE = 0.02
 
 
 class Planner:
@@ -71,46 +65,59 @@ class Planner:
         Corridor(build.limits(self.config, count), domain, np.arange(count) * self.config.model.lag)
         return draft.plan()
 
-    def next(
-        self, store: RunStore, local: LocalModels, domain: FeasibilitySet, paths: Sequence[Path]
-    ) -> Plan | StopReason:
-        """Extends the set where `paths` near its edge, and samples the rows that they lean on.
+    def configured(self, store: RunStore, starts: Starts) -> Plan | None:
+        """The next round, if the config has nodes of its own for it."""
+        draft = _Draft(self, store.plans(), starts)
+        return draft.plan() if self._configured(draft) else None
 
-        With no paths, the target is out of reach. Then the set grows on all sides, or if it
-        cannot, every node gets more trajectories.
-        """
-        plans, budget = store.plans(), self.config.budget
-        draft = _Draft(self, plans, Starts(self.config, self.system, store, len(plans) - 1))
-        if self._configured(draft):
-            return draft.plan()
-        points = np.concatenate([path.values for path in paths]) if paths else local.nodes
-        cells = self.lattice.beyond(domain, points)
-        least, missing, thin = self._shortfall(local, domain, paths, draft.starts)
-        if paths and not cells and not thin:
-            return "converged"
-        if len(plans) >= budget.rounds:
-            return "budget"
-        spent = sum(plan.frames for plan in plans)
-        left = (budget.time or np.inf) / self.frame_time * (1 + 1e-9) - spent
-        long_runs = self.config.sampling.trajectories * self.frames
-        if thin:
-            affordable = min(1, max(left, 0) / (missing.sum() * self.restart_frames))
-            for node, counts in enumerate((missing * affordable).astype(int)):
-                draft.restarts(node, local.states, counts)
-                left -= counts.sum() * self.restart_frames
-        for cell in cells:
-            cost = len(cell) * (long_runs + least.sum() * self.restart_frames)
-            if cost > left or len(draft.points) + len(cell) > budget.nodes:
+    def explore(self, store: RunStore, starts: Starts, domain: FeasibilitySet) -> Plan | None:
+        """For a target that is out of reach: grows the set on all sides, or else samples on."""
+        cells = self.lattice.beyond(domain, domain.nodes)
+        plan = self.configured(store, starts) or self.grant(
+            store, starts, [], Wishes([("edge", c) for c in cells])
+        )
+        cost = len(domain.nodes) * self.config.sampling.trajectories * self.frames
+        if plan or cost > self._frames_left(store):
+            return plan
+        draft = _Draft(self, store.plans(), starts)
+        for node in range(len(domain.nodes)):
+            draft.trajectories(node, NodeGroup(at={}))
+        return draft.plan()
+
+    def grant(
+        self, store: RunStore, starts: Starts, states: Sequence[Label], wishes: Wishes
+    ) -> Plan | None:
+        """As much of `wishes` as the budget allows, new nodes first; None if that is nothing."""
+        draft, left = _Draft(self, store.plans(), starts), self._frames_left(store)
+        least = np.ceil(np.zeros(0) if wishes.least is None else wishes.least - 1e-9).astype(int)
+        cost = self.config.sampling.trajectories * self.frames + least.sum() * self.restart_frames
+        for reason, points in wishes.nodes:
+            if (
+                len(points) * cost > left
+                or len(draft.points) + len(points) > self.config.budget.nodes
+            ):
                 break  # later cells count on this one's corners
-            left -= cost
-            for point in cell:
-                node = draft.node(point, "edge")
+            left -= len(points) * cost
+            for node in [draft.node(point, reason) for point in points]:
                 draft.trajectories(node, NodeGroup(at={}))
-                draft.restarts(node, local.states, least)
-        if not paths and not draft.requests and len(draft.points) * long_runs <= left:
-            for node in range(len(draft.points)):
-                draft.trajectories(node, NodeGroup(at={}))
-        return draft.plan() if draft.requests else "budget"
+                draft.restarts(node, states, least)
+        affordable = left // self.restart_frames
+        if wishes.restarts is not None and (wanted := float(wishes.restarts.sum())):
+            share = min(1.0, affordable / wanted)
+            # Rounding the running total keeps the sum, so that rare wishes get their turn.
+            totals = np.floor(np.cumsum(share * wishes.restarts) + 0.499).astype(int)
+            for node, counts in enumerate(
+                np.diff(totals, prepend=0).reshape(wishes.restarts.shape)
+            ):
+                draft.restarts(node, states, counts)
+        return draft.plan() if draft.requests else None
+
+    def _frames_left(self, store: RunStore) -> float:
+        rounds, budget = len(store.plans()), self.config.budget
+        if rounds >= budget.rounds:
+            return 0
+        time = (budget.time or 1e300) * (1 + 1e-12) - store.sampled_time(rounds)
+        return max(0.0, time / self.frame_time)
 
     def length(self, group: NodeGroup) -> int:
         return self._frames(group.length, "sampling.nodes.length") if group.length else self.frames
@@ -121,36 +128,6 @@ class Planner:
             if group.round == draft.round:
                 draft.trajectories(draft.node(point, "initial"), group)
         return bool(draft.requests)
-
-    def _shortfall(
-        self,
-        local: LocalModels,
-        domain: FeasibilitySet,
-        paths: Sequence[Path],
-        starts: Starts,
-    ) -> tuple[Integers, Integers, bool]:
-        """Restarts for each state at a new node and at each old one, and whether those matter.
-
-        An important state needs some visits at every node, or the optimizer would find where it
-        was never seen to leave. A row that a protocol passes through needs as many visits as a
-        node's trajectories would give it under that protocol.
-        """
-        sampling = self.config.sampling
-        usable = np.array([state in starts.saved for state in local.states]) & (
-            sampling.restarts > 0
-        )
-        peak, passes = np.zeros(len(local.states)), np.zeros((len(local.nodes), len(local.states)))
-        for path in paths:
-            peak = np.maximum(peak, path.probabilities.max(axis=0))
-            passes += domain.weights(path.values).T @ path.probabilities[:-1] * usable
-        least = sampling.restarts * (usable & (peak >= sampling.importance))
-        visits = local.visits()
-        wanted = sampling.trajectories * passes
-        windows = self.restart_frames / self.lag_frames
-        missing = np.maximum(least - visits, (wanted - visits) / windows)
-        short = visits < np.maximum(least, wanted) / 2
-        thin = passes[short].sum() > _THIN_SHARE * passes.sum()
-        return least, np.round(missing.clip(0)).astype(int), bool(thin and missing.max() > 0.5)
 
     def _frames(self, time: float, key: str) -> int:
         frames = whole_steps(time, self.frame_time, key, "the frame time")

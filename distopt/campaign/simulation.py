@@ -1,7 +1,7 @@
 """Runs batches of trajectories in segments. Sampling, restarts and verification all go this way."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,11 +70,12 @@ def simulate(
     done = 0
     # The longest go first, so that the short ones fill the gaps at the end.
     for i, batch in sorted(enumerate(batches), key=lambda pair: -len(pair[1].schedule)):
-        stored, replicas = 0, batch.starts
-        if archive and (stored := archive.store.segments_done(batch.name)):
-            replicas = archive.store.final(batch.name, stored - 1)
-            done += batch.count * min(stored * batch.segment_frames, len(batch.schedule))
+        stored = archive.store.segments_done(batch.name) if archive else 0
+        done += batch.count * min(stored * batch.segment_frames, len(batch.schedule))
         if stored < batch.segments:
+            replicas = (
+                archive.store.final(batch.name, stored - 1) if archive and stored else batch.starts
+            )
             samplers.submit((i, stored), batch.job(stored, replicas))
     progress(stage, done, total)
     kept: list[list[Trajectories]] = [[] for _ in batches]
@@ -83,6 +84,8 @@ def simulate(
             batch = batches[i]
             if number + 1 < batch.segments:
                 samplers.submit((i, number + 1), batch.job(number + 1, stretch.final))
+            else:  # nothing goes on from a batch's last segment
+                stretch = replace(stretch, final=stretch.final[:0])
             if archive:
                 archive.writer.segment(batch.name, number, stretch)
             else:

@@ -10,17 +10,20 @@ from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Floats
 from distopt.campaign.fitting import Fit
 from distopt.campaign.goal import check_reachable, pose
+from distopt.campaign.uncertainty import optimized
 from distopt.config import build
 from distopt.config.references import OBJECT_PREFIX, resolve, users_code
 from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
+from distopt.control.knots import Knots
 from distopt.control.limits import Corridor
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.errors import TargetError
+from distopt.interpolation.estimators import Map
 from distopt.store.protocols import load_protocol
 from distopt.store.results import Candidate, Constant, Result
 
@@ -30,6 +33,7 @@ class Solution:
     """`optima` are the distinct local optima, best first."""
 
     problem: Problem
+    constant_problem: Problem
     optima: list[Optimum]
     constant: Optimum
 
@@ -85,13 +89,20 @@ def solve(
         run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
     )[0]
     optima = search(run, problem, settings, constant.values[0], guesses)
-    return Solution(problem, optima, constant)
+    return Solution(problem, plain, optima, constant)
 
 
-def conclude(fit: Fit, solution: Solution) -> Result:
+def conclude(
+    fit: Fit, solution: Solution, map_resamples: Map, mention_edges: bool = True
+) -> Result:
     """The predictions for a solution. Nothing is verified yet."""
     config, problem, best = fit.config, solution.problem, solution.optima[0]
-    predicted, steady = fit.predict(problem, [best.values, solution.constant.values])
+    method, one_knot = build.search(config).method, Knots.constant(problem.intervals)
+    questions = [
+        optimized(problem, best.values, method),
+        optimized(solution.constant_problem, solution.constant.values, method, one_knot),
+    ]
+    predicted, steady = fit.predict(questions, map_resamples)
     if predicted.value == 0:
         raise TargetError(
             f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "
@@ -106,7 +117,8 @@ def conclude(fit: Fit, solution: Solution) -> Result:
         )
         for optimum in solution.optima
     ]
-    warnings = [*fit.edge_warnings(best.values), *predicted.warnings]
+    edges = fit.edge_warnings(best.values) if mention_edges else []
+    warnings = [*fit.held_warnings(), *edges, *predicted.warnings]
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
     point = dict(zip(names, solution.constant.values[0].tolist(), strict=True))

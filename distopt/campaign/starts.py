@@ -26,12 +26,21 @@ def load_source(config: Config, system: System, source: str) -> Replicas | None:
 
 
 class Starts:
-    """Draws on the snapshots that a store saved up to `last_round`, if there is a store."""
+    """Draws on the snapshots that a store saved up to `last_round`, if there is a store.
+
+    They are grouped by `state_of`, or else by the system's coarse states.
+    """
 
     def __init__(
-        self, config: Config, system: System, store: RunStore | None = None, last_round: int = -1
+        self,
+        config: Config,
+        system: System,
+        store: RunStore | None = None,
+        last_round: int = -1,
+        state_of: Mapping[Label, Label] = {},
     ) -> None:
         self._config, self._system, self._store, self._round = config, system, store, last_round
+        self._state_of = state_of
 
     @cached_property
     def saved(self) -> dict[Label, list[Saved]]:
@@ -41,7 +50,8 @@ class Starts:
             by_label[label].append(address)
         saved: dict[Label, list[Saved]] = {}
         for label, addresses in by_label.items():
-            saved.setdefault(as_label(self._system.coarsen(label)), []).extend(addresses)
+            state = self._state_of.get(label, as_label(self._system.coarsen(label)))
+            saved.setdefault(state, []).extend(addresses)
         return saved
 
     def near(
@@ -87,7 +97,9 @@ class Starts:
         return dict(weights)
 
     def _matching(self, source: str) -> tuple[Label, ...]:
-        return sort_labels(filter(matcher([source], self._system.targets), self.saved))
+        test = matcher([source], self._system.targets)
+        coarse = {self._state_of[label]: self._system.coarsen(label) for label in self._state_of}
+        return sort_labels(s for s in self.saved if test(s) or test(as_label(coarse.get(s, s))))
 
     def _draw(self, source: str, count: int, rng: np.random.Generator) -> Replicas:
         loaded = load_source(self._config, self._system, source)

@@ -31,7 +31,7 @@ from distopt.systems.base import Replicas, Stream, System
 
 @dataclass(frozen=True)
 class Verifier:
-    """Simulates the config's number of fresh replicas, from its start, and counts its target.
+    """Simulates fresh replicas from the config's start, and counts its target.
 
     `purpose` sets the random streams apart from all others. `known` are the states that a model
     has, by which a target that no replica reaches is told from a misspelt one.
@@ -49,19 +49,19 @@ class Verifier:
             self.config.seed, f"{self.purpose}-{hashlib.sha256(content).hexdigest()[:16]}"
         )
 
-    def origins(self, stream: Stream) -> Replicas | None:
-        weights, count = self.config.goal.start, self.config.verification.replicas
+    def origins(self, stream: Stream, count: int) -> Replicas | None:
+        weights = self.config.goal.start
         return self.starts.draw(weights, count, stream.generator(3)) if weights else None
 
-    def batches(self, protocol: Protocol) -> list[Batch]:
-        config, system, count = self.config, self.system, self.config.verification.replicas
+    def batches(self, protocol: Protocol, count: int) -> list[Batch]:
+        config, system = self.config, self.system
         if system.frame_time:
             whole_steps(
                 protocol.interval, system.frame_time, "The protocol's interval", "the system's step"
             )
         schedule = build.complete(config, system.parameters, protocol.values)
         stream = self.stream(schedule.tobytes() + f"{protocol.interval} {count}".encode())
-        origins, length = self.origins(stream), segment_frames(config, protocol.interval)
+        origins, length = self.origins(stream, count), segment_frames(config, protocol.interval)
         segments = math.ceil(len(schedule) / length)
         return [
             Batch(
@@ -78,19 +78,20 @@ class Verifier:
 
     def measure(
         self,
-        protocols: Sequence[Protocol],
+        protocols: Sequence[tuple[Protocol, int]],
         samplers: Samplers,
         archive: Archive | None,
         progress: Progress,
     ) -> list[Yield]:
-        groups = [self.batches(protocol) for protocol in protocols]
+        """The yield of each protocol, from its number of replicas."""
+        groups = [self.batches(protocol, count) for protocol, count in protocols]
         # A best protocol that is the best constant is simulated once.
         distinct = {batch.name: batch for group in groups for batch in group}
         results = simulate(list(distinct.values()), samplers, archive, progress, "Verifying")
         by_name = dict(zip(distinct, results, strict=True))
         return [
             self.tally([by_name[batch.name] for batch in group], protocol.interval)
-            for group, protocol in zip(groups, protocols, strict=True)
+            for group, (protocol, _) in zip(groups, protocols, strict=True)
         ]
 
     def tally(self, parts: Sequence[Trajectories], interval: float) -> Yield:
@@ -132,7 +133,9 @@ def verify_result(
     best = result.protocol
     point = [result.constant.parameters[name] for name in best.names]
     constant = replace(best, values=np.tile(point, (len(best.values), 1)))
-    verified, steady = verifier.measure([best, constant], samplers, archive, progress)
+    counts = verifier.config.verification
+    both = [(best, counts.replicas), (constant, counts.constant_replicas or counts.replicas)]
+    verified, steady = verifier.measure(both, samplers, archive, progress)
     warnings = disagreement(result.predicted, verified)
     if _exceeds(steady, verified):
         warnings.append("In simulation, the best constant protocol beats the optimized one.")

@@ -260,3 +260,16 @@ def feedback(
             **o.goal(start, target, settings),
         )
     show(result, as_json, summaries.feedback, out)
+
+
+@app.command()
+def check_lag(
+    run: Annotated[Path, Argument(metavar="RUN", help="A run's folder.")],
+    out: o.Out = None,
+    target: o.Target = None,
+    settings: o.Settings = None,
+    as_json: o.Json = False,
+) -> None:
+    """Say whether the lag is long enough, and suggest one."""
+    result = distopt.check_lag(run, out, target=target, overrides=o.overrides(settings))
+    show(result, as_json, summaries.lag_check, out)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distopt.api import Estimate, Feedback, Result, Simplified, Status, Sweep, Yield
+    from distopt.api import Estimate, Feedback, LagCheck, Result, Simplified, Status, Sweep, Yield
 
 _STOPS = {
     "converged": "converged",
@@ -105,3 +105,18 @@ def feedback(feedback: "Feedback") -> list[str]:
         "Best protocol without feedback",
         *yields(feedback.open_loop_predicted, feedback.open_loop_verified),
     ]
+
+
+def lag_check(check: "LagCheck") -> list[str]:
+    verdicts = {
+        "good": "is long enough: its models reproduce the sampled curves within their noise",
+        "too short": "is too short: its models miss the sampled curves",
+        "inconclusive": "cannot be judged: there are too few trajectories to show an error",
+    }
+    if check.suggested:
+        advice = f"Suggested lag: {check.suggested:g}."
+    elif check.verdict == "too short":
+        advice = "No lag that was tried passes. Use finer states, or sample longer trajectories."
+    else:
+        advice = "Sample more trajectories."
+    return [*table(check.rows), f"The lag {check.lag:g} {verdicts[check.verdict]}.", advice]

@@ -27,6 +27,7 @@ def _as_curve(value: Any) -> Any:
 Number = Annotated[float, Strict()]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+Share = Annotated[Positive, Field(le=1)]
 Count = Annotated[int, Strict(), Field(ge=0, le=10**8)]
 PositiveCount = Annotated[Count, Field(ge=1)]
 Numbers = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
@@ -83,6 +84,8 @@ class ModelSection(Section):
     min_self_count: Count = 0
     shapes: Annotated[PositiveCount, Field(le=1000)] = 200
     shape_range: tuple[Positive, Positive] | None = None
+    refine: bool = True
+    resamples: Annotated[Count, Field(ge=4, le=10_000)] = 16
     grid: Annotated[NonNegative, Field(le=0.25)] | None = None
 
 
@@ -99,9 +102,14 @@ class Sampling(Section):
     length: Positive | None = None
     frame_time: Positive | None = None
     nodes: list[NodeGroup] = []
-    restarts: Count = 16
+    restarts: Count = 8
     restart_length: Positive | None = None
-    importance: Annotated[Positive, Field(le=1)] = 0.005
+    peak_importance: Share = 0.02
+    mean_importance: Share = 0.005
+    precision: Share = 0.025
+    min_gain: NonNegative = 0.002
+    max_interpolation_error: Positive | None = None
+    trial: Count = 256
     snapshots: Count = 512
     max_edge: Positive | None = None
     margin: Positive | None = None
@@ -133,6 +141,7 @@ class Optimizer(Section):
 
 class Verification(Section):
     replicas: Count = 1000
+    constant_replicas: PositiveCount | None = None
 
 
 class Resources(Section):

@@ -54,6 +54,9 @@ class Corridor:
         algorithm alternates between the two. It can circle on a set that is not convex, so
         after a while its memory is dropped, which settles for a protocol that is merely near.
         """
+        inside = self._domain.project(values)
+        if (self._obey(inside) == inside).all():  # the limits do not bind
+            return inside
         memory = np.zeros((2, *values.shape))
         for iteration in range(400):
             limited = self._obey(values + memory[0])

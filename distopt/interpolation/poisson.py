@@ -150,7 +150,7 @@ def _mode(
             break
     for i in range(rank):
         value += np.log(factor[i, i])
-    return value
+    return float(value)
 
 
 @njit(cache=True, fastmath=True, inline="always")

@@ -1,7 +1,6 @@
 """Local Markov state models: one count matrix per node, over one set of states."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from distopt.errors import InputError
 from distopt.markov.counts import UNASSIGNED, Trajectories, count_stays, count_transitions
 from distopt.markov.labels import Label, sort_labels
 
-FOLDS = 10
+GROUPS = 32
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,78 @@ class Sample:
     node: int
     trajectories: Trajectories
     fresh: bool
+
+
+@dataclass(frozen=True)
+class Block:
+    """A sample's frames as indices of states, and the group that each trajectory is dealt to."""
+
+    node: int
+    frames: Integers
+    fresh: bool
+    groups: Integers
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """All samples over one set of `states`. Whole trajectories are dealt to GROUPS groups."""
+
+    states: tuple[Label, ...]
+    nodes: Floats
+    frame_time: float
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(
+        cls,
+        samples: Sequence[Sample],
+        nodes: Floats,
+        frame_time: float,
+        state_of: Mapping[Label, Label] = {},
+    ) -> "Dataset":
+        """A label that `state_of` leaves out is a state of its own."""
+        renamed = [[state_of.get(label, label) for label in s.trajectories.states] for s in samples]
+        states = sort_labels(state for labels in renamed for state in labels)
+        blocks, dealt = [], 0
+        for sample, labels in zip(samples, renamed, strict=True):
+            frames = sample.trajectories.over(states, labels)
+            groups = (dealt + np.arange(len(frames))) % GROUPS
+            blocks.append(Block(sample.node, frames, sample.fresh, groups))
+            dealt += len(frames)
+        return cls(states, nodes, frame_time, tuple(blocks))
+
+    def count(self, lag_frames: int, weights: Floats | None = None) -> "LocalModels":
+        """The local models at a lag. With `weights`, each group counts that many times."""
+        longest = max(block.frames.shape[1] - 1 for block in self.blocks)
+        if longest < lag_frames:
+            raise InputError(
+                f"The lag is {lag_frames * self.frame_time:g}, but the longest trajectory lasts "
+                f"only {longest * self.frame_time:g}. Choose a shorter lag, or sample for longer."
+            )
+        size, counts, stays = len(self.states), [], []
+        first: Floats = np.zeros(size + 1)
+        by_node: list[list[Block]] = [[] for _ in self.nodes]
+        for block in self.blocks:
+            by_node[block.node].append(block)
+            if block.fresh:
+                shares = None if weights is None else weights[block.groups]
+                first += np.bincount(block.frames[:, 0] - UNASSIGNED, shares, size + 1)
+        for blocks in by_node:
+            frames = [block.frames for block in blocks]
+            own = None if weights is None else [weights[block.groups] for block in blocks]
+            counts.append(count_transitions(frames, size, lag_frames, own))
+            stays.append(count_stays(frames, size, lag_frames, own))
+        start = {
+            s: float(n / first[1:].sum()) for s, n in zip(self.states, first[1:], strict=True) if n
+        }
+        lag = lag_frames * self.frame_time
+        return LocalModels(
+            self.states, self.nodes, lag, lag_frames, tuple(counts), start, np.array(stays)
+        )
+
+    def too_short(self, lag_frames: int) -> int:
+        """How many trajectories hold no window of the lag."""
+        return sum(len(b.frames) for b in self.blocks if b.frames.shape[1] <= lag_frames)
 
 
 @dataclass(frozen=True)
@@ -39,7 +110,7 @@ class LocalModels:
     lag_frames: int
     counts: tuple[sparse.csr_array, ...]
     start: dict[Label, float]
-    stays: Integers
+    stays: Floats
 
     def visits(self) -> Floats:
         """About how many independent windows each row has, with shape (nodes, states).
@@ -72,48 +143,3 @@ class LocalModels:
             places = entries.row[keep], entries.col[keep]
             matrices.append(sparse.csr_array((entries.data[keep], places), shape=counts.shape))
         return replace(self, counts=tuple(matrices))
-
-
-def local_models(
-    samples: Sequence[Sample],
-    nodes: Floats,
-    frame_time: float,
-    lag_frames: int,
-    coarsen: Callable[[Label], Label] = lambda label: label,
-    leave_out: int | None = None,
-) -> LocalModels:
-    """Counts the samples at each node, between the states that `coarsen` maps their labels to.
-
-    Trajectories are dealt in turn into FOLDS groups. `leave_out` names one to drop, for error
-    estimates; the states stay the same.
-    """
-    longest = max(sample.trajectories.frames.shape[1] - 1 for sample in samples)
-    if longest < lag_frames:
-        raise InputError(
-            f"The lag is {lag_frames * frame_time:g}, but the longest trajectory lasts only "
-            f"{longest * frame_time:g}. Choose a shorter lag, or sample for longer."
-        )
-    coarse = [[coarsen(state) for state in sample.trajectories.states] for sample in samples]
-    states = sort_labels(state for labels in coarse for state in labels)
-    blocks: list[list[np.ndarray]] = [[] for _ in nodes]
-    first: Counter[int] = Counter()
-    dealt = 0
-    for sample, labels in zip(samples, coarse, strict=True):
-        frames = sample.trajectories.over(states, labels)
-        folds = (dealt + np.arange(len(frames))) % FOLDS
-        dealt += len(frames)
-        if leave_out is not None:
-            frames = frames[folds != leave_out]
-        blocks[sample.node].append(frames)
-        if sample.fresh:
-            first.update(frames[:, 0].tolist())
-    first.pop(UNASSIGNED, None)
-    return LocalModels(
-        states=states,
-        nodes=nodes,
-        lag=lag_frames * frame_time,
-        lag_frames=lag_frames,
-        counts=tuple(count_transitions(block, len(states), lag_frames) for block in blocks),
-        start={states[i]: count / first.total() for i, count in sorted(first.items())},
-        stays=np.array([count_stays(block, len(states), lag_frames) for block in blocks]),
-    )

@@ -1,4 +1,4 @@
-"""Matplotlib figures of sweeps and fits. They need no display and touch no global state."""
+"""Matplotlib figures of sweeps, fits and lags. They need no display and touch no global state."""
 
 import itertools
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from distopt.control.protocol import Protocol
 from distopt.interpolation.domain import Domain
-from distopt.store.studies import Estimate, Sweep
+from distopt.store.studies import Estimate, LagCheck, Sweep
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
 
@@ -55,6 +55,37 @@ def estimate_figure(estimate: Estimate) -> Any:
         draw_protocol(rest, estimate.protocol)
     else:
         residuals.set_xlabel("time")
+    return figure
+
+
+def lag_figure(check: LagCheck) -> Any:
+    """The sampled populations, pooled over the nodes, and the local models' at each lag."""
+    from matplotlib import colormaps
+
+    figure, axes = new_figure(1, len(check.names), (3.2 * len(check.names) + 1.5, 3.2), sharex=True)
+    colours, finest = colormaps["plasma"](np.linspace(0, 0.85, len(check.curves))), check.curves[0]
+    for j, (ax, name) in enumerate(zip(axes[0], check.names, strict=True)):
+        times = np.arange(finest.sampled.shape[1]) * check.rows[0]["lag"]
+        ax.plot(
+            times,
+            finest.pooled(finest.sampled)[:, j],
+            color="#bbbbbb",
+            linewidth=5,
+            label="sampled",
+        )
+        for curves, row, colour in zip(check.curves, check.rows, colours, strict=True):
+            predicted = curves.pooled(curves.predicted)[:, j]
+            ax.plot(
+                np.arange(len(predicted)) * row["lag"],
+                predicted,
+                color=colour,
+                label=f"lag {row['lag']:g}",
+            )
+        ax.set(title=plain(name), xlabel="time")
+    axes[0, 0].set_ylabel("population")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
     return figure
 
 

@@ -50,7 +50,7 @@ class Records:
     def write(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
         try:
             self.remove(name)
-            group = zarr.open_group(self.path, mode="r+").create_group(name)
+            group = zarr.create_group(self.path, path=name)
             for key, array in arrays.items():
                 whole = tuple(max(1, length) for length in array.shape)
                 group.create_array(key, data=np.ascontiguousarray(array), chunks=whole)

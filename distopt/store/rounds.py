@@ -58,3 +58,12 @@ class Outcome:
     predicted: float
     constant: Floats
     constant_predicted: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A trial run of a round's protocol: its simulated time, and the yield that it gave."""
+
+    replicas: int
+    time: float
+    observed: float

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distopt.arrays import Floats
 from distopt.errors import DistoptError
 from distopt.markov.counts import Trajectories, join_segments
-from distopt.markov.labels import Label, Predicate, as_label
+from distopt.markov.labels import Label, Predicate, as_label, label_text
 from distopt.markov.local import LocalModels, Sample
 from distopt.store.records import Records
-from distopt.store.rounds import Node, Outcome, Plan, Request
+from distopt.store.rounds import Node, Outcome, Plan, Request, Trial
 from distopt.systems.base import Replicas
 from distopt.systems.sampling import Stretch
 
@@ -33,12 +34,17 @@ class Catalogue:
     """What the system said of the labels seen up to `round`, so that models need no system."""
 
     round: int
-    state_of: dict[Label, Label]
+    coarse: dict[Label, Label]
     targets: dict[str, frozenset[Label]]
 
-    @property
-    def predicates(self) -> dict[str, Predicate]:
-        return {name: states.__contains__ for name, states in self.targets.items()}
+    def named_sets(self, state_of: Mapping[Label, Label]) -> dict[str, Predicate]:
+        """The targets as sets of states. A refined state's name stands for its parts."""
+        sets: dict[str, set[Label]] = {}
+        for label, state in state_of.items():
+            if state != self.coarse[label]:
+                sets.setdefault(label_text(self.coarse[label]), set()).add(state)
+        sets |= {name: {state_of[label] for label in some} for name, some in self.targets.items()}
+        return {name: states.__contains__ for name, states in sets.items()}
 
 
 class RunStore:
@@ -91,10 +97,13 @@ class RunStore:
             "length": stretch.trajectories.frames.shape[1] - 1,
             "seconds": stretch.seconds,
         }
-        arrays = {"frames": stretch.trajectories.frames, "final": stretch.final}
-        if len(stretch.saved):
-            arrays["saved"] = stretch.saved
-        self._records.write(_segment(batch, number), attributes, arrays)
+        arrays = {
+            "frames": stretch.trajectories.frames,
+            "final": stretch.final,
+            "saved": stretch.saved,
+        }
+        filled = {key: array for key, array in arrays.items() if len(array)}
+        self._records.write(_segment(batch, number), attributes, filled)
 
     def segments_done(self, batch: str) -> int:
         done = 0
@@ -102,14 +111,15 @@ class RunStore:
             done += 1
         return done
 
-    def frames_done(self) -> int:
-        """The frames sampled so far, summed over trajectories."""
-        plans = self.plans()
-        done = sum(plan.frames for plan in plans[:-1])
-        for request in plans[-1].requests if plans else ():
-            names = [_segment(request.name, k) for k in range(self.segments_done(request.name))]
-            done += request.replicas * sum(self._segments[name]["length"] for name in names)
-        return done
+    def frames_left(self) -> int:
+        """The frames that the last plan has yet to sample, summed over trajectories."""
+        left = 0
+        for plan in self.plans()[-1:]:
+            for request in plan.requests:
+                names = [_segment(request.name, k) for k in range(self.segments_done(request.name))]
+                done = sum(self._segments[name]["length"] for name in names)
+                left += request.replicas * (request.frames - done)
+        return left
 
     def final(self, batch: str, number: int) -> Replicas:
         """The replicas at the end of a segment."""
@@ -135,6 +145,18 @@ class RunStore:
     def nodes(self, last_round: int) -> list[Node]:
         return [node for plan in self.plans()[: last_round + 1] for node in plan.nodes]
 
+    def points(self, last_round: int, names: Sequence[str]) -> Floats:
+        """The nodes' parameters, with shape (nodes, names)."""
+        return np.array(
+            [[node.parameters[name] for name in names] for node in self.nodes(last_round)]
+        )
+
+    def sampled_time(self, last_round: int) -> float:
+        """The simulated time behind a round's model, with the earlier rounds' trial runs."""
+        frames = sum(plan.frames for plan in self.plans()[: last_round + 1])
+        trials = filter(None, map(self.trial, range(last_round)))
+        return frames * self.frame_time + sum(trial.time for trial in trials)
+
     def saved(self, last_round: int) -> Iterator[tuple[Label, Saved]]:
         """Every restart snapshot with its label, in an order fixed by the plans."""
         for request in self._requests(last_round):
@@ -159,14 +181,14 @@ class RunStore:
             "counts": np.concatenate([matrix.data for matrix in counts]),
             "probabilities": np.concatenate([matrix.data for matrix in local.probabilities()]),
         }
-        index = {state: i for i, state in enumerate(local.states)}
+        index = {label: i for i, label in enumerate(catalogue.coarse)}
         attributes = {
             "states": local.states,
             "lag": local.lag,
-            "labels": [[label, index[state]] for label, state in catalogue.state_of.items()],
+            "labels": list(catalogue.coarse.items()),
             "targets": {
-                name: sorted(map(index.__getitem__, states))
-                for name, states in catalogue.targets.items()
+                key: sorted(index[label] for label in some)
+                for key, some in catalogue.targets.items()
             },
         }
         name = f"{catalogue.round:04d}"
@@ -179,15 +201,10 @@ class RunStore:
         """That of the latest round that has been counted."""
         for name in reversed(self._records.children("models")):
             if found := self._records.attributes(f"models/{name}"):
-                states = [as_label(state) for state in found["states"]]
-                return Catalogue(
-                    int(name),
-                    {as_label(label): states[i] for label, i in found["labels"]},
-                    {
-                        key: frozenset(states[i] for i in some)
-                        for key, some in found["targets"].items()
-                    },
-                )
+                coarse = {as_label(label): as_label(state) for label, state in found["labels"]}
+                labels, targets = list(coarse), found["targets"].items()
+                named = {key: frozenset(labels[i] for i in some) for key, some in targets}
+                return Catalogue(int(name), coarse, named)
         return None
 
     def write_outcome(self, number: int, outcome: Outcome) -> None:
@@ -201,6 +218,13 @@ class RunStore:
             return None
         protocol, constant = np.array(found["protocol"]), np.array(found["constant"])
         return Outcome(protocol, found["predicted"], constant, found["constant_predicted"])
+
+    def write_trial(self, number: int, trial: Trial) -> None:
+        self._records.write(f"trials/{number:04d}", asdict(trial), {})
+
+    def trial(self, number: int) -> Trial | None:
+        found = self._records.attributes(f"trials/{number:04d}")
+        return Trial(found["replicas"], found["time"], found["observed"]) if found else None
 
     def _requests(self, last_round: int) -> list[Request]:
         return [request for plan in self.plans()[: last_round + 1] for request in plan.requests]

@@ -1,4 +1,4 @@
-"""The results of sweeps, fits, feedback and simplification, and the files that they go to."""
+"""The results of sweeps, fits, feedback, simplification and the lag check, and their files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from typing import Any
 from distopt.arrays import Floats
 from distopt.control.protocol import Protocol
 from distopt.markov.labels import Label, label_text
+from distopt.markov.lags import Curves
 from distopt.store.protocols import protocol_csv
 from distopt.store.results import Yield, columns
 from distopt.store.tables import table_csv
@@ -181,3 +182,42 @@ class Simplified:
             for s in self.steps
         )
         return {"protocol.csv": protocol_csv(self.protocol), "steps.csv": table_csv(header, rows)}
+
+
+@dataclass(frozen=True)
+class LagCheck:
+    """The `verdict` on a run's `lag` is `good`, `too short` or `inconclusive`.
+
+    `suggested` is the shortest lag that passes along with all longer ones, if there is one.
+    `curves` follow the sets of states in `names`, at each lag that was tried.
+    """
+
+    lag: float
+    verdict: str
+    suggested: float | None
+    frame_time: float = field(repr=False)
+    names: list[str] = field(repr=False)
+    curves: list[Curves] = field(repr=False)
+
+    @property
+    def rows(self) -> list[dict[str, float]]:
+        """Each lag with its largest gap beyond the noise, and the least that could be seen."""
+        return [
+            {
+                "lag": float(f"{c.lag_frames * self.frame_time:.12g}"),
+                "gap": c.gap,
+                "resolution": c.resolution,
+            }
+            for c in self.curves
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "lag": self.lag,
+            "verdict": self.verdict,
+            "suggested": self.suggested,
+            "rows": self.rows,
+        }
+
+    def tables(self) -> dict[str, str]:
+        return {"lags.csv": table_csv(list(self.rows[0]), ([*row.values()] for row in self.rows))}

@@ -4,7 +4,7 @@ from deeptime.markov import TransitionCountEstimator
 
 from distopt import InputError
 from distopt.markov.counts import Trajectories, count_transitions, join_segments
-from distopt.markov.local import FOLDS, Sample, local_models
+from distopt.markov.local import GROUPS, Dataset, Sample
 
 
 def single(labels):
@@ -13,7 +13,7 @@ def single(labels):
 
 def models(*labels, lag=1):
     samples = [Sample(node, single(some), True) for node, some in enumerate(labels)]
-    return local_models(samples, np.arange(len(labels))[:, None], 1.0, lag)
+    return Dataset.of(samples, np.arange(len(labels))[:, None], 1.0).count(lag)
 
 
 @pytest.mark.parametrize("lag", [1, 3, 17])
@@ -55,16 +55,19 @@ def test_joined_segments_count_no_frame_twice():
     assert [joined.states[i] for i in joined.frames[0]] == list("aabcca")
 
 
-def test_folds_partition_the_trajectories():
-    frames = np.random.default_rng(0).integers(3, size=(23, 9))
+def test_weights_apply_to_whole_trajectories():
+    frames = np.random.default_rng(0).integers(-1, 3, size=(GROUPS + 9, 9))
     samples = [
         Sample(0, Trajectories(("a", "b", "c"), part), True) for part in np.split(frames, [7])
     ]
+    weighted = Dataset.of(samples, np.zeros((1, 1)), 1.0).count(2, 2 * np.eye(GROUPS)[3])
+    assert (
+        weighted.counts[0].toarray() == 2 * count_transitions([frames[3::GROUPS]], 3, 2).toarray()
+    ).all()
 
-    def counts(fold):
-        return local_models(samples, np.zeros((1, 1)), 1.0, 2, leave_out=fold).counts[0].toarray()
 
-    assert (sum(counts(None) - counts(fold) for fold in range(FOLDS)) == counts(None)).all()
+def test_a_long_stay_gives_a_visit_per_lag_and_a_short_stay_gives_one():
+    assert models("aaaaaaaabcbcdddd", lag=4).visits().tolist() == [[2, 2, 2, 0]]
 
 
 def test_pruning_drops_rare_transitions_and_fleeting_states():

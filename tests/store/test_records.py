@@ -6,7 +6,7 @@ import zarr
 from scipy import sparse
 
 from distopt import DistoptError, InputError
-from distopt.markov.local import local_models
+from distopt.markov.local import Dataset
 from distopt.store import records as records_module
 from distopt.store.records import Records
 from distopt.store.run import RunStore
@@ -53,7 +53,7 @@ def test_the_local_models_open_with_plain_zarr_and_equal_a_recount(finished):
     folder, result = finished
     ((_, models),) = zarr.open_group(folder / "store.zarr", mode="r")["models"].groups()
     samples = RunStore(folder / "store.zarr").samples(result.rounds - 1)
-    local = local_models(samples, models["nodes"][:], 1.0, 1)
+    local = Dataset.of(samples, models["nodes"][:], 1.0).count(1)
     entries = models["entries"][:]
     assert tuple(models.attrs["states"]) == local.states
     for node, expected in enumerate(local.counts):
@@ -64,4 +64,4 @@ def test_the_local_models_open_with_plain_zarr_and_equal_a_recount(finished):
         )
         assert (counts == expected.toarray()).all()
         assert np.allclose(probabilities * counts.sum(axis=1, keepdims=True), counts)
-    assert models["counts"][:].sum() == result.sampled_time
+    assert models["counts"][:].sum() == sum(s.trajectories.frames[:, 1:].size for s in samples)

@@ -1,0 +1,68 @@
+"""Whether a run's lag is long enough."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from distopt.api.outputs import claim, save
+from distopt.api.sources import Overrides, Source, Target, open_source
+from distopt.campaign.fitting import SampledFit, fit
+from distopt.campaign.goal import target_states
+from distopt.config import build
+from distopt.errors import InputError
+from distopt.markov.labels import label_text
+from distopt.markov.lags import compare, longest_runs
+from distopt.report.figures import lag_figure
+from distopt.store.studies import LagCheck
+
+_FACTORS = (0.2, 0.5, 1, 2, 4, 5, 10)
+_TOLERANCE = 0.02
+_COARSEST_RESOLUTION = 0.15
+_MAIN_STATES = 3
+
+
+def check_lag(
+    run: Source,
+    out: str | Path | None = None,
+    *,
+    target: Target = None,
+    overrides: Overrides = None,
+) -> LagCheck:
+    """Compares the local models at several lags with the long trajectories at their nodes.
+
+    It follows the target and the most populated states.
+    """
+    config, store = open_source(run, overrides, target=target)
+    folder, fitted = claim(out), fit(config, store)
+    if not isinstance(fitted, SampledFit):
+        raise InputError("This model was given, not sampled, so there is no lag to check.")
+    dataset, own = longest_runs(fitted.dataset), fitted.local.lag_frames
+    length, in_target = dataset.blocks[0].frames.shape[1] - 1, target_states(config, fitted.model)
+    if length < 2 * own:
+        raise InputError("The lag check needs trajectories of two lags or more. Sample for longer.")
+    population = sum(counts.sum(axis=1) for counts in fitted.local.counts) * ~in_target
+    main = [
+        i for i in np.argsort(-population, kind="stable")[:_MAIN_STATES].tolist() if population[i]
+    ]
+    sets = [in_target, *(np.arange(len(in_target)) == i for i in main)]
+    lags = sorted({own, *(max(1, round(own * f)) for f in _FACTORS if 3 * own * f <= length)})
+    curves = [compare(dataset, lag, sets) for lag in lags]
+    passing = [
+        c.lag_frames for i, c in enumerate(curves) if all(d.gap <= _TOLERANCE for d in curves[i:])
+    ]
+    # A lag that the duration is a multiple of can be used as it stands.
+    usable = [lag for lag in passing if build.intervals(config) * own % lag == 0] or passing
+    current = curves[lags.index(own)]
+    verdict = "too short" if current.gap > _TOLERANCE else "good"
+    if verdict == "good" and current.resolution > _COARSEST_RESOLUTION:
+        verdict, usable = "inconclusive", []
+    result = LagCheck(
+        lag=config.model.lag,
+        verdict=verdict,
+        suggested=float(f"{usable[0] * dataset.frame_time:.12g}") if usable else None,
+        frame_time=dataset.frame_time,
+        names=[" or ".join(config.goal.target), *(label_text(dataset.states[i]) for i in main)],
+        curves=curves,
+    )
+    return save(result, folder, config, {"lags.png": partial(lag_figure, result)})

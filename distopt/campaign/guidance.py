@@ -1,0 +1,150 @@
+"""Works out where more simulation would make the answer better or surer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.campaign.fitting import SampledFit
+from distopt.campaign.lattice import Lattice
+from distopt.campaign.solving import Solution
+from distopt.store.rounds import Reason
+
+# Rows without their least visits call for a round only if protocols spend this share in them.
+_THIN_SHARE = 0.02
+_RIVALS = 2
+_RIVAL_WEIGHT = 0.25
+_MOST_INNER_NODES = 3  # in one round
+# A round adds at most this share of the simulation so far, since the protocol still moves.
+_GROWTH, _GROWTH_WHILE_EXPANDING = 0.7, 0.2
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What a round should simulate, if the budget allows.
+
+    Each array of `nodes` is of use only as a whole. `restarts[k, i]` short runs are to start from
+    state i at node k, and `least[i]` at each new node. They need not be whole numbers.
+    """
+
+    nodes: list[tuple[Reason, Floats]] = field(default_factory=list)
+    restarts: Floats | None = None
+    least: Floats | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.nodes or (self.restarts is not None and self.restarts.sum() >= 1))
+
+
+class Guide:
+    """`usable` marks the states with snapshots. Runs from them last `run_lags` lags.
+
+    `spent` is the simulation so far, in lags.
+    """
+
+    def __init__(
+        self,
+        fit: SampledFit,
+        solution: Solution,
+        lattice: Lattice,
+        usable: Flags,
+        run_lags: float,
+        spent: float,
+    ) -> None:
+        self._fit, self._lattice, self._sampling = fit, lattice, fit.config.sampling
+        self._usable, self._run_lags, self._spent = (
+            usable & (self._sampling.restarts > 0),
+            run_lags,
+            spent,
+        )
+        self._visits = fit.local.visits()
+        # A protocol that is nearly as good may be the better one, and so needs data too.
+        floor = solution.optima[0].objective - 2 * self._sampling.precision
+        rivals = [o for o in solution.optima[1 : 1 + _RIVALS] if o.objective > floor]
+        self.best, self._constant, *self._rivals = (
+            fit.sensitivity(fit.path(solution.problem, optimum.values))
+            for optimum in (solution.optima[0], solution.constant, *rivals)
+        )
+
+    def wishes(self) -> Wishes:
+        """Nothing, once the protocol is clear of the edges and its yield is precise enough."""
+        nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in self._beyond_edges()]
+        nodes += [("error", point[None]) for point in self._poorly_interpolated()]
+        target = (self._sampling.precision / 1.96) ** 2
+        runs = self._guided(target, _GROWTH_WHILE_EXPANDING if nodes else _GROWTH)
+        passes = (self.best.passes + self._constant.passes) * self._usable
+        if passes[self._visits < self._least / 2].sum() > _THIN_SHARE * passes.sum():
+            runs = np.maximum(runs, (self._least - self._visits) / self._visits_per_run)
+        return Wishes(nodes, runs, self._least / self._visits_per_run.mean(axis=0))
+
+    def sharpen(self, factor: float) -> Wishes:
+        """To make the yield's standard error smaller by `factor`."""
+        return Wishes(restarts=self._guided(self.best.variance(self._visits) / factor**2, _GROWTH))
+
+    def repair(self, surprises: Floats) -> Wishes:
+        """To sample where a trial parted from the prediction, by `surprises` in time and state."""
+        domain, values = self._fit.domain, self.best.path.values
+        by_row = abs(domain.weights(values).T @ surprises) * self._usable
+        worst = by_row >= max(by_row.max() / 3, 1e-300)
+        runs = worst * (self._visits + self._sampling.restarts) / self._visits_per_run
+        runs *= min(1.0, _GROWTH * self._spent / max(runs.sum() * self._run_lags, 1))
+        points = self._lattice.apart(domain.nodes, values, surprises.sum(axis=1), 1)
+        least = self._least / self._visits_per_run.mean(axis=0)
+        return Wishes([("guided", point[None]) for point in points], runs, least)
+
+    @cached_property
+    def _least(self) -> Floats:
+        """The visits that each state needs at every node.
+
+        Without them, the optimizer would find where an important state was never seen to leave.
+        """
+        sampling, important = self._sampling, np.zeros(len(self._usable), bool)
+        for found in (self.best, self._constant):
+            important |= found.path.probabilities.max(axis=0) >= sampling.peak_importance
+            important |= found.path.probabilities.mean(axis=0) >= sampling.mean_importance
+        return sampling.restarts * (important & self._usable).astype(float)
+
+    @cached_property
+    def _visits_per_run(self) -> Floats:
+        """How many lags a run from each state at each node spends in that state."""
+        local = self._fit.local
+        stays = np.array([counts.diagonal() for counts in local.counts])
+        windows = np.array([counts.sum(axis=1) for counts in local.counts])
+        stay = (stays + stays.sum(axis=0) / (windows.sum(axis=0) + 1)) / (windows + 1 + 1e-9)
+        return (1 - stay**self._run_lags) / (1 - stay)
+
+    def _guided(self, target: float, growth: float) -> Floats:
+        """The cheapest runs that bring the yield's variance to `target` (Neyman's allocation)."""
+        spread, visits, per_run = self.best.spread, self._visits + 1, self._visits_per_run
+        if self.best.variance(self._visits) <= target:
+            return np.zeros(visits.shape)
+        others = sum(found.spread for found in (self._constant, *self._rivals))
+        worth = np.sqrt((spread + _RIVAL_WEIGHT * others) * per_run) * self._usable
+        most, runs = growth * self._spent / self._run_lags, np.zeros(visits.shape)
+        for level in np.geomspace(1, 1e9, 200):
+            more = (level * worth - visits).clip(0) / per_run
+            if more.sum() > most:
+                break
+            runs = more
+            # Rows without snapshots cannot be helped, so the others do not pay for them.
+            if (spread * self._usable / (visits + runs * per_run)).sum() <= 0.8 * target:
+                break
+        return runs
+
+    def _beyond_edges(self) -> list[Floats]:
+        found = [self.best, self._constant]
+        points = np.concatenate([each.path.values for each in found])
+        # A constant moves as a whole, so its intervals share their mean slope.
+        steady = np.broadcast_to(
+            self._constant.gradient.mean(axis=0), self._constant.gradient.shape
+        )
+        slopes = np.concatenate([self.best.gradient, steady])
+        return self._lattice.beyond(self._fit.domain, points, slopes, self._sampling.min_gain)
+
+    def _poorly_interpolated(self) -> Sequence[Floats]:
+        best, sampling = self.best, self._sampling
+        if best.interpolation_error <= (sampling.max_interpolation_error or sampling.precision / 3):
+            return []
+        nodes = self._fit.domain.nodes
+        return self._lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)

@@ -1,0 +1,102 @@
+"""How wrong a predicted yield may be. docs/method.md derives the interval."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from distopt.arrays import Floats
+from distopt.control.ascent import Method, ascend
+from distopt.control.knots import Knots
+from distopt.control.problem import Problem, propagate
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.markov.local import GROUPS, Dataset
+from distopt.markov.model import Model
+from distopt.systems.base import Stream
+
+_RECLIMB_ITERATIONS = 30
+
+
+@dataclass(frozen=True)
+class Question:
+    """What `values`, a protocol or a policy, yields.
+
+    If they were chosen with the model, `choose` chooses again with another.
+    """
+
+    problem: Problem
+    values: Floats
+    choose: Callable[[Model], Floats] | None = None
+
+
+def optimized(
+    problem: Problem, values: Floats, method: Method, knots: Knots | None = None
+) -> Question:
+    """The question about a local optimum."""
+    method = replace(method, max_iterations=_RECLIMB_ITERATIONS)
+
+    def climb(model: Model) -> Floats:
+        optimum = ascend(model, problem, values, method, knots)
+        return values if optimum is None else optimum.values
+
+    return Question(problem, values, climb)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Fits the `model` again to groups of whole trajectories with random weights.
+
+    The weights are continuous, so no resample loses a rare transition altogether.
+    """
+
+    model: Model
+    dataset: Dataset
+    lag_frames: int
+    domain: FeasibilitySet
+    recipe: Recipe
+    estimated_start: bool
+    spacing: float
+    cache_bytes: float
+    seed: int
+
+    def resample(self, questions: Sequence[Question], number: int) -> list[tuple[float, float]]:
+        """For each question: its yield in this resample, and how much choosing there overrates."""
+        weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
+        local = self.dataset.count(self.lag_frames, weights / weights.mean())
+        refit = interpolate(local, self.domain, self.recipe, {})
+        other, original = (
+            GridCache(m, self.domain, 0, self.cache_bytes / 4) for m in (refit, self.model)
+        )
+        start = np.array([local.start.get(state, 0.0) for state in local.states])
+        answers = []
+        for question in questions:
+            problem, optimism = question.problem, 0.0
+            own = replace(problem, start=start) if self.estimated_start else problem
+            if question.choose:
+                chosen = question.choose(
+                    GridCache(refit, self.domain, self.spacing, self.cache_bytes / 2)
+                )
+                # Less the same difference at the fixed values, which is noise that they share.
+                overrated, shifted = (
+                    _final(other, problem, values) - _final(original, problem, values)
+                    for values in (chosen, question.values)
+                )
+                optimism = overrated - shifted
+            answers.append((_final(other, own, question.values), optimism))
+        return answers
+
+
+def interval(value: float, resamples: Floats, systematic: float) -> tuple[float, float]:
+    """`resamples` has a row of `Bootstrap.resample` for each; `systematic` is a standard error."""
+    yields, optimism = resamples.T
+    noise = stats.t.ppf(0.975, len(yields) - 1) * yields.std(ddof=1)
+    reach, centre = math.hypot(noise, 1.96 * systematic), value - max(0.0, float(optimism.mean()))
+    return max(0.0, centre - reach), min(1.0, max(value, centre + reach))
+
+
+def _final(model: Model, problem: Problem, values: Floats) -> float:
+    return float(propagate(model, problem, values).yields[-1])
