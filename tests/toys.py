@@ -12,6 +12,7 @@ from distopt.control.problem import Problem
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.markov.local import LocalModels
+from distopt.systems.markov import MarkovSystem
 
 NAMES = ("x", "y", "z")
 STATES = ("free", "nucleus", "trap", "goal")
@@ -64,7 +65,7 @@ def known(dimension=2, unit=1.0):
         },
         "goal": {"target": "goal", "duration": 8},
         "model": {"name": "toys:trap", "lag": 1, "options": {"dimension": dimension, "unit": unit}},
-        "optimizer": {"starts": 4},
+        "optimizer": {"starts": 4, "max_iterations": 60},
     }
 
 
@@ -76,8 +77,8 @@ def campaign(dimension=2, unit=1.0):
         parameter |= {"initial": [0.4 * high, 0.6 * high], "spacing": 0.2 * high}
     return config | {
         "system": {"name": "toys:trap", "dimension": dimension, "unit": unit},
-        "model": {"lag": 1},
-        "sampling": {"trajectories": 500, "snapshots": 8},
+        "model": {"lag": 1, "resamples": 6},
+        "sampling": {"trajectories": 500, "snapshots": 8, "trial": 0},
         "verification": {"replicas": 4000},
     }
 
@@ -119,6 +120,28 @@ def differences(function, point, step=2e-5):
     shifts = step * np.eye(point.size).reshape(-1, *point.shape)
     slopes = np.array([(function(point + s) - function(point - s)) / (2 * step) for s in shifts])
     return slopes.reshape(*point.shape, *slopes.shape[1:])
+
+
+class Hiding(MarkovSystem):
+    """From 0 through 1 to 2. States 1 and 2 each have two parts, which models do not see.
+
+    x decides which part of 1 is entered. One leaves `contrast` times as fast as the other.
+    """
+
+    def __init__(self, contrast: float):
+        def rates(values):
+            matrix, slope = np.zeros((5, 5)), np.zeros((5, 5))
+            slope[0, 1:3] = 0.3, -0.3
+            matrix[0, 1:3] = 0.1 + 0.3 * values[0], 0.4 - 0.3 * values[0]
+            matrix[1, 3], matrix[2, 4] = 0.01 * contrast, 0.01
+            matrix[3, 0] = matrix[4, 0] = 0.01
+            return matrix, [slope]
+
+        labels = [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1)]
+        super().__init__(distopt.RateModel(labels, ["x"], 1.0, rates, start={(0, 0): 1}))
+
+    def coarsen(self, label):
+        return label[:1]
 
 
 class Faulty(distopt.System):

@@ -23,7 +23,7 @@ def simulate_policy(
     """
     config, system, protocol = verifier.config, verifier.system, policy.otherwise
     count, index = config.verification.replicas, {s: i for i, s in enumerate(policy.states)}
-    stream = verifier.stream(policy.values.tobytes() + str(count).encode())
+    stream = verifier.stream(policy.values, protocol.interval, count)
     replicas, frames = verifier.origins(stream, count), []
     # The first jobs only make the replicas, so that they can be observed.
     actions, unknown = np.tile(protocol.values[0], (count, 1)), 0

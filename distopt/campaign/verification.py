@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from distopt.actors.samplers import Samplers
-from distopt.arrays import Flags, whole_steps
+from distopt.arrays import Flags, Floats, whole_steps
 from distopt.campaign.simulation import (
     Archive,
     Batch,
@@ -43,8 +43,10 @@ class Verifier:
     purpose: str
     known: Sequence[Label] = ()
 
-    def stream(self, content: bytes) -> Stream:
+    def stream(self, values: Floats, interval: float, count: int) -> Stream:
         """Another for every protocol, so that no answer is checked with noise that chose it."""
+        scaled = build.bounds(self.config).to_unit(values).round(8) + 0.0
+        content = scaled.tobytes() + f"{interval / self.config.model.lag:.9g} {count}".encode()
         return Stream(
             self.config.seed, f"{self.purpose}-{hashlib.sha256(content).hexdigest()[:16]}"
         )
@@ -60,7 +62,7 @@ class Verifier:
                 protocol.interval, system.frame_time, "The protocol's interval", "the system's step"
             )
         schedule = build.complete(config, system.parameters, protocol.values)
-        stream = self.stream(schedule.tobytes() + f"{protocol.interval} {count}".encode())
+        stream = self.stream(protocol.values, protocol.interval, count)
         origins, length = self.origins(stream, count), segment_frames(config, protocol.interval)
         segments = math.ceil(len(schedule) / length)
         return [

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,12 +10,13 @@ from scipy.linalg import solve_banded
 
 from distopt.arrays import Floats
 from distopt.control.knots import Knots
-from distopt.control.limits import Corridor
+from distopt.control.limits import Corridor, Limits
 from distopt.control.problem import Evaluation, Problem
 from distopt.markov.model import Model
 
 _HALVINGS = 16
 _MEMORY = 12
+_GRADIENT_BITS = 22
 _MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step
 _REACH = 1e-3  # of the domain's width: nearer constraints count as active
 
@@ -45,38 +46,56 @@ def ascend(
     model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
 ) -> Optimum | None:
     """The local optimum above `guess`, or None if no allowed protocol is found near it."""
-    climber = _Climber(model, problem, method, knots)
-    point = climber.allowed(climber.knots.sample(guess))
-    return None if point is None else climber.climb(point)
+    domain, shape = problem.domain, knots or Knots.everywhere(problem.intervals)
+    limits = shape.limits(problem.limits)
+    physical = Corridor(limits, domain, shape.first * model.lag)
+    stiffness = problem.smoothing_weight if knots is None else 0.0
+    climber = _Climber(model, problem, method, shape, limits.to_unit(domain), stiffness)
+    start = climber.allowed(domain.to_unit(shape.sample(guess)))
+    if start is None:
+        return None
+    point, optimum = climber.climb(start)
+    exact = physical.project(domain.from_unit(point))  # undoes the rounding of the limits
+    return None if exact is None else replace(optimum, values=shape.expand(exact))
 
 
 class _Climber:
     """Both methods step along the active constraints, and differ only in their metric.
 
-    Points are knot values in physical units. Gradients and steps are in scaled units.
+    Points are knot values in scaled units. A climb amplifies rounding errors, so all that it takes
+    from the model is rounded first: then it takes the same steps in any physical unit.
     """
 
-    def __init__(self, model: Model, problem: Problem, method: Method, knots: Knots | None) -> None:
-        self.model, self.problem, self.method = model, problem, method
-        self.knots = knots or Knots.everywhere(problem.intervals)
-        self.scale = problem.domain.scale
-        self.width = float(((problem.domain.upper - problem.domain.lower) / self.scale).max())
-        self.stiffness = problem.smoothing_weight if knots is None else 0.0
-        self.has_ramps = bool((self.knots.first[1:] - self.knots.last[:-1] > 1).any())
-        times = self.knots.first * model.lag
-        self.corridor = Corridor(self.knots.limits(problem.limits), problem.domain, times)
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        method: Method,
+        knots: Knots,
+        limits: Limits,
+        stiffness: float,
+    ) -> None:
+        self.model, self.problem, self.method, self.knots = model, problem, method, knots
+        self.domain, self.stiffness = problem.domain.unit(), stiffness
+        self.width = float((self.domain.upper - self.domain.lower).max())
+        self.has_ramps = bool((knots.first[1:] - knots.last[:-1] > 1).any())
+        self.corridor = Corridor(limits, self.domain)
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
+
+    def evaluate(self, point: Floats) -> Evaluation:
+        values = self.problem.domain.from_unit(self.knots.expand(point))
+        return Evaluation(self.model, self.problem, values)
 
     def allowed(self, point: Floats) -> Floats | None:
         projected = self.corridor.project(point)
         if projected is None or not self.has_ramps:
             return projected
         # A ramp between two points of a set that is not convex can leave it.
-        inside = self.problem.domain.contains(self.knots.expand(projected)).all()
+        inside = self.domain.contains(self.knots.expand(projected)).all()
         return projected if inside else None
 
-    def climb(self, point: Floats) -> Optimum:
-        here = Evaluation(self.model, self.problem, self.knots.expand(point))
+    def climb(self, point: Floats) -> tuple[Floats, Optimum]:
+        here = self.evaluate(point)
         history, slow = [here.value], 0
         # One small quasi-Newton gain often comes just before a large one.
         patience = 1 if self.method.name == "imex" else 3
@@ -88,7 +107,7 @@ class _Climber:
                 break
             ahead, there = found
             if self.method.name == "lbfgs":
-                self.pairs.append(((ahead - point) / self.scale, gradient - self.gradient(there)))
+                self.pairs.append((ahead - point, gradient - self.gradient(there)))
             # The tolerance shrinks with the objective, or a start with little yield would stop.
             small = there.value - here.value < self.method.tolerance * min(1, abs(there.value))
             point, here, slow = ahead, there, slow + 1 if small else 0
@@ -96,10 +115,12 @@ class _Climber:
         reason: Literal["converged", "iterations"] = (
             "converged" if slow >= patience else "iterations"
         )
-        return Optimum(here.path.values, here.value, here.gradient, tuple(history), reason)
+        return point, Optimum(here.path.values, here.value, here.gradient, tuple(history), reason)
 
     def gradient(self, evaluation: Evaluation) -> Floats:
-        return self.knots.gather(evaluation.gradient) * self.scale
+        gradient = self.knots.gather(evaluation.gradient) * self.problem.domain.scale
+        quantum = np.ldexp(1.0, max(np.frexp(abs(gradient).max())[1] - _GRADIENT_BITS, -1000))
+        return np.round(gradient / quantum) * quantum
 
     def search(
         self, point: Floats, here: Evaluation, gradient: Floats
@@ -108,12 +129,12 @@ class _Climber:
         if not self.width or not gradient.any():
             return None
         for step in self.trials(point, gradient):
-            ahead = self.allowed(point + step * self.scale)
+            ahead = self.allowed(point + step)
             if ahead is None or (ahead == point).all():
                 continue
-            there = Evaluation(self.model, self.problem, self.knots.expand(ahead))
-            promised = float((gradient * (ahead - point) / self.scale).sum())
-            if there.value > here.value + 1e-4 * max(promised, 0):
+            there = self.evaluate(ahead)
+            promised = float((gradient * (ahead - point)).sum())
+            if there.value > here.value + max(1e-4 * promised, 1e-12 * abs(here.value)):
                 return ahead, there
         return None
 
@@ -141,9 +162,9 @@ class _Climber:
         """
 
         def excess(step: Floats) -> Floats | None:
-            pushed = point + step * self.scale
+            pushed = point + step
             allowed = self.corridor.project(pushed)
-            return None if allowed is None else (pushed - allowed) / self.scale
+            return None if allowed is None else pushed - allowed
 
         base = excess(push)
 

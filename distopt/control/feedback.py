@@ -87,7 +87,7 @@ def _candidates(rest: Problem, open_loop: Floats, plans: Sequence[Floats]) -> li
         for detour in (length for length in _DETOURS if length < count):
             again = stretch(open_loop, count - detour)
             guesses.append(np.concatenate([np.tile(corner, (detour, 1)), again]))
-    corridor = Corridor(rest.limits, rest.domain, np.arange(count, dtype=float))
+    corridor = Corridor(rest.limits, rest.domain)
     return [allowed for allowed in map(corridor.project, guesses) if allowed is not None]
 
 

@@ -61,6 +61,6 @@ def propose(
 def _screen(
     model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
 ) -> list[float]:
-    corridor = Corridor(problem.limits, problem.domain, np.arange(problem.intervals) * model.lag)
+    corridor = Corridor(problem.limits, problem.domain)
     allowed = (corridor.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
     return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]

@@ -7,7 +7,7 @@ from numba import njit
 
 from distopt.arrays import Floats
 from distopt.errors import InputError
-from distopt.interpolation.domain import Domain
+from distopt.interpolation.domain import Domain, unit_free
 
 
 @dataclass(frozen=True)
@@ -26,19 +26,27 @@ class Limits:
         unlimited = np.full((intervals - 1, dimension), np.inf)
         return cls(np.full((intervals, dimension), np.nan), unlimited, unlimited)
 
+    def to_unit(self, domain: Domain) -> "Limits":
+        rise, fall = unit_free(self.rise, domain.scale), unit_free(self.fall, domain.scale)
+        return Limits(domain.to_unit(self.pinned), rise, fall)
+
     @property
     def limits_rates(self) -> bool:
         return bool(np.isfinite(self.rise).any() or np.isfinite(self.fall).any())
 
 
 class Corridor:
-    """The protocols that obey some limits within a domain. `times` date the rows, for errors."""
+    """The protocols that obey some limits within a domain.
 
-    def __init__(self, limits: Limits, domain: Domain, times: Floats) -> None:
+    Given the `times` of the rows, it raises if the limits contradict each other.
+    """
+
+    def __init__(self, limits: Limits, domain: Domain, times: Floats | None = None) -> None:
         self._domain, self._coupled = domain, limits.limits_rates
         width = domain.upper - domain.lower
         self._rise, self._fall = np.minimum(limits.rise, width), np.minimum(limits.fall, width)
-        _check(limits, domain, times)
+        if times is not None:
+            _check(limits, domain, times)
         free = np.isnan(limits.pinned)
         lower = np.where(free, domain.lower, limits.pinned)
         upper = np.where(free, domain.upper, limits.pinned)

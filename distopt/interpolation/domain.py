@@ -19,6 +19,22 @@ class Domain:
     upper: Floats
     scale: Floats
 
+    @property
+    def origin(self) -> Floats:
+        return self.lower
+
+    def to_unit(self, points: Floats) -> Floats:
+        """Scaled coordinates. They are rounded, to come out the same to the bit in any unit."""
+        return unit_free(points - self.origin, self.scale)
+
+    def from_unit(self, points: Floats) -> Floats:
+        return np.clip(self.origin + points * self.scale, self.lower, self.upper)
+
+    def unit(self) -> "Domain":
+        """The same domain in the coordinates of `to_unit`."""
+        lower, upper = self.to_unit(self.lower), self.to_unit(self.upper)
+        return Domain(self.names, lower, upper, np.ones(len(lower)))
+
     def project(self, points: Floats) -> Floats:
         """The nearest point of the domain to each of `points`, which has shape (count, d)."""
         return np.clip(points, self.lower, self.upper)
@@ -46,11 +62,15 @@ class Domain:
         if not move:
             return points[self.contains(points)]
         points = self.project(points)
-        keys = np.round((points - self.lower) / self.scale, 9)
+        keys = self.to_unit(points).round(9)
         return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
     def describe(self, point: Floats) -> str:
         return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, point, strict=True))
+
+
+def unit_free(lengths: Floats, scale: Floats) -> Floats:
+    return np.round(lengths / scale, 13) + 0.0  # adding zero clears the sign of a zero
 
 
 def lattice(axes: list[Floats]) -> Floats:

@@ -1,6 +1,6 @@
 """The feasibility set: the part of the bounds that nodes cover."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,14 @@ class FeasibilitySet(Domain):
     _surface: Simplices
     _open_surface: Simplices
 
+    @property
+    def origin(self) -> Floats:
+        return self.bounds.lower
+
+    def unit(self) -> "FeasibilitySet":
+        box = vars(super().unit())
+        return replace(self, **box, bounds=self.bounds.unit(), nodes=self.to_unit(self.nodes))
+
     def scaled(self, points: Floats) -> Floats:
         """The coordinates that distances are measured in."""
         return _scaled(points, self.bounds, self.varying)
@@ -42,7 +50,7 @@ class FeasibilitySet(Domain):
             moves = (feet - scaled[outside]) * self.scale[self.varying]
             projected[outside[:, None], np.flatnonzero(self.varying)] += moves
             for limit in (self.lower, self.upper):  # so that a value on a bound prints as such
-                projected = np.where(abs(projected - limit) < 1e-14 * self.scale, limit, projected)
+                projected = np.where(abs(projected - limit) < 2e-13 * self.scale, limit, projected)
         return np.clip(projected, self.lower, self.upper)
 
     def edge_distance(self, points: Floats) -> Floats:
@@ -103,4 +111,4 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
 
 
 def _scaled(points: Floats, bounds: Domain, varying: Flags) -> Floats:
-    return ((points - bounds.lower) / bounds.scale)[:, varying]
+    return bounds.to_unit(points)[:, varying]

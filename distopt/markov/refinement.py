@@ -1,8 +1,8 @@
 """Finds the states that hide slow motion, and gives them the system's finer labels.
 
-If a state has no memory, disjoint groups of trajectories differ in how they leave it only by
-multinomial noise. A slow motion within it makes each trajectory's visits alike, and so makes the
-groups differ more.
+If a state has no memory, any two halves of its visits differ in where they lead only by
+multinomial noise. The visits are halved in two ways: by trajectory, as in the paper, and by how
+long the stay has lasted, which shows a slow motion with far less data.
 """
 
 from collections import Counter
@@ -11,10 +11,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import stats
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats, Integers
 from distopt.markov.counts import UNASSIGNED
 from distopt.markov.labels import Label
-from distopt.markov.local import GROUPS, Dataset, Sample
+from distopt.markov.local import Block, Dataset, Sample
 
 _FALSE_ALARM = 0.01  # the chance of flagging any state of an exactly Markov system
 _LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far into its tail
@@ -44,48 +44,43 @@ def states_with_memory(
     """The `candidates` that fail a χ² test over all nodes, with Bonferroni's correction."""
     if not candidates:
         return set()
-    size = len(dataset.states)
     tested = np.array([*map(set(candidates).__contains__, dataset.states), False])
-    statistic, freedom = np.zeros(size), np.zeros(size)
+    totals = np.zeros((len(dataset.states), 2, 2))  # by state and split: χ² and its freedom
     for node in range(len(dataset.nodes)):
-        steps = [np.empty((3, 0), int)]
-        for block in (block for block in dataset.blocks if block.node == node):
-            frames = block.frames[:, ::lag_frames]  # windows that do not overlap are independent
-            used = tested[frames[:, :-1]] & (frames[:, 1:] != UNASSIGNED)
-            groups = np.broadcast_to(block.groups[:, None], used.shape)
-            steps.append(np.array([frames[:, :-1][used], frames[:, 1:][used], groups[used]]))
-        origins, arrivals, groups = np.concatenate(steps, axis=1)
+        steps = [
+            _steps(block, lag_frames, tested) for block in dataset.blocks if block.node == node
+        ]
+        origins, arrivals, groups, ages = np.concatenate([np.empty((4, 0), int), *steps], axis=1)
         order = np.argsort(origins, kind="stable")
         states, begins = np.unique(origins[order], return_index=True)
         for state, rows in zip(states, np.split(order, begins[1:]), strict=False):
             if len(rows) >= 4 * _LEAST_EXPECTED:
-                columns = np.unique(arrivals[rows], return_inverse=True)[1]
-                table = np.zeros((GROUPS, columns.max() + 1))
-                np.add.at(table, (groups[rows], columns), 1)
-                chi_squared, degrees = _homogeneity(table)
-                statistic[state] += chi_squared
-                freedom[state] += degrees
-    states = np.flatnonzero(freedom)
-    chances = stats.chi2.sf(statistic[states], freedom[states]) * len(states)
+                halves = groups[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
+                totals[state] += [_homogeneity(half, arrivals[rows]) for half in halves]
+    states, splits = np.nonzero(totals[..., 1])
+    chances = stats.chi2.sf(*totals[states, splits].T) * len(states)
     return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
 
 
-def _homogeneity(table: Floats) -> tuple[float, int]:
-    """Pearson's χ² and its degrees of freedom, for counts by group and destination.
+def _steps(block: Block, lag_frames: int, tested: Flags) -> Integers:
+    """Each window's origin, arrival, group and the age of its stay. None overlaps another."""
+    frames = block.frames[:, ::lag_frames]
+    origins, arrivals, times = frames[:, :-1], frames[:, 1:], np.arange(frames.shape[1] - 1)
+    entered = np.maximum.accumulate(times * (np.diff(origins, axis=1, prepend=0) != 0), axis=1)
+    used = tested[origins] & (arrivals != UNASSIGNED)
+    parts = np.broadcast_arrays(origins, arrivals, block.groups[:, None], times - entered)
+    return np.array([part[used] for part in parts])
 
-    Groups are merged in pairs, at most down to two halves, until the cells are full enough. Rare
-    destinations are pooled.
-    """
-    while len(table) >= 2:
-        totals, sizes = table.sum(axis=0), table.sum(axis=1)
-        smallest = sizes.min() / sizes.sum()
-        common = totals * smallest >= _LEAST_EXPECTED
-        cells = table[:, common]
-        if totals[~common].sum() * smallest >= _LEAST_EXPECTED:
-            cells = np.column_stack([cells, table[:, ~common].sum(axis=1)])
-        if cells.shape[1] >= 2:
-            expected = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / cells.sum()
-            terms = (cells - expected) ** 2 / np.maximum(expected, 1e-300)
-            return float(terms.sum()), (cells.shape[0] - 1) * (cells.shape[1] - 1)
-        table = table[: len(table) // 2] + table[len(table) // 2 : len(table) // 2 * 2]
-    return 0.0, 0
+
+def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:
+    """Pearson's χ² between two halves, and its degrees of freedom. Rare arrivals are pooled."""
+    columns = np.unique(arrivals, return_inverse=True)[1]
+    table = np.array([np.bincount(columns, side) for side in (half, ~half)])
+    smaller = min(half.mean(), 1 - half.mean())
+    common = table.sum(axis=0) * smaller >= _LEAST_EXPECTED
+    cells = np.column_stack([table[:, common], table[:, ~common].sum(axis=1)])
+    cells = cells[:, cells.sum(axis=0) * smaller >= _LEAST_EXPECTED]
+    if cells.shape[1] < 2 or not cells.sum(axis=1).all():
+        return 0.0, 0
+    expected = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / cells.sum()
+    return float(((cells - expected) ** 2 / expected).sum()), cells.shape[1] - 1

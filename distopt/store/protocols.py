@@ -40,7 +40,9 @@ def load_protocol(
             f"{name} has a row at time {times[-1]:g}, but the duration is {duration:g}. "
             "A row's time is when it starts. Remove the row, or give a longer --duration."
         )
-    edges = np.append(times, duration)
+    values = np.column_stack([columns[control] for control in config.controls])
+    changes = np.append(True, np.diff(values, axis=0).any(axis=1))
+    values, edges = values[changes], np.append(times[changes], duration)
     for interval in config.model.lag / np.arange(1, _FINEST + 1):
         steps = np.round(edges / interval)
         if (abs(edges / interval - steps) <= STEP_TOLERANCE).all() and np.diff(steps).all():
@@ -48,7 +50,6 @@ def load_protocol(
                 raise InputError(
                     f"{name} lasts over {_MAX_INTERVALS:,} intervals. Check its times."
                 )
-            values = np.column_stack([columns[control] for control in config.controls])
             rows = np.repeat(values, np.diff(steps).astype(int), axis=0)
             return Protocol(tuple(config.controls), float(interval), rows)
     odd = edges[np.argmax(abs(edges / config.model.lag - np.round(edges / config.model.lag)))]

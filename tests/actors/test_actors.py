@@ -37,7 +37,7 @@ with distopt.cluster(cpus=1):
         for row in map(str.split, Path("/proc/net", table).read_text().splitlines()[1:]):
             if row[9] in sockets:
                 print(row[1].partition(":")[0])
-    assert not any(b"dashboard.py" in Path(f"/proc/{p}/cmdline").read_bytes() for p in family)
+    assert not any(b"dashboard.py" in Path(f"/proc/{p}/cmdline").read_bytes() for p in family[1:])
 assert "RAY_AUTH_TOKEN" not in os.environ or "RAY_AUTH_TOKEN" in before
 assert not ray.is_initialized()
 """

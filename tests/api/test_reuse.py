@@ -98,16 +98,16 @@ def test_a_unit_changes_no_optimum(method):
     )
     assert one.protocol.values[0, 0] == 0.5 and other.protocol.values[0, 0] == 500
     assert np.diff(one.protocol.values[:, 0]).min() == pytest.approx(-0.3, abs=1e-15)
-    assert np.allclose(one.protocol.values, other.protocol.values / [1000, 1], atol=1e-5)
-    assert one.predicted.value == pytest.approx(other.predicted.value, abs=1e-7)
+    assert np.allclose(one.protocol.values, other.protocol.values / [1000, 1], atol=1e-9)
+    assert one.predicted.value == pytest.approx(other.predicted.value, abs=1e-9)
 
 
 def test_a_unit_changes_no_campaign(finished, tmp_path):
     one, other = finished[1], distopt.run(toys.campaign(2, 1000.0), tmp_path / "run")
     nodes = [np.array([[*node.parameters.values()] for node in r.nodes]) for r in (one, other)]
     assert np.allclose(nodes[0], nodes[1] / [1000, 1])
-    assert np.allclose(one.protocol.values, other.protocol.values / [1000, 1], atol=1e-4)
-    assert one.predicted.value == pytest.approx(other.predicted.value, abs=1e-6)
+    assert np.allclose(one.protocol.values, other.protocol.values / [1000, 1], atol=1e-9)
+    assert one.predicted.value == pytest.approx(other.predicted.value, abs=1e-9)
     assert one.verified.value == other.verified.value
 
 
@@ -206,7 +206,9 @@ def test_estimation_says_what_a_curve_cannot_determine():
 
 
 def test_simplifying_costs_less_with_more_steps(tmp_path):
-    best = distopt.optimize(toys.known())
+    best = distopt.optimize(
+        toys.known(), overrides={"optimizer.restarts": 2, "optimizer.smoothing": 0}
+    )
     one, two, four = (
         distopt.simplify(toys.known(), best.protocol, tmp_path / str(n), steps=n, ramps=n > 2)
         for n in (1, 2, 4)

@@ -31,8 +31,9 @@ def stages(interval, *parts):
     return Protocol(("E_RR", "E_RB", "E_BB"), interval, values)
 
 
-def within_sampling_error(measured, reference, reference_error=0.01):
-    error = (reference * (1 - reference) / measured.replicas + reference_error**2) ** 0.5
+def within_sampling_error(measured, reference):
+    """The references are from another code, overdamped, with standard errors of 0.01."""
+    error = (reference * (1 - reference) / measured.replicas + 0.01**2) ** 0.5
     return abs(measured.value - reference) < 3 * error
 
 
@@ -75,14 +76,19 @@ def test_packed_chains_never_feel_each_other():
 
 
 @pytest.mark.parametrize(
-    ("parts", "reference", "error"),
-    [([((0, 0, 14), 35), ((0, 12, 14), 15)], 0.474, 0.01), ([((0, 5, 14), 50)], 0.319, 0.01)],
+    ("target", "parts", "reference"),
+    [
+        ("triangle", [((0, 0, 14), 21), ((0, 12, 14), 9)], 0.474),
+        ("parallelogram", [((12, 12, 12), 20)], 0.773),
+    ],
 )
-def test_hoomd_gives_the_reference_yields(cluster, parts, reference, error):
+def test_hoomd_gives_the_reference_yields(cluster, target, parts, reference):
+    quick = {"system": {"name": "chain", "rho": 20, "dynamics": "langevin", "engine": "hoomd"}}
+    overrides = quick | {"model.lag": 0.25}
     measured = distopt.verify(
-        "chain", stages(0.15, *parts), replicas=768, overrides={"system.engine": "hoomd"}
+        "chain-paper", stages(0.25, *parts), replicas=768, target=target, overrides=overrides
     )
-    assert within_sampling_error(measured, reference, error)
+    assert within_sampling_error(measured, reference)
 
 
 @pytest.mark.parametrize(
@@ -144,11 +150,12 @@ def test_a_chain_across_the_boundary_of_a_gsd_frame(tmp_path):
     assert distopt.states("chain", tmp_path / "chain.gsd") == [SHAPES["triangle"][1]]
 
 
-class TestSemiAnalyticModel:
-    @pytest.fixture(scope="class")
-    def model(self):
-        return distopt.load_model("chain-paper", {"system.rho": 20, "model.options.samples": 30})
+@pytest.fixture(scope="module")
+def model():
+    return distopt.load_model("chain-paper", {"system.rho": 20, "model.options.samples": 30})
 
+
+class TestSemiAnalyticModel:
     def test_it_tells_the_floppy_structures_apart(self, model):
         probabilities = np.array([state == "open" for state in model.states], float)
         for _ in range(66):

@@ -1,0 +1,55 @@
+"""L-BFGS against the paper's IMEX steps, from the same guesses. Usage: optimizers.py [RUN...]
+
+It always takes the known Markov systems, and also the model of each run that is given.
+"""
+
+import sys
+from dataclasses import replace
+
+import known
+import numpy as np
+
+from distopt.api.sources import open_source
+from distopt.campaign.fitting import fit
+from distopt.campaign.solving import checked_problem
+from distopt.config import build
+from distopt.control.ascent import ascend
+from distopt.control.guesses import FAMILIES, propose
+from distopt.control.problem import local_map
+from distopt.interpolation.cache import GridCache
+
+GUESSES = 12
+
+
+def compare(name, source):
+    fitted = fit(*open_source(source, None))
+    problem, domain = checked_problem(fitted), fitted.domain
+    model = GridCache(fitted.model, domain, build.grid_spacing(fitted.config), 1e9)
+    centre = domain.project((domain.lower + domain.upper)[None] / 2)[0]
+    guesses = propose(
+        local_map(model), problem, centre, FAMILIES, GUESSES, np.random.default_rng(0)
+    )
+    method = replace(build.search(fitted.config).method, max_iterations=1000)
+    imex, lbfgs = (
+        [ascend(model, problem, guess, replace(method, name=kind)).history for guess in guesses]
+        for kind in ("imex", "lbfgs")
+    )
+    # How many gradients L-BFGS needs to get where IMEX ends; never, if it ends lower.
+    matching = [
+        next((n + 1 for n, value in enumerate(ours) if value >= theirs[-1] - 1e-4), np.inf)
+        for ours, theirs in zip(lbfgs, imex, strict=True)
+    ]
+    cells = [
+        f"{np.median([h[-1] for h in runs]):.4f} in {np.median([len(h) for h in runs]):.0f}"
+        for runs in (imex, lbfgs)
+    ]
+    print(f"| {name} | {cells[0]} | {cells[1]} | {np.median(matching):.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    print(f"Medians over {GUESSES} guesses of the objective, and of the number of gradients")
+    print("| Model | IMEX | L-BFGS | L-BFGS matches IMEX after |\n|---|---|---|---|")
+    for kind in known.STEPS:
+        compare(kind, known.config(kind) | {"model": known.model(kind)})
+    for run in sys.argv[1:]:
+        compare(run, run)

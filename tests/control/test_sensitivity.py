@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import toys
+
+from distopt import Segment
+from distopt.campaign.trials import surprises
+from distopt.control.problem import propagate
+from distopt.control.sensitivity import sensitivity
+from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.systems.base import Stream
+from distopt.systems.markov import MarkovSystem
+from distopt.systems.sampling import Job, run_job
+
+TRUE, DOMAIN = toys.trap(), toys.grid_set()
+ON_NODES = DOMAIN.nodes[[9, 9, 9, 5, 5, 4, 4, 4]]
+
+
+def analyse(model, values, visits=400, domain=DOMAIN, seed=0):
+    local = toys.sampled(TRUE, domain.nodes, visits, seed)
+    return sensitivity(model, domain, local, propagate(model, toys.problem(), values))
+
+
+def test_the_variance_is_that_of_repeated_sampling():
+    yields = []
+    for seed in range(400):
+        matrices = toys.sampled(TRUE, DOMAIN.nodes[[9, 5, 4]], 400, seed).probabilities()
+        powers = [
+            np.linalg.matrix_power(m.toarray(), n) for m, n in zip(matrices, (3, 2, 3), strict=True)
+        ]
+        yields.append(np.linalg.multi_dot(powers)[0, 3])
+    found = analyse(TRUE, ON_NODES)
+    assert found.variance(np.full((16, 4), 400)) == pytest.approx(np.var(yields), rel=0.2)
+    assert found.passes.sum() == pytest.approx(8)
+    assert np.flatnonzero(found.spread.any(axis=1)).tolist() == [4, 5, 9]
+
+
+def test_the_misfit_is_what_the_raw_counts_would_change():
+    local = toys.sampled(TRUE, DOMAIN.nodes, 4000)
+    raw = toys.plain_yields(interpolate(local, DOMAIN, Recipe("paper"), {}), ON_NODES)[-1]
+    found = analyse(TRUE, ON_NODES, 4000)
+    assert found.misfit == pytest.approx(raw - found.path.yields[-1], abs=2e-4)
+    assert abs(found.misfit) > 1e-3
+
+
+def test_the_interpolation_error_vanishes_on_nodes_and_falls_with_their_spacing():
+    assert analyse(TRUE, ON_NODES).interpolation_error == 0
+    between = np.tile([1 / 3, 0], (8, 1))
+    coarse, fine = (analyse(TRUE, between, domain=toys.grid_set(side=n)) for n in (2, 5))
+    assert coarse.interpolation_error > 5 * fine.interpolation_error > 0
+
+
+def test_a_trial_shows_when_and_where_it_parts_from_the_model():
+    """In the trial, the fifth interval is hotter than the model thinks: nuclei grow less."""
+    actual = ON_NODES.copy()
+    actual[4] = 1, 0
+    job = Job(40_000, None, Segment(actual, 1.0, Stream(0, "test")))
+    frames = run_job(MarkovSystem(TRUE), job).trajectories.over(TRUE.states)
+    found = analyse(TRUE, ON_NODES)
+    booked = surprises(frames, found)
+    assert booked.sum() == pytest.approx((frames[:, -1] == 3).mean() - found.path.yields[-1])
+    assert abs(booked).sum(axis=1).argmax() == 4
+    assert abs(np.delete(booked, 4, axis=0)).max() < abs(booked[4]).max() / 5
