@@ -26,7 +26,7 @@ def settings(structure):
         "goal": {"target": structure, "duration": duration},
         "sampling": {"trajectories": 24 * 2 ** len(held), "length": 5, "restarts": 4, "trial": 0},
         "budget": {"time": 20_000},
-        "optimizer": {"smoothing": 5e-4, "max_iterations": 60},
+        "optimizer.max_iterations": 60,
         "verification": {"replicas": 2000, "constant_replicas": 500},
     }
     for name in ("E_RR", "E_RB", "E_BB"):

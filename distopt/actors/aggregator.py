@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from distopt.actors.cluster import actors, get
+from distopt.config.schema import Config
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
-from distopt.markov.refinement import refined_dataset
 from distopt.store.rounds import Outcome, Plan, Trial
 from distopt.store.run import Catalogue, RunStore
 from distopt.systems.base import System
@@ -25,20 +25,18 @@ class Aggregator:
     def write(self, method: str, *arguments: Any) -> None:
         getattr(self._store, method)(*arguments)
 
-    def aggregate(
-        self, last_round: int, names: list[str], lag_frames: int, refine: bool
-    ) -> LocalModels:
-        store, system = self._store, self._system
-        samples, nodes = store.samples(last_round), store.points(last_round, names)
+    def aggregate(self, last_round: int, settings: dict[str, Any]) -> LocalModels:
+        store, system, config = self._store, self._system, Config.model_validate(settings)
+        samples = store.samples(last_round)
         labels = sort_labels(label for sample in samples for label in sample.trajectories.states)
         coarse = {label: as_label(system.coarsen(label)) for label in labels}
-        dataset, _ = refined_dataset(samples, nodes, store.frame_time, coarse, lag_frames, refine)
         targets = {
             name: frozenset(label for label in labels if test(coarse[label]))
             for name, test in system.targets.items()
         }
-        local = dataset.count(lag_frames)
-        store.write_models(local, Catalogue(last_round, coarse, targets))
+        catalogue = Catalogue(last_round, coarse, targets)
+        local = store.dataset(config, catalogue)[0].count(store.lag_frames(config))
+        store.write_models(local, catalogue)
         return local
 
 
@@ -66,11 +64,9 @@ class Writer:
     def outcome(self, number: int, outcome: Outcome) -> None:
         get(self._handle.write.remote("write_outcome", number, outcome))
 
-    def aggregate(
-        self, last_round: int, names: list[str], lag_frames: int, refine: bool
-    ) -> LocalModels:
+    def aggregate(self, last_round: int, settings: dict[str, Any]) -> LocalModels:
         """Counts all rounds up to `last_round`, and stores and returns the local models."""
-        return get(self._handle.aggregate.remote(last_round, names, lag_frames, refine))
+        return get(self._handle.aggregate.remote(last_round, settings))
 
 
 @contextmanager

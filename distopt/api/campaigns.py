@@ -46,7 +46,11 @@ def run(
     assert system
     planner = Planner(settings, system)
     planner.first()
-    with folder.own_run(out, settings, planner.frame_time) as store, ExitStack() as stack:
+    with (
+        folder.own_run(out, settings, planner.frame_time, system.describe()) as store,
+        ExitStack() as stack,
+    ):
+        planner.check_resumable(store)
         log.info("%s %s: %s.", "Resuming" if store.plans() else "Starting", out, system.describe())
         pool = stack.enter_context(optimizers(settings, address))
         workers = stack.enter_context(samplers(system, settings.resources.samplers))
@@ -55,7 +59,7 @@ def run(
         if settings.verification.replicas:
             catalogue = store.catalogue()
             assert catalogue
-            starts = Starts(settings, system, store, catalogue.round)
+            starts = Starts.of_run(settings, system, store)
             verifier = Verifier(settings, system, starts, "final", list(catalogue.coarse))
             result = verify_result(result, verifier, workers, archive, progress)
         return _finish(out, result)
@@ -90,7 +94,7 @@ def _run_model(
     fitted = fit(config, None)
     problem = checked_problem(fitted)
     with (
-        folder.own_run(out, config, config.model.lag) as store,
+        folder.own_run(out, config, config.model.lag, system.describe() if system else "") as store,
         optimizers(config, address) as pool,
     ):
         progress("Optimizing", 0, 1)

@@ -13,13 +13,14 @@ from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Start, Target, open_source, optimizers
 from distopt.arrays import STEP_TOLERANCE
 from distopt.campaign import fitting
+from distopt.campaign.goal import unconstrained
 from distopt.campaign.simulation import Progress, silent
-from distopt.campaign.solving import checked_problem, own_guesses, serve
+from distopt.campaign.solving import own_guesses, serve
 from distopt.config import build
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
 from distopt.control.estimation import Mismatch, noise_level, standard_errors
-from distopt.control.problem import Problem, propagate
+from distopt.control.problem import Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.errors import InputError
@@ -46,7 +47,8 @@ def fit(
     """The constant protocol, or the `varying` one, whose yield curve is nearest to `curve`.
 
     `curve` is a table or a mapping with `time`, `yield` and optionally `error`. A varying fit
-    minimizes χ² plus `smoothing` times N Σ Δθ², with θ in scaled units.
+    minimizes χ² plus `smoothing` times N Σ Δθ², with θ in scaled units. The config's fixed
+    ends, holds, rate limits and penalties do not apply.
     """
     if not 0 <= smoothing < math.inf:
         raise InputError(f"The smoothing is {smoothing:g}, but must be zero or more.")
@@ -54,19 +56,23 @@ def fit(
     config, store = open_source(source, overrides, start, target)
     folder, lag = claim(out), config.model.lag
     count = max(1, math.ceil(times[-1] / lag - STEP_TOLERANCE))
-    fitted = fitting.fit(config, store).with_settings({"goal.duration": count * lag})
-    config, settings = fitted.config, build.search(config)
+    fitted = fitting.fit(config, store)
+    settings = build.search(config)
     errors = np.full(len(times), noise_level(times, yields)) if given is None else given
     mismatch = Mismatch(times, yields, errors)
     weight = smoothing / mismatch.total_weight
-    problem = replace(checked_problem(fitted), terms=(mismatch,), smoothing=weight)
-    steady = replace(problem, limits=build.limits(config, count, constant=True))
+    problem = replace(
+        unconstrained(config, fitted.model, fitted.domain, count),
+        terms=(mismatch,),
+        smoothing=weight,
+    )
     progress("Fitting", 0, 1)
     with optimizers(config, address) as pool:
         run = serve(pool, fitted)
-        optima = best_constants(run, steady, settings.method)
+        optima = best_constants(run, problem, settings.method)
         if varying:
-            optima = search(run, problem, settings, optima[0].values[0], own_guesses(config))
+            guesses = [stretch(guess, count) for guess in own_guesses(config)]
+            optima = search(run, problem, settings, optima[0].values[0], guesses)
     values, names = optima[0].values, fitted.domain.names
     estimate = Estimate(
         Protocol(names, lag, values),
@@ -77,7 +83,7 @@ def fit(
     if varying:
         estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")
     else:
-        estimate = _with_errors(estimate, fitted, steady, mismatch, optima, given is None)
+        estimate = _with_errors(estimate, fitted, problem, mismatch, optima, given is None)
     # Errors taken from the scatter are rough themselves.
     limit = stats.chi2.ppf(0.999, len(times)) * (1 if given is not None else 2)
     if estimate.chi_squared > limit:
@@ -105,7 +111,7 @@ def _with_errors(
     errors = standard_errors(fitted.model, problem, mismatch, point) * math.sqrt(
         max(variance, 1e-6)
     )
-    free = np.isnan(problem.limits.pinned).all(axis=0) & (domain.upper > domain.lower)
+    free = domain.upper > domain.lower
     warnings = [
         f"The curve does not determine {name}: its standard error is {error:.3g}."
         for name, error, width in zip(

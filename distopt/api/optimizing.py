@@ -11,6 +11,7 @@ from distopt.api.sources import (
     Source,
     Start,
     Target,
+    asked_duration,
     open_source,
     optimizers,
     run_protocols,
@@ -74,7 +75,7 @@ def simplify(
 ) -> Simplified:
     """Reduces a protocol to so many holds and ramps, and optimizes those."""
     config, store = open_source(source, overrides, start, target)
-    loaded = load_protocol(protocol, config, duration)
+    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     folder, fitted = claim(out), fit(config, store)
     values = model_values(fitted, loaded)
     fitted = fitted.with_settings({"goal.duration": loaded.duration})

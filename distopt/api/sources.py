@@ -13,7 +13,7 @@ from distopt.campaign.fitting import fit
 from distopt.config.load import differences, read_config, shipped_configs
 from distopt.config.schema import Config
 from distopt.errors import InputError, suggest
-from distopt.markov.labels import Label, as_label, label_text
+from distopt.markov.labels import Label
 from distopt.markov.model import Model
 from distopt.store import folder
 from distopt.store.run import RunStore
@@ -59,14 +59,8 @@ def open_source(
 ) -> tuple[Config, RunStore | None]:
     """The config with its goal changed as asked, and the run's store if `source` is a run."""
     changes = dict(overrides or {})
-    if isinstance(start, Mapping):
-        changes["goal.start"] = {_selectors(key)[0]: weight for key, weight in start.items()}
-    elif start is not None:
-        changes["goal.start"] = _selectors(start)
-    if target is not None:
-        changes["goal.target"] = _selectors(target)
-    if duration is not None:
-        changes["goal.duration"] = duration
+    asked = {"goal.start": start, "goal.target": target, "goal.duration": duration}
+    changes |= {key: value for key, value in asked.items() if value is not None}
     if not isinstance(source, str | Path) or not Path(source).is_dir():
         return read_config(source, changes), None
     if not folder.is_run(Path(source)) and str(source) in shipped_configs():
@@ -77,10 +71,19 @@ def open_source(
     return config, store
 
 
+def asked_duration(config: Config, overrides: Overrides, duration: float | None) -> float | None:
+    """The duration that the caller gave a protocol file, in either way."""
+    return (
+        config.goal.duration
+        if duration is None and "goal.duration" in (overrides or {})
+        else duration
+    )
+
+
 def run_protocols(store: RunStore | None) -> list[Floats]:
     """A run's own best protocol, if it has one, for a new search to start from."""
-    outcome = store.outcome(len(store.plans()) - 1) if store else None
-    return [outcome.protocol] if outcome else []
+    outcomes = [store.outcome(plan.round) for plan in store.plans()] if store else []
+    return [outcome.protocol for outcome in outcomes if outcome][-1:]
 
 
 @contextmanager
@@ -91,15 +94,6 @@ def optimizers(config: Config, address: str | None) -> Iterator[Interpolants]:
         interpolants(resources.interpolants, resources.cache_mb * 1e6) as pool,
     ):
         yield pool
-
-
-def _selectors(states: Any) -> list[str]:
-    """One label, or several. A tuple of integers is one."""
-    if isinstance(states, list | tuple | set) and not (
-        isinstance(states, tuple) and all(isinstance(part, int) for part in states)
-    ):
-        return [label_text(as_label(state)) for state in states]
-    return [label_text(as_label(states))]
 
 
 def _check_same_physics(run: str | Path, stored: Config, config: Config) -> None:

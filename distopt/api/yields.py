@@ -7,18 +7,24 @@ import numpy as np
 
 from distopt.actors.cluster import cluster
 from distopt.actors.samplers import samplers
-from distopt.api.sources import Overrides, Source, Start, Target, open_source, run_protocols
+from distopt.api.sources import (
+    Overrides,
+    Source,
+    Start,
+    Target,
+    asked_duration,
+    open_source,
+    run_protocols,
+)
 from distopt.arrays import Floats
 from distopt.campaign.fitting import Fit, fit
-from distopt.campaign.goal import check_reachable, check_spelling, start_distribution, target_states
+from distopt.campaign.goal import check_spelling, pose, unconstrained
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.starts import Starts
 from distopt.campaign.uncertainty import Question, optimized
 from distopt.campaign.verification import Verifier
 from distopt.config import build
 from distopt.config.schema import Config
-from distopt.control.limits import Limits
-from distopt.control.problem import Problem
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError
 from distopt.markov.labels import Label, as_label
@@ -38,24 +44,16 @@ def predict(
 ) -> Yield:
     """The yield of a protocol according to a run's model, or the model that a config names."""
     config, store = open_source(source, overrides, start, target)
-    loaded = load_protocol(protocol, config, duration)
+    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     fitted = fit(config, store)
     values = model_values(fitted, loaded)
-    problem = Problem(
-        start_distribution(config, fitted.model),
-        target_states(config, fitted.model),
-        fitted.domain,
-        Limits.none(*values.shape),
-        config.optimizer.smoothing,
-    )
-    check_reachable(fitted.model, problem, config.goal.target)
-    question = Question(problem, values)
-    if any(
-        own.shape == values.shape and np.allclose((own - values) / fitted.domain.scale, 0)
-        for own in run_protocols(store)
-    ):
-        # These data chose this protocol, so the model overrates it.
-        question = optimized(problem, values, build.search(config).method)
+    question = Question(unconstrained(config, fitted.model, fitted.domain, len(values)), values)
+    for own in run_protocols(store):
+        same = own.shape == values.shape and np.allclose((own - values) / fitted.domain.scale, 0)
+        if same and len(values) == build.intervals(config):
+            # These data chose this protocol, so the model overrates it.
+            problem = pose(config, fitted.model, fitted.domain)
+            question = optimized(problem, values, build.search(config).method)
     return fitted.predict([question])[0]
 
 
@@ -74,7 +72,7 @@ def verify(
     """The yield of a protocol by direct simulation of a config's or a run's system."""
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
-    loaded = load_protocol(protocol, config, duration)
+    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     verifier = make_verifier(config, store)
     verifier.batches(loaded, 1)  # a bad start fails before Ray starts
     resources = config.resources
@@ -101,7 +99,7 @@ def make_verifier(config: Config, store: RunStore | None, states: Sequence[Label
     catalogue = store.catalogue() if store else None
     known = list(catalogue.coarse if catalogue else states)
     check_spelling(config, system, known)
-    starts = Starts(config, system, store, catalogue.round if catalogue else -1)
+    starts = Starts.of_run(config, system, store)
     return Verifier(config, system, starts, "check", known)
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from distopt.arrays import Floats, whole_steps
+from distopt.arrays import Floats
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.uncertainty import Bootstrap, Question, interval
 from distopt.config import build
@@ -27,7 +27,6 @@ from distopt.interpolation.interpolant import interpolate
 from distopt.markov.labels import Label
 from distopt.markov.local import Dataset, LocalModels
 from distopt.markov.model import Model
-from distopt.markov.refinement import refined_dataset
 from distopt.store.results import Yield
 from distopt.store.run import RunStore
 
@@ -139,7 +138,7 @@ class SampledFit(Fit):
         bootstrap = Bootstrap(
             model=self.model,
             dataset=self.dataset,
-            lag_frames=self.local.lag_frames,
+            local=self.local,
             domain=self.domain,
             recipe=build.recipe(config),
             estimated_start=config.goal.start is None,
@@ -189,14 +188,9 @@ def fit_samples(
             f"{store.path.parent} has no model yet: its first round is unfinished. "
             "Wait for it, or resume it with `distopt run`."
         )
-    points = store.points(catalogue.round, list(config.controls))
-    lag_frames = whole_steps(config.model.lag, store.frame_time, "model.lag", "the frame time")
-    dataset, state_of = refined_dataset(
-        *(store.samples(catalogue.round), points, store.frame_time),
-        *(catalogue.coarse, lag_frames, config.model.refine),
-    )
-    local, domain = counted or dataset.count(lag_frames), Lattice.of(config).cover(points)
-    targets = catalogue.named_sets(state_of)
+    (dataset, state_of), lag_frames = store.dataset(config, catalogue), store.lag_frames(config)
+    local, domain = counted or dataset.count(lag_frames), Lattice.of(config).cover(dataset.nodes)
+    targets = catalogue.named_sets(state_of, config.goal.selectors)
     model = interpolate(local, domain, build.recipe(config), targets, map_blocks)
     short = dataset.too_short(lag_frames)
     notes = [f"{short:,} trajectories are shorter than the lag, and were skipped."] * (short > 0)

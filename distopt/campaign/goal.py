@@ -9,15 +9,16 @@ from distopt.arrays import Flags, Floats
 from distopt.campaign.starts import load_source
 from distopt.config import build
 from distopt.config.schema import Config
+from distopt.control.limits import Limits
 from distopt.control.problem import Problem
 from distopt.errors import InputError, TargetError
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.equilibrium import reachable
-from distopt.markov.labels import Label, label_text, nearest_labels, select
+from distopt.markov.labels import Label, as_label, label_text, nearest_labels, select
 from distopt.markov.model import Model
 from distopt.systems.base import System
-from distopt.systems.sampling import states_of
+from distopt.systems.sampling import labels_of
 
 
 def pose(config: Config, model: Model, domain: Domain) -> Problem:
@@ -29,6 +30,16 @@ def pose(config: Config, model: Model, domain: Domain) -> Problem:
         smoothing=config.optimizer.smoothing,
         terms=build.terms(config),
     )
+
+
+def unconstrained(config: Config, model: Model, domain: Domain, count: int) -> Problem:
+    """The config's start and target alone, over `count` intervals."""
+    limits = Limits.none(count, len(domain.names))
+    problem = Problem(
+        start_distribution(config, model), target_states(config, model), domain, limits
+    )
+    check_reachable(model, problem, config.goal.target)
+    return problem
 
 
 def target_states(config: Config, model: Model) -> Flags:
@@ -83,8 +94,17 @@ def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) 
     """Catches a misspelt name of a target before any simulation is spent on it."""
     for selector in config.goal.target:
         close = difflib.get_close_matches(selector.lower(), system.targets, n=1, cutoff=0.8)
+        # A longer word, such as `unfolded` beside `folded`, is more likely a label than a slip.
+        close = [
+            name
+            for name in close
+            if abs(len(name) - len(selector)) <= 1 and not set(selector) & set("*?")
+        ]
         if close and selector not in system.targets and not select(known, [selector], {}).any():
-            raise TargetError(f"The target {selector!r} is not known. Did you mean {close[0]!r}?")
+            raise TargetError(
+                f"The target {selector!r} is not known. Did you mean {close[0]!r}? "
+                f"If it is a label, write it as a pattern, such as {selector + '*'!r}."
+            )
 
 
 def _loaded_shares(config: Config, model: Model, source: str) -> Floats:
@@ -93,7 +113,10 @@ def _loaded_shares(config: Config, model: Model, source: str) -> Floats:
     if system is None or replicas is None:
         hint = nearest_labels(source, model.states, model.targets)
         raise InputError(f"The start {source!r} matches no state of the model. {hint}")
-    states = states_of(system, replicas)
+    states = [
+        label if label is None or label in model.states else as_label(system.coarsen(label))
+        for label in labels_of(system, replicas)
+    ]
     for state in set(states) - set(model.states):
         name = "no state" if state is None else f"the state {label_text(state)}"
         raise InputError(f"The start {source!r} is in {name}, which the model never saw.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from distopt.actors.interpolants import Interpolants
 from distopt.actors.samplers import Samplers
+from distopt.arrays import Floats
 from distopt.campaign.fitting import SampledFit, fit_samples
 from distopt.campaign.guidance import Guide, Wishes
 from distopt.campaign.planning import Planner
@@ -68,16 +69,36 @@ class Campaign:
         guide = Guide(fit, solution, planner.lattice, usable, run_lags, spent)
         result = None
         if not (wishes := guide.wishes()):
-            result = self._conclude(fit, solution, settled=True)
-            excess = (
-                (result.predicted.high - result.predicted.low) / 2 / fit.config.sampling.precision
-            )
-            wishes = guide.sharpen(excess) if excess > 1 else Wishes()
-            wishes = wishes or self._try_out(plan.round, fit, result, guide, starts)
+            result, wishes = self._check(plan.round, fit, solution, guide, starts)
         if wishes and (further := planner.grant(store, starts, fit.local.states, wishes)):
             return further
         result = result or self._conclude(fit, solution, settled=False)
         return replace(result, stop_reason="budget" if wishes else "converged")
+
+    def _check(
+        self, number: int, fit: SampledFit, solution: Solution, guide: Guide, starts: Starts
+    ) -> tuple[Result, Wishes]:
+        """The last steps before the answer is frozen: its real interval, then a trial run."""
+        config, result = fit.config, self._conclude(fit, solution, settled=True)
+        sampling, doubts = config.sampling, result.warnings
+        reach = (result.predicted.high - result.predicted.low) / 2
+        if reach > sampling.precision:
+            if wishes := guide.sharpen(reach / sampling.precision):
+                return result, wishes
+            doubts.append(
+                f"The predicted interval reaches {reach:.3f} each way, over sampling.precision,"
+                " and no short runs could narrow it. Raise sampling.restarts or trajectories."
+            )
+        cost = sampling.trial * config.goal.duration
+        if self.archive.store.sampled_time(number) + cost > (config.budget.time or np.inf):
+            doubts.append("The budget left no room for a trial run of the protocol.")
+        elif (
+            sampling.trial
+            and (booked := self._try_out(number, fit, result, guide, starts)) is not None
+        ):
+            doubts.append("A trial run contradicted the prediction, and that was not resolved.")
+            return result, guide.repair(booked)
+        return result, Wishes()
 
     def _sample(self, plan: Plan) -> SampledFit:
         planner, store = self.planner, self.archive.store
@@ -100,9 +121,7 @@ class Campaign:
             batches, self.samplers, self.archive, self.progress, f"Round {plan.round}: sampling"
         )
         self.progress(f"Round {plan.round}: optimizing", 0, 1)
-        local = self.archive.writer.aggregate(
-            plan.round, names, planner.lag_frames, config.model.refine
-        )
+        local = self.archive.writer.aggregate(plan.round, config.to_dict())
         return fit_samples(config, store, self.interpolants.map, local)
 
     def _optimize(self, number: int, fit: SampledFit, summary: str) -> Solution:
@@ -121,13 +140,10 @@ class Campaign:
 
     def _try_out(
         self, number: int, fit: SampledFit, result: Result, guide: Guide, starts: Starts
-    ) -> Wishes:
-        """Simulates the protocol, and asks for samples where that parts from the prediction."""
-        config, system, store = fit.config, self.planner.system, self.archive.store
+    ) -> Floats | None:
+        """Simulates the protocol. If that contradicts the prediction, says where the two part."""
+        config, system = fit.config, self.planner.system
         count, predicted = config.sampling.trial, result.predicted.value
-        cost = count * config.goal.duration
-        if not count or store.sampled_time(number) + cost > (config.budget.time or np.inf):
-            return Wishes()
         verifier = Verifier(config, system, starts, f"trial-{number}", list(fit.state_of))
         stage = f"Round {number}: trial run"
         parts = simulate(
@@ -138,10 +154,10 @@ class Campaign:
             stage,
         )
         observed = verifier.tally(parts, config.model.lag).value
-        self.archive.writer.trial(number, Trial(count, cost, observed))
+        self.archive.writer.trial(number, Trial(count, count * config.goal.duration, observed))
         log.info("Round %d: a trial run gave %.3f.", number, observed)
         if not contradicts(observed, count, predicted, config.sampling.precision):
-            return Wishes()
+            return None
         states = fit.model.states
         frames = [
             part.over(
@@ -156,7 +172,7 @@ class Campaign:
             label_text(states[state]),
             abs(booked[:, state]).argmax() * config.model.lag,
         )
-        return guide.repair(booked)
+        return booked
 
 
 def with_data(result: Result, store: RunStore, last_round: int) -> Result:

@@ -65,6 +65,15 @@ class Planner:
         Corridor(build.limits(self.config, count), domain, np.arange(count) * self.config.model.lag)
         return draft.plan()
 
+    def check_resumable(self, store: RunStore) -> None:
+        """A round cannot be cut short, so one that is under way must fit the budget."""
+        needed, allowed = store.sampled_time(len(store.plans())), self.config.budget.time or np.inf
+        if store.frames_left() and needed > allowed * (1 + 1e-9):
+            raise InputError(
+                f"budget.time is {allowed:g}, but the round under way ends at {needed:.10g}. Allow "
+                "that much, or use the finished rounds with `distopt optimize`."
+            )
+
     def configured(self, store: RunStore, starts: Starts) -> Plan | None:
         """The next round, if the config has nodes of its own for it."""
         draft = _Draft(self, store.plans(), starts)

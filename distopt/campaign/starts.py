@@ -45,14 +45,28 @@ class Starts:
     @cached_property
     def saved(self) -> dict[Label, list[Saved]]:
         """Each state's snapshots."""
-        by_label = defaultdict(list)
-        for label, address in self._store.saved(self._round) if self._store else ():
-            by_label[label].append(address)
         saved: dict[Label, list[Saved]] = {}
-        for label, addresses in by_label.items():
-            state = self._state_of.get(label, as_label(self._system.coarsen(label)))
-            saved.setdefault(state, []).extend(addresses)
+        for label, snapshots in self._by_label.items():
+            saved.setdefault(self._state(label), []).extend(snapshots)
         return saved
+
+    @cached_property
+    def _by_label(self) -> dict[Label, list[Saved]]:
+        by_label = defaultdict(list)
+        for label, snapshot in self._store.saved(self._round) if self._store else ():
+            by_label[label].append(snapshot)
+        return by_label
+
+    def _state(self, label: Label) -> Label:
+        return self._state_of.get(label, as_label(self._system.coarsen(label)))
+
+    @classmethod
+    def of_run(cls, config: Config, system: System, store: RunStore | None) -> "Starts":
+        """With all that a run has saved so far, grouped as its model's states are."""
+        catalogue = store.catalogue() if store and config.goal.start else None
+        if not store or not catalogue:
+            return cls(config, system)
+        return cls(config, system, store, catalogue.round, store.dataset(config, catalogue)[1])
 
     def near(
         self, counts: Mapping[Label, int], distances: Floats, rng: np.random.Generator
@@ -97,9 +111,9 @@ class Starts:
         return dict(weights)
 
     def _matching(self, source: str) -> tuple[Label, ...]:
-        test = matcher([source], self._system.targets)
-        coarse = {self._state_of[label]: self._system.coarsen(label) for label in self._state_of}
-        return sort_labels(s for s in self.saved if test(s) or test(as_label(coarse.get(s, s))))
+        system = self._system
+        test = matcher([source], system.targets, system.coarsen)
+        return sort_labels(map(self._state, filter(test, self._by_label)))
 
     def _draw(self, source: str, count: int, rng: np.random.Generator) -> Replicas:
         loaded = load_source(self._config, self._system, source)

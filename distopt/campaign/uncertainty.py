@@ -14,7 +14,7 @@ from distopt.control.problem import Problem, propagate
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.interpolant import Recipe, interpolate
-from distopt.markov.local import GROUPS, Dataset
+from distopt.markov.local import GROUPS, Dataset, LocalModels
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
@@ -55,7 +55,7 @@ class Bootstrap:
 
     model: Model
     dataset: Dataset
-    lag_frames: int
+    local: LocalModels
     domain: FeasibilitySet
     recipe: Recipe
     estimated_start: bool
@@ -66,8 +66,15 @@ class Bootstrap:
     def resample(self, questions: Sequence[Question], number: int) -> list[tuple[float, float]]:
         """For each question: its yield in this resample, and how much choosing there overrates."""
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
-        local = self.dataset.count(self.lag_frames, weights / weights.mean())
-        refit = interpolate(local, self.domain, self.recipe, {})
+        local = self.dataset.count(self.local.lag_frames, weights / weights.mean())
+        # What is pruned follows the real counts, not the weighted ones.
+        kept = self.local.pruned(self.recipe.min_count, self.recipe.min_self_count).counts
+        local = replace(
+            local, counts=tuple(c * (k > 0) for c, k in zip(local.counts, kept, strict=True))
+        )
+        refit = interpolate(
+            local, self.domain, replace(self.recipe, min_count=0, min_self_count=0), {}
+        )
         other, original = (
             GridCache(m, self.domain, 0, self.cache_bytes / 4) for m in (refit, self.model)
         )

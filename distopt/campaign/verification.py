@@ -106,12 +106,7 @@ class Verifier:
                     f"The target {selector!r} was never seen, so either its yield is zero or it is "
                     f"misspelt. {nearest_labels(selector, seen, system.targets)}"
                 )
-        test = matcher(selectors, system.targets)
-        # A target names the states that models use, or finer labels within them.
-        hits = [
-            p.where(lambda label: test(as_label(system.coarsen(label))) or test(label))
-            for p in parts
-        ]
+        hits = [part.where(matcher(selectors, system.targets, system.coarsen)) for part in parts]
         return _proportion(np.concatenate(hits), interval)
 
 

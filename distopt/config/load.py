@@ -1,6 +1,7 @@
 """Reads a config, applies overrides, and explains what is wrong with it."""
 
 import json
+import numbers
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -11,13 +12,15 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from distopt.config.checks import check_config
-from distopt.config.references import OBJECT_PREFIX
+from distopt.config.references import object_name
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError, suggest
+from distopt.markov.labels import as_label, label_text
 from distopt.markov.model import Model
 
 _PACKAGE = Path(__file__).parent.parent
+_STATE_KEYS = ("target", "start")
 _MAX_BYTES = 10_000_000
 
 
@@ -43,7 +46,7 @@ def read_config(
         data = _plain(source) if isinstance(source, Mapping) else _read_toml(source)
     _name_objects(data, objects)
     for key, value in (overrides or {}).items():
-        _override(data, key, _plain(value))
+        _override(data, key, _plain(value, key.rpartition(".")[2] in _STATE_KEYS))
         _name_objects(data, objects)
     if isinstance(data.get("folder", "."), str):
         data["folder"] = str(Path(data.get("folder", ".")).absolute())
@@ -157,19 +160,25 @@ def read_text(path: Path, max_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _plain(value: Any) -> Any:
-    """A copy in which the containers and numbers are Python's own."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+def _plain(value: Any, states: bool = False) -> Any:
+    """A copy with Python's own containers and numbers. Among `states`, a tuple is one label."""
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        value = value.tolist()
+    if states and isinstance(value, tuple) and all(isinstance(v, numbers.Integral) for v in value):
+        return label_text(as_label(value))
+    if isinstance(value, Mapping):
+        if states:
+            return {str(_plain(key, True)): _plain(item) for key, item in value.items()}
+        return {key: _plain(item, key in _STATE_KEYS) for key, item in value.items()}
+    if isinstance(value, tuple | list | set):
+        return [_plain(item, states) for item in value]
     return str(value.absolute()) if isinstance(value, Path) else value
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
+    if value is None:
+        _check_removable(key)
     for parent in parents:
         data = data.setdefault(parent, {})
         if not isinstance(data, dict):
@@ -180,13 +189,31 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         data[last] = value
 
 
+def _check_removable(key: str) -> None:
+    """Removing a misspelt key would leave the intended one in force."""
+    parts = tuple(key.split("."))
+    for depth, part in enumerate(parts):
+        if parts[:depth] in (("system",), ("parameters",), ("model", "options")):
+            if parts[0] == "parameters":
+                continue
+            return
+        try:
+            fields = _section(Config, parts[:depth]).model_fields
+        except StopIteration:  # not a table of fixed keys
+            return
+        if part not in fields:
+            raise InputError(
+                f"{key} cannot be removed: there is no such key. {suggest(part, fields)}"
+            )
+
+
 def _name_objects(data: dict[str, Any], objects: dict[str, Any]) -> None:
     """Replaces the objects that a script gave by names, so that the config stays plain data."""
 
     def name(value: Any, key: str) -> Any:
         if isinstance(value, str | int | float | list | dict):
             return value
-        text = f"{OBJECT_PREFIX}{getattr(value, '__name__', type(value).__name__)} as {key}"
+        text = object_name(value, key)
         objects[text] = value
         return text
 

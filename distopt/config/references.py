@@ -1,22 +1,51 @@
 """Finds the systems, models and objective terms that a config names, and calls their makers."""
 
+import hashlib
 import importlib
 import inspect
+import numbers
 import sys
 import traceback
 import types
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from distopt.config.schema import Config
 from distopt.errors import DistoptError, InputError, suggest
 
 OBJECT_PREFIX = "Python object "
+
+
+def object_name(value: Any, key: str) -> str:
+    """Stands in for an object. It changes with the object's data, so a run can refuse another."""
+    digest = hashlib.sha256(repr(_data(value, 4)).encode()).hexdigest()[:8]
+    return f"{OBJECT_PREFIX}{getattr(value, '__name__', type(value).__name__)} as {key} ({digest})"
+
+
+def _data(value: Any, depth: int) -> Any:
+    """What of an object is the same in every process. Caches and code are left out."""
+    if isinstance(value, np.ndarray):
+        return value.tobytes() if value.dtype.kind in "biuf" else None
+    if isinstance(value, str | numbers.Number) or value is None:
+        return value
+    if not depth or inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
+        return None
+    if isinstance(value, list | tuple):
+        return [_data(item, depth - 1) for item in value]
+    fields = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
+    return [
+        (str(name), _data(item, depth - 1))
+        for name, item in fields.items()
+        if not str(name).startswith("_")
+        and not isinstance(getattr(type(value), str(name), None), cached_property)
+    ]
 
 
 def resolve(config: Config, key: str, reference: str, built_in: Mapping[str, str] = {}) -> Any:

@@ -74,6 +74,10 @@ class Goal(Section):
     duration: Positive
     start: Weights | None = None
 
+    @property
+    def selectors(self) -> list[str]:
+        return [*self.target, *(self.start or ())]
+
 
 class ModelSection(Section):
     lag: Positive

@@ -41,15 +41,23 @@ def sort_labels(labels: Iterable[Label]) -> tuple[Label, ...]:
     return tuple(sorted(set(labels), key=lambda label: (isinstance(label, str), label)))
 
 
-def matcher(selectors: Sequence[str], named: Mapping[str, Predicate]) -> Predicate:
-    """The test for the union of some selectors.
+def matcher(
+    selectors: Sequence[str],
+    named: Mapping[str, Predicate],
+    coarsen: Callable[[Label], Label] = lambda label: label,
+) -> Predicate:
+    """The test for the union of some selectors. A label also matches as its coarse state does.
 
     A selector is the name of a set in `named`, a label, or a pattern. Names are matched with
     the wildcards `*` and `?`. Tuples are matched field by field, as in `12,*,26..30` or
     `12,30..`; fields that the pattern leaves out at the end are free.
     """
-    tests = [named[text] if text in named else _pattern(text) for text in selectors]
-    return lambda label: any(test(label) for test in tests)
+    patterns = [_pattern(text) for text in selectors if text not in named]
+    tests = [*patterns, *(named[text] for text in selectors if text in named)]
+    return lambda label: (
+        any(test(label) for test in patterns)
+        or any(test(as_label(coarsen(label))) for test in tests)
+    )
 
 
 def select(

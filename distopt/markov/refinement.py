@@ -6,7 +6,7 @@ long the stay has lasted, which shows a slow motion with far less data.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 from scipy import stats
@@ -27,12 +27,16 @@ def refined_dataset(
     coarse: Mapping[Label, Label],
     lag_frames: int,
     refine: bool,
+    needed: Set[Label] = frozenset(),
 ) -> tuple[Dataset, dict[Label, Label]]:
-    """The samples over the states that a model should use, and the state of each label."""
+    """The samples over the states that a model should use, and the state of each label.
+
+    The `needed` states are refined whatever the test says.
+    """
     dataset = Dataset.of(samples, nodes, frame_time, coarse)
     divisible = [state for state, labels in Counter(coarse.values()).items() if labels > 1]
     flagged = states_with_memory(dataset, lag_frames, divisible) if refine else set()
-    if not flagged:
+    if not (flagged := flagged | needed):
         return dataset, dict(coarse)
     state_of = {label: label if state in flagged else state for label, state in coarse.items()}
     return Dataset.of(samples, nodes, frame_time, state_of), state_of

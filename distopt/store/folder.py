@@ -1,9 +1,11 @@
 """A run's folder: its lock, config, log and results."""
 
 import fcntl
+import filecmp
 import json
 import logging
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,7 +37,7 @@ def open_run(folder: Path) -> tuple[Config, RunStore]:
 
 
 @contextmanager
-def own_run(folder: Path, config: Config, frame_time: float) -> Iterator[RunStore]:
+def own_run(folder: Path, config: Config, frame_time: float, source: str) -> Iterator[RunStore]:
     """Creates or resumes a run, and keeps other writers out. The system frees a dead one's lock."""
     if not is_run(folder):
         require_empty(folder, ignoring={LOCK, STORE + ".new"})
@@ -47,8 +49,13 @@ def own_run(folder: Path, config: Config, frame_time: float) -> Iterator[RunStor
         if is_run(folder):
             store = RunStore(folder / STORE)
             _check_resumable(folder, store, config)
+            if store.source != source:
+                raise InputError(
+                    f"{folder} was made with {store.source}, but here it would go on with "
+                    f"{source}. Use the same environment, or choose a new folder."
+                )
         else:
-            store = RunStore.create(folder / STORE, config.to_dict(), frame_time)
+            store = RunStore.create(folder / STORE, config.to_dict(), frame_time, source)
         write_config(folder, config)
         with _logging_to(folder / LOG):
             yield store
@@ -111,6 +118,13 @@ def _check_resumable(folder: Path, store: RunStore, config: Config) -> None:
     changes = list(differences(original.to_dict(), config.to_dict()))
     if list(original.controls) != list(config.controls):
         changes.append(("the order of the parameters", [*original.controls], [*config.controls]))
+    for name in set(
+        re.findall(r'"([^"]+\.(?:py|gsd|csv))[:"]', json.dumps(store.config, ensure_ascii=False))
+    ):
+        # A run may move, but not to a folder with other files of the same names.
+        paths = Path(original.folder, name), Path(config.folder, name)
+        if all(path.is_file() for path in paths) and not filecmp.cmp(*paths, shallow=False):
+            changes.append(("the file", str(paths[0]), str(paths[1])))
     for key, old, new in changes:
         if not key.startswith(_RESUMABLE):
             raise InputError(

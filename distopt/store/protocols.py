@@ -28,12 +28,13 @@ def load_protocol(
     row, and any other file ends at the config's duration.
     """
     if isinstance(source, Protocol):
-        name, times, duration = "The protocol", source.times, duration or source.duration
+        name, times = "The protocol", source.times
+        duration = source.duration if duration is None else duration
         columns = dict(zip(source.names, source.values.T, strict=True))
     else:
         name, columns = str(source), _read(Path(source), config)
         times = columns.pop("time")
-        duration = duration or _implied_duration(name, times, config)
+        duration = _implied_duration(name, times, config) if duration is None else duration
     _check_columns(name, columns, times, config)
     if not times[-1] < duration < np.inf:
         raise InputError(
@@ -72,6 +73,11 @@ def _read(path: Path, config: Config) -> dict[str, Floats]:
 
 def _implied_duration(name: str, times: Floats, config: Config) -> float:
     gaps, lag, goal = np.diff(times), config.model.lag, config.goal.duration
+    if len(gaps) == 1 and np.isclose(gaps[0], lag) and not np.isclose(goal, 2 * lag):
+        raise InputError(
+            f"{name} could last two lags, or hold its second row until goal.duration ({goal:g}). "
+            "Say when it ends, with --duration."
+        )
     if len(gaps) and np.allclose(gaps, lag, rtol=2 * STEP_TOLERANCE, atol=0):
         return len(times) * lag
     own = times[-1] + gaps.mean() if len(gaps) else goal

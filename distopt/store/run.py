@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, whole_steps
+from distopt.config.schema import Config
 from distopt.errors import DistoptError
 from distopt.markov.counts import Trajectories, join_segments
-from distopt.markov.labels import Label, Predicate, as_label, label_text
-from distopt.markov.local import LocalModels, Sample
+from distopt.markov.labels import Label, Predicate, as_label, matcher
+from distopt.markov.local import Dataset, LocalModels, Sample
+from distopt.markov.refinement import refined_dataset
 from distopt.store.records import Records
 from distopt.store.rounds import Node, Outcome, Plan, Request, Trial
 from distopt.systems.base import Replicas
@@ -37,14 +39,19 @@ class Catalogue:
     coarse: dict[Label, Label]
     targets: dict[str, frozenset[Label]]
 
-    def named_sets(self, state_of: Mapping[Label, Label]) -> dict[str, Predicate]:
-        """The targets as sets of states. A refined state's name stands for its parts."""
-        sets: dict[str, set[Label]] = {}
-        for label, state in state_of.items():
-            if state != self.coarse[label]:
-                sets.setdefault(label_text(self.coarse[label]), set()).add(state)
-        sets |= {name: {state_of[label] for label in some} for name, some in self.targets.items()}
-        return {name: states.__contains__ for name, states in sets.items()}
+    def matching(self, selector: str) -> frozenset[Label]:
+        if selector in self.targets:
+            return self.targets[selector]
+        return frozenset(filter(matcher([selector], {}, self.coarse.__getitem__), self.coarse))
+
+    def named_sets(
+        self, state_of: Mapping[Label, Label], selectors: Sequence[str]
+    ) -> dict[str, Predicate]:
+        """The system's targets, and those `selectors` that match any label, as sets of states."""
+        names = [*self.targets, *(text for text in selectors if self.matching(text))]
+        return {
+            name: {state_of[label] for label in self.matching(name)}.__contains__ for name in names
+        }
 
 
 class RunStore:
@@ -59,13 +66,20 @@ class RunStore:
         self._saved = lru_cache(_CACHED_SEGMENTS)(lambda name: self._array(name, "saved"))
 
     @classmethod
-    def create(cls, path: Path, config: Mapping[str, Any], frame_time: float) -> "RunStore":
-        Records.create(path, {"config": config, "frame_time": frame_time})
+    def create(
+        cls, path: Path, config: Mapping[str, Any], frame_time: float, source: str = ""
+    ) -> "RunStore":
+        Records.create(path, {"config": config, "frame_time": frame_time, "source": source})
         return cls(path)
 
     @property
     def frame_time(self) -> float:
         return self._records.header["frame_time"]
+
+    @property
+    def source(self) -> str:
+        """What simulates for this run, in the system's words."""
+        return self._records.header["source"]
 
     @property
     def config(self) -> dict[str, Any]:
@@ -141,6 +155,26 @@ class RunStore:
             Sample(r.node, self.trajectories(r.name, r.segments), fresh=r.starts is None)
             for r in self._requests(last_round)
         ]
+
+    def lag_frames(self, config: Config) -> int:
+        return whole_steps(config.model.lag, self.frame_time, "model.lag", "the frame time")
+
+    def dataset(self, config: Config, catalogue: Catalogue) -> tuple[Dataset, dict[Label, Label]]:
+        """The samples over the states that the config's model has, and the state of each label."""
+        needed: set[Label] = set()
+        for inside in map(catalogue.matching, config.goal.selectors):
+            # A selector that takes part of a state needs that state's parts.
+            outside = {state for label, state in catalogue.coarse.items() if label not in inside}
+            needed |= {catalogue.coarse[label] for label in inside} & outside
+        return refined_dataset(
+            self.samples(catalogue.round),
+            self.points(catalogue.round, list(config.controls)),
+            self.frame_time,
+            catalogue.coarse,
+            self.lag_frames(config),
+            config.model.refine,
+            needed,
+        )
 
     def nodes(self, last_round: int) -> list[Node]:
         return [node for plan in self.plans()[: last_round + 1] for node in plan.nodes]

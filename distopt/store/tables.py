@@ -19,6 +19,8 @@ from distopt.errors import InputError, suggest
 MAX_BYTES = 50_000_000
 _HEADER_WITHIN = 200  # lines
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_LOOK_ALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": ""})
+_CELL_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]$")  # as in #DIV/0!, which is no comment
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -55,13 +57,20 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _split(line, delimiter)
-        if not any(cells) or cells[0].startswith("#") or cells == header:
+        if (
+            not any(cells)
+            or (_is_comment(line) and not _CELL_ERROR.match(cells[0]))
+            or cells == header
+        ):
             continue
-        if any(cells[len(header) :]) or len(cells) <= max(places.values()):
+        unnamed = [
+            cell for place, cell in enumerate(cells) if place and place not in places.values()
+        ]
+        if any(unnamed) or len(cells) <= max(places.values()):
             hint = " With decimal commas, separate columns by semicolons." * (delimiter == ",")
             raise InputError(
-                f"{path}, line {number}: this row has {len(cells)} cells, but the header has "
-                f"{len(header)}.{hint if len(cells) > len(header) else ' Complete or remove it.'}"
+                f"{path}, line {number}: this row has {len(cells)} cells, but the header names "
+                f"{len(places)}.{hint if any(unnamed) else ' Complete or remove it.'}"
             )
         rows[number] = cells
     if not rows:
@@ -124,7 +133,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = unicodedata.normalize("NFKC", line).replace("\u2212", "-").replace("\u200b", "")
+    line = line.translate(_LOOK_ALIKES)
     if delimiter == " ":
         line = " ".join(line.split())
     try:

@@ -59,12 +59,9 @@ def run_job(system: System, job: Job) -> Stretch:
         ) from error
 
 
-def states_of(system: System, replicas: Replicas) -> list[Label | None]:
-    """Each replica's state as models know it."""
+def labels_of(system: System, replicas: Replicas) -> list[Label | None]:
     labels = _label(system, replicas, len(replicas))
-    return [
-        None if label is None else as_label(system.coarsen(as_label(label))) for label in labels
-    ]
+    return [None if label is None else as_label(label) for label in labels]
 
 
 def _run(system: System, job: Job) -> Stretch:

@@ -67,6 +67,8 @@ def test_interruptions_workers_and_a_raised_budget_change_nothing(finished, tmp_
     stopped = distopt.status(folder)
     assert (seen[0].state, stopped.state, stopped.round) == ("running", "stopped", 1)
     assert short.sampled_time < stopped.sampled_time < stopped.planned_time
+    with pytest.raises(InputError, match="the round under way ends at"):
+        distopt.run(toys.campaign(), folder, overrides={"budget.time": stopped.sampled_time})
     alone = {"resources.samplers": 1, "resources.interpolants": 1, "resources.cache_mb": 0.1}
     distopt.run(toys.campaign(), folder, overrides=alone)
     assert files(folder) == files(finished[0])
@@ -84,7 +86,10 @@ def test_a_resumed_run_refuses_other_physics_and_a_second_writer(finished):
     with pytest.raises(InputError, match=r"system\.unit = 1\.0, not 2"):
         distopt.run(toys.campaign(), folder, overrides={"system.unit": 2})
     config = distopt.load_config(toys.campaign())
-    with own_run(folder, config, 1.0), pytest.raises(InputError, match="Another process"):
+    with (
+        own_run(folder, config, 1.0, finished[1].source),
+        pytest.raises(InputError, match="Another process"),
+    ):
         distopt.run(config, folder)
     assert files(folder) == before
 
@@ -158,6 +163,14 @@ def test_a_users_own_file_and_objects_reach_the_workers(tmp_path):
     quick = {"budget.rounds": 1, "verification.replicas": 50}
     named = quick | {"folder": tmp_path, "system.name": "mine.py:trap"}
     distopt.run(toys.campaign(1), tmp_path / "a", overrides=named)
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other/mine.py").write_text(
+        (tmp_path / "mine.py").read_text().replace("0.25", "0.5")
+    )
+    with pytest.raises(InputError, match="was made with the file"):
+        distopt.run(
+            toys.campaign(1), tmp_path / "a", overrides=named | {"folder": tmp_path / "other"}
+        )
     given = quick | {"system": toys.trap(dimension=1)}
     result = distopt.run(toys.campaign(1), tmp_path / "b", overrides=given)
     assert files(tmp_path / "a") == files(tmp_path / "b")

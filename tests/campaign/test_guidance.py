@@ -83,6 +83,9 @@ def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     assert result.warnings == []
     assert distopt.load_model(run).states == ((0,), (1, 0), (1, 1), (2,))
     assert result.predicted.value == pytest.approx(result.verified.value, abs=0.03)
+    asked = {"start": (1, 1), "target": (2, 1), "overrides": {"system": toys.Hiding(30)}}
+    part = distopt.predict(run, result.protocol, **asked)  # 2 is refined only for this target
+    assert np.allclose(part.curve, distopt.verify(run, result.protocol, **asked).curve, atol=0.03)
     coarse = {"model.refine": False}
     assert (
         distopt.predict(run, result.protocol, overrides=coarse).value < result.verified.value - 0.1

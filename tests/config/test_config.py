@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import ray
 import toys
@@ -6,6 +7,7 @@ import distopt
 from distopt import InputError
 from distopt.config import build
 from distopt.config.load import parse_override, shipped_configs
+from distopt.systems.chain.system import Chain
 
 
 @pytest.mark.parametrize("name", shipped_configs())
@@ -23,6 +25,7 @@ def test_shipped_configs_are_valid_and_init_copies_them(name, tmp_path):
         ({"sampling.trajectorys": 5}, r"sampling\.trajectorys = 5.*Did you mean 'trajectories'"),
         ({"parameters.E_RB.bonds": [0, 1]}, r"E_RB\.bonds.*Did you mean 'bounds'"),
         ({"parameters.E_RB.hold": {"value": 1, "untill": 3}}, r"hold\[0\]\.untill.*'until'"),
+        ({"parameters.E_RB.maxrise": None}, "Did you mean 'max_rise'"),
         ({"budgt.time": 5}, "Did you mean 'budget'"),
         ({"system.roh": 20}, r"system\.roh = 20.*Did you mean 'rho'"),
         ({"system.engine": "hoomd7"}, r"system\.engine = 'hoomd7'.*'builtin'"),
@@ -100,3 +103,19 @@ def test_holds_and_ends_become_rows_and_the_constant_obeys_only_holds():
         [(0, 1), (6, 0), (7, 0)],
         [(6, 0), (7, 0)],
     ]
+
+
+def test_a_tuple_of_integers_is_one_label():
+    goal = {"target": [(2, 1), 3], "start": {(0, 1): 2}, "duration": 8}
+    config = distopt.load_config(toys.known() | {"goal": goal})
+    assert (config.goal.target, config.goal.start) == (["2,1", "3"], {"0,1": 2})
+    assert distopt.load_config(config, {"goal.target": (4, 5)}).goal.target == ["4,5"]
+
+
+def test_an_objects_name_follows_its_data():
+    def name(system):
+        return distopt.load_config("chain", {"system": system}).system.name
+
+    used = Chain(rho=30)
+    used.label(used.initial(1, np.random.default_rng(0)))
+    assert name(Chain(rho=30)) == name(used) != name(Chain(rho=40))

@@ -12,7 +12,7 @@ from distopt.systems.base import Stream
 from distopt.systems.sampling import Job, run_job
 
 
-def samples(system, seed, count=150):
+def samples(system, seed, count=400):
     segments = [
         Segment(np.full((60, 1), x), 1.0, Stream(seed, "test", k)) for k, x in enumerate((0, 1))
     ]
