@@ -36,7 +36,7 @@ SIDES = (3, 5, 8)
 # The grids' simulated times.
 COSTS = {"anneal": (1e5, 3e5, 1e6), "nucleate": (1e5, 3e5, 1e6), "chain": (3e4, 1e5)}
 PAPER = Recipe("paper", min_count=3, min_self_count=2)
-CHAIN_REPLICAS = 5000
+CHAIN_REPLICAS = 4096
 
 
 def settings(kind, seed):
@@ -46,7 +46,7 @@ def settings(kind, seed):
 
 
 def true_yield(kind, config, values):
-    """Exact for the Markov systems, and with a standard error of 0.007 for the chain."""
+    """Exact for the Markov systems, and with a standard error of 0.008 for the chain."""
     if kind != "chain":
         return known.true_yield(kind, values)
     system = build.system(config)
@@ -64,10 +64,10 @@ def guided(kind, seed):
         "predicted": result.predicted.value,
         "true": true_yield(kind, config, result.protocol.values),
     }
-    halfway = rounds[len(rounds) // 2 :][:1] if kind == "chain" else rounds
+    shown = rounds[1:2] if kind == "chain" else rounds  # its true yields are costly
     history = [
         {"cost": cost, "predicted": o.predicted, "true": true_yield(kind, config, o.protocol)}
-        for cost, o in halfway
+        for cost, o in shown
     ]
     return {**final, "low": result.predicted.low, "high": result.predicted.high, "history": history}
 

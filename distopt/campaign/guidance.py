@@ -10,10 +10,12 @@ from distopt.arrays import Flags, Floats
 from distopt.campaign.fitting import SampledFit
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.solving import Solution
+from distopt.markov.counts import UNASSIGNED
 from distopt.store.rounds import Reason
 
 # Rows without their least visits call for a round only if protocols spend this share in them.
 _THIN_SHARE = 0.02
+_DISTRUST = 3.0  # how many times its real cost a run from a snapshot is reckoned at
 _RIVALS = 2
 _RIVAL_WEIGHT = 0.25
 _MOST_INNER_NODES = 3  # in one round
@@ -27,14 +29,18 @@ class Wishes:
 
     Each array of `nodes` is of use only as a whole. `restarts[k, i]` short runs are to start from
     state i at node k, and `least[i]` at each new node. They need not be whole numbers.
+    `fresh[k]` whole trajectories are to run from the start at node k.
     """
 
     nodes: list[tuple[Reason, Floats]] = field(default_factory=list)
     restarts: Floats | None = None
     least: Floats | None = None
+    fresh: Floats | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.nodes or (self.restarts is not None and self.restarts.sum() >= 1))
+        return bool(self.nodes) or any(
+            r is not None and r.sum() >= 1 for r in (self.restarts, self.fresh)
+        )
 
 
 class Guide:
@@ -76,11 +82,11 @@ class Guide:
         passes = (self.best.passes + self._constant.passes) * self._usable
         if passes[self._visits < self._least / 2].sum() > _THIN_SHARE * passes.sum():
             runs = np.maximum(runs, (self._least - self._visits) / self._visits_per_run)
-        return Wishes(nodes, runs, self._least / self._visits_per_run.mean(axis=0))
+        return self._wish(nodes, runs)
 
     def sharpen(self, factor: float) -> Wishes:
         """To make the yield's standard error smaller by `factor`."""
-        return Wishes(restarts=self._guided(self.best.variance(self._visits) / factor**2, _GROWTH))
+        return self._wish([], self._guided(self.best.variance(self._visits) / factor**2, _GROWTH))
 
     def repair(self, surprises: Floats) -> Wishes:
         """To sample where a trial parted from the prediction, by `surprises` in time and state."""
@@ -90,8 +96,33 @@ class Guide:
         runs = worst * (self._visits + self._sampling.restarts) / self._visits_per_run
         runs *= min(1.0, _GROWTH * self._spent / max(runs.sum() * self._run_lags, 1))
         points = self._lattice.apart(domain.nodes, values, surprises.sum(axis=1), 1)
-        least = self._least / self._visits_per_run.mean(axis=0)
-        return Wishes([("guided", point[None]) for point in points], runs, least)
+        return self._wish([("guided", point[None]) for point in points], runs)
+
+    def _wish(self, nodes: list[tuple[Reason, Floats]], runs: Floats) -> Wishes:
+        """Gets the visits of `runs` from whole trajectories instead, where that costs little more.
+
+        Runs from snapshots inherit whatever slow motion a state hides, and share it when they
+        share a snapshot or its ancestors. Whole trajectories reach each state as a protocol does.
+        """
+        dataset, lag = self._fit.dataset, self._fit.local.lag_frames
+        runs, fresh = runs.copy(), np.zeros(len(runs))
+        for node in np.flatnonzero(runs.any(axis=1)):
+            blocks = [
+                block.frames for block in dataset.blocks if block.node == node and block.fresh
+            ]
+            if not blocks:
+                continue
+            frames = np.concatenate([block[:, :-lag].ravel() for block in blocks])
+            count = sum(map(len, blocks))
+            visits = np.bincount(frames - UNASSIGNED, minlength=runs.shape[1] + 1)[1:] / lag / count
+            replaced = visits / self._visits_per_run[node]  # short runs, by one trajectory
+            options = np.unique(np.append(0, np.geomspace(1, 1e7, 140).round()))
+            left = (runs[node] - options[:, None] * replaced).clip(0)
+            costs = options * len(frames) / lag / count + _DISTRUST * self._run_lags * left.sum(
+                axis=1
+            )
+            fresh[node], runs[node] = options[costs.argmin()], left[costs.argmin()]
+        return Wishes(nodes, runs, self._least / self._visits_per_run.mean(axis=0), fresh)
 
     @cached_property
     def _least(self) -> Floats:

@@ -110,14 +110,13 @@ class Planner:
             for node in [draft.node(point, reason) for point in points]:
                 draft.trajectories(node, NodeGroup(at={}))
                 draft.restarts(node, states, least)
-        affordable = left // self.restart_frames
-        if wishes.restarts is not None and (wanted := float(wishes.restarts.sum())):
-            share = min(1.0, affordable / wanted)
-            # Rounding the running total keeps the sum, so that rare wishes get their turn.
-            totals = np.floor(np.cumsum(share * wishes.restarts) + 0.499).astype(int)
-            for node, counts in enumerate(
-                np.diff(totals, prepend=0).reshape(wishes.restarts.shape)
-            ):
+        if wishes.restarts is not None and wishes.fresh is not None:
+            wanted = wishes.restarts.sum() * self.restart_frames + wishes.fresh.sum() * self.frames
+            share = min(1.0, left / max(float(wanted), 1))
+            for node, count in enumerate(_whole(share * wishes.fresh)):
+                if count:
+                    draft.trajectories(node, NodeGroup(at={}, trajectories=int(count)))
+            for node, counts in enumerate(_whole(share * wishes.restarts)):
                 draft.restarts(node, states, counts)
         return draft.plan() if draft.requests else None
 
@@ -146,6 +145,12 @@ class Planner:
                 "would give no transitions. Lengthen it."
             )
         return frames
+
+
+def _whole(amounts: Floats) -> Integers:
+    """Rounds the running total down, so that small amounts get their turn and the sum holds."""
+    totals = np.floor(np.cumsum(amounts) + 1e-9).astype(int)
+    return np.diff(totals, prepend=0).reshape(amounts.shape)
 
 
 class _Draft:

@@ -84,7 +84,7 @@ class Starts:
             order = lots[
                 np.argsort(distances[[pool[i].node for i in lots]].round(9), kind="stable")
             ]
-            nearest = rng.permutation(order[: max(_VARIETY, count // 4)])
+            nearest = rng.permutation(order[: max(_VARIETY, count)])
             chosen += [pool[i] for i in np.resize(nearest, count)]
         return self._store.snapshots(chosen)
 

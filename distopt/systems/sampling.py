@@ -12,7 +12,7 @@ from distopt.markov.labels import Label, as_label
 from distopt.systems.base import Replicas, Segment, System
 
 _MAX_SAVED_BYTES = 4e6
-_SAVED_PER_LABEL = 8
+_SAVED_PER_LABEL = 32
 _FRAMES_BEFORE_THINNING = 32
 
 
