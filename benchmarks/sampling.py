@@ -34,7 +34,7 @@ SEEDS = 10
 CAMPAIGNS = {"anneal": 20, "nucleate": 20, "chain": SEEDS}
 SIDES = (3, 5, 8)
 # The grids' simulated times.
-COSTS = {"anneal": (1e5, 3e5, 1e6), "nucleate": (1e5, 3e5, 1e6), "chain": (3e4, 1e5)}
+COSTS = {"anneal": (1e5, 3e5, 1e6), "nucleate": (1e5, 3e5, 1e6), "chain": (3.6e4, 1.2e5)}
 PAPER = Recipe("paper", min_count=3, min_self_count=2)
 CHAIN_REPLICAS = 4096
 
