@@ -38,21 +38,17 @@ class Table:
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
-    """The named columns, in any order and letter case. Any other column is an error.
+    """The named columns, in any order and letter case.
 
-    Titles and comments above the header, and blank rows, are skipped.
+    Titles, comments, blank rows and columns of remarks are skipped. Another column of numbers is
+    an error, since it may be a misspelt one that matters.
     """
     lines = read_text(path, MAX_BYTES).split("\n")
     start, delimiter, header = _find_header(path, lines, required)
     known = {_fold(name): name for name in (*required, *optional)}
     places: dict[str, int] = {}
     for place, cell in enumerate(header):
-        if cell and _fold(cell) not in known:
-            raise InputError(
-                f"{path}, line {start + 1}: the column {cell!r} is not expected here. "
-                f"Remove or rename it. {suggest(cell, known.values())}"
-            )
-        if cell and places.setdefault(known[_fold(cell)], place) != place:
+        if _fold(cell) in known and places.setdefault(known[_fold(cell)], place) != place:
             raise InputError(f"{path}, line {start + 1}: {cell!r} heads two columns. Remove one.")
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(lines[start + 1 :], start + 2):
@@ -64,17 +60,24 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         ):
             continue
         unnamed = [
-            cell for place, cell in enumerate(cells) if place and place not in places.values()
+            cell for place, cell in enumerate(cells) if place and not any(header[place : place + 1])
         ]
         if any(unnamed) or len(cells) <= max(places.values()):
             hint = " With decimal commas, separate columns by semicolons." * (delimiter == ",")
             raise InputError(
                 f"{path}, line {number}: this row has {len(cells)} cells, but the header names "
-                f"{len(places)}.{hint if any(unnamed) else ' Complete or remove it.'}"
+                f"{sum(map(bool, header))}.{hint if any(unnamed) else ' Complete or remove it.'}"
             )
         rows[number] = cells
     if not rows:
         raise InputError(f"{path} has a header but no rows.")
+    for place, name in enumerate(header):
+        cells = [cell.replace(",", ".") for row in rows.values() for cell in row[place : place + 1]]
+        if name and _fold(name) not in known and any(map(_NUMBER.fullmatch, cells)):
+            raise InputError(
+                f"{path}, line {start + 1}: the column {name!r} is not expected here. "
+                f"Remove or rename it. {suggest(name, known.values())}"
+            )
     cells_of = {(n, name): row[place] for n, row in rows.items() for name, place in places.items()}
     numbers = _numbers(path, cells_of, delimiter)
     columns = {name: np.array([numbers[number, name] for number in rows]) for name in places}

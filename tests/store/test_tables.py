@@ -31,6 +31,7 @@ def read(tmp_path):
         CLEAN.replace(",", "   "),
         CLEAN.replace(",", " , ").upper(),
         "My protocol: time, x, y\n# made on Monday\n\n" + CLEAN.replace("\n", "\n,,\n\n"),
+        "time,x,y,Remarks\n0,0.5,1,start\n1,0.25,0\n2,0.125,0.75,\n",
         "# " + CLEAN.replace(",", " "),
         'Y,"Time",x,z,\n0,1,"0.25",0.5,\n1,0,5e-1,0.5,\n0.75,2,12.5%,0.5,\n',
     ],
@@ -65,7 +66,7 @@ def test_untidy_files_give_the_same_protocol(read, text):
         ("time,x,y,z\n0,1,1,0\n", r"fixes it at 0\.5"),
         ("time,x,y\n0,1,1\n3,1,1\n", "row at time 3, but the duration is 3"),
         ("time,x,y\n0,1,1\n0.5,1,1\n1,1,1\n", r"end at 1\.5, but goal\.duration is 3"),
-        ("time,x,y\n0,1,1\n1.23456,1,1\n", "must be multiples of model.lag"),
+        ("time,x,y\n0,1,1\n1.23456,0,1\n", "must be multiples of model.lag"),
     ],
 )
 def test_faults_name_their_line_and_cause(read, text, message):
