@@ -16,13 +16,16 @@ from distopt.errors import DistoptError, InputError
 _TOKEN = secrets.token_hex(32)
 _MAX_FOLDER = 43  # bytes; Ray's socket paths must fit into 107
 
+# For each open block, outermost first: idle actors that a later call may take, by kind and number.
+_spares: list[dict[tuple[type, int], list[Any]]] = []
+
 
 @contextmanager
 def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[None]:
     """Provides Ray within the block: the caller's, the one at `address`, or a private one.
 
     The private one listens on loopback only, and uses `cpus` cores, by default all that this
-    process may use. Wrap several distopt calls in one block to start Ray only once.
+    process may use. Wrap several distopt calls in one block to start Ray and its optimizers once.
     """
     import ray
 
@@ -53,6 +56,8 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
                 logging_level=logging.ERROR,
                 _temp_dir=folder,
             )
+        _spares.append({})
+        stack.callback(lambda: _end([h for handles in _spares.pop().values() for h in handles]))
         yield
 
 
@@ -87,17 +92,32 @@ def cluster_cpus() -> int:
 
 
 @contextmanager
-def actors(shell: type, count: int, *arguments: Any, **options: Any) -> Iterator[list[Any]]:
-    """`count` actors of the class `shell`, which end with the block."""
+def actors(
+    shell: type, count: int, *arguments: Any, reuse: bool = False, **options: Any
+) -> Iterator[list[Any]]:
+    """`count` actors of the class `shell`, which end with the block.
+
+    An actor takes seconds to start. With `reuse`, they wait for the next such call instead, until
+    the outermost `cluster` block ends. That suits only actors that reserve nothing.
+    """
     import ray
 
+    spares = _spares[0] if reuse and _spares else {}
     remote: Any = ray.remote(**options)(shell)
-    handles = [remote.remote(*arguments) for _ in range(count)]
+    handles = spares.pop((shell, count), None) or [remote.remote(*arguments) for _ in range(count)]
     try:
         yield handles
+        if reuse and _spares:  # not after an error, when they may still be busy
+            handles, spares[shell, count] = spares.get((shell, count), []), handles
     finally:
-        for handle in handles:
-            ray.kill(handle)
+        _end(handles)
+
+
+def _end(handles: list[Any]) -> None:
+    import ray
+
+    for handle in handles:
+        ray.kill(handle)
 
 
 def get(reference: Any) -> Any:

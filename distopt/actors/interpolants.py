@@ -66,5 +66,7 @@ class Interpolants:
 def interpolants(count: int | None, cache_bytes: float) -> Iterator[Interpolants]:
     """They reserve no cores: they work only while the samplers, which hold them all, are idle."""
     count = count or min(max(1, cluster_cpus()), _DEFAULT_MOST)
-    with actors(Interpolator, count, num_cpus=0, scheduling_strategy="SPREAD") as handles:
+    with actors(
+        Interpolator, count, reuse=True, num_cpus=0, scheduling_strategy="SPREAD"
+    ) as handles:
         yield Interpolants(Pool(handles), cache_bytes)

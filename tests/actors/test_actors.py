@@ -84,6 +84,18 @@ def test_the_work_of_one_node_spreads_over_all_samplers(cluster):
     assert len({stretch.final[0] for stretch in finished.values()}) == 2
 
 
+def test_later_calls_reuse_the_interpolants_unless_one_failed(cluster):
+    def process():
+        with interpolants(1, 1e6) as pool:
+            return pool.map(lambda _: os.getpid(), [0])
+
+    first = process()
+    assert process() == first
+    with pytest.raises(ZeroDivisionError), interpolants(1, 1e6) as pool:
+        pool.map(lambda item: 1 / item, [0])
+    assert process() != first
+
+
 def test_an_error_in_a_sampler_arrives_as_itself(cluster):
     with samplers(toys.Faulty("nan"), 1) as pool:
         pool.submit(0, Job(1, None, Segment(np.zeros((2, 1)), 1.0, Stream(0, "a"))))
