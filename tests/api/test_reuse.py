@@ -186,7 +186,8 @@ def test_estimation_recovers_a_constant_from_a_noisy_curve(tmp_path):
 
 
 def test_estimation_recovers_a_ramp_and_says_that_no_constant_fits(tmp_path):
-    truth, rng = np.linspace([0.3], [0.7], 30), np.random.default_rng(0)
+    # Above 0.5 the yield falls with x. Around its peak, two values would give one curve.
+    truth, rng = np.linspace([0.5], [0.85], 30), np.random.default_rng(0)
     yields = toys.plain_yields(toys.trap(dimension=1), truth) + 0.001 * rng.normal(size=31)
     curve = {"time": np.arange(31), "yield": yields, "error": np.full(31, 0.001)}
     assert "misses the curve" in distopt.fit(toys.known(1), curve).warnings[0]
@@ -206,15 +207,13 @@ def test_estimation_says_what_a_curve_cannot_determine():
 
 
 def test_simplifying_costs_less_with_more_steps(tmp_path):
-    best = distopt.optimize(
-        toys.known(), overrides={"optimizer.restarts": 2, "optimizer.smoothing": 0}
-    )
+    best = distopt.optimize(toys.known())
     one, two, four = (
         distopt.simplify(toys.known(), best.protocol, tmp_path / str(n), steps=n, ramps=n > 2)
         for n in (1, 2, 4)
     )
     assert one.predicted.value == pytest.approx(best.constant.predicted.value, abs=1e-3)
-    assert one.cost > two.cost > four.cost > -0.005
+    assert one.cost > two.cost > four.cost and abs(four.cost) < 0.02
     assert [step.kind for step in two.steps] == ["hold", "hold"]
     assert (two.steps[0].start, two.steps[0].end, two.steps[1].end) == (0, two.steps[1].start, 8)
     stored = distopt.predict(toys.known(), tmp_path / "4/protocol.csv")

@@ -88,7 +88,7 @@ def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     assert np.allclose(part.curve, distopt.verify(run, result.protocol, **asked).curve, atol=0.03)
     coarse = {"model.refine": False}
     assert (
-        distopt.predict(run, result.protocol, overrides=coarse).value < result.verified.value - 0.1
+        distopt.predict(run, result.protocol, overrides=coarse).value < result.predicted.low - 0.02
     )
     assert (distopt.check_lag(run).verdict, distopt.check_lag(run).suggested) == ("good", 1)
     status, output, _ = command(
@@ -98,7 +98,7 @@ def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     assert (tmp_path / "lag/lags.png").exists()
 
 
-def test_a_trial_that_contradicts_leads_to_samples_and_the_verification_is_said_first(tmp_path):
+def test_a_trial_that_contradicts_leads_to_samples_where_it_parts(tmp_path):
     run = tmp_path / "run"
     result = distopt.run(hiding(30, precision=0.05), run, overrides={"model.refine": False})
     store = RunStore(run / "store.zarr")
@@ -109,5 +109,7 @@ def test_a_trial_that_contradicts_leads_to_samples_and_the_verification_is_said_
     after = store.plans()[number + 1]
     started = np.concatenate([after.snapshots[r.starts] for r in after.requests if r.starts])
     assert np.isin(started, [1, 2]).mean() > 0.8
-    assert result.stop_reason == "budget" and "Trust the verified yield" in result.warnings[0]
+    true = toys.plain_yields(toys.Hiding(30).model, result.protocol.values, np.eye(5)[0], 3)[-1]
+    true += toys.plain_yields(toys.Hiding(30).model, result.protocol.values, np.eye(5)[0], 4)[-1]
+    assert abs(result.predicted.value - true) < abs(store.outcome(number).predicted - true) / 2
     assert result.verified.replicas == 3000
