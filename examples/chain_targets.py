@@ -25,9 +25,9 @@ def settings(structure):
         "model": {"lag": 0.25},
         "goal": {"target": structure, "duration": duration},
         "sampling": {"trajectories": 24 * 2 ** len(held), "length": 5, "restarts": 4, "trial": 0},
-        "budget": {"time": 20_000},
+        "budget": {"time": 16_000, "rounds": 5},
         "optimizer.max_iterations": 60,
-        "verification": {"replicas": 2000, "constant_replicas": 500},
+        "verification": {"replicas": 2000, "constant_replicas": 400},
     }
     for name in ("E_RR", "E_RB", "E_BB"):
         changes[f"parameters.{name}.initial"] = [held[name]] * 2 if name in held else [0, 14]

@@ -21,6 +21,7 @@ from distopt.systems.base import Replicas, Stream, System
 
 _FRAMES_PER_LAG = 5
 _RESTART_LAGS = 3
+_CRUMBS = 0.03  # of the budget
 
 
 class Planner:
@@ -125,7 +126,8 @@ class Planner:
         if rounds >= budget.rounds:
             return 0
         time = (budget.time or 1e300) * (1 + 1e-12) - store.sampled_time(rounds)
-        return max(0.0, time / self.frame_time)
+        # A round for the last crumbs of the budget would cost an optimization for nothing.
+        return time / self.frame_time if time > _CRUMBS * (budget.time or 0) else 0
 
     def length(self, group: NodeGroup) -> int:
         return self._frames(group.length, "sampling.nodes.length") if group.length else self.frames
