@@ -76,6 +76,6 @@ def aggregator(path: Path, system: System) -> Iterator[Writer]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    options = {"num_cpus": 0, "scheduling_strategy": here}
+    options: dict[str, Any] = {"num_cpus": 0, "scheduling_strategy": here}
     with actors(Aggregator, 1, path.absolute(), system, **options) as (handle,):
         yield Writer(handle)

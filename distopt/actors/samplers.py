@@ -38,6 +38,6 @@ class Samplers:
 def samplers(system: System, count: int | None) -> Iterator[Samplers]:
     """By default, one sampler for each of the cluster's cores."""
     count = count or max(1, cluster_cpus())
-    options = {"num_cpus": 1, "max_restarts": -1, "max_task_retries": _RETRIES}
+    options: dict[str, Any] = {"num_cpus": 1, "max_restarts": -1, "max_task_retries": _RETRIES}
     with actors(Sampler, count, system, **options) as handles:
         yield Samplers(Pool(handles))
