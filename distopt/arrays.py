@@ -1,4 +1,4 @@
-"""Array aliases, and the one rule for when a time is a whole number of steps."""
+"""Array aliases, and the rules for times that are whole numbers of steps."""
 
 import math
 
@@ -27,3 +27,8 @@ def whole_steps(time: float, step: float, what: str, unit: str = "the lag") -> i
             f"Use {below * step:.10g} or {(below + 1) * step:.10g}."
         )
     return steps
+
+
+def tidy_time(time: float) -> float:
+    """A multiple of a step as users read it: 0.45, not 0.44999999999999996."""
+    return float(f"{time:.12g}")

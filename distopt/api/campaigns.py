@@ -7,6 +7,7 @@ from pathlib import Path
 from distopt.actors.aggregator import aggregator
 from distopt.actors.samplers import samplers
 from distopt.api.sources import Overrides, Source, load_config, optimizers
+from distopt.arrays import tidy_time
 from distopt.campaign.fitting import fit
 from distopt.campaign.goal import check_spelling
 from distopt.campaign.loop import Campaign
@@ -79,8 +80,8 @@ def status(run: str | Path) -> Status:
         state="running" if running else "finished" if result else "stopped",
         round=len(plans) - 1 if plans else None,
         nodes=sum(len(plan.nodes) for plan in plans),
-        sampled_time=float(f"{planned - store.frames_left() * store.frame_time:.12g}"),
-        planned_time=float(f"{planned:.12g}"),
+        sampled_time=tidy_time(planned - store.frames_left() * store.frame_time),
+        planned_time=tidy_time(planned),
         budget_time=config.budget.time,
         predicted=result["predicted"]["yield"] if result else predicted,
         verified=result["verified"]["yield"] if result and result["verified"] else None,

@@ -7,6 +7,7 @@ import numpy as np
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
+from distopt.arrays import tidy_time
 from distopt.campaign.fitting import SampledFit, fit
 from distopt.campaign.goal import target_states
 from distopt.config import build
@@ -60,7 +61,7 @@ def check_lag(
     result = LagCheck(
         lag=config.model.lag,
         verdict=verdict,
-        suggested=float(f"{usable[0] * dataset.frame_time:.12g}") if usable else None,
+        suggested=tidy_time(usable[0] * dataset.frame_time) if usable else None,
         frame_time=dataset.frame_time,
         names=[" or ".join(config.goal.target), *(label_text(dataset.states[i]) for i in main)],
         curves=curves,

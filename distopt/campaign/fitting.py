@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, tidy_time
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.uncertainty import Bootstrap, Question, interval
 from distopt.config import build
@@ -52,7 +52,7 @@ class Fit:
         predictions = []
         for path, (low, high) in zip(paths, intervals, strict=True):
             curve = path.yields.clip(0, 1).tolist()
-            times = [float(f"{time:.12g}") for time in path.times]
+            times = [tidy_time(time) for time in path.times]
             warnings = [*self.notes, *self._doubts(path)]
             low, high = min(max(low, 0), curve[-1]), max(min(high, 1), curve[-1])
             predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings))

@@ -7,7 +7,7 @@ import numpy as np
 
 from distopt.actors.interpolants import Interpolants
 from distopt.actors.samplers import Samplers
-from distopt.arrays import Floats
+from distopt.arrays import Floats, tidy_time
 from distopt.campaign.fitting import SampledFit, fit_samples
 from distopt.campaign.guidance import Guide, Wishes
 from distopt.campaign.planning import Planner
@@ -180,4 +180,4 @@ def with_data(result: Result, store: RunStore, last_round: int) -> Result:
     trial = store.trial(last_round)
     time = store.sampled_time(last_round) + (trial.time if trial else 0)
     nodes = store.nodes(last_round)
-    return replace(result, nodes=nodes, rounds=last_round + 1, sampled_time=float(f"{time:.12g}"))
+    return replace(result, nodes=nodes, rounds=last_round + 1, sampled_time=tidy_time(time))

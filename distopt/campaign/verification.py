@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from distopt.actors.samplers import Samplers
-from distopt.arrays import Flags, Floats, whole_steps
+from distopt.arrays import Flags, Floats, tidy_time, whole_steps
 from distopt.campaign.simulation import (
     Archive,
     Batch,
@@ -113,7 +113,7 @@ class Verifier:
 def _proportion(hits: Flags, interval: float) -> Yield:
     count, successes = len(hits), int(hits[:, -1].sum())
     low, high = stats.binomtest(successes, count).proportion_ci(0.95, method="wilson")
-    times = [float(f"{n * interval:.12g}") for n in range(hits.shape[1])]
+    times = [tidy_time(n * interval) for n in range(hits.shape[1])]
     return Yield(
         successes / count, float(low), float(high), count, times, hits.mean(axis=0).tolist()
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from distopt.arrays import STEP_TOLERANCE, Floats
+from distopt.arrays import STEP_TOLERANCE, Floats, tidy_time
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError
@@ -15,7 +15,7 @@ _MAX_INTERVALS = 1_000_000
 
 
 def protocol_csv(protocol: Protocol) -> str:
-    times = [float(f"{time:.12g}") for time in protocol.times]
+    times = [tidy_time(time) for time in protocol.times]
     return table_csv(["time", *protocol.names], np.column_stack([times, protocol.values]).tolist())
 
 

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
 from distopt.store.protocols import protocol_csv
 from distopt.store.rounds import Node
@@ -85,7 +86,7 @@ class Result:
             "stop_reason": self.stop_reason,
             "warnings": self.warnings,
             "target": self.target,
-            "duration": float(f"{self.protocol.duration:.12g}"),
+            "duration": tidy_time(self.protocol.duration),
             "source": self.source,
             "rounds": self.rounds,
             "sampled_time": self.sampled_time,

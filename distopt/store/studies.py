@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, tidy_time
 from distopt.control.protocol import Protocol
 from distopt.markov.labels import Label, label_text
 from distopt.markov.lags import Curves
@@ -121,7 +121,7 @@ class Feedback:
     def tables(self) -> dict[str, str]:
         policy, protocol = self.policy, self.policy.otherwise
         rows = (
-            [float(f"{time:.12g}"), label_text(state), *point]
+            [tidy_time(time), label_text(state), *point]
             for time, points in zip(protocol.times, policy.values.tolist(), strict=True)
             for state, point in zip(policy.states, points, strict=True)
         )
@@ -204,7 +204,7 @@ class LagCheck:
         """Each lag with its largest gap beyond the noise, and the least that could be seen."""
         return [
             {
-                "lag": float(f"{c.lag_frames * self.frame_time:.12g}"),
+                "lag": tidy_time(c.lag_frames * self.frame_time),
                 "gap": c.gap,
                 "resolution": c.resolution,
             }
