@@ -7,3 +7,4 @@ dependencies:
   - python=3.12
   - hoomd>=7.1
   - pip
+  - shellcheck  # for the tests of cluster/slurm.sh

@@ -1,7 +1,11 @@
 """The errors that distopt raises on purpose. Their messages name the cause and the fix."""
 
 import difflib
+import site
+import sysconfig
+import traceback
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class DistoptError(Exception):
@@ -18,6 +22,24 @@ class TargetError(InputError):
 
 class SimulationError(DistoptError):
     """A simulation crashed or blew up."""
+
+
+def is_installed(file: str) -> bool:
+    """Whether a file belongs to Python, an installed package or distopt, and so not to the user."""
+    roots = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    roots.append(str(Path(__file__).parent))
+    path = Path(file).resolve()
+    return any(path.is_relative_to(Path(root).resolve()) for root in roots)
+
+
+def blame(error: BaseException) -> str:
+    """An exception in one line, placed at the last line of the user's own code that led to it."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename.endswith(".py")]
+    own = [frame for frame in frames if not is_installed(frame.filename)]
+    if not own and isinstance(error, SyntaxError | ImportError | TypeError):
+        frames = []  # a fault in what was imported or called, not in the line that did it
+    where = "".join(f" at {f.filename}:{f.lineno}" for f in (own or frames)[-1:])
+    return f"{type(error).__name__}{where}: {str(error).strip()}"
 
 
 def suggest(word: str, options: Iterable[str]) -> str:

@@ -26,7 +26,7 @@ asyncio.run(main(*sys.argv[1:]))
 def specifications() -> "list[str]":
     text = (Path(__file__).parent.parent / "environment.yml").read_text()
     lines = text.partition("dependencies:")[2].splitlines()
-    return [line.strip()[2:] for line in lines if line.strip().startswith("- ")]
+    return [line.partition("#")[0].strip()[2:] for line in lines if line.strip().startswith("- ")]
 
 
 def with_conda(tool: str, prefix: Path) -> None:

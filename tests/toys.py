@@ -1,7 +1,10 @@
 """Small models whose answers are known, and plain implementations to compare with."""
 
+import ctypes
 import os
+import signal
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -64,6 +67,7 @@ def known(dimension=2, unit=1.0):
             name: {"bounds": [0, unit if name == "x" else 1]} for name in NAMES[:dimension]
         },
         "goal": {"target": "goal", "duration": 8},
+        "report": False,
         "model": {"name": "toys:trap", "lag": 1, "options": {"dimension": dimension, "unit": unit}},
         "optimizer": {"starts": 4, "max_iterations": 60},
     }
@@ -167,8 +171,35 @@ class Faulty(distopt.System):
 
 
 class Whose(Faulty):
-    """Ends at the id of the process that ran it."""
+    """Sleeps for x seconds, and ends at the id of the process that ran it."""
 
     def advance(self, replicas, segment):
-        time.sleep(0.2)
+        time.sleep(segment.schedule[0, 0])
         yield replicas + os.getpid()
+
+
+class Flaky(MarkovSystem):
+    """The trap, with one fault in the sampling streams that are listed. It notes each attempt.
+
+    The fault comes on the first `times` attempts at a stream.
+    """
+
+    def __init__(self, fault: str, streams: list[int], notes: str, times: int = 99):
+        super().__init__(trap(dimension=1))
+        self.fault, self.streams, self.notes, self.times = fault, streams, notes, times
+
+    def advance(self, replicas, segment):
+        stream = segment.stream
+        if stream.purpose == "sampling" and stream.number in self.streams:
+            with Path(self.notes, f"{stream.number}.tries").open("a") as tries:
+                tries.write(".")
+                failing = tries.tell() <= self.times
+            if failing and self.fault == "die":
+                os.kill(os.getpid(), signal.SIGKILL)
+            if failing and self.fault == "hang":
+                ctypes.PyDLL(None).sleep(600)  # holds the GIL, as HOOMD does
+            if failing and self.fault == "raise":
+                raise KeyError("no such bead")
+            if failing:
+                yield replicas * np.nan
+        yield from super().advance(replicas, segment)

@@ -4,8 +4,10 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
@@ -16,8 +18,8 @@ from distopt.errors import DistoptError, InputError
 _TOKEN = secrets.token_hex(32)
 _MAX_FOLDER = 43  # bytes; Ray's socket paths must fit into 107
 
-# For each open block, outermost first: idle actors that a later call may take, by kind and number.
-_spares: list[dict[tuple[type, int], list[Any]]] = []
+# For each open block, outermost first: what `kept` holds for a later call.
+_spares: list[dict[Hashable, Any]] = []
 
 
 @contextmanager
@@ -37,9 +39,13 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
                     "Leave out the address, or call ray.shutdown() first."
                 )
         elif address:
-            stack.callback(ray.shutdown)
+            if address.startswith(("ray://", "http")):
+                raise InputError(
+                    f"{address!r} is for remote clients. Run distopt on a node of the cluster, "
+                    "with the address 'auto' or the head's HOST:PORT."
+                )
             try:
-                ray.init(address=address, logging_level=logging.ERROR)
+                _start(stack, address=address)
             except (ConnectionError, ValueError, RuntimeError) as error:
                 raise InputError(
                     f"No Ray cluster could be joined at {address!r}: {error}"
@@ -47,17 +53,16 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
         else:
             stack.enter_context(loopback_only())
             folder = stack.enter_context(_short_folder())
-            stack.callback(ray.shutdown)
-            ray.init(
+            _start(
+                stack,
                 address="local",
                 num_cpus=cpus or _usable_cpus(),
                 include_dashboard=False,
                 resources={"TPU": 0},  # or Ray asks a cloud metadata service for them
-                logging_level=logging.ERROR,
                 _temp_dir=folder,
             )
         _spares.append({})
-        stack.callback(lambda: _end([h for handles in _spares.pop().values() for h in handles]))
+        stack.callback(lambda: [spare.close() for spare in _spares.pop().values()])
         yield
 
 
@@ -85,39 +90,40 @@ def loopback_only() -> Iterator[None]:
         yield
 
 
-def cluster_cpus() -> int:
+def live_nodes() -> dict[str, dict[str, float]]:
+    """Each node's resources, by its id."""
     import ray
 
-    return int(ray.cluster_resources().get("CPU", 0))
+    return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
 
 
 @contextmanager
-def actors(
-    shell: type, count: int, *arguments: Any, reuse: bool = False, **options: Any
-) -> Iterator[list[Any]]:
-    """`count` actors of the class `shell`, which end with the block.
+def kept(key: Hashable, make: Callable[[], Any]) -> Iterator[Any]:
+    """Something with actors and a `close` method, which a later block with this `key` may reuse.
 
-    An actor takes seconds to start. With `reuse`, they wait for the next such call instead, until
-    the outermost `cluster` block ends. That suits only actors that reserve nothing.
+    An actor takes seconds to start, so it waits until the outermost `cluster` block ends. That
+    suits only actors that reserve nothing.
     """
-    import ray
-
-    spares = _spares[0] if reuse and _spares else {}
-    remote: Any = ray.remote(**options)(shell)
-    handles = spares.pop((shell, count), None) or [remote.remote(*arguments) for _ in range(count)]
+    spares = _spares[0] if _spares else {}
+    made = spares.pop(key, None) or make()
     try:
-        yield handles
-        if reuse and _spares:  # not after an error, when they may still be busy
-            handles, spares[shell, count] = spares.get((shell, count), []), handles
+        yield made
+        if _spares:  # not after an error
+            made, spares[key] = spares.get(key), made
     finally:
-        _end(handles)
+        if made:
+            made.close()
 
 
-def _end(handles: list[Any]) -> None:
-    import ray
+class Death(DistoptError):
+    """An actor, its node or its answer is gone."""
 
-    for handle in handles:
-        ray.kill(handle)
+    def __init__(self, error: Exception) -> None:
+        super().__init__(
+            f"A Ray worker died. Stored results are safe, and the same command resumes.\n{error}"
+        )
+        starved = type(error).__name__ == "OutOfMemoryError"
+        self.reason = "Its node ran out of memory." if starved else ""
 
 
 def get(reference: Any) -> Any:
@@ -130,10 +136,22 @@ def get(reference: Any) -> Any:
         if isinstance(error.cause, DistoptError):
             raise error.cause from None
         raise
-    except ray.exceptions.RayActorError as error:
-        raise DistoptError(
-            f"A Ray worker died. Stored results are safe, and the same command resumes.\n{error}"
-        ) from None
+    except ray.exceptions.RayError as error:
+        raise Death(error) from None
+
+
+def _start(stack: ExitStack, **options: Any) -> None:
+    """Starts Ray until the stack closes. Meanwhile SIGTERM unwinds as Ctrl-C does."""
+    import ray
+
+    own = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main:
+        stack.callback(signal.signal, signal.SIGTERM, own)
+    stack.callback(ray.shutdown)
+    ray.init(logging_level=logging.ERROR, **options)
+    if is_main:  # Ray's own handler exits with a stack dump
+        signal.signal(signal.SIGTERM, signal.default_int_handler if own == signal.SIG_DFL else own)
 
 
 def _usable_cpus() -> int:

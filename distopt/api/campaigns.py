@@ -4,21 +4,20 @@ import logging
 from contextlib import ExitStack
 from pathlib import Path
 
-from distopt.actors.aggregator import aggregator
-from distopt.actors.samplers import samplers
-from distopt.api.sources import Overrides, Source, load_config, optimizers
+from distopt.api.sources import Overrides, Source, load_config, optimizers, simulating
 from distopt.arrays import tidy_time
 from distopt.campaign.fitting import fit
 from distopt.campaign.goal import check_spelling
 from distopt.campaign.loop import Campaign
 from distopt.campaign.planning import Planner
-from distopt.campaign.simulation import Archive, Progress, silent
+from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, conclude, own_guesses, serve, solve
 from distopt.campaign.starts import Starts
 from distopt.campaign.verification import Verifier, verify_result
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.store import folder
+from distopt.store.locks import is_running
 from distopt.store.results import Result, Status
 from distopt.systems.base import System
 
@@ -46,7 +45,7 @@ def run(
         return _run_model(settings, system, out, address, progress)
     assert system
     planner = Planner(settings, system)
-    planner.first()
+    _ = planner.first  # most faults of a config show here, before anything is started
     with (
         folder.own_run(out, settings, planner.frame_time, system.describe()) as store,
         ExitStack() as stack,
@@ -54,15 +53,15 @@ def run(
         planner.check_resumable(store)
         log.info("%s %s: %s.", "Resuming" if store.plans() else "Starting", out, system.describe())
         pool = stack.enter_context(optimizers(settings, address))
-        workers = stack.enter_context(samplers(system, settings.resources.samplers))
-        archive = Archive(store, stack.enter_context(aggregator(store.path, system)))
-        result = Campaign(planner, archive, workers, pool, progress).run()
+        simulator = stack.enter_context(simulating(settings, system, store, progress))
+        assert simulator.archive
+        result = Campaign(planner, simulator.archive, simulator, pool, progress).run()
         if settings.verification.replicas:
             catalogue = store.catalogue()
             assert catalogue
             starts = Starts.of_run(settings, system, store)
             verifier = Verifier(settings, system, starts, "final", list(catalogue.coarse))
-            result = verify_result(result, verifier, workers, archive, progress)
+            result = verify_result(result, verifier, simulator)
         return _finish(out, result)
 
 
@@ -70,7 +69,7 @@ def status(run: str | Path) -> Status:
     """How far a run has come. It only reads, so it works while the run goes on."""
     path = Path(run)
     config, store = folder.open_run(path)
-    plans, result, running = store.plans(), folder.read_result(path), folder.is_running(path)
+    plans, result, running = store.plans(), folder.read_result(path), is_running(path)
     outcomes = [outcome for plan in plans if (outcome := store.outcome(plan.round))]
     if running or (result and result["rounds"] != len(plans)):
         result = None  # it is from before the budget was raised
@@ -104,11 +103,8 @@ def _run_model(
             verifier = Verifier(
                 config, system, Starts(config, system), "final", fitted.model.states
             )
-            with (
-                samplers(system, config.resources.samplers) as workers,
-                aggregator(store.path, system) as writer,
-            ):
-                result = verify_result(result, verifier, workers, Archive(store, writer), progress)
+            with simulating(config, system, store, progress) as simulator:
+                result = verify_result(result, verifier, simulator)
         return _finish(out, result)
 
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from distopt.actors.samplers import samplers
 from distopt.api.outputs import claim, save
 from distopt.api.sources import (
     Overrides,
@@ -15,6 +14,7 @@ from distopt.api.sources import (
     open_source,
     optimizers,
     run_protocols,
+    simulating,
 )
 from distopt.api.yields import make_verifier, model_values
 from distopt.campaign.closed_loop import simulate_policy
@@ -155,11 +155,10 @@ def feedback(
             warnings.append("The policy maximizes the final yield, and ignores the other terms.")
         verified = open_verified = None
         if verifier:
-            with samplers(verifier.system, config.resources.samplers) as workers:
-                verified, unknown = simulate_policy(verifier, policy, workers, progress)
-                (open_verified,) = verifier.measure(
-                    [(protocol, config.verification.replicas)], workers, None, progress
-                )
+            with simulating(config, verifier.system, None, progress) as simulator:
+                verified, unknown = simulate_policy(verifier, policy, simulator.samplers, progress)
+                wanted = {"protocol": (protocol, config.verification.replicas)}
+                (open_verified,) = verifier.measure(wanted, simulator)
             warnings = [*disagreement(predicted, verified), *warnings]
             if unknown > 0.001:
                 warnings.append(

@@ -1,22 +1,29 @@
 """What a verb works on: a config, or a run with its data."""
 
 import shutil
+import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from distopt.actors.aggregator import aggregator
 from distopt.actors.cluster import cluster
 from distopt.actors.interpolants import Interpolants, interpolants
+from distopt.actors.samplers import samplers
+from distopt.actors.shipping import own_modules_by_value
 from distopt.arrays import Floats
 from distopt.campaign.fitting import fit
+from distopt.campaign.simulation import Archive, Progress, Simulator
 from distopt.config.load import differences, read_config, shipped_configs
+from distopt.config.references import references
 from distopt.config.schema import Config
 from distopt.errors import InputError, suggest
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
 from distopt.store import folder
 from distopt.store.run import RunStore
+from distopt.systems.base import System
 
 Source = str | Path | Mapping[str, Any] | Config
 Overrides = Mapping[str, Any] | None
@@ -87,13 +94,37 @@ def run_protocols(store: RunStore | None) -> list[Floats]:
 
 
 @contextmanager
-def optimizers(config: Config, address: str | None) -> Iterator[Interpolants]:
-    resources = config.resources
+def connected(config: Config, address: str | None) -> Iterator[None]:
+    """Ray, with the user's own code able to reach its workers. Enter it once that is loaded."""
+    script = getattr(sys.modules.get("__main__"), "__file__", None) or "."
+    sources = [reference.rpartition(":")[0] for reference in references(config)]
+    folders = [Path(config.folder, source).parent for source in sources if source.endswith(".py")]
+    folders += [Path(config.folder), Path.cwd(), Path(script).parent]
+    named = [*sources, *(getattr(item, "__module__", "") for item in config._objects.values())]
     with (
-        cluster(address, resources.cpus),
-        interpolants(resources.interpolants, resources.cache_mb * 1e6) as pool,
+        cluster(address, config.resources.cpus),
+        own_modules_by_value(folders, [str(name).partition(".")[0] for name in named]),
     ):
+        yield
+
+
+@contextmanager
+def optimizers(config: Config, address: str | None) -> Iterator[Interpolants]:
+    with connected(config, address), interpolants(config.resources) as pool:
         yield pool
+
+
+@contextmanager
+def simulating(
+    config: Config, system: System, store: RunStore | None, progress: Progress
+) -> Iterator[Simulator]:
+    """Within `connected`. The `store` of a run that the caller owns keeps what is simulated."""
+    with ExitStack() as stack:
+        workers = stack.enter_context(samplers(system, config.resources))
+        archive = None
+        if store:
+            archive = Archive(store, stack.enter_context(aggregator(store.path, system)))
+        yield Simulator(workers, archive, progress, config.resources.max_lost)
 
 
 def _check_same_physics(run: str | Path, stored: Config, config: Config) -> None:

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from distopt.actors.cluster import cluster
-from distopt.actors.samplers import samplers
 from distopt.api.sources import (
     Overrides,
     Source,
     Start,
     Target,
     asked_duration,
+    connected,
     open_source,
     run_protocols,
+    simulating,
 )
 from distopt.arrays import Floats
 from distopt.campaign.fitting import Fit, fit
@@ -75,11 +75,8 @@ def verify(
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     verifier = make_verifier(config, store)
     verifier.batches(loaded, 1)  # a bad start fails before Ray starts
-    resources = config.resources
-    with cluster(address, resources.cpus), samplers(verifier.system, resources.samplers) as workers:
-        return verifier.measure([(loaded, config.verification.replicas)], workers, None, progress)[
-            0
-        ]
+    with connected(config, address), simulating(config, verifier.system, None, progress) as run:
+        return verifier.measure({"protocol": (loaded, config.verification.replicas)}, run)[0]
 
 
 def states(

@@ -56,5 +56,5 @@ def simulate_policy(
             rows = np.array([-1 if label is None else row_of[label] for label in labels])
             actions = np.where(rows[:, None] < 0, protocol.values[n], policy.values[n, rows])
             unknown += int((rows < 0).sum())
-    measured = verifier.tally([Trajectories.from_labels(frames)], protocol.interval)
+    measured = verifier.tally([Trajectories.from_labels(frames)], protocol.interval, count)
     return measured, unknown / (count * len(protocol.values))

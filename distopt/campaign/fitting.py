@@ -28,7 +28,7 @@ from distopt.markov.labels import Label
 from distopt.markov.local import Dataset, LocalModels
 from distopt.markov.model import Model
 from distopt.store.results import Yield
-from distopt.store.run import RunStore
+from distopt.store.run import Counted, RunStore
 
 _NOTABLE_BLINDNESS = 0.05
 
@@ -179,7 +179,7 @@ def fit(config: Config, store: RunStore | None) -> Fit:
 
 
 def fit_samples(
-    config: Config, store: RunStore, map_blocks: Map = map, counted: LocalModels | None = None
+    config: Config, store: RunStore, map_blocks: Map = map, counted: Counted | None = None
 ) -> SampledFit:
     """From the rounds that the store has completed. `counted` saves counting them again."""
     catalogue = store.catalogue()
@@ -188,10 +188,31 @@ def fit_samples(
             f"{store.path.parent} has no model yet: its first round is unfinished. "
             "Wait for it, or resume it with `distopt run`."
         )
-    (dataset, state_of), lag_frames = store.dataset(config, catalogue), store.lag_frames(config)
-    local, domain = counted or dataset.count(lag_frames), Lattice.of(config).cover(dataset.nodes)
+    state_of = counted.state_of if counted else store.state_of(config, catalogue)
+    dataset = store.dataset(config, catalogue.round, state_of)
+    local = counted.local if counted else dataset.count(store.lag_frames(config))
+    domain = Lattice.of(config).cover(dataset.nodes)
     targets = catalogue.named_sets(state_of, config.goal.selectors)
     model = interpolate(local, domain, build.recipe(config), targets, map_blocks)
-    short = dataset.too_short(lag_frames)
-    notes = [f"{short:,} trajectories are shorter than the lag, and were skipped."] * (short > 0)
+    notes = _gaps(store, dataset, local, domain)
     return SampledFit(config, model, domain, notes, dataset, local, state_of)
+
+
+def _gaps(store: RunStore, dataset: Dataset, local: LocalModels, domain: Domain) -> list[str]:
+    """What is missing from the data."""
+    notes = []
+    if short := dataset.too_short(local.lag_frames):
+        notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
+    lost = [loss for loss in store.losses().values() if loss.batch.startswith("batches/")]
+    if lost:
+        notes.append(
+            f"{sum(loss.trajectories for loss in lost):,} sampled trajectories were lost, so the "
+            f"model may lack whatever made them fail. {lost[0]}"
+        )
+    empty = [node for node, counts in zip(local.nodes, local.counts, strict=True) if not counts.nnz]
+    if empty:
+        notes.append(
+            f"{len(empty)} nodes have no data, first {domain.describe(empty[0])}. Around them the "
+            "model only guesses."
+        )
+    return notes

@@ -6,23 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distopt.actors.interpolants import Interpolants
-from distopt.actors.samplers import Samplers
 from distopt.arrays import Floats, tidy_time
 from distopt.campaign.fitting import SampledFit, fit_samples
 from distopt.campaign.guidance import Guide, Wishes
 from distopt.campaign.planning import Planner
-from distopt.campaign.simulation import Archive, Batch, Progress, simulate
+from distopt.campaign.simulation import Archive, Batch, Progress, Simulator
 from distopt.campaign.solving import Solution, checked_problem, conclude, serve, solve
 from distopt.campaign.starts import Starts
 from distopt.campaign.trials import contradicts, surprises
 from distopt.campaign.verification import Verifier
-from distopt.config import build
 from distopt.errors import TargetError
 from distopt.markov.labels import as_label, label_text
 from distopt.store.results import Result
 from distopt.store.rounds import Outcome, Plan, Trial
 from distopt.store.run import RunStore
-from distopt.systems.base import Stream
 
 log = logging.getLogger("distopt")
 
@@ -31,18 +28,19 @@ log = logging.getLogger("distopt")
 class Campaign:
     planner: Planner
     archive: Archive
-    samplers: Samplers
+    simulator: Simulator
     interpolants: Interpolants
     progress: Progress
 
     def run(self) -> Result:
         """Goes on from the last stored plan. The result is not yet verified."""
-        store = self.archive.store
+        store, writer = self.archive.store, self.archive.writer
         if not store.plans():
-            self.archive.writer.plan(self.planner.first())
+            writer.write(RunStore.write_plan, self.planner.first)
         while isinstance(step := self._round(store.plans()[-1]), Plan):
-            self.archive.writer.plan(step)
-        return with_data(step, store, len(store.plans()) - 1)
+            writer.write(RunStore.write_plan, step)
+        result = with_data(step, store, len(store.plans()) - 1)
+        return replace(result, devices=sorted(self.simulator.devices))
 
     def _round(self, plan: Plan) -> Plan | Result:
         planner, store = self.planner, self.archive.store
@@ -101,28 +99,15 @@ class Campaign:
         return result, Wishes()
 
     def _sample(self, plan: Plan) -> SampledFit:
-        planner, store = self.planner, self.archive.store
-        config, names = planner.config, list(planner.config.controls)
-        points = build.complete(config, planner.system.parameters, store.points(plan.round, names))
-        batches = [
-            Batch(
-                name=request.name,
-                count=request.replicas,
-                starts=None if request.starts is None else plan.snapshots[request.starts],
-                schedule=np.broadcast_to(points[request.node], (request.frames, points.shape[1])),
-                frame_time=planner.frame_time,
-                segment_frames=planner.segment_frames,
-                stream=Stream(config.seed, "sampling", request.stream),
-                snapshots=config.sampling.snapshots,
-            )
-            for request in plan.requests
-        ]
-        simulate(
-            batches, self.samplers, self.archive, self.progress, f"Round {plan.round}: sampling"
-        )
+        """Earlier rounds are complete, unless a damaged batch has been dropped."""
+        config, store = self.planner.config, self.archive.store
+        earlier: list[Batch] = []
+        for number, batches in enumerate(self.planner.batches(store)):
+            self.simulator.run(batches, f"Round {number}: sampling", earlier)
+            earlier += batches
         self.progress(f"Round {plan.round}: optimizing", 0, 1)
-        local = self.archive.writer.aggregate(plan.round, config.to_dict())
-        return fit_samples(config, store, self.interpolants.map, local)
+        counted = self.archive.writer.aggregate(plan.round, config.to_dict())
+        return fit_samples(config, store, self.interpolants.map, counted)
 
     def _optimize(self, number: int, fit: SampledFit, summary: str) -> Solution:
         problem, before = checked_problem(fit), self.archive.store.outcome(number - 1)
@@ -130,7 +115,8 @@ class Campaign:
         solution = solve(fit.config, serve(self.interpolants, fit), problem, earlier)
         best, constant = solution.optima[0].values, solution.constant.values
         predicted, steady = (float(fit.path(problem, v).yields[-1]) for v in (best, constant))
-        self.archive.writer.outcome(number, Outcome(best, predicted, constant[0], steady))
+        outcome = Outcome(best, predicted, constant[0], steady)
+        self.archive.writer.write(RunStore.write_outcome, number, outcome)
         log.info("%s Predicted yield %.3f, best constant %.3f.", summary, predicted, steady)
         return solution
 
@@ -145,18 +131,15 @@ class Campaign:
         config, system = fit.config, self.planner.system
         count, predicted = config.sampling.trial, result.predicted.value
         verifier = Verifier(config, system, starts, f"trial-{number}", list(fit.state_of))
-        stage = f"Round {number}: trial run"
-        parts = simulate(
-            verifier.batches(result.protocol, count),
-            self.samplers,
-            self.archive,
-            self.progress,
-            stage,
-        )
-        observed = verifier.tally(parts, config.model.lag).value
-        self.archive.writer.trial(number, Trial(count, count * config.goal.duration, observed))
+        batches = verifier.batches(result.protocol, count)
+        parts = list(filter(None, self.simulator.run(batches, f"Round {number}: trial run")))
+        measured = verifier.tally(parts, config.model.lag, count)
+        observed, trial = measured.value, Trial(count, count * config.goal.duration, measured.value)
+        self.archive.writer.write(RunStore.write_trial, number, trial)
         log.info("Round %d: a trial run gave %.3f.", number, observed)
-        if not contradicts(observed, count, predicted, config.sampling.precision):
+        if not contradicts(
+            observed, measured.replicas or count, predicted, config.sampling.precision
+        ):
             return None
         states = fit.model.states
         frames = [
@@ -180,4 +163,7 @@ def with_data(result: Result, store: RunStore, last_round: int) -> Result:
     trial = store.trial(last_round)
     time = store.sampled_time(last_round) + (trial.time if trial else 0)
     nodes = store.nodes(last_round)
-    return replace(result, nodes=nodes, rounds=last_round + 1, sampled_time=tidy_time(time))
+    lost = [loss for name, loss in store.losses().items() if not name.startswith("checks/final")]
+    return replace(
+        result, nodes=nodes, rounds=last_round + 1, sampled_time=tidy_time(time), lost=lost
+    )

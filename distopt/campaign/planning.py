@@ -1,13 +1,15 @@
 """Decides what to simulate in each round."""
 
+from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from distopt.arrays import Floats, Integers, whole_steps
 from distopt.campaign.guidance import Wishes
 from distopt.campaign.lattice import Lattice
-from distopt.campaign.simulation import batch_slices, segment_frames
+from distopt.campaign.simulation import Batch, batch_slices, segment_frames
 from distopt.campaign.starts import Starts
 from distopt.config import build
 from distopt.config.schema import Config, NodeGroup
@@ -41,8 +43,9 @@ class Planner:
         length = sampling.restart_length or _RESTART_LAGS * lag
         self.restart_frames = self._frames(length, "sampling.restart_length")
 
+    @cached_property
     def first(self) -> Plan:
-        """Round 0. Making it shows most faults of a config before anything is started."""
+        """Round 0."""
         draft = _Draft(self, [], Starts(self.config, self.system))
         budget, sampling = self.config.budget, self.config.sampling
         frames = sum(
@@ -65,6 +68,30 @@ class Planner:
         domain = self.lattice.cover(np.array(draft.points))
         Corridor(build.limits(self.config, count), domain, np.arange(count) * self.config.model.lag)
         return draft.plan()
+
+    def batches(self, store: RunStore) -> list[list[Batch]]:
+        """What each stored plan asks to be simulated."""
+        config, plans = self.config, store.plans()
+        points = store.points(len(plans), list(config.controls))
+        points = build.complete(config, self.system.parameters, points)
+        filmed: Counter[int] = Counter()
+
+        def batch(plan: Plan, request: Request) -> Batch:
+            node, first = request.node, filmed[request.node]
+            filmed[node] = min(config.sampling.gsd, first + request.replicas)
+            return Batch(
+                name=request.name,
+                count=request.replicas,
+                starts=None if request.starts is None else (plan.snapshots, request.starts),
+                schedule=np.broadcast_to(points[node], (request.frames, points.shape[1])),
+                frame_time=self.frame_time,
+                segment_frames=self.segment_frames,
+                stream=Stream(config.seed, "sampling", request.stream),
+                snapshots=config.sampling.snapshots,
+                movies=[f"node-{node}-{i}" for i in range(first, filmed[node])],
+            )
+
+        return [[batch(plan, r) for r in plan.requests if not plan.imported] for plan in plans]
 
     def check_resumable(self, store: RunStore) -> None:
         """A round cannot be cut short, so one that is under way must fit the budget."""

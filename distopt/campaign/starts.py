@@ -12,7 +12,8 @@ from distopt.arrays import Floats
 from distopt.config.schema import Config
 from distopt.errors import InputError
 from distopt.markov.labels import Label, as_label, matcher, nearest_labels, sort_labels
-from distopt.store.run import RunStore, Saved
+from distopt.store.batches import Saved
+from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, System
 
 log = logging.getLogger("distopt")
@@ -66,7 +67,7 @@ class Starts:
         catalogue = store.catalogue() if store and config.goal.start else None
         if not store or not catalogue:
             return cls(config, system)
-        return cls(config, system, store, catalogue.round, store.dataset(config, catalogue)[1])
+        return cls(config, system, store, catalogue.round, store.state_of(config, catalogue))
 
     def near(
         self, counts: Mapping[Label, int], distances: Floats, rng: np.random.Generator

@@ -1,5 +1,6 @@
 """The command line: parse, call, print."""
 
+import signal
 import sys
 
 from distopt.cli.commands import app
@@ -8,6 +9,7 @@ from distopt.errors import DistoptError, InputError
 
 
 def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds as Ctrl-C does
     try:
         app(prog_name="distopt")
     except (DistoptError, OSError) as error:

@@ -1,6 +1,8 @@
 """The commands. Each is one call of the Python API."""
 
 import json
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +12,7 @@ import distopt
 from distopt.cli import options as o
 from distopt.cli import summaries
 from distopt.cli.output import printable, progress_bar, show
+from distopt.errors import DistoptError
 
 app = Typer(
     help="Finds the time-dependent protocol that assembles a target with the highest yield.",
@@ -42,10 +45,16 @@ def run(
 ) -> None:
     """Sample, optimize and verify. The same command resumes."""
     out = out or Path("runs", Path(config).stem)
-    with progress_bar() as progress:
-        result = distopt.run(
-            config, out, overrides=o.overrides(settings), address=address, progress=progress
-        )
+    try:
+        with progress_bar() as progress:
+            result = distopt.run(
+                config, out, overrides=o.overrides(settings), address=address, progress=progress
+            )
+    except KeyboardInterrupt:
+        raise DistoptError(
+            f"Interrupted. Every finished segment is stored in {out}. To resume, run:\n"
+            f"  {shlex.join(['distopt', *sys.argv[1:]])}"
+        ) from None
     show(result, as_json, summaries.result, out)
 
 

@@ -35,6 +35,16 @@ def result(result: "Result") -> list[str]:
             f"Sampled {len(result.nodes)} nodes for a time of {result.sampled_time:,.6g}. "
             f"The feasibility set grew in {growths} of {result.rounds} rounds."
         )
+    if result.devices:
+        lost = sum(loss.trajectories for loss in result.lost)
+        lines.append(
+            f"Simulated on {' and '.join(f'{device.upper()}s' for device in result.devices)}. "
+            + (
+                f"Lost trajectories: {lost:,}; result.json lists them."
+                if lost
+                else "No trajectory was lost."
+            )
+        )
     return [*lines, f"Stopped: {_STOPS[result.stop_reason]}."]
 
 

@@ -63,7 +63,17 @@ def system(config: Config) -> System:
 def runnable_system(config: Config) -> System:
     """The config's system, once it has confirmed that it can run here."""
     made, box = system(config), bounds(config)
-    made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
+    with users_code("The system's own check"):
+        made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
+    for key, count in (
+        ("sampling", config.sampling.gsd),
+        ("verification", config.verification.gsd),
+    ):
+        if count and type(made).frame is System.frame:
+            raise InputError(
+                f"{key}.gsd is {count}, but {type(made).__name__} has no method `frame` to make "
+                "GSD frames. Write one, or remove the key."
+            )
     return made
 
 

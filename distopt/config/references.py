@@ -3,9 +3,10 @@
 import hashlib
 import importlib
 import inspect
+import json
 import numbers
+import re
 import sys
-import traceback
 import types
 import typing
 from collections.abc import Callable, Iterator, Mapping
@@ -18,7 +19,7 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from distopt.config.schema import Config
-from distopt.errors import DistoptError, InputError, suggest
+from distopt.errors import DistoptError, InputError, blame, suggest
 
 OBJECT_PREFIX = "Python object "
 
@@ -64,11 +65,9 @@ def resolve(config: Config, key: str, reference: str, built_in: Mapping[str, str
             f"{key} = {reference!r} is not known. {hint}"
             "Name your own as 'file.py:name' or 'module:name'."
         )
-    with users_code(f"{key} = {reference!r}"):
-        if source.endswith(".py"):
-            module = _run_file(Path(config.folder, source), key)
-        else:
-            module = importlib.import_module(source)
+    path = Path(config.folder, source)
+    with users_code(f"{key} = {reference!r}"), _importing_from(path.parent):
+        module = _run_file(path, key) if source.endswith(".py") else importlib.import_module(source)
     if not hasattr(module, name):
         public = [option for option in vars(module) if not option.startswith("_")]
         raise InputError(f"{key}: {source} defines no {name!r}. {suggest(name, public)}")
@@ -104,10 +103,36 @@ def users_code(what: str) -> Iterator[None]:
     except DistoptError:
         raise
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        ours = isinstance(error, SyntaxError | ImportError) or place.filename == __file__
-        where = "" if ours else f" at {place.filename}:{place.lineno}"
-        raise InputError(f"{what} failed{where}: {type(error).__name__}: {error}") from error
+        raise InputError(f"{what} failed: {blame(error)}") from error
+
+
+def references(config: Config) -> list[str]:
+    """All names of code in a config."""
+    named = [config.system and config.system.name, config.model.name, *config.optimizer.terms]
+    return [name for name in named if isinstance(name, str)]
+
+
+def own_files(config: Config) -> dict[str, Path]:
+    """The user's files that decide what is simulated, by the names that the config gives them."""
+    reference = config.system.name if config.system else ""
+    stem = "" if reference.startswith(OBJECT_PREFIX) else reference.rpartition(":")[0]
+    module = stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
+    quoted = json.dumps(config.to_dict(), ensure_ascii=False)
+    names = {module, *re.findall(r'"([^"]+\.gsd)[:"]', quoted)}
+    return {name: path for name in names if (path := Path(config.folder, name)).is_file()}
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """A user's code may import its neighbours, as it could when it was a script."""
+    sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.reverse()
+        sys.path.remove(str(folder))
+        sys.path.reverse()
 
 
 def _hints(maker: Callable[..., Any]) -> dict[str, Any]:

@@ -119,6 +119,7 @@ class Sampling(Section):
     margin: Positive | None = None
     batch: PositiveCount | None = None
     segment: Positive | None = None
+    gsd: Count = 0
 
 
 class Budget(Section):
@@ -146,6 +147,7 @@ class Optimizer(Section):
 class Verification(Section):
     replicas: Count = 1000
     constant_replicas: PositiveCount | None = None
+    gsd: Count = 0
 
 
 class Resources(Section):
@@ -153,6 +155,13 @@ class Resources(Section):
     samplers: PositiveCount | None = None
     interpolants: PositiveCount | None = None
     cache_mb: Positive = 1000.0
+    device: Literal["cpu", "gpu", "auto"] = "auto"
+    samplers_per_gpu: Annotated[PositiveCount, Field(le=1000)] = 1
+    retries: Annotated[Count, Field(le=100)] = 2
+    timeout: Positive | None = None
+    max_lost: Annotated[NonNegative, Field(lt=1)] = 0.1
+    wait: Positive = 1800.0
+    accept_edits: Annotated[bool, Strict()] = False
 
 
 class Config(Section):
@@ -160,6 +169,8 @@ class Config(Section):
 
     seed: Annotated[int, Strict(), Field(ge=0)] = 0
     folder: str = "."
+    report: Annotated[bool, Strict()] = True
+    imported: list[str] = []
     system: SystemSection | None = None
     parameters: dict[str, Parameter]
     goal: Goal

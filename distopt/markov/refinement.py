@@ -6,40 +6,26 @@ long the stay has lasted, which shows a slow motion with far less data.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import stats
 
-from distopt.arrays import Flags, Floats, Integers
+from distopt.arrays import Flags, Integers
 from distopt.markov.counts import UNASSIGNED
 from distopt.markov.labels import Label
-from distopt.markov.local import Block, Dataset, Sample
+from distopt.markov.local import Block, Dataset
 
 _FALSE_ALARM = 0.01  # the chance of flagging any state of an exactly Markov system
 _LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far into its tail
 
 
-def refined_dataset(
-    samples: Sequence[Sample],
-    nodes: Floats,
-    frame_time: float,
-    coarse: Mapping[Label, Label],
-    lag_frames: int,
-    refine: bool,
-    needed: Set[Label] = frozenset(),
-) -> tuple[Dataset, dict[Label, Label]]:
-    """The samples over the states that a model should use, and the state of each label.
-
-    The `needed` states are refined whatever the test says.
-    """
-    dataset = Dataset.of(samples, nodes, frame_time, coarse)
+def states_to_refine(
+    dataset: Dataset, coarse: Mapping[Label, Label], lag_frames: int
+) -> set[Label]:
+    """The states that have memory, and several labels. `coarse` gives each label's state."""
     divisible = [state for state, labels in Counter(coarse.values()).items() if labels > 1]
-    flagged = states_with_memory(dataset, lag_frames, divisible) if refine else set()
-    if not (flagged := flagged | needed):
-        return dataset, dict(coarse)
-    state_of = {label: label if state in flagged else state for label, state in coarse.items()}
-    return Dataset.of(samples, nodes, frame_time, state_of), state_of
+    return states_with_memory(dataset, lag_frames, divisible)
 
 
 def states_with_memory(

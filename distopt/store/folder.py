@@ -1,28 +1,31 @@
-"""A run's folder: its lock, config, log and results."""
+"""A run's folder: its config, log and results, and when a run may be resumed."""
 
-import fcntl
-import filecmp
+import ast
+import hashlib
 import json
 import logging
 import os
-import re
-import time
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from distopt.config.load import differences, read_config
+from distopt.config.references import own_files
 from distopt.config.schema import Config
-from distopt.errors import InputError
+from distopt.errors import DistoptError, InputError
+from distopt.store.locks import DRIVER, WRITER, sole_driver, writers_turn
 from distopt.store.run import RunStore
 
-STORE, CONFIG, LOG, LOCK = "store.zarr", "config.toml", "run.log", ".lock"
-RESULT = "result.json"
+log = logging.getLogger("distopt")
+
+STORE, CONFIG, LOG, RESULT = "store.zarr", "config.toml", "run.log", "result.json"
+_DRAFT = STORE + ".new"
 # These leave all stored data and decisions valid.
-_RESUMABLE = ("budget.", "resources.", "verification.", "folder")
+_RESUMABLE = ("budget.", "resources.", "verification.", "folder", "report")
 
 
 def is_run(folder: Path) -> bool:
@@ -33,39 +36,32 @@ def open_run(folder: Path) -> tuple[Config, RunStore]:
     if not is_run(folder):
         raise InputError(f"{folder} is not a run: it has no {STORE}. Give the folder of `--out`.")
     store = RunStore(folder / STORE)
-    return read_config(_latest_config(folder, store)), store
+    config = read_config(folder / CONFIG if (folder / CONFIG).exists() else store.header["config"])
+    _check_same_config(folder, store, config)  # the file may have been edited
+    return config, store
 
 
 @contextmanager
 def own_run(folder: Path, config: Config, frame_time: float, source: str) -> Iterator[RunStore]:
-    """Creates or resumes a run, and keeps other writers out. The system frees a dead one's lock."""
-    if not is_run(folder):
-        require_empty(folder, ignoring={LOCK, STORE + ".new"})
+    """Creates or resumes a run, and keeps other writers out. `source` says what simulates."""
+    if not is_run(folder) and not (folder / _DRAFT).exists():
+        require_empty(folder, ignoring={DRIVER, WRITER, LOG})
     make_folder(folder)
-    with open(folder / LOCK, "a") as lock:
-        # `is_running` takes the lock for an instant, so one refusal proves nothing.
-        if not any(_try_lock(lock.fileno(), fcntl.LOCK_EX, wait) for wait in (0, 0.1, 0.3)):
-            raise InputError(f"Another process is writing {folder}. Wait for it, or stop it first.")
-        if is_run(folder):
-            store = RunStore(folder / STORE)
-            _check_resumable(folder, store, config)
-            if store.source != source:
-                raise InputError(
-                    f"{folder} was made with {store.source}, but here it would go on with "
-                    f"{source}. Use the same environment, or choose a new folder."
-                )
-        else:
-            store = RunStore.create(folder / STORE, config.to_dict(), frame_time, source)
+    with sole_driver(folder), _logging_to(folder / LOG):
+        with writers_turn(folder):
+            header = {"source": source, "files": _digests(config)}
+            store = RunStore(folder / STORE) if is_run(folder) else None
+            if store and store.is_bare() and not (folder / RESULT).exists():
+                # A first attempt that stored nothing is no reason to keep a mended config out.
+                shutil.rmtree(folder / _DRAFT, ignore_errors=True)
+                store.path.rename(folder / _DRAFT)
+                store = None
+            if store:
+                _resume(folder, store, config, header)
+            else:
+                store = RunStore.create(folder / STORE, config.to_dict(), frame_time, **header)
         write_config(folder, config)
-        with _logging_to(folder / LOG):
-            yield store
-
-
-def is_running(folder: Path) -> bool:
-    if not (folder / LOCK).exists():
-        return False
-    with open(folder / LOCK) as lock:
-        return not _try_lock(lock.fileno(), fcntl.LOCK_SH, 0)
+        yield store
 
 
 def require_empty(folder: Path, ignoring: set[str] | None = None) -> None:
@@ -95,36 +91,78 @@ def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) 
 
 
 def read_result(folder: Path) -> dict[str, Any] | None:
-    return json.loads((folder / RESULT).read_text()) if (folder / RESULT).exists() else None
+    try:
+        return json.loads((folder / RESULT).read_text()) if (folder / RESULT).exists() else None
+    except ValueError as error:
+        raise InputError(
+            f"{folder / RESULT} is damaged ({error}). The command that wrote it makes it again."
+        ) from None
 
 
 def write_text(path: Path, text: str) -> None:
-    """A reader finds the old file or the new one, never a part."""
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write in place of `path`. A reader finds the old one or the new, never a part."""
     draft = path.with_name(f".{path.name}.new")
-    draft.write_text(text, encoding="utf-8")
-    os.replace(draft, path)
+    try:
+        path.parent.mkdir(exist_ok=True)
+        yield draft
+        os.replace(draft, path)
+    except OSError as error:
+        raise DistoptError(
+            f"{path} could not be written: {error.strerror}. Fix the cause, then run the same "
+            "command again."
+        ) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink(missing_ok=True)
 
 
-def _latest_config(folder: Path, store: RunStore) -> Config:
-    if not (folder / CONFIG).exists():
-        return read_config(store.config)
-    config = read_config(folder / CONFIG)
-    _check_resumable(folder, store, config)  # the file may have been edited
-    return config
+def _resume(folder: Path, store: RunStore, config: Config, header: dict[str, Any]) -> None:
+    if config.imported and all(plan.imported for plan in store.plans()):
+        store.write_header(config=config.to_dict(), **header)  # the data do not depend on these
+    _check_same_config(folder, store, config)
+    if store.header["source"] != header["source"]:
+        raise InputError(
+            f"{folder} was made with {store.header['source']}, but here it would go on with "
+            f"{header['source']}. Use the same environment, or choose a new folder."
+        )
+    for name, digest in store.header.get("files", {}).items():
+        if header["files"].get(name, digest) != digest:
+            if not config.resources.accept_edits:
+                raise InputError(
+                    f"{folder} was made with the file {name}, which has changed since. Restore it "
+                    "or choose a new folder. If the physics and the labels are the same, add "
+                    "--set resources.accept_edits=true."
+                )
+            log.warning("%s has changed, and the run goes on with it.", name)
+            store.write_header(files=store.header["files"] | {name: header["files"][name]})
+    for name in store.repair():
+        log.warning("%s was damaged, and is made again.", store.path / name)
 
 
-def _check_resumable(folder: Path, store: RunStore, config: Config) -> None:
-    original = read_config(store.config)
+def _digests(config: Config) -> dict[str, str]:
+    """Comments and layout do not count in Python files."""
+    digests = {}
+    for name, path in own_files(config).items():
+        if path.suffix == ".py":
+            digest = hashlib.sha256(ast.unparse(ast.parse(path.read_bytes())).encode())
+        else:
+            with path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256")
+        digests[name] = digest.hexdigest()
+    return digests
+
+
+def _check_same_config(folder: Path, store: RunStore, config: Config) -> None:
+    original = read_config(store.header["config"])
     changes = list(differences(original.to_dict(), config.to_dict()))
     if list(original.controls) != list(config.controls):
         changes.append(("the order of the parameters", [*original.controls], [*config.controls]))
-    for name in set(
-        re.findall(r'"([^"]+\.(?:py|gsd|csv))[:"]', json.dumps(store.config, ensure_ascii=False))
-    ):
-        # A run may move, but not to a folder with other files of the same names.
-        paths = Path(original.folder, name), Path(config.folder, name)
-        if all(path.is_file() for path in paths) and not filecmp.cmp(*paths, shallow=False):
-            changes.append(("the file", str(paths[0]), str(paths[1])))
     for key, old, new in changes:
         if not key.startswith(_RESUMABLE):
             raise InputError(
@@ -134,30 +172,27 @@ def _check_resumable(folder: Path, store: RunStore, config: Config) -> None:
             )
 
 
-def _try_lock(descriptor: int, kind: int, wait: float) -> bool:
-    time.sleep(wait)
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is for the store to report, in plain words."""
 
 
 @contextmanager
 def _logging_to(path: Path) -> Iterator[None]:
-    logger, handler = logging.getLogger("distopt"), logging.FileHandler(path, encoding="utf-8")
+    handler, level = _LogFile(path, encoding="utf-8", delay=True), log.level
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-    level = logger.level
-    logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-    logger.addHandler(handler)
+    log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
+    log.addHandler(handler)
     try:
         yield
     except BaseException as error:
         # Only for the file: the caller gets the error itself.
         cause = str(error) or type(error).__name__
-        handler.emit(logging.makeLogRecord({"msg": "Stopped: %s", "args": (cause,)}))
+        with suppress(OSError):
+            handler.emit(logging.makeLogRecord({"msg": "Stopped: %s", "args": (cause,)}))
         raise
     finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        handler.close()
+        log.removeHandler(handler)
+        log.setLevel(level)
+        with suppress(OSError):
+            handler.close()

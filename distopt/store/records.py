@@ -20,6 +20,10 @@ FORMAT = "distopt"
 VERSION = 1
 
 
+class DamageError(DistoptError):
+    """A committed record is not what was written."""
+
+
 class Records:
     def __init__(self, path: Path) -> None:
         """Opens an existing store."""
@@ -47,6 +51,11 @@ class Records:
         draft.rename(path)
         return cls(path)
 
+    def change_header(self, changes: Mapping[str, Any]) -> None:
+        zarr.open_group(self.path, mode="r+").update_attributes(dict(changes))
+        _sync(self.path, deep=False)
+        self.header |= changes
+
     def write(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
         try:
             self.remove(name)
@@ -70,7 +79,7 @@ class Records:
             return None
         try:
             attributes = dict(zarr.open_group(self.path / name, mode="r", zarr_format=3).attrs)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, TypeError, KeyError) as error:
             raise self._damaged(name, str(error)) from None
         return attributes if "commit" in attributes else None
 
@@ -79,11 +88,22 @@ class Records:
             array = np.asarray(
                 zarr.open_array(self.path / name / key, mode="r", zarr_format=3)[...]
             )
-        except (OSError, ValueError, RuntimeError) as error:
+        except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
             raise self._damaged(name, f"{key} cannot be read: {error}") from None
         if _checksum(array) != attributes["commit"][key]:
             raise self._damaged(name, f"{key} does not match its checksum")
         return array
+
+    def holds(self, name: str, arrays: Mapping[str, Any]) -> bool:
+        found = self.attributes(name)
+        return found is not None and found["commit"] == {k: _checksum(a) for k, a in arrays.items()}
+
+    def is_whole(self, name: str) -> bool:
+        """Whether the record is committed. Reads all of it, and raises if it is damaged."""
+        found = self.attributes(name)
+        for key in found["commit"] if found else ():
+            self.array(name, key, found or {})
+        return found is not None
 
     def children(self, name: str) -> list[str]:
         return sorted(path.name for path in (self.path / name).glob("*/"))
@@ -94,8 +114,10 @@ class Records:
         if (self.path / name).exists():
             shutil.rmtree(self.path / name)
 
-    def _damaged(self, name: str, cause: str) -> DistoptError:
-        return DistoptError(f"{self.path / name} is damaged ({cause}). Restore it from a copy.")
+    def _damaged(self, name: str, cause: str) -> DamageError:
+        derived = name.startswith(("batches/", "checks/", "models/"))
+        fix = "Resume the run to make it again." if derived else "Restore it from a copy."
+        return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
 
 
 def _checksum(array: np.ndarray) -> int:

@@ -6,14 +6,15 @@ from typing import Any
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
 from distopt.store.protocols import protocol_csv
-from distopt.store.rounds import Node
+from distopt.store.rounds import Loss, Node
 
 
 @dataclass(frozen=True)
 class Yield:
     """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.
 
-    `replicas` is the number simulated, and None for a model's prediction.
+    `replicas` is the number simulated, and None for a model's prediction. `band` holds the
+    interval at each time.
     """
 
     value: float
@@ -23,6 +24,7 @@ class Yield:
     times: list[float] = field(default_factory=list, repr=False)
     curve: list[float] = field(default_factory=list, repr=False)
     warnings: list[str] = field(default_factory=list)
+    band: list[list[float]] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         fields = {key: value for key, value in asdict(self).items() if value is not None}
@@ -72,6 +74,8 @@ class Result:
     sampled_time: float = 0.0
     optima: list[Candidate] = field(default_factory=list, repr=False)
     warnings: list[str] = field(default_factory=list)
+    devices: list[str] = field(default_factory=list)
+    lost: list[Loss] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -90,6 +94,8 @@ class Result:
             "source": self.source,
             "rounds": self.rounds,
             "sampled_time": self.sampled_time,
+            "devices": self.devices,
+            "lost": [asdict(loss) for loss in self.lost],
             "optima": [
                 {
                     "objective": optimum.objective,

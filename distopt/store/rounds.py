@@ -21,7 +21,8 @@ class Request:
     """One batch: `replicas` trajectories of `frames` frames at a node, in `segments` segments.
 
     Segment k uses the sampling stream number `stream + k`. `starts` index the plan's snapshots,
-    one for each replica, or are None for the system's own start.
+    one for each replica, or are None for the system's own start. An imported batch has None if it
+    holds the beginnings of trajectories, and an empty list if it holds later pieces.
     """
 
     node: int
@@ -49,6 +50,10 @@ class Plan:
     def frames(self) -> int:
         return sum(request.replicas * request.frames for request in self.requests)
 
+    @property
+    def imported(self) -> bool:
+        return any(node.reason == "imported" for node in self.nodes)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -67,3 +72,27 @@ class Trial:
     replicas: int
     time: float
     observed: float
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A batch that failed for good, in the segment that began at `parameters`.
+
+    `start` is the file, within the run's folder, with the replicas that this segment began from.
+    """
+
+    batch: str
+    trajectories: int
+    parameters: dict[str, float]
+    seed: int
+    stream: str
+    cause: str
+    start: str | None
+
+    def __str__(self) -> str:
+        point = ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
+        start = f" Its start is saved in {self.start}." if self.start else ""
+        return (
+            f"The simulation from {point} (seed {self.seed}, {self.stream}) failed. "
+            f"{self.cause.rstrip('.')}.{start}"
+        )

@@ -2,33 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.config.schema import Config
-from distopt.errors import DistoptError
-from distopt.markov.counts import Trajectories, join_segments
 from distopt.markov.labels import Label, Predicate, as_label, matcher
 from distopt.markov.local import Dataset, LocalModels, Sample
-from distopt.markov.refinement import refined_dataset
-from distopt.store.records import Records
+from distopt.markov.refinement import states_to_refine
+from distopt.store.batches import BatchStore, Saved
+from distopt.store.records import DamageError, Records
 from distopt.store.rounds import Node, Outcome, Plan, Request, Trial
-from distopt.systems.base import Replicas
-from distopt.systems.sampling import Stretch
-
-_CACHED_SEGMENTS = 256  # whose snapshots stay in memory; each has 4 MB at most
 
 
-class Saved(NamedTuple):
-    """Where a restart snapshot was made, and where it is kept."""
+@dataclass(frozen=True)
+class Counted:
+    """The local models, and which of their states each label belongs to."""
 
-    node: int
-    segment: str
-    row: int
+    local: LocalModels
+    state_of: dict[Label, Label]
 
 
 @dataclass(frozen=True)
@@ -54,37 +48,46 @@ class Catalogue:
         }
 
 
-class RunStore:
-    """Any process may read. Only the aggregator calls the `write_` methods."""
-
+class RunStore(BatchStore):
     def __init__(self, path: Path) -> None:
-        self.path, self._records = path, Records(path)
-        # Committed plans and segments never change.
+        super().__init__(path)
         self._plans: list[Plan] = []
-        self._segments: dict[str, dict[str, Any]] = {}
-        self._trajectories: dict[str, Trajectories] = {}
-        self._saved = lru_cache(_CACHED_SEGMENTS)(lambda name: self._array(name, "saved"))
 
     @classmethod
     def create(
-        cls, path: Path, config: Mapping[str, Any], frame_time: float, source: str = ""
+        cls, path: Path, config: Mapping[str, Any], frame_time: float, **header: Any
     ) -> "RunStore":
-        Records.create(path, {"config": config, "frame_time": frame_time, "source": source})
+        Records.create(path, {"config": config, "frame_time": frame_time, "source": "", **header})
         return cls(path)
 
     @property
+    def header(self) -> dict[str, Any]:
+        """docs/store.md lists its keys."""
+        return self._records.header
+
+    @property
     def frame_time(self) -> float:
-        return self._records.header["frame_time"]
+        return self.header["frame_time"]
 
-    @property
-    def source(self) -> str:
-        """What simulates for this run, in the system's words."""
-        return self._records.header["source"]
+    def write_header(self, **changes: Any) -> None:
+        self._records.change_header(changes)
 
-    @property
-    def config(self) -> dict[str, Any]:
-        """The config that the run began with."""
-        return self._records.header["config"]
+    def is_bare(self) -> bool:
+        """Whether nothing has been simulated or imported."""
+        return not self._records.children("batches") and not self._records.children("checks")
+
+    def repair(self) -> list[str]:
+        """Drops what is damaged and can be made again, and returns its names."""
+        dropped = self.drop_damaged(
+            [r.name for p in self.plans() if p.imported for r in p.requests]
+        )
+        for name in (f"models/{child}" for child in self._records.children("models")):
+            try:
+                self._records.is_whole(name)
+            except DamageError:
+                self._records.remove(name)
+                dropped.append(name)
+        return dropped
 
     def write_plan(self, plan: Plan) -> None:
         attributes = {
@@ -104,77 +107,47 @@ class RunStore:
             self._plans.append(plan)
         return list(self._plans)
 
-    def write_segment(self, batch: str, number: int, stretch: Stretch) -> None:
-        attributes = {
-            "labels": stretch.trajectories.states,
-            "saved_labels": stretch.saved_labels,
-            "length": stretch.trajectories.frames.shape[1] - 1,
-            "seconds": stretch.seconds,
-        }
-        arrays = {
-            "frames": stretch.trajectories.frames,
-            "final": stretch.final,
-            "saved": stretch.saved,
-        }
-        filled = {key: array for key, array in arrays.items() if len(array)}
-        self._records.write(_segment(batch, number), attributes, filled)
-
-    def segments_done(self, batch: str) -> int:
-        done = 0
-        while self._committed(_segment(batch, done)):
-            done += 1
-        return done
-
     def frames_left(self) -> int:
         """The frames that the last plan has yet to sample, summed over trajectories."""
-        left = 0
-        for plan in self.plans()[-1:]:
-            for request in plan.requests:
-                names = [_segment(request.name, k) for k in range(self.segments_done(request.name))]
-                done = sum(self._segments[name]["length"] for name in names)
-                left += request.replicas * (request.frames - done)
-        return left
-
-    def final(self, batch: str, number: int) -> Replicas:
-        """The replicas at the end of a segment."""
-        return self._array(_segment(batch, number), "final")
-
-    def trajectories(self, batch: str, segments: int) -> Trajectories:
-        if batch not in self._trajectories:
-            parts = []
-            for name in (_segment(batch, number) for number in range(segments)):
-                frames = self._array(name, "frames")
-                parts.append(
-                    Trajectories(tuple(map(as_label, self._segments[name]["labels"])), frames)
-                )
-            self._trajectories[batch] = join_segments(parts)
-        return self._trajectories[batch]
+        return sum(
+            request.replicas
+            * (request.frames - sum(s["length"] for s in self.segments(request.name)))
+            for request in self._kept(self.plans()[-1:])
+        )
 
     def samples(self, last_round: int) -> list[Sample]:
+        """Once the system has made starts of its own, they alone say where assembly begins."""
+        plans = self.plans()[: last_round + 1]
+        requests = self._kept(plans)
+        own = [r for r in self._kept([p for p in plans if not p.imported]) if r.starts is None]
+        fresh = {r.name for r in own or requests if r.starts is None}
         return [
-            Sample(r.node, self.trajectories(r.name, r.segments), fresh=r.starts is None)
-            for r in self._requests(last_round)
+            Sample(r.node, self.trajectories(r.name, r.segments), r.name in fresh) for r in requests
         ]
 
     def lag_frames(self, config: Config) -> int:
         return whole_steps(config.model.lag, self.frame_time, "model.lag", "the frame time")
 
-    def dataset(self, config: Config, catalogue: Catalogue) -> tuple[Dataset, dict[Label, Label]]:
-        """The samples over the states that the config's model has, and the state of each label."""
-        needed: set[Label] = set()
+    def dataset(self, config: Config, last_round: int, state_of: Mapping[Label, Label]) -> Dataset:
+        points = self.points(last_round, list(config.controls))
+        return Dataset.of(self.samples(last_round), points, self.frame_time, state_of)
+
+    def state_of(self, config: Config, catalogue: Catalogue) -> dict[Label, Label]:
+        """The state that the config's model has for each label."""
+        coarse, needed = catalogue.coarse, set()
         for inside in map(catalogue.matching, config.goal.selectors):
             # A selector that takes part of a state needs that state's parts.
-            outside = {state for label, state in catalogue.coarse.items() if label not in inside}
-            needed |= {catalogue.coarse[label] for label in inside} & outside
-        return refined_dataset(
-            self.samples(catalogue.round),
-            self.points(catalogue.round, list(config.controls)),
-            self.frame_time,
-            catalogue.coarse,
-            self.lag_frames(config),
-            config.model.refine,
-            needed,
-        )
+            outside = {state for label, state in coarse.items() if label not in inside}
+            needed |= {coarse[label] for label in inside} & outside
+        if config.model.refine and len(set(coarse.values())) < len(coarse):
+            dataset = self.dataset(config, catalogue.round, coarse)
+            needed |= states_to_refine(dataset, coarse, self.lag_frames(config))
+        return {label: label if state in needed else state for label, state in coarse.items()}
+
+    def count(self, config: Config, catalogue: Catalogue) -> Counted:
+        state_of = self.state_of(config, catalogue)
+        dataset = self.dataset(config, catalogue.round, state_of)
+        return Counted(dataset.count(self.lag_frames(config)), state_of)
 
     def nodes(self, last_round: int) -> list[Node]:
         return [node for plan in self.plans()[: last_round + 1] for node in plan.nodes]
@@ -186,23 +159,18 @@ class RunStore:
         )
 
     def sampled_time(self, last_round: int) -> float:
-        """The simulated time behind a round's model, with the earlier rounds' trial runs."""
-        frames = sum(plan.frames for plan in self.plans()[: last_round + 1])
+        """The simulated time behind a round's model, with the earlier rounds' trial runs.
+
+        Imported data cost nothing.
+        """
+        frames = sum(plan.frames for plan in self.plans()[: last_round + 1] if not plan.imported)
         trials = filter(None, map(self.trial, range(last_round)))
         return frames * self.frame_time + sum(trial.time for trial in trials)
 
     def saved(self, last_round: int) -> Iterator[tuple[Label, Saved]]:
         """Every restart snapshot with its label, in an order fixed by the plans."""
-        for request in self._requests(last_round):
-            for name in (_segment(request.name, number) for number in range(request.segments)):
-                for index, label in enumerate(self._required(name)["saved_labels"]):
-                    yield (
-                        (label if isinstance(label, str) else tuple(label)),
-                        Saved(request.node, name, index),
-                    )
-
-    def snapshots(self, wanted: Sequence[Saved]) -> Replicas:
-        return np.array([self._saved(saved.segment)[saved.row] for saved in wanted])
+        for request in self._kept(self.plans()[: last_round + 1]):
+            yield from self.saved_in(request.name, request.segments, request.node)
 
     def write_models(self, local: LocalModels, catalogue: Catalogue) -> None:
         """Replaces the earlier rounds' local models, which the trajectories can give again."""
@@ -226,7 +194,7 @@ class RunStore:
             },
         }
         name = f"{catalogue.round:04d}"
-        if not self._records.attributes(f"models/{name}"):
+        if not self._records.holds(f"models/{name}", arrays):
             self._records.write(f"models/{name}", attributes, arrays)
         for other in set(self._records.children("models")) - {name}:
             self._records.remove(f"models/{other}")
@@ -260,24 +228,6 @@ class RunStore:
         found = self._records.attributes(f"trials/{number:04d}")
         return Trial(found["replicas"], found["time"], found["observed"]) if found else None
 
-    def _requests(self, last_round: int) -> list[Request]:
-        return [request for plan in self.plans()[: last_round + 1] for request in plan.requests]
-
-    def _committed(self, name: str) -> bool:
-        if name not in self._segments and (found := self._records.attributes(name)):
-            self._segments[name] = found
-        return name in self._segments
-
-    def _required(self, name: str) -> dict[str, Any]:
-        if not self._committed(name):
-            raise DistoptError(
-                f"{self.path / name} is missing. Resume the run to simulate it again."
-            )
-        return self._segments[name]
-
-    def _array(self, name: str, key: str) -> np.ndarray:
-        return self._records.array(name, key, self._required(name))
-
-
-def _segment(batch: str, number: int) -> str:
-    return f"{batch}-{number:04d}"
+    def _kept(self, plans: Sequence[Plan]) -> list[Request]:
+        lost = self.losses()
+        return [request for plan in plans for request in plan.requests if request.name not in lost]

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from distopt.markov.labels import Label, Predicate
 
 #: The full states of some replicas: a numeric array with one replica per row of its first axis.
 Replicas = NDArray[Any]
+Device = Literal["cpu", "gpu"]
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,15 @@ class Stream:
 
 @dataclass(frozen=True)
 class Segment:
-    """A stretch of simulation. `schedule[f]` holds all the system's parameters during frame f."""
+    """A stretch of simulation. `schedule[f]` holds all the system's parameters during frame f.
+
+    The sampler sets the `device` to simulate on.
+    """
 
     schedule: Floats
     frame_time: float
     stream: Stream
+    device: Device = "cpu"
 
 
 class System(ABC):
@@ -95,6 +100,18 @@ class System(ABC):
     def read(self, path: Path) -> Iterator[Label | None]:
         """The label of each frame of a GSD file."""
         raise InputError(f"{type(self).__name__} cannot read GSD files.")
+
+    def frame(self, replica: Replicas) -> Any:
+        """One replica as a `gsd.hoomd.Frame`, or None if this system has no particles to show."""
+        return None
+
+    def picture(self, replica: Replicas) -> Any:
+        """The frame that stands for a replica's state in the report."""
+        return self.frame(replica)
+
+    def check_gpu(self) -> None:
+        """Raises InputError unless it can simulate on a GPU. It is called where there is one."""
+        raise InputError(f"{type(self).__name__} runs only on CPUs.")
 
     def check(self, lower: Floats, upper: Floats) -> None:
         """Raises InputError if it cannot simulate here, or within these bounds on `parameters`."""

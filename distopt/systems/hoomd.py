@@ -1,12 +1,12 @@
-"""What every HOOMD-blue system needs: the import, independent streams, and GSD frames."""
+"""What every HOOMD-blue system needs: the import, the device, its streams and GSD frames."""
 
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from distopt.errors import InputError, SimulationError
-from distopt.systems.base import Stream
+from distopt.systems.base import Segment, Stream
 
 _SEEDS = 2**16
 _STEPS_PER_SEGMENT = 2**30
@@ -43,8 +43,20 @@ def stream_slot(stream: Stream) -> tuple[int, int]:
     return seed, block * _STEPS_PER_SEGMENT
 
 
-def new_simulation(snapshot: Any, stream: Stream, steps: int, skip: int = 0) -> Any:
-    """A simulation of `snapshot` that has `stream` to itself for `steps` time steps.
+def require_gpu() -> None:
+    hoomd = require_hoomd()
+    if not hoomd.version.gpu_enabled:
+        raise InputError(
+            "This build of HOOMD-blue has no GPU support. Install one that has, with "
+            "`conda install -c conda-forge 'hoomd=*=*gpu*'`."
+        )
+    if not hoomd.device.GPU.is_available():
+        reasons = " ".join(hoomd.device.GPU.get_unavailable_device_reasons())
+        raise InputError(f"HOOMD-blue finds no GPU that it can use. {reasons}")
+
+
+def new_simulation(snapshot: Any, segment: Segment, steps: int, skip: int = 0) -> Any:
+    """A simulation of `snapshot` that has the segment's stream to itself for `steps` time steps.
 
     Simulations that share a stream each `skip` the steps that the others use.
     """
@@ -53,11 +65,25 @@ def new_simulation(snapshot: Any, stream: Stream, steps: int, skip: int = 0) -> 
             f"A segment of {steps} steps is too long for one random stream. Lower sampling.segment."
         )
     hoomd = require_hoomd()
-    seed, first_step = stream_slot(stream)
-    simulation = hoomd.Simulation(hoomd.device.CPU(notice_level=1), seed=seed)
+    seed, first_step = stream_slot(segment.stream)
+    # Never `auto_select`, which takes the CPU without a word.
+    device = hoomd.device.GPU if segment.device == "gpu" else hoomd.device.CPU
+    simulation = hoomd.Simulation(device(notice_level=1), seed=seed)
     simulation.timestep = first_step + skip
     simulation.create_state_from_snapshot(snapshot)
     return simulation
+
+
+def new_frame(box: Sequence[float], types: Sequence[str], **particles: Any) -> Any:
+    """A GSD frame. `particles` are its arrays by name, such as `position` and `typeid`."""
+    import gsd.hoomd
+
+    frame = gsd.hoomd.Frame()
+    frame.configuration.box = [*box, *[0] * (6 - len(box))]
+    frame.particles.N, frame.particles.types = len(particles["position"]), list(types)
+    for name, values in particles.items():
+        setattr(frame.particles, name, values)
+    return frame
 
 
 def gsd_frames(path: Path, only: int | None = None) -> Iterator[Any]:

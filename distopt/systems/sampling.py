@@ -1,12 +1,11 @@
 """The unit of work of a sampler: one segment of one batch, labelled where it is simulated."""
 
 import time
-import traceback
 from dataclasses import dataclass
 
 import numpy as np
 
-from distopt.errors import DistoptError, SimulationError
+from distopt.errors import DistoptError, SimulationError, blame
 from distopt.markov.counts import Trajectories
 from distopt.markov.labels import Label, as_label
 from distopt.systems.base import Replicas, Segment, System
@@ -22,6 +21,7 @@ class Job:
 
     `replicas` is None for the system's own start. `refresh` marks saved or loaded ones that
     begin a new trajectory. Without `advance`, the replicas are only prepared and labelled.
+    Every frame of the first `record` replicas is kept.
     """
 
     count: int
@@ -30,33 +30,40 @@ class Job:
     refresh: bool = False
     snapshots: int = 0
     advance: bool = True
+    record: int = 0
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """What a job gives. `trajectories` include the frame that it started from."""
+    """What a job gives. `trajectories` and `movie` include the frame that it started from.
+
+    `movie` holds the recorded replicas, by replica and then by frame.
+    """
 
     trajectories: Trajectories
     final: Replicas
     saved: Replicas
     saved_labels: tuple[Label, ...]
     seconds: float
+    movie: Replicas
+    device: str = "cpu"
 
 
-def run_job(system: System, job: Job) -> Stretch:
+@dataclass(frozen=True)
+class Failure:
+    """Why work gave nothing. A crash is worth a `retry`; a blow-up would only repeat."""
+
+    cause: str
+    retry: bool
+
+
+def attempt(system: System, job: Job) -> Stretch | Failure:
     try:
-        return _run(system, job)
-    except Exception as error:
-        cause = str(error)
-        if not isinstance(error, DistoptError):
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            cause = f"{type(error).__name__} at {place.filename}:{place.lineno}: {error}"
-        values = zip(system.parameters, job.segment.schedule[0], strict=True)
-        stream = job.segment.stream
-        raise SimulationError(
-            f"The simulation from {', '.join(f'{name} = {v:g}' for name, v in values)} failed "
-            f"(seed {stream.seed}, {stream.purpose} stream {stream.number}). {cause}"
-        ) from error
+        return run_job(system, job)
+    except DistoptError as error:
+        return Failure(str(error), retry=False)
+    except (Exception, SystemExit) as error:
+        return Failure(blame(error), retry=True)
 
 
 def labels_of(system: System, replicas: Replicas) -> list[Label | None]:
@@ -64,7 +71,7 @@ def labels_of(system: System, replicas: Replicas) -> list[Label | None]:
     return [None if label is None else as_label(label) for label in labels]
 
 
-def _run(system: System, job: Job) -> Stretch:
+def run_job(system: System, job: Job) -> Stretch:
     began, segment = time.perf_counter(), job.segment
     if job.replicas is None:
         replicas = system.initial(job.count, segment.stream.generator(1))
@@ -73,6 +80,7 @@ def _run(system: System, job: Job) -> Stretch:
         replicas = system.refresh(replicas, segment) if job.refresh else replicas
     labels = [_label(system, replicas, job.count)]
     most = min(job.snapshots, max(1, int(_MAX_SAVED_BYTES // np.asarray(replicas)[:1].nbytes)))
+    movie = [replicas[: job.record].copy()]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, labels[0])
@@ -80,6 +88,7 @@ def _run(system: System, job: Job) -> Stretch:
         replicas = later
         labels.append(_label(system, replicas, job.count))
         reservoir.offer(replicas, labels[-1])
+        movie.append(replicas[: job.record].copy())
     if job.advance and len(labels) != len(segment.schedule) + 1:
         raise SimulationError(
             f"advance() yielded {len(labels) - 1} frames for a schedule of {len(segment.schedule)}."
@@ -91,6 +100,8 @@ def _run(system: System, job: Job) -> Stretch:
         saved,
         tuple(map(as_label, saved_labels)),
         time.perf_counter() - began,
+        np.stack(movie, axis=1),
+        segment.device,
     )
 
 

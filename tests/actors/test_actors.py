@@ -1,4 +1,5 @@
 import ipaddress
+import itertools
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import toys
 import distopt
 from distopt.actors.interpolants import interpolants
 from distopt.actors.samplers import samplers
+from distopt.config.schema import Resources
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.markov.model import Model
@@ -73,31 +75,32 @@ def test_a_running_ray_is_used_and_left_running(cluster):
         pass
 
 
-def test_the_work_of_one_node_spreads_over_all_samplers(cluster):
-    with samplers(toys.Whose(""), None) as pool:
-        for number in range(30):
-            pool.submit(
-                number, Job(1, None, Segment(np.zeros((1, 1)), 1.0, Stream(0, "a", number)))
-            )
-        finished = dict(pool.finished())
-    assert sorted(finished) == list(range(30))
-    assert len({stretch.final[0] for stretch in finished.values()}) == 2
+def test_one_slow_job_does_not_idle_the_other_sampler(cluster):
+    def job(seconds):
+        return Job(1, None, Segment(np.full((1, 1), seconds), 1.0, Stream(0, "a")))
+
+    with samplers(toys.Whose(""), Resources()) as pool:
+        pool.submit("slow", job(600))
+        for number in range(20):
+            pool.submit(number, job(0))
+        quick = dict(itertools.islice(pool.finished(), 20))
+    assert sorted(quick) == list(range(20))
 
 
 def test_later_calls_reuse_the_interpolants_unless_one_failed(cluster):
     def process():
-        with interpolants(1, 1e6) as pool:
+        with interpolants(Resources(interpolants=1)) as pool:
             return pool.map(lambda _: os.getpid(), [0])
 
     first = process()
     assert process() == first
-    with pytest.raises(ZeroDivisionError), interpolants(1, 1e6) as pool:
+    with pytest.raises(ZeroDivisionError), interpolants(Resources(interpolants=1)) as pool:
         pool.map(lambda item: 1 / item, [0])
     assert process() != first
 
 
 def test_an_error_in_a_sampler_arrives_as_itself(cluster):
-    with samplers(toys.Faulty("nan"), 1) as pool:
+    with samplers(toys.Faulty("nan"), Resources(samplers=1)) as pool:
         pool.submit(0, Job(1, None, Segment(np.zeros((2, 1)), 1.0, Stream(0, "a"))))
         with pytest.raises(distopt.SimulationError, match=r"^The simulation from x = 0 failed"):
             list(pool.finished())
@@ -116,7 +119,8 @@ def test_the_pool_fits_and_serves_what_plain_objects_do(cluster, estimator):
         return model.matrices(point).to_scipy()[0].toarray(), model.nbytes
 
     domain, points = toys.grid_set(side=3), list(np.random.default_rng(0).random((12, 2)))
-    with samplers(toys.Faulty(""), 2), interpolants(2, cache_bytes=2e6) as pool:
+    resources = Resources(cache_mb=2)
+    with samplers(toys.Faulty(""), resources), interpolants(resources) as pool:
         for seed in (0, 1):  # new data must replace all that was cached
             local = toys.sampled(Dense(), domain.nodes, 300, seed)
             pool.serve(interpolate(local, domain, Recipe(estimator), {}, pool.map), domain, 0.1)

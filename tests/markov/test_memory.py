@@ -7,7 +7,7 @@ import toys
 from distopt import Segment
 from distopt.markov.lags import compare
 from distopt.markov.local import Dataset, Sample
-from distopt.markov.refinement import refined_dataset
+from distopt.markov.refinement import states_to_refine
 from distopt.systems.base import Stream
 from distopt.systems.sampling import Job, run_job
 
@@ -22,21 +22,21 @@ def samples(system, seed, count=400):
     ]
 
 
-def states(system, seed, lag=1):
+def refined(system, seed, lag=1):
     coarse = {label: system.coarsen(label) for label in system.model.states}
-    return refined_dataset(samples(system, seed), np.eye(2), 1.0, coarse, lag, True)[0].states
+    return states_to_refine(Dataset.of(samples(system, seed), np.eye(2), 1.0, coarse), coarse, lag)
 
 
 @pytest.mark.parametrize("lag", [1, 3])
 def test_an_exactly_markov_system_is_left_alone(lag):
     system = toys.Hiding(contrast=1)
-    refined = sum(len(states(system, seed, lag)) > 3 for seed in range(100))
-    assert refined <= 3  # the test allows 1%, and 4 in 100 would have a chance of 2%
+    alarms = sum(bool(refined(system, seed, lag)) for seed in range(100))
+    assert alarms <= 3  # the test allows 1%, and 4 in 100 would have a chance of 2%
 
 
 def test_a_planted_state_is_found_and_only_it():
-    found = [states(toys.Hiding(contrast=8), seed) for seed in range(20)]
-    assert found.count(((0,), (1, 0), (1, 1), (2,))) >= 19
+    found = [refined(toys.Hiding(contrast=8), seed) for seed in range(20)]
+    assert found.count({(1,)}) >= 19
 
 
 def test_the_lag_check_sees_memory_and_nothing_else():

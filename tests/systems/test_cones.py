@@ -31,7 +31,9 @@ REFERENCE = {
 
 
 def box(bodies, forces=BodyForces):
-    return Box(bodies, SMALL.geometry, forces, 4.0, 0.02, Stream(0, "test"), 10**6)
+    return Box(
+        bodies, SMALL.geometry, forces, 4.0, 0.02, Segment(None, 0, Stream(0, "test")), 10**6
+    )
 
 
 def segment(depths, frames, frame_time):

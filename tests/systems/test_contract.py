@@ -1,16 +1,19 @@
 """What every system must do."""
 
+import re
+
 import numpy as np
 import pytest
 import toys
 
-from distopt import Segment, SimulationError
+from distopt import Segment
+from distopt.store.exports import write_gsd
 from distopt.systems.base import Stream
 from distopt.systems.chain.system import Chain
 from distopt.systems.cones.system import Cones
 from distopt.systems.hoomd import stream_slot
 from distopt.systems.markov import MarkovSystem
-from distopt.systems.sampling import Job, run_job
+from distopt.systems.sampling import Job, attempt, run_job
 
 SYSTEMS = {
     "markov": lambda: (MarkovSystem(toys.trap()), [0.1, 0.1], [0.9, 0.9], 1.0, 50),
@@ -76,10 +79,24 @@ def test_a_markov_system_has_its_models_probabilities():
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"),
-    [("raise", r"KeyError at .*toys\.py:\d+"), ("nan", "blew up"), ("short", "yielded 1 frames")],
+    ("fault", "message", "retry"),
+    [
+        ("raise", r"KeyError at .*toys\.py:\d+", True),
+        ("nan", "blew up", False),
+        ("short", "yielded 1 frames", False),
+    ],
 )
-def test_a_failure_names_the_node_and_the_stream(fault, message):
+def test_a_failure_says_its_cause_and_whether_to_try_again(fault, message, retry):
     job = Job(3, None, Segment(np.full((2, 1), 0.25), 1.0, Stream(5, "sampling", 8)))
-    with pytest.raises(SimulationError, match=rf"x = 0\.25 .*seed 5, sampling stream 8.*{message}"):
-        run_job(toys.Faulty(fault), job)
+    failure = attempt(toys.Faulty(fault), job)
+    assert re.search(message, failure.cause) and failure.retry == retry
+
+
+@pytest.mark.parametrize("name", [name for name in SYSTEMS if name != "markov"])
+def test_written_frames_are_read_with_their_labels(name, tmp_path):
+    system, _, strong, frame_time, _ = SYSTEMS[name]()
+    segment = Segment(np.array([strong] * 4, float), frame_time, Stream(1, "test"))
+    start = system.load("t4")
+    (movie,) = run_job(system, Job(1, start, segment, record=1)).movie
+    write_gsd(tmp_path / "a.gsd", ((system.frame(row), {}) for row in movie))
+    assert list(system.read(tmp_path / "a.gsd")) == list(system.label(movie))

@@ -21,8 +21,8 @@ def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[
     # Ten standard deviations of a chain's drift, beyond the reach of its arms.
     duration = segment.frame_time * len(segment.schedule)
     reach = physics.beads + 10 * math.sqrt(2 * duration / physics.beads)
-    snapshot, centres = _pack(physics, replicas, 2 * reach + physics.cutoff)
-    simulation = new_simulation(snapshot, segment.stream, steps * len(segment.schedule))
+    snapshot, centres = _pack(physics, replicas, 2 * (reach + physics.cutoff))
+    simulation = new_simulation(snapshot, segment, steps * len(segment.schedule))
     simulation.operations.tuners.clear()  # sorting in space would only scatter the chains
     backbone = hoomd.md.bond.Harmonic()
     backbone.params["backbone"] = {"k": physics.stiffness, "r0": 1.0}

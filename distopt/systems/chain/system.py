@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from distopt.systems.base import Replicas, Segment, System
 from distopt.systems.chain import builtin_engine, hoomd_engine
 from distopt.systems.chain.physics import MAX_DEPTH, Physics
 from distopt.systems.chain.states import STRUCTURES, label_chains
-from distopt.systems.hoomd import gsd_frames, hoomd_installed, require_hoomd
+from distopt.systems.hoomd import gsd_frames, hoomd_installed, new_frame, require_gpu, require_hoomd
 
 
 class Chain(System):
@@ -71,6 +71,23 @@ class Chain(System):
             bonds = np.diff(frame.particles.position[:, :2].astype(float), axis=0, prepend=0)
             bonds -= np.round(bonds @ np.linalg.inv(cell)) @ cell
             yield from label_chains(np.cumsum(bonds, axis=0)[None], self.physics)
+
+    def frame(self, replica: Replicas) -> Any:
+        physics, plane = self.physics, replica[:, :2] - replica[:, :2].mean(axis=0)
+        frame = new_frame(
+            [2 * physics.beads] * 2,
+            physics.types,
+            position=np.pad(plane, ((0, 0), (0, 1))),
+            typeid=[physics.types.index(kind) for kind in physics.sequence],
+        )
+        frame.bonds.N, frame.bonds.types = physics.beads - 1, ["backbone"]
+        frame.bonds.group = np.arange(physics.beads - 1)[:, None] + [0, 1]
+        return frame
+
+    def check_gpu(self) -> None:
+        if self.engine != "hoomd":
+            raise InputError("The chain's built-in engine runs only on CPUs. Use HOOMD-blue.")
+        require_gpu()
 
     def check(self, lower: Floats, upper: Floats) -> None:
         if self.engine == "hoomd":

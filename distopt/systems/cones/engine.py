@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from distopt.arrays import Flags, Floats
-from distopt.systems.base import Stream
+from distopt.systems.base import Segment
 from distopt.systems.cones.bodies import MOMENTUM, ORIENTATION, POSITION, VELOCITY, Bodies
 from distopt.systems.cones.physics import INERTIA, TYPES, Cores, Geometry, Wells
 from distopt.systems.hoomd import new_simulation, require_hoomd
@@ -38,7 +38,7 @@ class Box:
         forces: type[Forces],
         buffer: float,
         dt: float,
-        stream: Stream,
+        segment: Segment,
         steps: int,
         skip: int = 0,
         held: Flags | None = None,
@@ -46,7 +46,7 @@ class Box:
         hoomd = require_hoomd()
         self._geometry, self._count = geometry, len(bodies.rows)
         self._depths: list[float] = []
-        self.simulation = new_simulation(_snapshot(bodies), stream, steps, skip)
+        self.simulation = new_simulation(_snapshot(bodies), segment, steps, skip)
         self.simulation.operations.tuners.clear()  # so few particles gain nothing from sorting
         cores, moving = geometry.repulsions(), np.arange(self._count)
         if held is not None:

@@ -1,4 +1,4 @@
-"""Reads the bodies in a GSD frame."""
+"""Between bodies and GSD frames."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,26 @@ import numpy as np
 
 from distopt.errors import InputError
 from distopt.systems.cones.bodies import COLUMNS, ORIENTATION, POSITION, Bodies
-from distopt.systems.cones.physics import BEADS, KINDS, Geometry, bead_type
+from distopt.systems.cones.physics import BEADS, KINDS, TYPES, Geometry, bead_type
+from distopt.systems.hoomd import new_frame
+
+
+def frame_of(bodies: Bodies, geometry: Geometry) -> Any:
+    """The central particles, then the beads of each subunit."""
+    rows, kinds = bodies.rows, bodies.kinds
+    beads = (bodies.beads(geometry) + rows[0, POSITION]).reshape(-1, 3)
+    bead_types = [TYPES.index(bead_type(kind, bead)) for kind in kinds for bead in range(BEADS)]
+    radii = [geometry.nanoparticle_radius, *np.full(len(kinds), 0.5), *geometry.radii[kinds].flat]
+    body = np.append(np.arange(len(rows)), np.repeat(np.arange(1, len(rows)), BEADS))
+    return new_frame(
+        bodies.box.tolist(),
+        TYPES,
+        position=bodies.wrap(np.concatenate([rows[:, POSITION], beads])),
+        typeid=[TYPES.index("S"), *kinds, *bead_types],
+        orientation=rows[body, ORIENTATION],
+        body=body,
+        diameter=2 * np.array(radii),
+    )
 
 
 def bodies_in(frame: Any, geometry: Geometry, path: Path) -> Bodies:

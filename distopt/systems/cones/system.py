@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.bodies import Bodies, bare_nanoparticle, icosahedral_capsid, in_new_bath
 from distopt.systems.cones.body_forces import BodyForces
 from distopt.systems.cones.engine import Box, Forces
-from distopt.systems.cones.frames import bodies_in
+from distopt.systems.cones.frames import bodies_in, frame_of
 from distopt.systems.cones.physics import HEXAMER, PENTAMER, TIME_STEP, Geometry
-from distopt.systems.hoomd import gsd_frames, require_hoomd
+from distopt.systems.hoomd import gsd_frames, require_gpu, require_hoomd
 
 
 def _is_capsid(label: Label) -> bool:
@@ -50,7 +50,7 @@ class Cones(System):
         attached_within: float | None = None,
         equilibration: float = 50.0,
         fine_states: bool = False,
-        forces: Literal["bodies", "beads"] = "bodies",
+        forces: Literal["auto", "bodies", "beads"] = "auto",
         buffer: float = 4.0,
     ) -> None:
         """`attached_within` is by default 4.7 more than the nanoparticle's radius."""
@@ -74,8 +74,7 @@ class Cones(System):
             raise InputError(
                 "These cones end in a point before their last bead. Lower system.height."
             )
-        self.forces: type[Forces] = BodyForces if forces == "bodies" else BeadForces
-        self.buffer = buffer
+        self.forces, self.buffer = forces, buffer
         smallest = 2 * (self.geometry.keep_out + buffer + height + radius)
         if not box >= smallest:
             raise InputError(f"system.box is {box:g}, but a capsid needs at least {smallest:.3g}.")
@@ -136,6 +135,17 @@ class Cones(System):
         for frame in gsd_frames(path):
             yield bodies_in(frame, self.geometry, path).label(self.geometry)
 
+    def frame(self, replica: Replicas) -> Any:
+        return frame_of(self.bodies(replica), self.geometry)
+
+    def picture(self, replica: Replicas) -> Any:
+        return frame_of(self.bodies(replica).capsid(self.geometry), self.geometry)
+
+    def check_gpu(self) -> None:
+        if self.forces == "bodies":
+            raise InputError('system.forces = "bodies" runs only on CPUs. Leave that key out.')
+        require_gpu()
+
     def check(self, lower: Floats, upper: Floats) -> None:
         require_hoomd()
         for name, low, high in zip(self.parameters, lower, upper, strict=True):
@@ -166,6 +176,6 @@ class Cones(System):
         held: Flags | None = None,
     ) -> Box:
         bodies = self.bodies(rows)
-        return Box(
-            bodies, self.geometry, self.forces, self.buffer, dt, segment.stream, steps, skip, held
-        )
+        native = self.forces == "beads" or segment.device == "gpu"
+        forces: type[Forces] = BeadForces if native else BodyForces
+        return Box(bodies, self.geometry, forces, self.buffer, dt, segment, steps, skip, held)

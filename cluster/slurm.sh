@@ -1,0 +1,77 @@
+#!/usr/bin/env bash
+# Runs a campaign on all nodes of a Slurm job, and requeues itself shortly before the time limit.
+#
+#   export PATH="/path/to/distopt/.venv/bin:$PATH"   # the same on every node
+#   sbatch [--nodes=8 --gpus-per-node=4 ...] cluster/slurm.sh CONFIG RUN [--set KEY=VALUE ...]
+#
+#SBATCH --job-name=distopt
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=1
+#SBATCH --cpus-per-task=16
+#SBATCH --time=24:00:00
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@300
+#SBATCH --open-mode=append
+set -euo pipefail
+
+if (($# < 2)) || [[ -z ${SLURM_JOB_ID:-} ]]; then
+  echo "Usage: sbatch slurm.sh CONFIG RUN [OPTION...]" >&2
+  exit 2
+fi
+config=$1 run=$2
+shift 2
+
+# The token travels in the job's environment only, where other users cannot read it.
+RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+
+mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
+# This script runs on the first node. Set HEAD_IP if the others reach that by another address.
+ip=${HEAD_IP:-$(getent ahostsv4 "${nodes[0]}" | awk 'NR == 1 { print $1 }')}
+port=$(python -c 'import socket; s = socket.socket(); s.bind(("", 0)); print(s.getsockname()[1])')
+folder=/tmp/ray-$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}  # short, for the sake of Ray's sockets
+steps=()
+
+# Ray would take the whole machine, so it is told the job's share. Port 0 means any free one, for
+# nodes that hold other jobs too. Each node is a step of its own, and may fail alone.
+start_ray() {
+  local node=$1 memory=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_PER_TASK))}
+  shift
+  ((memory == 0)) || set -- "$@" --object-store-memory=$((memory * 200000))
+  # shellcheck disable=SC2016  # the node's own shell knows how many GPUs it has
+  srun --nodes=1 --ntasks=1 --nodelist="$node" --cpus-per-task="$SLURM_CPUS_PER_TASK" --export=ALL \
+    bash -c 'exec ray start --num-gpus="${SLURM_GPUS_ON_NODE:-0}" "$@"' ray \
+    --block --num-cpus="$SLURM_CPUS_PER_TASK" --disable-usage-stats \
+    --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "$@" &
+  steps+=($!)
+}
+
+# Only this job's own steps are ended. `ray stop` would end the user's other jobs on these nodes.
+trap 'kill "${steps[@]}" 2>/dev/null || true; wait' EXIT
+
+start_ray "${nodes[0]}" --head --node-ip-address="$ip" --port="$port" --temp-dir="$folder" \
+  --include-dashboard=false --ray-client-server-port=0
+until ray health-check --address="$ip:$port" &>/dev/null; do
+  if ((SECONDS > 300)) || ! kill -0 "${steps[0]}" 2>/dev/null; then
+    echo "Ray's head did not start on ${nodes[0]}. Its messages are above." >&2
+    exit 1
+  fi
+  sleep 2
+done
+for node in "${nodes[@]:1}"; do
+  start_ray "$node" --address="$ip:$port"
+done
+
+distopt run "$config" --out "$run" --address "$ip:$port" "$@" &
+driver=$! ending=false status=0
+trap 'ending=true; kill "$driver"' USR1
+wait "$driver" || status=$?
+if $ending; then
+  status=0
+  wait "$driver" || status=$?  # the signal cut the first wait short
+  if ((status != 0)); then
+    echo "The time limit is near. Job $SLURM_JOB_ID is requeued, and will resume."
+    scontrol requeue "$SLURM_JOB_ID"
+  fi
+fi
+exit "$status"
