@@ -8,7 +8,7 @@ from collections import deque
 from pathlib import Path
 
 from distopt.actors.aggregator import Aggregator
-from distopt.campaign.loop import Campaign
+from distopt.campaign.loop import Loop
 from distopt.campaign.planning import Planner
 from distopt.campaign.simulation import Archive, Simulator, silent
 from distopt.config import build
@@ -55,6 +55,6 @@ def campaign(config):
         store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
         archive = Archive(store, Writer(store.path, system))
         simulator = Simulator(Samplers(system), archive, silent, 0)
-        result = Campaign(planner, archive, simulator, Interpolants(), silent).run()
+        result = Loop(planner, archive, simulator, Interpolants(), silent).result()
         rounds = [(store.sampled_time(n), store.outcome(n)) for n in range(result.rounds)]
     return result, [(time, outcome) for time, outcome in rounds if outcome]

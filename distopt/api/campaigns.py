@@ -8,7 +8,7 @@ from distopt.api.sources import Overrides, Source, load_config, optimizers, simu
 from distopt.arrays import tidy_time
 from distopt.campaign.fitting import fit
 from distopt.campaign.goal import check_spelling
-from distopt.campaign.loop import Campaign
+from distopt.campaign.loop import Loop
 from distopt.campaign.planning import Planner
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, conclude, own_guesses, serve, solve
@@ -55,7 +55,7 @@ def run(
         pool = stack.enter_context(optimizers(settings, address))
         simulator = stack.enter_context(simulating(settings, system, store, progress))
         assert simulator.archive
-        result = Campaign(planner, simulator.archive, simulator, pool, progress).run()
+        result = Loop(planner, simulator.archive, simulator, pool, progress).result()
         if settings.verification.replicas:
             catalogue = store.catalogue()
             assert catalogue

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, tidy_time
 from distopt.campaign.lattice import Lattice
-from distopt.campaign.uncertainty import Bootstrap, Question, interval
+from distopt.campaign.uncertainty import Bootstrap, Question, band
 from distopt.config import build
 from distopt.config.load import read_config
 from distopt.config.schema import Config
@@ -48,14 +48,12 @@ class Fit:
     def predict(self, questions: Sequence[Question], map_resamples: Map = map) -> list[Yield]:
         """The exact model's yields, with their intervals."""
         paths = [self.path(question.problem, question.values) for question in questions]
-        intervals = self._intervals(questions, paths, map_resamples)
         predictions = []
-        for path, (low, high) in zip(paths, intervals, strict=True):
-            curve = path.yields.clip(0, 1).tolist()
+        for path, ends in zip(paths, self._bands(questions, paths, map_resamples), strict=True):
+            curve, limits = path.yields.clip(0, 1).tolist(), ends.clip(0, 1).tolist()
             times = [tidy_time(time) for time in path.times]
-            warnings = [*self.notes, *self._doubts(path)]
-            low, high = min(max(low, 0), curve[-1]), max(min(high, 1), curve[-1])
-            predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings))
+            warnings, (low, high) = [*self.notes, *self._doubts(path)], limits[-1]
+            predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, limits))
         return predictions
 
     def path(self, problem: Problem, values: Floats) -> Path:
@@ -81,10 +79,10 @@ class Fit:
     def _remembering(self) -> Model:
         return GridCache(self.model, self.domain, 0, self.config.resources.cache_mb * 1e6 / 4)
 
-    def _intervals(
+    def _bands(
         self, questions: Sequence[Question], paths: Sequence[Path], map_resamples: Map
-    ) -> list[tuple[float, float]]:
-        return [(float(path.yields[-1]),) * 2 for path in paths]
+    ) -> list[Floats]:
+        return [np.column_stack([path.yields] * 2) for path in paths]
 
     def _doubts(self, path: Path) -> list[str]:
         return []
@@ -131,9 +129,9 @@ class SampledFit(Fit):
             informed = step_forward(model, values, informed * known)
         return 1 - float(informed.sum())
 
-    def _intervals(
+    def _bands(
         self, questions: Sequence[Question], paths: Sequence[Path], map_resamples: Map
-    ) -> list[tuple[float, float]]:
+    ) -> list[Floats]:
         config = self.config
         bootstrap = Bootstrap(
             model=self.model,
@@ -147,15 +145,18 @@ class SampledFit(Fit):
             seed=config.seed,
         )
         resample = partial(bootstrap.resample, questions)
-        resamples = np.array(list(map_resamples(resample, range(config.model.resamples))))
-        intervals = []
-        for i, path in enumerate(paths):
+        resamples = zip(*map_resamples(resample, range(config.model.resamples)), strict=True)
+        # Weighting n trajectories at random shows only (n − 1)/(n + 1) of a node's variance.
+        unseen = 2 / (np.maximum(self.dataset.trajectories(), 1) + 1)
+        bands = []
+        for path, answers in zip(paths, resamples, strict=True):
             systematic = 0.0
             if path.values.ndim == 2:  # a policy's rows each have their own values
                 found = self.sensitivity(path)
-                systematic = math.hypot(found.interpolation_error, found.misfit)
-            intervals.append(interval(float(path.yields[-1]), resamples[:, i], systematic))
-        return intervals
+                noise = math.sqrt(unseen @ found.variances(self.local.visits()))
+                systematic = math.hypot(found.interpolation_error, found.misfit, noise)
+            bands.append(band(path.yields, answers, systematic))
+        return bands
 
     def _doubts(self, path: Path) -> list[str]:
         share = self.blind_share(path)

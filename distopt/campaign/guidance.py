@@ -18,6 +18,7 @@ _THIN_SHARE = 0.02
 _DISTRUST = 3.0  # how many times its real cost a run from a snapshot is reckoned at
 _RIVALS = 2
 _RIVAL_WEIGHT = 0.25
+_MOST_SUGGESTED = 5  # of the nodes that there are
 _MOST_INNER_NODES = 3  # in one round
 # A round adds at most this share of the simulation so far, since the protocol still moves.
 _GROWTH, _GROWTH_WHILE_EXPANDING = 0.7, 0.2
@@ -75,14 +76,20 @@ class Guide:
 
     def wishes(self) -> Wishes:
         """Nothing, once the protocol is clear of the edges and its yield is precise enough."""
-        nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in self._beyond_edges()]
-        nodes += [("error", point[None]) for point in self._poorly_interpolated()]
-        target = (self._sampling.precision / 1.96) ** 2
+        nodes, target = self._new_nodes(), (self._sampling.precision / 1.96) ** 2
         runs = self._guided(target, _GROWTH_WHILE_EXPANDING if nodes else _GROWTH)
         passes = (self.best.passes + self._constant.passes) * self._usable
         if passes[self._visits < self._least / 2].sum() > _THIN_SHARE * passes.sum():
             runs = np.maximum(runs, (self._least - self._visits) / self._visits_per_run)
         return self._wish(nodes, runs)
+
+    def suggestions(self) -> list[tuple[Reason, Floats]]:
+        """Where to run whole trajectories: new nodes, then those behind most of the variance."""
+        variances = self.best.variances(self._visits)
+        order = np.argsort(-variances, kind="stable")[:_MOST_SUGGESTED]
+        needed = 1 + np.searchsorted(np.cumsum(variances[order]), variances.sum() * 2 / 3)
+        nodes = self._fit.domain.nodes
+        return [*self._new_nodes(), *(("guided", nodes[[k]]) for k in order[:needed])]
 
     def sharpen(self, factor: float) -> Wishes:
         """To make the yield's standard error smaller by `factor`."""
@@ -162,6 +169,10 @@ class Guide:
             if (spread * self._usable / (visits + runs * per_run)).sum() <= 0.8 * target:
                 break
         return runs
+
+    def _new_nodes(self) -> list[tuple[Reason, Floats]]:
+        nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in self._beyond_edges()]
+        return [*nodes, *(("error", point[None]) for point in self._poorly_interpolated())]
 
     def _beyond_edges(self) -> list[Floats]:
         found = [self.best, self._constant]

@@ -46,7 +46,8 @@ class Lattice:
             _axis(p, values) for p, values in zip(config.controls.values(), listed.T, strict=True)
         ]
         ticks, initial, spacings = zip(*axes, strict=True)
-        if not first or any(parameter.initial for parameter in config.controls.values()):
+        gridded = not first or any(parameter.initial for parameter in config.controls.values())
+        if gridded and not config.imported:
             if (count := math.prod(map(len, initial))) > config.budget.nodes:
                 raise InputError(
                     f"The first grid has {count} nodes, but budget.nodes is {config.budget.nodes}. "
@@ -136,7 +137,7 @@ def _axis(parameter: Parameter, listed: Floats) -> tuple[Floats, Floats, float]:
     else:
         low, high = float(listed.min()), float(listed.max())
         default = float(np.diff(np.unique(listed)).max(initial=0))
-    spacing = float(parameter.spacing or default or (upper - lower) / 4)
+    spacing = float(parameter.spacing or default or (upper - lower) / 4 or 1)
     # Every protocol must pass through the fixed values, so the first grid reaches them.
     fixed = [parameter.start, parameter.end, *(hold.value for hold in parameter.hold)]
     needed = [low, high, *(value for value in fixed if value is not None)]

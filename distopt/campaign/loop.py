@@ -1,7 +1,9 @@
 """The campaign: sample, count, fit, optimize and plan, until nothing is left to do."""
 
 import logging
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,63 +17,129 @@ from distopt.campaign.solving import Solution, checked_problem, conclude, serve,
 from distopt.campaign.starts import Starts
 from distopt.campaign.trials import contradicts, surprises
 from distopt.campaign.verification import Verifier
-from distopt.errors import TargetError
+from distopt.control.protocol import Protocol
+from distopt.errors import InputError, TargetError
+from distopt.interpolation.domain import Domain
 from distopt.markov.labels import as_label, label_text
+from distopt.markov.model import Model
 from distopt.store.results import Result
-from distopt.store.rounds import Outcome, Plan, Trial
+from distopt.store.rounds import Node, Outcome, Plan, Trial
 from distopt.store.run import RunStore
 
 log = logging.getLogger("distopt")
 
 
-@dataclass(frozen=True)
-class Campaign:
+@dataclass
+class Round:
+    """A round that has been sampled and optimized. Its yields are the model's word alone."""
+
+    number: int
+    protocol: Protocol
+    predicted: float
+    constant: dict[str, float]
+    constant_predicted: float
+    nodes: list[Node]
+    sampled_time: float
+    model: Model = field(repr=False)
+    _bounds: Domain = field(repr=False)
+    _asked: list[Floats] = field(default_factory=list, repr=False)
+    _only: bool = field(default=False, repr=False)
+
+    def sample_at(self, *points: Mapping[str, float], only: bool = False) -> None:
+        """Has the next round run `sampling.trajectories` at each point, if the budget allows.
+
+        With `only`, it leaves out what distopt itself would sample.
+        """
+        bounds = self._bounds
+        for point in points:
+            if not isinstance(point, Mapping) or set(point) != set(bounds.names):
+                raise InputError(f"A node needs one value for each of {bounds.names}, not {point}.")
+            values = np.array([[point[name] for name in bounds.names]], float)
+            if not bounds.contains(values)[0]:
+                raise InputError(f"{bounds.describe(values[0])} lies outside the bounds.")
+            self._asked.append(bounds.project(values))
+        self._only |= only
+
+
+@dataclass
+class Loop:
     planner: Planner
     archive: Archive
     simulator: Simulator
     interpolants: Interpolants
     progress: Progress
+    #: The model of the latest round that was yielded.
+    fit: SampledFit | None = None
+    _solution: Solution | None = None
+    _result: Result | None = None
 
-    def run(self) -> Result:
-        """Goes on from the last stored plan. The result is not yet verified."""
+    def rounds(self) -> Iterator[Round]:
+        """Goes on from the last stored plan. The next is made once the caller asks for more."""
         store, writer = self.archive.store, self.archive.writer
         if not store.plans():
             writer.write(RunStore.write_plan, self.planner.first)
-        while isinstance(step := self._round(store.plans()[-1]), Plan):
-            writer.write(RunStore.write_plan, step)
-        result = with_data(step, store, len(store.plans()) - 1)
+        while not self._result:
+            plan, self.fit = store.plans()[-1], None
+            fit = self._sample(plan)
+            starts = Starts(fit.config, self.planner.system, store, plan.round, fit.state_of)
+            summary = (
+                f"Round {plan.round}: {len(fit.local.nodes)} nodes ({len(plan.nodes)} new), "
+                f"{len(fit.model.states):,} states."
+            )
+            step: Plan | Result | None
+            try:
+                solution, finished = self._optimize(plan.round, fit, summary)
+            except TargetError as error:
+                log.info("%s %s", summary, error)
+                if not (step := self.planner.explore(store, starts, fit.domain)):
+                    raise TargetError(
+                        f"{error} The budget is spent; to sample on, raise it and run the command "
+                        "again."
+                    ) from None
+            else:
+                self.fit, self._solution = fit, solution
+                yield finished
+                step = self._next(plan, fit, solution, starts, finished)
+            if isinstance(step, Plan):
+                writer.write(RunStore.write_plan, step)
+            else:
+                self._result = step
+
+    def result(self) -> Result:
+        """That of the latest round, or of all rounds if none has been asked for. Not verified."""
+        if not self.fit:
+            deque(self.rounds(), maxlen=0)
+        assert self.fit and self._solution
+        if not self._result:
+            stopped = self._conclude(self.fit, self._solution, settled=False)
+            self._result = replace(stopped, stop_reason="user")
+        result = with_data(self._result, self.archive.store, len(self.archive.store.plans()) - 1)
         return replace(result, devices=sorted(self.simulator.devices))
 
-    def _round(self, plan: Plan) -> Plan | Result:
-        planner, store = self.planner, self.archive.store
-        fit = self._sample(plan)
-        starts = Starts(fit.config, planner.system, store, plan.round, fit.state_of)
-        summary = (
-            f"Round {plan.round}: {len(fit.local.nodes)} nodes ({len(plan.nodes)} new), "
-            f"{len(fit.model.states):,} states."
-        )
-        try:
-            solution = self._optimize(plan.round, fit, summary)
-        except TargetError as error:
-            log.info("%s %s", summary, error)
-            if further := planner.explore(store, starts, fit.domain):
-                return further
-            raise TargetError(
-                f"{error} The budget is spent; to sample on, raise it and run the command again."
-            ) from None
-        if further := planner.configured(store, starts):
-            return further
-        usable = np.array([state in starts.saved for state in fit.local.states])
-        spent = store.sampled_time(plan.round) / fit.config.model.lag
-        run_lags = planner.restart_frames / planner.lag_frames
-        guide = Guide(fit, solution, planner.lattice, usable, run_lags, spent)
-        result = None
-        if not (wishes := guide.wishes()):
-            result, wishes = self._check(plan.round, fit, solution, guide, starts)
-        if wishes and (further := planner.grant(store, starts, fit.local.states, wishes)):
+    def _next(
+        self, plan: Plan, fit: SampledFit, solution: Solution, starts: Starts, finished: Round
+    ) -> Plan | Result:
+        planner, store, result = self.planner, self.archive.store, None
+        wishes = Wishes([("user", point) for point in finished._asked])
+        configured = bool(planner.configured(plan.round + 1))
+        if not (configured or finished._only):
+            usable = np.array([state in starts.saved for state in fit.local.states])
+            imported = sum(each.frames for each in store.plans() if each.imported)
+            spent = store.sampled_time(plan.round) / fit.config.model.lag
+            spent += imported / planner.lag_frames
+            run_lags = planner.restart_frames / planner.lag_frames
+            guide = Guide(fit, solution, planner.lattice, usable, run_lags, spent)
+            # Imported data bring no snapshots, so whole trajectories must come first.
+            own = Wishes(guide.suggestions()) if plan.imported else guide.wishes()
+            wishes = replace(own, nodes=wishes.nodes + own.nodes)
+            if not wishes:
+                result, wishes = self._check(plan.round, fit, solution, guide, starts)
+        wanted = configured or bool(wishes)
+        if wanted and (further := planner.grant(store, starts, fit.local.states, wishes)):
             return further
         result = result or self._conclude(fit, solution, settled=False)
-        return replace(result, stop_reason="budget" if wishes else "converged")
+        reason = "budget" if wanted else "user" if finished._only else "converged"
+        return replace(result, stop_reason=reason)
 
     def _check(
         self, number: int, fit: SampledFit, solution: Solution, guide: Guide, starts: Starts
@@ -109,8 +177,9 @@ class Campaign:
         counted = self.archive.writer.aggregate(plan.round, config.to_dict())
         return fit_samples(config, store, self.interpolants.map, counted)
 
-    def _optimize(self, number: int, fit: SampledFit, summary: str) -> Solution:
-        problem, before = checked_problem(fit), self.archive.store.outcome(number - 1)
+    def _optimize(self, number: int, fit: SampledFit, summary: str) -> tuple[Solution, Round]:
+        store, names = self.archive.store, fit.domain.names
+        problem, before = checked_problem(fit), store.outcome(number - 1)
         earlier = [before.protocol] if before else []
         solution = solve(fit.config, serve(self.interpolants, fit), problem, earlier)
         best, constant = solution.optima[0].values, solution.constant.values
@@ -118,7 +187,17 @@ class Campaign:
         outcome = Outcome(best, predicted, constant[0], steady)
         self.archive.writer.write(RunStore.write_outcome, number, outcome)
         log.info("%s Predicted yield %.3f, best constant %.3f.", summary, predicted, steady)
-        return solution
+        return solution, Round(
+            number=number,
+            protocol=Protocol(names, fit.config.model.lag, best),
+            predicted=predicted,
+            constant=dict(zip(names, constant[0].tolist(), strict=True)),
+            constant_predicted=steady,
+            nodes=store.nodes(number),
+            sampled_time=tidy_time(store.sampled_time(number)),
+            model=fit.model,
+            _bounds=fit.domain.bounds,
+        )
 
     def _conclude(self, fit: SampledFit, solution: Solution, settled: bool) -> Result:
         self.progress("Estimating errors", 0, 1)

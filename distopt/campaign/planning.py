@@ -46,7 +46,6 @@ class Planner:
     @cached_property
     def first(self) -> Plan:
         """Round 0."""
-        draft = _Draft(self, [], Starts(self.config, self.system))
         budget, sampling = self.config.budget, self.config.sampling
         frames = sum(
             (group.trajectories or sampling.trajectories) * self.length(group)
@@ -62,7 +61,8 @@ class Planner:
                     f"budget.{key} is {allowed:g}, but the config's own nodes need {needed:.10g}. "
                     "Raise it, or start with fewer nodes or trajectories."
                 )
-        if not self._configured(draft):
+        draft = _Draft(self, [], Starts(self.config, self.system))
+        if not draft.requests:
             raise InputError("Every entry of sampling.nodes has round = 1. Put some in round 0.")
         count = build.intervals(self.config)
         domain = self.lattice.cover(np.array(draft.points))
@@ -102,19 +102,20 @@ class Planner:
                 "that much, or use the finished rounds with `distopt optimize`."
             )
 
-    def configured(self, store: RunStore, starts: Starts) -> Plan | None:
-        """The next round, if the config has nodes of its own for it."""
-        draft = _Draft(self, store.plans(), starts)
-        return draft.plan() if self._configured(draft) else None
+    def configured(self, number: int) -> list[tuple[Floats, NodeGroup]]:
+        """The nodes that the config asks for in a round. Imported data take up round 0."""
+        earliest = 1 if self.config.imported else 0
+        return [
+            (at, group) for at, group in self.lattice.first if max(group.round, earliest) == number
+        ]
 
     def explore(self, store: RunStore, starts: Starts, domain: FeasibilitySet) -> Plan | None:
         """For a target that is out of reach: grows the set on all sides, or else samples on."""
-        cells = self.lattice.beyond(domain, domain.nodes)
-        plan = self.configured(store, starts) or self.grant(
-            store, starts, [], Wishes([("edge", c) for c in cells])
-        )
+        waiting = self.configured(len(store.plans()))
+        cells = [] if waiting else self.lattice.beyond(domain, domain.nodes)
+        plan = self.grant(store, starts, [], Wishes([("edge", cell) for cell in cells]))
         cost = len(domain.nodes) * self.config.sampling.trajectories * self.frames
-        if plan or cost > self._frames_left(store):
+        if plan or waiting or cost > self._frames_left(store):
             return plan
         draft = _Draft(self, store.plans(), starts)
         for node in range(len(domain.nodes)):
@@ -124,15 +125,19 @@ class Planner:
     def grant(
         self, store: RunStore, starts: Starts, states: Sequence[Label], wishes: Wishes
     ) -> Plan | None:
-        """As much of `wishes` as the budget allows, new nodes first; None if that is nothing."""
-        draft, left = _Draft(self, store.plans(), starts), self._frames_left(store)
+        """The config's own nodes, then as much of `wishes` as the budget allows, nodes first.
+
+        None if that is nothing.
+        """
+        draft = _Draft(self, store.plans(), starts)
+        left = self._frames_left(store) - draft.plan().frames
+        if left < 0 and self.config.imported:  # `first` has not checked these
+            return None
         least = np.ceil(np.zeros(0) if wishes.least is None else wishes.least - 1e-9).astype(int)
         cost = self.config.sampling.trajectories * self.frames + least.sum() * self.restart_frames
         for reason, points in wishes.nodes:
-            if (
-                len(points) * cost > left
-                or len(draft.points) + len(points) > self.config.budget.nodes
-            ):
+            nodes = len(draft.points) + sum(draft.find(point) is None for point in points)
+            if len(points) * cost > left or nodes > self.config.budget.nodes:
                 break  # later cells count on this one's corners
             left -= len(points) * cost
             for node in [draft.node(point, reason) for point in points]:
@@ -140,7 +145,7 @@ class Planner:
                 draft.restarts(node, states, least)
         if wishes.restarts is not None and wishes.fresh is not None:
             wanted = wishes.restarts.sum() * self.restart_frames + wishes.fresh.sum() * self.frames
-            share = min(1.0, left / max(float(wanted), 1))
+            share = min(1.0, max(left, 0) / max(float(wanted), 1))
             for node, count in enumerate(_whole(share * wishes.fresh)):
                 if count:
                     draft.trajectories(node, NodeGroup(at={}, trajectories=int(count)))
@@ -159,13 +164,6 @@ class Planner:
     def length(self, group: NodeGroup) -> int:
         return self._frames(group.length, "sampling.nodes.length") if group.length else self.frames
 
-    def _configured(self, draft: "_Draft") -> bool:
-        """Adds the nodes that the config asks for in this round, if there are any."""
-        for point, group in self.lattice.first:
-            if group.round == draft.round:
-                draft.trajectories(draft.node(point, "initial"), group)
-        return bool(draft.requests)
-
     def _frames(self, time: float, key: str) -> int:
         frames = whole_steps(time, self.frame_time, key, "the frame time")
         if frames < self.lag_frames:
@@ -183,7 +181,7 @@ def _whole(amounts: Floats) -> Integers:
 
 
 class _Draft:
-    """A plan in the making, which numbers its nodes and streams on from the `earlier` plans."""
+    """A plan in the making. It numbers on from the `earlier` plans, and has the config's nodes."""
 
     def __init__(self, planner: Planner, earlier: Sequence[Plan], starts: Starts) -> None:
         self.planner, self.starts, self.round = planner, starts, len(earlier)
@@ -196,12 +194,20 @@ class _Draft:
         self.requests: list[Request] = []
         self.snapshots: list[Replicas] = []
         self.index: dict[bytes, int] = {}
+        for point, group in planner.configured(self.round):
+            reason: Reason = "user" if planner.config.imported else "initial"
+            self.trajectories(self.node(point, reason), group)
 
-    def node(self, point: Floats, reason: Reason) -> int:
-        """The node's number. One that is given twice pools its data."""
+    def find(self, point: Floats) -> int | None:
         for number, known in enumerate(self.points):
             if (abs(known - point) <= 1e-9 * self.planner.lattice.bounds.scale).all():
                 return number
+        return None
+
+    def node(self, point: Floats, reason: Reason) -> int:
+        """The node's number. One that is given twice pools its data."""
+        if (number := self.find(point)) is not None:
+            return number
         self.points.append(point)
         self.nodes.append(
             Node(dict(zip(self.names, point.tolist(), strict=True)), self.round, reason)

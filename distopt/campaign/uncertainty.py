@@ -1,11 +1,11 @@
 """How wrong a predicted yield may be. docs/method.md derives the interval."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, ascend
@@ -31,6 +31,13 @@ class Question:
     problem: Problem
     values: Floats
     choose: Callable[[Model], Floats] | None = None
+
+
+class Resample(NamedTuple):
+    """A question's yields over time in a refit, and how much choosing there overrates the last."""
+
+    curve: Floats
+    optimism: float
 
 
 def optimized(
@@ -63,8 +70,8 @@ class Bootstrap:
     cache_bytes: float
     seed: int
 
-    def resample(self, questions: Sequence[Question], number: int) -> list[tuple[float, float]]:
-        """For each question: its yield in this resample, and how much choosing there overrates."""
+    def resample(self, questions: Sequence[Question], number: int) -> list[Resample]:
+        """An answer to each question."""
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
         local = self.dataset.count(self.local.lag_frames, weights / weights.mean())
         # What is pruned follows the real counts, not the weighted ones.
@@ -93,16 +100,22 @@ class Bootstrap:
                     for values in (chosen, question.values)
                 )
                 optimism = overrated - shifted
-            answers.append((_final(other, own, question.values), optimism))
+            answers.append(Resample(propagate(other, own, question.values).yields, optimism))
         return answers
 
 
-def interval(value: float, resamples: Floats, systematic: float) -> tuple[float, float]:
-    """`resamples` has a row of `Bootstrap.resample` for each; `systematic` is a standard error."""
-    yields, optimism = resamples.T
-    noise = stats.t.ppf(0.975, len(yields) - 1) * yields.std(ddof=1)
-    reach, centre = math.hypot(noise, 1.96 * systematic), value - max(0.0, float(optimism.mean()))
-    return max(0.0, centre - reach), min(1.0, max(value, centre + reach))
+def band(curve: Floats, resamples: Sequence[Resample], systematic: float) -> Floats:
+    """The interval at each time, with shape (times, 2).
+
+    `systematic` is a standard error of the last yield. It and the optimism are known only there,
+    and are taken to have grown with the yield.
+    """
+    curves, optimism = map(np.array, zip(*resamples, strict=True))
+    noise = special.stdtrit(len(curves) - 1, 0.975) * curves.std(axis=0, ddof=1)
+    grown = np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
+    reach = np.hypot(noise, 1.96 * systematic * grown)
+    centre = curve - max(0.0, float(optimism.mean())) * grown
+    return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
 
 
 def _final(model: Model, problem: Problem, values: Floats) -> float:

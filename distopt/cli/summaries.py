@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 _STOPS = {
     "converged": "converged",
     "budget": "the budget is spent; raise [budget] and run again to go on",
+    "user": "by the script's own rule",
     "iterations": "the optimizer ran out of iterations",
 }
 

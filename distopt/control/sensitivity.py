@@ -39,9 +39,12 @@ class Sensitivity:
     curvature: Floats
     misfit: float
 
+    def variances(self, visits: Floats) -> Floats:
+        """What each node adds to the yield's, if each row were estimated from its own visits."""
+        return (self.spread / (visits + 1)).sum(axis=1)
+
     def variance(self, visits: Floats) -> float:
-        """Of the yield, if each row were estimated from its own visits alone."""
-        return float((self.spread / (visits + 1)).sum())
+        return float(self.variances(visits).sum())
 
     @property
     def interpolation_error(self) -> float:

@@ -32,6 +32,21 @@ class Block:
     fresh: bool
     groups: Integers
 
+    def lengths(self) -> Integers:
+        """Each trajectory's, in frames. Imported ones are padded with unassigned frames."""
+        last = self.frames.shape[1] - 1
+        if (self.frames[:, -1] != UNASSIGNED).all():
+            return np.full(len(self.frames), last)
+        assigned = self.frames[:, ::-1] != UNASSIGNED
+        return (last - assigned.argmax(axis=1)) * assigned.any(axis=1)
+
+
+def too_long_lag(lag: float, longest: float) -> InputError:
+    return InputError(
+        f"The lag is {lag:g}, but the longest trajectory lasts only {longest:g} at constant "
+        "parameters. Choose a shorter lag, or sample for longer."
+    )
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -63,12 +78,9 @@ class Dataset:
 
     def count(self, lag_frames: int, weights: Floats | None = None) -> "LocalModels":
         """The local models at a lag. With `weights`, each group counts that many times."""
-        longest = max(block.frames.shape[1] - 1 for block in self.blocks)
-        if longest < lag_frames:
-            raise InputError(
-                f"The lag is {lag_frames * self.frame_time:g}, but the longest trajectory lasts "
-                f"only {longest * self.frame_time:g}. Choose a shorter lag, or sample for longer."
-            )
+        if not any((block.lengths() >= lag_frames).any() for block in self.blocks):
+            longest = max(int(block.lengths().max()) for block in self.blocks)
+            raise too_long_lag(lag_frames * self.frame_time, longest * self.frame_time)
         size, counts, stays = len(self.states), [], []
         first: Floats = np.zeros(size + 1)
         by_node: list[list[Block]] = [[] for _ in self.nodes]
@@ -92,7 +104,14 @@ class Dataset:
 
     def too_short(self, lag_frames: int) -> int:
         """How many trajectories hold no window of the lag."""
-        return sum(len(b.frames) for b in self.blocks if b.frames.shape[1] <= lag_frames)
+        return sum(int((block.lengths() < lag_frames).sum()) for block in self.blocks)
+
+    def trajectories(self) -> Floats:
+        """How many each node has."""
+        nodes, counts = zip(
+            *((block.node, len(block.frames)) for block in self.blocks), strict=True
+        )
+        return np.bincount(nodes, counts, len(self.nodes)).astype(float)
 
 
 @dataclass(frozen=True)
