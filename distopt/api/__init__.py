@@ -3,6 +3,7 @@
 from distopt.actors.cluster import cluster
 from distopt.api.campaigns import run, status
 from distopt.api.estimating import fit
+from distopt.api.importing import LocalModel, import_data, local_models
 from distopt.api.lags import check_lag
 from distopt.api.optimizing import feedback, optimize, simplify
 from distopt.api.sources import init, load_config, load_model
@@ -15,8 +16,9 @@ from distopt.errors import DistoptError, InputError, SimulationError, TargetErro
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
-from distopt.store.results import Result, Status, Yield
+from distopt.store.results import Imported, Result, Status, Yield
 from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
+from distopt.systems.adapter import HoomdSystem
 from distopt.systems.base import Segment, System
 
 __all__ = [
@@ -24,8 +26,11 @@ __all__ = [
     "DistoptError",
     "Estimate",
     "Feedback",
+    "HoomdSystem",
+    "Imported",
     "InputError",
     "LagCheck",
+    "LocalModel",
     "Matrices",
     "Model",
     "Protocol",
@@ -44,9 +49,11 @@ __all__ = [
     "cluster",
     "feedback",
     "fit",
+    "import_data",
     "init",
     "load_config",
     "load_model",
+    "local_models",
     "optimize",
     "predict",
     "run",

@@ -78,7 +78,11 @@ def fit(
         Protocol(names, lag, values),
         *(None, None, times, yields, errors),
         fitted=mismatch.fitted(propagate(fitted.model, problem, values)),
-        warnings=[*fitted.notes, *fitted.held_warnings(), *fitted.edge_warnings(values)],
+        warnings=[
+            *fitted.notes,
+            *fitting.held_warnings(fitted.domain),
+            *fitted.edge_warnings(values),
+        ],
     )
     if varying:
         estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")

@@ -46,14 +46,23 @@ def load_model(source: Source, overrides: Overrides = None) -> Model:
 
 
 def init(example: str, path: str | Path | None = None) -> Path:
-    """Copies a shipped, commented config to `path`, by default `<example>.toml`."""
+    """Copies a shipped, commented config to `path`, by default `<example>.toml`.
+
+    The Python file of its system, if it has one, goes beside it.
+    """
     shipped = shipped_configs()
     if example not in shipped:
         raise InputError(f"There is no example {example!r}. {suggest(example, shipped)}")
     path = Path(path or f"{example}.toml")
     if path.exists():
         raise InputError(f"{path} already exists. Remove it, or choose another name with --out.")
+    code = shipped[example].with_suffix(".py")
+    copy = path.with_name(code.name)
+    if code.exists() and copy.exists() and copy.read_bytes() != code.read_bytes():
+        raise InputError(f"{copy} already exists. Move it, or choose another folder with --out.")
     folder.make_folder(path.parent)
+    if code.exists():
+        shutil.copyfile(code, copy)
     return Path(shutil.copyfile(shipped[example], path))
 
 

@@ -28,7 +28,7 @@ from distopt.markov.labels import Label
 from distopt.markov.local import Dataset, LocalModels
 from distopt.markov.model import Model
 from distopt.store.results import Yield
-from distopt.store.run import Counted, RunStore
+from distopt.store.run import Catalogue, Counted, RunStore
 
 _NOTABLE_BLINDNESS = 0.05
 
@@ -62,15 +62,6 @@ class Fit:
     def with_settings(self, overrides: Mapping[str, Any]) -> Self:
         """The same model under a config with another goal or other optimizer settings."""
         return replace(self, config=read_config(self.config, overrides))
-
-    def held_warnings(self) -> list[str]:
-        return [
-            f"{name} is {low:g} at every node, so it is constant and was held there."
-            for name, low, high in zip(
-                self.domain.names, self.domain.lower, self.domain.upper, strict=True
-            )
-            if low == high
-        ]
 
     def edge_warnings(self, values: Floats) -> list[str]:
         """Says where the data, not the bounds, hold a protocol back."""
@@ -183,23 +174,35 @@ def fit_samples(
     config: Config, store: RunStore, map_blocks: Map = map, counted: Counted | None = None
 ) -> SampledFit:
     """From the rounds that the store has completed. `counted` saves counting them again."""
-    catalogue = store.catalogue()
-    if catalogue is None:
-        raise InputError(
-            f"{store.path.parent} has no model yet: its first round is unfinished. "
-            "Wait for it, or resume it with `distopt run`."
-        )
+    catalogue = latest_catalogue(store)
     state_of = counted.state_of if counted else store.state_of(config, catalogue)
     dataset = store.dataset(config, catalogue.round, state_of)
     local = counted.local if counted else dataset.count(store.lag_frames(config))
     domain = Lattice.of(config).cover(dataset.nodes)
     targets = catalogue.named_sets(state_of, config.goal.selectors)
     model = interpolate(local, domain, build.recipe(config), targets, map_blocks)
-    notes = _gaps(store, dataset, local, domain)
+    notes = data_gaps(store, dataset, local, domain)
     return SampledFit(config, model, domain, notes, dataset, local, state_of)
 
 
-def _gaps(store: RunStore, dataset: Dataset, local: LocalModels, domain: Domain) -> list[str]:
+def latest_catalogue(store: RunStore) -> Catalogue:
+    if not (catalogue := store.catalogue()):
+        raise InputError(
+            f"{store.path.parent} has no model yet: its first round is unfinished. "
+            "Wait for it, or resume it with `distopt run`."
+        )
+    return catalogue
+
+
+def held_warnings(domain: Domain) -> list[str]:
+    return [
+        f"{name} is {low:g} at every node, so it is constant and was held there."
+        for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
+        if low == high
+    ]
+
+
+def data_gaps(store: RunStore, dataset: Dataset, local: LocalModels, domain: Domain) -> list[str]:
     """What is missing from the data."""
     notes = []
     if short := dataset.too_short(local.lag_frames):

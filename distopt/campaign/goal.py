@@ -43,6 +43,11 @@ def unconstrained(config: Config, model: Model, domain: Domain, count: int) -> P
 
 
 def target_states(config: Config, model: Model) -> Flags:
+    if not config.goal.target:
+        some = "; ".join(repr(label_text(state)) for state in model.states[:8])
+        raise InputError(
+            f"This run has no target. Give one with --target. Its states begin {some}."
+        )
     for selector in config.goal.target:
         if not select(model.states, [selector], model.targets).any():
             cause = "matches no state of the model" if config.model.name else "was never seen"

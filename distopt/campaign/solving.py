@@ -8,7 +8,7 @@ import numpy as np
 
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Floats
-from distopt.campaign.fitting import Fit
+from distopt.campaign.fitting import Fit, held_warnings
 from distopt.campaign.goal import check_reachable, pose
 from distopt.campaign.uncertainty import optimized
 from distopt.config import build
@@ -118,7 +118,7 @@ def conclude(
         for optimum in solution.optima
     ]
     edges = fit.edge_warnings(best.values) if mention_edges else []
-    warnings = [*fit.held_warnings(), *edges, *predicted.warnings]
+    warnings = [*held_warnings(fit.domain), *edges, *predicted.warnings]
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
     point = dict(zip(names, solution.constant.values[0].tolist(), strict=True))

@@ -29,7 +29,8 @@ MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
 def bounds(config: Config) -> Domain:
     controls = config.controls
     lower, upper = np.array([p.bounds for p in controls.values()], float).T
-    scale = [p.scale or width for p, width in zip(controls.values(), upper - lower, strict=True)]
+    widths = np.where(upper > lower, upper - lower, 1)  # imported data may hold one constant
+    scale = [p.scale or width for p, width in zip(controls.values(), widths, strict=True)]
     return Domain(tuple(controls), lower, upper, np.array(scale))
 
 
@@ -118,7 +119,7 @@ def recipe(config: Config) -> Recipe:
 
 def grid_spacing(config: Config) -> float:
     box = bounds(config)
-    default = float(((box.upper - box.lower) / box.scale).min()) / 128
+    default = float(min(filter(None, (box.upper - box.lower) / box.scale), default=1)) / 128
     return default if config.model.grid is None else config.model.grid
 
 

@@ -9,10 +9,13 @@ MAX_INTERVALS = 100_000
 
 
 def check_config(config: Config) -> None:
-    if config.system is None and config.model.name is None:
+    data_only = config.system is None and config.model.name is None
+    if data_only and not config.imported:
         raise InputError("The config names nothing to work on. Add system.name or model.name.")
+    if not config.goal.target and not data_only:
+        raise InputError("goal.target is missing. Add it; `distopt init chain` writes an example.")
     for name, parameter in config.parameters.items():
-        _check_parameter(f"parameters.{name}", parameter)
+        _check_parameter(f"parameters.{name}", parameter, data_only)
     folded = ["time", *(name.strip().casefold() for name in config.parameters)]
     if len(set(folded)) < len(folded):
         raise InputError(
@@ -52,7 +55,7 @@ def check_config(config: Config) -> None:
             _check_within(f"{key}.{name}", group.at[name], parameter)
 
 
-def _check_parameter(key: str, parameter: Parameter) -> None:
+def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
     if (parameter.value is None) == (parameter.bounds is None):
         raise InputError(f"{key} needs either `bounds`, to be controlled, or a fixed `value`.")
     if parameter.bounds is None:
@@ -62,7 +65,7 @@ def _check_parameter(key: str, parameter: Parameter) -> None:
             )
         return
     _check_order(f"{key}.bounds", parameter.bounds)
-    if parameter.bounds[0] == parameter.bounds[1]:
+    if parameter.bounds[0] == parameter.bounds[1] and not data_only:
         raise InputError(
             f"{key}.bounds = {list(parameter.bounds)} leaves no room. "
             f"To fix the parameter, write value = {parameter.bounds[0]:g} instead."

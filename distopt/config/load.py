@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from distopt.config.checks import check_config
 from distopt.config.references import object_name
 from distopt.config.schema import Config
+from distopt.config.text import open_text
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError, suggest
 from distopt.markov.labels import as_label, label_text
@@ -135,29 +136,15 @@ def _read_toml(source: str | Path) -> dict[str, Any]:
         )
     path = shipped[str(source)] if is_shipped else path
     try:
-        data = tomllib.loads(read_text(path, _MAX_BYTES))
+        with open_text(path, _MAX_BYTES) as file:
+            data = tomllib.loads(file.read().rstrip("\x1a"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    if not is_shipped and isinstance(data.get("folder", "."), str):
+    # Paths start where the user is, unless a shipped config has code of its own beside it.
+    at_home = not is_shipped or path.with_suffix(".py").exists()
+    if at_home and isinstance(data.get("folder", "."), str):
         data["folder"] = str(path.parent / data.get("folder", "."))
     return data
-
-
-def read_text(path: Path, max_bytes: int) -> str:
-    """A text file as editors and spreadsheets save it, with plain newlines."""
-    try:
-        if path.stat().st_size > max_bytes:
-            raise InputError(f"{path} is over {max_bytes / 1e6:g} MB. Is it the right file?")
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def _plain(value: Any, states: bool = False) -> Any:

@@ -7,6 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 from distopt.control.guesses import FAMILIES, Family
 from distopt.interpolation.interpolant import Estimator
 
+MAX_NODES = 2000
+
 
 def _as_list(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
@@ -32,7 +34,7 @@ Count = Annotated[int, Strict(), Field(ge=0, le=10**8)]
 PositiveCount = Annotated[Count, Field(ge=1)]
 Numbers = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
 Selector = Annotated[str, BeforeValidator(_as_selector), Field(min_length=1)]
-Selectors = Annotated[list[Selector], BeforeValidator(_as_list), Field(min_length=1)]
+Selectors = Annotated[list[Selector], BeforeValidator(_as_list)]
 Weights = Annotated[dict[str, Positive], BeforeValidator(_as_weights), Field(min_length=1)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 
@@ -70,7 +72,7 @@ class Parameter(Section):
 
 
 class Goal(Section):
-    target: Selectors
+    target: Selectors = []
     duration: Positive
     start: Weights | None = None
 
@@ -124,7 +126,7 @@ class Sampling(Section):
 
 class Budget(Section):
     time: Positive | None = None
-    nodes: Annotated[PositiveCount, Field(le=2000)] = 200
+    nodes: Annotated[PositiveCount, Field(le=MAX_NODES)] = 200
     rounds: PositiveCount = 20
 
 

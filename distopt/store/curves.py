@@ -25,7 +25,7 @@ def load_curve(
             or len(min(shapes)) != 1
         ):
             raise InputError("A curve needs equally long `time` and `yield`, and may have `error`.")
-        table = Table(Path("The curve"), columns, list(range(1, len(columns["time"]) + 1)))
+        table = Table(Path("The curve"), columns, 1 + np.arange(len(columns["time"])))
     else:
         table = read_table(Path(source), ["time", "yield"], ["error"])
     times, yields, errors = (table.columns.get(name) for name in ("time", "yield", "error"))

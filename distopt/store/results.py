@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
 from distopt.store.protocols import protocol_csv
@@ -76,6 +78,38 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     devices: list[str] = field(default_factory=list)
     lost: list[Loss] = field(default_factory=list, repr=False)
+    #: Where to simulate next, for a run that has no system to do so itself.
+    suggestions: list[Node] = field(default_factory=list, repr=False)
+    #: The run whose data this was optimized on, if the result is kept elsewhere.
+    run: str | None = None
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], lag: float) -> "Result":
+        def measured(fields: dict[str, Any] | None) -> Any:
+            return fields and Yield(**{k.replace("yield", "value"): v for k, v in fields.items()})
+
+        def candidate(protocol: dict[str, list[float]], **rest: float) -> Candidate:
+            values = np.array([*protocol.values()]).T
+            return Candidate(Protocol(tuple(protocol), lag, values), **rest)
+
+        optima, constant = [candidate(**each) for each in data["optima"]], data["constant"]
+        plain = "stop_reason", "target", "source", "rounds", "sampled_time", "warnings", "devices"
+        return cls(
+            protocol=optima[0].protocol,
+            predicted=measured(data["predicted"]),
+            verified=measured(data["verified"]),
+            constant=Constant(
+                constant["parameters"],
+                measured(constant["predicted"]),
+                measured(constant["verified"]),
+            ),
+            nodes=[Node(**node) for node in data["nodes"]],
+            optima=optima,
+            lost=[Loss(**loss) for loss in data.get("lost", ())],
+            suggestions=[Node(**node) for node in data.get("suggestions", ())],
+            run=data.get("run"),
+            **{key: data[key] for key in plain if key in data},
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -96,6 +130,8 @@ class Result:
             "sampled_time": self.sampled_time,
             "devices": self.devices,
             "lost": [asdict(loss) for loss in self.lost],
+            "suggestions": [asdict(node) for node in self.suggestions],
+            "run": self.run,
             "optima": [
                 {
                     "objective": optimum.objective,
@@ -115,8 +151,25 @@ def columns(protocol: Protocol) -> dict[str, list[float]]:
 
 
 @dataclass(frozen=True)
+class Imported:
+    """What went into a run of existing trajectories."""
+
+    trajectories: int
+    frames: int
+    frame_time: float
+    lag: float
+    states: int
+    bounds: dict[str, list[float]]
+    nodes: list[Node] = field(repr=False)
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
 class Status:
-    """`state` is `running`, `finished` or `stopped`. `round` counts from 0, and is None before.
+    """`state` is `running`, `finished`, `stopped` or `imported`. `round` counts from 0.
 
     `predicted` is the latest round's best yield, which is the model's word alone.
     """

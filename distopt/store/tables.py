@@ -1,28 +1,141 @@
-"""Reads tables of numbers as spreadsheets and scripts save them, and writes them."""
+"""Reads tables as spreadsheets and scripts save them, a chunk at a time, and writes them."""
 
 import csv
 import io
-import math
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distopt.arrays import Floats
-from distopt.config.load import read_text
+from distopt.arrays import Floats, Integers
+from distopt.config.text import open_text
 from distopt.errors import InputError, suggest
+from distopt.store import dialect
+from distopt.store.dialect import clean, fold, is_comment, is_number, split
 
 MAX_BYTES = 50_000_000
-_HEADER_WITHIN = 200  # lines
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_LOOK_ALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": ""})
+_CHUNK = 1_000_000  # characters
 _CELL_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]$")  # as in #DIV/0!, which is no comment
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some rows of a table, as the cells of each column, and the line that each row came from."""
+
+    columns: list[Sequence[str]]
+    lines: Integers
+    reader: "Reader"
+
+    def texts(self, name: str) -> tuple[list[str], Integers]:
+        """A column's distinct cells, and which of them each row has."""
+        cells = self.columns[self.reader.places[name]]
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        return list(map(clean, codes)), np.fromiter(map(codes.__getitem__, cells), int, len(cells))
+
+    def numbers(self, name: str) -> Floats:
+        texts, codes = self.texts(name)
+        lines = self.lines[np.unique(codes, return_index=True)[1]].tolist()
+        read = self.reader.numerals.read
+        return np.array([read(*pair, name) for pair in zip(texts, lines, strict=True)])[codes]
+
+
+class Reader:
+    """Finds the named columns, in any order and letter case.
+
+    Titles, comments, blank rows, repeated headers and columns of remarks are skipped. `others`
+    names the columns of numbers that were not asked for, which may be misspelt ones that matter.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        max_bytes: float = MAX_BYTES,
+    ) -> None:
+        with open_text(path, max_bytes) as file:
+            head = [line.rstrip("\n") for line in islice(file, dialect.HEADER_WITHIN)]
+            self._encoding = file.encoding
+        self._start, self._delimiter, self._header = dialect.find_header(path, head, required)
+        self.path, self.numerals = path, dialect.Numerals(path, self._delimiter)
+        known = {fold(name): name for name in (*required, *optional)}
+        self.places: dict[str, int] = {}
+        for place, cell in enumerate(self._header):
+            name = known.setdefault(fold(cell), cell)
+            if cell and self.places.setdefault(name, place) != place:
+                raise self.header_fault(f"{cell!r} heads two columns. Remove one.")
+        asked = self.places.keys() & {*required, *optional}
+        self._least = 1 + max(self.places[name] for name in asked)
+        first = next(self._chunks(), None)
+        if first is None:
+            raise InputError(f"{path} has a header but no rows.")
+        self.others = [
+            name
+            for name in self.places
+            if name not in asked and any(map(is_number, first.texts(name)[0]))
+        ]
+
+    def header_fault(self, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self._start + 1}: {cause}")
+
+    def __iter__(self) -> Iterator[Chunk]:
+        yield from self._chunks()
+        self.numerals.finish()
+
+    def _chunks(self) -> Iterator[Chunk]:
+        with open(self.path, encoding=self._encoding, errors="replace") as file:
+            done = len(list(islice(file, self._start + 1)))
+            while lines := file.readlines(_CHUNK):
+                numbers = np.arange(done + 1, done + 1 + len(lines))
+                done += len(lines)
+                if not (columns := self._tidy(lines)):
+                    rows = list(map(self._row, lines, numbers.tolist()))
+                    numbers = numbers[[bool(row) for row in rows]]
+                    columns = list(zip(*filter(None, rows), strict=True))
+                if columns:
+                    yield Chunk(columns, numbers, self)
+
+    def _tidy(self, lines: list[str]) -> list[Sequence[str]] | None:
+        """The columns, quickly, unless some line needs a closer look."""
+        header, delimiter = self._header, self._delimiter
+        if delimiter == " ":
+            lines = [" ".join(line.split()) for line in lines]
+        try:
+            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return None
+        if len(rows) < len(lines) or set(map(len, rows)) != {len(header)} or not all(header[1:]):
+            return None
+        columns: list[Sequence[str]] = list(zip(*rows, strict=True))
+        firsts = {clean(cell).lstrip("\ufeff") for cell in set(columns[0])}
+        return None if firsts & {"", header[0]} or any(map(is_comment, firsts)) else columns
+
+    def _row(self, line: str, number: int) -> list[str]:
+        """A cell for each column, or none if the line is to be skipped."""
+        header = self._header
+        cells = split(line.rstrip("\n").lstrip("\ufeff"), self._delimiter)
+        if is_comment(line) and not _CELL_ERROR.match(cells[0]):
+            if fold(header[0]) == "state" and len(cells) == len(header) and line[1:2] != " ":
+                raise InputError(
+                    f"{self.path}, line {number}: this could be a comment or the state "
+                    f"{cells[0]!r}. Put a space after the #, or quotes around the state."
+                )
+            return []
+        if not any(cells) or cells == header:
+            return []
+        stray = any(cell and not any(header[p : p + 1]) for p, cell in enumerate(cells) if p)
+        if stray or len(cells) < self._least:
+            hint = " With decimal commas, separate columns by semicolons."
+            hint = hint * (self._delimiter == ",") if stray else " Complete or remove it."
+            raise InputError(
+                f"{self.path}, line {number}: this row has {len(cells)} cells, but the header "
+                f"names {sum(map(bool, header))}.{hint}"
+            )
+        return (cells + [""] * len(header))[: len(header)]
 
 
 @dataclass(frozen=True)
@@ -31,57 +144,23 @@ class Table:
 
     path: Path
     columns: dict[str, Floats]
-    lines: list[int]
+    lines: Integers
 
     def fault(self, row: int | np.integer, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
-    """The named columns, in any order and letter case.
-
-    Titles, comments, blank rows and columns of remarks are skipped. Another column of numbers is
-    an error, since it may be a misspelt one that matters.
-    """
-    lines = read_text(path, MAX_BYTES).split("\n")
-    start, delimiter, header = _find_header(path, lines, required)
-    known = {_fold(name): name for name in (*required, *optional)}
-    places: dict[str, int] = {}
-    for place, cell in enumerate(header):
-        if _fold(cell) in known and places.setdefault(known[_fold(cell)], place) != place:
-            raise InputError(f"{path}, line {start + 1}: {cell!r} heads two columns. Remove one.")
-    rows: dict[int, list[str]] = {}
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        cells = _split(line, delimiter)
-        if (
-            not any(cells)
-            or (_is_comment(line) and not _CELL_ERROR.match(cells[0]))
-            or cells == header
-        ):
-            continue
-        unnamed = [
-            cell for place, cell in enumerate(cells) if place and not any(header[place : place + 1])
-        ]
-        if any(unnamed) or len(cells) <= max(places.values()):
-            hint = " With decimal commas, separate columns by semicolons." * (delimiter == ",")
-            raise InputError(
-                f"{path}, line {number}: this row has {len(cells)} cells, but the header names "
-                f"{sum(map(bool, header))}.{hint if any(unnamed) else ' Complete or remove it.'}"
-            )
-        rows[number] = cells
-    if not rows:
-        raise InputError(f"{path} has a header but no rows.")
-    for place, name in enumerate(header):
-        cells = [cell.replace(",", ".") for row in rows.values() for cell in row[place : place + 1]]
-        if name and _fold(name) not in known and any(map(_NUMBER.fullmatch, cells)):
-            raise InputError(
-                f"{path}, line {start + 1}: the column {name!r} is not expected here. "
-                f"Remove or rename it. {suggest(name, known.values())}"
-            )
-    cells_of = {(n, name): row[place] for n, row in rows.items() for name, place in places.items()}
-    numbers = _numbers(path, cells_of, delimiter)
-    columns = {name: np.array([numbers[number, name] for number in rows]) for name in places}
-    return Table(path, columns, list(rows))
+    """A table of numbers, whole."""
+    reader, known = Reader(path, required, optional), [*required, *optional]
+    for name in reader.others:
+        raise reader.header_fault(
+            f"the column {name!r} is not expected here. Remove or rename it. {suggest(name, known)}"
+        )
+    names = [name for name in reader.places if name in known]
+    parts = [[chunk.lines, *map(chunk.numbers, names)] for chunk in reader]
+    lines, *columns = map(np.concatenate, zip(*parts, strict=True))
+    return Table(path, dict(zip(names, columns, strict=True)), lines)
 
 
 def table_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -95,89 +174,3 @@ def table_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (header, *rows))
     return text.getvalue()
-
-
-def _find_header(
-    path: Path, lines: list[str], required: Sequence[str]
-) -> tuple[int, str, list[str]]:
-    wanted = {_fold(name): name for name in required}
-    found: list[tuple[bool, int, str, list[str]]] = []
-    nearest: tuple[int, int, list[str]] = (0, 0, [])
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
-        for delimiter in _DELIMITERS:
-            # NumPy's savetxt writes the header as a comment.
-            cells = _split(
-                line.lstrip().removeprefix("#") if _is_comment(line) else line, delimiter
-            )
-            matches = len(wanted.keys() & map(_fold, cells))
-            if matches == len(wanted):
-                found.append((not _is_comment(line), number, delimiter, cells))
-                break
-            if matches > nearest[0]:
-                nearest = matches, number, cells
-        if found and any(
-            _NUMBER.fullmatch(c.replace(",", ".")) for c in _split(line, found[-1][2])[:1]
-        ):
-            break
-    if found:  # a title may mention the columns too, so take the line nearest the data
-        return max(found)[1:]
-    matches, number, cells = nearest
-    if not matches:
-        raise InputError(f"{path} has no header. Begin it with the line {','.join(required)}.")
-    missing = [name for key, name in wanted.items() if key not in map(_fold, cells)]
-    raise InputError(
-        f"{path}, line {number + 1}: the header has no column {', '.join(missing)}. "
-        f"It has {', '.join(map(repr, cells))}, and needs {', '.join(required)}."
-    )
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.translate(_LOOK_ALIKES)
-    if delimiter == " ":
-        line = " ".join(line.split())
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-    return [cell.strip() for cell in cells]
-
-
-def _fold(name: str) -> str:
-    name = unicodedata.normalize("NFKC", name).strip().lstrip("'").casefold()
-    return re.sub(r"[\s_]+", "_", name)
-
-
-def _numbers(
-    path: Path, cells: dict[tuple[int, str], str], delimiter: str
-) -> dict[tuple[int, str], float]:
-    """A file has one decimal mark. Where a mark may group thousands instead, that is an error."""
-
-    def fault(key: tuple[int, str], cause: str) -> InputError:
-        return InputError(f"{path}, line {key[0]}: {key[1]} is {cells[key]!r}, {cause}")
-
-    commas = [key for key, cell in cells.items() if "," in cell]
-    points = [key for key, cell in cells.items() if "." in cell]
-    if commas and points:
-        raise fault(
-            commas[0],
-            f"but line {points[0][0]} has {cells[points[0]]!r}. Use one decimal mark throughout, "
-            "and no thousands separators.",
-        )
-    doubtful = commas or (points if delimiter == ";" else [])
-    if doubtful and all(_GROUPED.fullmatch(cells[key]) for key in doubtful):
-        raise fault(
-            doubtful[0],
-            "where the mark could separate thousands or decimals. Remove thousands separators, "
-            "or write one more decimal.",
-        )
-    numbers = {}
-    for key, cell in cells.items():
-        text = cell.replace(",", ".").removesuffix("%").strip()
-        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
-            raise fault(key, "which is not a number. Write one, or remove the row.")
-        numbers[key] = float(text) / (100 if cell.endswith("%") else 1)
-    return numbers

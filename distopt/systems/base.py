@@ -117,6 +117,10 @@ class System(ABC):
         """Raises InputError if it cannot simulate here, or within these bounds on `parameters`."""
         return None
 
+    def diagnose(self, replica: Replicas, segment: Segment) -> str | None:
+        """For `distopt check`: a fault that shows around this replica, short of a blow-up."""
+        return None
+
     def describe(self) -> str:
         """What does the simulating, for the summary."""
         return type(self).__name__

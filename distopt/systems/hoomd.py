@@ -1,6 +1,7 @@
 """What every HOOMD-blue system needs: the import, the device, its streams and GSD frames."""
 
 import importlib.util
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ from distopt.errors import InputError, SimulationError
 from distopt.systems.base import Segment, Stream
 
 _SEEDS = 2**16
-_STEPS_PER_SEGMENT = 2**30
-_SLOTS = _SEEDS * 2**40 // _STEPS_PER_SEGMENT
+STEPS_PER_SEGMENT = 2**30
+_SLOTS = _SEEDS * 2**40 // STEPS_PER_SEGMENT
+_BLOW_UP = re.compile(r"no longer in the simulation box|NaN|out of bounds", re.IGNORECASE)
 _INSTALL = (
     "It is not on PyPI. Install it with `conda install -c conda-forge 'hoomd>=7.1'` (or mamba or "
     "micromamba), or run `make env` in a clone of distopt."
@@ -40,7 +42,7 @@ def stream_slot(stream: Stream) -> tuple[int, int]:
     soon collide. Consecutive streams take consecutive slots of that space and never overlap.
     """
     block, seed = divmod((stream.family + stream.number) % _SLOTS, _SEEDS)
-    return seed, block * _STEPS_PER_SEGMENT
+    return seed, block * STEPS_PER_SEGMENT
 
 
 def require_gpu() -> None:
@@ -55,15 +57,19 @@ def require_gpu() -> None:
         raise InputError(f"HOOMD-blue finds no GPU that it can use. {reasons}")
 
 
+def check_steps(steps: int) -> None:
+    if steps > STEPS_PER_SEGMENT:
+        raise SimulationError(
+            f"A segment of {steps} steps is too long for one random stream. Lower sampling.segment."
+        )
+
+
 def new_simulation(snapshot: Any, segment: Segment, steps: int, skip: int = 0) -> Any:
     """A simulation of `snapshot` that has the segment's stream to itself for `steps` time steps.
 
     Simulations that share a stream each `skip` the steps that the others use.
     """
-    if skip + steps > _STEPS_PER_SEGMENT:
-        raise SimulationError(
-            f"A segment of {steps} steps is too long for one random stream. Lower sampling.segment."
-        )
+    check_steps(skip + steps)
     hoomd = require_hoomd()
     seed, first_step = stream_slot(segment.stream)
     # Never `auto_select`, which takes the CPU without a word.
@@ -72,6 +78,25 @@ def new_simulation(snapshot: Any, segment: Segment, steps: int, skip: int = 0) -
     simulation.timestep = first_step + skip
     simulation.create_state_from_snapshot(snapshot)
     return simulation
+
+
+def run_steps(simulation: Any, steps: int) -> None:
+    """Tells a blow-up, which a retry would only repeat, from a crash."""
+    try:
+        simulation.run(steps)
+    except RuntimeError as error:
+        if not _BLOW_UP.search(str(error)):
+            raise
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise SimulationError(f"It blew up ({cause}). Try a shorter time step.") from None
+
+
+def named_frame(source: str) -> tuple[Any, Path] | None:
+    """The last frame of `FILE.gsd`, or frame N of `FILE.gsd:N`. None for any other text."""
+    if not (match := re.fullmatch(r"(?i)(.*\.gsd)(?::(-?\d+))?", source)):
+        return None
+    (frame,) = gsd_frames(Path(match[1]), only=int(match[2] or -1))
+    return frame, Path(match[1])
 
 
 def new_frame(box: Sequence[float], types: Sequence[str], **particles: Any) -> Any:

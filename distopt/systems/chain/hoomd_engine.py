@@ -10,7 +10,7 @@ from distopt.arrays import Floats
 from distopt.errors import SimulationError
 from distopt.systems.base import Replicas, Segment
 from distopt.systems.chain.physics import FRICTION, Physics
-from distopt.systems.hoomd import new_simulation, require_hoomd
+from distopt.systems.hoomd import new_simulation, require_hoomd, run_steps
 
 _TABLE_POINTS = 1000
 
@@ -45,7 +45,7 @@ def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[
             energy, force = physics.pair_potential(r, depths[j])
             wells.params[physics.type_pairs[j]] = {"r_min": nearest, "U": energy, "F": force}
         current = depths
-        simulation.run(steps)
+        run_steps(simulation, steps)
         snapshot = simulation.state.get_snapshot()
         parts = snapshot.particles.position[:, :2], snapshot.particles.velocity[:, :2]
         replicas = np.concatenate(parts, axis=1).reshape(replicas.shape)

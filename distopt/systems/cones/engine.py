@@ -8,7 +8,7 @@ from distopt.arrays import Flags, Floats
 from distopt.systems.base import Segment
 from distopt.systems.cones.bodies import MOMENTUM, ORIENTATION, POSITION, VELOCITY, Bodies
 from distopt.systems.cones.physics import INERTIA, TYPES, Cores, Geometry, Wells
-from distopt.systems.hoomd import new_simulation, require_hoomd
+from distopt.systems.hoomd import new_simulation, require_hoomd, run_steps
 
 
 class Forces(Protocol):
@@ -68,7 +68,7 @@ class Box:
         if depths.tolist() != self._depths:
             self._depths = depths.tolist()
             self.forces.set_wells(self._geometry.attractions(*self._depths))
-        self.simulation.run(steps)
+        run_steps(self.simulation, steps)
         snapshot = self.simulation.state.get_snapshot()
         particles = snapshot.particles
         parts = particles.position, particles.orientation, particles.velocity, particles.angmom

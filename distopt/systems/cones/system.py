@@ -1,7 +1,6 @@
 """The cones as a system."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -18,7 +17,7 @@ from distopt.systems.cones.body_forces import BodyForces
 from distopt.systems.cones.engine import Box, Forces
 from distopt.systems.cones.frames import bodies_in, frame_of
 from distopt.systems.cones.physics import HEXAMER, PENTAMER, TIME_STEP, Geometry
-from distopt.systems.hoomd import gsd_frames, require_gpu, require_hoomd
+from distopt.systems.hoomd import gsd_frames, named_frame, require_gpu, require_hoomd
 
 
 def _is_capsid(label: Label) -> bool:
@@ -124,9 +123,8 @@ class Cones(System):
         """`empty`, `t4`, `FILE.gsd` for its last frame, or `FILE.gsd:N` for frame N."""
         if source in ("empty", "t4"):
             capsid = icosahedral_capsid(self.geometry) if source == "t4" else bare_nanoparticle()
-        elif match := re.fullmatch(r"(?i)(.*\.gsd)(?::(-?\d+))?", source):
-            (frame,) = gsd_frames(Path(match[1]), only=int(match[2] or -1))
-            capsid = bodies_in(frame, self.geometry, Path(match[1])).capsid(self.geometry)
+        elif named := named_frame(source):
+            capsid = bodies_in(named[0], self.geometry, named[1]).capsid(self.geometry)
         else:
             return None
         return self._bathe(capsid, np.random.default_rng(0))[None]  # `refresh` draws another bath

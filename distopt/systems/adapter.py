@@ -1,0 +1,171 @@
+"""Makes a system of a user's own HOOMD-blue script."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Floats, whole_steps
+from distopt.errors import InputError, SimulationError
+from distopt.markov.labels import Label
+from distopt.systems.base import Replicas, Segment, Stream, System
+from distopt.systems.hoomd import (
+    STEPS_PER_SEGMENT,
+    check_steps,
+    gsd_frames,
+    named_frame,
+    new_simulation,
+    require_gpu,
+    require_hoomd,
+    run_steps,
+)
+from distopt.systems.snapshots import Layout
+
+_DRIFT_STEPS, _DRIFT_LOOKS = 20, 25
+_MOST_DRIFT = 0.2  # of the kinetic energy
+
+
+class HoomdSystem(System):
+    """A subclass sets `parameters` and writes `start`, `build`, `apply` and `state`.
+
+    Each replica is a simulation of its own, which is built anew for every segment. `build` and
+    `apply` work on a copy of the system, so they may keep HOOMD's objects in its attributes.
+    Time is HOOMD's own, steps times `dt`; under Monte Carlo it is the number of steps.
+    """
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator) -> Any:
+        """A `hoomd.Snapshot` or `gsd.hoomd.Frame` at the start of assembly."""
+
+    @abstractmethod
+    def build(self, simulation: Any) -> None:
+        """Gives a `hoomd.Simulation`, which has its state already, an integrator."""
+
+    @abstractmethod
+    def apply(self, simulation: Any, values: dict[str, float]) -> None:
+        """Sets the parameters, before the first step and whenever one changes."""
+
+    @abstractmethod
+    def state(self, frame: Any) -> Any:
+        """The label of a `gsd.hoomd.Frame`: a name, an integer, a tuple of integers, or None."""
+
+    def initial(self, count: int, rng: np.random.Generator) -> Replicas:
+        return np.array(
+            [self._layout.pack(self._built(self.start(rng), rng)) for _ in range(count)]
+        )
+
+    def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
+        runs = [self._run(row, segment, i, len(replicas)) for i, row in enumerate(replicas)]
+        return map(np.array, zip(*runs, strict=True))
+
+    def label(self, replicas: Replicas) -> Sequence[Label | None]:
+        return [self.state(self.frame(row)) for row in replicas]
+
+    def frame(self, replica: Replicas) -> Any:
+        return self._layout.frame(replica)
+
+    def load(self, source: str) -> Replicas | None:
+        if not (named := named_frame(source)):
+            return None
+        return self._layout.pack(self._built(named[0], np.random.default_rng(0)))[None]
+
+    def read(self, path: Path) -> Iterator[Label | None]:
+        return map(self.state, gsd_frames(path))
+
+    def check(self, lower: Floats, upper: Floats) -> None:
+        self.label(self.initial(1, np.random.default_rng(0)))
+
+    def check_gpu(self) -> None:
+        require_gpu()
+
+    def diagnose(self, replica: Replicas, segment: Segment) -> str | None:
+        """A thermostat hides a step that is too long, so this runs without one."""
+        coarse, fine = (self._drift(replica, segment, finer) for finer in (1, 4))
+        if coarse > max(_MOST_DRIFT, 4 * fine) or coarse == np.inf:
+            size = "without bound" if coarse == np.inf else f"by {coarse:.0%} of the kinetic energy"
+            return (
+                f"The time step is unstable: with no thermostat, the energy drifts {size} in "
+                f"{_DRIFT_STEPS * _DRIFT_LOOKS} steps. Shorten dt."
+            )
+        return None
+
+    def describe(self) -> str:
+        return f"{type(self).__name__} on HOOMD-blue"
+
+    @cached_property
+    def _layout(self) -> Layout:
+        rng = np.random.default_rng(0)
+        return Layout.of(self._built(self.start(rng), rng))
+
+    def _built(self, start: Any, rng: np.random.Generator) -> Any:
+        """With what `build` does to a new state, such as drawing velocities or adding bodies."""
+        if not hasattr(start, "particles"):
+            raise InputError(
+                f"start() gave a {type(start).__name__}, not a hoomd.Snapshot or gsd.hoomd.Frame."
+            )
+        segment = Segment(np.zeros((0, 0)), 0, Stream(int(rng.integers(2**62)), "start"))
+        simulation = new_simulation(start, segment, 0)
+        self._build(simulation)
+        return simulation.state.get_snapshot()
+
+    def _build(self, simulation: Any) -> "HoomdSystem":
+        own, step, seed = copy.copy(self), simulation.timestep, simulation.seed
+        own.build(simulation)
+        if simulation.operations.integrator is None:
+            raise InputError("build() must set simulation.operations.integrator.")
+        if simulation.seed != seed:
+            raise InputError("build() sets simulation.seed. Leave that to distopt.")
+        if simulation.timestep != step:
+            raise InputError(
+                "build() runs the simulation, but is called for every segment. Equilibrate in "
+                "start() instead."
+            )
+        return own
+
+    def _restore(self, row: Floats, segment: Segment, skip: int) -> tuple["HoomdSystem", Any]:
+        snapshot = self._layout.snapshot(row)
+        simulation = new_simulation(snapshot, segment, 0, skip)
+        own = self._build(simulation)
+        simulation.state.set_snapshot(snapshot)  # undoes what `build` does to a new state
+        return own, simulation
+
+    def _run(self, row: Floats, segment: Segment, number: int, count: int) -> Iterator[Floats]:
+        own, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
+        dt = getattr(simulation.operations.integrator, "dt", 1)
+        steps = whole_steps(segment.frame_time, dt, "sampling.frame_time", "the integrator's dt")
+        check_steps(count * steps * len(segment.schedule))
+        applied = None
+        for n, values in enumerate(segment.schedule.tolist(), 1):
+            if values != applied:
+                applied = values
+                own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
+            run_steps(simulation, steps)
+            yield self._layout.pack(simulation.state.get_snapshot(), n == len(segment.schedule))
+
+    def _drift(self, row: Floats, segment: Segment, finer: int) -> float:
+        """The range of the total energy over the mean kinetic one; 0 where there is no inertia."""
+        md, (own, simulation) = require_hoomd().md, self._restore(row, segment, 0)
+        own.apply(simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True)))
+        integrator, inertial = simulation.operations.integrator, ("Langevin", "ConstantVolume")
+        methods = getattr(integrator, "methods", ())
+        if not methods or any(type(method).__name__ not in inertial for method in methods):
+            return 0.0
+        integrator.methods = [md.methods.ConstantVolume(method.filter) for method in methods]
+        integrator.dt /= finer
+        simulation.operations.updaters.clear()
+        thermo = md.compute.ThermodynamicQuantities(require_hoomd().filter.All())
+        simulation.operations.computes.append(thermo)
+        energies = []
+        try:
+            for steps in (finer, *[_DRIFT_STEPS * finer] * _DRIFT_LOOKS):
+                run_steps(simulation, steps)
+                energies.append((thermo.kinetic_energy, thermo.potential_energy))
+        except SimulationError:
+            return np.inf
+        kinetic, potential = np.array(energies).T
+        drift = np.ptp(kinetic + potential) / max(np.median(kinetic[: len(kinetic) // 4]), 1e-300)
+        return float(drift) if np.isfinite(drift) else np.inf
