@@ -26,7 +26,7 @@ from distopt.interpolation.domain import lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.markov.local import Dataset, Sample
-from distopt.report.figures import BLUE, new_figure
+from distopt.report.drawing import BLUE, legend_below, new_figure
 from distopt.systems.base import Segment, Stream
 from distopt.systems.sampling import Job, run_job
 
@@ -174,7 +174,7 @@ def main(folder, kinds):
             }
             results = {side: [each.result() for each in seeds] for side, seeds in grids.items()}
             report(kind, [each.result() for each in campaigns], results, column)
-    axes[0, 0].legend(frameon=False)
+    legend_below(figure, axes[0, 0], 4)
     figure.savefig(folder / "sampling.png", dpi=110)
 
 

@@ -8,30 +8,33 @@ from pathlib import Path
 
 import distopt
 
-# The duration, and the depths that are held throughout; the campaign explores the others.
+# The duration, the simulated time to spend, and the range of the first nodes where it is not 0 to
+# 14. A range without width holds that depth throughout. A flat optimum needs more data.
 STRUCTURES = {
-    "parallelogram": (5, {}),
-    "chevron": (10, {"E_RR": 0}),
-    "triangle": (7.5, {}),
-    "floppy-closed": (10, {"E_RR": 0, "E_RB": 0}),
-    "floppy-open": (10, {"E_RR": 0, "E_BB": 14}),
+    "parallelogram": (5, 40_000, {}),
+    "chevron": (10, 16_000, {"E_RR": (0, 0)}),
+    "triangle": (7.5, 16_000, {}),
+    "floppy-closed": (10, 40_000, {"E_RR": (0, 0), "E_RB": (0, 0)}),
+    "floppy-open": (10, 80_000, {"E_RR": (0, 0), "E_BB": (7, 14)}),
 }
 
 
 def settings(structure):
-    duration, held = STRUCTURES[structure]
+    duration, budget, ranges = STRUCTURES[structure]
+    held = sum(low == high for low, high in ranges.values())
     changes = {
         # Sampled models predict far better than the config's semi-analytic one.
         "model": {"lag": 0.25},
         "goal": {"target": structure, "duration": duration},
-        "sampling": {"trajectories": 24 * 2 ** len(held), "length": 5, "restarts": 4, "trial": 0},
-        "budget": {"time": 16_000, "rounds": 5},
+        "sampling": {"trajectories": 24 * 2**held, "length": 5, "restarts": 4, "trial": 0},
+        "sampling.precision": 0.01,
+        "budget": {"time": budget, "rounds": 7},
         "optimizer.max_iterations": 60,
-        "verification": {"replicas": 2000, "constant_replicas": 400},
+        "verification": {"replicas": 3000, "constant_replicas": 400},
     }
     for name in ("E_RR", "E_RB", "E_BB"):
-        changes[f"parameters.{name}.initial"] = [held[name]] * 2 if name in held else [0, 14]
-        changes[f"parameters.{name}.spacing"] = (4.7, 3.5, 2)[len(held)]
+        changes[f"parameters.{name}.initial"] = ranges.get(name, (0, 14))
+        changes[f"parameters.{name}.spacing"] = (4.7, 3.5, 2)[held]
     if structure.startswith("floppy"):
         # These structures ignore the red beads' contacts, which must then be only passing ones.
         last_fifth = {"since": 0.8 * duration, "value": 0}

@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 from distopt.cli.commands import app
 from distopt.config import schema
@@ -28,4 +29,4 @@ def test_every_config_key_is_documented(section):
 
 def test_every_command_is_documented():
     listed = set(re.findall(r"^\| `([a-z-]+) ", (DOCS / "commands.md").read_text(), re.M))
-    assert listed == {c.callback.__name__.replace("_", "-") for c in app.registered_commands}
+    assert listed == set(get_command(app).commands)

@@ -1,14 +1,15 @@
 """The public API, which `distopt` re-exports. Each command of the command line is one verb."""
 
 from distopt.actors.cluster import cluster
-from distopt.api.campaigns import run, status
+from distopt.api.campaigns import Campaign, check, open_campaign, run, status
 from distopt.api.estimating import fit
 from distopt.api.importing import LocalModel, import_data, local_models
-from distopt.api.lags import check_lag
 from distopt.api.optimizing import feedback, optimize, simplify
+from distopt.api.reporting import check_lag, load_figures, write_report
 from distopt.api.sources import init, load_config, load_model
 from distopt.api.sweeps import sweep
 from distopt.api.yields import predict, states, verify
+from distopt.campaign.loop import Round
 from distopt.config.schema import Config
 from distopt.control.objective import Score
 from distopt.control.protocol import Protocol
@@ -16,16 +17,20 @@ from distopt.errors import DistoptError, InputError, SimulationError, TargetErro
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
-from distopt.store.results import Imported, Result, Status, Yield
+from distopt.report.figures import Figures
+from distopt.store.results import Check, Imported, Result, Status, Yield
 from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.systems.adapter import HoomdSystem
 from distopt.systems.base import Segment, System
 
 __all__ = [
+    "Campaign",
+    "Check",
     "Config",
     "DistoptError",
     "Estimate",
     "Feedback",
+    "Figures",
     "HoomdSystem",
     "Imported",
     "InputError",
@@ -36,6 +41,7 @@ __all__ = [
     "Protocol",
     "RateModel",
     "Result",
+    "Round",
     "Score",
     "Segment",
     "Simplified",
@@ -45,6 +51,7 @@ __all__ = [
     "System",
     "TargetError",
     "Yield",
+    "check",
     "check_lag",
     "cluster",
     "feedback",
@@ -52,8 +59,10 @@ __all__ = [
     "import_data",
     "init",
     "load_config",
+    "load_figures",
     "load_model",
     "local_models",
+    "open_campaign",
     "optimize",
     "predict",
     "run",
@@ -62,4 +71,5 @@ __all__ = [
     "status",
     "sweep",
     "verify",
+    "write_report",
 ]

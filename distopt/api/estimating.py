@@ -24,7 +24,7 @@ from distopt.control.problem import Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.errors import InputError
-from distopt.report.figures import estimate_figure
+from distopt.report.studies import estimate_figure
 from distopt.store.curves import load_curve
 from distopt.store.studies import Estimate
 

@@ -1,10 +1,11 @@
 """New protocols from a model that is already there. Only `feedback` may simulate, to verify."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from distopt.api.outputs import claim, save
+from distopt.api.outputs import add_report, claim, save
 from distopt.api.sources import (
     Overrides,
     Source,
@@ -18,7 +19,8 @@ from distopt.api.sources import (
 )
 from distopt.api.yields import make_verifier, model_values
 from distopt.campaign.closed_loop import simulate_policy
-from distopt.campaign.fitting import fit
+from distopt.campaign.fitting import SampledFit, fit
+from distopt.campaign.guidance import suggested_nodes
 from distopt.campaign.loop import with_data
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, conclude, serve, solve
@@ -30,6 +32,7 @@ from distopt.control.problem import local_map
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
 from distopt.errors import InputError
+from distopt.report.findings import Findings
 from distopt.store.protocols import load_protocol
 from distopt.store.results import Result
 from distopt.store.studies import Feedback, Policy, Simplified, Step
@@ -55,8 +58,14 @@ def optimize(
         solution = solve(config, serve(pool, fitted), problem, run_protocols(store))
         result = conclude(fitted, solution, pool.map)
     if store and (catalogue := store.catalogue()):
-        result = with_data(result, store, catalogue.round)
-    return save(result, folder, config)
+        run = store.path.parent.resolve()
+        place = os.path.relpath(run, folder.resolve()) if folder else str(run)
+        result = replace(with_data(result, store, catalogue.round), run=place)
+    if isinstance(fitted, SampledFit) and not config.system:
+        result = replace(result, suggestions=suggested_nodes(fitted, solution, result.rounds))
+    save(result, folder, config)
+    add_report(folder, Findings(result, fitted, store), progress)
+    return result
 
 
 def simplify(

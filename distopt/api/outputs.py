@@ -4,7 +4,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
+from distopt.campaign.simulation import Progress
 from distopt.config.schema import Config
+from distopt.report.findings import Findings
+from distopt.report.page import write_page
 from distopt.store import folder
 
 
@@ -35,3 +38,10 @@ def save(
         for name, draw in figures.items():
             draw().savefig(out / name, dpi=150)
     return answer
+
+
+def add_report(out: Path | None, findings: Findings, progress: Progress) -> None:
+    """After the results themselves, so that nothing that goes wrong here can lose them."""
+    if out is not None and findings.fit.config.report:
+        progress("Writing the report", 0, 1)
+        write_page(out, findings)

@@ -14,7 +14,10 @@ from distopt.actors.samplers import samplers
 from distopt.actors.shipping import own_modules_by_value
 from distopt.arrays import Floats
 from distopt.campaign.fitting import fit
+from distopt.campaign.goal import check_spelling
 from distopt.campaign.simulation import Archive, Progress, Simulator
+from distopt.campaign.solving import own_guesses
+from distopt.config import build
 from distopt.config.load import differences, read_config, shipped_configs
 from distopt.config.references import references
 from distopt.config.schema import Config
@@ -85,6 +88,15 @@ def open_source(
     config = read_config(stored, changes)
     _check_same_physics(source, stored, config)
     return config, store
+
+
+def checked_system(config: Config) -> System | None:
+    """The config's system, if it has one, once all that needs no simulation has been checked."""
+    own_guesses(config), build.terms(config)  # bad files fail now, not after a round
+    system = build.runnable_system(config) if config.system else None
+    if system:
+        check_spelling(config, system)
+    return system
 
 
 def asked_duration(config: Config, overrides: Overrides, duration: float | None) -> float | None:

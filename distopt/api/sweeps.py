@@ -28,7 +28,7 @@ from distopt.control.constant import Steady, steady_yields
 from distopt.control.problem import ModelMap
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError, suggest
-from distopt.report.figures import sweep_figure
+from distopt.report.studies import sweep_figure
 from distopt.store.studies import Sweep
 
 _KEYS = {"duration": "goal.duration", "smoothing": "optimizer.smoothing"}

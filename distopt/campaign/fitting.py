@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +31,7 @@ from distopt.store.results import Yield
 from distopt.store.run import Catalogue, Counted, RunStore
 
 _NOTABLE_BLINDNESS = 0.05
+_LARGE = 1e7  # entries times intervals
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Fit:
         return predictions
 
     def path(self, problem: Problem, values: Floats) -> Path:
-        return propagate(self._remembering(), problem, values)
+        return propagate(self.remembering(), problem, values)
 
     def with_settings(self, overrides: Mapping[str, Any]) -> Self:
         """The same model under a config with another goal or other optimizer settings."""
@@ -67,7 +68,14 @@ class Fit:
         """Says where the data, not the bounds, hold a protocol back."""
         return []
 
-    def _remembering(self) -> Model:
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether one pass through a protocol takes long enough to be sparing with them."""
+        matrices = self.model.matrices(self.domain.project(self.domain.upper[None])[0])
+        return int(matrices.indptr[-1]) * build.intervals(self.config) > _LARGE
+
+    def remembering(self) -> Model:
+        """The exact model, with a cache of its own."""
         return GridCache(self.model, self.domain, 0, self.config.resources.cache_mb * 1e6 / 4)
 
     def _bands(
@@ -109,7 +117,7 @@ class SampledFit(Fit):
         """
         settings, domain = self.config.model, self.domain
         sampled = self.local.pruned(settings.min_count, settings.min_self_count).visits() > 0
-        informed, model = path.probabilities[0], self._remembering()
+        informed, model = path.probabilities[0], self.remembering()
         for values in path.values:
             points = np.atleast_2d(values)
             if settings.estimator == "paper":

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from distopt.arrays import Flags, Floats
+from distopt.arrays import Flags, Floats, tidy_time
 from distopt.campaign.fitting import SampledFit
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.solving import Solution
 from distopt.markov.counts import UNASSIGNED
-from distopt.store.rounds import Reason
+from distopt.store.rounds import Node, Reason
 
 # Rows without their least visits call for a round only if protocols spend this share in them.
 _THIN_SHARE = 0.02
@@ -190,3 +190,14 @@ class Guide:
             return []
         nodes = self._fit.domain.nodes
         return self._lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)
+
+
+def suggested_nodes(fit: SampledFit, solution: Solution, number: int) -> list[Node]:
+    """What round `number` should simulate, for users who have to do that themselves."""
+    no_snapshots = np.zeros(len(fit.local.states), bool)
+    guide = Guide(fit, solution, Lattice.of(fit.config), no_snapshots, 1, 0)
+    return [
+        Node(dict(zip(fit.domain.names, map(tidy_time, point), strict=True)), number, reason)
+        for reason, points in guide.suggestions()
+        for point in points
+    ]

@@ -1,17 +1,17 @@
-"""The commands. Each is one call of the Python API."""
+"""The commands that make runs and look at them. Each is one call of the Python API."""
 
 import json
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import distopt
 from distopt.cli import options as o
-from distopt.cli import summaries
 from distopt.cli.output import printable, progress_bar, show
+from distopt.cli.studies import studies
 from distopt.errors import DistoptError
 
 app = Typer(
@@ -34,8 +34,30 @@ def init(
 
 
 @app.command()
+def check(
+    config: o.ConfigFile,
+    seconds: Annotated[float, Option(help="About how long each short run may take.")] = 2.0,
+    address: o.Address = None,
+    settings: o.Settings = None,
+    as_json: o.Json = False,
+) -> None:
+    """Look for mistakes, and estimate a campaign's cost."""
+    with progress_bar() as progress:
+        result = distopt.check(
+            config,
+            seconds=seconds,
+            overrides=o.overrides(settings),
+            address=address,
+            progress=progress,
+        )
+    show(result, as_json)
+    if result.problems:
+        raise Exit(2)
+
+
+@app.command()
 def run(
-    config: Annotated[str, Argument(metavar="CONFIG", help="A TOML file or a shipped config.")],
+    config: o.ConfigFile,
     out: Annotated[
         Path | None, Option(metavar="RUN", help="The run's folder; by default runs/CONFIG.")
     ] = None,
@@ -44,7 +66,9 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Sample, optimize and verify. The same command resumes."""
-    out = out or Path("runs", Path(config).stem)
+    out = out or (
+        Path(config) if Path(config, "store.zarr").is_dir() else Path("runs", Path(config).stem)
+    )
     try:
         with progress_bar() as progress:
             result = distopt.run(
@@ -55,7 +79,7 @@ def run(
             f"Interrupted. Every finished segment is stored in {out}. To resume, run:\n"
             f"  {shlex.join(['distopt', *sys.argv[1:]])}"
         ) from None
-    show(result, as_json, summaries.result, out)
+    show(result, as_json, out)
 
 
 @app.command()
@@ -63,7 +87,7 @@ def status(
     run: Annotated[Path, Argument(metavar="RUN", help="A run's folder.")], as_json: o.Json = False
 ) -> None:
     """Show how far a run has come. Works while it runs."""
-    show(distopt.status(run), as_json, summaries.status)
+    show(distopt.status(run), as_json)
 
 
 @app.command()
@@ -84,7 +108,7 @@ def predict(
             duration=duration,
             **o.goal(start, target, settings),
         )
-    show(result, as_json, lambda r: [f"Predicted yield at time {r.times[-1]:g}: {r}"])
+    show(result, as_json)
 
 
 @app.command()
@@ -110,7 +134,7 @@ def verify(
             address=address,
             progress=progress,
         )
-    show(result, as_json, lambda r: [f"Verified yield at time {r.times[-1]:g}: {r}"])
+    show(result, as_json)
 
 
 @app.command()
@@ -129,156 +153,60 @@ def states(
     print(json.dumps(labels) if as_json else printable("\n".join(lines)))
 
 
-@app.command()
-def optimize(
-    source: o.Source,
-    out: Annotated[Path, Option(metavar="DIR", help="A new folder for the results.")],
+@app.command("import")
+def import_data(
+    tables: Annotated[
+        list[Path],
+        Argument(metavar="TABLE...", help="Of frames, or of .npy and .gsd files with parameters."),
+    ],
+    out: Annotated[Path, Option(metavar="RUN", help="A new folder for the run.")],
+    lag: Annotated[float | None, Option(metavar="TIME", help="The Markov model's step.")] = None,
+    bounds: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=LOW:HIGH", help="By default the data's range. Repeatable."),
+    ] = None,
+    frame_time: Annotated[
+        float | None, Option(metavar="TIME", help="Between the frames of listed files.")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="It is no parameter. Repeatable.")
+    ] = None,
+    config: Annotated[
+        str | None, Option("--config", metavar="CONFIG", help="Gives the system and the settings.")
+    ] = None,
     start: o.Start = None,
     target: o.Target = None,
     duration: o.Duration = None,
-    address: o.Address = None,
     settings: o.Settings = None,
     as_json: o.Json = False,
 ) -> None:
-    """Optimize again, with no new simulation."""
+    """Build a run from existing trajectories."""
     with progress_bar() as progress:
-        result = distopt.optimize(
-            source,
+        progress("Importing", 0, 1)
+        result = distopt.import_data(
+            tables,
             out,
+            lag=lag,
+            bounds=o.bounds(bounds),
+            frame_time=frame_time,
+            ignore=ignore or (),
+            config=config,
             duration=duration,
-            address=address,
-            progress=progress,
             **o.goal(start, target, settings),
         )
-    show(result, as_json, summaries.result, out)
+    show(result, as_json, out)
 
 
 @app.command()
-def simplify(
-    source: o.Source,
-    protocol: o.ProtocolFile,
-    steps: Annotated[int, Option(help="How many holds and ramps the controller stores.")],
-    ramps: Annotated[bool, Option(help="Whether a step may be a ramp.")] = True,
-    out: o.Out = None,
-    start: o.Start = None,
-    target: o.Target = None,
-    duration: o.Duration = None,
-    address: o.Address = None,
+def report(
+    results: Annotated[Path, Argument(metavar="RUN", help="The folder of `run` or `optimize`.")],
     settings: o.Settings = None,
     as_json: o.Json = False,
 ) -> None:
-    """Reduce a protocol to a few holds and ramps."""
-    with progress_bar() as progress:
-        result = distopt.simplify(
-            source,
-            protocol,
-            out,
-            steps=steps,
-            ramps=ramps,
-            duration=duration,
-            address=address,
-            progress=progress,
-            **o.goal(start, target, settings),
-        )
-    show(result, as_json, summaries.simplified, out)
+    """Write report.html again."""
+    with progress_bar():
+        path = distopt.write_report(results, o.overrides(settings))
+    print(json.dumps({"report": str(path)}) if as_json else printable(f"Wrote {path}."))
 
 
-@app.command()
-def sweep(
-    source: o.Source,
-    over: Annotated[Literal["duration", "smoothing", "constant"], Argument()],
-    values: Annotated[list[float] | None, Argument(help="The durations or smoothings.")] = None,
-    points: Annotated[int, Option(help="The most points in a map of constants.")] = 441,
-    out: o.Out = None,
-    start: o.Start = None,
-    target: o.Target = None,
-    duration: o.Duration = None,
-    address: o.Address = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
-) -> None:
-    """Tabulate the yield by duration, smoothing or constant."""
-    with progress_bar() as progress:
-        result = distopt.sweep(
-            source,
-            over,
-            values or (),
-            out,
-            points=points,
-            duration=duration,
-            address=address,
-            progress=progress,
-            **o.goal(start, target, settings),
-        )
-    show(result, as_json, summaries.sweep, out)
-
-
-@app.command()
-def fit(
-    source: o.Source,
-    curve: Annotated[Path, Argument(metavar="CURVE", help="A table: time, yield[, error].")],
-    varying: Annotated[bool, Option("--varying", help="Let the protocol change in time.")] = False,
-    smoothing: Annotated[float, Option(help="The weight on a varying fit's changes.")] = 1.0,
-    out: o.Out = None,
-    start: o.Start = None,
-    target: o.Target = None,
-    address: o.Address = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
-) -> None:
-    """Find the protocol behind a measured yield curve."""
-    with progress_bar() as progress:
-        result = distopt.fit(
-            source,
-            curve,
-            out,
-            varying=varying,
-            smoothing=smoothing,
-            address=address,
-            progress=progress,
-            **o.goal(start, target, settings),
-        )
-    show(result, as_json, summaries.estimate, out)
-
-
-@app.command()
-def feedback(
-    source: o.Source,
-    method: Annotated[Literal["exact", "replan"], Option()] = "exact",
-    points: Annotated[int, Option(help="The most values that `exact` chooses from.")] = 289,
-    replicas: o.Replicas = None,
-    out: o.Out = None,
-    start: o.Start = None,
-    target: o.Target = None,
-    duration: o.Duration = None,
-    address: o.Address = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
-) -> None:
-    """Find and verify a policy that reacts to the state."""
-    with progress_bar() as progress:
-        result = distopt.feedback(
-            source,
-            out,
-            method=method,
-            points=points,
-            replicas=replicas,
-            duration=duration,
-            address=address,
-            progress=progress,
-            **o.goal(start, target, settings),
-        )
-    show(result, as_json, summaries.feedback, out)
-
-
-@app.command()
-def check_lag(
-    run: Annotated[Path, Argument(metavar="RUN", help="A run's folder.")],
-    out: o.Out = None,
-    target: o.Target = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
-) -> None:
-    """Say whether the lag is long enough, and suggest one."""
-    result = distopt.check_lag(run, out, target=target, overrides=o.overrides(settings))
-    show(result, as_json, summaries.lag_check, out)
+app.add_typer(studies)

@@ -1,5 +1,6 @@
 """The arguments and options that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from distopt.errors import InputError
 Source = Annotated[
     str, Argument(metavar="RUN-or-CONFIG", help="A run's folder, a TOML file or a shipped config.")
 ]
+ConfigFile = Annotated[str, Argument(metavar="CONFIG", help="A TOML file or a shipped config.")]
 ProtocolFile = Annotated[Path, Argument(metavar="PROTOCOL", help="A table like protocol.csv.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the results.")]
 Settings = Annotated[
@@ -41,6 +43,21 @@ def goal(
 ) -> dict[str, Any]:
     """The keyword arguments that nearly every verb takes."""
     return {"start": _weights(start), "target": target, "overrides": overrides(settings)}
+
+
+def bounds(entries: list[str] | None) -> dict[str, tuple[float, float]]:
+    """From `NAME=LOW:HIGH` entries. A comma or two dots may stand for the colon."""
+    parsed = {}
+    for entry in entries or []:
+        name, _, pair = entry.rpartition("=")
+        try:
+            low, high = map(float, re.split(r":|\.\.|,", pair.strip(" []()")))
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"--bounds {entry!r} is not of the form NAME=LOW:HIGH, as in T=0.5:2.")
+        parsed[name.strip()] = low, high
+    return parsed
 
 
 def _weights(start: list[str] | None) -> dict[Any, float] | None:

@@ -14,15 +14,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def show(
-    result: Any, as_json: bool, text: Callable[[Any], list[str]], out: Path | None = None
-) -> None:
+def show(result: Any, as_json: bool, out: Path | None = None) -> None:
+    from distopt.cli.summaries import summary
+
     if as_json:
         print(json.dumps(result.to_dict(), allow_nan=False))
     else:
         warnings = [f"Warning: {warning}" for warning in getattr(result, "warnings", [])]
         files = [f"Wrote the results to {out}."] if out else []
-        print(printable("\n".join([*warnings, *text(result), *files])))
+        print(printable("\n".join([*warnings, *summary(result), *files])))
 
 
 @contextmanager

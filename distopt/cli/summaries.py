@@ -1,36 +1,32 @@
-"""Results in plain words."""
+"""Results in plain words. Import it only once a command runs, as it brings in the numerics."""
 
-from typing import TYPE_CHECKING
+from functools import singledispatch
+from typing import Any
 
-if TYPE_CHECKING:
-    from distopt.api import Estimate, Feedback, LagCheck, Result, Simplified, Status, Sweep, Yield
-
-_STOPS = {
-    "converged": "converged",
-    "budget": "the budget is spent; raise [budget] and run again to go on",
-    "user": "by the script's own rule",
-    "iterations": "the optimizer ran out of iterations",
-}
+from distopt.store.results import STOP_REASONS, Check, Imported, Result, Status, Yield, point_text
+from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 
 
-def point(parameters: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
+@singledispatch
+def summary(answer: Any) -> list[str]:
+    raise TypeError(f"{type(answer).__name__} has no summary")
 
 
-def yields(predicted: "Yield", verified: "Yield | None") -> list[str]:
+def yields(predicted: Yield, verified: Yield | None) -> list[str]:
     return [f"  verified   {verified or 'not simulated'}", f"  predicted  {predicted}"]
 
 
-def result(result: "Result") -> list[str]:
+@summary.register
+def _(result: Result) -> list[str]:
     lines = [
         f"Yield of {' or '.join(result.target)} at time {result.protocol.duration:g}, "
         f"for {result.source}",
         "Optimized protocol",
         *yields(result.predicted, result.verified),
-        f"Best constant, {point(result.constant.parameters)}",
+        f"Best constant, {point_text(result.constant.parameters)}",
         *yields(result.constant.predicted, result.constant.verified),
     ]
-    if result.nodes:
+    if result.sampled_time:
         growths = len({node.round for node in result.nodes if node.reason == "edge"})
         lines.append(
             f"Sampled {len(result.nodes)} nodes for a time of {result.sampled_time:,.6g}. "
@@ -46,12 +42,19 @@ def result(result: "Result") -> list[str]:
                 else "No trajectory was lost."
             )
         )
-    return [*lines, f"Stopped: {_STOPS[result.stop_reason]}."]
+    if result.suggestions:
+        lines.append("Worth simulating next, best first:")
+        lines += [f"  {point_text(node.parameters)} ({node.advice})" for node in result.suggestions]
+    return [*lines, f"Stopped: {STOP_REASONS[result.stop_reason]}."]
 
 
-def status(status: "Status") -> list[str]:
+@summary.register
+def _(status: Status) -> list[str]:
     budget = f"{status.budget_time:,.10g}" if status.budget_time else "no limit"
-    states = {"stopped": "stopped early; the same `distopt run` command resumes"}
+    states = {
+        "stopped": "stopped early; the same `distopt run` command resumes",
+        "imported": "imported; `distopt optimize` uses it, and `distopt run` samples on",
+    }
     rows = {
         "State": states.get(status.state, status.state),
         "Round": status.round,
@@ -60,7 +63,7 @@ def status(status: "Status") -> list[str]:
         f"(budget: {budget})",
         "Predicted yield": status.predicted and f"{status.predicted:.3f}",
         "Verified yield": status.verified and f"{status.verified:.3f}",
-        "Stopped": status.stop_reason and _STOPS[status.stop_reason],
+        "Stopped": status.stop_reason and STOP_REASONS[status.stop_reason],
     }
     return [f"{name:<16} {value}" for name, value in rows.items() if value is not None]
 
@@ -74,17 +77,19 @@ def table(rows: list[dict[str, float]]) -> list[str]:
     return ["  ".join(map(str.rjust, line, widths)) for line in lines]
 
 
-def sweep(sweep: "Sweep") -> list[str]:
+@summary.register
+def _(sweep: Sweep) -> list[str]:
     if sweep.over != "constant":
         return table(sweep.rows)
     best = sorted(sweep.rows, key=lambda row: -row["predicted"])[:10]
     return [f"The best of {len(sweep.rows)} constant protocols:", *table(best)]
 
 
-def simplified(simplified: "Simplified") -> list[str]:
+@summary.register
+def _(simplified: Simplified) -> list[str]:
     lines = [
-        f"{step.start:g} to {step.end:g}: {step.kind} {point(step.first)}"
-        + f" to {point(step.last)}" * (step.kind == "ramp")
+        f"{step.start:g} to {step.end:g}: {step.kind} {point_text(step.first)}"
+        + f" to {point_text(step.last)}" * (step.kind == "ramp")
         for step in simplified.steps
     ]
     change = "costs" if simplified.cost >= 0 else "gains"
@@ -95,7 +100,8 @@ def simplified(simplified: "Simplified") -> list[str]:
     ]
 
 
-def estimate(estimate: "Estimate") -> list[str]:
+@summary.register
+def _(estimate: Estimate) -> list[str]:
     errors = estimate.standard_errors or {}
     lines = [f"{n} = {v:.5g} ± {errors[n]:.2g}" for n, v in (estimate.parameters or {}).items()]
     count, stride = len(estimate.times), -(-len(estimate.times) // 20)
@@ -109,7 +115,8 @@ def estimate(estimate: "Estimate") -> list[str]:
     ]
 
 
-def feedback(feedback: "Feedback") -> list[str]:
+@summary.register
+def _(feedback: Feedback) -> list[str]:
     return [
         "With feedback",
         *yields(feedback.predicted, feedback.verified),
@@ -118,16 +125,44 @@ def feedback(feedback: "Feedback") -> list[str]:
     ]
 
 
-def lag_check(check: "LagCheck") -> list[str]:
-    verdicts = {
-        "good": "is long enough: its models reproduce the sampled curves within their noise",
-        "too short": "is too short: its models miss the sampled curves",
-        "inconclusive": "cannot be judged: there are too few trajectories to show an error",
-    }
-    if check.suggested:
-        advice = f"Suggested lag: {check.suggested:g}."
-    elif check.verdict == "too short":
-        advice = "No lag that was tried passes. Use finer states, or sample longer trajectories."
-    else:
-        advice = "Sample more trajectories."
-    return [*table(check.rows), f"The lag {check.lag:g} {verdicts[check.verdict]}.", advice]
+@summary.register
+def _(check: LagCheck) -> list[str]:
+    return [*table(check.rows), check.advice]
+
+
+@summary.register
+def _(found: Yield) -> list[str]:
+    kind = "Verified" if found.replicas else "Predicted"
+    return [f"{kind} yield at time {found.times[-1]:g}: {found}"]
+
+
+@summary.register
+def _(data: Imported) -> list[str]:
+    bounds = (f"{name} from {low:g} to {high:g}" for name, (low, high) in data.bounds.items())
+    return [
+        f"Imported {data.trajectories:,} trajectories with {data.frames:,} frames, at "
+        f"{len(data.nodes):,} nodes and in {data.states:,} states.",
+        f"The lag is {data.lag:g}, and frames are {data.frame_time:g} apart.",
+        f"Bounds: {', '.join(bounds)}.",
+    ]
+
+
+@summary.register
+def _(check: Check) -> list[str]:
+    lines = [f"Problem: {problem}" for problem in check.problems]
+    lines = lines or [f"No problem was found in {check.source}."]
+    if not check.costs:
+        return lines
+    rows = [(c.stage, c.simulated_time, c.core_hours, c.disk_mb) for c in check.costs]
+    rows.append(("Total", sum(row[1] for row in rows), check.core_hours, check.disk_mb))
+    return [
+        *lines,
+        f"Runs of length {check.probed_time:g} on a {str(check.device).upper()} saw "
+        f"{check.states:,} states, and give this estimate:",
+        f"{'':<22} {'simulated time':>14} {'core-hours':>11} {'disk (MB)':>10}",
+        *(f"{s:<22} {t:>14,.10g} {_rough(h):>11} {_rough(d):>10}" for s, t, h, d in rows),
+    ]
+
+
+def _rough(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.10g}"

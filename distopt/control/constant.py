@@ -31,10 +31,15 @@ class Steady:
     unique: bool
 
 
+def constant_yields(model: Model, points: Floats, problem: Problem) -> list[float]:
+    protocols = (np.tile(point, (problem.intervals, 1)) for point in points)
+    return [float(propagate(model, problem, values).yields[-1]) for values in protocols]
+
+
 def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
-    final = propagate(model.exact, problem, np.tile(point, (problem.intervals, 1))).yields[-1]
+    (final,) = constant_yields(model.exact, point[None], problem)
     limit, unique = long_time_limit(model.exact.matrices(point).to_scipy()[0], problem.start)
-    return Steady(float(final), float(limit @ problem.target), unique)
+    return Steady(final, float(limit @ problem.target), unique)
 
 
 def best_constants(

@@ -1,145 +1,122 @@
-"""Matplotlib figures of sweeps, fits and lags. They need no display and touch no global state."""
+"""The figures of a result."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
-from distopt.control.protocol import Protocol
-from distopt.interpolation.domain import Domain
-from distopt.store.studies import Estimate, LagCheck, Sweep
-
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
-
-
-def new_figure(
-    rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Any, Any]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
-
-
-def plain(text: str) -> str:
-    """A user's text, safe from being read as mathematics."""
-    return text.replace("$", r"\$")
+from distopt.markov.labels import label_text
+from distopt.report.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALETTE,
+    WIDTH,
+    draw_protocol,
+    legend_below,
+    new_figure,
+    new_panels,
+    plain,
+)
+from distopt.report.findings import Findings
+from distopt.report.particles import draw_frames
+from distopt.report.space import space_figure
+from distopt.report.studies import lag_figure
 
 
-def draw_protocol(axes: Any, protocol: Protocol) -> None:
-    """One parameter on each of `axes`, since their units may differ."""
-    edges = np.append(protocol.times, protocol.duration)
-    for ax, name, values in zip(axes, protocol.names, protocol.values.T, strict=True):
-        ax.stairs(values, edges, baseline=None, color=BLUE, linewidth=2)
-        ax.set_ylabel(plain(name))
-    axes[-1].set_xlabel("time")
+class Figures:
+    """Each method returns a new Matplotlib figure, or raises InputError if there can be none."""
 
+    def __init__(self, findings: Findings) -> None:
+        self._findings, self._result = findings, findings.result
 
-def estimate_figure(estimate: Estimate) -> Any:
-    """The measured and the fitted curve, the residuals, and the protocol if it varies."""
-    extra = 0 if estimate.parameters else len(estimate.protocol.names)
-    ratios = [2.5, *[1] * (1 + extra)]
-    figure, axes = new_figure(
-        2 + extra, 1, (6.5, 1.3 * sum(ratios)), sharex=True, height_ratios=ratios
-    )
-    curve, residuals, *rest = axes[:, 0]
-    style = {"fmt": "o", "markersize": 3, "color": GREY, "elinewidth": 0.8}
-    curve.errorbar(estimate.times, estimate.measured, estimate.errors, label="measured", **style)
-    curve.plot(estimate.times, estimate.fitted, color=BLUE, linewidth=2, label="fitted", zorder=3)
-    curve.set_ylabel("yield")
-    curve.legend(frameon=False)
-    residuals.axhline(0, color=BLUE)
-    residuals.errorbar(estimate.times, estimate.residuals, estimate.errors, **style)
-    residuals.set_ylabel("residual")
-    if extra:
-        draw_protocol(rest, estimate.protocol)
-    else:
-        residuals.set_xlabel("time")
-    return figure
-
-
-def lag_figure(check: LagCheck) -> Any:
-    """The sampled populations, pooled over the nodes, and the local models' at each lag."""
-    from matplotlib import colormaps
-
-    figure, axes = new_figure(1, len(check.names), (3.2 * len(check.names) + 1.5, 3.2), sharex=True)
-    colours, finest = colormaps["plasma"](np.linspace(0, 0.85, len(check.curves))), check.curves[0]
-    for j, (ax, name) in enumerate(zip(axes[0], check.names, strict=True)):
-        times = np.arange(finest.sampled.shape[1]) * check.rows[0]["lag"]
-        ax.plot(
-            times,
-            finest.pooled(finest.sampled)[:, j],
-            color="#bbbbbb",
-            linewidth=5,
-            label="sampled",
-        )
-        for curves, row, colour in zip(check.curves, check.rows, colours, strict=True):
-            predicted = curves.pooled(curves.predicted)[:, j]
-            ax.plot(
-                np.arange(len(predicted)) * row["lag"],
-                predicted,
-                color=colour,
-                label=f"lag {row['lag']:g}",
-            )
-        ax.set(title=plain(name), xlabel="time")
-    axes[0, 0].set_ylabel("population")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
-    )
-    return figure
-
-
-def sweep_figure(sweep: Sweep, domain: Domain) -> Any:
-    table = {key: np.array([row[key] for row in sweep.rows]) for key in sweep.rows[0]}
-    if sweep.over == "constant":
-        return _map_figure(table, domain)
-    figure, axes = new_figure(1, 1, (6.5, 4))
-    ax, swept = axes[0, 0], table[sweep.over]
-    ax.fill_between(swept, table["low"], table["high"], color=BLUE, alpha=0.15, linewidth=0)
-    ax.plot(swept, table["predicted"], "o-", color=BLUE, label="optimized")
-    ax.plot(swept, table["constant"], "s-", color=ORANGE, label="best constant")
-    label = "equilibrium at that constant" + ("" if table["unique"].all() else " (not unique)")
-    ax.plot(swept, table["equilibrium"], "--", color=GREY, label=label)
-    if sweep.over == "smoothing" and swept.max() > 0:
-        ax.set_xscale(
-            **({"value": "log"} if swept.min() else {"value": "symlog", "linthresh": swept[1]})
-        )
-    ax.set(xlabel=sweep.over, ylabel="predicted yield", ylim=(0, None))
-    ax.legend(frameon=False)
-    return figure
-
-
-def _map_figure(table: dict[str, Any], domain: Domain) -> Any:
-    """One row for each pair of parameters, with the best yield over any others."""
-    varying = [
-        name
-        for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
-        if high > low
-    ]
-    titles = {"predicted": "predicted yield", "equilibrium": "equilibrium yield"}
-    if len(varying) < 2:
-        figure, axes = new_figure(1, 1, (6.5, 4))
-        name = (varying or domain.names)[0]
-        for (key, title), color in zip(titles.items(), (BLUE, GREY), strict=True):
-            axes[0, 0].plot(table[name], table[key], color=color, label=title)
-        axes[0, 0].set(xlabel=plain(name), ylabel="yield of a constant protocol")
-        axes[0, 0].legend(frameon=False)
+    def protocol(self) -> Any:
+        """Each parameter over time, beside the best constant."""
+        protocol = self._result.protocol
+        count = len(protocol.names)
+        figure, axes = new_figure(count, 1, (WIDTH, 1.5 + 1.3 * count), sharex=True)
+        draw_protocol(axes[:, 0], protocol)
+        for ax, value in zip(axes[:, 0], self._findings.constant, strict=True):
+            ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
+            ax.set_xlim(0, protocol.duration)
+        legend_below(figure, axes[0, 0], 2)
         return figure
-    pairs = list(itertools.combinations(varying, 2))
-    figure, axes = new_figure(len(pairs), 2, (9, 3.6 * len(pairs)))
-    for row, pair in zip(axes, pairs, strict=True):
-        for ax, (key, title) in zip(row, titles.items(), strict=True):
-            image = draw_map(ax, table, pair, key)
-            figure.colorbar(
-                image, ax=ax, label=title + ", best over the others" * (len(varying) > 2)
-            )
-    return figure
 
+    def yields(self) -> Any:
+        """The simulated and the predicted yield over time, with their 95% bands."""
+        figure, (ax,) = new_panels(1, 1, 3.2, 0.6)
+        both: dict[str, Any] = {"optimized": self._result, "constant": self._result.constant}
+        for (name, each), colour in zip(both.items(), (BLUE, ORANGE), strict=True):
+            for kind, found, line, shade in (
+                ("simulated", each.verified, "-", 0.28),
+                ("predicted", each.predicted, "--", 0.1),
+            ):
+                if found:
+                    ax.plot(found.times, found.curve, line, color=colour, label=f"{name}, {kind}")
+                if found and found.band:
+                    ends = np.transpose(found.band)
+                    ax.fill_between(found.times, *ends, color=colour, alpha=shade, linewidth=0)
+        ax.set(xlabel="time", ylabel=f"yield of {plain(' or '.join(self._result.target))}")
+        ax.set(xlim=(0, self._result.protocol.duration), ylim=(0, None))
+        legend_below(figure, ax, 2)
+        return figure
 
-def draw_map(ax: Any, table: dict[str, Any], pair: tuple[str, str], key: str) -> Any:
-    """Colours the cells of a regular grid by `table[key]`, and leaves those without data blank."""
-    ticks, cells = zip(*(np.unique(table[name], return_inverse=True) for name in pair), strict=True)
-    colours = np.full((len(ticks[1]), len(ticks[0])), np.nan)
-    np.fmax.at(colours, (cells[1], cells[0]), table[key])
-    ax.set(xlabel=plain(pair[0]), ylabel=plain(pair[1]))
-    return ax.pcolormesh(*ticks, colours, shading="nearest", vmin=0, cmap="viridis")
+    def parameter_space(self) -> Any:
+        """The feasibility set, its nodes by round, the constant yields and the protocol's path."""
+        return space_figure(self._findings)
+
+    def populations(self) -> Any:
+        """The main states' predicted populations, and the net flow from each into the target."""
+        path, states = self._findings.path, self._findings.main_states
+        figure, axes = new_figure(2, 1, (WIDTH, 5.6), sharex=True, height_ratios=(3, 2))
+        (upper, lower), lag = axes[:, 0], self._result.protocol.interval
+        upper.plot(path.times, path.yields, color="black", linewidth=2.5, label="target")
+        for state, colour in zip(states, PALETTE, strict=False):
+            upper.plot(path.times, state.population, color=colour, label=plain(state.name, 20))
+            lower.stairs(state.inflow / lag, path.times, baseline=None, color=colour, linewidth=1.5)
+        rest = 1 - path.yields - sum(state.population for state in states)
+        if rest.max() > 1e-3:
+            inflow = self._findings.inflows.sum(axis=1) - sum(state.inflow for state in states)
+            upper.plot(path.times, rest, ":", color=GREY, label="all others")
+            lower.stairs(inflow / lag, path.times, baseline=None, color=GREY, linestyle=":")
+        upper.set(ylabel="population", ylim=(0, None), xlim=(0, path.times[-1]))
+        lower.set(xlabel="time", ylabel="net flow into the target\nper unit of time")
+        longest = max((len(state.name) for state in states), default=0)
+        legend_below(figure, upper, 2 if longest > 12 else 3)
+        return figure
+
+    def states(self) -> Any:
+        """A saved snapshot of the target and of each main state."""
+        frames, path = self._findings.pictures, self._findings.path
+        figure, axes = new_panels(len(frames), 3, 2.0)
+        draw_frames(axes, list(frames.values()))
+        for ax, i in zip(axes, frames, strict=True):
+            name = plain(label_text(path.states[i]), 18)
+            ax.set_title("target\n" * bool(path.target[i]) + name, size="small")
+        return figure
+
+    def lags(self) -> Any:
+        """The sampled populations, pooled over the nodes, and the local models' at each lag."""
+        return lag_figure(self._findings.lag_check)
+
+    def rounds(self) -> Any:
+        """Each round's predicted yield and its cost."""
+        rounds, verified = self._findings.rounds, self._result.verified
+        solved = {each.number: each.outcome for each in rounds if each.outcome}
+        figure, axes = new_figure(1 + bool(solved), 1, (WIDTH, 4.6 if solved else 2.4), sharex=True)
+        upper, lower = axes[0, 0], axes[-1, 0]
+        lower.bar([each.number for each in rounds], [each.time for each in rounds], 0.6, color=GREY)
+        lower.set(xlabel="round", ylabel="simulated time", xlim=(-0.6, len(rounds) - 0.4))
+        lower.locator_params("x", integer=True, min_n_ticks=1)
+        if not solved:
+            return figure
+        best, steady = np.transpose([(o.predicted, o.constant_predicted) for o in solved.values()])
+        upper.plot(list(solved), best, "o--", color=BLUE, label="optimized, predicted")
+        upper.plot(list(solved), steady, "s--", color=ORANGE, label="constant, predicted")
+        if verified:
+            style = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
+            upper.axhspan(verified.low, verified.high, label="final protocol, verified", **style)
+        if trials := {each.number: each.trial.observed for each in rounds if each.trial}:
+            upper.plot(list(trials), list(trials.values()), "x", color="black", label="trial run")
+        upper.set(ylabel="yield", ylim=(0, 1.1 * upper.get_ylim()[1]))
+        legend_below(figure, upper, 2)
+        return figure

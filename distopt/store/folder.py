@@ -22,7 +22,8 @@ from distopt.store.run import RunStore
 
 log = logging.getLogger("distopt")
 
-STORE, CONFIG, LOG, RESULT = "store.zarr", "config.toml", "run.log", "result.json"
+STORE, CONFIG, LOG = "store.zarr", "config.toml", "run.log"
+RESULT, REPORT = "result.json", "report.html"
 _DRAFT = STORE + ".new"
 # These leave all stored data and decisions valid.
 _RESUMABLE = ("budget.", "resources.", "verification.", "folder", "report")
@@ -85,6 +86,7 @@ def write_config(folder: Path, config: Config) -> None:
 
 def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) -> None:
     """result.json comes last, so the tables are there whenever it is."""
+    (folder / REPORT).unlink(missing_ok=True)  # it tells of an earlier answer
     for name, text in tables.items():
         write_text(folder / name, text)
     write_text(folder / RESULT, json.dumps(summary, indent=1, allow_nan=False) + "\n")

@@ -4,6 +4,7 @@ Zarr has no transactions, and reads a missing chunk as zeros. So a record is a g
 are written and synced first. It exists once its attributes hold `commit`, their checksums.
 """
 
+import json
 import os
 import shutil
 import zlib
@@ -94,9 +95,9 @@ class Records:
             raise self._damaged(name, f"{key} does not match its checksum")
         return array
 
-    def holds(self, name: str, arrays: Mapping[str, Any]) -> bool:
-        found = self.attributes(name)
-        return found is not None and found["commit"] == {k: _checksum(a) for k, a in arrays.items()}
+    def holds(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bool:
+        commit = {key: _checksum(array) for key, array in arrays.items()}
+        return self.attributes(name) == json.loads(json.dumps({**attributes, "commit": commit}))
 
     def is_whole(self, name: str) -> bool:
         """Whether the record is committed. Reads all of it, and raises if it is damaged."""

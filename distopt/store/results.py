@@ -10,6 +10,17 @@ from distopt.control.protocol import Protocol
 from distopt.store.protocols import protocol_csv
 from distopt.store.rounds import Loss, Node
 
+STOP_REASONS = {
+    "converged": "converged",
+    "budget": "the budget is spent; raise [budget] and run again to go on",
+    "user": "by the script's own rule",
+    "iterations": "the optimizer ran out of iterations",
+}
+
+
+def point_text(parameters: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
+
 
 @dataclass(frozen=True)
 class Yield:
@@ -80,7 +91,7 @@ class Result:
     lost: list[Loss] = field(default_factory=list, repr=False)
     #: Where to simulate next, for a run that has no system to do so itself.
     suggestions: list[Node] = field(default_factory=list, repr=False)
-    #: The run whose data this was optimized on, if the result is kept elsewhere.
+    #: The run whose data this was optimized on. A relative path starts at the result's own folder.
     run: str | None = None
 
     @classmethod
@@ -165,6 +176,43 @@ class Imported:
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one stage of a campaign. On a GPU, the hours are those of one sampler."""
+
+    stage: str
+    simulated_time: float
+    core_hours: float
+    disk_mb: float
+
+
+@dataclass(frozen=True)
+class Check:
+    """What short simulations, each `probed_time` long, showed of a config.
+
+    `problems` would spoil a campaign. The `costs` are empty if nothing could be timed.
+    """
+
+    source: str
+    problems: list[str]
+    warnings: list[str]
+    device: str | None = None
+    probed_time: float = 0.0
+    states: int = 0
+    costs: list[Cost] = field(default_factory=list)
+
+    @property
+    def core_hours(self) -> float:
+        return sum(cost.core_hours for cost in self.costs)
+
+    @property
+    def disk_mb(self) -> float:
+        return sum(cost.disk_mb for cost in self.costs)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "core_hours": self.core_hours, "disk_mb": self.disk_mb}
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,14 @@ class Node:
     round: int
     reason: Reason
 
+    @property
+    def advice(self) -> str:
+        """Why a suggested node is worth simulating."""
+        return {
+            "edge": "new: the protocol presses on the edge here",
+            "error": "new: the interpolation is poor here",
+        }.get(self.reason, "more runs: its noise matters most")
+
 
 @dataclass(frozen=True)
 class Request:

@@ -194,7 +194,7 @@ class RunStore(BatchStore):
             },
         }
         name = f"{catalogue.round:04d}"
-        if not self._records.holds(f"models/{name}", arrays):
+        if not self._records.holds(f"models/{name}", attributes, arrays):
             self._records.write(f"models/{name}", attributes, arrays)
         for other in set(self._records.children("models")) - {name}:
             self._records.remove(f"models/{other}")

@@ -200,6 +200,22 @@ class LagCheck:
     curves: list[Curves] = field(repr=False)
 
     @property
+    def advice(self) -> str:
+        """The verdict in words, and what to do about it."""
+        verdict = {
+            "good": "is long enough: its models reproduce the sampled curves within their noise",
+            "too short": "is too short: its models miss the sampled curves",
+            "inconclusive": "cannot be judged: there are too few trajectories to show an error",
+        }[self.verdict]
+        if self.suggested:
+            advice = f"Suggested lag: {self.suggested:g}."
+        elif self.verdict == "too short":
+            advice = "No lag that was tried passes. Use finer states, or longer trajectories."
+        else:
+            advice = "Sample more trajectories."
+        return f"The lag {self.lag:g} {verdict}. {advice}"
+
+    @property
     def rows(self) -> list[dict[str, float]]:
         """Each lag with its largest gap beyond the noise, and the least that could be seen."""
         return [

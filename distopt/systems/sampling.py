@@ -71,6 +71,11 @@ def labels_of(system: System, replicas: Replicas) -> list[Label | None]:
     return [None if label is None else as_label(label) for label in labels]
 
 
+def most_saved(wanted: int, replicas: Replicas) -> int:
+    """How many snapshots like these one job saves at most."""
+    return min(wanted, max(1, int(_MAX_SAVED_BYTES // replicas[:1].nbytes)))
+
+
 def run_job(system: System, job: Job) -> Stretch:
     began, segment = time.perf_counter(), job.segment
     if job.replicas is None:
@@ -79,7 +84,7 @@ def run_job(system: System, job: Job) -> Stretch:
         replicas = np.array(job.replicas)  # Ray hands over read-only arrays
         replicas = system.refresh(replicas, segment) if job.refresh else replicas
     labels = [_label(system, replicas, job.count)]
-    most = min(job.snapshots, max(1, int(_MAX_SAVED_BYTES // np.asarray(replicas)[:1].nbytes)))
+    most = most_saved(job.snapshots, replicas)
     movie = [replicas[: job.record].copy()]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere

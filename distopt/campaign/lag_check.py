@@ -1,20 +1,14 @@
 """Whether a run's lag is long enough."""
 
-from functools import partial
-from pathlib import Path
-
 import numpy as np
 
-from distopt.api.outputs import claim, save
-from distopt.api.sources import Overrides, Source, Target, open_source
 from distopt.arrays import tidy_time
-from distopt.campaign.fitting import SampledFit, fit
+from distopt.campaign.fitting import Fit, SampledFit
 from distopt.campaign.goal import target_states
 from distopt.config import build
 from distopt.errors import InputError
 from distopt.markov.labels import label_text
 from distopt.markov.lags import compare, longest_runs
-from distopt.report.figures import lag_figure
 from distopt.store.studies import LagCheck
 
 _FACTORS = (0.2, 0.5, 1, 2, 4, 5, 10)
@@ -23,21 +17,10 @@ _COARSEST_RESOLUTION = 0.15
 _MAIN_STATES = 3
 
 
-def check_lag(
-    run: Source,
-    out: str | Path | None = None,
-    *,
-    target: Target = None,
-    overrides: Overrides = None,
-) -> LagCheck:
-    """Compares the local models at several lags with the long trajectories at their nodes.
-
-    It follows the target and the most populated states.
-    """
-    config, store = open_source(run, overrides, target=target)
-    folder, fitted = claim(out), fit(config, store)
+def judge_lag(fitted: Fit) -> LagCheck:
     if not isinstance(fitted, SampledFit):
         raise InputError("This model was given, not sampled, so there is no lag to check.")
+    config = fitted.config
     dataset, own = longest_runs(fitted.dataset), fitted.local.lag_frames
     length, in_target = dataset.blocks[0].frames.shape[1] - 1, target_states(config, fitted.model)
     if length < 2 * own:
@@ -58,7 +41,7 @@ def check_lag(
     verdict = "too short" if current.gap > _TOLERANCE else "good"
     if verdict == "good" and current.resolution > _COARSEST_RESOLUTION:
         verdict, usable = "inconclusive", []
-    result = LagCheck(
+    return LagCheck(
         lag=config.model.lag,
         verdict=verdict,
         suggested=tidy_time(usable[0] * dataset.frame_time) if usable else None,
@@ -66,4 +49,3 @@ def check_lag(
         names=[" or ".join(config.goal.target), *(label_text(dataset.states[i]) for i in main)],
         curves=curves,
     )
-    return save(result, folder, config, {"lags.png": partial(lag_figure, result)})

@@ -1,0 +1,73 @@
+"""Pictures of a result, and of the lag behind it."""
+
+from functools import partial
+from pathlib import Path
+
+from distopt.api.outputs import claim, save
+from distopt.api.sources import Overrides, Source, Target, open_source
+from distopt.campaign.fitting import fit
+from distopt.campaign.lag_check import judge_lag
+from distopt.config.load import read_config
+from distopt.errors import InputError
+from distopt.report.figures import Figures
+from distopt.report.findings import Findings
+from distopt.report.page import write_page
+from distopt.report.studies import lag_figure
+from distopt.store import folder
+from distopt.store.results import Result
+from distopt.store.studies import LagCheck
+
+
+def write_report(results: str | Path, overrides: Overrides = None) -> Path:
+    """Writes report.html again, in the folder of `run` or of `optimize`."""
+    return write_page(Path(results), _findings(Path(results), overrides))
+
+
+def load_figures(results: str | Path, overrides: Overrides = None) -> Figures:
+    """The report's figures for the folder of `run` or of `optimize`."""
+    return Figures(_findings(Path(results), overrides))
+
+
+def check_lag(
+    run: Source,
+    out: str | Path | None = None,
+    *,
+    target: Target = None,
+    overrides: Overrides = None,
+) -> LagCheck:
+    """Compares the local models at several lags with the long trajectories at their nodes.
+
+    It follows the target and the most populated states.
+    """
+    config, store = open_source(run, overrides, target=target)
+    path, result = claim(out), judge_lag(fit(config, store))
+    return save(result, path, config, {"lags.png": partial(lag_figure, result)})
+
+
+def _findings(path: Path, overrides: Overrides) -> Findings:
+    store = folder.open_run(path)[1] if folder.is_run(path) else None
+    data = folder.read_result(path)
+    if store and not data:
+        raise InputError(
+            f"{path} has no result yet. Finish it with `distopt run`, or use what it has with "
+            "`distopt optimize`."
+        )
+    if not isinstance(data, dict) or "optima" not in data:
+        raise InputError(f"{path} holds no result of `run` or `optimize`. Give their --out folder.")
+    config = read_config(folder.open_run(path)[0] if store else path / folder.CONFIG)
+    for key in overrides or {}:
+        if key not in ("folder", "system", "system.name", "model", "model.name"):
+            raise InputError(
+                f"{key} cannot be set here, since a report shows a result as it was found. Use "
+                "`distopt optimize`."
+            )
+    config, result = read_config(config, overrides), Result.from_dict(data, config.model.lag)
+    if not store and result.run:
+        store = folder.open_run(path / result.run)[1]
+    catalogue = store.catalogue() if store else None
+    if catalogue and catalogue.round + 1 != result.rounds:
+        raise InputError(
+            f"The result in {path} is from {result.rounds} rounds, but the run has gone on to "
+            f"{catalogue.round + 1}. Let it finish, or optimize again."
+        )
+    return Findings(result, fit(config, store), store)

@@ -1,0 +1,54 @@
+"""Scales a timed sample up to a campaign."""
+
+import zlib
+
+from distopt.arrays import tidy_time
+from distopt.campaign.planning import Planner
+from distopt.campaign.simulation import batch_slices
+from distopt.store.results import Cost
+from distopt.store.rounds import Plan
+from distopt.systems.sampling import Stretch, most_saved
+
+_FILE_BYTES = 8_000  # an array's own files and folders, however small it is
+
+
+def estimate_costs(
+    planner: Planner, first: Plan | None, sample: Stretch, rate: float
+) -> list[Cost]:
+    """`rate` is in seconds for one frame of one replica. Later rounds count as whole runs."""
+    config, frame_time = planner.config, planner.frame_time
+    row = len(zlib.compress(sample.final.tobytes())) / len(sample.final)
+    label = (
+        len(zlib.compress(sample.trajectories.frames.tobytes())) / sample.trajectories.frames.size
+    )
+
+    def stored(count: int, frames: int, snapshots: int) -> float:
+        """The bytes of one batch."""
+        segments = -(-frames // planner.segment_frames)
+        saved = min(most_saved(snapshots, sample.final), count * frames // segments)
+        rows = saved * segments + count * (segments - 1)
+        return rows * row + count * frames * label + (2 + bool(saved)) * segments * _FILE_BYTES
+
+    def cost(stage: str, frames: float, size: float) -> Cost:
+        return Cost(stage, tidy_time(frames * frame_time), frames * rate / 3600, size / 1e6)
+
+    costs, sampling, checks = [], config.sampling, config.verification
+    if first:
+        size = sum(stored(r.replicas, r.frames, sampling.snapshots) for r in first.requests)
+        films = sampling.gsd * len(first.nodes) * planner.frames
+        costs.append(
+            cost("First round", first.frames, size + films * (row + sample.final[0].nbytes))
+        )
+    if config.budget.time and not config.model.name:
+        later = config.budget.time / frame_time - (first.frames if first else 0)
+        count = len(sample.final)
+        each = stored(count, planner.frames, sampling.snapshots) / (count * planner.frames)
+        costs.append(cost("Later rounds, at most", later, later * each))
+    if checks.replicas:
+        replicas = checks.replicas + (checks.constant_replicas or checks.replicas)
+        frames = round(config.goal.duration / frame_time)
+        batches = batch_slices(replicas, config, planner.system)
+        size = len(batches) * stored(batches[0].stop, frames, 0)
+        size += 2 * checks.gsd * frames / planner.lag_frames * (row + sample.final[0].nbytes)
+        costs.append(cost("Verification", replicas * frames, size))
+    return costs

@@ -1,0 +1,204 @@
+"""Short runs that show a system's faults before a campaign is spent on it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from distopt.actors.samplers import Samplers
+from distopt.arrays import Floats, tidy_time
+from distopt.campaign.costs import estimate_costs
+from distopt.campaign.planning import Planner
+from distopt.campaign.simulation import Progress, batch_slices
+from distopt.campaign.starts import Starts
+from distopt.config import build
+from distopt.config.references import users_code
+from distopt.errors import SimulationError
+from distopt.markov.counts import UNASSIGNED
+from distopt.markov.labels import as_label, label_text, matcher
+from distopt.store.results import Check
+from distopt.systems.base import Replicas, Segment, Stream
+from distopt.systems.sampling import Failure, Job, Stretch
+
+_LEAST_RESTORED = 8
+_TRIES = 4  # before two runs that should differ count as equal
+
+
+class Probes:
+    """The runs go through real samplers, so that a crash or a missing module shows too."""
+
+    def __init__(self, planner: Planner) -> None:
+        config, system = planner.config, planner.system
+        self._planner, self._config, self._system = planner, config, system
+        self._first = None if config.imported or config.model.name else planner.first
+        self._bounds = build.bounds(config)
+        self._centre = (self._bounds.lower + self._bounds.upper) / 2
+        self._stream, self._frames = Stream(config.seed, "probe"), 1
+        self._count = batch_slices(config.sampling.trajectories, config, system)[0].stop
+        self._start: Replicas | None = None
+        if config.goal.start and not config.imported:
+            rng = self._stream.generator(3)
+            self._start = Starts(config, system).draw(config.goal.start, self._count, rng)
+
+    def run(self, samplers: Samplers, seconds: float, progress: Progress) -> Check:
+        self._samplers, source = samplers, self._system.describe()
+        try:
+            progress("Timing", 0, 1)
+            self._lengthen(seconds)
+            job = replace(self._job(self._centre), snapshots=self._config.sampling.snapshots)
+            sample, again = self._need([job, job])
+            progress("Trying the corners of the bounds", 0, 1)
+            problems, corners = self._corners()
+            progress("Trying the parameters and the restarts", 0, 1)
+            warnings = list(self._odd_labels([sample, *corners]))
+            if _same(sample, again):
+                problems += self._ignored(sample, corners) if not problems else ()
+            else:
+                warnings.append(
+                    "The same random stream gave two different runs, so a parameter without effect "
+                    "cannot be detected, and a resumed run will not repeat exactly."
+                    + " Take all randomness from distopt's generator."
+                    * (sample.device == "cpu")
+                )
+            problems += self._relabelled(sample)
+        except SimulationError as error:
+            return Check(source, [str(error)], [])
+        runs = [sample, again, *corners]
+        rate = float(np.median([run.seconds for run in runs])) / (self._count * self._frames)
+        if self._first and not self._config.budget.time:
+            warnings.append("Later rounds are not in the estimate. Set budget.time to bound them.")
+        states = {as_label(self._system.coarsen(s)) for r in runs for s in r.trajectories.states}
+        costs = estimate_costs(self._planner, self._first, sample, rate)
+        return Check(source, problems, warnings, sample.device, self._time, len(states), costs)
+
+    @property
+    def _time(self) -> float:
+        return tidy_time(self._frames * self._planner.frame_time)
+
+    def _lengthen(self, seconds: float) -> None:
+        """To a whole trajectory, or what fits the time. A sampler's first run may compile."""
+        while self._frames < (most := max(2, self._planner.frames)):
+            took = min(run.seconds for run in self._need([self._job(self._centre)] * 2))
+            if self._frames == 1:
+                took = min(took, self._need([self._job(self._centre)])[0].seconds)
+            growth = min(seconds / max(took, 1e-6), 16)
+            self._frames = min(most, max(2, self._frames, int(self._frames * growth)))
+            if growth < 4:
+                break
+
+    def _job(self, point: Floats, replicas: Replicas | None = None, stream: int = 0) -> Job:
+        """`point` may also be a whole schedule."""
+        rows = np.broadcast_to(point, (self._frames, len(self._centre)))
+        schedule = build.complete(self._config, self._system.parameters, rows)
+        segment = Segment(schedule, self._planner.frame_time, self._stream + stream)
+        if replicas is None:
+            return Job(self._count, self._start, segment, refresh=True)
+        return Job(len(replicas), replicas, segment)
+
+    def _try(self, jobs: Sequence[Job]) -> list[Stretch | Failure]:
+        for number, job in enumerate(jobs):
+            self._samplers.submit(number, job)
+        answers = {number: answer for number, _, answer in self._samplers.outcomes()}
+        return [answers[number] for number in range(len(jobs))]
+
+    def _need(self, jobs: Sequence[Job]) -> list[Stretch]:
+        for number, job in enumerate(jobs):
+            self._samplers.submit(number, job)
+        return [answer for _, answer in sorted(self._samplers.finished(), key=lambda pair: pair[0])]
+
+    def _corners(self) -> tuple[list[str], list[Stretch]]:
+        """Runs at each corner, then jumps to the opposite one, as a protocol may."""
+        corners, describe = self._bounds.grid(1), self._bounds.describe
+        faults: dict[str, str] = {}  # where each cause first showed
+        runs, jumps = [], []
+        jobs = [self._job(corner, stream=1 + k) for k, corner in enumerate(corners)]
+        for k, (job, answer) in enumerate(zip(jobs, self._try(jobs), strict=True)):
+            if isinstance(answer, Failure):
+                cause: str | None = f"The simulation failed. {answer.cause}"
+            else:
+                runs.append(answer)
+                jumps.append((k, self._job(corners[-1 - k], answer.final, 100 + k)))
+                with users_code("The system's diagnose()"):
+                    cause = self._system.diagnose(np.array(answer.final[0]), job.segment)
+            if cause:
+                faults.setdefault(cause[:24], f"At {describe(corners[k])}: {cause}")
+        if faults:
+            return list(faults.values()), runs
+        return [
+            f"After a jump from {describe(corners[k])} to {describe(corners[-1 - k])}: The "
+            f"simulation failed. {answer.cause} Or limit the jump, with max_rise and max_fall."
+            for (k, _), answer in zip(jumps, self._try([job for _, job in jumps]), strict=True)
+            if isinstance(answer, Failure) and not self._limited
+        ][:1], runs
+
+    @property
+    def _limited(self) -> bool:
+        controls = self._config.controls.values()
+        return any(p.max_rise is not None or p.max_fall is not None for p in controls)
+
+    def _ignored(self, sample: Stretch, corners: Sequence[Stretch]) -> Iterator[str]:
+        """Runs that differ only in one parameter, or only in their stream, must part."""
+        starts = [None, sample.final, *(run.final for run in corners[::-1])]
+        starts = (starts * _TRIES)[:_TRIES]
+        for j, name in enumerate(self._bounds.names):
+            # The change comes during the run, since a system may read a value only at the start.
+            low, high = np.tile(self._centre, (2, self._frames, 1))
+            low[1:, j], high[1:, j] = self._bounds.lower[j], self._bounds.upper[j]
+            if low[-1, j] < high[-1, j] and all(
+                _same(*self._need([self._job(low, start, n), self._job(high, start, n)]))
+                for n, start in enumerate(starts)
+            ):
+                yield (
+                    f"{name} has no effect: runs that change it to {low[-1, j]:g} and to "
+                    f"{high[-1, j]:g} stay identical for a time of {self._time:g}. Set it on the "
+                    "object that the running simulation uses. If it acts only later, raise "
+                    "--seconds."
+                )
+        # Restarts from one snapshot have nothing but the stream to tell them apart.
+        (fresh,) = self._need([replace(self._job(self._centre), advance=False)])
+        origins = [fresh.final, *starts[1:]] if self._config.sampling.restarts else [None] * _TRIES
+        if all(
+            _same(*self._need([self._job(self._centre, start, 200 + n + k) for k in (0, _TRIES)]))
+            for n, start in enumerate(origins)
+        ):
+            yield (
+                "Different random streams give the same run, so copies would count as independent "
+                "samples. Take all noise from distopt's stream. For dynamics without noise, use "
+                "random starts and set sampling.restarts = 0."
+            )
+
+    def _relabelled(self, sample: Stretch) -> Iterator[str]:
+        """In reverse order, which also shows a label that remembers the frame before."""
+        most = max(self._count, _LEAST_RESTORED)
+        saved, labels = sample.saved[:most][::-1], sample.saved_labels[:most][::-1]
+        if not len(saved):
+            return
+        job = replace(self._job(self._centre, saved, 300), refresh=True, advance=False)
+        restored = self._need([job])[0].trajectories
+        for before, code in zip(labels, restored.frames[:, 0], strict=True):
+            if before != (after := (*restored.states, "unassigned")[code]):
+                yield (
+                    f"A snapshot had the label {label_text(before)!r}, but {label_text(after)!r} "
+                    "once restored. Make the label depend on the frame alone, and keep a restart "
+                    "from changing it."
+                )
+                return
+
+    def _odd_labels(self, runs: Sequence[Stretch]) -> Iterator[str]:
+        system, target = self._system, self._config.goal.target
+        labels = {label for run in runs for label in run.trajectories.states}
+        frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
+        if (share := (frames == UNASSIGNED).mean()) > 0.2:
+            yield f"{share:.0%} of the frames have no state, and trajectories split at each."
+        if len(frames) >= 200 and len(set(map(system.coarsen, labels))) > len(frames) / 2:
+            yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
+        whole = self._frames >= self._planner.frames
+        if whole and not any(map(matcher(target, system.targets, system.coarsen), labels)):
+            some = "; ".join(sorted(repr(label_text(label)) for label in labels)[:8])
+            yield f"No run reached the target {' or '.join(target)}. The labels include {some}."
+
+
+def _same(first: Stretch, second: Stretch) -> bool:
+    return np.array_equal(first.final, second.final) and np.array_equal(
+        first.trajectories.frames, second.trajectories.frames
+    )

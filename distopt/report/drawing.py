@@ -1,0 +1,55 @@
+"""What all figures share. They need no display and touch no global state."""
+
+from typing import Any
+
+import numpy as np
+
+from distopt.control.protocol import Protocol
+
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
+#: Okabe and Ito's colours, which readers with any colour vision can tell apart.
+PALETTE = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#b8a900")
+#: In inches. The lettering of a figure this wide can still be read on a phone.
+WIDTH = 5.6
+
+
+def new_figure(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def new_panels(count: int, columns: int, height: float, extra: float = 0) -> tuple[Any, Any]:
+    """So many axes in rows that are `height` tall, with `extra` inches for a legend."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure, axes = new_figure(rows, columns, (WIDTH, rows * height + extra))
+    for ax in axes.flat[count:]:
+        ax.remove()
+    return figure, axes.flat[:count]
+
+
+def legend_below(figure: Any, ax: Any, columns: int) -> None:
+    handles, labels = ax.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def plain(text: str, most: int = 24) -> str:
+    """A user's text, short enough for a figure and safe from being read as markup."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    # A legend leaves out a label that begins with an underscore.
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def draw_protocol(axes: Any, protocol: Protocol) -> None:
+    """One parameter on each of `axes`, since their units may differ."""
+    edges = np.append(protocol.times, protocol.duration)
+    for ax, name, values in zip(axes, protocol.names, protocol.values.T, strict=True):
+        ax.stairs(values, edges, baseline=None, color=BLUE, linewidth=2, label="optimized")
+        ax.set_ylabel(plain(name))
+    axes[-1].set_xlabel("time")

@@ -1,0 +1,161 @@
+"""What the report says beyond the result itself. Each part is worked out when first asked for."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Floats, tidy_time
+from distopt.campaign.fitting import Fit, SampledFit
+from distopt.campaign.goal import pose
+from distopt.campaign.lag_check import judge_lag
+from distopt.config import build
+from distopt.config.references import users_code
+from distopt.control.constant import constant_yields
+from distopt.control.objective import Path
+from distopt.control.problem import Problem
+from distopt.control.sensitivity import net_inflows
+from distopt.errors import InputError
+from distopt.interpolation.domain import lattice
+from distopt.markov.labels import label_text
+from distopt.store.results import Result
+from distopt.store.rounds import Outcome, Trial
+from distopt.store.run import RunStore
+from distopt.store.studies import LagCheck
+
+_MAIN_STATES, _FEEDERS, _NOTABLE = 7, 3, 0.005
+
+
+@dataclass(frozen=True)
+class MainState:
+    """`population` is at each time of the path, and `inflow` to the target in each interval."""
+
+    index: int
+    name: str
+    population: Floats
+    inflow: Floats
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Constant protocols' `yields` on a grid of `ticks` along some `axes` of parameter space."""
+
+    axes: tuple[int, ...]
+    ticks: list[Floats]
+    yields: Floats
+
+
+@dataclass(frozen=True)
+class RoundCost:
+    """`outcome` and `trial` are None where the round had none, or had another goal."""
+
+    number: int
+    new_nodes: Counter[str]
+    time: float
+    core_hours: float
+    outcome: Outcome | None
+    trial: Trial | None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A part that a result cannot have raises InputError, with the reason."""
+
+    result: Result
+    fit: Fit
+    store: RunStore | None
+
+    @cached_property
+    def path(self) -> Path:
+        return self.fit.path(self._problem, self.fit.domain.project(self.result.protocol.values))
+
+    @cached_property
+    def inflows(self) -> Floats:
+        return net_inflows(self.fit.remembering(), self.path)
+
+    @cached_property
+    def main_states(self) -> list[MainState]:
+        """Outside the target: those that feed it most, then the most populated."""
+        path, fed = self.path, self.inflows.sum(axis=0)
+        peaks = path.probabilities.max(axis=0) * ~path.target
+        feeders = [i for i in np.argsort(-fed, kind="stable")[:_FEEDERS] if fed[i] > _NOTABLE]
+        populated = [i for i in np.argsort(-peaks, kind="stable") if peaks[i] > _NOTABLE]
+        return [
+            MainState(i, label_text(path.states[i]), path.probabilities[:, i], self.inflows[:, i])
+            for i in list(dict.fromkeys(map(int, feeders + populated)))[:_MAIN_STATES]
+        ]
+
+    @property
+    def constant(self) -> Floats:
+        return np.array([self.result.constant.parameters[name] for name in self.fit.domain.names])
+
+    @cached_property
+    def slices(self) -> list[Slice]:
+        """Through the best constant, for each pair of the parameters that vary."""
+        domain, slices = self.fit.domain, []
+        varying = np.flatnonzero(domain.upper > domain.lower).tolist() or [0]
+        sparse = len(varying) > 2 or self.fit.is_large
+        side = 41 if len(varying) == 1 else 8 if sparse else 15
+        for axes in itertools.combinations(varying, min(2, len(varying))):
+            ticks = [np.linspace(domain.lower[j], domain.upper[j], side) for j in axes]
+            points = np.tile(self.constant, (side ** len(axes), 1))
+            points[:, axes] = lattice(ticks)
+            yields = constant_yields(self.fit.model, domain.project(points), self._problem)
+            slices.append(Slice(axes, ticks, np.reshape(yields, [side] * len(axes))))
+        return slices
+
+    @cached_property
+    def pictures(self) -> dict[int, Any]:
+        """A frame of the target's likeliest state and of each main state, by the state's index."""
+        fit, store, path = self.fit, self.store, self.path
+        if not (isinstance(fit, SampledFit) and store and fit.config.system):
+            raise InputError("There are no pictures of states, since no system was sampled.")
+        system, saved = build.system(fit.config), dict(store.saved(self.result.rounds - 1))
+        of_state = {fit.state_of[label]: where for label, where in saved.items()}
+        best = int((path.probabilities[-1] * path.target).argmax())
+        wanted = [
+            i for i in (best, *(s.index for s in self.main_states)) if path.states[i] in of_state
+        ]
+        replicas = store.snapshots([of_state[path.states[i]] for i in wanted])
+        with users_code("Drawing the states"):
+            frames = {i: system.picture(row) for i, row in zip(wanted, replicas, strict=True)}
+        if not any(frame is not None for frame in frames.values()):
+            cause = "the system draws none" if frames else "no snapshots of them were saved"
+            raise InputError(f"There are no pictures of states, since {cause}.")
+        return {i: frame for i, frame in frames.items() if frame is not None}
+
+    @cached_property
+    def lag_check(self) -> LagCheck:
+        return judge_lag(self.fit)
+
+    @cached_property
+    def rounds(self) -> list[RoundCost]:
+        store, own_goal, rounds = self.store, self.result.run is None, []
+        if not store or not self.result.sampled_time:
+            raise InputError("No simulation was spent on this model.")
+        for plan in store.plans()[: self.result.rounds]:
+            trial = store.trial(plan.round)
+            time = (0 if plan.imported else plan.frames * store.frame_time) + (
+                trial.time if trial else 0
+            )
+            seconds = sum(s["seconds"] for r in plan.requests for s in store.segments(r.name))
+            rounds.append(
+                RoundCost(
+                    number=plan.round,
+                    new_nodes=Counter(node.reason for node in plan.nodes),
+                    time=tidy_time(time),
+                    core_hours=seconds / 3600,
+                    outcome=store.outcome(plan.round) if own_goal else None,
+                    trial=trial if own_goal else None,
+                )
+            )
+        return rounds
+
+    @cached_property
+    def _problem(self) -> Problem:
+        """Without the user's own terms, which move no probability and may be gone."""
+        config = self.fit.with_settings({"optimizer.terms": []}).config
+        return pose(config, self.fit.model, self.fit.domain)

@@ -1,0 +1,65 @@
+"""report.html: one page that needs no other file, and runs no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from distopt.errors import InputError
+from distopt.report.figures import Figures
+from distopt.report.findings import Findings
+from distopt.store import folder
+from distopt.store.results import STOP_REASONS, point_text
+
+_MOST_ROWS = 1000
+
+
+def write_page(out: Path, findings: Findings) -> Path:
+    import jinja2
+
+    result, config, figures = findings.result, findings.fit.config, Figures(findings)
+    names = [name for name in vars(Figures) if not name.startswith("_")]
+    drawn = {name: _draw(getattr(figures, name)) for name in names}
+    values = result.protocol.values
+    changes = np.flatnonzero(np.append(True, np.diff(values, axis=0).any(axis=1)))
+    settings = {key: value for key, value in config.to_dict().items() if key != "folder"}
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"g": "{:,.6g}".format, "p": "{:.3f}".format, "point": point_text}
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    page = environment.from_string(template).render(
+        result=result,
+        findings=findings,
+        figures=drawn,
+        stop_reason=STOP_REASONS[result.stop_reason],
+        rows=[(result.protocol.times[n], values[n]) for n in changes[:_MOST_ROWS]],
+        more_rows=len(changes) > _MOST_ROWS,
+        settings=tomli_w.dumps(settings),
+        version=metadata.version("distopt"),
+    )
+    folder.write_text(out / folder.REPORT, page)
+    return out / folder.REPORT
+
+
+def _draw(make: Callable[[], Any]) -> dict[str, str]:
+    """The figure as an image's source, or the reason why there is none."""
+    from matplotlib import rc_context
+
+    try:
+        figure = make()
+    except InputError as error:
+        return {"source": "", "reason": str(error)}
+    image = io.BytesIO()
+    # The browser sets the text, so it may use letters that Matplotlib's font lacks.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "distopt"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(image, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return {"source": f"data:image/svg+xml;base64,{encoded}", "reason": ""}

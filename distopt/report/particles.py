@@ -1,0 +1,62 @@
+"""Draws GSD frames as discs, seen along z."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Floats
+
+_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#f0e442", "#999999")
+
+
+def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
+    """All to one scale. A particle has the colour of its type, or of its rigid body's."""
+    from matplotlib.collections import EllipseCollection
+    from matplotlib.colors import to_rgba_array
+
+    reach = 0.0
+    for ax, frame in zip(axes, frames, strict=True):
+        particles, points = frame.particles, _centred(frame)
+        sizes = np.ones(len(points)) if particles.diameter is None else np.array(particles.diameter)
+        kinds = (
+            np.zeros(len(points), int) if particles.typeid is None else np.array(particles.typeid)
+        )
+        if particles.body is not None:
+            body = np.array(particles.body)
+            kinds = np.where((body >= 0) & (body < len(body)), kinds[body % len(body)], kinds)
+        colours = to_rgba_array(_COLOURS)[kinds % len(_COLOURS)]
+        if depth := np.ptp(points[:, 2]):  # the far side is darker
+            colours[:, :3] *= 1 - 0.6 * (points[:, 2:].max() - points[:, 2:]) / depth
+        order = np.argsort(points[:, 2], kind="stable")
+        discs = EllipseCollection(
+            sizes[order],
+            sizes[order],
+            0,
+            units="xy",
+            offsets=points[order, :2],
+            offset_transform=ax.transData,
+            facecolors=colours[order],
+            edgecolors="#222222",
+            linewidths=0.4,
+            rasterized=len(points) > 100,
+        )
+        ax.add_collection(discs)
+        if frame.bonds.N:
+            ends = points[np.array(frame.bonds.group)]
+            ax.plot(ends[..., 0].T, ends[..., 1].T, color="white", linewidth=1.5, rasterized=True)
+        reach = max(reach, float((abs(points[:, :2]) + sizes[:, None] / 2).max()))
+    for ax in axes:
+        ax.set(xlim=(-1.05 * reach, 1.05 * reach), ylim=(-1.05 * reach, 1.05 * reach), aspect=1)
+        ax.set_axis_off()
+
+
+def _centred(frame: Any) -> Floats:
+    """The box is cut along its widest gaps, so that a cluster on its boundary stays whole."""
+    lx, ly, lz, xy, xz, yz = frame.configuration.box
+    cell = np.array([[lx, 0, 0], [xy * ly, ly, 0], [xz * lz, yz * lz, lz or 1]])
+    fractions = np.array(frame.particles.position) @ np.linalg.inv(cell) % 1
+    ordered = np.sort(fractions, axis=0)
+    widest = np.diff(ordered, axis=0, prepend=ordered[-1:] - 1).argmax(axis=0)
+    points = (fractions - ordered[widest, range(3)]) % 1 @ cell
+    return points - (points.min(axis=0) + points.max(axis=0)) / 2

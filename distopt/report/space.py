@@ -1,0 +1,102 @@
+"""The figure of parameter space: one panel for each pair of parameters, or one for a single one."""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+from distopt.arrays import Floats
+from distopt.config import build
+from distopt.interpolation.domain import lattice
+from distopt.report.drawing import BLUE, ORANGE, WIDTH, legend_below, new_figure, new_panels, plain
+from distopt.report.findings import Findings, Slice
+
+_PIXELS = 160
+_PATH = "#e7298a"
+_OUTLINED = {"edgecolors": "black", "linewidths": 0.7, "clip_on": False}
+
+
+def space_figure(findings: Findings) -> Any:
+    slices = findings.slices
+    if len(slices[0].axes) == 1:
+        return _line(findings, slices[0])
+    figure, axes = new_panels(len(slices), 2, 4.2 if len(slices) == 1 else 2.3, 1.2)
+    top = max(float(each.yields.max()) for each in slices)
+    for ax, each in zip(axes, slices, strict=True):
+        image, nodes = _plane(ax, findings, each, top), _nodes(ax, findings, each.axes)
+    place = {"ax": list(axes), "location": "top", "aspect": 40, "shrink": 0.9}
+    figure.colorbar(image, label="predicted yield of a constant protocol", **place)
+    _round_bar(figure, nodes, list(axes))
+    legend_below(figure, axes[0], 3)
+    return figure
+
+
+def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
+    domain, axes, (x, y) = findings.fit.domain, list(plane.axes), plane.axes
+    fine = lattice([np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in plane.ticks])
+    points = np.tile(findings.constant, (len(fine), 1))
+    points[:, axes] = fine
+    yields = RegularGridInterpolator(plane.ticks, plane.yields)(fine)
+    shown = np.where(domain.contains(points), yields, np.nan).reshape(_PIXELS, _PIXELS).T
+    extent = domain.lower[x], domain.upper[x], domain.lower[y], domain.upper[y]
+    image = ax.imshow(shown, origin="lower", extent=extent, aspect="auto", vmin=0, vmax=top)
+    path = findings.result.protocol.values[:, axes]
+    ax.plot(*path.T, color="white", linewidth=3.2, clip_on=False, zorder=4)
+    ax.plot(*path.T, ".-", color=_PATH, markersize=4, clip_on=False, zorder=4, label="protocol")
+    for point, marker, size, colour, label in (
+        (path[0], ">", 70, _PATH, "its start"),
+        (path[-1], "s", 45, _PATH, "its end"),
+        (findings.constant[axes], "*", 170, ORANGE, "best constant"),
+    ):
+        ax.scatter(*point, size, colour, marker=marker, label=label, zorder=5, **_OUTLINED)
+    ax.set(xlim=_view(findings, x), ylim=_view(findings, y), facecolor="#eeeeee")
+    ax.set(xlabel=plain(domain.names[x]), ylabel=plain(domain.names[y]))
+    return image
+
+
+def _line(findings: Findings, line: Slice) -> Any:
+    (j,), (ticks,) = line.axes, line.ticks
+    domain, protocol = findings.fit.domain, findings.result.protocol
+    figure, axes = new_figure(2, 1, (WIDTH, 4.8), sharex=True)
+    upper, lower = axes[:, 0]
+    points = np.tile(findings.constant, (len(ticks), 1))
+    points[:, j] = ticks
+    upper.plot(ticks, np.where(domain.contains(points), line.yields, np.nan), color=BLUE)
+    best = findings.constant[j], findings.result.constant.predicted.value
+    upper.scatter(*best, 170, ORANGE, marker="*", label="best constant", zorder=5, **_OUTLINED)
+    upper.set(ylabel="predicted yield\nof a constant protocol", ylim=(0, 1.1 * upper.get_ylim()[1]))
+    _round_bar(figure, _nodes(upper, findings, line.axes), [upper, lower])
+    edges = np.append(protocol.times, protocol.duration)
+    style = {"orientation": "horizontal", "baseline": None, "color": _PATH, "linewidth": 2}
+    lower.stairs(protocol.values[:, j], edges, **style)
+    lower.set(xlabel=plain(domain.names[j]), ylabel="time in the protocol", ylim=(0, edges[-1]))
+    lower.set_xlim(_view(findings, j))
+    legend_below(figure, upper, 2)
+    return figure
+
+
+def _nodes(ax: Any, findings: Findings, axes: tuple[int, ...]) -> Any:
+    """The earliest lie on top. With one parameter, they stand on its axis."""
+    nodes, names = findings.result.nodes[::-1], findings.fit.domain.names
+    if not nodes:
+        return None
+    places: list[Any] = [[node.parameters[names[j]] for node in nodes] for j in axes]
+    x, y = (*places, np.zeros(len(nodes)))[:2]
+    rounds = [node.round for node in nodes]
+    shading = {"cmap": "Greys", "vmin": 0, "vmax": max(1, *rounds)}
+    return ax.scatter(x, y, 30, rounds, label="nodes", zorder=3, **shading, **_OUTLINED)
+
+
+def _round_bar(figure: Any, nodes: Any, axes: list[Any]) -> None:
+    if nodes is not None and nodes.get_array().any():
+        bar = figure.colorbar(nodes, ax=axes, label="round of a node", aspect=40, shrink=0.7)
+        bar.ax.locator_params("y", integer=True)
+
+
+def _view(findings: Findings, j: int) -> Floats:
+    """The feasibility set, and the bounds too unless they would dwarf it."""
+    domain, bounds = findings.fit.domain, build.bounds(findings.fit.config)
+    width = domain.upper[j] - domain.lower[j] or bounds.scale[j]
+    low = max(bounds.lower[j], domain.lower[j] - width / 2)
+    high = min(bounds.upper[j], domain.upper[j] + width / 2)
+    return np.array([low - 0.04 * width, high + 0.04 * width])
