@@ -48,8 +48,8 @@ class Assembly:
         """The cumulative probabilities of STEPS from each state."""
         x, y, *others = point
         size = self.coordinates[:, :1] / (SIZES - 1)
-        growth = 0.2 + 0.5 * x + 0.2 * y - (1.9 - 0.9 * x) * np.exp(-size / 0.08) + size**20
-        damage = 1.5 * x + 0.4 * y - 1.0 + 0.2 * sum(others)
+        growth = 0.6 + 0.5 * x + 0.2 * y - (1.9 - 0.9 * x) * np.exp(-size / 0.08) + size**20
+        damage = 1.5 * x + 0.4 * y - 1.15 + 0.2 * sum(others)
         stiffness = 0.44 + 0.8 * size**6 * (0.3 + x + y)
         logarithms = growth * STEPS[:, 0] + damage * STEPS[:, 1]
         logarithms -= stiffness * (abs(STEPS) @ [1.6, 1.9, 1.6]) + 1.0 * STEPS.any(axis=1)

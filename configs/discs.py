@@ -1,4 +1,4 @@
-"""Seven Lennard-Jones discs in a plane, which should end as a hexagon."""
+"""Lennard-Jones discs in a plane. Four A should form a diamond, with three B in its notches."""
 
 import gsd.hoomd
 import hoomd
@@ -11,7 +11,7 @@ class Discs(distopt.HoomdSystem):
     parameters = ("kT",)
     batch_size = 8  # so small a simulation is not worth a sampler's call of its own
 
-    def __init__(self, box: float = 8.0):
+    def __init__(self, box: float = 7.0):
         self.box = box
 
     def start(self, rng):
@@ -19,17 +19,18 @@ class Discs(distopt.HoomdSystem):
         sites = np.array(np.divmod(rng.choice(16, 7, replace=False), 4)).T
         frame = gsd.hoomd.Frame()
         frame.configuration.box = [self.box, self.box, 0, 0, 0, 0]
-        frame.particles.N, frame.particles.types = 7, ["A"]
+        frame.particles.N, frame.particles.types = 7, ["A", "B"]
+        frame.particles.typeid = [0, 0, 0, 0, 1, 1, 1]
         frame.particles.position = np.pad((sites - 1.5) * self.box / 4, [(0, 0), (0, 1)])
         return frame
 
     def build(self, simulation):
         """As in any HOOMD script, but without the device, the seed, writers or `run`."""
-        attraction = hoomd.md.pair.LJ(
-            hoomd.md.nlist.Cell(buffer=1), default_r_cut=2.5, mode="shift"
-        )
-        attraction.params["A", "A"] = {"epsilon": 1, "sigma": 1}
-        self.bath = hoomd.md.methods.Langevin(hoomd.filter.All(), kT=1, default_gamma=0.5)
+        neighbours = hoomd.md.nlist.Cell(buffer=0.8)
+        attraction = hoomd.md.pair.LJ(neighbours, default_r_cut=2.5, mode="shift")
+        for pair, depth in {("A", "A"): 1, ("A", "B"): 0.4, ("B", "B"): 0.1}.items():
+            attraction.params[pair] = {"epsilon": depth, "sigma": 1}
+        self.bath = hoomd.md.methods.Langevin(hoomd.filter.All(), kT=1, default_gamma=1)
         simulation.operations.integrator = hoomd.md.Integrator(
             dt=0.02, methods=[self.bath], forces=[attraction]
         )
@@ -38,8 +39,8 @@ class Discs(distopt.HoomdSystem):
         self.bath.kT = values["kT"]
 
     def state(self, frame):
-        """The number of contacts, and the most that one disc has. The hexagon is (12, 6)."""
+        """The numbers of A–A and of A–B contacts."""
         gaps = frame.particles.position[:, None] - frame.particles.position
         gaps -= self.box * np.round(gaps / self.box)
-        contacts = (np.linalg.norm(gaps, axis=2) < 1.45).sum(axis=1) - 1
-        return contacts.sum() // 2, contacts.max()
+        touching = np.triu(np.linalg.norm(gaps, axis=2) < 1.4, k=1)
+        return touching[:4, :4].sum(), touching[:4, 4:].sum()

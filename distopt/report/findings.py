@@ -12,6 +12,7 @@ from distopt.arrays import Floats, tidy_time
 from distopt.campaign.fitting import Fit, SampledFit
 from distopt.campaign.goal import pose
 from distopt.campaign.lag_check import judge_lag
+from distopt.campaign.starts import Starts
 from distopt.config import build
 from distopt.config.references import users_code
 from distopt.control.constant import constant_yields
@@ -21,6 +22,7 @@ from distopt.control.sensitivity import net_inflows
 from distopt.errors import InputError
 from distopt.interpolation.domain import lattice
 from distopt.markov.labels import label_text
+from distopt.store.batches import Saved
 from distopt.store.results import Result
 from distopt.store.rounds import Outcome, Trial
 from distopt.store.run import RunStore
@@ -80,9 +82,9 @@ class Findings:
     def main_states(self) -> list[MainState]:
         """Outside the target: those that feed it most, then the most populated."""
         path, fed = self.path, self.inflows.sum(axis=0)
-        peaks = path.probabilities.max(axis=0) * ~path.target
+        means = path.probabilities.mean(axis=0) * ~path.target
         feeders = [i for i in np.argsort(-fed, kind="stable")[:_FEEDERS] if fed[i] > _NOTABLE]
-        populated = [i for i in np.argsort(-peaks, kind="stable") if peaks[i] > _NOTABLE]
+        populated = [i for i in np.argsort(-means, kind="stable") if means[i] > _NOTABLE]
         return [
             MainState(i, label_text(path.states[i]), path.probabilities[:, i], self.inflows[:, i])
             for i in list(dict.fromkeys(map(int, feeders + populated)))[:_MAIN_STATES]
@@ -113,13 +115,20 @@ class Findings:
         fit, store, path = self.fit, self.store, self.path
         if not (isinstance(fit, SampledFit) and store and fit.config.system):
             raise InputError("There are no pictures of states, since no system was sampled.")
-        system, saved = build.system(fit.config), dict(store.saved(self.result.rounds - 1))
-        of_state = {fit.state_of[label]: where for label, where in saved.items()}
+        system, rounds = build.system(fit.config), self.result.rounds
+        saved = Starts(fit.config, system, store, rounds - 1, fit.state_of).saved
         best = int((path.probabilities[-1] * path.target).argmax())
         wanted = [
-            i for i in (best, *(s.index for s in self.main_states)) if path.states[i] in of_state
+            i for i in (best, *(s.index for s in self.main_states)) if path.states[i] in saved
         ]
-        replicas = store.snapshots([of_state[path.states[i]] for i in wanted])
+
+        def typical(i: int) -> Saved:
+            """From the node nearest to where the protocol is when the state peaks."""
+            point = path.values[max(0, int(path.probabilities[:, i].argmax()) - 1)]
+            gaps = np.linalg.norm((fit.domain.nodes - point) / fit.domain.scale, axis=1)
+            return min(saved[path.states[i]], key=lambda snapshot: gaps[snapshot.node])
+
+        replicas = store.snapshots([typical(i) for i in wanted])
         with users_code("Drawing the states"):
             frames = {i: system.picture(row) for i, row in zip(wanted, replicas, strict=True)}
         if not any(frame is not None for frame in frames.values()):

@@ -48,7 +48,8 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
         reach = max(reach, float((abs(points[:, :2]) + sizes[:, None] / 2).max()))
     for ax in axes:
         ax.set(xlim=(-1.05 * reach, 1.05 * reach), ylim=(-1.05 * reach, 1.05 * reach), aspect=1)
-        ax.set_axis_off()
+        ax.set(xticks=[], yticks=[], facecolor="#f2f2f2")
+        ax.spines[:].set_visible(False)
 
 
 def _centred(frame: Any) -> Floats:
