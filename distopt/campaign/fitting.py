@@ -58,7 +58,7 @@ class Fit:
         return predictions
 
     def path(self, problem: Problem, values: Floats) -> Path:
-        return propagate(self.remembering(), problem, values)
+        return propagate(self._cached(0), problem, values)
 
     def with_settings(self, overrides: Mapping[str, Any]) -> Self:
         """The same model under a config with another goal or other optimizer settings."""
@@ -74,9 +74,16 @@ class Fit:
         matrices = self.model.matrices(self.domain.project(self.domain.upper[None])[0])
         return int(matrices.indptr[-1]) * build.intervals(self.config) > _LARGE
 
-    def remembering(self) -> Model:
-        """The exact model, with a cache of its own."""
-        return GridCache(self.model, self.domain, 0, self.config.resources.cache_mb * 1e6 / 4)
+    @property
+    def grid_spacing(self) -> float:
+        return build.grid_spacing(self.config, self.is_large)
+
+    def sketch(self) -> Model:
+        """For what is not reported as a yield. A large model is taken from its grid."""
+        return self._cached(self.grid_spacing if self.is_large else 0)
+
+    def _cached(self, spacing: float) -> Model:
+        return GridCache(self.model, self.domain, spacing, self.config.resources.cache_mb * 1e6 / 4)
 
     def _bands(
         self, questions: Sequence[Question], paths: Sequence[Path], map_resamples: Map
@@ -107,7 +114,7 @@ class SampledFit(Fit):
         ]
 
     def sensitivity(self, path: Path) -> Sensitivity:
-        return sensitivity(self.model, self.domain, self.local, path)
+        return sensitivity(self.sketch(), self.domain, self.local, path)
 
     def blind_share(self, path: Path) -> float:
         """The probability of ever passing through a row that nearby nodes have no data for.
@@ -117,7 +124,7 @@ class SampledFit(Fit):
         """
         settings, domain = self.config.model, self.domain
         sampled = self.local.pruned(settings.min_count, settings.min_self_count).visits() > 0
-        informed, model = path.probabilities[0], self.remembering()
+        informed, model = path.probabilities[0], self.sketch()
         for values in path.values:
             points = np.atleast_2d(values)
             if settings.estimator == "paper":
@@ -139,7 +146,8 @@ class SampledFit(Fit):
             domain=self.domain,
             recipe=build.recipe(config),
             estimated_start=config.goal.start is None,
-            spacing=build.grid_spacing(config),
+            spacing=self.grid_spacing,
+            on_grid=self.is_large,
             cache_bytes=config.resources.cache_mb * 1e6 / 4,
             seed=config.seed,
         )

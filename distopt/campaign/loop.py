@@ -183,7 +183,7 @@ class Loop:
         earlier = [before.protocol] if before else []
         solution = solve(fit.config, serve(self.interpolants, fit), problem, earlier)
         best, constant = solution.optima[0].values, solution.constant.values
-        predicted, steady = (float(fit.path(problem, v).yields[-1]) for v in (best, constant))
+        predicted, steady = solution.optima[0].final_yield, solution.constant.final_yield
         outcome = Outcome(best, predicted, constant[0], steady)
         self.archive.writer.write(RunStore.write_outcome, number, outcome)
         log.info("%s Predicted yield %.3f, best constant %.3f.", summary, predicted, steady)

@@ -39,7 +39,7 @@ class Solution:
 
 
 def serve(pool: Interpolants, fit: Fit) -> ModelMap:
-    pool.serve(fit.model, fit.domain, build.grid_spacing(fit.config))
+    pool.serve(fit.model, fit.domain, fit.grid_spacing)
     return pool.run
 
 
@@ -113,7 +113,7 @@ def conclude(
         Candidate(
             Protocol(names, config.model.lag, optimum.values),
             optimum.objective,
-            float(propagate(fit.model, problem, optimum.values).yields[-1]),
+            optimum.final_yield,
         )
         for optimum in solution.optima
     ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,8 @@ def optimized(
 class Bootstrap:
     """Fits the `model` again to groups of whole trajectories with random weights.
 
-    The weights are continuous, so no resample loses a rare transition altogether.
+    The weights are continuous, so no resample loses a rare transition altogether. With
+    `on_grid`, all yields come from the grid, whose error the refits and the model share.
     """
 
     model: Model
@@ -67,6 +69,7 @@ class Bootstrap:
     recipe: Recipe
     estimated_start: bool
     spacing: float
+    on_grid: bool
     cache_bytes: float
     seed: int
 
@@ -82,18 +85,17 @@ class Bootstrap:
         refit = interpolate(
             local, self.domain, replace(self.recipe, min_count=0, min_self_count=0), {}
         )
-        other, original = (
-            GridCache(m, self.domain, 0, self.cache_bytes / 4) for m in (refit, self.model)
-        )
+        cached = partial(GridCache, domain=self.domain, limit=self.cache_bytes / 2)
+        gridded = cached(refit, spacing=self.spacing)
+        other = gridded if self.on_grid else cached(refit, spacing=0)
+        original = cached(self.model, spacing=self.spacing * self.on_grid)
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         answers = []
         for question in questions:
             problem, optimism = question.problem, 0.0
             own = replace(problem, start=start) if self.estimated_start else problem
             if question.choose:
-                chosen = question.choose(
-                    GridCache(refit, self.domain, self.spacing, self.cache_bytes / 2)
-                )
+                chosen = question.choose(gridded)
                 # Less the same difference at the fixed values, which is noise that they share.
                 overrated, shifted = (
                     _final(other, problem, values) - _final(original, problem, values)

@@ -117,9 +117,10 @@ def recipe(config: Config) -> Recipe:
     )
 
 
-def grid_spacing(config: Config) -> float:
+def grid_spacing(config: Config, large: bool) -> float:
     box = bounds(config)
-    default = float(min(filter(None, (box.upper - box.lower) / box.scale), default=1)) / 128
+    default = float(min(filter(None, (box.upper - box.lower) / box.scale), default=1))
+    default /= 32 if large else 128
     return default if config.model.grid is None else config.model.grid
 
 

@@ -37,6 +37,7 @@ class Optimum:
 
     values: Floats
     objective: float
+    final_yield: float
     gradient: Floats
     history: tuple[float, ...]
     stop_reason: Literal["converged", "iterations"]
@@ -115,7 +116,9 @@ class _Climber:
         reason: Literal["converged", "iterations"] = (
             "converged" if slow >= patience else "iterations"
         )
-        return point, Optimum(here.path.values, here.value, here.gradient, tuple(history), reason)
+        return point, Optimum(
+            here.path.values, here.value, here.final_yield, here.gradient, tuple(history), reason
+        )
 
     def gradient(self, evaluation: Evaluation) -> Floats:
         gradient = self.knots.gather(evaluation.gradient) * self.problem.domain.scale

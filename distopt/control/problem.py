@@ -92,6 +92,10 @@ class Evaluation:
         self._model, self._scores = model, [term(self.path) for term in terms]
         self.value = sum(score.value for score in self._scores)
 
+    @property
+    def final_yield(self) -> float:
+        return float(self.path.yields[-1])
+
     @cached_property
     def gradient(self) -> Floats:
         """By each parameter in each interval. Terms that depend on earlier times are sources."""

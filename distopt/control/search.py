@@ -83,9 +83,11 @@ def _explore(
             optima.append(again)
             if again.objective > best.objective + 10 * settings.method.tolerance:
                 best, failures = again, 0
+    distinct = _distinct(optima, problem.domain)
+    exact = (Evaluation(model.exact, problem, optimum.values) for optimum in distinct)
     return [
-        replace(optimum, objective=Evaluation(model.exact, problem, optimum.values).value)
-        for optimum in _distinct(optima, problem.domain)
+        replace(optimum, objective=found.value, final_yield=found.final_yield)
+        for optimum, found in zip(distinct, exact, strict=True)
     ]
 
 

@@ -45,8 +45,10 @@ class GridCache(Model):
             self.misses += 1
             anchor = self._domain.project(point[None])[0]  # a grid point may lie outside
             found = self._model.matrices(anchor)
+            if self._steps is not None:
+                found = found.expandable(abs(anchor - point) + self._steps / 2)
             self._keep(key, anchor, found)
-        return Matrices(found.indptr, found.indices, found.values, values - anchor)
+        return Matrices(found.indptr, found.indices, found.values, values - anchor, found.fragile)
 
     def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
         self._kept[key] = anchor, matrices

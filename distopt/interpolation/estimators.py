@@ -5,15 +5,18 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 
-from distopt.arrays import Flags, Floats, Integers
+from distopt.arrays import Floats, Integers
 from distopt.interpolation import rbf
 from distopt.interpolation.poisson import Priors
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _ENOUGH_FOR_A_TREND = 5.0  # independent counts of an entry, over all nodes
+_MOST_BLOCKS = 48
+_MOST_LOGARITHM = 50.0
 _AVERAGE_WIDTH = 0.5  # cells
 _AVERAGE_FLOOR = 1e-12  # so that the average is defined where the Gaussians underflow
 
@@ -28,7 +31,7 @@ class Table:
     nodes: Floats
     cell: float
     rows: Integers
-    shares: Floats
+    shares: sparse.csr_array
     visits: Floats
 
 
@@ -41,19 +44,20 @@ class PaperFit:
 
     nodes: Floats
     shapes: Floats
-    chosen: Integers
-    coefficients: Floats
+    sums: rbf.Sums
 
     @classmethod
     def of(cls, table: Table, shapes: Floats, map_blocks: Map) -> "PaperFit":
         kernels = rbf.Kernels.on(table.nodes, shapes)
         blocks = [table.shares[span] for span in _blocks(len(table.rows), 8192)]
-        parts = zip(*map_blocks(kernels.fit, blocks), strict=True)
-        return cls(table.nodes, kernels.shapes, *map(np.concatenate, parts))
+        lengths = np.full(len(kernels.shapes), len(table.nodes))
+        return cls(
+            table.nodes, kernels.shapes, rbf.Sums.join(map_blocks(kernels.fit, blocks), lengths)
+        )
 
-    def at(self, point: Floats) -> Floats:
-        """The entries, then their derivatives by each coordinate."""
-        return rbf.evaluate(point, self.nodes, self.shapes, self.chosen, self.coefficients)
+    def at(self, point: Floats, stretch: Floats) -> Floats:
+        """The entries, then their derivatives by each parameter. See `rbf.basis`."""
+        return self.sums.of(rbf.basis(point, self.nodes, self.shapes, stretch))
 
 
 @dataclass(frozen=True)
@@ -68,55 +72,81 @@ class CountsFit:
     prune_ratio: ClassVar[float] = 1e9
 
     nodes: Floats
-    common: Flags
+    priors: Priors
+    common: Integers
+    pooled: Floats
+    trends: rbf.Sums
+    rare: Integers
     rare_rows: Integers
     rare_counts: sparse.csr_array
     visits: Floats
     average_shape: float
-    shapes: Floats
-    chosen: Integers
-    coefficients: Floats
-    constants: Floats
 
     @classmethod
     def of(cls, table: Table, map_blocks: Map) -> "CountsFit":
-        counts = table.shares * table.visits[table.rows]
-        common = counts.sum(axis=1) >= _ENOUGH_FOR_A_TREND * (1 - 1e-9)
-        priors, entries = Priors.on(table.nodes, table.cell), np.flatnonzero(common)
+        counts, rows, visits = table.shares.copy(), table.rows, table.visits
+        counts.data *= visits[np.repeat(rows, np.diff(counts.indptr)), counts.indices]
+        totals = counts.sum(axis=1)
+        enough = totals >= _ENOUGH_FOR_A_TREND * (1 - 1e-9)
+        common, rare = np.flatnonzero(enough), np.flatnonzero(~enough)
+        priors, pooled = (
+            Priors.on(table.nodes, table.cell),
+            totals[common] / visits.sum(axis=1)[rows[common]],
+        )
         blocks = [
-            (counts[entries[span]], table.visits[table.rows[entries[span]]])
-            for span in _blocks(len(entries), 256)
+            (counts[common[span]], visits[rows[common[span]]] * pooled[span, None])
+            for span in _blocks(len(common), 256)
         ]
-        parts = zip(*map_blocks(priors.fit, blocks), strict=True)
+        trends = rbf.Sums.join(map_blocks(priors.fit, blocks), priors.ranks)
+        shape = 0.5 / (_AVERAGE_WIDTH * table.cell) ** 2
         return cls(
             table.nodes,
+            priors,
             common,
-            table.rows[~common],
-            sparse.csr_array(counts[~common]),
-            table.visits,
-            0.5 / (_AVERAGE_WIDTH * table.cell) ** 2,
-            priors.shapes,
-            *map(np.concatenate, parts),
+            pooled,
+            trends,
+            rare,
+            rows[rare],
+            counts[rare],
+            visits,
+            shape,
         )
 
-    def at(self, point: Floats) -> Floats:
-        """The entries, then their derivatives by each coordinate."""
-        trends = rbf.evaluate(point, self.nodes, self.shapes, self.chosen, self.coefficients)
-        logarithms = trends[0] + self.constants
-        trends[0] = np.exp(np.minimum(logarithms, 50))
-        trends[1:] *= trends[0] * (logarithms < 50)
-        weights = rbf.basis(point, self.nodes, np.array([self.average_shape]))[0].T.copy()
+    def at(self, point: Floats, stretch: Floats) -> Floats:
+        """The entries, then their derivatives by each parameter. See `rbf.basis`."""
+        shapes = np.append(self.priors.shapes, self.average_shape)
+        gaussians = rbf.basis(point, self.nodes, shapes, stretch)
+        entries = np.empty((gaussians.shape[1], len(self.common) + len(self.rare)))
+        logarithms = self.trends.of(self.priors.modes(gaussians[:-1]))
+        levels = self.pooled * np.exp(np.minimum(logarithms[0], _MOST_LOGARITHM))
+        _place_trends(entries, self.common, levels, logarithms)
+        weights = gaussians[-1].T.copy()
         weights[:, 0] += _AVERAGE_FLOOR
-        counts, visits = (self.rare_counts @ weights).T, (self.visits @ weights).T
-        visits[0, visits[0] == 0] = 1
-        visits = visits[:, self.rare_rows]
-        averages = counts / visits[0]
-        averages[1:] -= averages[0] * visits[1:] / visits[0]
-        entries = np.empty((len(trends), len(self.common)))
-        entries[:, self.common], entries[:, ~self.common] = trends, averages
+        counts, visits = self.rare_counts @ weights, self.visits @ weights
+        _place_averages(entries, self.rare, self.rare_rows, counts, visits)
         return entries
 
 
-def _blocks(count: int, size: int) -> list[slice]:
-    """Of a fixed size, so that a fit is the same to the last bit on any number of workers."""
+@njit(cache=True)
+def _place_trends(entries: Floats, places: Integers, levels: Floats, logarithms: Floats) -> None:
+    for n, e in enumerate(places):
+        entries[0, e] = levels[n]
+        for j in range(1, len(entries)):
+            entries[j, e] = levels[n] * logarithms[j, n] * (logarithms[0, n] < _MOST_LOGARITHM)
+
+
+@njit(cache=True)
+def _place_averages(
+    entries: Floats, places: Integers, rows: Integers, counts: Floats, visits: Floats
+) -> None:
+    for n, e in enumerate(places):
+        share = 1 / visits[rows[n], 0] if visits[rows[n], 0] else 0.0
+        entries[0, e] = average = counts[n, 0] * share
+        for j in range(1, len(entries)):
+            entries[j, e] = (counts[n, j] - average * visits[rows[n], j]) * share
+
+
+def _blocks(count: int, least: int) -> list[slice]:
+    """They depend on the data alone, so that a fit is the same on any number of workers."""
+    size = max(least, -(-count // _MOST_BLOCKS))
     return [slice(first, first + size) for first in range(0, max(count, 1), size)]

@@ -48,10 +48,8 @@ class Interpolant(Model):
         domain = self.domain
         if not domain.contains(values[None])[0]:
             raise ValueError(f"{domain.describe(values)} is outside the feasibility set")
-        fitted = self.entries.at(domain.scaled(values[None])[0])
-        raw = np.zeros((1 + len(values), len(self.indices)))
-        raw[0] = fitted[0]
-        raw[1:][domain.varying] = fitted[1:] / domain.scale[domain.varying, None]
+        stretch = np.diag(1 / domain.scale)[:, domain.varying]
+        raw = self.entries.at(domain.scaled(values[None])[0], stretch)
         return normalize(self.indptr, self.indices, raw, self.entries.prune_ratio)
 
 
@@ -64,16 +62,13 @@ def interpolate(
 ) -> Interpolant:
     """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel."""
     local = local.pruned(recipe.min_count, recipe.min_self_count)
-    size, nodes = len(local.states), domain.scaled(domain.nodes)
-    rows, columns, shares = _tabulate(local.probabilities(), size)
-    cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
-    table = Table(nodes, cell, rows, shares, local.visits().T)
+    table, columns = tabulate(local, domain)
     entries: CountsFit | PaperFit
     if recipe.estimator == "counts":
         entries = CountsFit.of(table, map_blocks)
     else:
         # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
-        limits = recipe.shape_range or (0.002 / cell**2, 1 / cell**2)
+        limits = recipe.shape_range or (0.002 / table.cell**2, 1 / table.cell**2)
         entries = PaperFit.of(table, np.geomspace(*limits, recipe.shapes), map_blocks)
     return Interpolant(
         local.states,
@@ -82,18 +77,23 @@ def interpolate(
         local.start,
         targets,
         domain,
-        np.searchsorted(rows, np.arange(size + 1)).astype(np.int32),
+        np.searchsorted(table.rows, np.arange(len(local.states) + 1)).astype(np.int32),
         columns.astype(np.int32),
         entries,
     )
 
 
-def _tabulate(matrices: Sequence[sparse.csr_array], size: int) -> tuple[Integers, Integers, Floats]:
-    """The rows and columns of the diagonal and all other entries, and each one's value by node."""
-    entries = [matrix.tocoo() for matrix in matrices]
-    codes = [matrix.row.astype(np.int64) * size + matrix.col for matrix in entries]
-    pattern = np.unique(np.concatenate([*codes, np.arange(size) * (size + 1)]))
-    table = np.zeros((len(pattern), len(matrices)))
-    for k, matrix in enumerate(entries):
-        table[np.searchsorted(pattern, codes[k]), k] = matrix.data
-    return pattern // size, pattern % size, table
+def tabulate(local: LocalModels, domain: FeasibilitySet) -> tuple[Table, Integers]:
+    """The diagonal and every other entry that some node saw, and the column of each."""
+    size, nodes, matrices = len(local.states), domain.scaled(domain.nodes), local.probabilities()
+    codes = [np.repeat(np.arange(size) * size, np.diff(m.indptr)) + m.indices for m in matrices]
+    every = np.sort(np.concatenate([*codes, np.arange(size) * (size + 1)]))
+    pattern = every[np.append(True, np.diff(every) > 0)]
+    by_node = (
+        np.concatenate([matrix.data for matrix in matrices]),
+        np.searchsorted(pattern, np.concatenate(codes)).astype(np.int32),
+        np.cumsum([0, *map(len, codes)], dtype=np.int32),
+    )
+    shares = sparse.csc_array(by_node, shape=(len(pattern), len(nodes))).tocsr()
+    cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
+    return Table(nodes, cell, pattern // size, shares, local.visits().T), pattern % size

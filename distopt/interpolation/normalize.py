@@ -20,40 +20,54 @@ def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: flo
     return Matrices(pointers, columns, values, np.zeros(len(raw) - 1))
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath=True)
 def _normalize(
     indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float
 ) -> tuple[Integers, Integers, Floats]:
-    parts = len(raw)
-    pointers, columns, values = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(raw)
-    total, pruned = np.empty(parts), np.empty(parts)
-    filled = 0
-    for i in range(len(indptr) - 1):
-        begin, end = indptr[i], indptr[i + 1]
-        cutoff = 0.0
-        for e in range(begin, end):
-            cutoff = max(cutoff, raw[0, e] / prune_ratio)
-        total[:], pruned[:] = 0.0, 0.0
-        exits = 0
-        for e in range(begin, end):
-            if raw[0, e] > 0.0:
-                for j in range(parts):
-                    total[j] += raw[j, e]
-                    pruned[j] += raw[j, e] if raw[0, e] < cutoff else 0.0
-                exits += raw[0, e] >= cutoff and indices[e] != i
-        if total[0] < MIN_ROW_SUM or exits == 0:
-            columns[filled], values[0, filled], values[1:, filled] = i, 1.0, 0.0
-            filled += 1
-        else:
-            for e in range(begin, end):
-                if raw[0, e] < cutoff:
-                    continue
-                share = 0.0 if indices[e] == i else 1.0 / exits
-                entry = (raw[0, e] + share * pruned[0]) / total[0]
-                columns[filled], values[0, filled] = indices[e], entry
-                for j in range(1, parts):
-                    slope = raw[j, e] + share * pruned[j]
-                    values[j, filled] = (slope - entry * total[j]) / total[0]
-                filled += 1
-        pointers[i + 1] = filled
-    return pointers, columns[:filled].copy(), values[:, :filled].copy()
+    size, entries = len(indptr) - 1, raw[0]
+    pointers, cutoffs = np.zeros_like(indptr), np.empty(size)
+    for i in range(size):  # an absorbing row gets no cutoff
+        span, largest, total = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0, 0.0
+        for e in span:
+            largest, total = max(largest, entries[e]), total + max(entries[e], 0.0)
+        cutoff, kept, exits = largest / prune_ratio, 0, 0
+        for e in span:
+            kept += entries[e] >= cutoff
+            exits += (entries[e] >= cutoff) & (indices[e] != i)
+        absorbing = total < MIN_ROW_SUM or exits == 0
+        cutoffs[i], pointers[i + 1] = (
+            0.0 if absorbing else cutoff,
+            pointers[i] + (1 if absorbing else kept),
+        )
+
+    columns, values = np.empty(pointers[-1], np.int32), np.empty((len(raw), pointers[-1]))
+    sources = np.empty(size + 1, np.uint64)
+    for i in range(size):
+        first, count, cutoff = (
+            np.uint64(pointers[i]),
+            np.uint64(pointers[i + 1] - pointers[i]),
+            cutoffs[i],
+        )
+        if cutoff == 0.0:
+            columns[first], values[0, first], values[1:, first] = i, 1.0, 0.0
+            continue
+        span, n, exits = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0, 0
+        for e in span:
+            sources[n] = e
+            n += entries[e] >= cutoff
+        for k in range(count):
+            columns[first + k] = indices[sources[k]]
+            exits += indices[sources[k]] != i
+        scale = 0.0
+        for j in range(len(raw)):
+            total = pruned = 0.0
+            for e in span:
+                part = raw[j, e] if entries[e] > 0.0 else 0.0
+                total, pruned = total + part, pruned + (part if entries[e] < cutoff else 0.0)
+            scale = scale if j else 1 / total
+            for k in range(count):
+                value = raw[j, sources[k]] + (pruned / exits if columns[first + k] != i else 0.0)
+                values[j, first + k] = scale * (
+                    value - values[0, first + k] * total if j else value
+                )
+    return pointers, columns, values

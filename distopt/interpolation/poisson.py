@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, Integers
@@ -26,11 +27,13 @@ _MAX_STEPS = 40
 class Priors:
     """Candidate c is the kernel `_AMPLITUDES[c]² exp(−shapes[c] r²)`, plus a constant.
 
-    Its matrix is `Φ Φᵀ`, where Φ is the first `ranks[c]` columns of `features[c]`.
+    Its matrix is `Φ Φᵀ`, where Φ is the first `ranks[c]` columns of `features[c]`. `duals[c]` is
+    the transpose of its pseudoinverse.
     """
 
     shapes: Floats
     features: Floats
+    duals: Floats
     ranks: Integers
 
     @classmethod
@@ -43,23 +46,24 @@ class Priors:
         variances, modes = np.linalg.eigh(kernels + _LEVEL_VARIANCE)
         kept = variances > _LEAST_VARIANCE
         features = modes * np.sqrt(variances * kept)[:, None]
-        return cls(shapes, np.ascontiguousarray(features[..., ::-1]), kept.sum(axis=1))
+        duals = features / np.maximum(variances, _LEAST_VARIANCE)[:, None]
+        ranks = kept.sum(axis=1) * (_AMPLITUDES > 0)  # the pooled estimate needs no modes
+        return cls(shapes, features[..., ::-1].copy(), duals[..., ::-1].copy(), ranks)
 
-    def fit(self, block: tuple[Floats, Floats]) -> tuple[Integers, Floats, Floats]:
-        """Each entry's most probable candidate, its coefficients and its constant term.
+    def fit(self, block: tuple[sparse.csr_array, Floats]) -> tuple[Integers, Floats]:
+        """Each entry's most probable candidate, and in one array the weights of their modes.
 
-        `block` holds the entries' counts and their rows' visits, each of shape (entries, nodes).
+        `block` holds the entries' counts, and those that their pooled probabilities would give.
+        Each has the shape (entries, nodes).
         """
-        counts, visits = block
-        pooled = counts.sum(axis=1) / visits.sum(axis=1)
-        chosen, weights = _fit(self.features, self.ranks, counts, visits * pooled[:, None])
-        for c in np.unique(chosen):  # from the modes' weights to the nodes'
-            features = self.features[c, :, : self.ranks[c]]
-            weights[chosen == c] = (
-                weights[chosen == c, : self.ranks[c]] @ (features / (features**2).sum(axis=0)).T
-            )
-        constants = np.log(pooled) + _LEVEL_VARIANCE * weights.sum(axis=1)
-        return chosen, weights * _AMPLITUDES[chosen, None] ** 2, constants
+        chosen, weights = _fit(self.features, self.ranks, block[0].toarray(), block[1])
+        return chosen, weights[np.arange(weights.shape[1]) < self.ranks[chosen, None]]
+
+    def modes(self, gaussians: Floats) -> Floats:
+        """Each candidate's modes at a point, from the `rbf.basis` of its shape there."""
+        kernels = _AMPLITUDES[:, None, None] ** 2 * gaussians
+        kernels[:, 0] += _LEVEL_VARIANCE
+        return kernels @ self.duals
 
 
 @njit(cache=True, fastmath=True)

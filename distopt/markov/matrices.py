@@ -1,17 +1,19 @@
-"""A sparse transition matrix with its derivatives, and the compiled products with it."""
+"""A sparse transition matrix with its derivatives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
+from distopt.markov import products
+from distopt.markov.products import Fragile
 
 _ROW_TOLERANCE = 1e-8
+_MOST_DOUBLES = 50_000  # entries; reading more takes longer than multiplying them
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,22 @@ class Matrices:
     indices: Integers
     values: Floats
     offset: Floats
+    #: All entries that the offset can make negative, where they are known.
+    fragile: Fragile | None = None
+
+    def __post_init__(self) -> None:
+        """The compiled products take these layouts on trust."""
+        values = np.asarray(self.values)
+        kind = np.float32 if values.dtype == np.float32 else float
+        for name, dtype in (
+            ("indptr", np.int32),
+            ("indices", np.int32),
+            ("values", kind),
+            ("offset", float),
+        ):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), dtype))
+        if self.values.shape != (1 + len(self.offset), len(self.indices)):
+            raise InputError("A matrix needs a value and each derivative for every entry.")
 
     @classmethod
     def from_arrays(cls, transition: Any, derivatives: Sequence[Any]) -> "Matrices":
@@ -46,7 +64,14 @@ class Matrices:
 
     @property
     def nbytes(self) -> int:
-        return self.indptr.nbytes + self.indices.nbytes + self.values.nbytes
+        arrays = self.indptr, self.indices, self.values, *(self.fragile or ())
+        return sum(array.nbytes for array in arrays)
+
+    def expandable(self, reach: Floats) -> "Matrices":
+        """Ready for any offset up to `reach` each way. A large matrix takes single precision."""
+        large = len(self.indices) > _MOST_DOUBLES
+        own = replace(self, values=self.values.astype(np.float32)) if large else self
+        return replace(own, fragile=own._fragile_within(reach))
 
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
         """P, and its derivative by each parameter."""
@@ -68,11 +93,31 @@ class Matrices:
 
     def forward(self, before: Floats) -> Floats:
         """`p P`: the state probabilities one lag later."""
-        return _forward(self.indptr, self.indices, self.values, self.offset, before)
+        offset, (rows, columns, values) = self.offset.tolist(), self._fragile()
+        pattern = self.indptr, self.indices, self.values, tuple(offset) if any(offset) else ()
+        if not len(rows):
+            return products.spread(*pattern, before)
+        which, entries, totals = products.negatives(rows, values, self.offset, len(before))
+        weights = before / totals
+        after = products.spread(*pattern, weights)
+        products.restore(rows, columns, which, entries, weights, after)
+        return after
 
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
-        return _backward(self.indptr, self.indices, self.values, self.offset, before, later)
+        arrays = self.indptr, self.indices, self.values, self.offset, *self._fragile()
+        return products.backward(*arrays, before, later)
+
+    def _fragile(self) -> Fragile:
+        if self.fragile is None and not any(self.offset.tolist()):
+            return Fragile(self.indices[:0], self.indices[:0], self.values[:, :0].copy())
+        return self.fragile or self._fragile_within(abs(self.offset))
+
+    def _fragile_within(self, reach: Floats) -> Fragile:
+        falls = (1.001 * reach).astype(self.values.dtype) @ abs(self.values[1:])
+        places = np.flatnonzero(falls > self.values[0])
+        rows = np.searchsorted(self.indptr, places, side="right").astype(np.int32) - 1
+        return Fragile(rows, self.indices[places], self.values.take(places, axis=1))
 
 
 def _check(parts: list[sparse.csr_array]) -> None:
@@ -91,74 +136,3 @@ def _check(parts: list[sparse.csr_array]) -> None:
             f"Row {worst} of the transition matrix sums to {totals[worst]:.10g}, not 1. "
             "P[i, j] must be the probability of going from state i to state j."
         )
-
-
-@njit(cache=True, fastmath=True, inline="always")
-def _expand(values: Floats, offset: Floats, begin: int, end: int, row: Floats) -> float:
-    """Writes a row's first-order expansion into `row`, and returns its positive entries' sum."""
-    source = values[0, begin:end]
-    for e in range(end - begin):
-        row[e] = source[e]
-    for j in range(len(offset)):
-        source, step = values[1 + j, begin:end], offset[j]
-        if step != 0.0:
-            for e in range(end - begin):
-                row[e] += step * source[e]
-    total = 0.0
-    for e in range(end - begin):
-        total += max(row[e], 0.0)
-    return total
-
-
-@njit(cache=True, fastmath=True)
-def _forward(
-    indptr: Integers, indices: Integers, values: Floats, offset: Floats, before: Floats
-) -> Floats:
-    after = np.zeros_like(before)
-    row = np.empty_like(before)
-    for i in range(len(before)):
-        if before[i] == 0.0:
-            continue
-        begin, end = indptr[i], indptr[i + 1]
-        weight = before[i] / _expand(values, offset, begin, end, row)
-        columns = indices[begin:end]
-        for e in range(end - begin):
-            after[np.uint32(columns[e])] += weight * max(row[e], 0.0)
-    return after
-
-
-@njit(cache=True, fastmath=True)
-def _backward(
-    indptr: Integers,
-    indices: Integers,
-    values: Floats,
-    offset: Floats,
-    before: Floats,
-    later: Floats,
-) -> tuple[Floats, Floats]:
-    earlier = np.empty_like(later)
-    gradient = np.zeros_like(offset)
-    row = np.empty_like(later)
-    reached = np.empty_like(later)
-    for i in range(len(later)):
-        begin, end = indptr[i], indptr[i + 1]
-        total = _expand(values, offset, begin, end, row)
-        columns = indices[begin:end]
-        mean = 0.0
-        for e in range(end - begin):
-            reached[e] = later[np.uint32(columns[e])]
-            mean += max(row[e], 0.0) * reached[e]
-        mean /= total
-        earlier[i] = mean
-        if before[i] == 0.0:
-            continue
-        # The quotient rule for a rescaled row comes to measuring F from the row's mean.
-        for e in range(end - begin):
-            reached[e] = reached[e] - mean if row[e] >= 0.0 else 0.0
-        for j in range(len(offset)):
-            slopes = values[1 + j, begin:end]
-            change = 0.0
-            for e in range(end - begin):
-                change += slopes[e] * reached[e]
-            gradient[j] += before[i] * change / total
-    return earlier, gradient

@@ -76,7 +76,7 @@ class Findings:
 
     @cached_property
     def inflows(self) -> Floats:
-        return net_inflows(self.fit.remembering(), self.path)
+        return net_inflows(self.fit.sketch(), self.path)
 
     @cached_property
     def main_states(self) -> list[MainState]:

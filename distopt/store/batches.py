@@ -11,7 +11,7 @@ import numpy as np
 
 from distopt.errors import DistoptError
 from distopt.markov.counts import Trajectories, join_segments
-from distopt.markov.labels import as_label
+from distopt.markov.labels import Label
 from distopt.store.records import DamageError, Records
 from distopt.store.rounds import Loss
 from distopt.systems.base import Replicas
@@ -75,14 +75,14 @@ class BatchStore:
             parts = []
             for name in (_segment(batch, number) for number in range(segments)):
                 frames, labels = self._array(name, "frames"), self._segments[name]["labels"]
-                parts.append(Trajectories(tuple(map(as_label, labels)), frames))
+                parts.append(Trajectories(tuple(map(stored_label, labels)), frames))
             self._trajectories[batch] = join_segments(parts)
         return self._trajectories[batch]
 
     def saved_in(self, batch: str, segments: int, node: int) -> list[tuple[Any, Saved]]:
         """A batch's restart snapshots, each with its label."""
         return [
-            (label if isinstance(label, str) else tuple(label), Saved(node, name, row))
+            (stored_label(label), Saved(node, name, row))
             for name in (_segment(batch, number) for number in range(segments))
             for row, label in enumerate(self._required(name)["saved_labels"])
         ]
@@ -140,6 +140,10 @@ class BatchStore:
 
     def _array(self, name: str, key: str) -> np.ndarray:
         return self._records.array(name, key, self._required(name))
+
+
+def stored_label(label: str | list[int]) -> Label:
+    return label if isinstance(label, str) else tuple(label)
 
 
 def _segment(batch: str, number: int) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.config.schema import Config
-from distopt.markov.labels import Label, Predicate, as_label, matcher
+from distopt.markov.labels import Label, Predicate, matcher
 from distopt.markov.local import Dataset, LocalModels, Sample
 from distopt.markov.refinement import states_to_refine
-from distopt.store.batches import BatchStore, Saved
+from distopt.store.batches import BatchStore, Saved, stored_label
 from distopt.store.records import DamageError, Records
 from distopt.store.rounds import Node, Outcome, Plan, Request, Trial
 
@@ -203,7 +203,9 @@ class RunStore(BatchStore):
         """That of the latest round that has been counted."""
         for name in reversed(self._records.children("models")):
             if found := self._records.attributes(f"models/{name}"):
-                coarse = {as_label(label): as_label(state) for label, state in found["labels"]}
+                coarse = {
+                    stored_label(label): stored_label(state) for label, state in found["labels"]
+                }
                 labels, targets = list(coarse), found["targets"].items()
                 named = {key: frozenset(labels[i] for i in some) for key, some in targets}
                 return Catalogue(int(name), coarse, named)

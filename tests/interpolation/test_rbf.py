@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.interpolate import RBFInterpolator
 from scipy.optimize import minimize
 
@@ -9,6 +10,7 @@ from distopt.interpolation import poisson, rbf
 RNG = np.random.default_rng(0)
 NODES = RNG.random((14, 2))
 DATA = np.sin(RNG.normal(size=(6, 2)) * 3 @ NODES.T) + 0.02 * RNG.normal(size=(6, 14))
+DATA[3:, ::3] = 0
 KERNELS = rbf.Kernels.on(NODES, np.geomspace(1, 50, 12))
 
 
@@ -22,22 +24,22 @@ def refitted_errors(values, shape):
 
 
 def test_values_equal_scipy():
-    chosen, coefficients = KERNELS.fit(DATA)
+    chosen, coefficients = KERNELS.fit(sparse.csr_array(DATA))
+    sums = rbf.Sums.join([(chosen, coefficients)], np.full(12, 14))
     assert len(set(chosen)) > 1
     for point in NODES[:2].mean(axis=0), NODES[3]:
         expected = [
             scipy_fit(NODES, row, KERNELS.shapes[shape])(point[None])[0]
             for row, shape in zip(DATA, chosen, strict=True)
         ]
-        values = rbf.evaluate(point, NODES, KERNELS.shapes, chosen, coefficients)[0]
+        values = sums.of(rbf.basis(point, NODES, KERNELS.shapes, np.eye(2)))[0]
         assert np.allclose(values, expected, atol=1e-7)
 
 
 def test_leave_one_out_errors_equal_refitting_and_choose_the_shape():
-    for row, chosen in zip(DATA, KERNELS.fit(DATA)[0], strict=True):
+    for row, chosen in zip(DATA, KERNELS.fit(sparse.csr_array(DATA))[0], strict=True):
         expected = np.array([refitted_errors(row, shape) for shape in KERNELS.shapes])
-        errors = [KERNELS.leave_one_out(row[None], k)[0] for k in range(len(KERNELS.shapes))]
-        assert np.allclose(errors, expected, atol=1e-6)
+        assert np.allclose(row @ (row @ KERNELS.error_forms), (expected**2).sum(axis=1), rtol=1e-6)
         assert chosen == np.linalg.norm(expected, axis=1).argmin()
 
 
@@ -52,9 +54,11 @@ def test_the_fit_to_counts_is_the_posterior_mode():
     visits = rng.integers(0, 3, 14) * 300.0
     counts = rng.poisson(visits * np.exp(-1 - 5 * NODES[:, 0])).astype(float)
     priors = poisson.Priors.on(NODES, 0.25)
-    chosen, coefficients, constants = priors.fit((counts[None], visits[None]))
-    fitted = [rbf.evaluate(n, NODES, priors.shapes, chosen, coefficients)[0, 0] for n in NODES]
-    root, pooled = priors.features[chosen[0]], np.log(counts.sum() / visits.sum())
+    pooled = np.log(counts.sum() / visits.sum())
+    block = sparse.csr_array(counts[None]), visits[None] * np.exp(pooled)
+    sums = rbf.Sums.join([priors.fit(block)], priors.ranks)
+    fitted = [sums.of(priors.modes(rbf.basis(n, NODES, priors.shapes, np.eye(2)))) for n in NODES]
+    root = priors.features[sums.chosen[0]]
 
     def loss(z):
         f = pooled + root @ z
@@ -62,4 +66,4 @@ def test_the_fit_to_counts_is_the_posterior_mode():
 
     mode = pooled + root @ minimize(loss, np.zeros(14)).x
     assert np.ptp(mode) > 2
-    assert np.allclose(fitted + constants, mode, atol=0.01)
+    assert np.allclose(pooled + np.array(fitted)[:, 0, 0], mode, atol=0.01)
