@@ -19,6 +19,7 @@ STEPS = np.array(list(product(range(-4, 5), range(-3, 4), range(-1, 2))))
 # Those of the paper's capsids, on the unit square: a grid without its weak corner.
 NODES = np.array([(x / 6, y / 4) for x in range(7) for y in range(5) if x + y > 2 and x + y < 10])
 RESTART_LAGS = 16
+SHAPE_RANGE = (1.01, 22)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Assembly:
         size = self.coordinates[:, :1] / (SIZES - 1)
         growth = 0.6 + 0.5 * x + 0.2 * y - (1.9 - 0.9 * x) * np.exp(-size / 0.08) + size**20
         damage = 1.5 * x + 0.4 * y - 1.15 + 0.2 * sum(others)
-        stiffness = 0.44 + 0.8 * size**6 * (0.3 + x + y)
+        stiffness = 0.43 + 0.8 * size**6 * (0.3 + x + y)
         logarithms = growth * STEPS[:, 0] + damage * STEPS[:, 1]
         logarithms -= stiffness * (abs(STEPS) @ [1.6, 1.9, 1.6]) + 1.0 * STEPS.any(axis=1)
         logarithms += np.random.default_rng(0).normal(0, 0.7, logarithms.shape)
@@ -62,17 +63,21 @@ class Assembly:
         lots = np.random.default_rng(seed).random((len(starts), frames)) / activity
         return _walk(self.thresholds(point), self.arrivals, starts, lots)
 
-    def write_run(self, folder, nodes=NODES, frames=6_400_000, intervals=256):
-        """A third of the frames are in whole trajectories, and the rest in short restarts."""
-        rng, share, data = np.random.default_rng(1), frames // len(nodes), []
+    def samples(self, nodes=NODES, frames=6_400_000):
+        """Pairs of a node's number and trajectories. Most frames are in short restarts."""
+        rng, share = np.random.default_rng(1), frames // len(nodes)
         for k, point in enumerate(nodes):
-            named = dict(zip("xyz", point.tolist(), strict=False))
             whole = np.zeros(share // 3 // 257, int)
             short = rng.integers(len(self.arrivals), size=share * 2 // 3 // (RESTART_LAGS + 1))
-            data.append((named, self.trajectories(point, whole, 257, 2 * k)))
-            data.append((named, self.trajectories(point, short, RESTART_LAGS + 1, 2 * k + 1)))
-        goal = {"start": "0", "target": self.target, "duration": intervals}
-        return distopt.import_data(data, folder, lag=1, frame_time=1, **goal)
+            yield k, self.trajectories(point, whole, 257, 2 * k)
+            yield k, self.trajectories(point, short, RESTART_LAGS + 1, 2 * k + 1)
+
+    def write_run(self, folder):
+        """With about the paper's smoothing, and the shapes that are all usable on these nodes."""
+        data = [(dict(zip("xy", NODES[k].tolist(), strict=True)), f) for k, f in self.samples()]
+        goal = {"start": "0", "target": self.target, "duration": 256}
+        settings = {"optimizer.smoothing": 1.5e-3, "model.shape_range": SHAPE_RANGE}
+        return distopt.import_data(data, folder, lag=1, frame_time=1, overrides=settings, **goal)
 
 
 @njit

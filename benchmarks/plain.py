@@ -22,22 +22,26 @@ def fit_entry(kernels, values):
 
 
 def fit_batched(kernels, table):
-    """The same for all rows of `table` at once, with one matrix product for each shape."""
+    """The same for all rows of `table` at once, with one matrix product for each shape.
+
+    Gives each shape's entries and their coefficients.
+    """
     inverses, chosen = np.linalg.inv(kernels), np.zeros(len(table), int)
     for first in range(0, len(table), 4096):
         errors = (table[first : first + 4096] @ (each / each.diagonal()) for each in inverses)
         chosen[first : first + 4096] = np.argmin([np.einsum("ek,ek->e", e, e) for e in errors], 0)
-    coefficients = np.empty_like(table)
-    for shape in np.unique(chosen):
-        coefficients[chosen == shape] = table[chosen == shape] @ inverses[shape]
-    return chosen, coefficients
+    groups = {shape: np.flatnonzero(chosen == shape) for shape in np.unique(chosen)}
+    return {shape: (own, table[own] @ inverses[shape]) for shape, own in groups.items()}
 
 
-def matrices(point, nodes, shapes, chosen, coefficients, rows, columns):
+def matrices(point, nodes, shapes, fit, rows, columns):
     """P and its derivatives, by the paper's rules for cutting, pruning and normalizing."""
-    size, offsets = rows[-1] + 1, point - nodes
-    terms = coefficients * np.exp(-np.outer(shapes, (offsets**2).sum(axis=1)))[chosen]
-    raw = np.vstack([terms.sum(axis=1), -2 * shapes[chosen] * (terms @ offsets).T])
+    size, offsets, raw = rows[-1] + 1, point - nodes, np.empty((1 + len(point), len(rows)))
+    for shape, (entries, coefficients) in fit.items():
+        gaussians = np.exp(-shapes[shape] * (offsets**2).sum(axis=1))
+        raw[:, entries] = (
+            np.vstack([gaussians, -2 * shapes[shape] * offsets.T * gaussians]) @ coefficients.T
+        )
     raw *= raw[0] > 0
 
     def by_row(values):

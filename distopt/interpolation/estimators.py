@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -42,22 +43,19 @@ class PaperFit:
     #: Entries this far below their row's largest are ripples of the interpolation.
     prune_ratio: ClassVar[float] = 40_000.0
 
-    nodes: Floats
-    shapes: Floats
+    kernels: rbf.Kernels
     sums: rbf.Sums
 
     @classmethod
     def of(cls, table: Table, shapes: Floats, map_blocks: Map) -> "PaperFit":
         kernels = rbf.Kernels.on(table.nodes, shapes)
-        blocks = [table.shares[span] for span in _blocks(len(table.rows), 8192)]
-        lengths = np.full(len(kernels.shapes), len(table.nodes))
-        return cls(
-            table.nodes, kernels.shapes, rbf.Sums.join(map_blocks(kernels.fit, blocks), lengths)
-        )
+        blocks = [_rows(table.shares, span) for span in _blocks(len(table.rows), 25_000)]
+        chosen = map_blocks(partial(rbf.best_shapes, kernels.error_forms()), blocks)
+        return cls(kernels, rbf.Sums(np.concatenate(list(chosen)), table.shares))
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
         """The entries, then their derivatives by each parameter. See `rbf.basis`."""
-        return self.sums.of(rbf.basis(point, self.nodes, self.shapes, stretch))
+        return self.sums.of(self.kernels.cardinal(point, stretch))
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class CountsFit:
     trends: rbf.Sums
     rare: Integers
     rare_rows: Integers
-    rare_counts: sparse.csr_array
+    rare_counts: rbf.Sums
     visits: Floats
     average_shape: float
 
@@ -97,19 +95,12 @@ class CountsFit:
             (counts[common[span]], visits[rows[common[span]]] * pooled[span, None])
             for span in _blocks(len(common), 256)
         ]
-        trends = rbf.Sums.join(map_blocks(priors.fit, blocks), priors.ranks)
+        chosen, weights = zip(*map_blocks(priors.fit, blocks), strict=True)
+        trends = rbf.Sums(np.concatenate(chosen), sparse.vstack(weights, format="csr"))
+        averages = rbf.Sums(np.zeros(len(rare), np.int32), counts[rare])
         shape = 0.5 / (_AVERAGE_WIDTH * table.cell) ** 2
         return cls(
-            table.nodes,
-            priors,
-            common,
-            pooled,
-            trends,
-            rare,
-            rows[rare],
-            counts[rare],
-            visits,
-            shape,
+            table.nodes, priors, common, pooled, trends, rare, rows[rare], averages, visits, shape
         )
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
@@ -120,9 +111,8 @@ class CountsFit:
         logarithms = self.trends.of(self.priors.modes(gaussians[:-1]))
         levels = self.pooled * np.exp(np.minimum(logarithms[0], _MOST_LOGARITHM))
         _place_trends(entries, self.common, levels, logarithms)
-        weights = gaussians[-1].T.copy()
-        weights[:, 0] += _AVERAGE_FLOOR
-        counts, visits = self.rare_counts @ weights, self.visits @ weights
+        gaussians[-1, 0] += _AVERAGE_FLOOR
+        counts, visits = self.rare_counts.of(gaussians[-1:]), self.visits @ gaussians[-1].T
         _place_averages(entries, self.rare, self.rare_rows, counts, visits)
         return entries
 
@@ -141,9 +131,17 @@ def _place_averages(
 ) -> None:
     for n, e in enumerate(places):
         share = 1 / visits[rows[n], 0] if visits[rows[n], 0] else 0.0
-        entries[0, e] = average = counts[n, 0] * share
+        entries[0, e] = average = counts[0, n] * share
         for j in range(1, len(entries)):
-            entries[j, e] = (counts[n, j] - average * visits[rows[n], j]) * share
+            entries[j, e] = (counts[j, n] - average * visits[rows[n], j]) * share
+
+
+def _rows(matrix: sparse.csr_array, span: slice) -> sparse.csr_array:
+    """Without the pass over their entries that SciPy's own slicing makes."""
+    pointers = matrix.indptr[span.start : span.stop + 1]
+    own = slice(pointers[0], pointers[-1])
+    parts = matrix.data[own], matrix.indices[own], pointers - pointers[0]
+    return sparse.csr_array(parts, (len(pointers) - 1, matrix.shape[1]))
 
 
 def _blocks(count: int, least: int) -> list[slice]:

@@ -47,17 +47,16 @@ class Priors:
         kept = variances > _LEAST_VARIANCE
         features = modes * np.sqrt(variances * kept)[:, None]
         duals = features / np.maximum(variances, _LEAST_VARIANCE)[:, None]
-        ranks = kept.sum(axis=1) * (_AMPLITUDES > 0)  # the pooled estimate needs no modes
-        return cls(shapes, features[..., ::-1].copy(), duals[..., ::-1].copy(), ranks)
+        return cls(shapes, features[..., ::-1].copy(), duals[..., ::-1].copy(), kept.sum(axis=1))
 
-    def fit(self, block: tuple[sparse.csr_array, Floats]) -> tuple[Integers, Floats]:
-        """Each entry's most probable candidate, and in one array the weights of their modes.
+    def fit(self, block: tuple[sparse.csr_array, Floats]) -> tuple[Integers, sparse.csr_array]:
+        """Each entry's most probable candidate, and the weights of its modes.
 
         `block` holds the entries' counts, and those that their pooled probabilities would give.
         Each has the shape (entries, nodes).
         """
         chosen, weights = _fit(self.features, self.ranks, block[0].toarray(), block[1])
-        return chosen, weights[np.arange(weights.shape[1]) < self.ranks[chosen, None]]
+        return chosen, sparse.csr_array(weights)
 
     def modes(self, gaussians: Floats) -> Floats:
         """Each candidate's modes at a point, from the `rbf.basis` of its shape there."""

@@ -1,6 +1,5 @@
 """Gaussian radial basis functions, `exp(−ε r²)`, fitted to many data sets on the same nodes."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,54 +16,60 @@ MAX_CONDITION = 1e10
 
 @dataclass(frozen=True)
 class Kernels:
-    """The usable shape parameters ε for some nodes, and the inverse kernel matrix of each.
+    """The usable shape parameters ε for some nodes, and the eigensystem of each one's matrix."""
 
-    The sum of the squared leave-one-out errors of data y is `y @ error_forms[..., shape] @ y`. Most
-    transitions are seen at few nodes, so that takes far less work than the errors themselves.
-    """
-
+    nodes: Floats
     shapes: Floats
-    inverses: Floats
-    error_forms: Floats
+    spectra: Floats
+    modes: Floats
 
     @classmethod
     def on(cls, nodes: Floats, shapes: Floats) -> "Kernels":
         squared = cdist(nodes, nodes, "sqeuclidean")
-        matrices = np.exp(-shapes[:, None, None] * squared)
-        spectra = np.linalg.eigvalsh(matrices)
+        spectra, modes = np.linalg.eigh(np.exp(-shapes[:, None, None] * squared))
         usable = spectra[:, 0] * MAX_CONDITION > spectra[:, -1]
         if not usable.any():
             raise InputError(
                 f"No shape parameter up to {shapes.max():.3g} gives a well-conditioned fit on "
                 "these nodes. Raise model.shape_range, or merge nodes that nearly coincide."
             )
-        inverses = np.linalg.inv(matrices[usable])
-        errors = inverses / inverses.diagonal(axis1=1, axis2=2)[:, None]  # Rippa's formula
-        forms = (errors @ errors.transpose(0, 2, 1)).transpose(1, 2, 0)
-        return cls(shapes[usable], inverses, np.ascontiguousarray(forms))
+        return cls(nodes, shapes[usable], spectra[usable], modes[usable])
 
-    def fit(self, data: sparse.csr_array) -> tuple[Integers, Floats]:
-        """Each row's shape with the least leave-one-out error, and its coefficients."""
-        return _fit(data.indptr, data.indices, data.data, self.inverses, self.error_forms)
+    def error_forms(self) -> Floats:
+        """The squared leave-one-out errors of data y sum to `y @ forms[..., shape] @ y`.
+
+        Most transitions are seen at few nodes, so that takes far less work than the errors do.
+        """
+        inverses = self.modes / self.spectra[:, None] @ self.modes.mT
+        errors = inverses / inverses.diagonal(axis1=1, axis2=2)[:, None]  # Rippa's formula
+        return np.ascontiguousarray((errors @ errors.mT).transpose(1, 2, 0))
+
+    def cardinal(self, point: Floats, stretch: Floats) -> Floats:
+        """Like `basis`, for the fits that are 1 at one node and 0 at the others.
+
+        Going through the modes keeps rounding errors in those that smooth data lack. The inverse
+        matrix would spread them over all.
+        """
+        gaussians = basis(point, self.nodes, self.shapes, stretch)
+        return gaussians @ self.modes / self.spectra[:, None] @ self.modes.mT
+
+
+def best_shapes(forms: Floats, data: sparse.csr_array) -> Integers:
+    """For each row of `data`, the shape with the least leave-one-out error."""
+    return _best_shapes(forms, data.indptr, data.indices, data.data)
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Sum e is over the first functions of family `chosen[e]`. Its weights begin at `ends[e]`."""
+    """Sum e is over the functions of family `chosen[e]`, with row e of `weights`."""
 
     chosen: Integers
-    ends: Integers
-    weights: Floats
-
-    @classmethod
-    def join(cls, blocks: Iterable[tuple[Integers, Floats]], lengths: Integers) -> "Sums":
-        """From blocks of `chosen` and `weights`. A sum over family c has `lengths[c]` terms."""
-        chosen, weights = map(np.concatenate, zip(*blocks, strict=True))
-        return cls(chosen, np.append(0, np.cumsum(lengths[chosen])), weights.ravel())
+    weights: sparse.csr_array
 
     def of(self, functions: Floats) -> Floats:
         """From the shape (families, parts, functions) to (parts, sums)."""
-        return _combine(np.ascontiguousarray(functions), self.chosen, self.ends, self.weights)
+        terms = self.weights.indptr, self.weights.indices, self.weights.data
+        return _combine(np.ascontiguousarray(functions.mT), self.chosen, *terms)
 
 
 def basis(point: Floats, nodes: Floats, shapes: Floats, stretch: Floats) -> Floats:
@@ -79,43 +84,36 @@ def basis(point: Floats, nodes: Floats, shapes: Floats, stretch: Floats) -> Floa
 
 
 @njit(cache=True, fastmath=True)
-def _fit(
-    indptr: Integers, nodes: Integers, data: Floats, inverses: Floats, forms: Floats
-) -> tuple[Integers, Floats]:
-    count, errors = len(indptr) - 1, np.empty(len(inverses))
-    chosen, coefficients = np.zeros(count, np.int32), np.zeros((count, len(forms)))
-    for e in range(count):
+def _best_shapes(forms: Floats, indptr: Integers, nodes: Integers, data: Floats) -> Integers:
+    chosen, errors = np.zeros(len(indptr) - 1, np.int32), np.empty(forms.shape[2])
+    for e in range(len(chosen)):
         errors[:] = 0.0
         for a in range(indptr[e], indptr[e + 1]):
             for b in range(indptr[e], a + 1):
                 form, weight = forms[nodes[a], nodes[b]], data[a] * data[b] * (1 + (a != b))
                 for shape in range(len(errors)):
                     errors[shape] += weight * form[shape]
-        best = 0
+        least = errors[0]
         for shape in range(len(errors)):
-            if errors[shape] < errors[best] * (1 - 1e-9):  # a tie must not be settled by rounding
-                best = shape
-        chosen[e], own = best, coefficients[e]
-        for a in range(indptr[e], indptr[e + 1]):
-            row = inverses[best, nodes[a]]
-            for k in range(len(own)):
-                own[k] += data[a] * row[k]
-    return chosen, coefficients
+            if errors[shape] < least * (1 - 1e-9):  # a tie must not be settled by rounding
+                least, chosen[e] = errors[shape], shape
+    return chosen
 
 
-@njit(cache=True, fastmath=True)
-def _combine(functions: Floats, chosen: Integers, ends: Integers, weights: Floats) -> Floats:
-    parts = functions.shape[1]
+@njit(cache=True)
+def _combine(
+    functions: Floats, chosen: Integers, indptr: Integers, indices: Integers, weights: Floats
+) -> Floats:
+    parts = functions.shape[2]
     values = np.empty((parts, len(chosen)))
     for j in range(0, parts, 3):  # three at a time share the reading of the weights
-        k, m = min(j + 1, parts - 1), min(j + 2, parts - 1)
+        k, m = np.uint32(min(j + 1, parts - 1)), np.uint32(min(j + 2, parts - 1))
         for e in range(len(chosen)):
-            family, first = np.uint32(chosen[e]), np.uint64(ends[e])
-            a = b = c = 0.0
-            for n in range(np.uint64(ends[e + 1]) - first):
-                weight = weights[first + n]
-                a += weight * functions[family, j, n]
-                b += weight * functions[family, k, n]
-                c += weight * functions[family, m, n]
+            family, a, b, c = np.uint32(chosen[e]), 0.0, 0.0, 0.0
+            for n in range(np.uint64(indptr[e]), np.uint64(indptr[e + 1])):
+                weight, term = weights[n], np.uint32(indices[n])
+                a += weight * functions[family, term, np.uint32(j)]
+                b += weight * functions[family, term, k]
+                c += weight * functions[family, term, m]
             values[j, e], values[k, e], values[m, e] = a, b, c
     return values

@@ -24,22 +24,23 @@ def refitted_errors(values, shape):
 
 
 def test_values_equal_scipy():
-    chosen, coefficients = KERNELS.fit(sparse.csr_array(DATA))
-    sums = rbf.Sums.join([(chosen, coefficients)], np.full(12, 14))
+    chosen = rbf.best_shapes(KERNELS.error_forms(), sparse.csr_array(DATA))
+    sums = rbf.Sums(chosen, sparse.csr_array(DATA))
     assert len(set(chosen)) > 1
     for point in NODES[:2].mean(axis=0), NODES[3]:
         expected = [
             scipy_fit(NODES, row, KERNELS.shapes[shape])(point[None])[0]
             for row, shape in zip(DATA, chosen, strict=True)
         ]
-        values = sums.of(rbf.basis(point, NODES, KERNELS.shapes, np.eye(2)))[0]
+        values = sums.of(KERNELS.cardinal(point, np.eye(2)))[0]
         assert np.allclose(values, expected, atol=1e-7)
 
 
 def test_leave_one_out_errors_equal_refitting_and_choose_the_shape():
-    for row, chosen in zip(DATA, KERNELS.fit(sparse.csr_array(DATA))[0], strict=True):
+    forms = KERNELS.error_forms()
+    for row, chosen in zip(DATA, rbf.best_shapes(forms, sparse.csr_array(DATA)), strict=True):
         expected = np.array([refitted_errors(row, shape) for shape in KERNELS.shapes])
-        assert np.allclose(row @ (row @ KERNELS.error_forms), (expected**2).sum(axis=1), rtol=1e-6)
+        assert np.allclose(row @ (row @ forms), (expected**2).sum(axis=1), rtol=1e-6)
         assert chosen == np.linalg.norm(expected, axis=1).argmin()
 
 
@@ -56,7 +57,7 @@ def test_the_fit_to_counts_is_the_posterior_mode():
     priors = poisson.Priors.on(NODES, 0.25)
     pooled = np.log(counts.sum() / visits.sum())
     block = sparse.csr_array(counts[None]), visits[None] * np.exp(pooled)
-    sums = rbf.Sums.join([priors.fit(block)], priors.ranks)
+    sums = rbf.Sums(*priors.fit(block))
     fitted = [sums.of(priors.modes(rbf.basis(n, NODES, priors.shapes, np.eye(2)))) for n in NODES]
     root = priors.features[sums.chosen[0]]
 
