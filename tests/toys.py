@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import distopt
+from distopt.config import build
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
 from distopt.interpolation.domain import Domain, lattice
@@ -170,6 +171,14 @@ class Faulty(distopt.System):
         return replicas.astype(int)
 
 
+class Cloning(Faulty):
+    """Has no noise."""
+
+    def advance(self, replicas, segment):
+        for (x,) in segment.schedule:
+            yield replicas + x
+
+
 class Whose(Faulty):
     """Sleeps for x seconds, and ends at the id of the process that ran it."""
 
@@ -203,3 +212,8 @@ class Flaky(MarkovSystem):
             if failing:
                 yield replicas * np.nan
         yield from super().advance(replicas, segment)
+
+
+def discs():
+    """The tutorial's system."""
+    return build.system(distopt.load_config("discs"))

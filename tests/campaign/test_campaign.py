@@ -177,3 +177,18 @@ def test_a_users_own_file_and_objects_reach_the_workers(tmp_path):
     assert distopt.predict(tmp_path / "b", result.protocol).value == result.predicted.value
     with pytest.raises(InputError, match="was a Python object RateModel"):
         distopt.verify(tmp_path / "b", result.protocol)
+
+
+def test_a_script_steps_through_rounds_by_its_own_rule(cluster, tmp_path):
+    with distopt.open_campaign(toys.campaign(1), tmp_path) as campaign:
+        for finished in campaign.rounds():
+            if finished.number == 1:
+                break
+            with pytest.raises(InputError, match="outside the bounds"):
+                finished.sample_at({"x": 2})
+            finished.sample_at({"x": 0.45}, only=True)
+        result = campaign.finish()
+    assert [(n.parameters["x"], n.reason) for n in result.nodes if n.round] == [(0.45, "user")]
+    assert (result.stop_reason, result.predicted.value) == ("user", finished.predicted)
+    assert result.verified and distopt.status(tmp_path).state == "finished"
+    assert distopt.run(toys.campaign(1), tmp_path).stop_reason == "converged"

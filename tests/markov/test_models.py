@@ -52,6 +52,21 @@ def test_products_equal_scipy_even_where_the_expansion_goes_negative():
     assert np.allclose(gradient, measured)
 
 
+@pytest.mark.parametrize(("size", "dimension"), [(1, 1), (2, 2), (9, 4), (40, 2)])
+def test_products_equal_scipy_for_any_row_length_and_dimension(size, dimension):
+    rng = np.random.default_rng(size)
+    matrix = np.tril(rng.random((size, size)))
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    slopes = matrix * rng.normal(size=(dimension, size, size))
+    slopes -= matrix * slopes.sum(axis=2, keepdims=True)
+    moved = replace(Matrices.from_arrays(matrix, slopes), offset=rng.normal(size=dimension))
+    (transition, derivatives), (before, later) = moved.to_scipy(), rng.random((2, size))
+    assert np.allclose(moved.forward(before), before @ transition)
+    earlier, gradient = moved.backward(before, later)
+    assert np.allclose(earlier, transition @ later)
+    assert np.allclose(gradient, [before @ derivative @ later for derivative in derivatives])
+
+
 @pytest.mark.parametrize(
     ("matrix", "message"),
     [

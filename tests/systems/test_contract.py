@@ -25,6 +25,7 @@ SYSTEMS = {
         9,
     ),
     "chain-builtin": lambda: (Chain(rho=20, engine="builtin"), [0] * 3, [9] * 3, 0.3, 70),
+    "discs": lambda: (toys.discs(), [0.05], [0.2], 1.0, 3),
     "cones": lambda: (Cones(24, 56, 62, equilibration=1), [1.2] * 2, [1.8] * 2, 2.0, 2),
     "cones-beads": lambda: (Cones(24, 56, 62, forces="beads"), [1.2] * 2, [1.8] * 2, 2.0, 2),
 }

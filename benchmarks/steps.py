@@ -1,0 +1,171 @@
+"""The driver's and the interpolants' steps at the paper's size, each beside its baseline."""
+
+import tempfile
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import growth
+import numpy as np
+import plain
+from assembly import NODES, SHAPE_RANGE, Assembly
+from measure import alone, compare, peak_gigabytes, race, seconds
+
+import distopt
+from distopt.api.sources import open_source, optimizers
+from distopt.campaign.fitting import fit
+from distopt.campaign.solving import checked_problem, serve
+from distopt.config import build
+from distopt.control.ascent import Method, ascend
+from distopt.control.objective import Smoothing, Stability, final_yield
+from distopt.control.problem import Evaluation
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.estimators import CountsFit, PaperFit
+from distopt.interpolation.interpolant import interpolate, tabulate
+from distopt.markov.counts import Trajectories
+from distopt.markov.local import Dataset, Sample
+
+SHAPES = np.geomspace(*SHAPE_RANGE, 200)
+PAPER = {"model.estimator": "paper"}
+GUESS = np.full((256, 2), 0.5)
+
+
+def fits(run):
+    fitted = fit(*open_source(run, PAPER))
+    table, _ = tabulate(fitted.local, fitted.domain)
+    assert len(fitted.model.entries.kernels.shapes) == len(SHAPES)
+    sample = np.random.default_rng(0).choice(len(table.rows), 100)
+    kernels, values = plain.kernel_matrices(table.nodes, SHAPES), table.shares[sample].toarray()
+    chosen = [plain.fit_entry(kernels, each)[0] for each in values]
+    assert np.mean(chosen == fitted.model.entries.sums.chosen[sample]) > 0.9
+    with optimizers(distopt.load_config(run, {"resources.interpolants": 2}), None) as pool:
+        by_entry, one, two, default = race(
+            lambda: [plain.fit_entry(kernels, each) for each in values],
+            lambda: PaperFit.of(table, SHAPES, map),
+            lambda: PaperFit.of(table, SHAPES, pool.map),
+            lambda: CountsFit.of(table, map),
+        )
+    by_entry *= len(table.rows) / len(sample)
+    compare(f"Fit {len(table.rows):,} entries, the paper's recipe", by_entry, one, 250)
+    compare("The same on two actors, against one core", one, two, 1.6)
+    compare("Fit with the default estimator", by_entry, default, 50)
+
+
+def gradients(run):
+    fitted = fit(*open_source(run, None))
+    problem, spacing = replace(checked_problem(fitted), smoothing=0), fitted.grid_spacing
+    with optimizers(fitted.config, None) as pool:
+        (times,) = serve(pool, fitted)(partial(_race_gradients, problem, spacing), [None])
+    points, corrected, snapped, ours, stable = times
+    compare(f"Objective and gradient, {points} grid points cached", corrected, ours, 3)
+    compare("The same, against a loop that snaps θ to the grid", snapped, ours)
+    compare("With the stability penalty, against without", ours, stable, "0.83")
+
+
+def _race_gradients(problem, spacing, cache, _):
+    def make(point):
+        transition, slopes = cache.exact.matrices(point).to_scipy()
+        return transition, *slopes
+
+    protocol, lookup = (
+        growth.protocol(256, 2),
+        plain.grid_cache(make, problem.domain.project, spacing, 99),
+    )
+    loop = partial(plain.objective, lookup, protocol, problem.start, problem.target)
+    stable = replace(problem, terms=(final_yield, Stability([0], [0.01])))
+    (value, gradient), ours = loop(), Evaluation(cache, problem, protocol)
+    assert abs(ours.value - value) < 1e-4 and np.allclose(ours.gradient, gradient(), atol=1e-4)
+    return cache.misses, *race(
+        lambda: loop()[1](),
+        lambda: loop(correct=False)[1](),
+        lambda: Evaluation(cache, problem, protocol).gradient,
+        lambda: Evaluation(cache, stable, protocol).gradient,
+        turns=9,
+    )
+
+
+def counting(run):
+    """Eight trajectories at each node, with 125 frames in a lag as in the paper."""
+    from deeptime.markov import TransitionCountEstimator
+
+    model, lag = Assembly(), 125
+    states = tuple((i,) for i in range(len(model.arrivals)))
+    frames = [model.trajectories(p, np.zeros(8, int), 28_572, k, 0.1) for k, p in enumerate(NODES)]
+    samples = [Sample(k, Trajectories(states, each), True) for k, each in enumerate(frames)]
+    dataset = Dataset.of(samples, NODES, 1.0)
+    estimator = TransitionCountEstimator(lag, "sliding", n_states=len(states), sparse=True)
+
+    def theirs():
+        return [estimator.fit_fetch(list(each)).count_matrix for each in frames]
+
+    assert not any((a != b).nnz for a, b in zip(theirs(), dataset.count(lag).counts, strict=True))
+    compare("Counting 6.4 million frames", *race(theirs, lambda: dataset.count(lag)), 2)
+
+
+def optimization(run):
+    """Both fit the counts by the paper's recipe, then climb from one guess on one core."""
+    ours, objective, memory, history = alone(_optimize, run)
+    fitted = fit(*open_source(run, PAPER))
+    problem, (table, columns) = checked_problem(fitted), tabulate(fitted.local, fitted.domain)
+    began, project, stiffness = (
+        time.perf_counter(),
+        problem.domain.project,
+        problem.smoothing_weight,
+    )
+    batched = plain.fit_batched(plain.kernel_matrices(table.nodes, SHAPES), table.shares.toarray())
+
+    def make(point):
+        return plain.matrices(point, table.nodes, SHAPES, batched, table.rows, columns)
+
+    most = int(1e9 / sum(part.data.nbytes + part.indices.nbytes / 3 for part in make(GUESS[0])))
+    lookup = plain.grid_cache(make, project, fitted.grid_spacing, most)
+    evaluate = partial(
+        plain.objective, lookup, start=problem.start, target=problem.target, stiffness=stiffness
+    )
+    *_, (protocol, _) = plain.imex(evaluate, project, GUESS, stiffness)
+    baseline = time.perf_counter() - began
+    reached = Evaluation(
+        GridCache(fitted.model, fitted.domain, fitted.grid_spacing, 1e9), problem, protocol
+    ).value
+    matched = min((when for when, value in history if value >= reached), default=np.inf)
+    compare(
+        f"A whole optimization, to the baseline's objective ({reached:.4f})", baseline, matched, 5
+    )
+    compare(f"The same to its own end ({objective:.4f}), within {memory:.2f} GB", baseline, ours)
+
+
+def _optimize(run):
+    fitted = fit(*open_source(run, PAPER | {"resources.interpolants": 1}))
+    problem = checked_problem(fitted)
+    with optimizers(fitted.config, None) as pool:
+        pool.map(peak_gigabytes, [0])  # waits for the actor to start
+        began, recipe = time.time(), build.recipe(fitted.config)
+        fitted = replace(
+            fitted, model=interpolate(fitted.local, fitted.domain, recipe, {}, pool.map)
+        )
+        ((objective, history),) = serve(pool, fitted)(partial(_climb, began), [problem])
+        took, memory = time.time() - began, max(peak_gigabytes(), *pool.map(peak_gigabytes, [0]))
+    return took, objective, memory, history
+
+
+def _climb(began, cache, problem):
+    history = []
+
+    def timed_yield(path):
+        score = final_yield(path)
+        history.append(
+            (time.time() - began, score.value + Smoothing(problem.smoothing_weight)(path).value)
+        )
+        return score
+
+    optimum = ascend(cache, replace(problem, terms=(timed_yield,)), GUESS, Method())
+    assert cache.nbytes <= 1e9
+    return optimum.objective, history
+
+
+def command(run):
+    """With every default: eight starts, the best constant, the intervals and the report."""
+    with tempfile.TemporaryDirectory() as folder:
+        took = seconds(lambda: distopt.optimize(run, Path(folder, "out")))
+    print(f"\n`distopt optimize` takes {took:.0f} s, with {peak_gigabytes():.2f} GB in the driver.")

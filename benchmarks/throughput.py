@@ -1,0 +1,84 @@
+"""What Ray and the store cost the samplers."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from measure import compare, race
+
+import distopt
+from distopt.actors.aggregator import aggregator
+from distopt.api.sources import connected, simulating
+from distopt.campaign.planning import Planner
+from distopt.campaign.simulation import silent
+from distopt.config import build
+from distopt.store.run import RunStore
+from distopt.systems.sampling import run_job
+
+
+def sampling(_):
+    """Sixteen batches of the demo, on HOOMD. The bare processes label and store nothing."""
+    nodes = {"at": {"E_RB": [3, 5, 7, 9], "E_BB": [8, 10, 12, 14]}}
+    changes = {f"parameters.{name}.initial": None for name in nodes["at"]}
+    config = distopt.load_config(
+        "chain", changes | {"system.engine": "hoomd", "sampling.nodes": [nodes]}
+    )
+    system = build.system(config)
+    planner, names = Planner(config, system), iter(range(99))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(len(os.sched_getaffinity(0)), get_context("spawn")) as bare,
+        connected(config, None),
+    ):
+        store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
+        store.write_plan(planner.first)
+        (batches,) = planner.batches(store)
+        jobs = [batch.job(0, None) for batch in batches]
+        with simulating(config, system, store, silent) as simulator:
+            times = race(
+                lambda: list(bare.map(partial(_advance, system), jobs)),
+                lambda: simulator.run(
+                    [replace(b, name=f"{b.name}x{n}") for n in [next(names)] for b in batches], ""
+                ),
+                turns=3,
+            )
+    compare("Sampling through Ray and the store", *times, 0.9, digits=2)
+
+
+def _advance(system, job):
+    for _ in system.advance(
+        system.initial(job.count, job.segment.stream.generator(1)), job.segment
+    ):
+        pass
+
+
+def limits(_):
+    print()
+    command = [Path(sys.executable).with_name("distopt"), "--help"]
+    (took,) = race(lambda: subprocess.run(command, check=True, capture_output=True))
+    print(f"`distopt --help` takes {took:.2f} s.")
+    config = distopt.load_config("chain", {"system.engine": "builtin"})
+    system = build.system(config)
+    planner = Planner(config, system)
+    with tempfile.TemporaryDirectory() as folder, connected(config, None):
+        store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
+        store.write_plan(planner.first)
+        small = run_job(system, planner.batches(store)[0][0].job(0, None))
+        large = replace(small, saved=np.random.default_rng(0).random((100, 5000)))
+        with aggregator(store.path, system) as writer:
+            for name, stretch in (("the demo's size", small), ("4 MB of snapshots", large)):
+                (took,) = race(partial(_write, writer, stretch, iter(range(10**6))), turns=3)
+                print(f"The aggregator takes {50 / took:.0f} segments a second of {name}.")
+
+
+def _write(writer, stretch, numbers):
+    for _ in range(50):
+        writer.segment(f"batches/{len(stretch.saved)}", next(numbers), stretch)
+    writer.flush()

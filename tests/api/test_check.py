@@ -1,0 +1,61 @@
+"""The tutorial's system, with one mistake at a time."""
+
+import json
+
+import pytest
+import toys
+
+import distopt
+
+pytestmark = pytest.mark.usefixtures("cluster")
+QUICK = ["--set=goal.duration=16", "--set=sampling.trajectories=4", "--set=budget.time=1000"]
+
+
+@pytest.fixture
+def check(command, tmp_path):
+    def edited(old="", new=""):
+        path = distopt.init("discs", tmp_path / "discs.toml")
+        code = path.with_suffix(".py")
+        assert old in code.read_text()
+        code.write_text(code.read_text().replace(old, new, 1))
+        lines = code.read_text().splitlines()
+        line = next(n for n, text in enumerate(lines, 1) if new.strip() in text or n == len(lines))
+        return *command("check", path, *QUICK, "--json"), f"discs.py:{line}"
+
+    return edited
+
+
+def test_a_sound_system_gets_an_estimate(check):
+    status, output, *_ = check()
+    found = json.loads(output)
+    assert (status, found["problems"], found["device"]) == (0, [], "cpu")
+    assert [cost["simulated_time"] for cost in found["costs"]] == [448, 552, 25_600]
+    first, _, verification = found["costs"]
+    assert verification["core_hours"] == pytest.approx(first["core_hours"] * 25_600 / 448)
+    assert first["core_hours"] > 0 and first["disk_mb"] > 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("self.bath.kT = values", "self.kT = values", "kT has no effect"),
+        ("dt=0.02", "dt=0.1", "time step"),
+        ('values["kT"]', 'values["T"]', "KeyError at {}"),
+        ("frame.particles.position[:, None]", "frame.particles.place[:, None]", "Error at {}"),
+        (
+            "return touching[:4, :4].sum(),",
+            "self.seen = getattr(self, 'seen', 0) + 1; return self.seen // 30,",
+            "once restored",
+        ),
+    ],
+)
+def test_a_mistake_is_named(check, tmp_path, old, new, expected):
+    status, output, error, line = check(old, new)
+    assert status == 2 and "Traceback" not in error
+    assert expected.format(tmp_path / line) in output + error
+
+
+def test_a_system_that_ignores_its_stream():
+    found = distopt.check(toys.campaign(1) | {"system": toys.Cloning("")})
+    assert [problem[:24] for problem in found.problems] == ["Different random streams"]
+    assert any("No run reached the target goal" in warning for warning in found.warnings)

@@ -1,0 +1,93 @@
+import base64
+import re
+import shutil
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import toys
+from matplotlib.figure import Figure
+
+import distopt
+from distopt import InputError
+from distopt.control.problem import propagate
+from distopt.control.sensitivity import net_inflows
+from distopt.interpolation.domain import lattice
+from distopt.report.particles import _centred
+from distopt.systems.hoomd import new_frame
+
+pytestmark = pytest.mark.usefixtures("cluster")
+
+
+def images(page):
+    sources = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
+    return ["".join(ElementTree.fromstring(base64.b64decode(s)).itertext()) for s in sources]
+
+
+def test_the_page_stands_alone_and_has_the_answer_first(command, finished, tmp_path):
+    run, result = shutil.copytree(finished[0], tmp_path / "run"), finished[1]
+    assert command("report", run)[0] == 0
+    page = (run / "report.html").read_text()
+    first = page[: page.index('id="protocol"')]
+    assert (
+        f"{result.verified.value:.3f}" in first and f"{result.constant.verified.value:.3f}" in first
+    )
+    assert len(images(page)) == 6 and "since the system draws none" in page
+    assert not re.search(r'<script|(src|href)="(?!data:|#)', page) and str(tmp_path) not in page
+
+
+def test_each_figure_is_a_function_that_draws_the_result(finished):
+    figures, result = distopt.load_figures(finished[0]), finished[1]
+    curves = {line.get_label(): line.get_ydata() for line in figures.yields().axes[0].lines}
+    assert list(curves["optimized, simulated"]) == result.verified.curve
+    assert list(curves["constant, predicted"]) == result.constant.predicted.curve
+    drawn = [ax.patches[0].get_data().values for ax in figures.protocol().axes]
+    assert (np.transpose(drawn) == result.protocol.values).all()
+    assert sum(bar.get_height() for bar in figures.rounds().axes[1].patches) == result.sampled_time
+    shown = figures.parameter_space().axes[0].images[0].get_array()
+    assert shown.max() == pytest.approx(result.constant.predicted.value, abs=0.01)
+    assert np.allclose(
+        sum(line.get_ydata() for line in figures.populations().axes[0].lines), 1, atol=0.01
+    )
+    assert isinstance(figures.lags(), Figure)
+    with pytest.raises(InputError, match="no pictures"):
+        figures.states()
+
+
+def test_the_flows_into_the_target_add_up_to_its_gain():
+    path = propagate(toys.trap(), toys.problem(), np.linspace([0.9, 0.2], [0.1, 0.7], 8))
+    inflows = net_inflows(toys.trap(), path)
+    assert np.allclose(inflows.sum(axis=1), np.diff(path.yields))
+    assert toys.STATES[inflows.sum(axis=0).argmax()] == "nucleus"
+
+
+@pytest.mark.parametrize("dimension", [1, 4])
+def test_any_number_of_parameters_and_any_names(tmp_path, dimension):
+    states = np.array(["_<script>a</script>", "$x^$ \x1b 状", "=goal"])
+    names, rng = ["<b>$", "β", "c", "d"][:dimension], np.random.default_rng(0)
+    data = [
+        (
+            dict(zip(names, node, strict=True)),
+            states[rng.integers(2, size=(9, 8)).cumsum(1).clip(0, 2)],
+        )
+        for node in lattice([np.arange(2.0)] * dimension).tolist()
+    ]
+    quick = {"optimizer.starts": 1, "model.resamples": 4, "optimizer.max_iterations": 3}
+    distopt.import_data(
+        data, tmp_path / "a/run", lag=1, frame_time=1, target="=goal", duration=3, overrides=quick
+    )
+    distopt.optimize(tmp_path / "a/run", tmp_path / "a/out")
+    page = (tmp_path / "a/out/report.html").read_text()
+    assert "&lt;script&gt;" in page and "<script" not in page and "<b>$" not in page
+    assert "Nothing here has been verified" in page
+    assert all(name in " ".join(images(page)) for name in (states[0], "$x^$ \\x1b 状", *names))
+    if dimension == 1:
+        moved = (tmp_path / "a").rename(tmp_path / "b")
+        assert distopt.write_report(moved / "out").read_text() == page
+        with pytest.raises(InputError, match="no result yet"):
+            distopt.write_report(moved / "run")
+
+
+def test_a_cluster_on_the_boundary_is_drawn_whole():
+    frame = new_frame([10, 10], ["A"], position=np.array([[4.5, -4.5, 0], [-4.5, 4.5, 0]]))
+    assert np.allclose(abs(_centred(frame)), [0.5, 0.5, 0])
