@@ -1,18 +1,21 @@
-"""A whole campaign: fold the colloidal chain into a triangle. Usage: campaign.py [RUN]"""
+"""A whole campaign on the tutorial's discs, and a figure of it. Usage: campaign.py [RUN]"""
 
 import logging
 import sys
+from pathlib import Path
 
 import distopt
 
 logging.basicConfig(level=logging.INFO, format="%(message)s")
-out = sys.argv[1] if len(sys.argv) > 1 else "runs/chain"
+out = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/discs")
 
-result = distopt.run("chain", out, overrides={"seed": 1})
+result = distopt.run("discs", out)
 
 print(*result.warnings, sep="\n")
 print("Verified yield:", result.verified)
 print("Best constant: ", result.constant.verified, "at", result.constant.parameters)
-print(
-    "The protocol starts at", result.protocol.values[0], "and ends at", result.protocol.values[-1]
-)
+print("The protocol runs from", result.protocol.values[0], "to", result.protocol.values[-1])
+
+figure = distopt.load_figures(out).yields()
+figure.axes[0].set_ylabel("share of finished clusters")
+figure.savefig(out / "yields.pdf")

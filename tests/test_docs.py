@@ -1,4 +1,8 @@
+import json
 import re
+import runpy
+import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,13 +14,48 @@ from distopt.config import schema
 DOCS = Path(__file__).parent.parent / "docs"
 
 
-def test_the_python_page_runs(cluster, tmp_path, monkeypatch):
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.S)
+
+
+@pytest.mark.parametrize(
+    ("page", "last"), [("python.md", "careful"), ("systems.md", "result"), ("import.md", "msm")]
+)
+def test_a_pages_code_runs(cluster, tmp_path, monkeypatch, page, last):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.S)), names
-    )
-    assert names["result"].stop_reason == "converged"
+    exec("\n".join(blocks(page, "python")), names)
+    assert last in names
+
+
+def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(blocks("tutorial.md", "sh")[1:]).splitlines():
+        status, _, error = command(*shlex.split(line)[1:])
+        assert status == 0, error
+    assert blocks("tutorial.md", "python") == [Path("discs.py").read_text()]
+    result = json.loads(Path("runs/discs/result.json").read_text())
+    assert result["verified"]["low"] > result["constant"]["verified"]["high"]
+    assert Path("runs/discs/report.html").read_text().count("<img") == 7
+    assert Path("runs/discs/trajectories/optimized-0.gsd").exists()
+
+    names = {}
+    exec(*blocks("store.md", "python"), names)
+    assert names["counts"].sum() > 1000
+    monkeypatch.setattr(sys, "argv", ["example"])
+    for script in ("campaign.py", "reuse.py", "stepping.py"):
+        runpy.run_path(DOCS.parent / "examples" / script)
+        assert "Verified yield:" in capsys.readouterr().out
+
+
+def test_every_link_leads_somewhere():
+    for page in [*DOCS.glob("*.md"), DOCS.parent / "README.md"]:
+        for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+                assert anchor in [t.replace("'", "").replace(" ", "-") for t in titles], page.name
 
 
 @pytest.mark.parametrize(

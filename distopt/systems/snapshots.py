@@ -43,6 +43,8 @@ class Layout:
                 "type names and their bonds must be the same in every start and at all times. For "
                 "a model where they are not, subclass distopt.System."
             )
+        if not snapshot.configuration.box[2]:  # HOOMD counts crossings of a flat box's z too
+            particles.image[:, 2] = 0
         arrays = [getattr(particles, name).ravel() for name in (*_REAL, *_WHOLE)]
         return np.concatenate([snapshot.configuration.box, *arrays], dtype=float)
 

@@ -169,7 +169,7 @@ def _frames_per_lag(
         # Rounding makes one spacing look like several, which are measured together.
         alike = waiting & (least <= least[waiting].min() * (1 + _SLACK))
         waiting &= ~alike
-        single = np.repeat(alike, lengths) & (steps <= 1.5 * least[alike].min())
+        single = np.repeat(alike, lengths) & (steps <= (1 + 3 * _SLACK) * least[alike].min())
         spacing = float(steps.mean(where=single))
         count = round(lag / spacing)
         if count and abs(lag / spacing - count) <= min(_SLACK / 4 * count, 0.25):
