@@ -22,6 +22,7 @@ STEPS = {
     "optimization": steps.optimization,
     "sampling": throughput.sampling,
     "limits": throughput.limits,
+    "importing": throughput.importing,
     "growth": growth.table,
     "command": steps.command,
 }

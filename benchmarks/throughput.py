@@ -11,7 +11,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from measure import compare, race
+from measure import compare, peak_gigabytes, race, seconds
 
 import distopt
 from distopt.actors.aggregator import aggregator
@@ -82,3 +82,15 @@ def _write(writer, stretch, numbers):
     for _ in range(50):
         writer.segment(f"batches/{len(stretch.saved)}", next(numbers), stretch)
     writer.flush()
+
+
+def importing(_):
+    with tempfile.TemporaryDirectory() as folder:
+        table, rng = Path(folder, "frames.csv"), np.random.default_rng(0)
+        with table.open("w") as file:
+            file.write("trajectory,time,state,x,y\n")
+            for n in range(10_000):
+                states, point = rng.integers(3, size=1000).cumsum().tolist(), f"{n % 5 / 4},{n % 7}"
+                file.writelines(f"run-{n},{t / 10},s{s},{point}\n" for t, s in enumerate(states))
+        took = seconds(lambda: distopt.import_data(table, Path(folder, "run"), lag=0.5))
+    print(f"Importing ten million rows takes {took:.0f} s and {peak_gigabytes():.2f} GB.")

@@ -12,9 +12,10 @@ from distopt.cli import main
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-# Ray's workers and the commands that tests start must find `toys` too.
+# Ray's workers and the commands that tests start must find `toys` and the benchmarks' models too.
+HERE = Path(__file__).parent
 os.environ["PYTHONPATH"] = os.pathsep.join(
-    filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
+    filter(None, [str(HERE), str(HERE.parent / "benchmarks"), os.environ.get("PYTHONPATH")])
 )
 
 

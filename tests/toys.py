@@ -127,28 +127,6 @@ def differences(function, point, step=2e-5):
     return slopes.reshape(*point.shape, *slopes.shape[1:])
 
 
-class Hiding(MarkovSystem):
-    """From 0 through 1 to 2. States 1 and 2 each have two parts, which models do not see.
-
-    x decides which part of 1 is entered. One leaves `contrast` times as fast as the other.
-    """
-
-    def __init__(self, contrast: float):
-        def rates(values):
-            matrix, slope = np.zeros((5, 5)), np.zeros((5, 5))
-            slope[0, 1:3] = 0.3, -0.3
-            matrix[0, 1:3] = 0.1 + 0.3 * values[0], 0.4 - 0.3 * values[0]
-            matrix[1, 3], matrix[2, 4] = 0.01 * contrast, 0.01
-            matrix[3, 0] = matrix[4, 0] = 0.01
-            return matrix, [slope]
-
-        labels = [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1)]
-        super().__init__(distopt.RateModel(labels, ["x"], 1.0, rates, start={(0, 0): 1}))
-
-    def coarsen(self, label):
-        return label[:1]
-
-
 class Faulty(distopt.System):
     """Counts up, until something goes wrong in the second frame."""
 

@@ -123,6 +123,11 @@ def _collect(
         listed = [item]
         if isinstance(item, str | Path):
             reader, listed = _open(once(Path(item))), []
+            collection.notes += [
+                f"The column {name!r} of {item} holds no numbers, so it was left out."
+                for name in reader.remarks
+                if fold(name) not in map(fold, ignore)
+            ]
             if "state" in reader.places:
                 frame_tables.read_frames(reader, collection, ignore)
             else:
@@ -218,7 +223,7 @@ def _write(
     warnings = [
         *held_warnings(domain),
         *data_gaps(store, store.dataset(config, 0, counted.state_of), local, domain),
-        *(f"{what}: {count:,}." for what, count in collection.tally.items() if count),
+        *collection.warnings(),
     ]
     if len(local.start) > 1 and not config.goal.start:
         common = max(local.start, key=local.start.__getitem__)

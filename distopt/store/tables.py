@@ -78,6 +78,7 @@ class Reader:
             for name in self.places
             if name not in asked and any(map(is_number, first.texts(name)[0]))
         ]
+        self.remarks = [name for name in self.places if name not in {*asked, *self.others}]
 
     def header_fault(self, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self._start + 1}: {cause}")

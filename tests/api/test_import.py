@@ -130,6 +130,13 @@ def test_one_way_states_sparse_labels_and_a_node_given_twice(load):
     assert counts == [{((7,), (188,)): 2}, {((188,), (4000,)): 1}] and summary.states == 3
 
 
+def test_what_may_be_a_slip_brings_a_warning(load):
+    text = "trajectory,time,state,x,T\n1,0,é,1,300 K\n1,1,e\u0301,1,300 K\n1,2,É,1,300 K\n"
+    summary, _ = load(text)
+    assert summary.states == 2 and "'é' and 'É' look alike" in summary.warnings[2]
+    assert "The column 'T'" in summary.warnings[1]
+
+
 def test_a_constant_parameter_is_named_and_held(cluster, tmp_path):
     data = [({"x": x, "y": 4}, [[0, 0, 1, 2], [0] * x + [1] * (4 - x)]) for x in (1, 2, 3)]
     summary = distopt.import_data(data, tmp_path / "run", lag=1, frame_time=1)

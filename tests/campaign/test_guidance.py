@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import toys
+from refinement import Hiding
 
 import distopt
 from distopt.store.run import RunStore
@@ -13,7 +14,7 @@ QUICK = {"verification.replicas": 0, "sampling.trajectories": 20}
 
 def hiding(contrast, **sampling):
     return {
-        "system": toys.Hiding(contrast),
+        "system": Hiding(contrast),
         "parameters": {"x": {"bounds": [0, 1], "spacing": 0.5}},
         "goal": {"target": "2", "duration": 20},
         "model": {"lag": 1, "resamples": 6},
@@ -83,7 +84,7 @@ def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     assert result.warnings == []
     assert distopt.load_model(run).states == ((0,), (1, 0), (1, 1), (2,))
     assert result.predicted.value == pytest.approx(result.verified.value, abs=0.03)
-    asked = {"start": (1, 1), "target": (2, 1), "overrides": {"system": toys.Hiding(30)}}
+    asked = {"start": (1, 1), "target": (2, 1), "overrides": {"system": Hiding(30)}}
     part = distopt.predict(run, result.protocol, **asked)  # 2 is refined only for this target
     assert np.allclose(part.curve, distopt.verify(run, result.protocol, **asked).curve, atol=0.03)
     coarse = {"model.refine": False}
@@ -109,7 +110,7 @@ def test_a_trial_that_contradicts_leads_to_samples_where_it_parts(tmp_path):
     after = store.plans()[number + 1]
     started = np.concatenate([after.snapshots[r.starts] for r in after.requests if r.starts])
     assert np.isin(started, [1, 2]).mean() > 0.8
-    true = toys.plain_yields(toys.Hiding(30).model, result.protocol.values, np.eye(5)[0], 3)[-1]
-    true += toys.plain_yields(toys.Hiding(30).model, result.protocol.values, np.eye(5)[0], 4)[-1]
+    true = toys.plain_yields(Hiding(30).model, result.protocol.values, np.eye(5)[0], 3)[-1]
+    true += toys.plain_yields(Hiding(30).model, result.protocol.values, np.eye(5)[0], 4)[-1]
     assert abs(result.predicted.value - true) < abs(store.outcome(number).predicted - true) / 2
     assert result.verified.replicas == 3000

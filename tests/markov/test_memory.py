@@ -2,47 +2,28 @@
 
 import numpy as np
 import pytest
-import toys
+from refinement import Hiding, refined, samples
 
-from distopt import Segment
 from distopt.markov.lags import compare
-from distopt.markov.local import Dataset, Sample
-from distopt.markov.refinement import states_to_refine
-from distopt.systems.base import Stream
-from distopt.systems.sampling import Job, run_job
-
-
-def samples(system, seed, count=400):
-    segments = [
-        Segment(np.full((60, 1), x), 1.0, Stream(seed, "test", k)) for k, x in enumerate((0, 1))
-    ]
-    return [
-        Sample(k, run_job(system, Job(count, None, s)).trajectories, True)
-        for k, s in enumerate(segments)
-    ]
-
-
-def refined(system, seed, lag=1):
-    coarse = {label: system.coarsen(label) for label in system.model.states}
-    return states_to_refine(Dataset.of(samples(system, seed), np.eye(2), 1.0, coarse), coarse, lag)
+from distopt.markov.local import Dataset
 
 
 @pytest.mark.parametrize("lag", [1, 3])
 def test_an_exactly_markov_system_is_left_alone(lag):
-    system = toys.Hiding(contrast=1)
+    system = Hiding(contrast=1)
     alarms = sum(bool(refined(system, seed, lag)) for seed in range(100))
     assert alarms <= 3  # the test allows 1%, and 4 in 100 would have a chance of 2%
 
 
 def test_a_planted_state_is_found_and_only_it():
-    found = [refined(toys.Hiding(contrast=8), seed) for seed in range(20)]
+    found = [refined(Hiding(contrast=8), seed) for seed in range(20)]
     assert found.count({(1,)}) >= 19
 
 
 def test_the_lag_check_sees_memory_and_nothing_else():
     gaps = {}
     for contrast in (1, 30):
-        system = toys.Hiding(contrast)
+        system = Hiding(contrast)
         coarse = {label: system.coarsen(label) for label in system.model.states}
         dataset = Dataset.of(samples(system, 0, 3000), np.eye(2), 1.0, coarse)
         gaps[contrast] = [compare(dataset, lag, np.eye(3, dtype=bool)).gap for lag in (1, 20)]

@@ -49,6 +49,7 @@ class Collection:
     points: dict[tuple[float, ...], int] = field(default_factory=dict)
     #: How often each thing happened that the user should know of, by its description.
     tally: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
     #: Values for the parameters that a source may leave out.
     defaults: Mapping[str, float] = field(default_factory=dict)
 
@@ -82,6 +83,17 @@ class Collection:
                 "one of these columns is no parameter, leave it out with --ignore."
             )
         return code
+
+    def warnings(self) -> list[str]:
+        spellings: dict[str, list[str]] = {}
+        for name in (label for label in self.labels if isinstance(label, str)):
+            spellings.setdefault(fold(name).rstrip("."), []).append(name)
+        alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
+        return [
+            *self.notes,
+            *(f"{names} look alike, but count as different states." for names in alike[:3]),
+            *(f"{what}: {count:,}." for what, count in self.tally.items() if count),
+        ]
 
     def check_room(self, frames: int, source: str) -> None:
         if frames + sum(len(each.codes) for each in self.pieces) > MAX_FRAMES:

@@ -5,6 +5,7 @@ Rows may come in any order, so they are kept as a few numbers each and then sort
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,7 +37,7 @@ def parse_label(text: str) -> Label | None:
         return (int(whole[1]),)
     if _TUPLE.fullmatch(text):
         return tuple(map(int, re.findall(_INTEGER, text)))
-    return text
+    return unicodedata.normalize("NFC", text)
 
 
 @dataclass
