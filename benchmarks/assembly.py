@@ -18,7 +18,7 @@ SIZES, DEFECTS = 83, 23
 STEPS = np.array(list(product(range(-4, 5), range(-3, 4), range(-1, 2))))
 # Those of the paper's capsids, on the unit square: a grid without its weak corner.
 NODES = np.array([(x / 6, y / 4) for x in range(7) for y in range(5) if x + y > 2 and x + y < 10])
-RESTART_LAGS = 16
+FRAMES, RESTART_LAGS = 7_500_000, 16
 SHAPE_RANGE = (1.01, 22)
 
 
@@ -63,7 +63,7 @@ class Assembly:
         lots = np.random.default_rng(seed).random((len(starts), frames)) / activity
         return _walk(self.thresholds(point), self.arrivals, starts, lots)
 
-    def samples(self, nodes=NODES, frames=6_400_000):
+    def samples(self, nodes=NODES, frames=FRAMES):
         """Pairs of a node's number and trajectories. Most frames are in short restarts."""
         rng, share = np.random.default_rng(1), frames // len(nodes)
         for k, point in enumerate(nodes):

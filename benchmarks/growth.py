@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from assembly import NODES, Assembly
+from assembly import FRAMES, NODES, Assembly
 from measure import alone, peak_gigabytes, race, row, seconds
 
 from distopt.control.limits import Limits
@@ -35,7 +35,7 @@ def protocol(intervals, dimension):
 def case(shapes, nodes, intervals):
     model, dimension = Assembly(shapes), nodes.shape[1]
     states = tuple((i,) for i in range(len(model.arrivals)))
-    data = model.samples(nodes, 6_400_000 * shapes // 3)
+    data = model.samples(nodes, FRAMES * shapes // 3)
     dataset = Dataset.of([Sample(k, Trajectories(states, f), True) for k, f in data], nodes, 1.0)
     ones = np.ones(dimension)
     domain = feasibility_set(nodes, Domain(tuple("xyz"[:dimension]), 0 * ones, ones, ones), 0.4)

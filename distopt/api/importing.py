@@ -128,7 +128,7 @@ def _collect(
                 for name in reader.remarks
                 if fold(name) not in map(fold, ignore)
             ]
-            if "state" in reader.places:
+            if "file" not in reader.required:
                 frame_tables.read_frames(reader, collection, ignore)
             else:
                 listed = list(read_list(reader, ignore))

@@ -1,14 +1,18 @@
 """Writes a verb's result into a folder of its own."""
 
+import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from distopt.campaign.simulation import Progress
 from distopt.config.schema import Config
+from distopt.errors import blame
 from distopt.report.findings import Findings
 from distopt.report.page import write_page
 from distopt.store import folder
+
+log = logging.getLogger("distopt")
 
 
 class Answer(Protocol):
@@ -44,4 +48,7 @@ def add_report(out: Path | None, findings: Findings, progress: Progress) -> None
     """After the results themselves, so that nothing that goes wrong here can lose them."""
     if out is not None and findings.fit.config.report:
         progress("Writing the report", 0, 1)
-        write_page(out, findings)
+        try:
+            write_page(out, findings)
+        except Exception as error:
+            log.warning("The results stand, but no report could be written. %s", blame(error))

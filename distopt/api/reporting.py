@@ -64,6 +64,8 @@ def _findings(path: Path, overrides: Overrides) -> Findings:
     config, result = read_config(config, overrides), Result.from_dict(data, config.model.lag)
     if not store and result.run:
         store = folder.open_run(path / result.run)[1]
+    if not store and result.nodes:
+        raise InputError(f"The result in {path} does not name its run. Optimize again.")
     catalogue = store.catalogue() if store else None
     if catalogue and catalogue.round + 1 != result.rounds:
         raise InputError(

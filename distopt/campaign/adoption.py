@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, tidy_time
 from distopt.config import build
+from distopt.config.checks import MAX_CELLS
 from distopt.config.load import read_config
 from distopt.config.schema import MAX_NODES, Budget, Config
 from distopt.errors import InputError
@@ -44,7 +45,8 @@ def adopt(config: Config, nodes: Sequence[Node], frame_time: float, sources: lis
         parameters[name]["initial"] = [own[0], own[-1]]
         if len(own) > 1:
             gap = np.diff(own).max() if is_grid else edge / math.sqrt(varying) * scale
-            parameters[name].setdefault("spacing", tidy_time(gap))
+            least = np.ptp(parameters[name]["bounds"]) / (MAX_CELLS - 1)
+            parameters[name].setdefault("spacing", tidy_time(max(gap, least)))
     cell = np.array([parameters[name].get("spacing", 0) for name in bounds.names]) / bounds.scale
     longest = tidy_time(1.25 * max(edge, float(np.linalg.norm(cell)))) or None
     changes = {

@@ -15,7 +15,7 @@ from distopt.config import build
 from distopt.config.references import users_code
 from distopt.errors import SimulationError
 from distopt.markov.counts import UNASSIGNED
-from distopt.markov.labels import as_label, label_text, matcher
+from distopt.markov.labels import Label, as_label, label_text, matcher
 from distopt.store.results import Check
 from distopt.systems.base import Replicas, Segment, Stream
 from distopt.systems.sampling import Failure, Job, Stretch
@@ -50,7 +50,11 @@ class Probes:
             progress("Trying the corners of the bounds", 0, 1)
             problems, corners = self._corners()
             progress("Trying the parameters and the restarts", 0, 1)
-            warnings = list(self._odd_labels([sample, *corners]))
+            runs = [sample, again, *corners]
+            with users_code("The system's coarsen() or targets"):
+                labels = {label for run in runs for label in run.trajectories.states}
+                states = {as_label(self._system.coarsen(label)) for label in labels}
+                warnings = list(self._odd_labels([sample, *corners], labels, len(states)))
             if _same(sample, again):
                 problems += self._ignored(sample, corners) if not problems else ()
             else:
@@ -63,11 +67,9 @@ class Probes:
             problems += self._relabelled(sample)
         except SimulationError as error:
             return Check(source, [str(error)], [])
-        runs = [sample, again, *corners]
         rate = float(np.median([run.seconds for run in runs])) / (self._count * self._frames)
         if self._first and not self._config.budget.time:
             warnings.append("Later rounds are not in the estimate. Set budget.time to bound them.")
-        states = {as_label(self._system.coarsen(s)) for r in runs for s in r.trajectories.states}
         costs = estimate_costs(self._planner, self._first, sample, rate)
         return Check(source, problems, warnings, sample.device, self._time, len(states), costs)
 
@@ -107,8 +109,10 @@ class Probes:
         return [answer for _, answer in sorted(self._samplers.finished(), key=lambda pair: pair[0])]
 
     def _corners(self) -> tuple[list[str], list[Stretch]]:
-        """Runs at each corner, then jumps to the opposite one, as a protocol may."""
+        """Runs at each corner, then jumps as far towards the opposite one as a protocol may."""
         corners, describe = self._bounds.grid(1), self._bounds.describe
+        rise, fall = build.step_limits(self._config)
+        ends = corners + (corners[::-1] - corners).clip(-fall, rise)
         faults: dict[str, str] = {}  # where each cause first showed
         runs, jumps = [], []
         jobs = [self._job(corner, stream=1 + k) for k, corner in enumerate(corners)]
@@ -117,7 +121,7 @@ class Probes:
                 cause: str | None = f"The simulation failed. {answer.cause}"
             else:
                 runs.append(answer)
-                jumps.append((k, self._job(corners[-1 - k], answer.final, 100 + k)))
+                jumps.append((k, self._job(ends[k], answer.final, 100 + k)))
                 with users_code("The system's diagnose()"):
                     cause = self._system.diagnose(np.array(answer.final[0]), job.segment)
             if cause:
@@ -125,16 +129,11 @@ class Probes:
         if faults:
             return list(faults.values()), runs
         return [
-            f"After a jump from {describe(corners[k])} to {describe(corners[-1 - k])}: The "
+            f"After a jump from {describe(corners[k])} to {describe(ends[k])}: The "
             f"simulation failed. {answer.cause} Or limit the jump, with max_rise and max_fall."
             for (k, _), answer in zip(jumps, self._try([job for _, job in jumps]), strict=True)
-            if isinstance(answer, Failure) and not self._limited
+            if isinstance(answer, Failure)
         ][:1], runs
-
-    @property
-    def _limited(self) -> bool:
-        controls = self._config.controls.values()
-        return any(p.max_rise is not None or p.max_fall is not None for p in controls)
 
     def _ignored(self, sample: Stretch, corners: Sequence[Stretch]) -> Iterator[str]:
         """Runs that differ only in one parameter, or only in their stream, must part."""
@@ -184,13 +183,14 @@ class Probes:
                 )
                 return
 
-    def _odd_labels(self, runs: Sequence[Stretch]) -> Iterator[str]:
+    def _odd_labels(
+        self, runs: Sequence[Stretch], labels: set[Label], states: int
+    ) -> Iterator[str]:
         system, target = self._system, self._config.goal.target
-        labels = {label for run in runs for label in run.trajectories.states}
         frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
         if (share := (frames == UNASSIGNED).mean()) > 0.2:
             yield f"{share:.0%} of the frames have no state, and trajectories split at each."
-        if len(frames) >= 200 and len(set(map(system.coarsen, labels))) > len(frames) / 2:
+        if len(frames) >= 200 and states > len(frames) / 2:
             yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
         whole = self._frames >= self._planner.frames
         if whole and not any(map(matcher(target, system.targets, system.coarsen), labels)):

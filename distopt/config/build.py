@@ -150,9 +150,14 @@ def limits(config: Config, count: int, constant: bool = False) -> Limits:
                     f"{name} is already fixed at {column[row]:g}. Change one of them."
                 )
             column[span] = value
-    rates = np.array([(p.max_rise, p.max_fall) for p in controls.values()], float).T
-    steps = np.where(np.isnan(rates) | constant, np.inf, rates * lag)
+    steps = np.where(constant, np.inf, step_limits(config))
     return Limits(pinned, np.tile(steps[0], (count - 1, 1)), np.tile(steps[1], (count - 1, 1)))
+
+
+def step_limits(config: Config) -> Floats:
+    """The most that each parameter may rise in a lag, and the most that it may fall."""
+    rates = np.array([(p.max_rise, p.max_fall) for p in config.controls.values()], float).T
+    return np.where(np.isnan(rates), np.inf, rates * config.model.lag)
 
 
 def own_terms(config: Config) -> list[Term]:

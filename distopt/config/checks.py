@@ -6,6 +6,7 @@ from distopt.errors import InputError, suggest
 
 MAX_SAMPLED_PARAMETERS = 4
 MAX_INTERVALS = 100_000
+MAX_CELLS = 1000  # along one parameter
 
 
 def check_config(config: Config) -> None:
@@ -73,10 +74,10 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
     if parameter.initial:
         _check_order(f"{key}.initial", parameter.initial)
     width = parameter.bounds[1] - parameter.bounds[0]
-    if parameter.spacing and parameter.spacing < width / 1000:
+    if parameter.spacing and parameter.spacing < width / MAX_CELLS:
         raise InputError(
-            f"{key}.spacing = {parameter.spacing:g} cuts the bounds into over 1,000 parts. "
-            "Raise it, or narrow the bounds."
+            f"{key}.spacing = {parameter.spacing:g} cuts the bounds into over {MAX_CELLS:,} "
+            "parts. Raise it, or narrow the bounds."
         )
     for name, values in (
         ("initial", parameter.initial or []),

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
@@ -51,44 +52,82 @@ def join_segments(segments: Sequence[Trajectories]) -> Trajectories:
     return Trajectories(states, np.concatenate(parts, axis=1))
 
 
-def count_transitions(
+def count_windows(
     blocks: Sequence[Integers], size: int, lag: int, weights: Sequence[Floats] | None = None
-) -> sparse.csr_array:
+) -> tuple[sparse.csr_array, Floats]:
     """Counts every window of `lag` frames in blocks of shape (replicas, frames).
 
     A window that holds an unassigned frame is left out, so a trajectory splits there. `weights`
-    has an array for each block, with a weight for each replica.
+    has an array for each block, with a weight for each replica. The second result has, for each
+    state, the number of unbroken stays in it from which a window starts.
     """
-    codes = [np.empty(0, np.int64)]
-    shares: list[Floats] = [np.empty(0)]
+    most = sum(len(frames) * max(0, frames.shape[1] - lag) for frames in blocks)
+    pairs, amounts, stays, filled = np.empty((2, most), np.int32), np.empty(most), np.zeros(size), 0
     for number, frames in enumerate(blocks):
-        if frames.shape[1] <= lag:
-            continue
-        pairs = frames[:, :-lag].astype(np.int64) * size + frames[:, lag:]
-        missing = frames == UNASSIGNED
-        whole: slice | Flags = slice(None)
-        if missing.any():
-            gaps = np.cumsum(missing, axis=1)
-            whole = ((gaps[:, lag:] == gaps[:, :-lag]) & ~missing[:, :-lag]).ravel()
-        codes.append(pairs.ravel()[whole])
-        if weights is not None:
-            shares.append(np.repeat(weights[number], pairs.shape[1])[whole])
-    everything = np.concatenate(codes)
-    counts: np.ndarray
-    distinct, counts = np.unique(everything, return_counts=True)
-    if weights is not None:
-        counts = np.bincount(np.searchsorted(distinct, everything), np.concatenate(shares))
-    return sparse.csr_array((counts, np.divmod(distinct, size)), shape=(size, size))
+        shares = np.ones(len(frames)) if weights is None else weights[number]
+        frames = np.ascontiguousarray(frames, np.int32)
+        filled = _list_windows(frames, lag, shares, pairs, amounts, stays, filled)
+    counts, columns, pointers = _add_up(pairs, amounts[:filled], size)
+    counts = counts.astype(np.int64) if weights is None else counts
+    return sparse.csr_array((counts, columns, pointers), shape=(size, size)), stays
 
 
-def count_stays(
-    blocks: Sequence[Integers], size: int, lag: int, weights: Sequence[Floats] | None = None
-) -> Floats:
-    """For each state, the number of unbroken stays in it from which a window of `lag` starts."""
-    stays = np.zeros(size + 1)
-    for number, frames in enumerate(blocks):
-        starts = frames[:, :-lag]
-        replicas, times = np.nonzero(np.diff(starts, axis=1, prepend=UNASSIGNED))
-        shares = None if weights is None else weights[number][replicas]
-        stays += np.bincount(starts[replicas, times] - UNASSIGNED, shares, size + 1)
-    return stays[1:]
+@njit(cache=True)
+def _list_windows(
+    frames: Integers,
+    lag: int,
+    weights: Floats,
+    pairs: Integers,
+    amounts: Floats,
+    stays: Floats,
+    filled: int,
+) -> int:
+    """Equal windows in a row take one place in `pairs`. Returns how many places are filled."""
+    for replica in range(len(frames)):
+        path, weight, gap = frames[replica], weights[replica], -1
+        before, last_origin, last_arrival, repeats = UNASSIGNED, UNASSIGNED, UNASSIGNED, 0
+        for t in range(len(path)):
+            arrival = path[t]
+            if arrival == UNASSIGNED:
+                gap = t
+            if t < lag:
+                continue
+            origin = path[np.uint64(t - lag)]
+            if origin != before:
+                before = origin
+                if origin != UNASSIGNED:
+                    stays[origin] += weight
+            if gap >= t - lag:
+                continue
+            if origin != last_origin or arrival != last_arrival:
+                last_origin, last_arrival, repeats = origin, arrival, 0
+                pairs[0, filled], pairs[1, filled] = origin, arrival
+                filled += 1
+            repeats += 1
+            amounts[np.uint64(filled - 1)] = repeats * weight
+    return filled
+
+
+@njit(cache=True)
+def _add_up(pairs: Integers, amounts: Floats, size: int) -> tuple[Floats, Integers, Integers]:
+    """The sums by row and column in CSR form, by a counting sort on each."""
+    order = np.arange(len(amounts))
+    for keys in (pairs[1], pairs[0]):
+        places, unsorted = np.zeros(size + 1, np.int64), order.copy()
+        for n in range(len(order)):
+            places[keys[n] + 1] += 1
+        for state in range(size):
+            places[state + 1] += places[state]
+        for m in unsorted:
+            order[places[keys[m]]] = m
+            places[keys[m]] += 1
+    sums, columns = np.zeros(len(order)), np.empty(len(order), np.int32)
+    pointers, filled, first = np.zeros(size + 1, np.int32), 0, 0
+    for row in range(size):
+        last = UNASSIGNED
+        for m in order[first : places[row]]:
+            filled += pairs[1, m] != last
+            columns[filled - 1] = last = pairs[1, m]
+            sums[filled - 1] += amounts[m]
+        pointers[row + 1], first = filled, places[row]
+    return sums[:filled].copy(), columns[:filled].copy(), pointers

@@ -17,7 +17,7 @@ _STANDARD_ERRORS = 3.0
 class Curves:
     """Populations of some sets of states at multiples of one lag, with shape (nodes, times, sets).
 
-    `trajectories[k]` is the number behind node k.
+    `trajectories` (nodes, times) is the number that has a state then.
     """
 
     lag_frames: int
@@ -27,7 +27,8 @@ class Curves:
 
     def pooled(self, curves: Floats) -> Floats:
         """Over the trajectories of all nodes."""
-        return np.average(curves, axis=0, weights=self.trajectories)
+        weights = self.trajectories[..., None]
+        return (curves * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
 
     @property
     def resolution(self) -> float:
@@ -42,19 +43,27 @@ class Curves:
         return max(0.0, float((abs(gaps) - _STANDARD_ERRORS * self._errors()).max()))
 
     def _errors(self) -> Floats:
-        counts = self.trajectories[:, None, None]
+        counts = np.maximum(self.trajectories, 1)[..., None]
         shares = ((self.sampled + self.predicted) / 2 * counts + 1) / (counts + 2)
         variances = shares * (1 - shares) / counts
-        pooled = (variances * counts**2).sum(axis=0) / counts.sum() ** 2
+        pooled = (variances * counts**2).sum(axis=0) / counts.sum(axis=0) ** 2
         return np.sqrt(np.concatenate([variances, pooled[None]]))
 
 
 def longest_runs(dataset: Dataset) -> Dataset:
-    """Without short restarts: the trajectories at least half as long as the longest, cut alike."""
-    longest = max(block.frames.shape[1] for block in dataset.blocks)
-    kept = [block for block in dataset.blocks if 2 * block.frames.shape[1] >= longest]
-    length = min(block.frames.shape[1] for block in kept)
-    return replace(dataset, blocks=tuple(replace(b, frames=b.frames[:, :length]) for b in kept))
+    """Without short restarts: the trajectories at least half as long as the longest, cut alike.
+
+    Each begins at its first assigned frame.
+    """
+    firsts = [(block.frames != UNASSIGNED).argmax(axis=1) for block in dataset.blocks]
+    spans = [block.lengths() - first for block, first in zip(dataset.blocks, firsts, strict=True)]
+    every = np.concatenate(spans)
+    length, blocks = every[2 * every >= every.max()].min(), []
+    for block, first, span in zip(dataset.blocks, firsts, spans, strict=True):
+        if len(rows := np.flatnonzero(span >= length)):
+            frames = block.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
+            blocks.append(replace(block, frames=frames, groups=block.groups[rows]))
+    return replace(dataset, blocks=tuple(blocks))
 
 
 def compare(dataset: Dataset, lag_frames: int, sets: Sequence[Flags]) -> Curves:
@@ -74,5 +83,5 @@ def compare(dataset: Dataset, lag_frames: int, sets: Sequence[Flags]) -> Curves:
             path.append(path[-1] @ matrix)
         sampled.append(shares @ members)
         predicted.append(np.array(path) @ members)
-        trajectories.append(len(frames))
+        trajectories.append(counts.sum(axis=1))
     return Curves(lag_frames, np.array(sampled), np.array(predicted), np.array(trajectories, float))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
-from distopt.markov.counts import UNASSIGNED, Trajectories, count_stays, count_transitions
+from distopt.markov.counts import UNASSIGNED, Trajectories, count_windows
 from distopt.markov.labels import Label, sort_labels
 
 GROUPS = 32
@@ -81,7 +81,7 @@ class Dataset:
         if not any((block.lengths() >= lag_frames).any() for block in self.blocks):
             longest = max(int(block.lengths().max()) for block in self.blocks)
             raise too_long_lag(lag_frames * self.frame_time, longest * self.frame_time)
-        size, counts, stays = len(self.states), [], []
+        size, counted = len(self.states), []
         first: Floats = np.zeros(size + 1)
         by_node: list[list[Block]] = [[] for _ in self.nodes]
         for block in self.blocks:
@@ -92,15 +92,13 @@ class Dataset:
         for blocks in by_node:
             frames = [block.frames for block in blocks]
             own = None if weights is None else [weights[block.groups] for block in blocks]
-            counts.append(count_transitions(frames, size, lag_frames, own))
-            stays.append(count_stays(frames, size, lag_frames, own))
+            counted.append(count_windows(frames, size, lag_frames, own))
+        counts, stays = zip(*counted, strict=True)
         start = {
             s: float(n / first[1:].sum()) for s, n in zip(self.states, first[1:], strict=True) if n
         }
         lag = lag_frames * self.frame_time
-        return LocalModels(
-            self.states, self.nodes, lag, lag_frames, tuple(counts), start, np.array(stays)
-        )
+        return LocalModels(self.states, self.nodes, lag, lag_frames, counts, start, np.array(stays))
 
     def too_short(self, lag_frames: int) -> int:
         """How many trajectories hold no window of the lag."""

@@ -21,9 +21,9 @@ class Matrices:
     """`P(θ)` and `∂P/∂θ` on one CSR pattern.
 
     `values[0]` holds the entries of P at some anchor, and `values[1 + j]` their derivatives by
-    parameter j. `offset` is θ minus that anchor. The matrix that this object stands for is the
-    first-order expansion to θ with negative entries cut and rows rescaled, so it is always
-    stochastic, and the derivatives are those of that matrix.
+    parameter j, which sum to 0 in each row. `offset` is θ minus that anchor. The matrix that this
+    object stands for is the first-order expansion to θ with negative entries cut and rows rescaled,
+    so it is always stochastic, and the derivatives are those of that matrix.
     """
 
     indptr: Integers
@@ -55,12 +55,10 @@ class Matrices:
         pattern = sparse.csr_array(sum(abs(part) for part in parts))
         pattern.sort_indices()
         entries = pattern.tocoo()
-        return cls(
-            pattern.indptr.astype(np.int32),
-            pattern.indices.astype(np.int32),
-            np.array([part[entries.row, entries.col] for part in parts]),
-            np.zeros(len(derivatives)),
-        )
+        values = np.array([part[entries.row, entries.col] for part in parts])
+        for slopes in values[1:]:  # the products count on rows that stay normalized
+            slopes -= values[0] * np.bincount(entries.row, slopes)[entries.row]
+        return cls(pattern.indptr, pattern.indices, values, np.zeros(len(derivatives)))
 
     @property
     def nbytes(self) -> int:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from distopt.config.references import users_code
 from distopt.markov.labels import label_text
 from distopt.report.drawing import (
     BLUE,
@@ -88,7 +89,8 @@ class Figures:
         """A saved snapshot of the target and of each main state."""
         frames, path = self._findings.pictures, self._findings.path
         figure, axes = new_panels(len(frames), 3, 2.0)
-        draw_frames(axes, list(frames.values()))
+        with users_code("Drawing the system's frames"):
+            draw_frames(axes, list(frames.values()))
         for ax, i in zip(axes, frames, strict=True):
             name = plain(label_text(path.states[i]), 18)
             ax.set_title("target\n" * bool(path.target[i]) + name, size="small")

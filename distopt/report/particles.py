@@ -15,8 +15,10 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
     from matplotlib.collections import EllipseCollection
     from matplotlib.colors import to_rgba_array
 
-    reach = 0.0
+    reach = 1e-30
     for ax, frame in zip(axes, frames, strict=True):
+        if frame.particles.position is None or not len(frame.particles.position):
+            continue
         particles, points = frame.particles, _centred(frame)
         sizes = np.ones(len(points)) if particles.diameter is None else np.array(particles.diameter)
         kinds = (
@@ -54,6 +56,8 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
 
 def _centred(frame: Any) -> Floats:
     """The box is cut along its widest gaps, so that a cluster on its boundary stays whole."""
+    if frame.configuration.box is None:
+        return frame.particles.position - np.mean(frame.particles.position, axis=0)
     lx, ly, lz, xy, xz, yz = frame.configuration.box
     cell = np.array([[lx, 0, 0], [xy * ly, ly, 0], [xz * lz, yz * lz, lz or 1]])
     fractions = np.array(frame.particles.position) @ np.linalg.inv(cell) % 1

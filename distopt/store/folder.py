@@ -125,7 +125,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _resume(folder: Path, store: RunStore, config: Config, header: dict[str, Any]) -> None:
-    if config.imported and all(plan.imported for plan in store.plans()):
+    if config.imported and all(plan.imported for plan in store.plans()) and not store.has_checks():
         store.write_header(config=config.to_dict(), **header)  # the data do not depend on these
     _check_same_config(folder, store, config)
     if store.header["source"] != header["source"]:

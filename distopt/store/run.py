@@ -74,7 +74,11 @@ class RunStore(BatchStore):
 
     def is_bare(self) -> bool:
         """Whether nothing has been simulated or imported."""
-        return not self._records.children("batches") and not self._records.children("checks")
+        return not self._records.children("batches") and not self.has_checks()
+
+    def has_checks(self) -> bool:
+        """Whether a trial run or a verification has been simulated."""
+        return bool(self._records.children("checks"))
 
     def repair(self) -> list[str]:
         """Drops what is damaged and can be made again, and returns its names."""

@@ -62,7 +62,7 @@ class Reader:
             self._encoding = file.encoding
         self._start, self._delimiter, self._header = dialect.find_header(path, head, required)
         self.path, self.numerals = path, dialect.Numerals(path, self._delimiter)
-        known = {fold(name): name for name in (*required, *optional)}
+        self.required, known = required, {fold(name): name for name in (*required, *optional)}
         self.places: dict[str, int] = {}
         for place, cell in enumerate(self._header):
             name = known.setdefault(fold(cell), cell)

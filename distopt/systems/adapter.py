@@ -59,8 +59,9 @@ class HoomdSystem(System):
         )
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
-        runs = [self._run(row, segment, i, len(replicas)) for i, row in enumerate(replicas)]
-        return map(np.array, zip(*runs, strict=True))
+        """One after another, since a script may keep HOOMD's objects where all copies see them."""
+        *earlier, last = (self._run(r, segment, i, len(replicas)) for i, r in enumerate(replicas))
+        return map(np.array, zip(*map(list, earlier), last, strict=True))
 
     def label(self, replicas: Replicas) -> Sequence[Label | None]:
         return [self.state(self.frame(row)) for row in replicas]
@@ -135,14 +136,17 @@ class HoomdSystem(System):
 
     def _run(self, row: Floats, segment: Segment, number: int, count: int) -> Iterator[Floats]:
         own, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
-        dt = getattr(simulation.operations.integrator, "dt", 1)
-        steps = whole_steps(segment.frame_time, dt, "sampling.frame_time", "the integrator's dt")
-        check_steps(count * steps * len(segment.schedule))
-        applied = None
+        applied, steps, total = None, 0, 0
         for n, values in enumerate(segment.schedule.tolist(), 1):
             if values != applied:
                 applied = values
                 own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
+                dt = getattr(simulation.operations.integrator, "dt", 1)
+                steps = whole_steps(
+                    segment.frame_time, dt, "sampling.frame_time", "the integrator's dt"
+                )
+            check_steps(count * (total + steps * (len(segment.schedule) + 1 - n)))
+            total += steps
             run_steps(simulation, steps)
             yield self._layout.pack(simulation.state.get_snapshot(), n == len(segment.schedule))
 

@@ -11,6 +11,7 @@ from deeptime.markov.msm import MarkovStateModel
 import distopt
 from distopt import InputError, TargetError
 from distopt.interpolation.domain import lattice
+from distopt.store.exports import write_gsd
 from distopt.systems.base import Segment, Stream
 from distopt.systems.markov import MarkovSystem
 from distopt.systems.sampling import Job, run_job
@@ -83,7 +84,16 @@ def test_imported_data_say_where_to_go_on_and_a_system_goes_there(command, clust
     result = distopt.run(tmp_path / "toy.toml", run)
     assert [node.reason for node in result.nodes[:5]] == [*["imported"] * 4, "edge"]
     assert result.verified.value > before.predicted.value + 0.1
-    assert distopt.run(run, run).verified == result.verified
+    assert distopt.status(run).verified == result.verified.value
+
+
+def test_an_imported_run_keeps_its_system_once_that_has_verified(cluster, tmp_path):
+    write_known(tmp_path / "t.csv", lattice([np.array([0.4, 0.6])] * 2), 50)
+    run, config = tmp_path / "run", toys.campaign(2) | {"budget": {"rounds": 1}}
+    distopt.import_data(tmp_path / "t.csv", run, config=config)
+    assert distopt.run(run, run).verified
+    with pytest.raises(InputError, match=r"made with system\.unit"):
+        distopt.run(run, run, overrides={"system.unit": 2})
 
 
 @pytest.mark.parametrize(
@@ -125,6 +135,20 @@ def test_a_trajectory_splits_at_a_gap_in_time_and_at_a_change_of_parameters(load
     assert load(text)[1] == [{("a", "b"): 1, ("c", "d"): 1}, {("e", "f"): 1}]
 
 
+def test_a_time_logged_before_and_after_a_quench_starts_no_new_trajectory(load):
+    text = HEADER + "1,0,a,1\n1,1,b,1\n1,1,b,2\n1,2,c,2\n"
+    summary, counts = load(text, bounds={"x": (0, 5000)})
+    assert counts == [{("a", "b"): 1}, {("b", "c"): 1}]
+    assert (summary.trajectories, summary.warnings) == (1, [])
+
+
+def test_the_lag_check_passes_markov_data_of_uneven_lengths(tmp_path):
+    rng = np.random.default_rng(0)
+    runs = [np.append(-1, (rng.random(n) < 0.1).cumsum() % 2) for n in rng.integers(64, 128, 400)]
+    distopt.import_data(({"x": 1}, runs), tmp_path / "run", lag=1, frame_time=1, target="1")
+    assert distopt.check_lag(tmp_path / "run").verdict == "good"
+
+
 def test_one_way_states_sparse_labels_and_a_node_given_twice(load):
     summary, counts = load(table((1, [7, 188]), ("1.0", [7, 188]), (2, [188, 4000])))
     assert counts == [{((7,), (188,)): 2}, {((188,), (4000,)): 1}] and summary.states == 3
@@ -155,6 +179,7 @@ def test_a_constant_parameter_is_named_and_held(cluster, tmp_path):
         (CLEAN + "2,1.7,a,1.5\n", {}, "line 8: .*evenly spaced"),
         (CLEAN + "2,1.5,a,hot\n", {}, "line 8: x is 'hot'"),
         (CLEAN.replace("state", "stat"), {}, "line 1: .*no column state"),
+        ("trajectory,time,state,x,step\n1,0,a,1,0\n1,1,b,1,50\n1,2,b,1,100\n", {}, "--ignore step"),
         (CLEAN, {"lag": 0.75}, "Use 0.5 or 1"),
         (CLEAN, {"lag": None}, "--lag"),
         (CLEAN, {"bounds": {"x": (0, 1)}}, "bounds that hold all nodes"),
@@ -171,7 +196,7 @@ def test_a_bad_table_is_explained_and_leaves_nothing(load, tmp_path, text, optio
 def test_local_models_go_into_deeptime(tmp_path):
     frames = np.random.default_rng(0).integers(5, size=(3, 200))
     np.save(tmp_path / "a.npy", frames)
-    (tmp_path / "files.csv").write_text("file,T\na.npy,300\n")
+    (tmp_path / "files.csv").write_text("file,T,state\na.npy,300,liquid\n")
     distopt.import_data(tmp_path / "files.csv", tmp_path / "run", lag=0.3, frame_time=0.1)
     (model,) = distopt.local_models(tmp_path / "run")
     expected = TransitionCountEstimator(3, "sliding").fit_fetch(list(frames)).count_matrix
@@ -192,6 +217,9 @@ def test_gsd_files_are_labelled_by_the_system(tmp_path):
     distopt.import_data(data, tmp_path / "run", **options)
     (model,) = distopt.local_models(tmp_path / "run")
     assert model.states == stretch.trajectories.states and model.counts.sum() == 8
+    write_gsd(tmp_path / "b.gsd", [(system.frame(row), {}) for row in stretch.movie[0]])
+    with pytest.raises(InputError, match=r"b\.gsd has a frame every 1 steps, but .* every 0"):
+        distopt.import_data([*data, ({"kT": 0.2}, tmp_path / "b.gsd")], tmp_path / "b", **options)
     whole = (tmp_path / "a.gsd").read_bytes()
     for damaged in (b"", whole[: len(whole) // 2]):
         (tmp_path / "a.gsd").write_bytes(damaged)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from deeptime.markov import TransitionCountEstimator
+from hypothesis import given
+from hypothesis import strategies as st
 
 from distopt import InputError
-from distopt.markov.counts import Trajectories, count_transitions, join_segments
+from distopt.markov.counts import Trajectories, count_windows, join_segments
 from distopt.markov.local import GROUPS, Dataset, Sample
 
 
@@ -23,7 +25,21 @@ def test_counts_equal_deeptime(lag):
     expected = TransitionCountEstimator(lag, "sliding", n_states=30).fit_fetch(
         [row for block in blocks for row in block]
     )
-    assert (count_transitions(blocks, 30, lag).toarray() == expected.count_matrix).all()
+    assert (count_windows(blocks, 30, lag)[0].toarray() == expected.count_matrix).all()
+
+
+@given(
+    st.lists(st.lists(st.integers(-1, 2), min_size=7, max_size=7), min_size=1), st.integers(1, 8)
+)
+def test_counts_equal_a_plain_loop(rows, lag):
+    expected, stays = np.zeros((3, 3)), np.zeros(3)
+    for row in rows:
+        for t in range(len(row) - lag):
+            expected[row[t], row[t + lag]] += -1 not in row[t : t + lag + 1]
+            stays[row[t]] += row[t] != -1 and row[t] != [-1, *row][t]
+    counts, found = count_windows([np.array(rows)], 3, lag)
+    assert (counts.toarray() == expected).all() and (found == stays).all()
+    assert counts.has_canonical_format
 
 
 def test_a_trajectory_splits_at_an_unassigned_frame():
@@ -62,7 +78,7 @@ def test_weights_apply_to_whole_trajectories():
     ]
     weighted = Dataset.of(samples, np.zeros((1, 1)), 1.0).count(2, 2 * np.eye(GROUPS)[3])
     assert (
-        weighted.counts[0].toarray() == 2 * count_transitions([frames[3::GROUPS]], 3, 2).toarray()
+        weighted.counts[0].toarray() == 2 * count_windows([frames[3::GROUPS]], 3, 2)[0].toarray()
     ).all()
 
 

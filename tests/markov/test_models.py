@@ -58,7 +58,6 @@ def test_products_equal_scipy_for_any_row_length_and_dimension(size, dimension):
     matrix = np.tril(rng.random((size, size)))
     matrix /= matrix.sum(axis=1, keepdims=True)
     slopes = matrix * rng.normal(size=(dimension, size, size))
-    slopes -= matrix * slopes.sum(axis=2, keepdims=True)
     moved = replace(Matrices.from_arrays(matrix, slopes), offset=rng.normal(size=dimension))
     (transition, derivatives), (before, later) = moved.to_scipy(), rng.random((2, size))
     assert np.allclose(moved.forward(before), before @ transition)

@@ -53,6 +53,24 @@ def test_the_schedule_sets_the_temperature():
     assert stretch.trajectories.states == ((1,),)
 
 
+def test_replicas_share_nothing_and_follow_a_new_time_step():
+    shared = {}
+
+    class Global(Dimer):
+        def build(self, simulation):
+            super().build(simulation)
+            shared.update(bath=self.bath, first=simulation.timestep, simulation=simulation)
+
+        def apply(self, simulation, values):
+            shared["bath"].kT = values["kT"]
+            simulation.operations.integrator.dt = 0.05 / values["kT"]
+
+    segment = Segment(np.array([[1.0], [5.0]]), 1.0, Stream(0, "t"))
+    together = run_job(Global(), Job(3, None, segment)).final
+    assert shared["simulation"].timestep - shared["first"] == 20 + 100
+    assert (together[0] == run_job(Global(), Job(1, None, segment)).final[0]).all()
+
+
 def test_a_restart_keeps_every_digit_whatever_build_does():
     system, segment = Dimer(), Segment(np.ones((1, 1)), 1.0, Stream(0, "t"))
     (row,) = run_job(system, Job(1, None, segment)).final

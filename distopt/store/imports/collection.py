@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,23 @@ class Collection:
     #: Values for the parameters that a source may leave out.
     defaults: Mapping[str, float] = field(default_factory=dict)
 
+    _period: tuple[int, Path] | None = None
+
+    def add(self, pieces: Pieces) -> None:
+        self.pieces.append(pieces)
+        unassigned = int(np.count_nonzero(pieces.codes == UNASSIGNED))
+        self.tally["Unassigned frames, at which trajectories split"] += unassigned
+
+    def check_period(self, steps: int, path: Path) -> None:
+        """GSD files get one frame time, so they must have one number of steps between frames."""
+        usual, first = self._period = self._period or (steps, path)
+        if steps != usual:
+            raise InputError(
+                f"{path} has a frame every {steps} steps, but {first} every {usual}, so one frame "
+                "time cannot hold for both. Label them with `distopt states`, and import a table "
+                "with their times."
+            )
+
     def columns(self, given: Sequence[str], source: str) -> list[str | None]:
         """What a source calls each parameter; None where it leaves one to its default."""
         self.names = self.names or list(given)
@@ -89,8 +107,11 @@ class Collection:
         for name in (label for label in self.labels if isinstance(label, str)):
             spellings.setdefault(fold(name).rstrip("."), []).append(name)
         alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
+        minus_one = (-1,) in self.labels and (-2,) not in self.labels
         return [
-            *self.notes,
+            *self.notes[:10],
+            *["The state -1 counts as a state. If it means none, leave its cells empty."]
+            * minus_one,
             *(f"{names} look alike, but count as different states." for names in alike[:3]),
             *(f"{what}: {count:,}." for what, count in self.tally.items() if count),
         ]
@@ -111,6 +132,13 @@ class Collection:
             column[:] = [best[g] for g in group[inverse]]
         used = np.unique(np.concatenate([p.points[p.lengths > p.per_lag] for p in self.pieces]))
         if not len(used):
+            frames = sum(len(each.codes) for each in self.pieces)
+            if sum(np.count_nonzero(~each.fresh) for each in self.pieces) > frames / 4:
+                restless = self.names[int(np.argmax([len(set(column)) for column in points.T]))]
+                raise InputError(
+                    f"{restless} changes too often for any trajectory to hold its parameters for a "
+                    f"lag. If it is no parameter, leave it out with --ignore {restless}."
+                )
             longest = max(((p.lengths - 1) / p.per_lag).max() for p in self.pieces)
             raise too_long_lag(self.lag, longest * self.lag)
         nodes = np.unique(points[used], axis=0)

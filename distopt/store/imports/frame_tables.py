@@ -14,7 +14,6 @@ import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import InputError
-from distopt.markov.counts import UNASSIGNED
 from distopt.markov.labels import Label
 from distopt.store.dialect import fold
 from distopt.store.imports.collection import Collection, Pieces
@@ -60,10 +59,7 @@ class _Rows:
 def read_frames(reader: Reader, collection: Collection, ignore: Sequence[str]) -> None:
     rows = _read(reader, collection, ignore)
     goes_on = _sort(rows, collection)
-    collection.tally["Unassigned frames, at which trajectories split"] += int(
-        np.count_nonzero(rows.codes == UNASSIGNED)
-    )
-    collection.pieces.append(_cut(rows, goes_on, collection))
+    collection.add(_cut(rows, goes_on, collection))
 
 
 def _read(reader: Reader, collection: Collection, ignore: Sequence[str]) -> _Rows:
@@ -112,11 +108,15 @@ def _sort(rows: _Rows, collection: Collection) -> Flags:
     rows.keep(np.lexsort((rows.times, rows.ids)))
     goes_on = rows.ids[1:] == rows.ids[:-1]
     twice = goes_on & (rows.times[1:] == rows.times[:-1])
-    if (twice & (rows.points[1:] != rows.points[:-1])).any():
-        # One time at two points: the trajectories are numbered anew at each node.
+    # One time at two points marks a change of the parameters. At a trajectory's first time, or at
+    # two times running, it can only mean that trajectories are numbered anew at each node.
+    shared = twice & (rows.points[1:] != rows.points[:-1])
+    if (shared & np.append(True, ~goes_on[:-1])).any() or (shared[2:] & shared[:-2]).any():
         rows.keep(np.lexsort((rows.points, rows.ids)))
         goes_on = (rows.ids[1:] == rows.ids[:-1]) & (rows.points[1:] == rows.points[:-1])
         twice = goes_on & (rows.times[1:] == rows.times[:-1])
+    else:
+        twice &= ~shared
     for row in np.flatnonzero(twice & (rows.codes[1:] != rows.codes[:-1]))[:1]:
         raise rows.fault(
             row + 1,

@@ -17,6 +17,8 @@ from distopt.store.imports.frame_tables import parse_label
 from distopt.store.tables import Reader
 from distopt.systems.hoomd import gsd_frames
 
+_FEW_FRAMES = 8
+
 #: Gives the label of each frame of a GSD file.
 Labeller = Callable[[Path], Iterable[Label | None]]
 
@@ -53,12 +55,12 @@ def read_listed(
     values = [float(point[key] if key else collection.defaults[name]) for key, name in own]
     blocks: list[Integers]
     if is_file and Path(data).suffix.lower() == ".gsd":
-        labels = _read_gsd(Path(data), labeller)
+        labels = _read_gsd(Path(data), labeller, collection)
         blocks = [np.array([[collection.label_code(each, source) for each in labels]], np.int32)]
     else:
         blocks = [_encode(array, collection, source) for array in _arrays(data, source)]
     lengths = np.concatenate([np.full(*block.shape) for block in blocks])
-    collection.pieces.append(
+    collection.add(
         Pieces(
             codes=np.concatenate([block.ravel() for block in blocks]),
             begins=np.cumsum(lengths) - lengths,
@@ -70,7 +72,9 @@ def read_listed(
     )
 
 
-def _read_gsd(path: Path, labeller: Labeller | None) -> Iterator[Label | None]:
+def _read_gsd(
+    path: Path, labeller: Labeller | None, collection: Collection
+) -> Iterator[Label | None]:
     steps = np.array([frame.configuration.step for frame in gsd_frames(path)], np.int64)
     if labeller is None:
         raise InputError(f"Only a system can label {path}. Name a config that has one: --config.")
@@ -80,6 +84,8 @@ def _read_gsd(path: Path, labeller: Labeller | None) -> Iterator[Label | None]:
             f"{path} has frames {gaps[0]} steps apart, but goes from step {steps[n]} to "
             f"{steps[n + 1]} at frame {n + 1}. Was it appended to after a restart? Split it there."
         )
+    if len(gaps):
+        collection.check_period(int(gaps[0]), path)
     return (None if label is None else as_label(label) for label in labeller(path))
 
 
@@ -110,6 +116,11 @@ def _encode(array: np.ndarray, collection: Collection, source: str) -> Integers:
     flat = array.reshape(-1, *array.shape[2:])
     distinct, inverse = np.unique(flat, axis=0 if flat.ndim > 1 else None, return_inverse=True)
     codes = [collection.label_code(_label(value, source), source) for value in distinct.tolist()]
+    if array.ndim == 2 and array.shape[1] <= _FEW_FRAMES and len(array) > 4 * array.shape[1]:
+        collection.notes.append(
+            f"{source} was read as {len(array):,} trajectories of {array.shape[1]} frames. If it "
+            "is one trajectory of tuples, give it a first axis, as array[None] does."
+        )
     return np.array(codes, np.int32)[inverse].reshape(array.shape[:2])
 
 
