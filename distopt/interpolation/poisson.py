@@ -55,7 +55,7 @@ class Priors:
         `block` holds the entries' counts, and those that their pooled probabilities would give.
         Each has the shape (entries, nodes).
         """
-        chosen, weights = _fit(self.features, self.ranks, block[0].toarray(), block[1])
+        chosen, weights = _fit(self.features.mT.copy(), self.ranks, block[0].toarray(), block[1])
         return chosen, sparse.csr_array(weights)
 
     def modes(self, gaussians: Floats) -> Floats:
@@ -66,22 +66,21 @@ class Priors:
 
 
 @njit(cache=True, fastmath=True)
-def _fit(
-    features: Floats, ranks: Integers, counts: Floats, pooled: Floats
-) -> tuple[Integers, Floats]:
+def _fit(modes: Floats, ranks: Integers, counts: Floats, pooled: Floats) -> tuple[Integers, Floats]:
     entries, nodes = counts.shape
     chosen, weights = np.zeros(entries, np.int32), np.zeros((entries, nodes))
-    f, z, step, factor = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty((nodes, nodes))
+    work, factor = np.empty((5, nodes)), np.empty((nodes, nodes))
+    means, z = work[1], work[2]
     for e in range(entries):
         observed, expected = counts[e], pooled[e]
-        total, f[:] = observed.sum(), 0.0
+        total, work[0], means[:] = observed.sum(), 0.0, expected
         best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
-        last, misfit, c = best, _misfit(observed, expected, f), 1
+        last, misfit, c = best, _misfit(observed, means), 1
         while c < _NARROWER or (c < len(ranks) and misfit):
-            evidence = _mode(features[c], ranks[c], observed, expected, f, z, step, factor)
+            evidence = _mode(modes[c], ranks[c], observed, expected, work, factor)
             if evidence > best + 1e-6:
                 best, chosen[e], weights[e] = evidence, c, z
-                misfit = _misfit(observed, expected, f)
+                misfit = _misfit(observed, means)
             # The evidence has one peak over the amplitude, so stop once it has clearly fallen.
             c = _NARROWER if c < _NARROWER and evidence < last - 0.1 else c + 1
             last = evidence
@@ -89,11 +88,10 @@ def _fit(
 
 
 @njit(cache=True, fastmath=True)
-def _misfit(observed: Floats, expected: Floats, f: Floats) -> bool:
+def _misfit(observed: Floats, means: Floats) -> bool:
     """Whether the counts scatter more than they should. Only then can a narrow kernel pay."""
     excess, nodes = 0.0, 0
-    for k in range(len(f)):
-        mean = expected[k] * np.exp(f[k])
+    for k, mean in enumerate(means):
         if mean + observed[k] > 1:
             excess += (observed[k] - mean) ** 2 / max(mean, 1.0) - 1
             nodes += 1
@@ -110,39 +108,43 @@ def _dot(first: Floats, second: Floats, size: int) -> float:
 
 @njit(cache=True, fastmath=True)
 def _mode(
-    features: Floats,
+    modes: Floats,
     rank: int,
     observed: Floats,
     expected: Floats,
-    f: Floats,
-    z: Floats,
-    step: Floats,
+    work: Floats,
     factor: Floats,
 ) -> float:
     """Newton's method for the posterior mode `f = Φ z`. Returns Laplace's log evidence.
 
-    It starts from the given f, and leaves the mode in f and z.
+    The first rows of `work` are f, the mean counts there, and z. It starts from the given f, and
+    leaves the mode in them.
     """
+    f, means, z, step, weighted = work[0], work[1], work[2], work[3], work[4]
     z[:] = 0.0
-    value = -expected.sum()
+    value, size = -expected.sum(), len(f)
     for iteration in range(_MAX_STEPS):
-        factor[:rank, :rank], step[:] = 0.0, 0.0
-        for k in range(len(f)):
-            if expected[k] == 0.0:
-                continue
-            mean, row = expected[k] * np.exp(f[k]), features[k]
-            for i in range(rank):
-                step[i] += row[i] * (mean * (f[k] - 1) + observed[k])
-                target, weight = factor[i], mean * row[i]
-                for j in range(i + 1):
-                    target[j] += weight * row[j]
+        for k in range(size):
+            f[k] = means[k] * (f[k] - 1) + observed[k]
+        step[:] = 0.0
+        for i in range(rank):
+            step[i] = _dot(modes[i], f, size)
+            for k in range(size):
+                weighted[k] = means[k] * modes[i, k]
+            for j in range(i + 1):
+                factor[i, j] = _dot(weighted, modes[j], size)
         _solve(factor, step, rank)
         trial = value
         for _ in range(_MAX_STEPS):  # the exponential can make a full step overshoot
             trial = -_dot(step, step, rank) / 2
-            for k in range(len(f)):
-                f[k] = min(_dot(features[k], step, rank), 99.0)
-                trial += observed[k] * f[k] - expected[k] * np.exp(f[k])
+            f[:] = 0.0
+            for i in range(rank):
+                for k in range(size):
+                    f[k] += step[i] * modes[i, k]
+            for k in range(size):
+                f[k] = min(f[k], 99.0)
+                means[k] = expected[k] * np.exp(f[k]) if expected[k] else 0.0
+                trial += observed[k] * f[k] - means[k]
             if trial >= value - 1e-9:
                 break
             for i in range(rank):

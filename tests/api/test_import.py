@@ -93,7 +93,7 @@ def test_an_imported_run_keeps_its_system_once_that_has_verified(cluster, tmp_pa
     distopt.import_data(tmp_path / "t.csv", run, config=config)
     assert distopt.run(run, run).verified
     with pytest.raises(InputError, match=r"made with system\.unit"):
-        distopt.run(run, run, overrides={"system.unit": 2})
+        distopt.run(config, run, overrides={"system.unit": 2})
 
 
 @pytest.mark.parametrize(

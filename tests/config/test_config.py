@@ -91,7 +91,7 @@ def test_overrides_are_toml_or_text():
 def test_an_error_in_a_users_file_is_shown_at_its_line(tmp_path):
     (tmp_path / "mine.py").write_text("def make(lag):\n    return 1 / 0\n")
     config = toys.known() | {"folder": str(tmp_path), "model": {"name": "mine.py:make", "lag": 1}}
-    with pytest.raises(InputError, match=r"mine\.py:2: ZeroDivisionError"):
+    with pytest.raises(InputError, match=r"ZeroDivisionError at .*mine\.py:2"):
         distopt.load_model(config)
 
 
