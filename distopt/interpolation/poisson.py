@@ -20,6 +20,9 @@ _NARROWNESS = np.array([0, 0, 0, 0, 0, 0.5, 0.5, 1])
 _NARROWER = 5
 _LEVEL_VARIANCE = 4.0  # of an entry's overall level, around the pooled estimate
 _LEAST_VARIANCE = 1e-3  # a kernel's weaker modes move no probability by a percent of itself
+# A mode is left out of an entry's fit if its counts would narrow the mode's variance by less than
+# this share. Without that, the work would grow faster than the number of nodes.
+_LEAST_INFORMATION = 0.02
 _MAX_STEPS = 40
 
 
@@ -55,7 +58,10 @@ class Priors:
         `block` holds the entries' counts, and those that their pooled probabilities would give.
         Each has the shape (entries, nodes).
         """
-        chosen, weights = _fit(self.features.mT.copy(), self.ranks, block[0].toarray(), block[1])
+        modes = self.features.mT.copy()
+        chosen, weights = _fit(
+            modes, (modes**2).mean(axis=2), self.ranks, block[0].toarray(), block[1]
+        )
         return chosen, sparse.csr_array(weights)
 
     def modes(self, gaussians: Floats) -> Floats:
@@ -66,7 +72,9 @@ class Priors:
 
 
 @njit(cache=True, fastmath=True)
-def _fit(modes: Floats, ranks: Integers, counts: Floats, pooled: Floats) -> tuple[Integers, Floats]:
+def _fit(
+    modes: Floats, variances: Floats, ranks: Integers, counts: Floats, pooled: Floats
+) -> tuple[Integers, Floats]:
     entries, nodes = counts.shape
     chosen, weights = np.zeros(entries, np.int32), np.zeros((entries, nodes))
     work, factor = np.empty((5, nodes)), np.empty((nodes, nodes))
@@ -77,7 +85,10 @@ def _fit(modes: Floats, ranks: Integers, counts: Floats, pooled: Floats) -> tupl
         best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
         last, misfit, c = best, _misfit(observed, means), 1
         while c < _NARROWER or (c < len(ranks) and misfit):
-            evidence = _mode(modes[c], ranks[c], observed, expected, work, factor)
+            rank = ranks[c]
+            while rank > 1 and variances[c, rank - 1] * total < _LEAST_INFORMATION:
+                rank -= 1
+            evidence = _mode(modes[c], rank, observed, expected, work, factor)
             if evidence > best + 1e-6:
                 best, chosen[e], weights[e] = evidence, c, z
                 misfit = _misfit(observed, means)
