@@ -1,6 +1,7 @@
 """Each step beside its baseline, on a synthetic model of the paper's size, and then beyond that.
 
-Usage: scale.py FOLDER [STEP...]. FOLDER keeps the model's run. The steps are those of STEPS.
+Usage: scale.py FOLDER [STEP...]. FOLDER keeps the model's run. By default it takes all STEPS
+but the last, which is slow.
 """
 
 import os
@@ -34,5 +35,5 @@ if __name__ == "__main__":
         alone(Assembly().write_run, run)
     row("Step", "Baseline (s)", "distopt (s)", "Ratio", "Target")
     row(*["---"] * 5)
-    for name in sys.argv[2:] or STEPS:
+    for name in sys.argv[2:] or list(STEPS)[:-1]:
         alone(STEPS[name], run)

@@ -3,10 +3,11 @@
 from distopt.actors.cluster import cluster
 from distopt.api.campaigns import Campaign, check, open_campaign, run, status
 from distopt.api.estimating import fit
-from distopt.api.importing import LocalModel, import_data, local_models
+from distopt.api.importing import import_data
+from distopt.api.models import LocalModel, load_model, local_models
 from distopt.api.optimizing import feedback, optimize, simplify
 from distopt.api.reporting import check_lag, load_figures, write_report
-from distopt.api.sources import init, load_config, load_model
+from distopt.api.sources import init, load_config
 from distopt.api.sweeps import sweep
 from distopt.api.yields import predict, states, verify
 from distopt.campaign.loop import Round

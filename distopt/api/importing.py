@@ -1,21 +1,19 @@
-"""Existing trajectories in, and local Markov state models out."""
+"""Makes a run of existing trajectories."""
 
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from distopt.actors.aggregator import Aggregator
 from distopt.api.outputs import claim
 from distopt.api.sources import Overrides, Source, Start, Target, open_source
 from distopt.arrays import tidy_time
 from distopt.campaign.adoption import adopt
-from distopt.campaign.fitting import data_gaps, held_warnings, latest_catalogue
+from distopt.campaign.fitting import data_gaps, held_warnings
 from distopt.campaign.lattice import Lattice
 from distopt.config import build
 from distopt.config.checks import MAX_INTERVALS, MAX_SAMPLED_PARAMETERS
@@ -234,44 +232,3 @@ def _write(
     limits = {name: list(p.bounds or ()) for name, p in config.controls.items()}
     size = len(local.states)
     return Imported(trajectories, frames, frame_time, local.lag, size, limits, nodes, warnings)
-
-
-@dataclass(frozen=True)
-class LocalModel:
-    """The Markov state model at one node, over all of the run's `states`.
-
-    `counts` are of sliding windows, `lag_frames` long. In `transitions`, a state that this node
-    never saw leave is absorbing; `sampled` is false for one that it never saw at all.
-    """
-
-    parameters: dict[str, float]
-    states: tuple[Label, ...]
-    lag: float
-    lag_frames: int
-    counts: sparse.csr_matrix
-    transitions: sparse.csr_matrix
-    sampled: np.ndarray
-
-
-def local_models(run: str | Path, overrides: Overrides = None) -> list[LocalModel]:
-    """One for each of a run's nodes, unpruned, as SciPy matrices."""
-    config, store = open_source(run, overrides)
-    if store is None or config.model.name:
-        raise InputError(
-            f"{run} has no trajectories. Give the folder of a sampled or imported run."
-        )
-    local, models = store.count(config, latest_catalogue(store)).local, []
-    for point, counts, shares in zip(local.nodes, local.counts, local.probabilities(), strict=True):
-        sampled = counts.sum(axis=1) > 0
-        models.append(
-            LocalModel(
-                parameters=dict(zip(config.controls, point.tolist(), strict=True)),
-                states=local.states,
-                lag=tidy_time(local.lag),
-                lag_frames=local.lag_frames,
-                counts=sparse.csr_matrix(counts, dtype=float),
-                transitions=sparse.csr_matrix(shares + sparse.diags_array(1.0 - sampled)),
-                sampled=sampled,
-            )
-        )
-    return models

@@ -13,7 +13,6 @@ from distopt.actors.interpolants import Interpolants, interpolants
 from distopt.actors.samplers import samplers
 from distopt.actors.shipping import own_modules_by_value
 from distopt.arrays import Floats
-from distopt.campaign.fitting import fit
 from distopt.campaign.goal import check_spelling
 from distopt.campaign.simulation import Archive, Progress, Simulator
 from distopt.campaign.solving import own_guesses
@@ -23,7 +22,6 @@ from distopt.config.references import references
 from distopt.config.schema import Config
 from distopt.errors import InputError, suggest
 from distopt.markov.labels import Label
-from distopt.markov.model import Model
 from distopt.store import folder
 from distopt.store.run import RunStore
 from distopt.systems.base import System
@@ -41,11 +39,6 @@ def load_config(source: Source, overrides: Overrides = None) -> Config:
     override, the system, the model and objective terms may be objects in place of names.
     """
     return open_source(source, overrides)[0]
-
-
-def load_model(source: Source, overrides: Overrides = None) -> Model:
-    """The model that a run's data give, or that a config names."""
-    return fit(*open_source(source, overrides)).model
 
 
 def init(example: str, path: str | Path | None = None) -> Path:

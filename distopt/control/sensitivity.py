@@ -4,6 +4,7 @@ The adjoint F is the final yield from each state. One transition's effect on the
 how much it changes F, times the probability that the protocol sends through its row.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -17,8 +18,8 @@ from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
-# Blending probabilities to this power is nearly geometric, as suits rates, yet allows zeros.
-_BLEND_POWER = 0.2
+# Blending this root of the probabilities is nearly geometric, as suits rates, yet allows zeros.
+_BLEND_ROOT = 5
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,16 @@ def sensitivity(
         misfit += float(
             (_moments(observed[k], flows, later)[0] - mean) @ (visits[k] / (visits[k] + 1))
         )
+
+    @cache
+    def root(k: int) -> sparse.csr_array:
+        return at_node(k).power(1 / _BLEND_ROOT)
+
     curvature = np.zeros(len(values))
     for n, shares in enumerate(weights):
         corners = np.flatnonzero(shares).tolist()
         if len(corners) > 1:
-            blend = _blend([at_node(k) for k in corners], shares[corners], adjoint[n + 1])
+            blend = _blend([root(k) for k in corners], shares[corners], adjoint[n + 1])
             curvature[n] = before[n] @ (blend - adjoint[n])
     return Sensitivity(path, adjoint, gradient, weights.T @ before, spread, curvature, misfit)
 
@@ -109,9 +115,8 @@ def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> tuple[Fl
     )
 
 
-def _blend(matrices: Sequence[sparse.csr_array], shares: Floats, later: Floats) -> Floats:
-    roots = [
-        share * matrix.power(_BLEND_POWER) for share, matrix in zip(shares, matrices, strict=True)
-    ]
-    blended = sum(roots[1:], roots[0]).power(1 / _BLEND_POWER)
+def _blend(roots: Sequence[sparse.csr_array], shares: Floats, later: Floats) -> Floats:
+    first, *rest = (share * root for share, root in zip(shares, roots, strict=True))
+    blended = sum(rest, first)
+    blended.data = math.prod([blended.data] * _BLEND_ROOT)  # far faster than a power
     return (blended @ later) / blended.sum(axis=1)

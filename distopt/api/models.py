@@ -1,0 +1,60 @@
+"""A run's models, for use outside distopt."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from distopt.api.sources import Overrides, Source, open_source
+from distopt.arrays import tidy_time
+from distopt.campaign.fitting import fit, latest_catalogue
+from distopt.errors import InputError
+from distopt.markov.labels import Label
+from distopt.markov.model import Model
+
+
+def load_model(source: Source, overrides: Overrides = None) -> Model:
+    """The model that a run's data give, or that a config names."""
+    return fit(*open_source(source, overrides)).model
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """The Markov state model at one node, over all of the run's `states`.
+
+    `counts` are of sliding windows, `lag_frames` long. In `transitions`, a state that this node
+    never saw leave is absorbing; `sampled` is false for one that it never saw at all.
+    """
+
+    parameters: dict[str, float]
+    states: tuple[Label, ...]
+    lag: float
+    lag_frames: int
+    counts: sparse.csr_matrix
+    transitions: sparse.csr_matrix
+    sampled: np.ndarray
+
+
+def local_models(run: str | Path, overrides: Overrides = None) -> list[LocalModel]:
+    """One for each of a run's nodes, unpruned, as SciPy matrices."""
+    config, store = open_source(run, overrides)
+    if store is None or config.model.name:
+        raise InputError(
+            f"{run} has no trajectories. Give the folder of a sampled or imported run."
+        )
+    local, models = store.count(config, latest_catalogue(store)).local, []
+    for point, counts, shares in zip(local.nodes, local.counts, local.probabilities(), strict=True):
+        sampled = counts.sum(axis=1) > 0
+        models.append(
+            LocalModel(
+                parameters=dict(zip(config.controls, point.tolist(), strict=True)),
+                states=local.states,
+                lag=tidy_time(local.lag),
+                lag_frames=local.lag_frames,
+                counts=sparse.csr_matrix(counts, dtype=float),
+                transitions=sparse.csr_matrix(shares + sparse.diags_array(1.0 - sampled)),
+                sampled=sampled,
+            )
+        )
+    return models
