@@ -36,7 +36,10 @@ class Figures:
         count = len(protocol.names)
         figure, axes = new_figure(count, 1, (WIDTH, 1.5 + 1.3 * count), sharex=True)
         draw_protocol(axes[:, 0], protocol)
-        for ax, value in zip(axes[:, 0], self._findings.constant, strict=True):
+        domain, constant = self._findings.fit.domain, self._findings.constant
+        for ax, value, *ends in zip(axes[:, 0], constant, domain.lower, domain.upper, strict=True):
+            ax.update_datalim([(0, end) for end in ends])  # so that a ripple looks like one
+            ax.autoscale_view()
             ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
             ax.set_xlim(0, protocol.duration)
         legend_below(figure, axes[0, 0], 2)
