@@ -37,9 +37,11 @@ class Figures:
         figure, axes = new_figure(count, 1, (WIDTH, 1.5 + 1.3 * count), sharex=True)
         draw_protocol(axes[:, 0], protocol)
         domain, constant = self._findings.fit.domain, self._findings.constant
-        for ax, value, *ends in zip(axes[:, 0], constant, domain.lower, domain.upper, strict=True):
-            ax.update_datalim([(0, end) for end in ends])  # so that a ripple looks like one
-            ax.autoscale_view()
+        for ax, value, low, high in zip(
+            axes[:, 0], constant, domain.lower, domain.upper, strict=True
+        ):
+            if margin := (high - low) / 15:  # the whole range, so that a ripple looks like one
+                ax.set_ylim(low - margin, high + margin)
             ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
             ax.set_xlim(0, protocol.duration)
         legend_below(figure, axes[0, 0], 2)
