@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Start, Target, open_source, optimizers
@@ -89,7 +89,7 @@ def fit(
     else:
         estimate = _with_errors(estimate, fitted, problem, mismatch, optima, given is None)
     # Errors taken from the scatter are rough themselves.
-    limit = stats.chi2.ppf(0.999, len(times)) * (1 if given is not None else 2)
+    limit = special.chdtri(len(times), 0.001) * (1 if given is not None else 2)
     if estimate.chi_squared > limit:
         advice = "Check the start and the target" + ("." if varying else ", or let it vary.")
         estimate.warnings.insert(

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from distopt.arrays import Flags, Integers
 from distopt.markov.counts import UNASSIGNED
@@ -48,7 +48,7 @@ def states_with_memory(
                 halves = groups[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
                 totals[state] += [_homogeneity(half, arrivals[rows]) for half in halves]
     states, splits = np.nonzero(totals[..., 1])
-    chances = stats.chi2.sf(*totals[states, splits].T) * len(states)
+    chances = special.chdtrc(totals[states, splits, 1], totals[states, splits, 0]) * len(states)
     return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
 
 
