@@ -49,7 +49,7 @@ class PaperFit:
     @classmethod
     def of(cls, table: Table, shapes: Floats, map_blocks: Map) -> "PaperFit":
         kernels = rbf.Kernels.on(table.nodes, shapes)
-        blocks = [_rows(table.shares, span) for span in _blocks(len(table.rows), 50_000)]
+        blocks = [_rows(table.shares, span) for span in _blocks(len(table.rows), 25_000)]
         chosen = map_blocks(partial(rbf.best_shapes, kernels.error_forms()), blocks)
         return cls(kernels, rbf.Sums(np.concatenate(list(chosen)), table.shares))
 
