@@ -43,7 +43,7 @@ def estimate_costs(
         later = config.budget.time / frame_time - (first.frames if first else 0)
         count = len(sample.final)
         each = stored(count, planner.frames, sampling.snapshots) / (count * planner.frames)
-        costs.append(cost("Later rounds, at most", later, later * each))
+        costs.append(cost("Rest of budget.time", later, later * each))
     if checks.replicas:
         replicas = checks.replicas + (checks.constant_replicas or checks.replicas)
         frames = round(config.goal.duration / frame_time)
