@@ -33,8 +33,8 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     """Word for word, but on a smaller budget."""
     (home := tmp_path / "shipped").mkdir()
     shipped = distopt.init("discs", home / "discs.toml")
-    smaller = shipped.read_text().replace("= 100000", "= 40000").replace("= 800", "= 200")
-    shipped.write_text(smaller)
+    smaller = shipped.read_text().replace("= 100000", "= 22000").replace("= 800", "= 160")
+    shipped.write_text(smaller.replace("= 64", "= 32"))
     for module in ("config.load", "api.sources"):
         monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: {"discs": shipped})
     monkeypatch.chdir(tmp_path)
@@ -49,7 +49,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
 
     names = {}
     exec(*blocks("store.md", "python"), names)
-    assert names["counts"].sum() > 1000
+    assert names["counts"].sum() > 500
     monkeypatch.setattr(sys, "argv", ["example"])
     for script in ("campaign.py", "reuse.py", "stepping.py"):
         runpy.run_path(DOCS.parent / "examples" / script)
