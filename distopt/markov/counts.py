@@ -23,13 +23,8 @@ class Trajectories:
     @classmethod
     def from_labels(cls, frames: Iterable[Sequence[Label | None]]) -> "Trajectories":
         """From one sequence per frame, which holds each replica's label or None."""
-        arrival: dict[Label | None, int] = {}
-        codes = [[arrival.setdefault(label, len(arrival)) for label in frame] for frame in frames]
-        seen = [None if label is None else as_label(label) for label in arrival]
-        states = sort_labels(label for label in seen if label is not None)
-        index = {state: i for i, state in enumerate(states)}
-        recode = np.array([UNASSIGNED if s is None else index[s] for s in seen], np.int32)
-        return cls(states, np.ascontiguousarray(recode[np.array(codes, np.intp)].T))
+        numbering = Numbering()
+        return numbering.trajectories([numbering.of(frame) for frame in frames])
 
     def over(self, states: Sequence[Label], own: Sequence[Label] | None = None) -> Integers:
         """The frames as indices into other `states`. `own` renames this object's states first.
@@ -43,6 +38,29 @@ class Trajectories:
     def where(self, test: Predicate) -> Flags:
         """Which frames pass the test, with the shape of `frames`."""
         return np.array([*map(test, self.states), False])[self.frames]
+
+
+class Numbering(dict[Label | None, int]):
+    """Numbers labels as they arrive. None is UNASSIGNED."""
+
+    def __init__(self) -> None:
+        self[None] = UNASSIGNED
+
+    def __missing__(self, label: Label) -> int:
+        self[label] = number = len(self) - 1
+        return number
+
+    def of(self, labels: Sequence[Label | None]) -> Integers:
+        return np.fromiter(map(self.__getitem__, labels), np.int32, len(labels))
+
+    def labels(self) -> tuple[Label, ...]:
+        return tuple(as_label(label) for label in self if label is not None)
+
+    def trajectories(self, frames: Sequence[Integers]) -> Trajectories:
+        """From the replicas' numbers in each frame."""
+        arrived = Trajectories(self.labels(), np.stack(frames, axis=1))
+        states = sort_labels(arrived.states)
+        return Trajectories(states, arrived.over(states))
 
 
 def join_segments(segments: Sequence[Trajectories]) -> Trajectories:
@@ -110,24 +128,41 @@ def _list_windows(
 
 @njit(cache=True)
 def _add_up(pairs: Integers, amounts: Floats, size: int) -> tuple[Floats, Integers, Integers]:
-    """The sums by row and column in CSR form, by a counting sort on each."""
-    order = np.arange(len(amounts))
-    for keys in (pairs[1], pairs[0]):
-        places, unsorted = np.zeros(size + 1, np.int64), order.copy()
-        for n in range(len(order)):
-            places[keys[n] + 1] += 1
-        for state in range(size):
-            places[state + 1] += places[state]
-        for m in unsorted:
-            order[places[keys[m]]] = m
-            places[keys[m]] += 1
-    sums, columns = np.zeros(len(order)), np.empty(len(order), np.int32)
-    pointers, filled, first = np.zeros(size + 1, np.int32), 0, 0
-    for row in range(size):
-        last = UNASSIGNED
-        for m in order[first : places[row]]:
-            filled += pairs[1, m] != last
-            columns[filled - 1] = last = pairs[1, m]
-            sums[filled - 1] += amounts[m]
-        pointers[row + 1], first = filled, places[row]
-    return sums[:filled].copy(), columns[:filled].copy(), pointers
+    """The sums by row and column in CSR form.
+
+    Two counting sorts carry each pair along, since fetching it by an index would miss the
+    processor's cache. Equal pairs are merged after the first, which leaves few for the second.
+    """
+    ends, rows, sums = _sort_by(pairs[1, : len(amounts)], pairs[0], amounts, size)
+    columns, places, filled = np.empty_like(rows), np.full(size, -1), 0
+    for column in range(size):
+        first = filled
+        for n in range(ends[column], ends[column + 1]):
+            row, amount = rows[n], sums[n]
+            if places[row] < first:
+                places[row], rows[filled], columns[filled], sums[filled] = filled, row, column, 0.0
+                filled += 1
+            sums[places[row]] += amount
+    pointers, columns, sums = _sort_by(rows[:filled], columns, sums, size)
+    return sums, columns, pointers.astype(np.int32)
+
+
+@njit(cache=True)
+def _sort_by(
+    keys: Integers, others: Integers, amounts: Floats, size: int
+) -> tuple[Integers, Integers, Floats]:
+    """Where each key begins, and the other two arrays in the keys' order."""
+    places = np.zeros(size + 2, np.int64)
+    for key in keys:
+        places[key + 2] += 1
+    for key in range(size):
+        places[key + 2] += places[key + 1]
+    moved_others, moved_amounts = np.empty(len(keys), np.int32), np.empty(len(keys))
+    for n, key in enumerate(keys):
+        place = places[key + 1]
+        moved_others[place], moved_amounts[place], places[key + 1] = (
+            others[n],
+            amounts[n],
+            place + 1,
+        )
+    return places[:-1], moved_others, moved_amounts

@@ -1,12 +1,14 @@
 """The unit of work of a sampler: one segment of one batch, labelled where it is simulated."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from distopt.arrays import Integers
 from distopt.errors import DistoptError, SimulationError, blame
-from distopt.markov.counts import Trajectories
+from distopt.markov.counts import UNASSIGNED, Numbering, Trajectories
 from distopt.markov.labels import Label, as_label
 from distopt.systems.base import Replicas, Segment, System
 
@@ -83,34 +85,35 @@ def run_job(system: System, job: Job) -> Stretch:
     else:
         replicas = np.array(job.replicas)  # Ray hands over read-only arrays
         replicas = system.refresh(replicas, segment) if job.refresh else replicas
-    labels = [_label(system, replicas, job.count)]
+    numbering = Numbering()
+    frames = [numbering.of(_label(system, replicas, job.count))]
     most = most_saved(job.snapshots, replicas)
     movie = [replicas[: job.record].copy()]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
-        reservoir.offer(replicas, labels[0])
+        reservoir.offer(replicas, frames[0])
     for later in system.advance(replicas, segment) if job.advance else ():
         replicas = later
-        labels.append(_label(system, replicas, job.count))
-        reservoir.offer(replicas, labels[-1])
+        frames.append(numbering.of(_label(system, replicas, job.count)))
+        reservoir.offer(replicas, frames[-1])
         movie.append(replicas[: job.record].copy())
-    if job.advance and len(labels) != len(segment.schedule) + 1:
+    if job.advance and len(frames) != len(segment.schedule) + 1:
         raise SimulationError(
-            f"advance() yielded {len(labels) - 1} frames for a schedule of {len(segment.schedule)}."
+            f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
         )
-    saved, saved_labels = reservoir.thin()
+    (saved, numbers), labels = reservoir.thin(), numbering.labels()
     return Stretch(
-        Trajectories.from_labels(labels),
+        numbering.trajectories(frames),
         replicas,
         saved,
-        tuple(map(as_label, saved_labels)),
+        tuple(labels[number] for number in numbers.tolist()),
         time.perf_counter() - began,
         np.stack(movie, axis=1),
         segment.device,
     )
 
 
-def _label(system: System, replicas: Replicas, count: int) -> list[Label | None]:
+def _label(system: System, replicas: Replicas, count: int) -> Sequence[Label | None]:
     if not isinstance(replicas, np.ndarray) or replicas.dtype.kind not in "biuf":
         raise SimulationError("Replicas must be a NumPy array of numbers, one replica per row.")
     if not np.isfinite(replicas).all():
@@ -120,7 +123,9 @@ def _label(system: System, replicas: Replicas, count: int) -> list[Label | None]
         given = given.tolist()
     if not len(replicas) == len(given) == count:
         raise SimulationError(f"{count} replicas became {len(replicas)}, with {len(given)} labels.")
-    return [tuple(label) if isinstance(label, list) else label for label in given]
+    if any(issubclass(kind, list) for kind in set(map(type, given))):
+        return [tuple(label) if isinstance(label, list) else label for label in given]
+    return given
 
 
 class _Reservoir:
@@ -133,27 +138,26 @@ class _Reservoir:
     def __init__(self, most: int, empty: Replicas, rng: np.random.Generator) -> None:
         self._most, self._rng = most, rng
         self._replicas, self._lots = [empty], [np.empty(0)]
-        self._labels: list[Label | None] = []
+        self._labels: list[Integers] = [np.empty(0, np.int32)]
 
-    def offer(self, replicas: Replicas, labels: list[Label | None]) -> None:
+    def offer(self, replicas: Replicas, labels: Integers) -> None:
+        """`labels` are numbers."""
         if not self._most:
             return
         self._replicas.append(replicas.copy())
         self._lots.append(self._rng.random(len(labels)))
-        self._labels += labels
+        self._labels.append(labels)
         if len(self._lots) > _FRAMES_BEFORE_THINNING:
             self.thin()
 
-    def thin(self) -> tuple[Replicas, list[Label | None]]:
-        lots = np.concatenate(self._lots)
-        taken: dict[Label | None, int] = {None: _SAVED_PER_LABEL}
-        ranked = []
-        for i in np.argsort(lots).tolist():
-            rank = taken.get(self._labels[i], 0)
-            if rank < _SAVED_PER_LABEL:
-                taken[self._labels[i]] = rank + 1
-                ranked.append((rank, i))
-        kept = [i for _, i in sorted(ranked, key=lambda pair: pair[0])[: self._most]]
-        self._replicas, self._lots = [np.concatenate(self._replicas)[kept]], [lots[kept]]
-        self._labels = [self._labels[i] for i in kept]
-        return self._replicas[0], self._labels
+    def thin(self) -> tuple[Replicas, Integers]:
+        lots, labels = np.concatenate(self._lots), np.concatenate(self._labels)
+        order = np.argsort(lots)
+        order = order[np.argsort(labels[order], kind="stable")]
+        ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+        wanted = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
+        order, ranks = order[wanted], ranks[wanted]
+        kept = order[np.lexsort((lots[order], ranks))[: self._most]]
+        self._replicas = [np.concatenate(self._replicas)[kept]]
+        self._lots, self._labels = [lots[kept]], [labels[kept]]
+        return self._replicas[0], self._labels[0]

@@ -10,25 +10,36 @@ from collections import Counter
 from functools import cache, partial
 
 import numpy as np
+from numba import njit
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
 from distopt.markov.labels import Label, Predicate
 from distopt.systems.chain.physics import Physics
 
 
 def label_chains(positions: Floats, physics: Physics) -> list[str]:
     """`positions` has shape (chains, beads, 2)."""
-    first, last = physics.pairs.T
-    x, y = positions[..., 0], positions[..., 1]
-    touching = np.hypot(x[:, first] - x[:, last], y[:, first] - y[:, last]) < physics.contact
-    # A loop's signed area sums its turns, and does not flicker where the backbone is straight.
-    swept = np.cumsum(x[:, :-1] * y[:, 1:] - x[:, 1:] * y[:, :-1], axis=1)
-    swept = np.pad(swept, ((0, 0), (1, 0)))
-    area = swept[:, last] - swept[:, first] + x[:, last] * y[:, first] - x[:, first] * y[:, last]
-    turns = np.where(area > 0, 1, -1) * touching
-    turns *= turns[np.arange(len(turns)), touching.argmax(axis=1), None]
-    codes = (turns % 3) @ 3 ** np.arange(len(first))
+    codes = _codes(np.ascontiguousarray(positions, float), physics.pairs, physics.contact)
     return [_name(code, physics.beads) for code in codes.tolist()]
+
+
+@njit(cache=True)
+def _codes(positions: Floats, pairs: Integers, contact: float) -> Integers:
+    """A ternary digit for each pair: 0 without contact, else 1 for left and 2 for right."""
+    codes = np.zeros(len(positions), np.int64)
+    for chain, beads in enumerate(positions):
+        x, y, digit, mirror = beads[:, 0], beads[:, 1], 1, 0
+        for first, last in pairs:
+            if (x[first] - x[last]) ** 2 + (y[first] - y[last]) ** 2 < contact**2:
+                # A loop's signed area sums its turns, and does not flicker where it is straight.
+                area = x[last] * y[first] - x[first] * y[last]
+                for i in range(first, last):
+                    area += x[i] * y[i + 1] - x[i + 1] * y[i]
+                turn = 1 if area > 0 else -1
+                mirror = mirror or turn
+                codes[chain] += turn * mirror % 3 * digit
+            digit *= 3
+    return codes
 
 
 @cache
