@@ -58,16 +58,21 @@ class Records:
         self.header |= changes
 
     def write(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+        """Each node is made as a store of its own, or Zarr would make all its parents again."""
+        folder = self.path / name
         try:
             self.remove(name)
-            group = zarr.create_group(self.path, path=name)
+            if not (folder.parent / "zarr.json").exists():
+                zarr.create_group(folder.parent, zarr_format=3)
+                _sync(folder.parent, deep=False)
             for key, array in arrays.items():
                 whole = tuple(max(1, length) for length in array.shape)
-                group.create_array(key, data=np.ascontiguousarray(array), chunks=whole)
-            _sync(self.path / name)
-            commit = {key: _checksum(array) for key, array in arrays.items()}
-            group.update_attributes({**attributes, "commit": commit})
-            _sync(self.path / name, deep=False)
+                data = np.ascontiguousarray(array)
+                zarr.create_array(folder / key, data=data, chunks=whole, zarr_format=3)
+            if arrays:
+                _sync(folder)
+            zarr.create_group(folder, attributes=_committed(attributes, arrays), zarr_format=3)
+            _sync(folder, deep=False)
         except OSError as error:
             raise DistoptError(
                 f"{self.path / name} could not be written: {error.strerror}. Earlier results are "
@@ -96,8 +101,7 @@ class Records:
         return array
 
     def holds(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bool:
-        commit = {key: _checksum(array) for key, array in arrays.items()}
-        return self.attributes(name) == json.loads(json.dumps({**attributes, "commit": commit}))
+        return self.attributes(name) == json.loads(json.dumps(_committed(attributes, arrays)))
 
     def is_whole(self, name: str) -> bool:
         """Whether the record is committed. Reads all of it, and raises if it is damaged."""
@@ -119,6 +123,10 @@ class Records:
         derived = name.startswith(("batches/", "checks/", "models/"))
         fix = "Resume the run to make it again." if derived else "Restore it from a copy."
         return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
+
+
+def _committed(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    return {**attributes, "commit": {key: _checksum(array) for key, array in arrays.items()}}
 
 
 def _checksum(array: np.ndarray) -> int:
