@@ -40,7 +40,7 @@ class Writer(Aggregator):
 
 
 class Interpolants:
-    def serve(self, model, domain, spacing):
+    def serve(self, model, domain, spacing, needed):
         self.run = local_map(GridCache(model, domain, spacing, 1e9))
 
     def map(self, function, items):

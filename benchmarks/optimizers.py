@@ -24,7 +24,7 @@ GUESSES = 12
 def compare(name, source):
     fitted = fit(*open_source(source, None))
     problem, domain = checked_problem(fitted), fitted.domain
-    model = GridCache(fitted.model, domain, fitted.grid_spacing, 1e9)
+    model = GridCache(fitted.model, domain, fitted.effort.spacing, 1e9)
     centre = domain.project((domain.lower + domain.upper)[None] / 2)[0]
     guesses = propose(
         local_map(model), problem, centre, FAMILIES, GUESSES, np.random.default_rng(0)

@@ -20,7 +20,7 @@ import distopt
 from distopt.campaign.fitting import Fit
 from distopt.campaign.solving import checked_problem, solve
 from distopt.config import build
-from distopt.control.problem import local_map
+from distopt.control.problem import local_map, propagate
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import lattice
 from distopt.interpolation.feasible import feasibility_set
@@ -100,8 +100,8 @@ def uniform(kind, seed, side):
         for name, recipe in recipes.items():
             fit = Fit(config, interpolate(local, domain, recipe, system.targets), domain, [])
             problem, cache = checked_problem(fit), GridCache(fit.model, domain, 1 / 128, 1e9)
-            values = solve(config, local_map(cache), problem).optima[0].values
-            predicted = float(fit.path(problem, values).yields[-1])
+            values = solve(fit, local_map(cache), problem).optima[0].values
+            predicted = float(propagate(fit.model, problem, values).yields[-1])
             rows[-1][name] = {"predicted": predicted, "true": true_yield(kind, config, values)}
     return rows
 

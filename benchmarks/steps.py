@@ -54,7 +54,7 @@ def fits(run):
 
 def gradients(run):
     fitted = fit(*open_source(run, None))
-    problem, spacing = replace(checked_problem(fitted), smoothing=0), fitted.grid_spacing
+    problem, spacing = replace(checked_problem(fitted), smoothing=0), fitted.effort.spacing
     with optimizers(fitted.config, None) as pool:
         (times,) = serve(pool, fitted)(partial(_race_gradients, problem, spacing), [None])
     points, corrected, snapped, ours, stable = times
@@ -119,14 +119,14 @@ def optimization(run):
         return plain.matrices(point, table.nodes, SHAPES, batched, table.rows, columns)
 
     most = int(1e9 / sum(part.data.nbytes + part.indices.nbytes / 3 for part in make(GUESS[0])))
-    lookup = plain.grid_cache(make, project, fitted.grid_spacing, most)
+    lookup = plain.grid_cache(make, project, fitted.effort.spacing, most)
     evaluate = partial(
         plain.objective, lookup, start=problem.start, target=problem.target, stiffness=stiffness
     )
     *_, (protocol, _) = plain.imex(evaluate, project, GUESS, stiffness)
     baseline = time.perf_counter() - began
     reached = Evaluation(
-        GridCache(fitted.model, fitted.domain, fitted.grid_spacing, 1e9), problem, protocol
+        GridCache(fitted.model, fitted.domain, fitted.effort.spacing, 1e9), problem, protocol
     ).value
     matched = min((when for when, value in history if value >= reached), default=np.inf)
     compare(

@@ -4,6 +4,8 @@ Matrices are large and protocols are small, so work goes to the caches: each act
 fit, in Ray's shared memory, and runs what it is sent against its own cache.
 """
 
+import logging
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +20,8 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 from distopt.systems.sampling import Failure
 
+log = logging.getLogger("distopt")
+
 _DEFAULT_MOST = 8  # more would split the cache's memory too finely
 
 
@@ -26,53 +30,62 @@ class Interpolator(Worker):
 
     _served: Any = None
 
-    def call(self, function: Callable[[Any], Any], item: Any) -> Any:
-        return function(item)
-
-    def call_with_model(
-        self, function: Callable[[Model, Any], Any], item: Any, served: list[Any]
-    ) -> Any:
-        """`served` holds a reference to the arguments of the cache. Ray leaves it unresolved."""
+    def call(self, function: Callable[..., Any], items: Sequence[Any], served: list[Any]) -> Any:
+        """`served` is empty, or holds a reference to the arguments of a cache to call with."""
         import ray
 
-        if served != self._served:
+        if served and served != self._served:
             self._cache, self._served = GridCache(*ray.get(served[0])), served
-        return function(self._cache, item)
+        return [function(self._cache, item) if served else function(item) for item in items]
 
 
 class Interpolants:
-    def __init__(self, pool: Pool, share: float) -> None:
-        self._pool, self._share = pool, share
+    def __init__(self, pool: Pool, count: int, share: float) -> None:
+        self._pool, self._count, self._share = pool, count, share
         self._served: list[Any] = []
 
-    def serve(self, model: Model, domain: Domain, spacing: float) -> None:
-        """Makes `model` the one that `run` works on. All cached matrices are dropped."""
+    def serve(self, model: Model, domain: Domain, spacing: float, needed: float = 0) -> None:
+        """Makes `model` the one that `run` works on. All cached matrices are dropped.
+
+        `needed` is the bytes of cache that each actor should have.
+        """
         import ray
 
+        if needed > self._share:
+            log.warning(
+                "The caches are too small for this model, which makes optimizing several times as "
+                "slow. Raise resources.cache_mb to %d, or lower resources.interpolants.",
+                math.ceil(needed * self._count / 1e6),
+            )
         self._served = [ray.put((model, domain, spacing, self._share))]
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return self._map("call", function, items)
+        """The function travels once, so it is the place for large arrays that all items need."""
+        return self._map(function, items, [])
 
     def run(self, function: Callable[[Model, Any], Any], items: Sequence[Any]) -> list[Any]:
         """A `ModelMap` over the served model."""
-        return self._map("call_with_model", function, items, self._served)
+        return self._map(function, items, self._served)
 
     def _map(
-        self, method: str, function: Callable[..., Any], items: Sequence[Any], *more: Any
+        self, function: Callable[..., Any], items: Sequence[Any], served: list[Any]
     ) -> list[Any]:
         import ray
 
-        shared, answers = ray.put(function), {}
-        queue = deque(Task(i, (shared, item, *more)) for i, item in enumerate(items))
-        for i, answer in self._pool.run(method, queue):
+        shared, queue, answers, first = ray.put(function), deque[Task](), {}, 0
+        # Ever shorter runs of items take few calls, and still end at about the same time.
+        while first < len(items):
+            size = math.ceil((len(items) - first) / (2 * self._count))
+            queue.append(Task(first, (shared, items[first : first + size], served)))
+            first += size
+        for first, answer in self._pool.run("call", queue):
             if isinstance(answer, Failure):
                 raise DistoptError(
                     f"An interpolant failed again and again. {answer.cause} If memory ran out, "
                     "lower resources.cache_mb or resources.interpolants. The same command resumes."
                 )
-            answers[i] = answer
-        return [answers[i] for i in range(len(items))]
+            answers[first] = answer
+        return [each for first in sorted(answers) for each in answers[first]]
 
 
 @contextmanager
@@ -87,4 +100,4 @@ def interpolants(resources: Resources) -> Iterator[Interpolants]:
 
     with kept((Interpolator, count), make) as pool:
         pool.resources = resources
-        yield Interpolants(pool, resources.cache_mb * 1e6 / count)
+        yield Interpolants(pool, count, resources.cache_mb * 1e6 / count)

@@ -135,10 +135,10 @@ def check(
     """
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
-    settings = load_config(config, {**(overrides or {}), "resources.retries": 0})
+    settings, store = open_source(config, {**(overrides or {}), "resources.retries": 0})
     system = checked_system(settings)
     if settings.model.name or not system:
-        checked_problem(fit(*open_source(config, overrides)))
+        checked_problem(fit(settings, store))
     if not system:
         return Check("the model", [], [])
     probes = Probes(Planner(settings, system))
@@ -178,7 +178,8 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         optimizers(config, address) as pool,
     ):
         progress("Optimizing", 0, 1)
-        result = conclude(fitted, solve(config, serve(pool, fitted), problem), pool.map)
+        served = serve(pool, fitted)
+        result = conclude(fitted, solve(fitted, served, problem), served)
         if system and config.verification.replicas:
             verifier = Verifier(
                 config, system, Starts(config, system), "final", fitted.model.states

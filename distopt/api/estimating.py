@@ -16,7 +16,6 @@ from distopt.campaign import fitting
 from distopt.campaign.goal import unconstrained
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import own_guesses, serve
-from distopt.config import build
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
 from distopt.control.estimation import Mismatch, noise_level, standard_errors
@@ -57,7 +56,7 @@ def fit(
     folder, lag = claim(out), config.model.lag
     count = max(1, math.ceil(times[-1] / lag - STEP_TOLERANCE))
     fitted = fitting.fit(config, store)
-    settings = build.search(config)
+    settings = fitted.effort.search
     errors = np.full(len(times), noise_level(times, yields)) if given is None else given
     mismatch = Mismatch(times, yields, errors)
     weight = smoothing / mismatch.total_weight
@@ -69,7 +68,7 @@ def fit(
     progress("Fitting", 0, 1)
     with optimizers(config, address) as pool:
         run = serve(pool, fitted)
-        optima = best_constants(run, problem, settings.method)
+        optima = best_constants(run, problem, settings)
         if varying:
             guesses = [stretch(guess, count) for guess in own_guesses(config)]
             optima = search(run, problem, settings, optima[0].values[0], guesses)

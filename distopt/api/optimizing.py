@@ -26,9 +26,8 @@ from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, conclude, serve, solve
 from distopt.campaign.uncertainty import Question, optimized
 from distopt.campaign.verification import disagreement
-from distopt.config import build
 from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
-from distopt.control.problem import local_map
+from distopt.control.problem import local_map, propagate
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
 from distopt.errors import InputError
@@ -55,11 +54,12 @@ def optimize(
     problem = checked_problem(fitted)
     progress("Optimizing", 0, 1)
     with optimizers(config, address) as pool:
-        solution = solve(config, serve(pool, fitted), problem, run_protocols(store))
-        result = conclude(fitted, solution, pool.map)
+        run = serve(pool, fitted)
+        solution = solve(fitted, run, problem, run_protocols(store))
+        result = conclude(fitted, solution, run)
     if store and (catalogue := store.catalogue()):
-        run = store.path.parent.resolve()
-        place = os.path.relpath(run, folder.resolve()) if folder else str(run)
+        home = store.path.parent.resolve()
+        place = os.path.relpath(home, folder.resolve()) if folder else str(home)
         result = replace(with_data(result, store, catalogue.round), run=place)
     if isinstance(fitted, SampledFit) and not config.system:
         result = replace(result, suggestions=suggested_nodes(fitted, solution, result.rounds))
@@ -91,10 +91,10 @@ def simplify(
     problem = checked_problem(fitted)
     progress("Optimizing the steps", 0, 1)
     with optimizers(config, address) as pool:
-        method = build.search(config).method
-        reduced = reduce_to_steps(serve(pool, fitted), problem, values, steps, ramps, method)
+        run, method = serve(pool, fitted), fitted.effort.search.method
+        reduced = reduce_to_steps(run, problem, values, steps, ramps, method)
         chosen = optimized(replace(problem, smoothing=0), reduced.values, method, reduced.knots())
-        predicted, original = fitted.predict([chosen, optimized(problem, values, method)], pool.map)
+        predicted, original = fitted.predict([chosen, optimized(problem, values, method)], run)
     rows = [dict(zip(loaded.names, row, strict=True)) for row in reduced.values.tolist()]
     table = [
         Step(predicted.times[begin], predicted.times[end], rows[begin], rows[end - 1])
@@ -140,9 +140,9 @@ def feedback(
     with optimizers(config, address) as pool:
         progress("Optimizing", 0, 1)
         run = serve(pool, fitted)
-        best = solve(config, run, problem, run_protocols(store)).optima[0].values
+        best = solve(fitted, run, problem, run_protocols(store)).optima[0].values
         progress("Computing the policy", 0, 1)
-        grid, climbing = problem.domain.grid(points), build.search(config).method
+        grid, climbing = problem.domain.grid(points), fitted.effort.search.method
         if method == "exact":
             values = exact_policy(run, problem, best, grid)
         else:
@@ -153,8 +153,8 @@ def feedback(
         asked = Question(
             problem, values, lambda model: exact_policy(local_map(model), problem, best, grid)
         )
-        predicted, open_loop = fitted.predict([asked, optimized(problem, best, climbing)], pool.map)
-        likeliest = fitted.path(problem, values).probabilities[:-1].argmax(axis=1)
+        predicted, open_loop = fitted.predict([asked, optimized(problem, best, climbing)], run)
+        likeliest = propagate(fitted.sketch, problem, values).probabilities[:-1].argmax(axis=1)
         usual = values[range(len(values)), likeliest]
         warnings = [
             *fitted.edge_warnings(usual),

@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 
-from distopt.actors.interpolants import Interpolants
 from distopt.api.outputs import claim, save
 from distopt.api.sources import (
     Overrides,
@@ -23,7 +22,6 @@ from distopt.campaign.fitting import Fit, fit
 from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.uncertainty import optimized
-from distopt.config import build
 from distopt.control.constant import Steady, steady_yields
 from distopt.control.problem import ModelMap
 from distopt.control.protocol import Protocol
@@ -68,7 +66,7 @@ def sweep(
     with optimizers(config, address) as pool:
         run = serve(pool, fitted)
         if variants:
-            result = _optimize_each(over, variants, pool, run_protocols(store), progress)
+            result = _optimize_each(over, variants, run, run_protocols(store), progress)
         else:
             progress("Mapping constant protocols", 0, 1)
             result = _map_constants(fitted, run, points)
@@ -90,17 +88,17 @@ def _map_constants(fitted: Fit, run: ModelMap, most: int) -> Sweep:
 
 
 def _optimize_each(
-    over: str, variants: list[Fit], pool: Interpolants, earlier: list[Floats], progress: Progress
+    over: str, variants: list[Fit], run: ModelMap, earlier: list[Floats], progress: Progress
 ) -> Sweep:
     solutions = []
     for number, variant in enumerate(variants):
         progress(f"Sweeping the {over}", number, len(variants))
-        solutions.append(solve(variant.config, pool.run, checked_problem(variant), earlier))
+        solutions.append(solve(variant, run, checked_problem(variant), earlier))
         earlier = [solutions[-1].optima[0].values]
     first, best = variants[0], [solution.optima[0].values for solution in solutions]
-    method = build.search(first.config).method
+    method = first.effort.search.method
     questions = [optimized(s.problem, s.optima[0].values, method) for s in solutions]
-    yields = first.predict(questions, pool.map)
+    yields = first.predict(questions, run)
     found = [steady_yields(first.model, s.constant.values[0], s.problem) for s in solutions]
     rows, warnings = [], _not_unique(found)
     for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):

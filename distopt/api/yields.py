@@ -53,7 +53,7 @@ def predict(
         if same and len(values) == build.intervals(config):
             # These data chose this protocol, so the model overrates it.
             problem = pose(config, fitted.model, fitted.domain)
-            question = optimized(problem, values, build.search(config).method)
+            question = optimized(problem, values, fitted.effort.search.method)
     return fitted.predict([question])[0]
 
 

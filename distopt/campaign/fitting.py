@@ -10,13 +10,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, tidy_time
+from distopt.campaign.effort import Effort
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.uncertainty import Bootstrap, Question, band
 from distopt.config import build
 from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.control.objective import Path
-from distopt.control.problem import Problem, propagate, step_forward
+from distopt.control.problem import ModelMap, local_map, propagate, step_forward
 from distopt.control.sensitivity import Sensitivity, sensitivity
 from distopt.errors import InputError
 from distopt.interpolation.cache import GridCache
@@ -31,7 +32,6 @@ from distopt.store.results import Yield
 from distopt.store.run import Catalogue, Counted, RunStore
 
 _NOTABLE_BLINDNESS = 0.05
-_LARGE = 1e7  # entries times intervals
 
 
 @dataclass(frozen=True)
@@ -46,19 +46,17 @@ class Fit:
     domain: Domain
     notes: list[str]
 
-    def predict(self, questions: Sequence[Question], map_resamples: Map = map) -> list[Yield]:
-        """The exact model's yields, with their intervals."""
-        paths = [self.path(question.problem, question.values) for question in questions]
+    def predict(self, questions: Sequence[Question], run: ModelMap | None = None) -> list[Yield]:
+        """The exact model's yields, with their intervals. `run` serves it, or this process does."""
+        run = run or local_map(self.effort.caches(self.model, self._cache_bytes).grid)
+        paths = run(_exact_path, questions)
         predictions = []
-        for path, ends in zip(paths, self._bands(questions, paths, map_resamples), strict=True):
+        for path, ends in zip(paths, self._bands(questions, paths, run), strict=True):
             curve, limits = path.yields.clip(0, 1).tolist(), ends.clip(0, 1).tolist()
             times = [tidy_time(time) for time in path.times]
             warnings, (low, high) = [*self.notes, *self._doubts(path)], limits[-1]
             predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, limits))
         return predictions
-
-    def path(self, problem: Problem, values: Floats) -> Path:
-        return propagate(self._cached(0), problem, values)
 
     def with_settings(self, overrides: Mapping[str, Any]) -> Self:
         """The same model under a config with another goal or other optimizer settings."""
@@ -69,24 +67,20 @@ class Fit:
         return []
 
     @cached_property
-    def is_large(self) -> bool:
-        """Whether one pass through a protocol takes long enough to be sparing with them."""
-        matrices = self.model.matrices(self.domain.project(self.domain.upper[None])[0])
-        return int(matrices.indptr[-1]) * build.intervals(self.config) > _LARGE
+    def effort(self) -> Effort:
+        return Effort.of(self.config, self.model, self.domain)
 
-    @property
-    def grid_spacing(self) -> float:
-        return build.grid_spacing(self.config, self.is_large)
-
+    @cached_property
     def sketch(self) -> Model:
         """For what is not reported as a yield. A large model is taken from its grid."""
-        return self._cached(self.grid_spacing if self.is_large else 0)
+        return self.effort.caches(self.model, self._cache_bytes / 4).sketch
 
-    def _cached(self, spacing: float) -> Model:
-        return GridCache(self.model, self.domain, spacing, self.config.resources.cache_mb * 1e6 / 4)
+    @property
+    def _cache_bytes(self) -> float:
+        return self.config.resources.cache_mb * 1e6
 
     def _bands(
-        self, questions: Sequence[Question], paths: Sequence[Path], map_resamples: Map
+        self, questions: Sequence[Question], paths: Sequence[Path], run: ModelMap
     ) -> list[Floats]:
         return [np.column_stack([path.yields] * 2) for path in paths]
 
@@ -113,8 +107,12 @@ class SampledFit(Fit):
             "may give a better one."
         ]
 
+    @cached_property
+    def _kept(self) -> LocalModels:
+        return self.local.pruned(self.config.model.min_count, self.config.model.min_self_count)
+
     def sensitivity(self, path: Path) -> Sensitivity:
-        return sensitivity(self.sketch(), self.domain, self.local, path)
+        return sensitivity(self.sketch, self.domain, self.local, path)
 
     def blind_share(self, path: Path) -> float:
         """The probability of ever passing through a row that nearby nodes have no data for.
@@ -123,8 +121,8 @@ class SampledFit(Fit):
         default fit does without it, and is blind only if no node within a cell has the row.
         """
         settings, domain = self.config.model, self.domain
-        sampled = self.local.pruned(settings.min_count, settings.min_self_count).visits() > 0
-        informed, model = path.probabilities[0], self.sketch()
+        sampled = self._kept.visits() > 0
+        informed, model = path.probabilities[0], self.sketch
         for values in path.values:
             points = np.atleast_2d(values)
             if settings.estimator == "paper":
@@ -136,23 +134,20 @@ class SampledFit(Fit):
         return 1 - float(informed.sum())
 
     def _bands(
-        self, questions: Sequence[Question], paths: Sequence[Path], map_resamples: Map
+        self, questions: Sequence[Question], paths: Sequence[Path], run: ModelMap
     ) -> list[Floats]:
         config = self.config
         bootstrap = Bootstrap(
-            model=self.model,
             dataset=self.dataset,
-            local=self.local,
+            kept=self._kept,
             domain=self.domain,
             recipe=build.recipe(config),
             estimated_start=config.goal.start is None,
-            spacing=self.grid_spacing,
-            on_grid=self.is_large,
-            cache_bytes=config.resources.cache_mb * 1e6 / 4,
+            effort=self.effort,
             seed=config.seed,
         )
         resample = partial(bootstrap.resample, questions)
-        resamples = zip(*map_resamples(resample, range(config.model.resamples)), strict=True)
+        resamples = zip(*run(resample, range(config.model.resamples)), strict=True)
         # Weighting n trajectories at random shows only (n − 1)/(n + 1) of a node's variance.
         unseen = 2 / (np.maximum(self.dataset.trajectories(), 1) + 1)
         bands = []
@@ -173,6 +168,14 @@ class SampledFit(Fit):
             f"{share:.0%} of the probability passes through states that nearby nodes never "
             "sampled. The predicted interval does not allow for that."
         ]
+
+
+def _exact_path(served: Model, question: Question) -> Path:
+    """A policy comes back to the same few values, so those are kept."""
+    assert isinstance(served, GridCache)
+    room = served.vacate() if question.values.ndim == 3 else 0
+    exact = GridCache(served.exact, question.problem.domain, 0, room)
+    return propagate(exact, question.problem, question.values)
 
 
 def fit(config: Config, store: RunStore | None) -> Fit:

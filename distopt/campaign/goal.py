@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from distopt.arrays import Flags, Floats
 from distopt.campaign.starts import load_source
@@ -77,10 +78,12 @@ def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> No
     domain = problem.domain
     points = domain.project(domain.nodes) if isinstance(domain, FeasibilitySet) else domain.grid(9)
     centre = domain.project((domain.lower + domain.upper)[None] / 2)
-    edges = sum(model.matrices(point).to_scipy()[0] for point in (*points, *centre))
-    reached = reachable(edges, problem.start > 0, problem.intervals)
-    if (reached & problem.target).any():
-        return
+    edges = sparse.csr_array((len(model.states),) * 2)
+    for some in (centre, points):  # the centre alone is mostly enough
+        edges = sum((model.matrices(point).to_scipy()[0] for point in some), edges)
+        reached = reachable(edges, problem.start > 0, problem.intervals)
+        if (reached & problem.target).any():
+            return
     name = " or ".join(map(repr, target))
     if (reachable(edges, reached, len(reached)) & problem.target).any():
         raise TargetError(

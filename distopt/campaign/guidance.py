@@ -10,6 +10,7 @@ from distopt.arrays import Flags, Floats, tidy_time
 from distopt.campaign.fitting import SampledFit
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.solving import Solution
+from distopt.control.problem import propagate
 from distopt.markov.counts import UNASSIGNED
 from distopt.store.rounds import Node, Reason
 
@@ -70,7 +71,7 @@ class Guide:
         floor = solution.optima[0].objective - 2 * self._sampling.precision
         rivals = [o for o in solution.optima[1 : 1 + _RIVALS] if o.objective > floor]
         self.best, self._constant, *self._rivals = (
-            fit.sensitivity(fit.path(solution.problem, optimum.values))
+            fit.sensitivity(propagate(fit.sketch, solution.problem, optimum.values))
             for optimum in (solution.optima[0], solution.constant, *rivals)
         )
 

@@ -181,7 +181,7 @@ class Loop:
         store, names = self.archive.store, fit.domain.names
         problem, before = checked_problem(fit), store.outcome(number - 1)
         earlier = [before.protocol] if before else []
-        solution = solve(fit.config, serve(self.interpolants, fit), problem, earlier)
+        solution = solve(fit, serve(self.interpolants, fit), problem, earlier)
         best, constant = solution.optima[0].values, solution.constant.values
         predicted, steady = solution.optima[0].final_yield, solution.constant.final_yield
         outcome = Outcome(best, predicted, constant[0], steady)
@@ -201,7 +201,7 @@ class Loop:
 
     def _conclude(self, fit: SampledFit, solution: Solution, settled: bool) -> Result:
         self.progress("Estimating errors", 0, 1)
-        return conclude(fit, solution, self.interpolants.map, mention_edges=not settled)
+        return conclude(fit, solution, self.interpolants.run, mention_edges=not settled)
 
     def _try_out(
         self, number: int, fit: SampledFit, result: Result, guide: Guide, starts: Starts

@@ -23,7 +23,6 @@ from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.errors import TargetError
-from distopt.interpolation.estimators import Map
 from distopt.store.protocols import load_protocol
 from distopt.store.results import Candidate, Constant, Result
 
@@ -39,7 +38,7 @@ class Solution:
 
 
 def serve(pool: Interpolants, fit: Fit) -> ModelMap:
-    pool.serve(fit.model, fit.domain, fit.grid_spacing)
+    pool.serve(fit.model, fit.domain, fit.effort.spacing, fit.effort.climb_bytes)
     return pool.run
 
 
@@ -73,11 +72,9 @@ def own_guesses(config: Config) -> list[Floats]:
     return [stretch(values, count) for values in protocols] + ([] if guess is None else [guess])
 
 
-def solve(
-    config: Config, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()
-) -> Solution:
+def solve(fit: Fit, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()) -> Solution:
     """`earlier` are protocols to start from, besides the config's."""
-    settings, count = build.search(config), problem.intervals
+    config, settings, count = fit.config, fit.effort.search, problem.intervals
     plain = replace(
         problem,
         limits=build.limits(config, count, constant=True),
@@ -85,24 +82,20 @@ def solve(
         terms=(final_yield,),
     )
     guesses = [*(stretch(values, count) for values in earlier), *own_guesses(config)]
-    constant = best_constants(
-        run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
-    )[0]
+    constant = best_constants(run, plain, settings, [guess.mean(axis=0) for guess in guesses])[0]
     optima = search(run, problem, settings, constant.values[0], guesses)
     return Solution(problem, plain, optima, constant)
 
 
-def conclude(
-    fit: Fit, solution: Solution, map_resamples: Map, mention_edges: bool = True
-) -> Result:
+def conclude(fit: Fit, solution: Solution, run: ModelMap, mention_edges: bool = True) -> Result:
     """The predictions for a solution. Nothing is verified yet."""
     config, problem, best = fit.config, solution.problem, solution.optima[0]
-    method, one_knot = build.search(config).method, Knots.constant(problem.intervals)
+    method, one_knot = fit.effort.search.method, Knots.constant(problem.intervals)
     questions = [
         optimized(problem, best.values, method),
         optimized(solution.constant_problem, solution.constant.values, method, one_knot),
     ]
-    predicted, steady = fit.predict(questions, map_resamples)
+    predicted, steady = fit.predict(questions, run)
     if predicted.value == 0:
         raise TargetError(
             f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "

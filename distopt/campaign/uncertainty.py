@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from distopt.arrays import Floats
+from distopt.campaign.effort import Effort
 from distopt.control.ascent import Method, ascend
 from distopt.control.knots import Knots
 from distopt.control.problem import Problem, propagate
@@ -35,10 +35,13 @@ class Question:
 
 
 class Resample(NamedTuple):
-    """A question's yields over time in a refit, and how much choosing there overrates the last."""
+    """A question's yields over time in a refit, and how much choosing there overrates the last.
+
+    That is None in a refit where nothing was chosen.
+    """
 
     curve: Floats
-    optimism: float
+    optimism: float | None
 
 
 def optimized(
@@ -56,45 +59,40 @@ def optimized(
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Fits the `model` again to groups of whole trajectories with random weights.
+    """Fits a model again to groups of whole trajectories with random weights.
 
-    The weights are continuous, so no resample loses a rare transition altogether. With
-    `on_grid`, all yields come from the grid, whose error the refits and the model share.
+    The weights are continuous, so no resample loses a rare transition altogether. Yields come
+    from sketches, whose error the refits and the model share. `kept` are the pruned counts.
     """
 
-    model: Model
     dataset: Dataset
-    local: LocalModels
+    kept: LocalModels
     domain: FeasibilitySet
     recipe: Recipe
     estimated_start: bool
-    spacing: float
-    on_grid: bool
-    cache_bytes: float
+    effort: Effort
     seed: int
 
-    def resample(self, questions: Sequence[Question], number: int) -> list[Resample]:
-        """An answer to each question."""
+    def resample(self, questions: Sequence[Question], served: Model, number: int) -> list[Resample]:
+        """An answer to each question. The refit takes over the room of the `served` cache."""
+        assert isinstance(served, GridCache)
+        room = served.vacate()
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
-        local = self.dataset.count(self.local.lag_frames, weights / weights.mean())
+        local = self.dataset.count(self.kept.lag_frames, weights / weights.mean())
         # What is pruned follows the real counts, not the weighted ones.
-        kept = self.local.pruned(self.recipe.min_count, self.recipe.min_self_count).counts
-        local = replace(
-            local, counts=tuple(c * (k > 0) for c, k in zip(local.counts, kept, strict=True))
-        )
+        counts = (c * (kept > 0) for c, kept in zip(local.counts, self.kept.counts, strict=True))
+        local = replace(local, counts=tuple(counts))
         refit = interpolate(
             local, self.domain, replace(self.recipe, min_count=0, min_self_count=0), {}
         )
-        cached = partial(GridCache, domain=self.domain, limit=self.cache_bytes / 2)
-        gridded = cached(refit, spacing=self.spacing)
-        other = gridded if self.on_grid else cached(refit, spacing=0)
-        original = cached(self.model, spacing=self.spacing * self.on_grid)
+        gridded, other = self.effort.caches(refit, 0.9 * room)
+        original = self.effort.caches(served.exact, 0.1 * room).sketch
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         answers = []
         for question in questions:
-            problem, optimism = question.problem, 0.0
+            problem, optimism = question.problem, None
             own = replace(problem, start=start) if self.estimated_start else problem
-            if question.choose:
+            if question.choose and number % self.effort.reclimb == 0:
                 chosen = question.choose(gridded)
                 # Less the same difference at the fixed values, which is noise that they share.
                 overrated, shifted = (
@@ -112,11 +110,12 @@ def band(curve: Floats, resamples: Sequence[Resample], systematic: float) -> Flo
     `systematic` is a standard error of the last yield. It and the optimism are known only there,
     and are taken to have grown with the yield.
     """
-    curves, optimism = map(np.array, zip(*resamples, strict=True))
+    curves = np.array([resample.curve for resample in resamples])
+    optimism = np.mean([each for _, each in resamples if each is not None] or 0.0)
     noise = special.stdtrit(len(curves) - 1, 0.975) * curves.std(axis=0, ddof=1)
     grown = np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
     reach = np.hypot(noise, 1.96 * systematic * grown)
-    centre = curve - max(0.0, float(optimism.mean())) * grown
+    centre = curve - max(0.0, float(optimism)) * grown
     return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
 
 

@@ -117,11 +117,11 @@ def recipe(config: Config) -> Recipe:
     )
 
 
-def grid_spacing(config: Config, large: bool) -> float:
+def grid_spacing(config: Config, cells: int) -> float:
+    """By default, the narrowest bounds have so many cells."""
     box = bounds(config)
     default = float(min(filter(None, (box.upper - box.lower) / box.scale), default=1))
-    default /= 32 if large else 128
-    return default if config.model.grid is None else config.model.grid
+    return default / cells if config.model.grid is None else config.model.grid
 
 
 def limits(config: Config, count: int, constant: bool = False) -> Limits:
@@ -180,6 +180,7 @@ def search(config: Config) -> Search:
     return Search(
         method=Method(settings.method, settings.step, settings.tolerance, settings.max_iterations),
         starts=settings.starts,
+        finalists=settings.finalists,
         families=settings.families,
         restarts=settings.restarts,
         noise=settings.noise,

@@ -137,6 +137,7 @@ class Optimizer(Section):
     terms: Names = []
     guesses: Names = []
     starts: Annotated[Count, Field(le=10_000)] = 8
+    finalists: PositiveCount | None = None
     families: Annotated[list[Family], BeforeValidator(_as_list), Field(min_length=1)] = [*FAMILIES]
     restarts: Count = 0
     noise: Literal["plain", "biased"] = "plain"

@@ -16,19 +16,23 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 
 KEPT_OPTIMA = 10
+_HEAT = 10  # iterations that decide the finalists
 _DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's width
 
 
 @dataclass(frozen=True)
 class Search:
-    """`starts` guesses are drawn from `families`.
+    """`starts` guesses are drawn from `families`, and the best constant from `scan` points.
 
-    Each start is restarted from its best protocol plus noise, `noise_size` times the domain's
-    width, until `restarts` tries in a row bring nothing.
+    Only the `finalists` that lead after a few steps climb to the end; None stands for all. Each is
+    restarted from its best protocol plus noise, `noise_size` times the domain's width, until
+    `restarts` tries in a row bring nothing.
     """
 
     method: Method = field(default_factory=Method)
     starts: int = 8
+    finalists: int | None = None
+    scan: int = 225
     families: Sequence[Family] = FAMILIES
     restarts: int = 0
     noise: Literal["plain", "biased"] = "plain"
@@ -53,6 +57,11 @@ def search(
         starts += propose(run, problem, constant, settings.families, settings.starts, rng)
     if not starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
+    if len(starts) > (settings.finalists or len(starts)):
+        method = replace(settings.method, max_iterations=min(_HEAT, settings.method.max_iterations))
+        ahead = run(partial(_heat, problem=problem, method=method), starts)
+        leaders = _distinct(list(filter(None, ahead)), problem.domain)[: settings.finalists]
+        starts = [leader.values for leader in leaders]
     found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))
     optima = [optimum for some in found for optimum in some]
     if not optima:
@@ -60,7 +69,11 @@ def search(
             "No protocol was found that obeys the fixed values and rate limits and stays in the "
             "feasibility set. Loosen them, or add nodes around the fixed values."
         )
-    return _distinct(optima, problem.domain)
+    return _distinct(optima, problem.domain)[:KEPT_OPTIMA]
+
+
+def _heat(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
+    return ascend(model, problem, guess, method)
 
 
 def _explore(
@@ -83,7 +96,7 @@ def _explore(
             optima.append(again)
             if again.objective > best.objective + 10 * settings.method.tolerance:
                 best, failures = again, 0
-    distinct = _distinct(optima, problem.domain)
+    distinct = _distinct(optima, problem.domain)[:KEPT_OPTIMA]
     exact = (Evaluation(model.exact, problem, optimum.values) for optimum in distinct)
     return [
         replace(optimum, objective=found.value, final_yield=found.final_yield)
@@ -98,4 +111,4 @@ def _distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
         gaps = (np.sqrt(np.mean(((optimum.values - k.values) / width) ** 2)) for k in kept)
         if all(gap > _DISTINCT for gap in gaps):
             kept.append(optimum)
-    return kept[:KEPT_OPTIMA]
+    return kept

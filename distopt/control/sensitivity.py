@@ -10,13 +10,15 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
 from distopt.control.objective import Path
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
+from distopt.markov.patterns import align
 
 # Blending this root of the probabilities is nearly geometric, as suits rates, yet allows zeros.
 _BLEND_ROOT = 5
@@ -80,16 +82,13 @@ def sensitivity(
             (_moments(observed[k], flows, later)[0] - mean) @ (visits[k] / (visits[k] + 1))
         )
 
-    @cache
-    def root(k: int) -> sparse.csr_array:
-        return at_node(k).power(1 / _BLEND_ROOT)
-
     curvature = np.zeros(len(values))
-    for n, shares in enumerate(weights):
-        corners = np.flatnonzero(shares).tolist()
-        if len(corners) > 1:
-            blend = _blend([root(k) for k in corners], shares[corners], adjoint[n + 1])
-            curvature[n] = before[n] @ (blend - adjoint[n])
+    for around in np.unique(weights > 0, axis=0):
+        if len(corners := np.flatnonzero(around).tolist()) > 1:
+            inside = np.flatnonzero(((weights > 0) == around).all(axis=1))
+            matrices, shares = list(map(at_node, corners)), weights[inside][:, around]
+            blended = _blend(matrices, shares, adjoint[inside + 1])
+            curvature[inside] = (before[inside] * (blended - adjoint[inside])).sum(axis=1)
     return Sensitivity(path, adjoint, gradient, weights.T @ before, spread, curvature, misfit)
 
 
@@ -103,20 +102,35 @@ def net_inflows(model: Model, path: Path) -> Floats:
     return inflows
 
 
-def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> tuple[Floats, Floats]:
+def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> Floats:
     """Each row's mean of `Σₙ flows[n, i] later[n, j]` over its destinations j, and mean square."""
-    entries, size = matrix.tocoo(), matrix.shape[0]
-    effects = sum(
-        flow[entries.row] * value[entries.col] for flow, value in zip(flows, later, strict=True)
-    )
-    weighted = entries.data * effects
-    return np.bincount(entries.row, weighted, size), np.bincount(
-        entries.row, weighted * effects, size
-    )
+    pattern = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    return _row_moments(*pattern, matrix.data, flows.T.copy(), later.T.copy())
 
 
-def _blend(roots: Sequence[sparse.csr_array], shares: Floats, later: Floats) -> Floats:
-    first, *rest = (share * root for share, root in zip(shares, roots, strict=True))
-    blended = sum(rest, first)
-    blended.data = math.prod([blended.data] * _BLEND_ROOT)  # far faster than a power
-    return (blended @ later) / blended.sum(axis=1)
+@njit(cache=True, fastmath=True)
+def _row_moments(
+    indptr: Integers, indices: Integers, entries: Floats, flows: Floats, later: Floats
+) -> Floats:
+    moments = np.zeros((2, len(flows)))
+    for i in range(len(flows)):
+        for e in range(indptr[i], indptr[i + 1]):
+            effect, j = 0.0, np.uint32(indices[e])
+            for n in range(flows.shape[1]):
+                effect += flows[i, n] * later[j, n]
+            moments[0, i] += entries[e] * effect
+            moments[1, i] += entries[e] * effect**2
+    return moments
+
+
+def _blend(matrices: Sequence[sparse.csr_array], shares: Floats, later: Floats) -> Floats:
+    """Each row of `later`, one lag earlier under the blend that its row of `shares` gives."""
+    entries, earlier = align(matrices), np.empty(later.shape)
+    roots = entries.values.T.toarray() ** (1 / _BLEND_ROOT)
+    for n, own in enumerate(shares):
+        if n == 0 or (own != shares[n - 1]).any():
+            data = math.prod([own @ roots] * _BLEND_ROOT)  # far faster than a power
+            blend = sparse.csr_array((data, entries.indices, entries.indptr), matrices[0].shape)
+            totals = blend.sum(axis=1)
+        earlier[n] = blend @ later[n] / totals
+    return earlier

@@ -9,6 +9,8 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 
+_OBJECTS = 1000  # bytes of Python objects around the arrays, which outweigh a small model's
+
 
 class GridCache(Model):
     """Serves each θ from the nearest grid point, corrected to first order.
@@ -25,6 +27,7 @@ class GridCache(Model):
         self._model, self._domain = model, domain
         self._steps = spacing * domain.scale if spacing else None
         self._kept: OrderedDict[bytes, tuple[Floats, Matrices]] = OrderedDict()
+        self._users: dict[int, int] = {}  # of each pattern
 
     @property
     def exact(self) -> Model:
@@ -50,13 +53,22 @@ class GridCache(Model):
             self._keep(key, anchor, found)
         return Matrices(found.indptr, found.indices, found.values, values - anchor, found.fragile)
 
+    def vacate(self) -> float:
+        """Drops all matrices, and returns the limit, for other caches to use meanwhile."""
+        self._kept, self._users, self.nbytes = OrderedDict(), {}, 0
+        return self.limit
+
     def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
         self._kept[key] = anchor, matrices
-        self.nbytes += _size(matrices)
+        self._count(matrices, 1)
         while self.nbytes > self.limit:
-            self.nbytes -= _size(self._kept.popitem(last=False)[1][1])
+            self._count(self._kept.popitem(last=False)[1][1], -1)
 
-
-def _size(matrices: Matrices) -> int:
-    """With the Python objects around the arrays, which outweigh those of a small model."""
-    return matrices.nbytes + 1000
+    def _count(self, matrices: Matrices, change: int) -> None:
+        """A pattern that several matrices share takes its room once."""
+        pattern = matrices.indices
+        before = self._users.pop(id(pattern), 0)
+        if before + change:
+            self._users[id(pattern)] = before + change
+        shared = pattern.nbytes if before and before + change else 0
+        self.nbytes += change * (matrices.nbytes - shared + _OBJECTS)

@@ -16,7 +16,7 @@ from distopt.interpolation.poisson import Priors
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _ENOUGH_FOR_A_TREND = 5.0  # independent counts of an entry, over all nodes
-_MOST_BLOCKS = 48
+_BLOCK = 8192  # entries that are fitted together
 _MOST_LOGARITHM = 50.0
 _AVERAGE_WIDTH = 0.5  # cells
 _AVERAGE_FLOOR = 1e-12  # so that the average is defined where the Gaussians underflow
@@ -49,8 +49,8 @@ class PaperFit:
     @classmethod
     def of(cls, table: Table, shapes: Floats, map_blocks: Map) -> "PaperFit":
         kernels = rbf.Kernels.on(table.nodes, shapes)
-        blocks = [_rows(table.shares, span) for span in _blocks(len(table.rows), 25_000)]
-        chosen = map_blocks(partial(rbf.best_shapes, kernels.error_forms()), blocks)
+        choose = partial(rbf.best_shapes, kernels.error_forms(), table.shares)
+        chosen = map_blocks(choose, _blocks(table))
         return cls(kernels, rbf.Sums(np.concatenate(list(chosen)), table.shares))
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
@@ -60,7 +60,7 @@ class PaperFit:
 
 @dataclass(frozen=True)
 class CountsFit:
-    """RBFs for the logarithms of the `common` entries, and local averages of the others.
+    """RBFs for the logarithms of the common entries, and local averages of the others.
 
     A transition seen a few times cannot show a trend. It gets the ratio of its counts to its
     row's visits, both weighted by a narrow Gaussian, so it stays near the nodes that saw it.
@@ -70,81 +70,66 @@ class CountsFit:
     prune_ratio: ClassVar[float] = 1e9
 
     nodes: Floats
-    priors: Priors
-    common: Integers
-    pooled: Floats
-    trends: rbf.Sums
-    rare: Integers
-    rare_rows: Integers
-    rare_counts: rbf.Sums
+    rows: Integers
     visits: Floats
+    priors: Priors
     average_shape: float
+    #: A common entry's probability over all nodes, and 0 for the others.
+    pooled: Floats
+    #: Over the modes of one of the priors, or else, as the last family, over the narrow Gaussians.
+    sums: rbf.Sums
 
     @classmethod
     def of(cls, table: Table, map_blocks: Map) -> "CountsFit":
-        counts, rows, visits = table.shares.copy(), table.rows, table.visits
-        counts.data *= visits[np.repeat(rows, np.diff(counts.indptr)), counts.indices]
-        totals = counts.sum(axis=1)
-        enough = totals >= _ENOUGH_FOR_A_TREND * (1 - 1e-9)
-        common, rare = np.flatnonzero(enough), np.flatnonzero(~enough)
-        priors, pooled = (
-            Priors.on(table.nodes, table.cell),
-            totals[common] / visits.sum(axis=1)[rows[common]],
-        )
-        blocks = [
-            (counts[common[span]], visits[rows[common[span]]] * pooled[span, None])
-            for span in _blocks(len(common), 256)
-        ]
-        chosen, weights = zip(*map_blocks(priors.fit, blocks), strict=True)
-        trends = rbf.Sums(np.concatenate(chosen), sparse.vstack(weights, format="csr"))
-        averages = rbf.Sums(np.zeros(len(rare), np.int32), counts[rare])
-        shape = 0.5 / (_AVERAGE_WIDTH * table.cell) ** 2
+        priors, shape = Priors.on(table.nodes, table.cell), 0.5 / (_AVERAGE_WIDTH * table.cell) ** 2
+        blocks = map_blocks(partial(_fit_counts, priors, table), _blocks(table))
+        pooled, chosen, weights = zip(*blocks, strict=True)
+        sums = rbf.Sums(np.concatenate(chosen), sparse.vstack(weights, format="csr"))
         return cls(
-            table.nodes, priors, common, pooled, trends, rare, rows[rare], averages, visits, shape
+            table.nodes, table.rows, table.visits, priors, shape, np.concatenate(pooled), sums
         )
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
         """The entries, then their derivatives by each parameter. See `rbf.basis`."""
         shapes = np.append(self.priors.shapes, self.average_shape)
-        gaussians = rbf.basis(point, self.nodes, shapes, stretch)
-        entries = np.empty((gaussians.shape[1], len(self.common) + len(self.rare)))
-        logarithms = self.trends.of(self.priors.modes(gaussians[:-1]))
-        levels = self.pooled * np.exp(np.minimum(logarithms[0], _MOST_LOGARITHM))
-        _place_trends(entries, self.common, levels, logarithms)
-        gaussians[-1, 0] += _AVERAGE_FLOOR
-        counts, visits = self.rare_counts.of(gaussians[-1:]), self.visits @ gaussians[-1].T
-        _place_averages(entries, self.rare, self.rare_rows, counts, visits)
+        functions = rbf.basis(point, self.nodes, shapes, stretch)
+        functions[:-1] = self.priors.modes(functions[:-1])
+        functions[-1, 0] += _AVERAGE_FLOOR
+        entries = self.sums.of(functions)
+        _to_probabilities(entries, self.pooled, self.rows, self.visits @ functions[-1].T)
         return entries
 
 
-@njit(cache=True)
-def _place_trends(entries: Floats, places: Integers, levels: Floats, logarithms: Floats) -> None:
-    for n, e in enumerate(places):
-        entries[0, e] = levels[n]
-        for j in range(1, len(entries)):
-            entries[j, e] = levels[n] * logarithms[j, n] * (logarithms[0, n] < _MOST_LOGARITHM)
+def _fit_counts(
+    priors: Priors, table: Table, block: slice
+) -> tuple[Floats, Integers, sparse.csr_array]:
+    """Some entries' pooled probabilities, families and weights. A rare one's are its counts."""
+    visits = table.visits[table.rows[block]]
+    weights = table.shares[block].toarray() * visits
+    totals, chosen = weights.sum(axis=1), np.full(len(visits), len(priors.shapes), np.int32)
+    common, pooled = totals >= _ENOUGH_FOR_A_TREND * (1 - 1e-9), np.zeros(len(visits))
+    pooled[common] = totals[common] / visits[common].sum(axis=1)
+    expected = visits[common] * pooled[common, None]
+    chosen[common], weights[common] = priors.fit(weights[common], expected)
+    return pooled, chosen, sparse.csr_array(weights)
 
 
-@njit(cache=True)
-def _place_averages(
-    entries: Floats, places: Integers, rows: Integers, counts: Floats, visits: Floats
-) -> None:
-    for n, e in enumerate(places):
-        share = 1 / visits[rows[n], 0] if visits[rows[n], 0] else 0.0
-        entries[0, e] = average = counts[0, n] * share
-        for j in range(1, len(entries)):
-            entries[j, e] = (counts[j, n] - average * visits[rows[n], j]) * share
+@njit(cache=True, error_model="numpy")
+def _to_probabilities(sums: Floats, pooled: Floats, rows: Integers, visits: Floats) -> None:
+    """In place, from logarithms and from weighted counts. `visits` are weighted alike."""
+    for e in range(len(pooled)):
+        if pooled[e]:
+            logarithm = sums[0, e]
+            sums[0, e] = level = pooled[e] * np.exp(min(logarithm, _MOST_LOGARITHM))
+            for j in range(1, len(sums)):
+                sums[j, e] *= level * (logarithm < _MOST_LOGARITHM)
+        else:
+            row = np.uint32(rows[e])
+            share = 1 / visits[row, 0] if visits[row, 0] else 0.0
+            sums[0, e] = average = sums[0, e] * share
+            for j in range(1, len(sums)):
+                sums[j, e] = (sums[j, e] - average * visits[row, j]) * share
 
 
-def _rows(matrix: sparse.csr_array, span: slice) -> sparse.csr_array:
-    """Without the pass over their entries that SciPy's own slicing makes."""
-    pointers = matrix.indptr[span.start : span.stop + 1]
-    own = slice(pointers[0], pointers[-1])
-    parts = matrix.data[own], matrix.indices[own], pointers - pointers[0]
-    return sparse.csr_array(parts, (len(pointers) - 1, matrix.shape[1]))
-
-
-def _blocks(count: int, least: int) -> list[slice]:
-    """They depend on the data alone, so that a fit is the same on any number of workers."""
-    size = max(least, -(-count // _MOST_BLOCKS))
-    return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+def _blocks(table: Table) -> list[slice]:
+    return [slice(first, first + _BLOCK) for first in range(0, len(table.rows), _BLOCK)]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.estimators import CountsFit, Map, PaperFit, Table
@@ -15,6 +14,7 @@ from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import LocalModels
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
+from distopt.markov.patterns import align
 
 Estimator = Literal["counts", "paper"]
 
@@ -78,22 +78,14 @@ def interpolate(
         targets,
         domain,
         np.searchsorted(table.rows, np.arange(len(local.states) + 1)).astype(np.int32),
-        columns.astype(np.int32),
+        columns,
         entries,
     )
 
 
 def tabulate(local: LocalModels, domain: FeasibilitySet) -> tuple[Table, Integers]:
     """The diagonal and every other entry that some node saw, and the column of each."""
-    size, nodes, matrices = len(local.states), domain.scaled(domain.nodes), local.probabilities()
-    codes = [np.repeat(np.arange(size) * size, np.diff(m.indptr)) + m.indices for m in matrices]
-    every = np.sort(np.concatenate([*codes, np.arange(size) * (size + 1)]))
-    pattern = every[np.append(True, np.diff(every) > 0)]
-    by_node = (
-        np.concatenate([matrix.data for matrix in matrices]),
-        np.searchsorted(pattern, np.concatenate(codes)).astype(np.int32),
-        np.cumsum([0, *map(len, codes)], dtype=np.int32),
-    )
-    shares = sparse.csc_array(by_node, shape=(len(pattern), len(nodes))).tocsr()
+    nodes, entries = domain.scaled(domain.nodes), align(local.probabilities())
     cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
-    return Table(nodes, cell, pattern // size, shares, local.visits().T), pattern % size
+    visits = np.ascontiguousarray(local.visits().T)
+    return Table(nodes, cell, entries.rows, entries.values.tocsr(), visits), entries.indices

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, Integers
@@ -52,17 +51,14 @@ class Priors:
         duals = features / np.maximum(variances, _LEAST_VARIANCE)[:, None]
         return cls(shapes, features[..., ::-1].copy(), duals[..., ::-1].copy(), kept.sum(axis=1))
 
-    def fit(self, block: tuple[sparse.csr_array, Floats]) -> tuple[Integers, sparse.csr_array]:
+    def fit(self, counts: Floats, expected: Floats) -> tuple[Integers, Floats]:
         """Each entry's most probable candidate, and the weights of its modes.
 
-        `block` holds the entries' counts, and those that their pooled probabilities would give.
-        Each has the shape (entries, nodes).
+        `expected` are the counts that the entries' pooled probabilities would give. Both have the
+        shape (entries, nodes).
         """
         modes = self.features.mT.copy()
-        chosen, weights = _fit(
-            modes, (modes**2).mean(axis=2), self.ranks, block[0].toarray(), block[1]
-        )
-        return chosen, sparse.csr_array(weights)
+        return _fit(modes, (modes**2).mean(axis=2), self.ranks, counts, expected)
 
     def modes(self, gaussians: Floats) -> Floats:
         """Each candidate's modes at a point, from the `rbf.basis` of its shape there."""

@@ -54,9 +54,9 @@ class Kernels:
         return gaussians @ self.modes / self.spectra[:, None] @ self.modes.mT
 
 
-def best_shapes(forms: Floats, data: sparse.csr_array) -> Integers:
-    """For each row of `data`, the shape with the least leave-one-out error."""
-    return _best_shapes(forms, data.indptr, data.indices, data.data)
+def best_shapes(forms: Floats, data: sparse.csr_array, rows: slice) -> Integers:
+    """For each of these rows of `data`, the shape with the least leave-one-out error."""
+    return _best_shapes(forms, data.indptr[rows.start : rows.stop + 1], data.indices, data.data)
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,11 @@ class Sums:
 
     def of(self, functions: Floats) -> Floats:
         """From the shape (families, parts, functions) to (parts, sums)."""
+        # NumPy asks for huge pages, which a large array fills far faster than Numba's own.
+        values = np.empty((functions.shape[1], len(self.chosen)))
         terms = self.weights.indptr, self.weights.indices, self.weights.data
-        return _combine(np.ascontiguousarray(functions.mT), self.chosen, *terms)
+        _combine(np.ascontiguousarray(functions.mT), self.chosen, *terms, values)
+        return values
 
 
 def basis(point: Floats, nodes: Floats, shapes: Floats, stretch: Floats) -> Floats:
@@ -102,10 +105,14 @@ def _best_shapes(forms: Floats, indptr: Integers, nodes: Integers, data: Floats)
 
 @njit(cache=True)
 def _combine(
-    functions: Floats, chosen: Integers, indptr: Integers, indices: Integers, weights: Floats
-) -> Floats:
-    parts = functions.shape[2]
-    values = np.empty((parts, len(chosen)))
+    functions: Floats,
+    chosen: Integers,
+    indptr: Integers,
+    indices: Integers,
+    weights: Floats,
+    values: Floats,
+) -> None:
+    parts = len(values)
     for j in range(0, parts, 3):  # three at a time share the reading of the weights
         k, m = np.uint32(min(j + 1, parts - 1)), np.uint32(min(j + 2, parts - 1))
         for e in range(len(chosen)):
@@ -116,4 +123,3 @@ def _combine(
                 b += weight * functions[family, term, k]
                 c += weight * functions[family, term, m]
             values[j, e], values[k, e], values[m, e] = a, b, c
-    return values

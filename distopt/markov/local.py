@@ -151,6 +151,8 @@ class LocalModels:
 
         A state with under `min_self_count` transitions to itself loses its row and column there.
         """
+        if min_count <= 1 and not min_self_count:
+            return self
         matrices = []
         for counts in self.counts:
             entries = counts.tocoo()

@@ -10,9 +10,11 @@ from scipy import sparse
 from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
 from distopt.markov import products
+from distopt.markov.patterns import align
 from distopt.markov.products import Fragile
 
 _ROW_TOLERANCE = 1e-8
+_MOSTLY = 0.85  # if this share of a pattern is used, sharing it saves more than dropping the rest
 _MOST_DOUBLES = 50_000  # entries; reading more takes longer than multiplying them
 
 
@@ -52,13 +54,11 @@ class Matrices:
         """From a dense or sparse P of shape (states, states), and one derivative per parameter."""
         parts = [sparse.csr_array(part, dtype=float) for part in (transition, *derivatives)]
         _check(parts)
-        pattern = sparse.csr_array(sum(abs(part) for part in parts))
-        pattern.sort_indices()
-        entries = pattern.tocoo()
-        values = np.array([part[entries.row, entries.col] for part in parts])
+        entries = align(parts)
+        rows, values = entries.rows, entries.values.T.toarray()
         for slopes in values[1:]:  # the products count on rows that stay normalized
-            slopes -= values[0] * np.bincount(entries.row, slopes)[entries.row]
-        return cls(pattern.indptr, pattern.indices, values, np.zeros(len(derivatives)))
+            slopes -= values[0] * np.bincount(rows, slopes)[rows]
+        return cls(entries.indptr, entries.indices, values, np.zeros(len(derivatives)))._condensed()
 
     @property
     def nbytes(self) -> int:
@@ -67,25 +67,26 @@ class Matrices:
 
     def expandable(self, reach: Floats) -> "Matrices":
         """Ready for any offset up to `reach` each way. A large matrix takes single precision."""
-        large = len(self.indices) > _MOST_DOUBLES
-        own = replace(self, values=self.values.astype(np.float32)) if large else self
+        own = self
+        if len(self.indices) > _MOST_DOUBLES:
+            own = replace(self, values=self.values.astype(np.float32))._condensed(_MOSTLY)
         return replace(own, fragile=own._fragile_within(reach))
 
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
         """P, and its derivative by each parameter."""
-        size = len(self.indptr) - 1
-        rows = np.repeat(np.arange(size), np.diff(self.indptr))
-        expanded = self.values[0] + self.offset @ self.values[1:]
-        kept = expanded >= 0
-        total = np.bincount(rows, expanded * kept, size)[rows]
-        entries = expanded * kept / total
-        slopes = [
-            (slope - entries * np.bincount(rows, slope, size)[rows]) / total
-            for slope in self.values[1:] * kept
-        ]
+        own, size = self._condensed(), len(self.indptr) - 1
+        parts = list(own.values.astype(float))
+        if any(self.offset.tolist()) or own.values.dtype != float:
+            rows = np.repeat(np.arange(size), np.diff(own.indptr))
+            expanded = parts[0] + self.offset @ own.values[1:]
+            kept = expanded >= 0
+            total = np.bincount(rows, expanded * kept, size)[rows]
+            parts[0] = expanded * kept / total
+            for j, slope in enumerate(own.values[1:] * kept, 1):
+                parts[j] = (slope - parts[0] * np.bincount(rows, slope, size)[rows]) / total
         transition, *derivatives = (
-            sparse.csr_array((data, self.indices, self.indptr), shape=(size, size), copy=True)
-            for data in (entries, *slopes)
+            sparse.csr_array((data, own.indices.copy(), own.indptr.copy()), (size, size))
+            for data in parts
         )
         return transition, derivatives
 
@@ -105,6 +106,15 @@ class Matrices:
         """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
         arrays = self.indptr, self.indices, self.values, self.offset, *self._fragile()
         return products.backward(*arrays, before, later)
+
+    def _condensed(self, share: float = 1.0) -> "Matrices":
+        """Without the entries that are zero throughout, if under this share of them is left."""
+        used = (self.values != 0).any(axis=0)
+        if np.count_nonzero(used) >= share * len(used):
+            return self
+        places = np.flatnonzero(used)
+        pattern = np.searchsorted(places, self.indptr), self.indices[places]
+        return Matrices(*pattern, self.values.take(places, axis=1), self.offset)
 
     def _fragile(self) -> Fragile:
         if self.fragile is None and not any(self.offset.tolist()):

@@ -17,7 +17,7 @@ from distopt.config import build
 from distopt.config.references import users_code
 from distopt.control.constant import constant_yields
 from distopt.control.objective import Path
-from distopt.control.problem import Problem
+from distopt.control.problem import Problem, propagate
 from distopt.control.sensitivity import net_inflows
 from distopt.errors import InputError
 from distopt.interpolation.domain import lattice
@@ -72,11 +72,12 @@ class Findings:
 
     @cached_property
     def path(self) -> Path:
-        return self.fit.path(self._problem, self.fit.domain.project(self.result.protocol.values))
+        values = self.fit.domain.project(self.result.protocol.values)
+        return propagate(self.fit.sketch, self._problem, values)
 
     @cached_property
     def inflows(self) -> Floats:
-        return net_inflows(self.fit.sketch(), self.path)
+        return net_inflows(self.fit.sketch, self.path)
 
     @cached_property
     def main_states(self) -> list[MainState]:
@@ -99,7 +100,7 @@ class Findings:
         """Through the best constant, for each pair of the parameters that vary."""
         domain, slices = self.fit.domain, []
         varying = np.flatnonzero(domain.upper > domain.lower).tolist() or [0]
-        sparse = len(varying) > 2 or self.fit.is_large
+        sparse = len(varying) > 2 or self.fit.effort.large
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):
             ticks = [np.linspace(domain.lower[j], domain.upper[j], side) for j in axes]

@@ -70,7 +70,7 @@ def test_an_imex_step_solves_the_papers_system():
 
 def test_the_best_constant_beats_a_fine_scan():
     scan = [toys.plain_yields(MODEL, [[x]] * 8)[-1] for x in np.linspace(0, 1, 101)]
-    best = best_constants(RUN, toys.problem(1), Method())[0]
+    best = best_constants(RUN, toys.problem(1), Search())[0]
     assert max(scan) <= best.objective < max(scan) + 1e-3
     assert np.ptp(best.values) == 0
 

@@ -24,7 +24,7 @@ def refitted_errors(values, shape):
 
 
 def test_values_equal_scipy():
-    chosen = rbf.best_shapes(KERNELS.error_forms(), sparse.csr_array(DATA))
+    chosen = rbf.best_shapes(KERNELS.error_forms(), sparse.csr_array(DATA), slice(0, len(DATA)))
     sums = rbf.Sums(chosen, sparse.csr_array(DATA))
     assert len(set(chosen)) > 1
     for point in NODES[:2].mean(axis=0), NODES[3]:
@@ -38,7 +38,9 @@ def test_values_equal_scipy():
 
 def test_leave_one_out_errors_equal_refitting_and_choose_the_shape():
     forms = KERNELS.error_forms()
-    for row, chosen in zip(DATA, rbf.best_shapes(forms, sparse.csr_array(DATA)), strict=True):
+    for row, chosen in zip(
+        DATA, rbf.best_shapes(forms, sparse.csr_array(DATA), slice(0, len(DATA))), strict=True
+    ):
         expected = np.array([refitted_errors(row, shape) for shape in KERNELS.shapes])
         assert np.allclose(row @ (row @ forms), (expected**2).sum(axis=1), rtol=1e-6)
         assert chosen == np.linalg.norm(expected, axis=1).argmin()
@@ -56,8 +58,8 @@ def test_the_fit_to_counts_is_the_posterior_mode():
     counts = rng.poisson(visits * np.exp(-1 - 5 * NODES[:, 0])).astype(float)
     priors = poisson.Priors.on(NODES, 0.25)
     pooled = np.log(counts.sum() / visits.sum())
-    block = sparse.csr_array(counts[None]), visits[None] * np.exp(pooled)
-    sums = rbf.Sums(*priors.fit(block))
+    chosen, weights = priors.fit(counts[None], visits[None] * np.exp(pooled))
+    sums = rbf.Sums(chosen, sparse.csr_array(weights))
     fitted = [sums.of(priors.modes(rbf.basis(n, NODES, priors.shapes, np.eye(2)))) for n in NODES]
     root = priors.features[sums.chosen[0]]
 
