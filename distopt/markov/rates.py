@@ -19,6 +19,7 @@ Rates = Callable[[Floats], tuple[Any, Sequence[Any]]]
 # Entries this small are dropped. Over 10,000 intervals and states they move no yield by 1e-8.
 _NEGLIGIBLE = 1e-16
 _JUMPS_PER_STEP = 2.0
+_MOST_DENSE = 40  # states; up to here, sparse products cost more than they save
 _SERIES_TERMS = 24  # 2^25 / 25! is below rounding error
 
 
@@ -82,18 +83,22 @@ def _exponential(generators: Floats) -> Floats:
     fastest = max(float(-generators[0].diagonal().min()), _JUMPS_PER_STEP)
     squarings = math.ceil(math.log2(fastest / _JUMPS_PER_STEP))
     step = 2.0**-squarings
-    shifted = sparse.csr_array(step * (generators[0] + fastest * np.eye(size)))
+    dense = size <= _MOST_DENSE
+    convert = np.asarray if dense else sparse.csr_array
+    shifted, zeros = (
+        convert(step * (generators[0] + fastest * np.eye(size))),
+        convert(np.zeros((size, size))),
+    )
     # This block matrix applies the product rule to a stack of a matrix and its derivatives.
-    blocks: list[list[Any]] = [[None] * count for _ in range(count)]
+    blocks = [[zeros] * count for _ in range(count)]
     for j in range(count):
-        blocks[j][0] = sparse.csr_array(step * generators[j])
+        blocks[j][0] = convert(step * generators[j])
         blocks[j][j] = shifted
-    product = sparse.block_array(blocks, format="csr")
+    product = np.block(blocks) if dense else sparse.block_array(blocks, format="csr")
     stack = np.eye(count * size, size)
-    diagonal = np.arange(size)
     for order in range(_SERIES_TERMS, 0, -1):
         stack = (product / order) @ stack
-        stack[diagonal, diagonal] += 1
+        stack.flat[: size**2 : size + 1] += 1
     parts = stack.reshape(count, size, size) * math.exp(-step * fastest)
     for _ in range(squarings):
         squared = parts @ parts[0]
