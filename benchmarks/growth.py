@@ -1,11 +1,10 @@
 """How time and memory grow beyond the paper's size, in one process."""
 
-import time
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from assembly import FRAMES, NODES, Assembly
-from measure import alone, peak_gigabytes, race, row, seconds
+from measure import alone, peak_gigabytes, race, row, short
 
 from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, Problem
@@ -19,9 +18,10 @@ from distopt.markov.local import Dataset, Sample
 
 CUBE = lattice([np.linspace(0, 1, side) for side in (8, 5, 5)])
 # The number of shapes, the nodes and the intervals.
+PAPER = 3, NODES, 256
 CASES = {
-    "The paper's size": (3, NODES, 256),
-    "10 times the entries": (30, NODES, 256),
+    "The paper's size": PAPER,
+    "10 times the states and frames": (30, NODES, 256),
     "10 times the intervals": (3, NODES, 2560),
     "200 nodes, 3 parameters": (3, CUBE, 256),
 }
@@ -32,7 +32,8 @@ def protocol(intervals, dimension):
     return np.linspace([0.85, 0.3, 0.5], [0.1, 0.85, 0.5], intervals)[:, :dimension].copy()
 
 
-def case(shapes, nodes, intervals):
+def steps(shapes, nodes, intervals):
+    """The steps to time, after one run of each, and the sizes that they came to."""
     model, dimension = Assembly(shapes), nodes.shape[1]
     states = tuple((i,) for i in range(len(model.arrivals)))
     data = model.samples(nodes, FRAMES * shapes // 3)
@@ -41,30 +42,39 @@ def case(shapes, nodes, intervals):
     domain = feasibility_set(nodes, Domain(tuple("xyz"[:dimension]), 0 * ones, ones, ones), 0.4)
     target, values = select(states, [model.target], {}), protocol(intervals, dimension)
     problem = Problem(np.eye(1, len(states))[0], target, domain, Limits.none(intervals, dimension))
-    few = replace(dataset, blocks=tuple(replace(b, frames=b.frames[:2]) for b in dataset.blocks))
-    for estimator in ("paper", "counts"):  # loads the compiled code
-        interpolate(few.count(1), domain, Recipe(estimator), {}).matrices(values[0])
-
-    began = time.perf_counter()
     local = dataset.count(1)
-    counting = time.perf_counter() - began
-    paper = seconds(lambda: interpolate(local, domain, Recipe("paper"), {}))
-    began = time.perf_counter()
-    fitted = interpolate(local, domain, Recipe(), {})
-    default = time.perf_counter() - began
-    cache = GridCache(fitted, domain, 1 / 32, 1e9)
-    Evaluation(GridCache(fitted, domain, 1 / 32, 0), problem, values[:1]).gradient  # noqa: B018
-    cold = seconds(lambda: Evaluation(cache, problem, values).gradient)
-    held, memory, cache.limit = cache.nbytes / 1e9, peak_gigabytes(), np.inf
-    (warm,) = race(lambda: Evaluation(cache, problem, values).gradient, turns=3)
-    return len(fitted.indices), counting, paper, default, cold, warm, held, memory
+    fits = [partial(interpolate, local, domain, Recipe(name), {}) for name in ("paper", "counts")]
+    fits[0]()
+    fitted = fits[1]()
+
+    def gradient(cache=None):
+        cache = cache or GridCache(fitted, domain, 1 / 32, 1e9)
+        return cache, Evaluation(cache, problem, values).gradient
+
+    cold = gradient()[0]
+    sizes = (
+        f"{len(fitted.indices):,}",
+        cold.misses,
+        short(cold.nbytes / 1e9),
+        short(peak_gigabytes()),
+    )
+    unlimited = gradient(GridCache(fitted, domain, 1 / 32, np.inf))[0]
+    return [partial(dataset.count, 1), *fits, gradient, partial(gradient, unlimited)], sizes
+
+
+def case(name):
+    """Seconds for the paper's size. Any other case takes turns with that, and gives ratios."""
+    own, sizes = steps(*CASES[name])
+    if CASES[name] is PAPER:
+        return *sizes, *(f"{short(np.median(times))} s" for times in race(*own, warm=True))
+    times = [race(*pair, turns=3, warm=True) for pair in zip(own, steps(*PAPER)[0], strict=True)]
+    return *sizes, *(f"× {short(np.median(ours / usual))}" for ours, usual in times)
 
 
 def table(_):
     print()
-    times = "Count", "Fit, paper's", "Fit, default", "Gradient, cold", "Gradient, cached"
-    row("Case", "Entries", *times, "Cache (GB)", "Process (GB)")
-    row(*["---"] * 9)
-    for name, arguments in CASES.items():
-        entries, *figures = alone(case, *arguments)
-        row(name, f"{entries:,}", *(f"{figure:.3g}" for figure in figures))
+    times = "Count", "Paper's fit", "Default fit", "Gradient, cold", "Cached"
+    row("Case", "Entries", "Matrices made", "Cache (GB)", "Process (GB)", *times)
+    row(*["---"] * 10)
+    for name in CASES:
+        row(name, *alone(case, name))

@@ -15,9 +15,16 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def race(*contenders, turns=5):
-    """Each one's median time. They take turns, after one that compiles and fills caches."""
-    return np.median([list(map(seconds, contenders)) for _ in range(1 + turns)][1:], axis=0)
+def race(*contenders, turns=5, warm=False):
+    """Each one's time in each turn. Unless they are `warm`, a first turn compiles and fills caches.
+
+    Every other turn goes backwards, so that a drift in the machine's speed favours none.
+    """
+    times = []
+    for turn in range(turns + (not warm)):
+        way = -1 if turn % 2 else 1
+        times.append([seconds(contender) for contender in contenders[::way]][::way])
+    return np.transpose(times[-turns:])
 
 
 def peak_gigabytes(*_):
@@ -35,6 +42,12 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def compare(step, baseline, ours, target="", digits=3):
-    ratio = float(f"{baseline / ours:.{digits}g}")
-    row(step, f"{float(f'{baseline:.3g}'):,g}", f"{ours:.3g}", f"{ratio:,g}", target)
+def short(number):
+    return f"{float(f'{number:.3g}'):,g}"
+
+
+def compare(step, baseline, ours, target=""):
+    """The median times, and the median and the quartiles of the turns' ratios."""
+    low, ratio, high = np.quantile(np.divide(baseline, ours), [0.25, 0.5, 0.75])
+    spread = f"{short(low)} to {short(high)}" if np.size(ours) > 1 else ""
+    row(step, short(np.median(baseline)), short(np.median(ours)), short(ratio), spread, target)

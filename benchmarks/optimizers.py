@@ -25,9 +25,8 @@ def compare(name, source):
     fitted = fit(*open_source(source, None))
     problem, domain = checked_problem(fitted), fitted.domain
     model = GridCache(fitted.model, domain, fitted.effort.spacing, 1e9)
-    centre = domain.project((domain.lower + domain.upper)[None] / 2)[0]
     guesses = propose(
-        local_map(model), problem, centre, FAMILIES, GUESSES, np.random.default_rng(0)
+        local_map(model), problem, domain.centre, FAMILIES, GUESSES, np.random.default_rng(0)
     )
     method = replace(build.search(fitted.config).method, max_iterations=1000)
     imex, lbfgs = (

@@ -1,7 +1,6 @@
 """Each step beside its baseline, on a synthetic model of the paper's size, and then beyond that.
 
-Usage: scale.py FOLDER [STEP...]. FOLDER keeps the model's run. By default it takes all STEPS
-but the last, which is slow.
+Usage: scale.py FOLDER [STEP...]. FOLDER keeps the model's run. By default it takes all STEPS.
 """
 
 import os
@@ -23,9 +22,9 @@ STEPS = {
     "optimization": steps.optimization,
     "sampling": throughput.sampling,
     "limits": throughput.limits,
+    "command": steps.command,
     "importing": throughput.importing,
     "growth": growth.table,
-    "command": steps.command,
 }
 
 if __name__ == "__main__":
@@ -33,7 +32,7 @@ if __name__ == "__main__":
     os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)  # the actors import this folder's modules
     if not run.exists():
         alone(Assembly().write_run, run)
-    row("Step", "Baseline (s)", "distopt (s)", "Ratio", "Target")
-    row(*["---"] * 5)
-    for name in sys.argv[2:] or list(STEPS)[:-1]:
+    row("Step", "Baseline (s)", "distopt (s)", "Ratio", "Quartiles", "Target")
+    row(*["---"] * 6)
+    for name in sys.argv[2:] or STEPS:
         alone(STEPS[name], run)

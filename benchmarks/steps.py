@@ -45,6 +45,7 @@ def fits(run):
             lambda: PaperFit.of(table, SHAPES, map),
             lambda: PaperFit.of(table, SHAPES, pool.map),
             lambda: CountsFit.of(table, map),
+            turns=15,
         )
     by_entry *= len(table.rows) / len(sample)
     compare(f"Fit {len(table.rows):,} entries, the paper's recipe", by_entry, one, 250)
@@ -81,7 +82,7 @@ def _race_gradients(problem, spacing, cache, _):
         lambda: loop(correct=False)[1](),
         lambda: Evaluation(cache, problem, protocol).gradient,
         lambda: Evaluation(cache, stable, protocol).gradient,
-        turns=9,
+        turns=15,
     )
 
 
@@ -165,7 +166,7 @@ def _climb(began, cache, problem):
 
 
 def command(run):
-    """With every default: eight starts, the best constant, the intervals and the report."""
+    """With every default: Ray's start, the search, the best constant, intervals and the report."""
     with tempfile.TemporaryDirectory() as folder:
         took = seconds(lambda: distopt.optimize(run, Path(folder, "out")))
-    print(f"\n`distopt optimize` takes {took:.0f} s, with {peak_gigabytes():.2f} GB in the driver.")
+    print(f"`distopt optimize` takes {took:.0f} s, with {peak_gigabytes():.2f} GB in the driver.")

@@ -47,9 +47,9 @@ def sampling(_):
                 lambda: simulator.run(
                     [replace(b, name=f"{b.name}x{n}") for n in [next(names)] for b in batches], ""
                 ),
-                turns=3,
+                turns=10,
             )
-    compare("Sampling through Ray and the store", *times, 0.9, digits=2)
+    compare("Sampling through Ray and the store", *times, 0.9)
 
 
 def _advance(system, job):
@@ -62,7 +62,7 @@ def _advance(system, job):
 def limits(_):
     print()
     command = [Path(sys.executable).with_name("distopt"), "--help"]
-    (took,) = race(lambda: subprocess.run(command, check=True, capture_output=True))
+    took = np.median(race(lambda: subprocess.run(command, check=True, capture_output=True)))
     print(f"`distopt --help` takes {took:.2f} s.")
     config = distopt.load_config("chain", {"system.engine": "builtin"})
     system = build.system(config)
@@ -74,7 +74,7 @@ def limits(_):
         large = replace(small, saved=np.random.default_rng(0).random((100, 5000)))
         with aggregator(store.path, system) as writer:
             for name, stretch in (("the demo's size", small), ("4 MB of snapshots", large)):
-                (took,) = race(partial(_write, writer, stretch, iter(range(10**6))), turns=3)
+                took = np.median(race(partial(_write, writer, stretch, iter(range(10**6)))))
                 print(f"The aggregator takes {50 / took:.0f} segments a second of {name}.")
 
 
