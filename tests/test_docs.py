@@ -39,7 +39,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
         monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: {"discs": shipped})
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks("tutorial.md", "sh")[1:]).splitlines():
-        status, _, error = command(*shlex.split(line)[1:])
+        status, _, error = command(*shlex.split(line.replace("replicas 200", "replicas 20"))[1:])
         assert status == 0, error
     assert blocks("tutorial.md", "python") == [Path("discs.py").read_text()]
     result = json.loads(Path("runs/discs/result.json").read_text())

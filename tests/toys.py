@@ -85,6 +85,7 @@ def campaign(dimension=2, unit=1.0):
         "model": {"lag": 1, "resamples": 6},
         "sampling": {"trajectories": 500, "snapshots": 8, "trial": 0},
         "verification": {"replicas": 4000},
+        "resources": {"samplers": 1} if dimension == 1 else {},  # each takes a second to start
     }
 
 

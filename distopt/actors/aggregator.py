@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from distopt.actors.cluster import get
+from distopt.actors.cluster import get, kept
 from distopt.config.schema import Config
 from distopt.markov.labels import as_label, sort_labels
 from distopt.store.locks import writers_turn
@@ -43,17 +44,60 @@ class Aggregator:
         return counted
 
 
-class Writer:
-    """The driver's side of the aggregator. Segments are written while the driver goes on."""
+class AggregatorActor:
+    """Every call says which store it means, so a new actor can stand in for a dead one."""
 
-    def __init__(self, handle: Any) -> None:
-        self._handle = handle
+    _opened: Any = None
+
+    def call(self, opening: list[Any], method: Callable[..., Any], *arguments: Any) -> Any:
+        """`opening` holds a reference to the arguments of an `Aggregator`."""
+        import ray
+
+        if opening != self._opened:
+            self._aggregator, self._opened = Aggregator(*ray.get(opening[0])), opening
+        return method(self._aggregator, *arguments)
+
+    def leave(self) -> None:
+        """Frees the store for other writers."""
+        vars(self).clear()
+
+
+class Writer:
+    """The driver's side of the aggregator. Segments are written while the driver goes on.
+
+    The actor runs on the driver's machine, so a cluster needs no shared filesystem. If it dies, Ray
+    starts another and repeats the unanswered calls, all of which can bear that.
+    """
+
+    def __init__(self) -> None:
+        import ray
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        options: dict[str, Any] = {"max_restarts": -1, "max_task_retries": _RETRIES}
+        options |= {"num_cpus": 0, "scheduling_strategy": here}
+        remote: Any = ray.remote(**options)(AggregatorActor)
+        self._handle = remote.remote()
         self._unwritten: deque[Any] = deque()
 
+    @contextmanager
+    def at(self, path: Path, system: System | None) -> Iterator[None]:
+        """Within the block, it writes this store."""
+        import ray
+
+        self._call = partial(self._handle.call.remote, [ray.put((path.absolute(), system))])
+        yield
+        self.flush()
+        get(self._handle.leave.remote())
+
+    def close(self) -> None:
+        import ray
+
+        ray.kill(self._handle)
+
     def segment(self, batch: str, number: int, stretch: Stretch) -> None:
-        self._unwritten.append(
-            self._handle.write.remote(RunStore.write_segment, batch, number, stretch)
-        )
+        arguments = RunStore.write_segment, batch, number, stretch
+        self._unwritten.append(self._call(Aggregator.write, *arguments))
         self.flush(_MAX_UNWRITTEN)
 
     def flush(self, leaving: int = 0) -> None:
@@ -62,28 +106,14 @@ class Writer:
 
     def write(self, method: Callable[..., None], *arguments: Any) -> None:
         """Calls one of the store's writing methods, and waits for it."""
-        get(self._handle.write.remote(method, *arguments))
+        get(self._call(Aggregator.write, method, *arguments))
 
     def aggregate(self, last_round: int, settings: dict[str, Any]) -> Counted:
         """Counts all rounds up to `last_round`, and stores and returns the local models."""
-        return get(self._handle.aggregate.remote(last_round, settings))
+        return get(self._call(Aggregator.aggregate, last_round, settings))
 
 
 @contextmanager
 def aggregator(path: Path, system: System | None) -> Iterator[Writer]:
-    """It runs on the driver's machine, so a cluster needs no shared filesystem.
-
-    If it dies, Ray starts another and repeats the unanswered calls, all of which can bear that.
-    """
-    import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-
-    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    options: dict[str, Any] = {"max_restarts": -1, "max_task_retries": _RETRIES}
-    options |= {"num_cpus": 0, "scheduling_strategy": here}
-    remote: Any = ray.remote(**options)(Aggregator)
-    handle = remote.remote(path.absolute(), system)
-    try:
-        yield Writer(handle)
-    finally:
-        ray.kill(handle)
+    with kept(Writer, Writer) as writer, writer.at(path, system):
+        yield writer

@@ -9,12 +9,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distopt.actors.cluster import Death, get, live_nodes
-from distopt.config.schema import Resources
 from distopt.errors import DistoptError, blame
 from distopt.systems.sampling import Failure
+
+if TYPE_CHECKING:  # the config would double the time that a sampler takes to import distopt
+    from distopt.config.schema import Resources
 
 log = logging.getLogger("distopt")
 
@@ -74,7 +76,7 @@ class Pool:
         shell: type[Worker],
         settings: dict[str, Any],
         size: Callable[[], int],
-        resources: Resources,
+        resources: "Resources",
         **options: Any,
     ) -> None:
         import ray

@@ -54,7 +54,7 @@ FAULTS = {
     "Round 0: sampling": lambda: (shutil.rmtree(folder / "code"), kill("Sampler")),
     "Round 1: sampling": lambda: (cluster.remove_node(leaving), join()),
     "Round 2: optimizing": lambda: kill("Interpolator"),
-    "Round 2: sampling": lambda: kill("Aggregator"),
+    "Round 2: sampling": lambda: kill("AggregatorActor"),
 }
 with loopback_only():
     head = {"num_cpus": 0, "include_dashboard": False, "resources": {"TPU": 0}}
