@@ -63,8 +63,8 @@ class Interpolants:
         """The function travels once, so it is the place for large arrays that all items need."""
         return self._map(function, items, [])
 
-    def run(self, function: Callable[[Model, Any], Any], items: Sequence[Any]) -> list[Any]:
-        """A `ModelMap` over the served model."""
+    def run(self, function: Callable[[GridCache, Any], Any], items: Sequence[Any]) -> list[Any]:
+        """A `CacheMap` over the served model."""
         return self._map(function, items, self._served)
 
     def _map(

@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distopt.actors.cluster import live_nodes
 from distopt.actors.pool import Pool, Task, Worker
-from distopt.config.schema import Resources
 from distopt.errors import InputError, SimulationError
+from distopt.interpolation.domain import point_text
 from distopt.systems.base import Device, System
 from distopt.systems.sampling import Failure, Job, Stretch, attempt
+
+if TYPE_CHECKING:  # the config would double the time that a sampler takes to import distopt
+    from distopt.config.schema import Resources
 
 log = logging.getLogger("distopt")
 
@@ -59,12 +62,15 @@ class Samplers:
 
     def finished(self) -> Iterator[tuple[Any, Stretch]]:
         """The same, for work that cannot do without any of its jobs."""
-        for key, job, answer in self.outcomes():
-            if isinstance(answer, Failure):
-                values = zip(self.system.parameters, job.segment.schedule[0], strict=True)
-                point = ", ".join(f"{name} = {value:g}" for name, value in values)
-                raise SimulationError(f"The simulation from {point} failed. {answer.cause}")
-            yield key, answer
+        return ((key, self.required(job, answer)) for key, job, answer in self.outcomes())
+
+    def required(self, job: Job, answer: Stretch | Failure) -> Stretch:
+        if isinstance(answer, Failure):
+            point = dict(zip(self.system.parameters, job.segment.schedule[0], strict=True))
+            raise SimulationError(
+                f"The simulation from {point_text(point, 6)} failed. {answer.cause}"
+            )
+        return answer
 
     def _limit(self, job: Job) -> float:
         usual = self._slowest * _work(job) or math.inf
@@ -72,13 +78,13 @@ class Samplers:
 
 
 @contextmanager
-def samplers(system: System, resources: Resources) -> Iterator[Samplers]:
+def samplers(system: System, resources: "Resources") -> Iterator[Samplers]:
     """By default, as many as the cluster has room for at any time."""
     with closing(_on_gpus(system, resources) or _pool(system, resources, "cpu")) as pool:
         yield Samplers(pool, system)
 
 
-def _on_gpus(system: System, resources: Resources) -> Pool | None:
+def _on_gpus(system: System, resources: "Resources") -> Pool | None:
     """None if the CPUs are to sample."""
     if resources.device == "cpu" or (resources.device == "auto" and not _room(resources, "gpu")):
         return None
@@ -105,7 +111,7 @@ def _on_gpus(system: System, resources: Resources) -> Pool | None:
     return pool
 
 
-def _pool(system: System, resources: Resources, device: Device) -> Pool:
+def _pool(system: System, resources: "Resources", device: Device) -> Pool:
     # Ray counts in ten-thousandths, and a share rounded up would not fit as often.
     share = 10_000 // resources.samplers_per_gpu / 10_000
     return Pool(
@@ -118,7 +124,7 @@ def _pool(system: System, resources: Resources, device: Device) -> Pool:
     )
 
 
-def _room(resources: Resources, device: Device) -> int:
+def _room(resources: "Resources", device: Device) -> int:
     return sum(
         int(min(node.get("CPU", 0), node.get("GPU", 0) * resources.samplers_per_gpu))
         if device == "gpu"

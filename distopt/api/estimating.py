@@ -68,7 +68,7 @@ def fit(
     progress("Fitting", 0, 1)
     with optimizers(config, address) as pool:
         run = serve(pool, fitted)
-        optima = best_constants(run, problem, settings)
+        optima = best_constants(run, problem, settings.method)
         if varying:
             guesses = [stretch(guess, count) for guess in own_guesses(config)]
             optima = search(run, problem, settings, optima[0].values[0], guesses)
@@ -111,15 +111,11 @@ def _with_errors(
     domain, point = fitted.domain, optima[0].values[0]
     freedom = max(1, len(mismatch.times) - len(point))
     variance = estimate.chi_squared / freedom if rescale else 1.0
-    errors = standard_errors(fitted.model, problem, mismatch, point) * math.sqrt(
-        max(variance, 1e-6)
-    )
-    free = domain.upper > domain.lower
+    errors = standard_errors(fitted.model, problem, mismatch, point) * (domain.width > 0)
+    errors *= math.sqrt(max(variance, 1e-6))
     warnings = [
         f"The curve does not determine {name}: its standard error is {error:.3g}."
-        for name, error, width in zip(
-            domain.names, errors * free, domain.upper - domain.lower, strict=True
-        )
+        for name, error, width in zip(domain.names, errors, domain.width, strict=True)
         if error > width / 4
     ]
     for other in optima[1:]:
@@ -130,7 +126,7 @@ def _with_errors(
             break
     return replace(
         estimate,
-        parameters=dict(zip(domain.names, point.tolist(), strict=True)),
-        standard_errors=dict(zip(domain.names, (errors * free).tolist(), strict=True)),
+        parameters=domain.named(point),
+        standard_errors=domain.named(errors),
         warnings=[*estimate.warnings, *warnings],
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from distopt.actors.aggregator import Aggregator
 from distopt.api.outputs import claim
-from distopt.api.sources import Overrides, Source, Start, Target, open_source
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, with_goal
 from distopt.arrays import tidy_time
 from distopt.campaign.adoption import adopt
 from distopt.campaign.fitting import data_gaps, held_warnings
@@ -57,9 +57,9 @@ def import_data(
     and an array or a file. `frame_time` is for arrays and GSD files, and `ignore` names columns
     that are no parameters. A `config` gives the settings, and a system to label and to sample.
     """
-    out, changes = Path(out), dict(overrides or {})
+    out = Path(out)
     claim(out)
-    own = read_config(open_source(config, None)[0], changes) if config is not None else None
+    own = read_config(open_source(config, None)[0], overrides) if config is not None else None
     lag = own.model.lag if own and lag is None else lag
     if lag is None or not 0 < lag < np.inf:
         raise InputError("The lag must be a positive time. Give one with --lag.")
@@ -72,8 +72,7 @@ def import_data(
     nodes = [
         Node(dict(zip(collection.names, p, strict=True)), 0, "imported") for p in points.tolist()
     ]
-    asked = {"goal.start": start, "goal.target": target, "goal.duration": duration}
-    changes |= {"model.lag": lag} | {key: v for key, v in asked.items() if v is not None}
+    changes = with_goal(overrides, start, target, duration) | {"model.lag": lag}
     settings = _settings(own, collection, nodes, bounds or {}, changes, sources)
     step = tidy_time(lag / collection.lag_frames)
     settings = adopt(settings, nodes, step, sources)

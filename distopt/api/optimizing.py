@@ -95,7 +95,7 @@ def simplify(
         reduced = reduce_to_steps(run, problem, values, steps, ramps, method)
         chosen = optimized(replace(problem, smoothing=0), reduced.values, method, reduced.knots())
         predicted, original = fitted.predict([chosen, optimized(problem, values, method)], run)
-    rows = [dict(zip(loaded.names, row, strict=True)) for row in reduced.values.tolist()]
+    rows = list(map(fitted.domain.named, reduced.values))
     table = [
         Step(predicted.times[begin], predicted.times[end], rows[begin], rows[end - 1])
         for begin, end in zip(reduced.edges, reduced.edges[1:], strict=False)

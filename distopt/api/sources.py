@@ -70,9 +70,7 @@ def open_source(
     duration: float | None = None,
 ) -> tuple[Config, RunStore | None]:
     """The config with its goal changed as asked, and the run's store if `source` is a run."""
-    changes = dict(overrides or {})
-    asked = {"goal.start": start, "goal.target": target, "goal.duration": duration}
-    changes |= {key: value for key, value in asked.items() if value is not None}
+    changes = with_goal(overrides, start, target, duration)
     if not isinstance(source, str | Path) or not Path(source).is_dir():
         return read_config(source, changes), None
     if not folder.is_run(Path(source)) and str(source) in shipped_configs():
@@ -81,6 +79,16 @@ def open_source(
     config = read_config(stored, changes)
     _check_same_physics(source, stored, config)
     return config, store
+
+
+def with_goal(
+    overrides: Overrides, start: Start, target: Target, duration: float | None
+) -> dict[str, Any]:
+    asked = {"goal.start": start, "goal.target": target, "goal.duration": duration}
+    return {
+        **(overrides or {}),
+        **{key: value for key, value in asked.items() if value is not None},
+    }
 
 
 def checked_system(config: Config) -> System | None:

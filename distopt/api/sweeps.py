@@ -26,6 +26,7 @@ from distopt.control.constant import Steady, steady_yields
 from distopt.control.problem import ModelMap
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError, suggest
+from distopt.interpolation.cache import CacheMap
 from distopt.report.studies import sweep_figure
 from distopt.store.studies import Sweep
 
@@ -60,7 +61,11 @@ def sweep(
         raise InputError(f"A map can have 2 to 100,000 points, not {points}.")
     config, store = open_source(source, overrides, start, target, duration)
     folder, fitted = claim(out), fit(config, store)
-    variants = [fitted.with_settings({_KEYS[over]: value}) for value in sorted(set(values))]
+    variants = []
+    if len(values):  # all rows get the effort of the longest, so that they can be compared
+        fitted = fitted.with_settings({_KEYS[over]: max(values)})
+        alike = {"optimizer.finalists": fitted.effort.search.finalists}
+        variants = [fitted.with_settings({_KEYS[over]: v, **alike}) for v in sorted(set(values))]
     for variant in variants or [fitted]:
         checked_problem(variant)
     with optimizers(config, address) as pool:
@@ -80,31 +85,30 @@ def _map_constants(fitted: Fit, run: ModelMap, most: int) -> Sweep:
         raise InputError(f"No point of a grid of {most} lies in the feasibility set. Ask for more.")
     found = run(partial(steady_yields, problem=checked_problem(fitted)), list(grid))
     rows = [
-        {**dict(zip(fitted.domain.names, point.tolist(), strict=True)), "predicted": steady.final}
-        | _equilibrium(steady)
+        {**fitted.domain.named(point), "predicted": steady.final} | _equilibrium(steady)
         for point, steady in zip(grid, found, strict=True)
     ]
     return Sweep("constant", rows, [], [*fitted.notes, *_not_unique(found)])
 
 
 def _optimize_each(
-    over: str, variants: list[Fit], run: ModelMap, earlier: list[Floats], progress: Progress
+    over: str, variants: list[Fit], run: CacheMap, earlier: list[Floats], progress: Progress
 ) -> Sweep:
     solutions = []
     for number, variant in enumerate(variants):
         progress(f"Sweeping the {over}", number, len(variants))
         solutions.append(solve(variant, run, checked_problem(variant), earlier))
         earlier = [solutions[-1].optima[0].values]
-    first, best = variants[0], [solution.optima[0].values for solution in solutions]
-    method = first.effort.search.method
+    last, best = variants[-1], [solution.optima[0].values for solution in solutions]
+    method = last.effort.search.method
     questions = [optimized(s.problem, s.optima[0].values, method) for s in solutions]
-    yields = first.predict(questions, run)
-    found = [steady_yields(first.model, s.constant.values[0], s.problem) for s in solutions]
+    yields = last.predict(questions, run)
+    found = [steady_yields(last.model, s.constant.values[0], s.problem) for s in solutions]
     rows, warnings = [], _not_unique(found)
     for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):
         config = variant.config
         swept = config.goal.duration if over == "duration" else config.optimizer.smoothing
-        roughness = len(values) / 2 * ((np.diff(values, axis=0) / first.domain.scale) ** 2).sum()
+        roughness = len(values) / 2 * ((np.diff(values, axis=0) / last.domain.scale) ** 2).sum()
         rows.append(
             {
                 over: swept,
@@ -115,9 +119,9 @@ def _optimize_each(
             | {"roughness": float(roughness), "constant": steady.final}
             | _equilibrium(steady)
         )
-        doubts = [*first.edge_warnings(values), *predicted.warnings]
+        doubts = [*last.edge_warnings(values), *predicted.warnings]
         warnings += [f"At {over} {swept:g}: {doubt}" for doubt in doubts]
-    protocols = [Protocol(first.domain.names, first.model.lag, values) for values in best]
+    protocols = [Protocol(last.domain.names, last.model.lag, values) for values in best]
     return Sweep(over, rows, protocols, warnings)
 
 

@@ -81,7 +81,7 @@ def _check(config: Config, nodes: Sequence[Node], frame_time: float) -> None:
             f"{', '.join(config.controls)}. Give them the same names."
         )
     for name in known:
-        low, high = config.parameters[name].bounds or (config.fixed[name],) * 2
+        low, high = build.span(config, name)
         for value in (node.parameters[name] for node in nodes):
             if not low <= value <= high:
                 allowed = f"the value {low:g}" if low == high else f"bounds {low:g} to {high:g}"

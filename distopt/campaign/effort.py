@@ -1,7 +1,8 @@
-"""All that is done differently for a large model. docs/method.md lists it."""
+"""What is done differently for a large model. docs/method.md lists it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+
+import numpy as np
 
 from distopt.config import build
 from distopt.config.schema import Config
@@ -12,13 +13,6 @@ from distopt.markov.model import Model
 
 _LARGE = 1e7  # entries times intervals
 _CLIMB_POINTS = 64  # about how many grid points a climb on a large model needs at hand
-
-
-class Caches(NamedTuple):
-    """`grid` is for climbs, and `sketch` for whatever else is not reported as a yield."""
-
-    grid: GridCache
-    sketch: GridCache
 
 
 @dataclass(frozen=True)
@@ -38,17 +32,19 @@ class Effort:
     @classmethod
     def of(cls, config: Config, model: Model, domain: Domain) -> "Effort":
         matrices = model.matrices(domain.project(domain.upper[None])[0])
-        large = len(matrices.indices) * build.intervals(config) > _LARGE
+        large = bool(np.count_nonzero(matrices.values[0]) * build.intervals(config) > _LARGE)
         search, reclimb, climb_bytes = build.search(config), 1, 0
         if large:
-            search = replace(search, finalists=search.finalists or 2, scan=64)
+            search = replace(search, finalists=search.finalists or 2)
             reclimb = min(4, config.model.resamples // 4)
-            climb_bytes = _CLIMB_POINTS * matrices.expandable(0 * domain.scale).values.nbytes
+            climb_bytes = _CLIMB_POINTS * matrices.expandable(0 * domain.scale).nbytes
         spacing = build.grid_spacing(config, 32 if large else 128)
         return cls(domain, large, spacing, search, reclimb, climb_bytes)
 
-    def caches(self, model: Model, limit: float) -> Caches:
-        """Together within `limit` bytes. A small model's sketch is exact."""
-        if self.large:
-            return Caches(*[GridCache(model, self.domain, self.spacing, limit)] * 2)
-        return Caches(*(GridCache(model, self.domain, s, limit / 2) for s in (self.spacing, 0)))
+    def grid(self, model: Model, limit: float) -> GridCache:
+        """For climbs."""
+        return GridCache(model, self.domain, self.spacing, limit)
+
+    def sketch(self, model: Model, limit: float) -> GridCache:
+        """For whatever else is not reported as a yield. A small model's is exact."""
+        return GridCache(model, self.domain, self.spacing if self.large else 0, limit)

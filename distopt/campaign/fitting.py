@@ -17,10 +17,10 @@ from distopt.config import build
 from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.control.objective import Path
-from distopt.control.problem import ModelMap, local_map, propagate, step_forward
+from distopt.control.problem import local_map, propagate, step_forward
 from distopt.control.sensitivity import Sensitivity, sensitivity
 from distopt.errors import InputError
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.estimators import Map
 from distopt.interpolation.feasible import FeasibilitySet
@@ -46,9 +46,9 @@ class Fit:
     domain: Domain
     notes: list[str]
 
-    def predict(self, questions: Sequence[Question], run: ModelMap | None = None) -> list[Yield]:
+    def predict(self, questions: Sequence[Question], run: CacheMap | None = None) -> list[Yield]:
         """The exact model's yields, with their intervals. `run` serves it, or this process does."""
-        run = run or local_map(self.effort.caches(self.model, self._cache_bytes).grid)
+        run = run or local_map(self.effort.grid(self.model, self._cache_bytes))
         paths = run(_exact_path, questions)
         predictions = []
         for path, ends in zip(paths, self._bands(questions, paths, run), strict=True):
@@ -73,14 +73,14 @@ class Fit:
     @cached_property
     def sketch(self) -> Model:
         """For what is not reported as a yield. A large model is taken from its grid."""
-        return self.effort.caches(self.model, self._cache_bytes / 4).sketch
+        return self.effort.sketch(self.model, self._cache_bytes / 4)
 
     @property
     def _cache_bytes(self) -> float:
         return self.config.resources.cache_mb * 1e6
 
     def _bands(
-        self, questions: Sequence[Question], paths: Sequence[Path], run: ModelMap
+        self, questions: Sequence[Question], paths: Sequence[Path], run: CacheMap
     ) -> list[Floats]:
         return [np.column_stack([path.yields] * 2) for path in paths]
 
@@ -134,7 +134,7 @@ class SampledFit(Fit):
         return 1 - float(informed.sum())
 
     def _bands(
-        self, questions: Sequence[Question], paths: Sequence[Path], run: ModelMap
+        self, questions: Sequence[Question], paths: Sequence[Path], run: CacheMap
     ) -> list[Floats]:
         config = self.config
         bootstrap = Bootstrap(
@@ -170,9 +170,8 @@ class SampledFit(Fit):
         ]
 
 
-def _exact_path(served: Model, question: Question) -> Path:
+def _exact_path(served: GridCache, question: Question) -> Path:
     """A policy comes back to the same few values, so those are kept."""
-    assert isinstance(served, GridCache)
     room = served.vacate() if question.values.ndim == 3 else 0
     exact = GridCache(served.exact, question.problem.domain, 0, room)
     return propagate(exact, question.problem, question.values)

@@ -76,11 +76,13 @@ def start_distribution(config: Config, model: Model) -> Floats:
 
 def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> None:
     domain = problem.domain
-    points = domain.project(domain.nodes) if isinstance(domain, FeasibilitySet) else domain.grid(9)
-    centre = domain.project((domain.lower + domain.upper)[None] / 2)
+    if isinstance(domain, FeasibilitySet):  # the centre alone is mostly enough
+        batches = [domain.centre[None], domain.project(domain.nodes)]
+    else:  # a given model may be faulty at any of these, which should show now
+        batches = [np.vstack([domain.grid(9), domain.centre])]
     edges = sparse.csr_array((len(model.states),) * 2)
-    for some in (centre, points):  # the centre alone is mostly enough
-        edges = sum((model.matrices(point).to_scipy()[0] for point in some), edges)
+    for points in batches:
+        edges = sum((model.matrices(point).to_scipy()[0] for point in points), edges)
         reached = reachable(edges, problem.start > 0, problem.intervals)
         if (reached & problem.target).any():
             return

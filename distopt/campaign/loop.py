@@ -191,7 +191,7 @@ class Loop:
             number=number,
             protocol=Protocol(names, fit.config.model.lag, best),
             predicted=predicted,
-            constant=dict(zip(names, constant[0].tolist(), strict=True)),
+            constant=fit.domain.named(constant[0]),
             constant_predicted=steady,
             nodes=store.nodes(number),
             sampled_time=tidy_time(store.sampled_time(number)),

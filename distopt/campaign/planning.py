@@ -185,9 +185,11 @@ class _Draft:
 
     def __init__(self, planner: Planner, earlier: Sequence[Plan], starts: Starts) -> None:
         self.planner, self.starts, self.round = planner, starts, len(earlier)
-        self.names = planner.lattice.bounds.names
+        self.bounds = planner.lattice.bounds
         nodes = [node for plan in earlier for node in plan.nodes]
-        self.points = [np.array([node.parameters[name] for name in self.names]) for node in nodes]
+        self.points = [
+            np.array([node.parameters[name] for name in self.bounds.names]) for node in nodes
+        ]
         self.stream = sum(request.segments for plan in earlier for request in plan.requests)
         self.rng = Stream(planner.config.seed, "planning", self.round).generator()
         self.nodes: list[Node] = []
@@ -200,7 +202,7 @@ class _Draft:
 
     def find(self, point: Floats) -> int | None:
         for number, known in enumerate(self.points):
-            if (abs(known - point) <= 1e-9 * self.planner.lattice.bounds.scale).all():
+            if (abs(known - point) <= 1e-9 * self.bounds.scale).all():
                 return number
         return None
 
@@ -209,9 +211,7 @@ class _Draft:
         if (number := self.find(point)) is not None:
             return number
         self.points.append(point)
-        self.nodes.append(
-            Node(dict(zip(self.names, point.tolist(), strict=True)), self.round, reason)
-        )
+        self.nodes.append(Node(self.bounds.named(point), self.round, reason))
         return len(self.points) - 1
 
     def trajectories(self, node: int, group: NodeGroup) -> None:

@@ -32,7 +32,7 @@ class Probes:
         self._planner, self._config, self._system = planner, config, system
         self._first = None if config.imported or config.model.name else planner.first
         self._bounds = build.bounds(config)
-        self._centre = (self._bounds.lower + self._bounds.upper) / 2
+        self._centre = self._bounds.centre
         self._stream, self._frames = Stream(config.seed, "probe"), 1
         self._count = batch_slices(config.sampling.trajectories, config, system)[0].stop
         self._start: Replicas | None = None
@@ -104,9 +104,7 @@ class Probes:
         return [answers[number] for number in range(len(jobs))]
 
     def _need(self, jobs: Sequence[Job]) -> list[Stretch]:
-        for number, job in enumerate(jobs):
-            self._samplers.submit(number, job)
-        return [answer for _, answer in sorted(self._samplers.finished(), key=lambda pair: pair[0])]
+        return list(map(self._samplers.required, jobs, self._try(jobs)))
 
     def _corners(self) -> tuple[list[str], list[Stretch]]:
         """Runs at each corner, then jumps as far towards the opposite one as a protocol may."""

@@ -23,6 +23,7 @@ from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.errors import TargetError
+from distopt.interpolation.cache import CacheMap
 from distopt.store.protocols import load_protocol
 from distopt.store.results import Candidate, Constant, Result
 
@@ -37,7 +38,7 @@ class Solution:
     constant: Optimum
 
 
-def serve(pool: Interpolants, fit: Fit) -> ModelMap:
+def serve(pool: Interpolants, fit: Fit) -> CacheMap:
     pool.serve(fit.model, fit.domain, fit.effort.spacing, fit.effort.climb_bytes)
     return pool.run
 
@@ -50,9 +51,7 @@ def checked_problem(fit: Fit) -> Problem:
     check_reachable(model, problem, config.goal.target)
     if own := build.own_terms(config):
         ramp = np.linspace(0.3, 0.7, problem.intervals)[:, None]
-        path = propagate(
-            model, problem, domain.project(domain.lower + ramp * (domain.upper - domain.lower))
-        )
+        path = propagate(model, problem, domain.project(domain.lower + ramp * domain.width))
         with users_code("optimizer.terms"):
             for term in own:
                 check_term(term, path)
@@ -82,12 +81,14 @@ def solve(fit: Fit, run: ModelMap, problem: Problem, earlier: Sequence[Floats] =
         terms=(final_yield,),
     )
     guesses = [*(stretch(values, count) for values in earlier), *own_guesses(config)]
-    constant = best_constants(run, plain, settings, [guess.mean(axis=0) for guess in guesses])[0]
+    constant = best_constants(
+        run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
+    )[0]
     optima = search(run, problem, settings, constant.values[0], guesses)
     return Solution(problem, plain, optima, constant)
 
 
-def conclude(fit: Fit, solution: Solution, run: ModelMap, mention_edges: bool = True) -> Result:
+def conclude(fit: Fit, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
     """The predictions for a solution. Nothing is verified yet."""
     config, problem, best = fit.config, solution.problem, solution.optima[0]
     method, one_knot = fit.effort.search.method, Knots.constant(problem.intervals)
@@ -114,12 +115,11 @@ def conclude(fit: Fit, solution: Solution, run: ModelMap, mention_edges: bool = 
     warnings = [*held_warnings(fit.domain), *edges, *predicted.warnings]
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
-    point = dict(zip(names, solution.constant.values[0].tolist(), strict=True))
     return Result(
         protocol=candidates[0].protocol,
         predicted=predicted,
         verified=None,
-        constant=Constant(point, steady, None),
+        constant=Constant(fit.domain.named(solution.constant.values[0]), steady, None),
         stop_reason=best.stop_reason,
         target=config.goal.target,
         source=f"a model of {len(fit.model.states):,} states",

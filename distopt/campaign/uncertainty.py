@@ -73,9 +73,10 @@ class Bootstrap:
     effort: Effort
     seed: int
 
-    def resample(self, questions: Sequence[Question], served: Model, number: int) -> list[Resample]:
+    def resample(
+        self, questions: Sequence[Question], served: GridCache, number: int
+    ) -> list[Resample]:
         """An answer to each question. The refit takes over the room of the `served` cache."""
-        assert isinstance(served, GridCache)
         room = served.vacate()
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
         local = self.dataset.count(self.kept.lag_frames, weights / weights.mean())
@@ -85,8 +86,9 @@ class Bootstrap:
         refit = interpolate(
             local, self.domain, replace(self.recipe, min_count=0, min_self_count=0), {}
         )
-        gridded, other = self.effort.caches(refit, 0.9 * room)
-        original = self.effort.caches(served.exact, 0.1 * room).sketch
+        gridded = self.effort.grid(refit, 0.8 * room)
+        other = gridded if self.effort.large else self.effort.sketch(refit, 0.1 * room)
+        original = self.effort.sketch(served.exact, 0.1 * room)
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         answers = []
         for question in questions:

@@ -3,7 +3,8 @@
 from functools import singledispatch
 from typing import Any
 
-from distopt.store.results import STOP_REASONS, Check, Imported, Result, Status, Yield, point_text
+from distopt.interpolation.domain import point_text
+from distopt.store.results import STOP_REASONS, Check, Imported, Result, Status, Yield
 from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 
 

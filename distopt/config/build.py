@@ -34,6 +34,11 @@ def bounds(config: Config) -> Domain:
     return Domain(tuple(controls), lower, upper, np.array(scale))
 
 
+def span(config: Config, name: str) -> tuple[float, float]:
+    """A parameter's bounds, or its fixed value twice."""
+    return config.parameters[name].bounds or (config.fixed[name], config.fixed[name])
+
+
 def intervals(config: Config) -> int:
     return whole_steps(config.goal.duration, config.model.lag, "goal.duration", "model.lag")
 
@@ -99,10 +104,9 @@ def model(config: Config) -> Model:
         raise InputError("The model lists a state twice. Give each state its own label.")
     box = bounds(config)
     restricted = Restricted(made, box.names, config.fixed)
-    width = box.upper - box.lower
     with users_code("The model"):
         for share in (0.31, 0.67):
-            check_derivatives(restricted, box.lower + share * width, width)
+            check_derivatives(restricted, box.lower + share * box.width, box.width)
     return restricted
 
 
@@ -120,7 +124,7 @@ def recipe(config: Config) -> Recipe:
 def grid_spacing(config: Config, cells: int) -> float:
     """By default, the narrowest bounds have so many cells."""
     box = bounds(config)
-    default = float(min(filter(None, (box.upper - box.lower) / box.scale), default=1))
+    default = float(min(filter(None, box.width / box.scale), default=1))
     return default / cells if config.model.grid is None else config.model.grid
 
 

@@ -78,7 +78,7 @@ class _Climber:
     ) -> None:
         self.model, self.problem, self.method, self.knots = model, problem, method, knots
         self.domain, self.stiffness = problem.domain.unit(), stiffness
-        self.width = float((self.domain.upper - self.domain.lower).max())
+        self.width = float(self.domain.width.max())
         self.has_ramps = bool((knots.first[1:] - knots.last[:-1] > 1).any())
         self.corridor = Corridor(limits, self.domain)
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)

@@ -10,11 +10,11 @@ from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend
 from distopt.control.knots import Knots
 from distopt.control.problem import Evaluation, ModelMap, Problem, propagate
-from distopt.control.search import Search
 from distopt.errors import InputError
 from distopt.markov.equilibrium import long_time_limit
 from distopt.markov.model import Model
 
+_SCAN = 225
 _CLIMBS = 6
 _APART = 0.15  # of the domain's width, between the points that are climbed from
 
@@ -43,22 +43,19 @@ def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
 
 
 def best_constants(
-    run: ModelMap, problem: Problem, settings: Search, guesses: Sequence[Floats] = ()
+    run: ModelMap, problem: Problem, method: Method, guesses: Sequence[Floats] = ()
 ) -> list[Optimum]:
     """Local optima, best first, from a scan of the domain and of the points in `guesses`."""
     domain = problem.domain
-    points = np.array([*domain.grid(settings.scan), *guesses])
+    points = np.array([*domain.grid(_SCAN), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
     points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
     scores = np.array(run(partial(_score, problem=problem), list(points)))
     starts: list[Floats] = []
     for point in points[np.argsort(-scores.round(12), kind="stable")]:
-        if all(
-            (abs(point - other) > _APART * (domain.upper - domain.lower)).any() for other in starts
-        ):
+        if all((abs(point - other) > _APART * domain.width).any() for other in starts):
             starts.append(point)
-    starts = starts[:_CLIMBS][: settings.finalists]
-    found = run(partial(_climb, problem=problem, method=settings.method), starts)
+    found = run(partial(_climb, problem=problem, method=method), starts[:_CLIMBS])
     if not any(found):
         raise InputError(
             "The held values lie outside the feasibility set. Change them, or add nodes there."

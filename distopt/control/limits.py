@@ -43,7 +43,7 @@ class Corridor:
 
     def __init__(self, limits: Limits, domain: Domain, times: Floats | None = None) -> None:
         self._domain, self._coupled = domain, limits.limits_rates
-        width = domain.upper - domain.lower
+        width = domain.width
         self._rise, self._fall = np.minimum(limits.rise, width), np.minimum(limits.fall, width)
         if times is not None:
             _check(limits, domain, times)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from distopt.markov.model import Model
 
 #: Calls `function(model, item)` for each item, wherever the model lives, and keeps their order.
 ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
+M = TypeVar("M", bound=Model)
 
 
-def local_map(model: Model) -> ModelMap:
+def local_map(model: M) -> Callable[[Callable[[M, Any], Any], Sequence[Any]], list[Any]]:
     return lambda function, items: [function(model, item) for item in items]
 
 

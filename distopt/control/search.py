@@ -22,7 +22,7 @@ _DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's widt
 
 @dataclass(frozen=True)
 class Search:
-    """`starts` guesses are drawn from `families`, and the best constant from `scan` points.
+    """`starts` guesses are drawn from `families`.
 
     Only the `finalists` that lead after a few steps climb to the end; None stands for all. Each is
     restarted from its best protocol plus noise, `noise_size` times the domain's width, until
@@ -32,7 +32,6 @@ class Search:
     method: Method = field(default_factory=Method)
     starts: int = 8
     finalists: int | None = None
-    scan: int = 225
     families: Sequence[Family] = FAMILIES
     restarts: int = 0
     noise: Literal["plain", "biased"] = "plain"
@@ -85,7 +84,7 @@ def _explore(
     if best is None:
         return []
     optima, failures = [best], 0
-    spread = settings.noise_size * (problem.domain.upper - problem.domain.lower)
+    spread = settings.noise_size * problem.domain.width
     while failures < settings.restarts:
         noise = spread * rng.normal(size=guess.shape)
         if settings.noise == "biased":
@@ -105,7 +104,7 @@ def _explore(
 
 
 def _distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
-    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
+    width = np.where(domain.width, domain.width, 1)
     kept: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -round(optimum.objective, 12)):
         gaps = (np.sqrt(np.mean(((optimum.values - k.values) / width) ** 2)) for k in kept)

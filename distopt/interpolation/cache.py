@@ -1,10 +1,13 @@
 """A model's matrices, kept for the points of a grid."""
 
 from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
 from distopt.interpolation.domain import Domain
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
@@ -26,8 +29,8 @@ class GridCache(Model):
         self.limit, self.nbytes, self.hits, self.misses = limit, 0, 0, 0
         self._model, self._domain = model, domain
         self._steps = spacing * domain.scale if spacing else None
-        self._kept: OrderedDict[bytes, tuple[Floats, Matrices]] = OrderedDict()
-        self._users: dict[int, int] = {}  # of each pattern
+        self._kept: OrderedDict[bytes, tuple[Floats, Matrices, int]] = OrderedDict()
+        self._pattern: Integers | None = None
 
     @property
     def exact(self) -> Model:
@@ -43,7 +46,7 @@ class GridCache(Model):
         if key in self._kept:
             self.hits += 1
             self._kept.move_to_end(key)
-            anchor, found = self._kept[key]
+            anchor, found, _ = self._kept[key]
         else:
             self.misses += 1
             anchor = self._domain.project(point[None])[0]  # a grid point may lie outside
@@ -55,20 +58,22 @@ class GridCache(Model):
 
     def vacate(self) -> float:
         """Drops all matrices, and returns the limit, for other caches to use meanwhile."""
-        self._kept, self._users, self.nbytes = OrderedDict(), {}, 0
+        self._kept.clear()
+        self.nbytes = 0
         return self.limit
 
     def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
-        self._kept[key] = anchor, matrices
-        self._count(matrices, 1)
+        """Matrices with the pattern of the first one share it."""
+        size = matrices.nbytes + _OBJECTS
+        if self._pattern is None:
+            self._pattern = matrices.indices
+        if np.array_equal(matrices.indices, self._pattern):
+            matrices, size = replace(matrices, indices=self._pattern), size - self._pattern.nbytes
+        self._kept[key] = anchor, matrices, size
+        self.nbytes += size
         while self.nbytes > self.limit:
-            self._count(self._kept.popitem(last=False)[1][1], -1)
+            self.nbytes -= self._kept.popitem(last=False)[1][2]
 
-    def _count(self, matrices: Matrices, change: int) -> None:
-        """A pattern that several matrices share takes its room once."""
-        pattern = matrices.indices
-        before = self._users.pop(id(pattern), 0)
-        if before + change:
-            self._users[id(pattern)] = before + change
-        shared = pattern.nbytes if before and before + change else 0
-        self.nbytes += change * (matrices.nbytes - shared + _OBJECTS)
+
+#: A `ModelMap` whose model is a cache.
+CacheMap = Callable[[Callable[[GridCache, Any], Any], Sequence[Any]], list[Any]]

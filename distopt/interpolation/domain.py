@@ -1,5 +1,6 @@
 """The region of parameter space that a protocol may visit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,16 @@ class Domain:
     @property
     def origin(self) -> Floats:
         return self.lower
+
+    @property
+    def width(self) -> Floats:
+        """Along each parameter. It is 0 for one that is held."""
+        return self.upper - self.lower
+
+    @property
+    def centre(self) -> Floats:
+        """The nearest point of the domain to the middle of its box."""
+        return self.project((self.lower + self.upper)[None] / 2)[0]
 
     def to_unit(self, points: Floats) -> Floats:
         """Scaled coordinates. They are rounded, to come out the same to the bit in any unit."""
@@ -52,7 +63,7 @@ class Domain:
 
         Points outside the domain are moved into it, or else left out.
         """
-        varying = self.upper > self.lower
+        varying = self.width > 0
         count = max(2, int(most ** (1 / max(1, int(varying.sum()))) + 1e-9))
         axes = [
             np.linspace(low, high, count if varies else 1)
@@ -65,8 +76,15 @@ class Domain:
         keys = self.to_unit(points).round(9)
         return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
+    def named(self, point: Floats) -> dict[str, float]:
+        return dict(zip(self.names, point.tolist(), strict=True))
+
     def describe(self, point: Floats) -> str:
-        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, point, strict=True))
+        return point_text(self.named(point))
+
+
+def point_text(parameters: Mapping[str, float], digits: int = 4) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in parameters.items())
 
 
 def unit_free(lengths: Floats, scale: Floats) -> Floats:

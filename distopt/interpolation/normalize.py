@@ -18,7 +18,7 @@ def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: flo
     The result takes over `raw`, and has zeros for the dropped entries.
     """
     _normalize(indptr, indices, raw, prune_ratio)
-    return Matrices(indptr, indices, raw, np.zeros(len(raw) - 1))
+    return Matrices(indptr.copy(), indices.copy(), raw, np.zeros(len(raw) - 1))
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")

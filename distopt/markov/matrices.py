@@ -75,18 +75,18 @@ class Matrices:
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
         """P, and its derivative by each parameter."""
         own, size = self._condensed(), len(self.indptr) - 1
-        parts = list(own.values.astype(float))
-        if any(self.offset.tolist()) or own.values.dtype != float:
-            rows = np.repeat(np.arange(size), np.diff(own.indptr))
-            expanded = parts[0] + self.offset @ own.values[1:]
-            kept = expanded >= 0
-            total = np.bincount(rows, expanded * kept, size)[rows]
-            parts[0] = expanded * kept / total
-            for j, slope in enumerate(own.values[1:] * kept, 1):
-                parts[j] = (slope - parts[0] * np.bincount(rows, slope, size)[rows]) / total
+        rows = np.repeat(np.arange(size), np.diff(own.indptr))
+        expanded = own.values[0] + self.offset @ own.values[1:]
+        kept = expanded >= 0
+        total = np.bincount(rows, expanded * kept, size)[rows]
+        entries = expanded * kept / total
+        slopes = [
+            (slope - entries * np.bincount(rows, slope, size)[rows]) / total
+            for slope in own.values[1:] * kept
+        ]
         transition, *derivatives = (
-            sparse.csr_array((data, own.indices.copy(), own.indptr.copy()), (size, size))
-            for data in parts
+            sparse.csr_array((data, own.indices, own.indptr), shape=(size, size), copy=True)
+            for data in (entries, *slopes)
         )
         return transition, derivatives
 

@@ -99,7 +99,7 @@ class Findings:
     def slices(self) -> list[Slice]:
         """Through the best constant, for each pair of the parameters that vary."""
         domain, slices = self.fit.domain, []
-        varying = np.flatnonzero(domain.upper > domain.lower).tolist() or [0]
+        varying = np.flatnonzero(domain.width).tolist() or [0]
         sparse = len(varying) > 2 or self.fit.effort.large
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):

@@ -12,10 +12,11 @@ import numpy as np
 import tomli_w
 
 from distopt.errors import InputError
+from distopt.interpolation.domain import point_text
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
 from distopt.store import folder
-from distopt.store.results import STOP_REASONS, point_text
+from distopt.store.results import STOP_REASONS
 
 _MOST_ROWS = 1000
 

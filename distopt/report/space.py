@@ -96,7 +96,7 @@ def _round_bar(figure: Any, nodes: Any, axes: list[Any]) -> None:
 def _view(findings: Findings, j: int) -> Floats:
     """The feasibility set, and the bounds too unless they would dwarf it."""
     domain, bounds = findings.fit.domain, build.bounds(findings.fit.config)
-    width = domain.upper[j] - domain.lower[j] or bounds.scale[j]
+    width = domain.width[j] or bounds.scale[j]
     low = max(bounds.lower[j], domain.lower[j] - width / 2)
     high = min(bounds.upper[j], domain.upper[j] + width / 2)
     return np.array([low - 0.04 * width, high + 0.04 * width])

@@ -93,11 +93,7 @@ def sweep_figure(sweep: Sweep, domain: Domain) -> Any:
 
 def _map_figure(table: dict[str, Any], domain: Domain) -> Any:
     """One row for each pair of parameters, with the best yield over any others."""
-    varying = [
-        name
-        for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
-        if high > low
-    ]
+    varying = list(itertools.compress(domain.names, domain.width))
     titles = {"predicted": "predicted yield", "equilibrium": "equilibrium yield"}
     if len(varying) < 2:
         figure, axes = new_figure(1, 1, (6.5, 4))

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from distopt.arrays import STEP_TOLERANCE, Floats, tidy_time
+from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError
@@ -100,7 +101,7 @@ def _check_columns(name: str, columns: dict[str, Floats], times: Floats, config:
             f"{', '.join(config.controls)}."
         )
     for key, values in columns.items():
-        low, high = config.parameters[key].bounds or (config.fixed[key],) * 2
+        low, high = build.span(config, key)
         slack = 1e-9 * max(high - low, abs(high))
         for row in np.flatnonzero((values < low - slack) | (values > high + slack)):
             allowed = (

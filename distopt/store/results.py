@@ -18,10 +18,6 @@ STOP_REASONS = {
 }
 
 
-def point_text(parameters: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
-
-
 @dataclass(frozen=True)
 class Yield:
     """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from distopt.arrays import Floats
+from distopt.interpolation.domain import point_text
 from distopt.systems.base import Replicas
 
 Reason = Literal["initial", "edge", "error", "guided", "user", "imported"]
@@ -98,7 +99,7 @@ class Loss:
     start: str | None
 
     def __str__(self) -> str:
-        point = ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
+        point = point_text(self.parameters, 6)
         start = f" Its start is saved in {self.start}." if self.start else ""
         return (
             f"The simulation from {point} (seed {self.seed}, {self.stream}) failed. "

@@ -87,6 +87,18 @@ def test_one_slow_job_does_not_idle_the_other_sampler(cluster):
     assert sorted(quick) == list(range(20))
 
 
+def test_items_go_to_the_interpolants_in_runs_and_come_back_in_order(cluster):
+    import ray
+
+    def call(item):
+        return item, ray.get_runtime_context().get_task_id()
+
+    with interpolants(Resources(interpolants=2)) as pool:
+        items, calls = zip(*pool.map(call, range(300)), strict=True)
+        assert pool.map(call, []) == []
+    assert items == tuple(range(300)) and 2 < len(set(calls)) < 25
+
+
 def test_later_calls_reuse_the_interpolants_unless_one_failed(cluster):
     def process():
         with interpolants(Resources(interpolants=1)) as pool:

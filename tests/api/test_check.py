@@ -59,3 +59,12 @@ def test_a_system_that_ignores_its_stream():
     found = distopt.check(toys.campaign(1) | {"system": toys.Cloning("")})
     assert [problem[:24] for problem in found.problems] == ["Different random streams"]
     assert any("No run reached the target goal" in warning for warning in found.warnings)
+
+
+def test_a_given_model_that_is_faulty_only_at_a_bound():
+    def rates(values):
+        return [[0, values[0] - 0.1], [0, 0]], [[[0, 1], [0, 0]]]
+
+    model = distopt.RateModel(["free", "goal"], ["x"], 1.0, rates, start={"free": 1})
+    with pytest.raises(distopt.InputError, match=r"negative at \[0\.0\]"):
+        distopt.check(toys.known(1) | {"model": model})

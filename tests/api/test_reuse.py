@@ -34,6 +34,22 @@ def test_optimize_for_another_start_target_and_duration(finished, tmp_path):
         distopt.optimize(run, out)
 
 
+def test_the_effort_for_a_large_model_gives_about_the_same_answer(finished, monkeypatch, caplog):
+    settings = {"model.resamples": 8, "resources.cache_mb": 0.01}
+    full = distopt.optimize(finished[0], overrides=settings)
+    assert "cache_mb" not in caplog.text
+    monkeypatch.setattr("distopt.campaign.effort._LARGE", 0)
+    lean = distopt.optimize(finished[0], overrides=settings)
+    assert "Raise resources.cache_mb" in caplog.text and len(lean.optima) <= 2
+    model = distopt.load_model(finished[0])
+    exact = toys.plain_yields(model, lean.protocol.values, target=model.states.index("goal"))
+    assert np.allclose(lean.predicted.curve, exact, rtol=0, atol=1e-10)
+    for ours, theirs in (lean, full), (lean.constant, full.constant):
+        for end in ("low", "value", "high"):
+            expected = getattr(theirs.predicted, end)
+            assert getattr(ours.predicted, end) == pytest.approx(expected, abs=0.004)
+
+
 def test_another_lag_needs_no_new_simulation(finished):
     protocol = constant(0.5, 0.5)
     double = distopt.predict(finished[0], protocol, overrides={"model.lag": 2})

@@ -70,7 +70,7 @@ def test_an_imex_step_solves_the_papers_system():
 
 def test_the_best_constant_beats_a_fine_scan():
     scan = [toys.plain_yields(MODEL, [[x]] * 8)[-1] for x in np.linspace(0, 1, 101)]
-    best = best_constants(RUN, toys.problem(1), Search())[0]
+    best = best_constants(RUN, toys.problem(1), Method())[0]
     assert max(scan) <= best.objective < max(scan) + 1e-3
     assert np.ptp(best.values) == 0
 
@@ -87,6 +87,17 @@ def test_restarts_escape_local_optima_and_the_ten_best_are_kept(noise):
     assert (np.diff([optimum.objective for optimum in optima]) < 1e-12).all()
     assert 2 <= len(optima) <= 10
     assert all(abs(a.values - b.values).max() > 0.1 for a, b in itertools.combinations(optima, 2))
+
+
+def test_only_the_leading_starts_climb_to_the_end():
+    problem = toys.problem(1, 2, start=np.eye(2)[0], target=np.array([False, True]))
+    guesses = [np.full((2, 1), x) for x in (0.21, 0.78, 0.41, 0.82, 0.61)]
+    every, best = (
+        search(local_map(Bumpy()), problem, Search(starts=0, finalists=n), guesses[0][0], guesses)
+        for n in (None, 2)
+    )
+    assert [o.values.mean().round(1) for o in every] == [0.8, 0.6, 0.4, 0.2]
+    assert [o.objective for o in best] == pytest.approx([o.objective for o in every[:2]])
 
 
 def test_each_family_proposes_its_kind_of_guess():

@@ -49,6 +49,17 @@ def test_the_interpolation_error_vanishes_on_nodes_and_falls_with_their_spacing(
     assert coarse.interpolation_error > 5 * fine.interpolation_error > 0
 
 
+def test_the_curvature_is_that_of_a_plain_blend():
+    values = np.array([[0.5, 0.1]] * 3 + [[0.9, 0.8], [0.45, 0.1], [1, 1], [0, 0.5], [0.5, 0.1]])
+    found = analyse(TRUE, values)
+    roots = np.array([TRUE.matrices(node).to_scipy()[0].toarray() for node in DOMAIN.nodes]) ** 0.2
+    for n, weights in enumerate(DOMAIN.weights(values)):
+        blend = np.tensordot(weights, roots, 1) ** 5
+        change = blend @ found.adjoint[n + 1] / blend.sum(axis=1) - found.adjoint[n]
+        assert found.curvature[n] == pytest.approx(found.path.probabilities[n] @ change, abs=1e-9)
+    assert abs(found.curvature).max() > 1e-4
+
+
 def test_a_trial_shows_when_and_where_it_parts_from_the_model():
     """In the trial, the fifth interval is hotter than the model thinks: nuclei grow less."""
     actual = ON_NODES.copy()

@@ -112,3 +112,24 @@ def test_the_cache_keeps_the_most_recent_within_its_limit():
         cache.matrices(np.array([x, 0.5]))
         assert cache.nbytes <= 3500
     assert (cache.hits, cache.misses) == (3, 4)
+
+
+def test_the_cache_keeps_a_shared_pattern_once():
+    cache, points = GridCache(fitted("counts", 50), DOMAIN, 0, limit=5000), DOMAIN.nodes[:3]
+    *_, before, last = map(cache.matrices, [*points, *points])
+    assert np.shares_memory(before.indices, last.indices)
+    assert cache.nbytes == 3 * (1000 + last.nbytes - last.indices.nbytes)
+    assert (cache.vacate(), cache.nbytes) == (5000, 0)
+
+
+def test_a_caller_cannot_damage_the_model():
+    model = fitted("paper", 50)
+    before, given = dense(model, [0.5, 0.5]), model.matrices(np.array([0.5, 0.5]))
+    given.indices[:], given.indptr[:], given.values[:] = 0, 0, 0
+    assert (dense(model, [0.5, 0.5]) == before).all()
+
+
+def test_dropped_entries_do_not_reach_scipy():
+    raw = np.array([[0.5, 0.5, -0.1, 1, 1]])
+    pattern = np.array([0, 3, 4, 5], np.int32), np.array([0, 1, 2, 1, 2], np.int32)
+    assert normalize(*pattern, raw, 100).to_scipy()[0].indices.tolist() == [0, 1, 1, 2]

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from distopt import InputError, Matrices, RateModel
 from distopt.markov.equilibrium import long_time_limit
 from distopt.markov.model import Restricted, check_derivatives
+from distopt.markov.patterns import align
 
 
 def generator(rates):
@@ -15,12 +16,12 @@ def generator(rates):
     return rates - np.diag(rates.sum(axis=1))
 
 
-@pytest.mark.parametrize("spread", [1, 12])
-def test_the_exponential_and_its_derivative_equal_scipy(spread):
-    rng = np.random.default_rng(spread)
-    rates = np.exp(rng.uniform(-spread, spread, (9, 9))) * (rng.random((9, 9)) < 0.4)
-    slope = rates * rng.normal(size=(9, 9))
-    model = RateModel(range(9), ["x"], 0.3, lambda _: (sparse.csr_array(rates), [slope]))
+@pytest.mark.parametrize(("spread", "size"), [(1, 9), (12, 9), (5, 50)])
+def test_the_exponential_and_its_derivative_equal_scipy(spread, size):
+    rng, shape = np.random.default_rng(spread), (size, size)
+    rates = np.exp(rng.uniform(-spread, spread, shape)) * (rng.random(shape) < 0.4)
+    slope = rates * rng.normal(size=shape)
+    model = RateModel(range(size), ["x"], 0.3, lambda _: (sparse.csr_array(rates), [slope]))
     transition, (derivative,) = model.matrices(np.zeros(1)).to_scipy()
     expected = linalg.expm_frechet(0.3 * generator(rates), 0.3 * generator(slope))
     assert np.allclose(transition.toarray(), expected[0], atol=1e-10)
@@ -106,3 +107,13 @@ def test_two_absorbing_states_have_no_unique_equilibrium():
     limit, unique = long_time_limit(transition, np.eye(3)[0])
     assert not unique
     assert np.allclose(limit, [0, 0.25, 0.75])
+
+
+@pytest.mark.parametrize("density", [0, 0.1, 1])
+def test_aligned_matrices_keep_their_entries(density):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(3, 12, 12)) * (rng.random((3, 12, 12)) < density)
+    entries = align(list(map(sparse.csr_array, dense)))
+    rows, columns = np.nonzero(dense.any(axis=0) | np.eye(12, dtype=bool))
+    assert (entries.rows == rows).all() and (entries.indices == columns).all()
+    assert (entries.values.toarray() == dense[:, rows, columns].T).all()

@@ -1,10 +1,12 @@
 """What every system must do."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import pytest
 import toys
+from scipy import stats
 
 from distopt import Segment
 from distopt.store.exports import write_gsd
@@ -64,6 +66,21 @@ def test_saved_snapshots_keep_their_labels_and_restart(name):
     assert len(set(stretch.saved_labels)) == min(5, len(stretch.trajectories.states))
     again = run_job(system, Job(5, stretch.saved, segment, refresh=True)).trajectories
     assert tuple(again.states[i] for i in again.frames[:, 0]) == stretch.saved_labels
+
+
+def test_snapshots_are_even_draws_from_each_states_visits():
+    class Clock(toys.Faulty):
+        def advance(self, replicas, segment):
+            return (replicas + t for t in range(1, 200))
+
+        def label(self, replicas):
+            return [None if t < 50 else "rare" if t == 50 else [int(t > 99)] for t in replicas]
+
+    segments = [Segment(np.ones((199, 1)), 1.0, Stream(0, "test", n)) for n in range(30)]
+    runs = [run_job(Clock(""), Job(2, None, each, snapshots=22)) for each in segments]
+    assert all(Counter(run.saved_labels) == {"rare": 2, (0,): 10, (1,): 10} for run in runs)
+    times = np.concatenate([run.saved for run in runs])
+    assert stats.chisquare(np.histogram(times, range(100, 201, 20))[0]).pvalue > 0.01
 
 
 def test_hoomd_streams_never_share_a_seed_and_a_time_step():
