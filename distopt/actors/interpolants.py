@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from distopt.actors.cluster import kept, live_nodes
@@ -29,14 +30,20 @@ class Interpolator(Worker):
     """Every call says which model it means, so a new actor can stand in for a dead one."""
 
     _served: Any = None
+    _shared: Any = None
 
-    def call(self, function: Callable[..., Any], items: Sequence[Any], served: list[Any]) -> Any:
-        """`served` is empty, or holds a reference to the arguments of a cache to call with."""
+    def call(self, shared: list[Any], items: Sequence[Any], served: list[Any]) -> list[Any]:
+        """`shared` holds a reference to a function, which Ray leaves unresolved in a list.
+
+        `served` is empty, or holds one to the arguments of a cache to call the function with.
+        """
         import ray
 
+        if shared != self._shared:
+            self._function, self._shared = ray.get(shared[0]), shared
         if served and served != self._served:
             self._cache, self._served = GridCache(*ray.get(served[0])), served
-        return [function(self._cache, item) if served else function(item) for item in items]
+        return list(map(partial(self._function, self._cache) if served else self._function, items))
 
 
 class Interpolants:
@@ -72,10 +79,10 @@ class Interpolants:
     ) -> list[Any]:
         import ray
 
-        shared, queue, answers, first = ray.put(function), deque[Task](), {}, 0
+        shared, queue, answers, first = [ray.put(function)], deque[Task](), {}, 0
         # Ever shorter runs of items take few calls, and still end at about the same time.
         while first < len(items):
-            size = math.ceil((len(items) - first) / (2 * self._count))
+            size = math.ceil((len(items) - first) / (1.5 * self._count))
             queue.append(Task(first, (shared, items[first : first + size], served)))
             first += size
         for first, answer in self._pool.run("call", queue):
