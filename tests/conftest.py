@@ -19,6 +19,11 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 
 
+def pytest_collection_modifyitems(items):
+    """The slow tutorial goes first, so that no core is left idle at the end."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
+
+
 @pytest.fixture(scope="session")
 def cluster():
     with distopt.cluster(cpus=2):
