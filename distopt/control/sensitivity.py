@@ -58,7 +58,8 @@ class Sensitivity:
 def sensitivity(
     model: Model, domain: FeasibilitySet, local: LocalModels, path: Path
 ) -> Sensitivity:
-    values, before = path.values, path.probabilities[:-1]
+    # An actor's answer is read-only, for which Numba would compile the products again.
+    values, before = path.values, path.probabilities[:-1].copy()
     adjoint, gradient = np.empty(path.probabilities.shape), np.empty(values.shape)
     adjoint[-1] = path.target
     for n in reversed(range(len(values))):

@@ -85,12 +85,9 @@ def _exponential(generators: Floats) -> Floats:
     step = 2.0**-squarings
     dense = size <= _MOST_DENSE
     convert = np.asarray if dense else sparse.csr_array
-    shifted, zeros = (
-        convert(step * (generators[0] + fastest * np.eye(size))),
-        convert(np.zeros((size, size))),
-    )
+    shifted = convert(step * (generators[0] + fastest * np.eye(size)))
     # This block matrix applies the product rule to a stack of a matrix and its derivatives.
-    blocks = [[zeros] * count for _ in range(count)]
+    blocks = [[convert(np.zeros((size, size)))] * count for _ in range(count)]
     for j in range(count):
         blocks[j][0] = convert(step * generators[j])
         blocks[j][j] = shifted
