@@ -52,6 +52,8 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     assert names["counts"].sum() > 500
     monkeypatch.setattr(sys, "argv", ["example"])
     for script in ("campaign.py", "reuse.py", "stepping.py"):
+        if script == "stepping.py":  # it makes a run of its own
+            shipped.write_text(shipped.read_text().replace("= 32", "= 16").replace("= 80", "= 40"))
         runpy.run_path(DOCS.parent / "examples" / script)
         assert "Verified yield:" in capsys.readouterr().out
 

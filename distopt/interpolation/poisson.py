@@ -57,8 +57,9 @@ class Priors:
         `expected` are the counts that the entries' pooled probabilities would give. Both have the
         shape (entries, nodes).
         """
-        modes = self.features.mT.copy()
-        return _fit(modes, (modes**2).mean(axis=2), self.ranks, counts, expected)
+        # Copies are writable in an actor too, so Numba compiles the fit once.
+        modes, ranks = self.features.mT.copy(), self.ranks.copy()
+        return _fit(modes, (modes**2).mean(axis=2), ranks, counts, expected)
 
     def modes(self, gaussians: Floats) -> Floats:
         """Each candidate's modes at a point, from the `rbf.basis` of its shape there."""
