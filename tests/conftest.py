@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -45,6 +46,8 @@ def command(monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["distopt", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
             main()
-        return stop.value.code, *capsys.readouterr()
+        output, error = capsys.readouterr()
+        # The shared Ray may still be reporting on an actor that an earlier test ended.
+        return stop.value.code, output, re.sub(r"(?m)^.*\(raylet\).*\n", "", error)
 
     return call
