@@ -1,4 +1,4 @@
-"""The speed of the chain's built-in engine and of the cones' sampler, against their baselines.
+"""The speed of the built-in engines, against HOOMD.
 
 The contenders take turns in one process, so that a busy machine slows them alike.
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from distopt.systems.base import Segment, Stream
 from distopt.systems.chain.system import Chain
+from distopt.systems.cones.physics import TIME_STEP
 from distopt.systems.cones.system import Cones
 
 TURNS = 8
@@ -41,20 +42,26 @@ def chain():
 
 def cones(start):
     systems = {
-        "beads, buffer 0.4": Cones(forces="beads", buffer=0.4),
-        "beads, buffer 4": Cones(forces="beads"),
-        "bodies (default)": Cones(),
+        "HOOMD, bodies": (Cones(forces="bodies"), 25),
+        "HOOMD, beads": (Cones(forces="beads"), 10),
+        "built-in": (Cones(engine="builtin"), 625),
     }
-    replicas = Cones().load(start)
-    seconds = race([(system, replicas, [1.5, 1.5], 10) for system in systems.values()])
+    # Nothing nucleates at these depths, and a capsid stays whole.
+    replicas, depths = Cones().load(start), [1.2, 1.5]
+    seconds = race([(system, replicas, depths, frame) for system, frame in systems.values()])
+    speeds = np.array([frame / TIME_STEP for _, frame in systems.values()]) / seconds
     print(f"300 cones from the start {start!r}, in steps a second")
-    for name, taken in zip(systems, seconds, strict=True):
-        print(f"  {name:<18} {500 / taken:5.0f}  {seconds[0] / taken:.1f} times")
+    for name, speed in zip(systems, speeds, strict=True):
+        print(f"  {name:<14} {speed:8,.0f}  {speed / speeds[0]:5.1f} times")
     began = time.process_time()
     for _ in range(200):
-        systems["bodies (default)"].label(replicas)
+        systems["built-in"][0].label(replicas)
     labelling = (time.process_time() - began) / 200
-    print(f"  labelling every 25 time units takes {labelling / (2.5 * seconds[2] + labelling):.2%}")
+    for frame in (25, 625):
+        share = labelling / (frame / TIME_STEP / speeds[-1] + labelling)
+        print(
+            f"  labelling every {frame} time units takes {share:.1%} of the built-in engine's time"
+        )
 
 
 if __name__ == "__main__":

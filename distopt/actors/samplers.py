@@ -80,8 +80,12 @@ class Samplers:
 @contextmanager
 def samplers(system: System, resources: "Resources") -> Iterator[Samplers]:
     """By default, as many as the cluster has room for at any time."""
-    with closing(_on_gpus(system, resources) or _pool(system, resources, "cpu")) as pool:
-        yield Samplers(pool, system)
+    chosen = system.choose_engine("gpu")
+    if not (pool := _on_gpus(chosen, resources)):
+        chosen = system.choose_engine("cpu")
+        pool = _pool(chosen, resources, "cpu")
+    with closing(pool):
+        yield Samplers(pool, chosen)
 
 
 def _on_gpus(system: System, resources: "Resources") -> Pool | None:

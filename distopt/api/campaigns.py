@@ -103,8 +103,9 @@ def open_campaign(
             "This config names no system, so nothing can be sampled. Give one that has [system], "
             "or use the data as they are with `distopt optimize`."
         )
-    settings = for_run(settings, RunStore(out / folder.STORE) if folder.is_run(out) else None)
-    system = checked_system(settings)
+    earlier = RunStore(out / folder.STORE) if folder.is_run(out) else None
+    settings = for_run(settings, earlier)
+    system = checked_system(settings, earlier)
     assert system
     planner = Planner(settings, system)
     if not settings.imported:
@@ -114,9 +115,10 @@ def open_campaign(
         ExitStack() as stack,
     ):
         planner.check_resumable(store)
-        log.info("%s %s: %s.", "Resuming" if store.plans() else "Starting", out, system.describe())
         pool = stack.enter_context(optimizers(settings, address))
         simulator = stack.enter_context(simulating(settings, system, store, progress))
+        verb, source = "Resuming" if store.plans() else "Starting", simulator.samplers.system
+        log.info("%s %s: %s.", verb, out, source.describe())
         assert simulator.archive
         yield Campaign(Loop(planner, simulator.archive, simulator, pool, progress), out)
 
@@ -136,7 +138,7 @@ def check(
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
     settings, store = open_source(config, {**(overrides or {}), "resources.retries": 0})
-    system = checked_system(settings)
+    system = checked_system(settings, store)
     if settings.model.name or not system:
         checked_problem(fit(settings, store))
     if not system:
@@ -171,7 +173,8 @@ def status(run: str | Path) -> Status:
 
 
 def _run_model(config: Config, out: Path, address: str | None, progress: Progress) -> Result:
-    system, fitted = checked_system(config), fit(config, None)
+    earlier = RunStore(out / folder.STORE) if folder.is_run(out) else None
+    system, fitted = checked_system(config, earlier), fit(config, None)
     problem = checked_problem(fitted)
     with (
         folder.own_run(out, config, config.model.lag, system.describe() if system else "") as store,

@@ -91,10 +91,11 @@ def with_goal(
     }
 
 
-def checked_system(config: Config) -> System | None:
+def checked_system(config: Config, store: RunStore | None = None) -> System | None:
     """The config's system, if it has one, once all that needs no simulation has been checked."""
     own_guesses(config), build.terms(config)  # bad files fail now, not after a round
-    system = build.runnable_system(config) if config.system else None
+    begun_with = store.begun_with() if store else ""
+    system = build.runnable_system(config, begun_with) if config.system else None
     if system:
         check_spelling(config, system)
     return system
@@ -146,6 +147,8 @@ def simulating(
         archive = None
         if store:
             archive = Archive(store, stack.enter_context(aggregator(store.path, system)))
+            if not store.begun_with():  # the engine may depend on the samplers' device
+                archive.writer.write(RunStore.write_source, workers.system.describe())
         yield Simulator(workers, archive, progress, config.resources.max_lost)
 
 

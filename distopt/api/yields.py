@@ -92,7 +92,7 @@ def make_verifier(config: Config, store: RunStore | None, states: Sequence[Label
     """Its replicas are independent of all those in the run."""
     if not config.verification.replicas:
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
-    system = build.runnable_system(config)
+    system = build.runnable_system(config, store.begun_with() if store else "")
     catalogue = store.catalogue() if store else None
     known = list(catalogue.coarse if catalogue else states)
     check_spelling(config, system, known)

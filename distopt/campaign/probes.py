@@ -41,7 +41,7 @@ class Probes:
             self._start = Starts(config, system).draw(config.goal.start, self._count, rng)
 
     def run(self, samplers: Samplers, seconds: float, progress: Progress) -> Check:
-        self._samplers, source = samplers, self._system.describe()
+        self._samplers, source = samplers, samplers.system.describe()
         try:
             progress("Timing", 0, 1)
             self._lengthen(seconds)

@@ -147,7 +147,7 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
         result,
         verified=verified,
         constant=replace(result.constant, verified=steady),
-        source=verifier.system.describe(),
+        source=simulator.samplers.system.describe(),
         devices=sorted(simulator.devices),
         lost=list({**{loss.batch: loss for loss in result.lost}, **simulator.losses}.values()),
         warnings=[*warnings, *result.warnings],

@@ -66,9 +66,14 @@ def system(config: Config) -> System:
     return made
 
 
-def runnable_system(config: Config) -> System:
-    """The config's system, once it has confirmed that it can run here."""
+def runnable_system(config: Config, begun_with: str = "") -> System:
+    """The config's system, once it has confirmed that it can run here.
+
+    `begun_with` describes the system that a run has simulated with so far, whose engine is kept.
+    """
     made, box = system(config), bounds(config)
+    if begun_with:
+        made = made.choose_engine("cpu", begun_with)
     with users_code("The system's own check"):
         made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
     for key, count in (

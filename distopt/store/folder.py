@@ -128,7 +128,7 @@ def _resume(folder: Path, store: RunStore, config: Config, header: dict[str, Any
     if config.imported and all(plan.imported for plan in store.plans()) and not store.has_checks():
         store.write_header(config=config.to_dict(), **header)  # the data do not depend on these
     _check_same_config(folder, store, config)
-    if store.header["source"] != header["source"]:
+    if store.begun_with() not in ("", header["source"]):
         raise InputError(
             f"{folder} was made with {store.header['source']}, but here it would go on with "
             f"{header['source']}. Use the same environment, or choose a new folder."

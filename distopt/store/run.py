@@ -69,6 +69,15 @@ class RunStore(BatchStore):
     def frame_time(self) -> float:
         return self.header["frame_time"]
 
+    def begun_with(self) -> str:
+        """The description of the system that the run has simulated with; empty if it has not."""
+        imported = sum(len(plan.requests) for plan in self.plans() if plan.imported)
+        simulated = len(self._records.children("batches")) > imported or self.has_checks()
+        return self.header["source"] if simulated else ""
+
+    def write_source(self, source: str) -> None:
+        self.write_header(source=source)
+
     def write_header(self, **changes: Any) -> None:
         self._records.change_header(changes)
 

@@ -109,6 +109,13 @@ class System(ABC):
         """The frame that stands for a replica's state in the report."""
         return self.frame(replica)
 
+    def choose_engine(self, device: Device, begun_with: str = "") -> "System":
+        """For a system with several engines: the one that is to simulate on this device.
+
+        `begun_with` is what `describe` gave when the run at hand began, and is empty for a new one.
+        """
+        return self
+
     def check_gpu(self) -> None:
         """Raises InputError unless it can simulate on a GPU. It is called where there is one."""
         raise InputError(f"{type(self).__name__} runs only on CPUs.")

@@ -12,8 +12,9 @@ from distopt.config import build
 from distopt.systems.base import Stream
 from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.body_forces import BodyForces
-from distopt.systems.cones.engine import Box
+from distopt.systems.cones.builtin import box as builtin_engine
 from distopt.systems.cones.frames import bodies_in
+from distopt.systems.cones.hoomd_engine import Box
 from distopt.systems.cones.physics import TYPES
 from distopt.systems.cones.system import Cones
 from distopt.systems.hoomd import gsd_frames
@@ -36,6 +37,16 @@ def box(bodies, forces=BodyForces):
     )
 
 
+def energies(bodies, forces, depths):
+    if forces == "builtin":
+        simulation = builtin_engine.Box(bodies, SMALL.geometry, 0.02, np.random.default_rng(0))
+        simulation.run(depths, 0)
+        return simulation.measure()[0]
+    simulation = box(bodies, forces)
+    simulation.run(depths, 0)
+    return simulation.forces.energies()
+
+
 def segment(depths, frames, frame_time):
     return Segment(np.tile(depths, (frames, 1)), frame_time, Stream(0, "test"))
 
@@ -54,7 +65,7 @@ def write_gsd(path, *replicas):
 
 
 @pytest.mark.skipif("DISTOPT_CAPSIDS" not in os.environ, reason="DISTOPT_CAPSIDS is not set")
-@pytest.mark.parametrize("forces", [BodyForces, BeadForces])
+@pytest.mark.parametrize("forces", [BodyForces, BeadForces, "builtin"])
 @pytest.mark.parametrize("label", REFERENCE)
 def test_the_authors_capsids_have_their_labels_and_energies(label, forces):
     path = Path(os.environ["DISTOPT_CAPSIDS"], "capsid_{}_{}_{}.gsd".format(*label))
@@ -63,9 +74,8 @@ def test_the_authors_capsids_have_their_labels_and_energies(label, forces):
     assert SMALL.label(SMALL.load(str(path))) == [label]
     (frame,) = gsd_frames(path)
     for depths, morse in zip([(1.35, 1.475), (1.5, 1.3)], REFERENCE[label], strict=False):
-        simulation = box(bodies_in(frame, SMALL.geometry, path), forces)
-        simulation.run(np.array(depths), 0)
-        assert simulation.forces.energies() == pytest.approx((morse, REFERENCE[label][2]), abs=1e-3)
+        found = energies(bodies_in(frame, SMALL.geometry, path), forces, np.array(depths))
+        assert found == pytest.approx((morse, REFERENCE[label][2]), abs=1e-3)
 
 
 def test_both_ways_to_compute_forces_give_one_trajectory():
@@ -108,11 +118,13 @@ def test_a_shell_grows_on_an_empty_nanoparticle():
     assert any(SMALL.targets["shell"](SMALL.label(frame)[0]) for frame in frames)
 
 
-def test_a_new_bath_settles_around_a_held_capsid():
+@pytest.mark.parametrize("engine", ["builtin", "hoomd"])
+def test_a_new_bath_settles_around_a_held_capsid(engine):
+    system = Cones(24, 56, 62, equilibration=5, engine=engine)
     saved = SMALL.load("t4")
     saved[0, [1, 30, 31], :3] *= 2.5  # opens a hole that free subunits could fill
     (before,) = SMALL.label(saved)
-    fresh = SMALL.refresh(np.repeat(saved, 2, axis=0), segment([1.8, 1.5], 1, 1))
+    fresh = system.refresh(np.repeat(saved, 2, axis=0), segment([1.8, 1.5], 1, 1))
     assert before[0] + before[1] == 39 and SMALL.label(fresh) == [before, before]
     capsids = [SMALL.bodies(rows).capsid(SMALL.geometry).rows[:, :7] for rows in (saved[0], *fresh)]
     assert np.allclose(capsids[0], capsids[1]) and np.allclose(capsids[0], capsids[2])

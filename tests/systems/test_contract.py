@@ -17,6 +17,11 @@ from distopt.systems.hoomd import stream_slot
 from distopt.systems.markov import MarkovSystem
 from distopt.systems.sampling import Job, attempt, run_job
 
+
+def small_cones(**settings):
+    return Cones(24, 56, 62, **settings), [1.2] * 2, [1.8] * 2, 2.0, 2
+
+
 SYSTEMS = {
     "markov": lambda: (MarkovSystem(toys.trap()), [0.1, 0.1], [0.9, 0.9], 1.0, 50),
     "chain-hoomd": lambda: (
@@ -28,8 +33,9 @@ SYSTEMS = {
     ),
     "chain-builtin": lambda: (Chain(rho=20, engine="builtin"), [0] * 3, [9] * 3, 0.3, 70),
     "discs": lambda: (toys.discs(), [0.05], [0.2], 1.0, 3),
-    "cones": lambda: (Cones(24, 56, 62, equilibration=1), [1.2] * 2, [1.8] * 2, 2.0, 2),
-    "cones-beads": lambda: (Cones(24, 56, 62, forces="beads"), [1.2] * 2, [1.8] * 2, 2.0, 2),
+    "cones-builtin": lambda: small_cones(engine="builtin", equilibration=1),
+    "cones-bodies": lambda: small_cones(engine="hoomd", equilibration=1),
+    "cones-beads": lambda: small_cones(forces="beads"),
 }
 
 

@@ -17,6 +17,7 @@ from distopt.systems.cones.physics import HEXAMER, INERTIA, KINDS, LABEL_BEAD, P
 POSITION, ORIENTATION, VELOCITY, MOMENTUM = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, 14)
 COLUMNS = 14
 
+_CONJUGATE = np.array([1, -1, -1, -1])
 _TRIES = 2000  # for each subunit of a bath
 
 
@@ -34,6 +35,14 @@ class Bodies:
     def beads(self, geometry: Geometry) -> Floats:
         """Positions relative to the nanoparticle, with shape (subunits, beads, 3)."""
         return self.wrap(_beads(self.rows[1:], geometry) - self.rows[0, POSITION])
+
+    def axes(self) -> Floats:
+        """Each body's z axis."""
+        return _axes(self.rows)
+
+    def angular_momenta(self) -> Floats:
+        """Each body's, as a vector in the frame of the box."""
+        return _product(self.rows[:, MOMENTUM], self.rows[:, ORIENTATION] * _CONJUGATE)[:, 1:] / 2
 
     def attached(self, geometry: Geometry) -> Flags:
         distances = np.linalg.norm(self.beads(geometry)[:, LABEL_BEAD], axis=1)
@@ -62,6 +71,18 @@ class Bodies:
         rows = self.rows[np.append(True, attached)]
         rows[:, POSITION] = self.wrap(rows[:, POSITION] - rows[0, POSITION])
         return Bodies(rows, self.kinds[attached], self.box)
+
+
+def rotational_columns(axes: Floats, angular_momenta: Floats) -> tuple[Floats, Floats]:
+    """The columns ORIENTATION and MOMENTUM of bodies with these axes and angular momenta.
+
+    The turn about the axis moves no bead, so any will do.
+    """
+    x, y, z = axes.T
+    upward, downward = [1 + z, -y, x, 0 * z], [-y, 1 - z, 0 * z, x]
+    orientations = np.where(z >= 0, upward, downward).T
+    orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
+    return orientations, 2 * _product(_pure(angular_momenta), orientations)
 
 
 def bare_nanoparticle() -> Bodies:
@@ -124,13 +145,26 @@ def in_new_bath(
         placed[i] = True
     bodies.rows[:, VELOCITY] = rng.normal(size=(len(bodies.rows), 3))
     spin = rng.normal(size=(len(kinds), 3)) * np.sqrt(INERTIA[kinds])
-    scalar, vector = bodies.rows[1:, 3:4], bodies.rows[1:, 4:7]
-    product = [-(vector * spin).sum(axis=1, keepdims=True), scalar * spin + np.cross(vector, spin)]
-    bodies.rows[1:, MOMENTUM] = 2 * np.concatenate(product, axis=1)
+    bodies.rows[1:, MOMENTUM] = 2 * _product(bodies.rows[1:, ORIENTATION], _pure(spin))
     return bodies
 
 
-def _beads(rows: Floats, geometry: Geometry) -> Floats:
+def _axes(rows: Floats) -> Floats:
     w, x, y, z = rows[:, ORIENTATION].T
-    axes = np.column_stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
-    return rows[:, None, POSITION] + geometry.offsets[:, None] * axes[:, None]
+    return np.column_stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
+
+
+def _beads(rows: Floats, geometry: Geometry) -> Floats:
+    return rows[:, None, POSITION] + geometry.offsets[:, None] * _axes(rows)[:, None]
+
+
+def _pure(vectors: Floats) -> Floats:
+    """The quaternions with these vector parts and no scalar part."""
+    return np.column_stack([np.zeros(len(vectors)), vectors])
+
+
+def _product(p: Floats, q: Floats) -> Floats:
+    """Of quaternions, row by row."""
+    scalar = p[:, 0] * q[:, 0] - (p[:, 1:] * q[:, 1:]).sum(axis=1)
+    vector = p[:, :1] * q[:, 1:] + q[:, :1] * p[:, 1:] + np.cross(p[:, 1:], q[:, 1:])
+    return np.column_stack([scalar, vector])

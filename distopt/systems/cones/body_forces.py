@@ -11,15 +11,19 @@ import numpy as np
 from numba import njit
 
 from distopt.arrays import Floats, Integers
-from distopt.systems.cones.physics import BEADS, KINDS, TYPES, Cores, Geometry, Wells, bead_type
+from distopt.systems.cones.pairs import (
+    CUTOFF_SQUARED,
+    LENGTH,
+    NANOPARTICLE,
+    SHIFT,
+    STEEPNESS,
+    STRENGTH,
+    bead_offsets,
+    pair_table,
+    reach,
+)
+from distopt.systems.cones.physics import BEADS, Cores, Geometry, Wells
 from distopt.systems.hoomd import require_hoomd
-
-# The fields of the table of bead pairs. A well has a steepness, and a repulsion has none.
-_CUTOFF_SQUARED, _STRENGTH, _LENGTH, _STEEPNESS, _SHIFT = range(5)
-_CORE = TYPES.index("S")
-_PLACES = {"S": (_CORE, 0)} | {
-    bead_type(kind, bead): (kind, bead) for kind in range(len(KINDS)) for bead in range(BEADS)
-}
 
 
 class BodyForces:
@@ -29,23 +33,16 @@ class BodyForces:
         snapshot = simulation.state.get_snapshot()
         self._kinds = np.array(snapshot.particles.typeid, np.int64)
         self._box, self._buffer = np.array(snapshot.configuration.box[:3], float), float(buffer)
-        self._offsets = np.array([geometry.offsets, geometry.offsets, np.zeros(BEADS)])
-        self._table = np.zeros((3, 3, BEADS, BEADS, 5))
-        for pair, (strength, sigma, cutoff) in cores.items():
-            shift = 4 * strength * (sigma / cutoff) ** 12
-            self._enter(pair, [cutoff**2, 4 * strength, sigma, 0, shift])
+        self._offsets, self._cores = bead_offsets(geometry), cores
         self.set_wells(geometry.attractions(0, 0))
-        arms = abs(self._offsets)[:, None, :, None] + abs(self._offsets)[None, :, None, :]
-        self._reach = (np.sqrt(self._table[..., _CUTOFF_SQUARED]) + arms).max(axis=(2, 3))
+        self._reach = reach(self._table, self._offsets)
         self._listed_at = np.full((len(self._kinds), 3), np.inf)
         self._pairs = np.zeros((0, 2), np.int64)
         self._loads, self._energies = np.zeros((2, len(self._kinds), 3)), np.zeros(2)
         self.forces = [_custom_force(self, simulation.state)]
 
     def set_wells(self, wells: Wells) -> None:
-        for pair, (depth, r0, alpha, cutoff) in wells.items():
-            decay = math.exp(-alpha * (cutoff - r0))
-            self._enter(pair, [cutoff**2, depth, r0, alpha, depth * decay * (decay - 2)])
+        self._table = pair_table(self._cores, wells)
 
     def energies(self) -> tuple[float, float]:
         return self._energies[0], self._energies[1]
@@ -60,10 +57,6 @@ class BodyForces:
             *(self._reach, self._offsets, self._table, self._loads, self._energies),
         )
         return self._loads
-
-    def _enter(self, pair: tuple[str, str], fields: list[float]) -> None:
-        (a, i), (b, j) = _PLACES[pair[0]], _PLACES[pair[1]]
-        self._table[a, b, i, j] = self._table[b, a, j, i] = fields
 
 
 def _custom_force(owner: BodyForces, state: Any) -> Any:
@@ -144,17 +137,17 @@ def _interact(
         dd, du, dv, uv = _dot(d, d), _dot(d, u), _dot(d, v), _dot(u, v)
         # Bead j of b lies at r = d + t v − s u from bead i of a, and feels the force f r.
         f1, fs, ft, fst = 0.0, 0.0, 0.0, 0.0
-        for i in range(1 if first == _CORE else BEADS):
+        for i in range(1 if first == NANOPARTICLE else BEADS):
             s = offsets[first, i]
             constant, linear = dd + s * (s - 2 * du), 2 * (dv - s * uv)
             for j in range(BEADS):
                 t = offsets[second, j]
                 squared = constant + t * (t + linear)
-                if squared >= table[first, second, i, j, _CUTOFF_SQUARED]:
+                if squared >= table[first, second, i, j, CUTOFF_SQUARED]:
                     continue
-                strength = table[first, second, i, j, _STRENGTH]
-                length = table[first, second, i, j, _LENGTH]
-                steepness = table[first, second, i, j, _STEEPNESS]
+                strength = table[first, second, i, j, STRENGTH]
+                length = table[first, second, i, j, LENGTH]
+                steepness = table[first, second, i, j, STEEPNESS]
                 if steepness:
                     r = math.sqrt(squared)
                     decay = math.exp(-steepness * (r - length))
@@ -163,7 +156,7 @@ def _interact(
                 else:
                     energy = strength * (length * length / squared) ** 6
                     f = 12 * energy / squared
-                energies[0 if steepness else 1] += energy - table[first, second, i, j, _SHIFT]
+                energies[0 if steepness else 1] += energy - table[first, second, i, j, SHIFT]
                 f1, fs, ft, fst = f1 + f, fs + f * s, ft + f * t, fst + f * s * t
         if f1 == 0.0:
             continue

@@ -1,5 +1,6 @@
 """The cones as a system."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,14 +11,18 @@ import numpy as np
 from distopt.arrays import Flags, Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label
-from distopt.systems.base import Replicas, Segment, System
+from distopt.systems.base import Device, Replicas, Segment, System
+from distopt.systems.cones import hoomd_engine
 from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.bodies import Bodies, bare_nanoparticle, icosahedral_capsid, in_new_bath
 from distopt.systems.cones.body_forces import BodyForces
-from distopt.systems.cones.engine import Box, Forces
+from distopt.systems.cones.builtin import box as builtin_engine
 from distopt.systems.cones.frames import bodies_in, frame_of
 from distopt.systems.cones.physics import HEXAMER, PENTAMER, TIME_STEP, Geometry
 from distopt.systems.hoomd import gsd_frames, named_frame, require_gpu, require_hoomd
+
+_ENGINES = {"hoomd": "HOOMD-blue", "builtin": "the built-in engine"}
+_FIRST_FREE_USE = 3  # of a stream's generators: those before draw baths and choose snapshots
 
 
 def _is_capsid(label: Label) -> bool:
@@ -51,8 +56,12 @@ class Cones(System):
         fine_states: bool = False,
         forces: Literal["auto", "bodies", "beads"] = "auto",
         buffer: float = 4.0,
+        engine: Literal["auto", "hoomd", "builtin"] = "auto",
     ) -> None:
-        """`attached_within` is by default 4.7 more than the nanoparticle's radius."""
+        """`attached_within` is by default 4.7 more than the nanoparticle's radius.
+
+        `forces` and `buffer` are HOOMD's settings. Naming `forces` therefore chooses HOOMD.
+        """
         attached_within = attached_within or nanoparticle_radius + 4.7
         self.geometry = Geometry(
             height, angle, radius, pentamer_ratio, nanoparticle_radius, attached_within
@@ -73,8 +82,17 @@ class Cones(System):
             raise InputError(
                 "These cones end in a point before their last bead. Lower system.height."
             )
+        if engine == "builtin" and forces != "auto":
+            raise InputError(
+                f'system.forces = "{forces}" is a setting of HOOMD, but system.engine is '
+                '"builtin". Remove one of the two keys.'
+            )
         self.forces, self.buffer = forces, buffer
-        smallest = 2 * (self.geometry.keep_out + buffer + height + radius)
+        self.engine: str = engine if forces == "auto" else "hoomd"
+        smallest = max(
+            2 * (self.geometry.keep_out + buffer + height + radius),
+            builtin_engine.smallest_box(self.geometry),
+        )
         if not box >= smallest:
             raise InputError(f"system.box is {box:g}, but a capsid needs at least {smallest:.3g}.")
         self.kinds = np.repeat([PENTAMER, HEXAMER], [pentamers, hexamers])
@@ -139,13 +157,32 @@ class Cones(System):
     def picture(self, replica: Replicas) -> Any:
         return frame_of(self.bodies(replica).capsid(self.geometry), self.geometry)
 
+    def choose_engine(self, device: Device, begun_with: str = "") -> "Cones":
+        if self.engine != "auto":
+            return self
+        earlier = [engine for engine, name in _ENGINES.items() if name in begun_with]
+        chosen = copy.copy(self)
+        chosen.engine = earlier[0] if earlier else self._engine_on(device)
+        return chosen
+
     def check_gpu(self) -> None:
         if self.forces == "bodies":
             raise InputError('system.forces = "bodies" runs only on CPUs. Leave that key out.')
+        if self.engine == "builtin":
+            raise InputError(
+                "The cones' built-in engine runs only on CPUs, and a run keeps the engine that it "
+                'began on. For GPUs, start a run with system.engine = "hoomd".'
+            )
         require_gpu()
 
     def check(self, lower: Floats, upper: Floats) -> None:
-        require_hoomd()
+        if self.engine == "hoomd":
+            require_hoomd()
+        elif self.box[0] > builtin_engine.LARGEST_BOX:
+            raise InputError(
+                f"system.box is {self.box[0]:g}, but the built-in engine is precise only up to "
+                f'{builtin_engine.LARGEST_BOX:g}. Lower it, or set system.engine = "hoomd".'
+            )
         for name, low, high in zip(self.parameters, lower, upper, strict=True):
             if low < 0.5 or high > 3:
                 raise InputError(
@@ -155,7 +192,12 @@ class Cones(System):
         self.initial(1, np.random.default_rng(0))
 
     def describe(self) -> str:
-        return f"{len(self.kinds)} cones on HOOMD-blue"
+        return f"{len(self.kinds)} cones on {_ENGINES[self._engine_on('cpu')]}"
+
+    def _engine_on(self, device: Device) -> str:
+        if self.engine == "auto":
+            return "hoomd" if device == "gpu" else "builtin"
+        return self.engine
 
     @property
     def _settling_steps(self) -> int:
@@ -172,8 +214,14 @@ class Cones(System):
         steps: int,
         skip: int,
         held: Flags | None = None,
-    ) -> Box:
+    ) -> hoomd_engine.Box | builtin_engine.Box:
+        """Boxes that share a segment each `skip` the steps that the others take."""
         bodies = self.bodies(rows)
+        if self._engine_on(segment.device) == "builtin":
+            rng = segment.stream.generator(_FIRST_FREE_USE + skip)
+            return builtin_engine.Box(bodies, self.geometry, dt, rng, held)
         native = self.forces == "beads" or segment.device == "gpu"
-        forces: type[Forces] = BeadForces if native else BodyForces
-        return Box(bodies, self.geometry, forces, self.buffer, dt, segment, steps, skip, held)
+        forces: type[hoomd_engine.Forces] = BeadForces if native else BodyForces
+        return hoomd_engine.Box(
+            bodies, self.geometry, forces, self.buffer, dt, segment, steps, skip, held
+        )

@@ -1,0 +1,161 @@
+"""Forces between listed pairs of bodies, one pair in each lane.
+
+With `d` from the first body's place to the second's, and their axes `u` and `v`, the beads at
+offsets `s` and `t` are `d + t v − s u` apart. So four dot products give all distances in a pair.
+If the second bead feels `f` times that vector, then the sums of `f`, `f s`, `f t` and `f s t`
+give the force and both torques.
+"""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from distopt.systems.cones.builtin.lanes import (
+    WIDTH,
+    dot,
+    exp2,
+    fill,
+    gather,
+    inlined,
+    kernel,
+    load,
+    load_at,
+    recast,
+    scatter_add,
+    scatter_subtract,
+    sqrt,
+    store,
+    store_at,
+    to_real,
+    where,
+)
+from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
+
+
+@inlined
+def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any) -> None:
+    """Adds to the state's loads, and unless it is None, to the lanes of `energies`.
+
+    The work takes several short loops. In one long loop, the processor would wait for each result
+    in turn, and could not overlap the blocks.
+    """
+    listed, blocks = lists.inner, lists.pair_blocks
+    for c in range(uint64(len(CLASSES))):
+        first = listed.starts[c]
+        count = uint64((listed.starts[c + uint64(1)] - first) // WIDTH)
+        for b in range(count):
+            d, u, v = pair_vectors(state, listed, first + WIDTH * int64(b))
+            _begin(blocks[b], d, u, v)
+        for b in range(count):
+            _measure_wells(blocks[b], potentials, c)
+        for b in range(count):
+            _sum_wells(blocks[b], potentials, c, energies)
+        for b in range(count):
+            _add_cores(blocks[b], potentials, c, energies)
+        for b in range(count):
+            _spread(blocks[b], state, listed, first + WIDTH * int64(b))
+
+
+@kernel
+def measure(state: State, lists: Lists, potentials: Potentials, energies: Any) -> None:
+    """`add_forces`, for Python to call."""
+    add_forces(state, lists, potentials, energies)
+
+
+@inlined
+def pair_vectors(state: State, listed: PairList, k: int) -> Any:
+    """`d`, `u` and `v` of the block of pairs that begins at k."""
+    (a, u), (b, v) = gather(state.poses, listed.first, k), gather(state.poses, listed.second, k)
+    return to_real(b - a) * load(state.unit), recast(u), recast(v)
+
+
+@inlined
+def products_of(d: Any, u: Any, v: Any) -> Any:
+    return dot(d, d), 2 * dot(d, u), 2 * dot(d, v), 2 * dot(u, v)
+
+
+@inlined
+def squared_distance(products: Any, s: Any, t: Any) -> Any:
+    """Between the beads at the offsets s and t."""
+    dd, du, dv, uv = products
+    return dd + s * (s - du) + t * (t + (dv - s * uv))
+
+
+@inlined
+def _begin(pairs: Any, d: Any, u: Any, v: Any) -> None:
+    dd, du, dv, uv = products_of(d, u, v)
+    store(pairs.d, d)
+    store(pairs.u, u)
+    store(pairs.v, v)
+    store(pairs.dd, dd)
+    store(pairs.du, du)
+    store(pairs.dv, dv)
+    store(pairs.uv, uv)
+
+
+@inlined
+def _measure_wells(pairs: Any, potentials: Potentials, c: int) -> None:
+    products = load(pairs.dd), load(pairs.du), load(pairs.dv), load(pairs.uv)
+    for n in range(uint64(potentials.classes[c].wells)):
+        well = potentials.wells[c, n]
+        squared = squared_distance(products, well.s, well.t)
+        within, r = squared < well.cutoff_squared, sqrt(squared)
+        store_at(pairs.exponents, where(within, well.intercept - well.slope * r), n * WIDTH)
+        store_at(pairs.factors, where(within, well.force / r), n * WIDTH)
+
+
+@inlined
+def _sum_wells(pairs: Any, potentials: Potentials, c: int, energies: Any) -> None:
+    f = fs = ft = fst = fill(0.0)
+    for n in range(uint64(potentials.classes[c].wells)):
+        well = potentials.wells[c, n]
+        decay, factor = exp2(load_at(pairs.exponents, n * WIDTH)), load_at(pairs.factors, n * WIDTH)
+        own = (decay * decay - decay) * factor
+        f, fs, ft = f + own, fs + own * well.s, ft + own * well.t
+        fst += own * well.s * well.t
+        if energies is not None:
+            energy = where(factor > 0, well.depth * decay * (decay - 2) - well.shift)
+            store(energies[0], load(energies[0]) + energy)
+    _store_sums(pairs, f, fs, ft, fst)
+
+
+@inlined
+def _add_cores(pairs: Any, potentials: Potentials, c: int, energies: Any) -> None:
+    products = load(pairs.dd), load(pairs.du), load(pairs.dv), load(pairs.uv)
+    f, fs, ft, fst = load(pairs.f), load(pairs.fs), load(pairs.ft), load(pairs.fst)
+    begin = uint64(0)
+    for i in range(uint64(potentials.classes[c].rows)):
+        row = potentials.rows[c, i]
+        row_f = row_ft = fill(0.0)
+        for n in range(begin, uint64(row.end)):
+            core = potentials.cores[c, n]
+            squared = squared_distance(products, row.s, core.t)
+            within = squared < core.cutoff_squared
+            y = where(within, core.scale / squared)
+            y2 = y * y
+            own = (y2 * y2) * (y2 * y)
+            row_f, row_ft = row_f + own, row_ft + own * core.t
+            if energies is not None:
+                energy = where(within, own * squared / 12 - core.shift)
+                store(energies[1], load(energies[1]) + energy)
+        f, fs, ft, fst = f + row_f, fs + row.s * row_f, ft + row_ft, fst + row.s * row_ft
+        begin = uint64(row.end)
+    _store_sums(pairs, f, fs, ft, fst)
+
+
+@inlined
+def _store_sums(pairs: Any, f: Any, fs: Any, ft: Any, fst: Any) -> None:
+    store(pairs.f, f)
+    store(pairs.fs, fs)
+    store(pairs.ft, ft)
+    store(pairs.fst, fst)
+
+
+@inlined
+def _spread(pairs: Any, state: State, listed: PairList, k: int) -> None:
+    """The part of a body's weighted sum that lies along its axis turns nothing, and is left out."""
+    d, u, v = load(pairs.d), load(pairs.u), load(pairs.v)
+    f, fs, ft, fst = load(pairs.f), load(pairs.fs), load(pairs.ft), load(pairs.fst)
+    force = f * d + ft * v - fs * u
+    scatter_subtract(state.loads, listed.first, k, force, fs * d + fst * v)
+    scatter_add(state.loads, listed.second, k, force, ft * d - fst * u)

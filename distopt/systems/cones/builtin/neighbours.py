@@ -1,0 +1,139 @@
+"""Two levels of neighbour lists, which are renewed before they could miss a pair.
+
+The inner list holds the pairs with two beads within their cutoff plus the inner skin. It holds
+until some bead has moved by half that skin, which `steps` tests after every step.
+
+The inner list is drawn from the outer one, which holds the pairs whose places are within their
+reach plus both skins. That holds until some body has moved by half the outer skin.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import uint64
+
+from distopt.systems.cones.builtin.forces import pair_vectors, products_of, squared_distance
+from distopt.systems.cones.builtin.lanes import (
+    ROW,
+    WIDTH,
+    bits,
+    dot,
+    fill,
+    inlined,
+    load,
+    load_at,
+    store,
+    store_at,
+    to_real,
+    vector,
+)
+from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
+
+# For each pattern of bits, the lanes that are set, and their number.
+_FLAGS = (np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH)) & 1
+_SET_LANES = np.argsort(1 - _FLAGS, axis=1, kind="stable").astype(np.int32).ravel()
+_SET_ROWS = ROW * _SET_LANES
+_SET_COUNTS = _FLAGS.sum(axis=1).astype(np.uint8)
+_ALL_LANES = 2**WIDTH - 1
+
+
+@inlined
+def renew(state: State, lists: Lists, potentials: Potentials, skins: Any) -> bool:
+    """Makes the inner list anew, and the outer one if need be. False if they have no room."""
+    outer, inner, doubtful = lists.outer, lists.inner, lists.doubtful
+    if outer.starts[-1] < 0 or _has_moved(state, lists.outer_places, skins.outer / 2):
+        outer.starts[-1] = -1
+        if not _list_all(state, lists, potentials, skins.outer + skins.inner):
+            return False
+    for c in range(len(CLASSES)):
+        # Most pairs are settled by the distance between their places alone.
+        surely = (potentials.classes[c].surely + skins.inner) ** 2
+        possibly = (potentials.classes[c].reach + skins.inner) ** 2
+        sure = doubts = 0
+        for k in range(outer.starts[c], outer.starts[c + 1], WIDTH):
+            d = pair_vectors(state, outer, k)[0]
+            close, near = bits(dot(d, d) < surely), bits(dot(d, d) < possibly)
+            sure = _note(lists.sure, sure, k, close)
+            doubts = _note(lists.doubts, doubts, k, near & ~close)
+        count = _copy(outer, lists.sure, sure, inner, inner.starts[c])
+        doubts, sure = _pad(state, doubtful, _copy(outer, lists.doubts, doubts, doubtful, 0)), 0
+        for k in range(0, doubts, WIDTH):
+            sure = _note(lists.sure, sure, k, _touching(state, doubtful, k, potentials, c))
+        inner.starts[c + 1] = _pad(state, inner, _copy(doubtful, lists.sure, sure, inner, count))
+    for block in state.blocks:
+        store(block.listed_place, load(block.place))
+        store(block.listed_axis, load(block.axis))
+    return True
+
+
+@inlined
+def _has_moved(state: State, places: Any, limit: float) -> bool:
+    still = _ALL_LANES
+    for b in range(len(places)):
+        shift = to_real(load(state.blocks[b].place) - load(places[b])) * load(state.unit)
+        still &= bits(dot(shift, shift) < limit * limit)
+    return still != _ALL_LANES
+
+
+@inlined
+def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -> bool:
+    """Compares every body with every other. For some hundreds, that beats a grid of cells."""
+    outer, places, poses, unit = lists.outer, lists.outer_places, state.poses, load(state.unit)
+    for b in range(len(places)):
+        store(places[b], load(state.blocks[b].place))
+    for c in range(len(CLASSES)):
+        count, within = outer.starts[c], (potentials.classes[c].reach + skin) ** 2
+        firsts, seconds = CLASSES[c, 0], CLASSES[c, 1]
+        for a in range(state.ranges[firsts, 0], state.ranges[firsts, 1]):
+            begin = a + 1 if firsts == seconds else state.ranges[seconds, 0]
+            end = state.ranges[seconds, 1]
+            if count + end - begin + 2 * len(CLASSES) * WIDTH > len(outer.first):
+                return False
+            own = vector(fill(poses[a, 0]), fill(poses[a, 1]), fill(poses[a, 2]))
+            before, wanted = count, _ALL_LANES << (begin % WIDTH)
+            for b in range(begin // WIDTH, (end + WIDTH - 1) // WIDTH):
+                d = to_real(load(places[uint64(b)]) - own) * unit
+                found = bits(dot(d, d) < within) & wanted
+                store_at(outer.second, load_at(_SET_ROWS, found * WIDTH) + b * WIDTH * ROW, count)
+                count, wanted = count + _SET_COUNTS[uint64(found)], _ALL_LANES
+            while count > before and outer.second[count - 1] >= end * ROW:
+                count -= 1  # the last block went on into the next kind
+            for k in range(before, count, WIDTH):
+                store_at(outer.first, fill(a * ROW), k)
+        outer.starts[c + 1] = _pad(state, outer, count)
+    return True
+
+
+@inlined
+def _touching(state: State, listed: PairList, k: int, potentials: Potentials, c: int) -> int:
+    """The bits of the pairs in a block that have two beads within their cutoff plus the skin."""
+    d, u, v = pair_vectors(state, listed, k)
+    products, found = products_of(d, u, v), fill(1) < 0
+    for n in range(potentials.classes[c].probes):
+        probe = potentials.probes[uint64(c), n]
+        found |= squared_distance(products, probe.s, probe.t) < probe.within_squared
+    return bits(found)
+
+
+@inlined
+def _note(notes: Any, count: int, k: int, wanted: int) -> int:
+    """Appends the indices of the wanted pairs in the block at k, and returns the new count."""
+    store_at(notes, load_at(_SET_LANES, wanted * WIDTH) + k, count)
+    return count + _SET_COUNTS[uint64(wanted)]
+
+
+@inlined
+def _copy(source: PairList, notes: Any, noted: int, target: PairList, count: int) -> int:
+    """Appends the noted pairs of one list to another, and returns its new length."""
+    for n in range(noted):
+        k, end = uint64(notes[n]), uint64(count + n)
+        target.first[end], target.second[end] = source.first[k], source.second[k]
+    return count + noted
+
+
+@inlined
+def _pad(state: State, listed: PairList, count: int) -> int:
+    """Fills a list's last block with the pair of ghosts, and returns its new length."""
+    store_at(listed.first, fill((len(state.poses) - 2) * ROW), count)
+    store_at(listed.second, fill((len(state.poses) - 1) * ROW), count)
+    return (count + WIDTH - 1) // WIDTH * WIDTH

@@ -1,0 +1,151 @@
+"""Langevin steps for rigid cones, with the mass, the frictions and kT all 1.
+
+The step is HOOMD's, with its two half kicks merged into one. Velocities are therefore those
+halfway between two steps, whose variance is kT / (1 − dt/2).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from numba import float32
+
+from distopt.systems.cones.builtin.forces import add_forces
+from distopt.systems.cones.builtin.lanes import (
+    ROW,
+    WIDTH,
+    bits,
+    cross,
+    dot,
+    fill,
+    gather,
+    inlined,
+    kernel,
+    load,
+    recast,
+    scatter,
+    store,
+    store_at,
+    to_real,
+    to_whole,
+    vector,
+)
+from distopt.systems.cones.builtin.layout import Lists, Potentials, State
+from distopt.systems.cones.builtin.neighbours import renew
+
+#: Why `run` returned.
+DONE, LISTS_FULL, BLOWN_UP = range(3)
+
+
+class Skins(NamedTuple):
+    """The lists' skins, and the offsets of the end beads, which move farthest of a cone's."""
+
+    inner: Any
+    outer: Any
+    tip: Any
+    base: Any
+
+
+@kernel
+def run(
+    state: State, lists: Lists, potentials: Potentials, skins: Skins, dt: float, steps: int
+) -> tuple[int, int]:
+    """Returns why it stopped, and the steps that are left. The inner list holds once it is DONE."""
+    while True:
+        if lists.inner.starts[-1] < 0 and not renew(state, lists, potentials, skins):
+            return LISTS_FULL, steps
+        if not steps:
+            return DONE, 0
+        add_forces(state, lists, potentials, None)
+        _kick(state, float32(dt))
+        _drift(state)
+        steps -= 1
+        if not _publish(state, skins):
+            lists.inner.starts[-1] = -1
+            if not _is_sane(state):
+                return BLOWN_UP, steps
+
+
+@inlined
+def _kick(state: State, dt: Any) -> None:
+    """Applies the loads, which it uses up, the friction and the noise."""
+    # The noise is uniform, as HOOMD's is. Each number takes 16 bits, and has the variance 2 dt.
+    size = float32(math.sqrt(24 * dt) / 2**16)
+    middle = float32(size * (2**15 - 0.5))
+    lanes = state.generator
+    words = load(lanes[0]), load(lanes[1]), load(lanes[2]), load(lanes[3])
+    for b in range(len(state.blocks)):
+        block = state.blocks[b]
+        x, words = _random_bits(words)
+        y, words = _random_bits(words)
+        z, words = _random_bits(words)
+        noise, (force, moment) = vector(x, y, z), gather(state.loads, None, b * WIDTH)
+        for row in range(b * WIDTH, b * WIDTH + WIDTH):
+            store_at(state.loads, fill(0.0), row * ROW)
+        velocity, axis, momentum = (
+            load(block.velocity),
+            load(block.axis),
+            load(block.angular_momentum),
+        )
+        velocity += dt * (force - velocity) + (to_real(noise >> 16) * size - middle)
+        spin = load(block.across) * momentum + load(block.extra_along) * dot(momentum, axis) * axis
+        torque = cross(axis, moment + load(block.arm) * force)
+        momentum += dt * (torque - spin) + (to_real(noise & 0xFFFF) * size - middle)
+        store(block.velocity, velocity)
+        store(block.angular_momentum, momentum)
+    for k in range(4):
+        store(lanes[k], words[k])
+
+
+@inlined
+def _random_bits(words: Any) -> Any:
+    """32 bits and the next four words, from the generator xoshiro128+ of Blackman and Vigna."""
+    a, b, c, d = words
+    mixed_c, mixed_d = c ^ a, d ^ b
+    return a + d, (a ^ mixed_d, b ^ mixed_c, mixed_c ^ (b << 9), (mixed_d << 11) | (mixed_d >> 21))
+
+
+@inlined
+def _drift(state: State) -> None:
+    """Free flight, in which the axis of a symmetric top turns about its angular momentum."""
+    for b in range(len(state.blocks)):
+        block = state.blocks[b]
+        angle = load(block.time_step) * load(block.across) * load(block.angular_momentum)
+        axis = load(block.axis)
+        store(block.turned, axis + cross(angle, axis + 0.5 * cross(angle, axis)))
+    per_unit = 1 / load(state.unit)
+    for b in range(len(state.blocks)):
+        block = state.blocks[b]
+        turned = load(block.turned)
+        turned *= 1.5 - 0.5 * dot(turned, turned)  # keeps its length at 1
+        travel = load(block.time_step) * load(block.velocity)
+        travel += load(block.arm) * (turned - load(block.axis))
+        store(block.place, load(block.place) + to_whole(travel * per_unit))
+        store(block.axis, turned)
+
+
+@inlined
+def _publish(state: State, skins: Skins) -> bool:
+    """Writes the poses for the pairs to gather, and returns whether the inner list still holds."""
+    unit, limit, holds = load(state.unit), float32(skins.inner**2 / 4), fill(0) < 1
+    for b in range(len(state.blocks)):
+        block = state.blocks[b]
+        place, axis = load(block.place), load(block.axis)
+        scatter(state.poses, None, b * WIDTH, place, recast(axis))
+        shift, swing = (
+            to_real(place - load(block.listed_place)) * unit,
+            axis - load(block.listed_axis),
+        )
+        tip, base = shift + skins.tip * swing, shift + skins.base * swing
+        holds &= (dot(tip, tip) < limit) & (dot(base, base) < limit)
+    return bits(holds) == 2**WIDTH - 1
+
+
+@inlined
+def _is_sane(state: State) -> bool:
+    """Whether each body moved by less than a quarter of the box, and turned by less than 1."""
+    sane, per_box = fill(0) < 1, float32(2**-32) / load(state.unit)
+    for block in state.blocks:
+        travel = load(block.time_step) * load(block.velocity) * per_box
+        angle = load(block.time_step) * load(block.across) * load(block.angular_momentum)
+        sane &= (dot(travel, travel) < 1 / 16) & (dot(angle, angle) < 1)
+    return bits(sane) == 2**WIDTH - 1
