@@ -20,6 +20,7 @@ from distopt.systems.cones.builtin.lanes import (
     kernel,
     load,
     load_at,
+    lowest_bit,
     recast,
     scatter_add,
     scatter_subtract,
@@ -27,9 +28,11 @@ from distopt.systems.cones.builtin.lanes import (
     store,
     store_at,
     to_real,
+    union,
     where,
 )
 from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
+from distopt.systems.cones.physics import BEADS
 
 
 @inlined
@@ -48,6 +51,7 @@ def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any
             _begin(blocks[b], d, u, v)
         for b in range(count):
             _measure_wells(blocks[b], potentials, c)
+            _find_overlaps(blocks[b], potentials, c)
         for b in range(count):
             _sum_wells(blocks[b], potentials, c, energies)
         for b in range(count):
@@ -120,26 +124,41 @@ def _sum_wells(pairs: Any, potentials: Potentials, c: int, energies: Any) -> Non
 
 
 @inlined
+def _find_overlaps(pairs: Any, potentials: Potentials, c: int) -> None:
+    """Notes which pairs of beads repel in any lane. Few do, and testing is cheaper than computing.
+
+    The sign bits of squared distance less squared cutoff are shifted into two words in turn.
+    """
+    dd, du, dv, uv = load(pairs.dd), load(pairs.du), load(pairs.dv), load(pairs.uv)
+    low = high = fill(0)
+    for i in range(uint64(potentials.classes[c].rows)):
+        row = potentials.rows[c, i]
+        constant, slope = dd + row.s * (row.s - du), dv - row.s * uv
+        for j in range(BEADS // 2):
+            k = j + BEADS // 2
+            low = (low << 1) | (recast(constant + row.rest[j] + row.t[j] * slope) >> 31)
+            high = (high << 1) | (recast(constant + row.rest[k] + row.t[k] * slope) >> 31)
+    pairs.overlaps[0] = union(low) | (union(high) << 32)
+
+
+@inlined
 def _add_cores(pairs: Any, potentials: Potentials, c: int, energies: Any) -> None:
     products = load(pairs.dd), load(pairs.du), load(pairs.dv), load(pairs.uv)
     f, fs, ft, fst = load(pairs.f), load(pairs.fs), load(pairs.ft), load(pairs.fst)
-    begin = uint64(0)
-    for i in range(uint64(potentials.classes[c].rows)):
-        row = potentials.rows[c, i]
-        row_f = row_ft = fill(0.0)
-        for n in range(begin, uint64(row.end)):
-            core = potentials.cores[c, n]
-            squared = squared_distance(products, row.s, core.t)
-            within = squared < core.cutoff_squared
-            y = where(within, core.scale / squared)
-            y2 = y * y
-            own = (y2 * y2) * (y2 * y)
-            row_f, row_ft = row_f + own, row_ft + own * core.t
-            if energies is not None:
-                energy = where(within, own * squared / 12 - core.shift)
-                store(energies[1], load(energies[1]) + energy)
-        f, fs, ft, fst = f + row_f, fs + row.s * row_f, ft + row_ft, fst + row.s * row_ft
-        begin = uint64(row.end)
+    overlaps = pairs.overlaps[0]
+    while overlaps:
+        core = potentials.cores[c, lowest_bit(overlaps)]
+        overlaps &= overlaps - 1
+        squared = squared_distance(products, core.s, core.t)
+        within = squared < core.cutoff_squared
+        y = where(within, core.scale / squared)
+        y2 = y * y
+        own = (y2 * y2) * (y2 * y)
+        f, fs, ft = f + own, fs + own * core.s, ft + own * core.t
+        fst += own * (core.s * core.t)
+        if energies is not None:
+            energy = where(within, own * squared / 12 - core.shift)
+            store(energies[1], load(energies[1]) + energy)
     _store_sums(pairs, f, fs, ft, fst)
 
 

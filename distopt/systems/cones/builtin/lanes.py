@@ -205,6 +205,29 @@ def bits(_: Any, condition: Any) -> Any:
 
 
 @intrinsic
+def union(_: Any, x: Any) -> Any:
+    """An integer with the bits that are set in any lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        register = builder.extract_value(values[0], 0)
+        kind, name = ir.FunctionType(_INT, [register.type]), f"llvm.vector.reduce.or.v{WIDTH}i32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.zext(builder.call(function, [register]), ir.IntType(64))
+
+    return types.int64(x), build
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    """The index of the lowest bit that is set in a plain 64-bit integer, which is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.uint64(number), build
+
+
+@intrinsic
 def vector(_: Any, x: Any, y: Any, z: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _pack(builder, [builder.extract_value(value, 0) for value in values])

@@ -57,6 +57,7 @@ PAIR_BLOCK = _record(
     **dict.fromkeys(("d", "u", "v"), _VECTORS),
     **dict.fromkeys(("dd", "du", "dv", "uv", "f", "fs", "ft", "fst"), _NUMBERS),
     **dict.fromkeys(("exponents", "factors"), ("f4", BEADS * WIDTH)),
+    overlaps=("i8", WIDTH // 2),  # only the first is used: the others keep the blocks aligned
 )
 
 
@@ -110,8 +111,9 @@ class Potentials(NamedTuple):
 
     classes: Any
     wells: Any
-    #: The first body's beads that repel any of the second's. Each ends a run of `cores`.
+    #: For each bead of the first body, what tests it for overlaps with all beads of the second.
     rows: Any
+    #: The repulsions, each at the index of its bit in the result of that test.
     cores: Any
     #: The pairs of beads that the inner list measures.
     probes: Any
@@ -130,8 +132,9 @@ _WELL = _record(
     intercept="f4",
     force="f4",
 )
-_ROW = _record(s="f4", end="u4")
-_CORE = _record(t="f4", cutoff_squared="f4", scale="f4", shift="f4")
+# `rest` is t² less the squared cutoff, and infinite for beads that do not repel.
+_ROW = _record(s="f4", t=("f4", BEADS), rest=("f4", BEADS))
+_CORE = _record(s="f4", t="f4", cutoff_squared="f4", scale="f4", shift="f4")
 _PROBE = _record(s="f4", t="f4", within_squared="f4")
 
 
@@ -139,12 +142,14 @@ def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
     """Rearranges a `pairs.pair_table`. `skin` is the inner list's."""
     kinds = _WELL, _ROW, _CORE, _PROBE
     made = Potentials(
-        np.zeros(len(CLASSES), _CLASS), *(np.zeros((len(CLASSES), BEADS**2), k) for k in kinds)
+        np.zeros(len(CLASSES), _CLASS), *(np.zeros((len(CLASSES), 64), kind) for kind in kinds)
     )
+    made.rows["rest"] = np.inf
     reach = pairs.reach(table, offsets)
     for c, (a, b) in enumerate(CLASSES):
-        wells, rows, cores, beads = [], {}, [], []
-        for i, j in itertools.product(range(BEADS), repeat=2):
+        wells, beads, rows = [], [], 1 if a == pairs.NANOPARTICLE else BEADS
+        made.rows["s"][c, :BEADS], made.rows["t"][c] = offsets[a], offsets[b]
+        for i, j in itertools.product(range(rows), range(BEADS)):
             cutoff_squared, strength, length, steepness, shift = table[a, b, i, j]
             if not cutoff_squared:
                 continue
@@ -154,14 +159,20 @@ def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
                 slope, force = steepness / np.log(2), 2 * steepness * strength
                 wells.append((s, t, cutoff_squared, strength, shift, slope, slope * length, force))
             else:  # the force over the distance is (scale / r²)⁷
-                cores.append((t, cutoff_squared, (12 * strength * length**12) ** (1 / 7), shift))
-                rows[i] = s, len(cores)
+                scale = (12 * strength * length**12) ** (1 / 7)
+                made.cores[c, _overlap_bit(i, j, rows)] = s, t, cutoff_squared, scale, shift
+                made.rows["rest"][c, i, j] = t**2 - cutoff_squared
         probes = [(s, t, (cutoff + skin) ** 2) for s, t, cutoff in _outermost(beads)]
         surely = max(cutoff - abs(s) - abs(t) for s, t, cutoff in beads)
-        made.classes[c] = max(surely, 0), reach[a, b], len(wells), len(rows), len(probes)
-        made.wells[c, : len(wells)], made.rows[c, : len(rows)] = wells, [*rows.values()]
-        made.cores[c, : len(cores)], made.probes[c, : len(probes)] = cores, probes
+        made.classes[c] = max(surely, 0), reach[a, b], len(wells), rows, len(probes)
+        made.wells[c, : len(wells)], made.probes[c, : len(probes)] = wells, probes
     return made
+
+
+def _overlap_bit(i: int, j: int, rows: int) -> int:
+    """Where the test for overlaps in `forces` leaves its result for the beads i and j."""
+    word, column = divmod(j, BEADS // 2)
+    return 32 * word + (rows - i) * (BEADS // 2) - 1 - column
 
 
 def _outermost(beads: list[tuple[float, float, float]]) -> list[tuple[float, float, float]]:
