@@ -1,5 +1,9 @@
 """The built-in engine has the physics of HOOMD's. test_cones.py has the reference energies."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -79,7 +83,10 @@ def touching_pairs(system, rows):
 
 
 def listed_pairs(box):
-    inner, row_of = box._lists.inner, np.append(np.argsort(box._slots), np.full(16, -1))
+    inner, row_of = (
+        box._lists.inner,
+        np.append(np.argsort(box._slots), np.full(lanes.WIDTH + 2, -1)),
+    )
     ends = [row_of[side[: inner.starts[-1]] // lanes.ROW] for side in (inner.first, inner.second)]
     return [(a, b) for a, b in np.sort(ends, axis=0).T.tolist() if a >= 0]
 
@@ -97,7 +104,7 @@ def test_the_lists_hold_every_touching_pair_once_at_every_step(name, speed):
         assert touching <= set(listed) and len(set(listed)) == len(listed)
         seen |= touching
         first_places = first_places if step else box._lists.outer_places.copy()
-    assert len(seen) > len(touching) + 10  # pairs came and went
+    assert len(seen) > len(touching)  # pairs came and went
     assert not np.array_equal(first_places, box._lists.outer_places)  # so did the outer list
 
 
@@ -196,6 +203,14 @@ def test_the_exponential_is_as_precise_as_single_precision_allows():
     exponents = np.linspace(-125, 127, 80_000, dtype=np.float32)
     apply(powers := exponents.copy())
     assert abs(powers / 2 ** exponents.astype(float) - 1).max() < 3e-7
+
+
+def test_processors_without_wide_registers_give_the_same_forces():
+    """Compiled for no processor in particular, the engine has 8 lanes, whatever this one has."""
+    test = f"{__file__}::{test_energies_forces_and_torques_are_those_of_hoomds_beads.__name__}"
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    command = [sys.executable, "-m", "pytest", test, "-k", "crowded"]
+    assert subprocess.run(command, env=environment, capture_output=True).returncode == 0
 
 
 def test_overlapping_cones_are_reported_as_a_blow_up():

@@ -39,7 +39,7 @@ from distopt.systems.cones.physics import BEADS
 def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any) -> None:
     """Adds to the state's loads, and unless it is None, to the lanes of `energies`.
 
-    The work takes several short loops. In one long loop, the processor would wait for each result
+    The work takes two short loops. In one long loop, the processor would wait for each result
     in turn, and could not overlap the blocks.
     """
     listed, blocks = lists.inner, lists.pair_blocks
@@ -49,14 +49,11 @@ def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any
         for b in range(count):
             d, u, v = pair_vectors(state, listed, first + WIDTH * int64(b))
             _begin(blocks[b], d, u, v)
-        for b in range(count):
-            _measure_wells(blocks[b], potentials, c)
             _find_overlaps(blocks[b], potentials, c)
+            _measure_wells(blocks[b], potentials, c)
         for b in range(count):
             _sum_wells(blocks[b], potentials, c, energies)
-        for b in range(count):
             _add_cores(blocks[b], potentials, c, energies)
-        for b in range(count):
             _spread(blocks[b], state, listed, first + WIDTH * int64(b))
 
 

@@ -1,7 +1,7 @@
-"""A Numba type for eight numbers that the processor handles in one instruction.
+"""A Numba type for the 8 or 16 numbers that the processor handles in one instruction.
 
 Numba vectorizes only plain loops by itself, and the cones' loops gather, scatter and compact.
-With `Lanes`, a kernel reads like the formula for one body or pair, and computes eight. A value
+With `Lanes`, a kernel reads like the formula for one body or pair, and computes many. A value
 holds a number or a three-dimensional vector in each lane, and the usual operators broadcast
 plain numbers over lanes and numbers over vectors.
 
@@ -13,12 +13,15 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from llvmlite import ir
-from numba import njit, types
+from llvmlite import binding, ir
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+_FEATURES = config.CPU_FEATURES
+if _FEATURES is None:  # Numba compiles for the processor at hand
+    _FEATURES = binding.get_host_cpu_features().flatten()
+WIDTH = 16 if "+avx512f" in _FEATURES else 8
 #: The entries in a row of the tables that kernels gather from and scatter to.
 ROW = 8
 
@@ -293,18 +296,29 @@ def store(field: Any, lanes: Any) -> None:
 
 
 def _transpose(builder: Any, registers: Sequence[Any]) -> list[Any]:
-    """Transposes the 4 × 4 matrix in the registers' lower halves, and the one in their upper."""
-    low, high = [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]
+    """Four registers hold a 4 × 4 matrix in each group of four lanes. This transposes them all."""
+
+    def mix(first: Any, second: Any, picks: Sequence[int]) -> Any:
+        """Picks 0 to 3 are from the first register's group, and 4 to 7 from the second's."""
+        order = [group + k % 4 + k // 4 * WIDTH for group in range(0, WIDTH, 4) for k in picks]
+        return _shuffle(builder, first, second, order)
+
     a, b, c, d = registers
-    pairs = [
-        (_shuffle(builder, a, b, order), _shuffle(builder, c, d, order)) for order in (low, high)
-    ]
-    orders = [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]
-    return [_shuffle(builder, first, second, order) for first, second in pairs for order in orders]
+    pairs = [(mix(a, b, picks), mix(c, d, picks)) for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    return [mix(x, y, picks) for x, y in pairs for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+def _concatenate(builder: Any, parts: Sequence[Any]) -> Any:
+    while len(parts) > 1:
+        order = range(2 * parts[0].type.count)
+        parts = [
+            _shuffle(builder, a, b, order) for a, b in zip(parts[::2], parts[1::2], strict=True)
+        ]
+    return parts[0]
 
 
 def _rows(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """Pointers to the eight rows that the first three arguments of `gather` name."""
+    """Pointers to the WIDTH rows that the first three arguments of `gather` name."""
     start = context.cast(builder, values[2], signature.args[2], types.int64)
     lanes = [builder.add(start, start.type(lane)) for lane in range(WIDTH)]
     if signature.args[1] == types.none:
@@ -317,7 +331,7 @@ def _rows(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
 
 @intrinsic
 def gather(_: Any, table: Any, listed: Any, start: Any) -> Any:
-    """The two vectors in each of eight rows of a table.
+    """The two vectors in each of WIDTH rows of a table.
 
     A row has ROW entries: each vector, and one of padding after it. `listed[start:start + WIDTH]`
     says at which entries the rows begin. If `listed` is None, they are row `start` and the next.
@@ -327,7 +341,7 @@ def gather(_: Any, table: Any, listed: Any, start: Any) -> Any:
         rows, vectors = _rows(context, builder, signature, values), []
         for half in (0, 1):
             parts = [builder.load(builder.gep(row, [_INT(half)]), align=4) for row in rows]
-            joined = [_shuffle(builder, parts[k], parts[k + 4], range(WIDTH)) for k in range(4)]
+            joined = [_concatenate(builder, parts[k::4]) for k in range(4)]
             vectors.append(_pack(builder, _transpose(builder, joined)[:3]))
         return context.make_tuple(builder, signature.return_type, vectors)
 

@@ -37,7 +37,7 @@ def _record(**fields: Any) -> np.dtype[Any]:
 
 _NUMBERS, _VECTORS, _WHOLE_VECTORS = ("f4", WIDTH), ("f4", (3, WIDTH)), ("i4", (3, WIDTH))
 
-#: Eight bodies.
+#: One body in each lane.
 BODY_BLOCK = _record(
     place=_WHOLE_VECTORS,
     axis=_VECTORS,
@@ -49,10 +49,9 @@ BODY_BLOCK = _record(
     extra_along=_NUMBERS,  # how much larger that along the axis is
     listed_place=_WHOLE_VECTORS,  # when the inner list was made
     listed_axis=_VECTORS,
-    turned=_VECTORS,  # the new axis, within a step
 )
 
-#: Eight pairs, between the stages of computing their forces. `forces` explains the names.
+#: One pair in each lane, between the stages of computing their forces. `forces` explains the names.
 PAIR_BLOCK = _record(
     **dict.fromkeys(("d", "u", "v"), _VECTORS),
     **dict.fromkeys(("dd", "du", "dv", "uv", "f", "fs", "ft", "fst"), _NUMBERS),

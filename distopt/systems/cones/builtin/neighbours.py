@@ -29,10 +29,9 @@ from distopt.systems.cones.builtin.lanes import (
 )
 from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
 
-# For each pattern of bits, the lanes that are set, and their number.
-_FLAGS = (np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH)) & 1
-_SET_LANES = np.argsort(1 - _FLAGS, axis=1, kind="stable").astype(np.int32).ravel()
-_SET_ROWS = ROW * _SET_LANES
+# For each value of a byte, the indices of the bits that are set, and their number.
+_FLAGS = (np.arange(256)[:, None] >> np.arange(WIDTH)) & 1
+_SET_BITS = np.argsort(1 - _FLAGS, axis=1, kind="stable").astype(np.int32).ravel()
 _SET_COUNTS = _FLAGS.sum(axis=1).astype(np.uint8)
 _ALL_LANES = 2**WIDTH - 1
 
@@ -62,7 +61,9 @@ def renew(state: State, lists: Lists, potentials: Potentials, skins: Any) -> boo
         inner.starts[c + 1] = _pad(state, inner, _copy(doubtful, lists.sure, sure, inner, count))
     for block in state.blocks:
         store(block.listed_place, load(block.place))
-        store(block.listed_axis, load(block.axis))
+        axis = load(block.axis)
+        store(block.listed_axis, axis)
+        store(block.axis, axis * (1.5 - 0.5 * dot(axis, axis)))  # rounding must not stretch it
     return True
 
 
@@ -90,16 +91,20 @@ def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -
             if count + end - begin + 2 * len(CLASSES) * WIDTH > len(outer.first):
                 return False
             own = vector(fill(poses[a, 0]), fill(poses[a, 1]), fill(poses[a, 2]))
-            before, wanted = count, _ALL_LANES << (begin % WIDTH)
+            hits, wanted = 0, _ALL_LANES << (begin % WIDTH)
             for b in range(begin // WIDTH, (end + WIDTH - 1) // WIDTH):
                 d = to_real(load(places[uint64(b)]) - own) * unit
                 found = bits(dot(d, d) < within) & wanted
-                store_at(outer.second, load_at(_SET_ROWS, found * WIDTH) + b * WIDTH * ROW, count)
-                count, wanted = count + _SET_COUNTS[uint64(found)], _ALL_LANES
-            while count > before and outer.second[count - 1] >= end * ROW:
+                lists.sure[uint64(hits)] = (b << WIDTH) | found  # most blocks have none
+                hits, wanted = hits + (found != 0), _ALL_LANES
+            before = count
+            for hit in lists.sure[:hits]:
+                count = _note(outer.second, count, (hit >> WIDTH) * WIDTH, hit)
+            while count > before and outer.second[count - 1] >= end:
                 count -= 1  # the last block went on into the next kind
             for k in range(before, count, WIDTH):
                 store_at(outer.first, fill(a * ROW), k)
+                store_at(outer.second, load_at(outer.second, k) * ROW, k)
         outer.starts[c + 1] = _pad(state, outer, count)
     return True
 
@@ -117,9 +122,12 @@ def _touching(state: State, listed: PairList, k: int, potentials: Potentials, c:
 
 @inlined
 def _note(notes: Any, count: int, k: int, wanted: int) -> int:
-    """Appends the indices of the wanted pairs in the block at k, and returns the new count."""
-    store_at(notes, load_at(_SET_LANES, wanted * WIDTH) + k, count)
-    return count + _SET_COUNTS[uint64(wanted)]
+    """Appends the indices of the wanted lanes of the block at k, and returns the new count."""
+    for first in range(0, WIDTH, 8):
+        byte = (wanted >> first) & 255
+        store_at(notes, load_at(_SET_BITS, byte * WIDTH) + (k + first), count)
+        count += _SET_COUNTS[uint64(byte)]
+    return count
 
 
 @inlined

@@ -57,9 +57,8 @@ def run(
             return DONE, 0
         add_forces(state, lists, potentials, None)
         _kick(state, float32(dt))
-        _drift(state)
         steps -= 1
-        if not _publish(state, skins):
+        if not _drift(state, skins):
             lists.inner.starts[-1] = -1
             if not _is_sane(state):
                 return BLOWN_UP, steps
@@ -79,8 +78,8 @@ def _kick(state: State, dt: Any) -> None:
         y, words = _random_bits(words)
         z, words = _random_bits(words)
         noise, (force, moment) = vector(x, y, z), gather(state.loads, None, b * WIDTH)
-        for row in range(b * WIDTH, b * WIDTH + WIDTH):
-            store_at(state.loads, fill(0.0), row * ROW)
+        for k in range(ROW):
+            store_at(state.loads, fill(0.0), (b * ROW + k) * WIDTH)
         velocity, axis, momentum = (
             load(block.velocity),
             load(block.axis),
@@ -105,36 +104,27 @@ def _random_bits(words: Any) -> Any:
 
 
 @inlined
-def _drift(state: State) -> None:
-    """Free flight, in which the axis of a symmetric top turns about its angular momentum."""
+def _drift(state: State, skins: Skins) -> bool:
+    """Free flight, in which the axis of a symmetric top turns about its angular momentum.
+
+    Writes the poses for the pairs to gather, and returns whether the inner list still holds.
+    """
+    per_unit = 1 / load(state.unit)
     for b in range(len(state.blocks)):
         block = state.blocks[b]
         angle = load(block.time_step) * load(block.across) * load(block.angular_momentum)
         axis = load(block.axis)
-        store(block.turned, axis + cross(angle, axis + 0.5 * cross(angle, axis)))
-    per_unit = 1 / load(state.unit)
-    for b in range(len(state.blocks)):
-        block = state.blocks[b]
-        turned = load(block.turned)
-        turned *= 1.5 - 0.5 * dot(turned, turned)  # keeps its length at 1
-        travel = load(block.time_step) * load(block.velocity)
-        travel += load(block.arm) * (turned - load(block.axis))
+        turn = cross(angle, axis + 0.5 * cross(angle, axis))
+        travel = load(block.time_step) * load(block.velocity) + load(block.arm) * turn
         store(block.place, load(block.place) + to_whole(travel * per_unit))
-        store(block.axis, turned)
-
-
-@inlined
-def _publish(state: State, skins: Skins) -> bool:
-    """Writes the poses for the pairs to gather, and returns whether the inner list still holds."""
+        store(block.axis, axis + turn)
     unit, limit, holds = load(state.unit), float32(skins.inner**2 / 4), fill(0) < 1
     for b in range(len(state.blocks)):
         block = state.blocks[b]
         place, axis = load(block.place), load(block.axis)
         scatter(state.poses, None, b * WIDTH, place, recast(axis))
-        shift, swing = (
-            to_real(place - load(block.listed_place)) * unit,
-            axis - load(block.listed_axis),
-        )
+        shift = to_real(place - load(block.listed_place)) * unit
+        swing = axis - load(block.listed_axis)
         tip, base = shift + skins.tip * swing, shift + skins.base * swing
         holds &= (dot(tip, tip) < limit) & (dot(base, base) < limit)
     return bits(holds) == 2**WIDTH - 1
