@@ -10,8 +10,8 @@ import known
 import numpy as np
 
 from distopt.api.sources import open_source
-from distopt.campaign.fitting import fit
 from distopt.campaign.solving import checked_problem
+from distopt.campaign.study import open_study
 from distopt.config import build
 from distopt.control.ascent import ascend
 from distopt.control.guesses import FAMILIES, propose
@@ -22,13 +22,13 @@ GUESSES = 12
 
 
 def compare(name, source):
-    fitted = fit(*open_source(source, None))
-    problem, domain = checked_problem(fitted), fitted.domain
-    model = GridCache(fitted.model, domain, fitted.effort.spacing, 1e9)
+    study = open_study(*open_source(source, None))
+    problem, domain = checked_problem(study), study.domain
+    model = GridCache(study.model, domain, study.fit.accuracy.spacing, 1e9)
     guesses = propose(
         local_map(model), problem, domain.centre, FAMILIES, GUESSES, np.random.default_rng(0)
     )
-    method = replace(build.search(fitted.config).method, max_iterations=1000)
+    method = replace(build.search(study.config).method, max_iterations=1000)
     imex, lbfgs = (
         [ascend(model, problem, guess, replace(method, name=kind)).history for guess in guesses]
         for kind in ("imex", "lbfgs")

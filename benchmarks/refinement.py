@@ -6,8 +6,8 @@ import distopt
 from distopt.markov.local import Dataset, Sample
 from distopt.markov.refinement import states_to_refine
 from distopt.systems.base import Segment, Stream
+from distopt.systems.jobs import Job, run_job
 from distopt.systems.markov import MarkovSystem
-from distopt.systems.sampling import Job, run_job
 
 SEEDS = 200
 

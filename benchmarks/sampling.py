@@ -7,20 +7,21 @@ be interrupted. It prints its tables and draws FOLDER/sampling.png.
 import json
 import os
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-import inprocess
 import known
 import numpy as np
 
 import distopt
-from distopt.campaign.fitting import Fit
 from distopt.campaign.solving import checked_problem, solve
+from distopt.campaign.study import Study, fit_settings
 from distopt.config import build
 from distopt.control.problem import local_map, propagate
+from distopt.estimation.fit import Fit
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import lattice
 from distopt.interpolation.feasible import feasibility_set
@@ -28,7 +29,7 @@ from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.markov.local import Dataset, Sample
 from distopt.report.drawing import BLUE, legend_below, new_figure
 from distopt.systems.base import Segment, Stream
-from distopt.systems.sampling import Job, run_job
+from distopt.systems.jobs import Job, run_job
 
 SEEDS = 10
 CAMPAIGNS = {"anneal": 20, "nucleate": 20, "chain": SEEDS}
@@ -58,7 +59,12 @@ def true_yield(kind, config, values):
 
 def guided(kind, seed):
     config = settings(kind, seed)
-    result, rounds = inprocess.campaign(config)
+    quiet = {"resources.ray": False, "verification.replicas": 0, "report": False}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        distopt.open_campaign(config, folder, overrides=quiet) as campaign,
+    ):
+        rounds, result = list(campaign.rounds()), campaign.finish()
     final = {
         "cost": result.sampled_time,
         "predicted": result.predicted.value,
@@ -66,8 +72,12 @@ def guided(kind, seed):
     }
     shown = rounds[1:2] if kind == "chain" else rounds  # its true yields are costly
     history = [
-        {"cost": cost, "predicted": o.predicted, "true": true_yield(kind, config, o.protocol)}
-        for cost, o in shown
+        {
+            "cost": each.sampled_time,
+            "predicted": each.predicted,
+            "true": true_yield(kind, config, each.protocol.values),
+        }
+        for each in shown
     ]
     return {**final, "low": result.predicted.low, "high": result.predicted.high, "history": history}
 
@@ -98,10 +108,11 @@ def uniform(kind, seed, side):
             {"paper": PAPER, "counts": Recipe()} if cost == COSTS[kind][0] else {"paper": PAPER}
         )
         for name, recipe in recipes.items():
-            fit = Fit(config, interpolate(local, domain, recipe, system.targets), domain, [])
-            problem, cache = checked_problem(fit), GridCache(fit.model, domain, 1 / 128, 1e9)
-            values = solve(fit, local_map(cache), problem).optima[0].values
-            predicted = float(propagate(fit.model, problem, values).yields[-1])
+            model = interpolate(local, domain, recipe, system.targets)
+            study = Study(config, Fit(model, domain, fit_settings(config), []))
+            problem, cache = checked_problem(study), GridCache(model, domain, 1 / 128, 1e9)
+            values = solve(study, local_map(cache), problem).optima[0].values
+            predicted = float(propagate(model, problem, values).yields[-1])
             rows[-1][name] = {"predicted": predicted, "true": true_yield(kind, config, values)}
     return rows
 

@@ -14,8 +14,8 @@ from measure import alone, compare, peak_gigabytes, race, seconds
 
 import distopt
 from distopt.api.sources import open_source, optimizers
-from distopt.campaign.fitting import fit
 from distopt.campaign.solving import checked_problem, serve
+from distopt.campaign.study import open_study
 from distopt.config import build
 from distopt.control.ascent import Method, ascend
 from distopt.control.objective import Smoothing, Stability, final_yield
@@ -32,13 +32,13 @@ GUESS = np.full((256, 2), 0.5)
 
 
 def fits(run):
-    fitted = fit(*open_source(run, PAPER))
-    table, _ = tabulate(fitted.local, fitted.domain)
-    assert len(fitted.model.entries.kernels.shapes) == len(SHAPES)
+    study = open_study(*open_source(run, PAPER))
+    table, _ = tabulate(study.fit.local, study.domain)
+    assert len(study.model.entries.kernels.shapes) == len(SHAPES)
     sample = np.random.default_rng(0).choice(len(table.rows), 100)
     kernels, values = plain.kernel_matrices(table.nodes, SHAPES), table.shares[sample].toarray()
     chosen = [plain.fit_entry(kernels, each)[0] for each in values]
-    assert np.mean(chosen == fitted.model.entries.sums.chosen[sample]) > 0.9
+    assert np.mean(chosen == study.model.entries.sums.chosen[sample]) > 0.9
     with optimizers(distopt.load_config(run, {"resources.interpolants": 2}), None) as pool:
         by_entry, one, two, default = race(
             lambda: [plain.fit_entry(kernels, each) for each in values],
@@ -54,10 +54,10 @@ def fits(run):
 
 
 def gradients(run):
-    fitted = fit(*open_source(run, None))
-    problem, spacing = replace(checked_problem(fitted), smoothing=0), fitted.effort.spacing
-    with optimizers(fitted.config, None) as pool:
-        (times,) = serve(pool, fitted)(partial(_race_gradients, problem, spacing), [None])
+    study = open_study(*open_source(run, None))
+    problem, spacing = replace(checked_problem(study), smoothing=0), study.fit.accuracy.spacing
+    with optimizers(study.config, None) as pool:
+        (times,) = serve(pool, study)(partial(_race_gradients, problem, spacing), [None])
     points, corrected, snapped, ours, stable = times
     compare(f"Objective and gradient, {points} grid points cached", corrected, ours, 3)
     compare("The same, against a loop that snaps θ to the grid", snapped, ours)
@@ -107,8 +107,8 @@ def counting(run):
 def optimization(run):
     """Both fit the counts by the paper's recipe, then climb from one guess on one core."""
     ours, objective, memory, history = alone(_optimize, run)
-    fitted = fit(*open_source(run, PAPER))
-    problem, (table, columns) = checked_problem(fitted), tabulate(fitted.local, fitted.domain)
+    study = open_study(*open_source(run, PAPER))
+    problem, (table, columns) = checked_problem(study), tabulate(study.fit.local, study.domain)
     began, project, stiffness = (
         time.perf_counter(),
         problem.domain.project,
@@ -120,14 +120,14 @@ def optimization(run):
         return plain.matrices(point, table.nodes, SHAPES, batched, table.rows, columns)
 
     most = int(1e9 / sum(part.data.nbytes + part.indices.nbytes / 3 for part in make(GUESS[0])))
-    lookup = plain.grid_cache(make, project, fitted.effort.spacing, most)
+    lookup = plain.grid_cache(make, project, study.fit.accuracy.spacing, most)
     evaluate = partial(
         plain.objective, lookup, start=problem.start, target=problem.target, stiffness=stiffness
     )
     *_, (protocol, _) = plain.imex(evaluate, project, GUESS, stiffness)
     baseline = time.perf_counter() - began
     reached = Evaluation(
-        GridCache(fitted.model, fitted.domain, fitted.effort.spacing, 1e9), problem, protocol
+        GridCache(study.model, study.domain, study.fit.accuracy.spacing, 1e9), problem, protocol
     ).value
     matched = min((when for when, value in history if value >= reached), default=np.inf)
     compare(
@@ -137,15 +137,14 @@ def optimization(run):
 
 
 def _optimize(run):
-    fitted = fit(*open_source(run, PAPER | {"resources.interpolants": 1}))
-    problem = checked_problem(fitted)
-    with optimizers(fitted.config, None) as pool:
+    study = open_study(*open_source(run, PAPER | {"resources.interpolants": 1}))
+    problem = checked_problem(study)
+    with optimizers(study.config, None) as pool:
         pool.map(peak_gigabytes, [0])  # waits for the actor to start
-        began, recipe = time.time(), build.recipe(fitted.config)
-        fitted = replace(
-            fitted, model=interpolate(fitted.local, fitted.domain, recipe, {}, pool.map)
-        )
-        ((objective, history),) = serve(pool, fitted)(partial(_climb, began), [problem])
+        began, recipe = time.time(), build.recipe(study.config)
+        model = interpolate(study.fit.local, study.domain, recipe, {}, pool.map)
+        study = replace(study, fit=replace(study.fit, model=model))
+        ((objective, history),) = serve(pool, study)(partial(_climb, began), [problem])
         took, memory = time.time() - began, max(peak_gigabytes(), *pool.map(peak_gigabytes, [0]))
     return took, objective, memory, history
 

@@ -17,10 +17,11 @@ import distopt
 from distopt.actors.aggregator import aggregator
 from distopt.api.sources import connected, simulating
 from distopt.campaign.planning import Planner
-from distopt.campaign.simulation import silent
 from distopt.config import build
+from distopt.sampling.simulator import silent
+from distopt.store.packs import Numbered
 from distopt.store.run import RunStore
-from distopt.systems.sampling import run_job
+from distopt.systems.jobs import Job, run_job
 
 
 def sampling(_):
@@ -38,18 +39,26 @@ def sampling(_):
         connected(config, None),
     ):
         store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
-        store.write_plan(planner.first)
-        (batches,) = planner.batches(store)
-        jobs = [batch.job(0, None) for batch in batches]
+        plan = planner.first()
+        jobs = [_job(request) for request in plan.requests]
+
+        def renamed():
+            number = next(names)
+            requests = [replace(r, name=f"{r.name}x{number}") for r in plan.requests]
+            return replace(plan, requests=requests)
+
         with simulating(config, system, store, silent) as simulator:
             times = race(
                 lambda: list(bare.map(partial(_advance, system), jobs)),
-                lambda: simulator.run(
-                    [replace(b, name=f"{b.name}x{n}") for n in [next(names)] for b in batches], ""
-                ),
+                lambda: simulator.run([renamed()], ""),
                 turns=10,
             )
     compare("Sampling through Ray and the store", *times, 0.9)
+
+
+def _job(request):
+    segment = request.segment(0, list(range(request.schedule.shape[1])))
+    return Job(request.replicas, None, segment, refresh=True, snapshots=request.snapshots)
 
 
 def _advance(system, job):
@@ -69,18 +78,18 @@ def limits(_):
     planner = Planner(config, system)
     with tempfile.TemporaryDirectory() as folder, connected(config, None):
         store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
-        store.write_plan(planner.first)
-        small = run_job(system, planner.batches(store)[0][0].job(0, None))
+        small = run_job(system, _job(planner.first().requests[0]))
         large = replace(small, saved=np.random.default_rng(0).random((100, 5000)))
-        with aggregator(store.path, system) as writer:
-            for name, stretch in (("the demo's size", small), ("4 MB of snapshots", large)):
-                took = np.median(race(partial(_write, writer, stretch, iter(range(10**6)))))
+        with aggregator(store.path, in_ray=True) as writer:
+            for name, segment in (("the demo's size", small), ("4 MB of snapshots", large)):
+                took = np.median(race(partial(_write, writer, segment, iter(range(10**6)))))
                 print(f"The aggregator takes {50 / took:.0f} segments a second of {name}.")
 
 
-def _write(writer, stretch, numbers):
+def _write(writer, segment, numbers):
     for _ in range(50):
-        writer.segment(f"batches/{len(stretch.saved)}", next(numbers), stretch)
+        numbered = Numbered(f"batches/{len(segment.saved)}", next(numbers), segment)
+        writer.post(RunStore.write_segments, [numbered])
     writer.flush()
 
 

@@ -4,7 +4,8 @@ import difflib
 import site
 import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -16,7 +17,11 @@ class InputError(DistoptError, ValueError):
     """A config, table or request is wrong. The command line exits with status 2."""
 
 
-class TargetError(InputError):
+class MissingDataError(InputError):
+    """The stored simulation cannot answer the question. A campaign responds by sampling more."""
+
+
+class TargetError(MissingDataError):
     """The target was never seen, or cannot be reached from the start."""
 
 
@@ -40,6 +45,17 @@ def blame(error: BaseException) -> str:
         frames = []  # a fault in what was imported or called, not in the line that did it
     where = "".join(f" at {f.filename}:{f.lineno}" for f in (own or frames)[-1:])
     return f"{type(error).__name__}{where}: {str(error).strip()}"
+
+
+@contextmanager
+def users_code(what: str) -> Iterator[None]:
+    """Reports an exception in a user's code at its line, without a traceback."""
+    try:
+        yield
+    except DistoptError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} failed: {blame(error)}") from error
 
 
 def suggest(word: str, options: Iterable[str]) -> str:

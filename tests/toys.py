@@ -13,9 +13,11 @@ import distopt
 from distopt.config import build
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
+from distopt.estimation.counting import samples
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.markov.local import LocalModels
+from distopt.store.run import RunStore
 from distopt.systems.markov import MarkovSystem
 
 NAMES = ("x", "y", "z")
@@ -87,6 +89,12 @@ def campaign(dimension=2, unit=1.0):
         "verification": {"replicas": 4000},
         "resources": {"samplers": 1} if dimension == 1 else {},  # each takes a second to start
     }
+
+
+def stored_samples(run):
+    """The trajectories behind a run's last model."""
+    store = RunStore(run / "store.zarr")
+    return list(samples(store, store.history()).values())
 
 
 def plain_yields(model, protocol, start=(1, 0, 0, 0), target=3):

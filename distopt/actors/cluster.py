@@ -9,6 +9,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
@@ -113,6 +114,26 @@ def kept(key: Hashable, make: Callable[[], Any]) -> Iterator[Any]:
     finally:
         if made:
             made.close()
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A large value that many calls need. With Ray, it goes to each node only once."""
+
+    _identity: str
+    _content: Any = field(compare=False)
+    _in_ray: bool
+
+    @classmethod
+    def of(cls, value: Any, in_ray: bool) -> "Shared":
+        if in_ray:
+            import ray
+
+            value = ray.put(value)
+        return cls(secrets.token_hex(8), value, in_ray)
+
+    def get(self) -> Any:
+        return get(self._content) if self._in_ray else self._content
 
 
 class Death(DistoptError):

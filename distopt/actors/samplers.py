@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections import deque
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -10,11 +9,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from distopt.actors.cluster import live_nodes
-from distopt.actors.pool import Pool, Task, Worker
+from distopt.actors.pool import Call, InProcess, Pool, Worker, Workers
 from distopt.errors import InputError, SimulationError
 from distopt.interpolation.domain import point_text
 from distopt.systems.base import Device, System
-from distopt.systems.sampling import Failure, Job, Stretch, attempt
+from distopt.systems.jobs import Failure, Job, SampledSegment, attempt
 
 if TYPE_CHECKING:  # the config would double the time that a sampler takes to import distopt
     from distopt.config.schema import Resources
@@ -37,34 +36,39 @@ class Sampler(Worker):
     def greet(self) -> None:
         """Answers once the sampler has started."""
 
-    def run(self, job: Job) -> Stretch | Failure:
+    def run(self, job: Job) -> SampledSegment | Failure:
         return attempt(self.system, replace(job, segment=replace(job.segment, device=self.device)))
 
 
 class Samplers:
-    def __init__(self, pool: Pool, system: System) -> None:
-        self._pool, self.system = pool, system
-        self._queue: deque[Task] = deque()
+    """The driver's side of the samplers. A job's stream is part of it, so a retry is the same."""
+
+    def __init__(self, workers: Workers, system: System) -> None:
+        self.workers, self.system = workers, system
         self._slowest = 0.0  # seconds for one frame of one replica
 
-    def submit(self, key: Any, job: Job) -> None:
-        self._queue.append(Task((key, job), (job,), partial(self._limit, job)))
+    def submit(self, key: Any, job: Job, rank: int = 0) -> None:
+        """Jobs with the lowest `rank` are run first."""
+        self.workers.submit(Call((key, job), "run", (job,), partial(self._limit, job), rank))
 
-    def outcomes(self) -> Iterator[tuple[Any, Job, Stretch | Failure]]:
-        """Runs the submitted jobs, and those submitted meanwhile, and yields each with its key.
-
-        A job's stream is part of it, so a retry gives the same result.
-        """
-        for (key, job), answer in self._pool.run("run", self._queue):
-            if isinstance(answer, Stretch) and job.advance:
+    def poll(self) -> list[tuple[Any, Job, SampledSegment | Failure]]:
+        """Waits for a moment, and returns the jobs that have finished, each after its key."""
+        finished = [(key, job, answer) for (key, job), answer in self.workers.poll()]
+        for _, job, answer in finished:
+            if isinstance(answer, SampledSegment) and job.advance:
                 self._slowest = max(self._slowest, answer.seconds / _work(job))
-            yield key, job, answer
+        return finished
 
-    def finished(self) -> Iterator[tuple[Any, Stretch]]:
-        """The same, for work that cannot do without any of its jobs."""
-        return ((key, self.required(job, answer)) for key, job, answer in self.outcomes())
+    def outcomes(self) -> Iterator[tuple[Any, Job, SampledSegment | Failure]]:
+        """Polls until all jobs have finished."""
+        try:
+            while self.workers.busy:
+                yield from self.poll()
+        finally:
+            self.workers.cancel()
 
-    def required(self, job: Job, answer: Stretch | Failure) -> Stretch:
+    def required(self, job: Job, answer: SampledSegment | Failure) -> SampledSegment:
+        """For work that cannot do without this job."""
         if isinstance(answer, Failure):
             point = dict(zip(self.system.parameters, job.segment.schedule[0], strict=True))
             raise SimulationError(
@@ -74,18 +78,24 @@ class Samplers:
 
     def _limit(self, job: Job) -> float:
         usual = self._slowest * _work(job) or math.inf
-        return self._pool.resources.timeout or max(_HANG_SECONDS, _HANG_FACTOR * usual)
+        return self.workers.resources.timeout or max(_HANG_SECONDS, _HANG_FACTOR * usual)
 
 
 @contextmanager
 def samplers(system: System, resources: "Resources") -> Iterator[Samplers]:
     """By default, as many as the cluster has room for at any time."""
-    chosen = system.choose_engine("gpu")
-    if not (pool := _on_gpus(chosen, resources)):
+    workers: Workers | None
+    if not resources.ray:
+        own = Sampler()
+        own.device = "gpu" if resources.device == "gpu" else "cpu"
+        own.system = chosen = system.choose_engine(own.device)
+        own.prepare()
+        workers = InProcess(own, resources)
+    elif not (workers := _on_gpus(chosen := system.choose_engine("gpu"), resources)):
         chosen = system.choose_engine("cpu")
-        pool = _pool(chosen, resources, "cpu")
-    with closing(pool):
-        yield Samplers(pool, chosen)
+        workers = _pool(chosen, resources, "cpu")
+    with closing(workers):
+        yield Samplers(workers, chosen)
 
 
 def _on_gpus(system: System, resources: "Resources") -> Pool | None:
@@ -98,7 +108,8 @@ def _on_gpus(system: System, resources: "Resources") -> Pool | None:
             raise InputError("No node of the Ray cluster has a GPU and a core.")
         hurried = resources.model_copy(update={"wait": min(resources.wait, _GPU_SECONDS)})
         pool = _pool(system, hurried, "gpu")
-        list(pool.run("greet", deque([Task(None, ())])))
+        pool.submit(Call(None, "greet", ()))
+        list(pool.answers())
     except BaseException as error:
         if pool:
             pool.close()

@@ -14,13 +14,13 @@ from distopt.campaign.loop import Round
 from distopt.config.schema import Config
 from distopt.control.objective import Score
 from distopt.control.protocol import Protocol
+from distopt.data.results import Check, Imported, Result, Status, Yield
+from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.errors import DistoptError, InputError, SimulationError, TargetError
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
 from distopt.report.figures import Figures
-from distopt.store.results import Check, Imported, Result, Status, Yield
-from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.systems.adapter import HoomdSystem
 from distopt.systems.base import Segment, System
 

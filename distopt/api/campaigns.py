@@ -20,22 +20,20 @@ from distopt.api.sources import (
     simulating,
 )
 from distopt.arrays import tidy_time
-from distopt.campaign.adoption import for_run
-from distopt.campaign.fitting import fit
 from distopt.campaign.loop import Loop, Round
 from distopt.campaign.planning import Planner
 from distopt.campaign.probes import Probes
-from distopt.campaign.simulation import Progress, silent
+from distopt.campaign.runs import for_run, open_run, own_run, stored_run
 from distopt.campaign.solving import checked_problem, conclude, serve, solve
-from distopt.campaign.starts import Starts
-from distopt.campaign.verification import Verifier, verify_result
+from distopt.campaign.study import open_study
+from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config.schema import Config
+from distopt.data.results import Check, Result, Status
 from distopt.errors import InputError
+from distopt.io import folder
 from distopt.report.findings import Findings
-from distopt.store import folder
+from distopt.sampling.simulator import Progress, silent
 from distopt.store.locks import is_running
-from distopt.store.results import Check, Result, Status
-from distopt.store.run import RunStore
 
 log = logging.getLogger("distopt")
 
@@ -57,13 +55,12 @@ class Campaign:
     def finish(self) -> Result:
         """Verifies the last round's protocol, and writes the results. Before any, it runs all."""
         loop, result = self._loop, self._loop.result()
-        config, system, store = loop.planner.config, loop.planner.system, loop.archive.store
-        assert loop.fit
-        if config.verification.replicas:
-            starts = Starts.of_run(config, system, store)
-            verifier = Verifier(config, system, starts, "final", list(loop.fit.state_of))
-            result = verify_result(result, verifier, loop.simulator)
-        return _finish(self._out, Findings(result, loop.fit, store), loop.progress)
+        study, simulator = loop.study, loop.simulator
+        assert study
+        if study.config.verification.replicas:
+            verifier = run_verifier(study, loop.planner.system, loop.archive.store, "verification")
+            result = verify_result(result, verifier, simulator)
+        return _finish(self._out, Findings(result, study), simulator.progress)
 
 
 def run(
@@ -103,24 +100,25 @@ def open_campaign(
             "This config names no system, so nothing can be sampled. Give one that has [system], "
             "or use the data as they are with `distopt optimize`."
         )
-    earlier = RunStore(out / folder.STORE) if folder.is_run(out) else None
-    settings = for_run(settings, earlier)
+    earlier = stored_run(out)
+    settings = for_run(settings, earlier, extending=True)
     system = checked_system(settings, earlier)
     assert system
-    planner = Planner(settings, system)
-    if not settings.imported:
-        _ = planner.first  # most faults of a config show here, before anything is started
+    planner = Planner(settings, system, earlier)
+    if earlier and earlier.plans():
+        planner.check_resumable(earlier)
+    else:
+        planner.first()  # most faults of a config show here, before anything is started
     with (
-        folder.own_run(out, settings, planner.frame_time, system.describe()) as store,
+        own_run(out, settings, planner.frame_time, system.describe()) as store,
         ExitStack() as stack,
     ):
-        planner.check_resumable(store)
         pool = stack.enter_context(optimizers(settings, address))
         simulator = stack.enter_context(simulating(settings, system, store, progress))
         verb, source = "Resuming" if store.plans() else "Starting", simulator.samplers.system
         log.info("%s %s: %s.", verb, out, source.describe())
         assert simulator.archive
-        yield Campaign(Loop(planner, simulator.archive, simulator, pool, progress), out)
+        yield Campaign(Loop(planner, simulator.archive, simulator, pool), out)
 
 
 def check(
@@ -140,10 +138,10 @@ def check(
     settings, store = open_source(config, {**(overrides or {}), "resources.retries": 0})
     system = checked_system(settings, store)
     if settings.model.name or not system:
-        checked_problem(fit(settings, store))
+        checked_problem(open_study(settings, store))
     if not system:
         return Check("the model", [], [])
-    probes = Probes(Planner(settings, system))
+    probes = Probes(Planner(settings, system, store), store)
     with connected(settings, address), samplers(system, settings.resources) as workers:
         return probes.run(workers, seconds, progress)
 
@@ -151,19 +149,20 @@ def check(
 def status(run: str | Path) -> Status:
     """How far a run has come. It only reads, so it works while the run goes on."""
     path = Path(run)
-    config, store = folder.open_run(path)
+    config, store = open_run(path)
     plans, result, running = store.plans(), folder.read_result(path), is_running(path)
-    outcomes = [outcome for plan in plans if (outcome := store.outcome(plan.round))]
+    outcomes = [outcome for plan in plans for outcome in store.outcomes(plan.round)]
     if running or (result and result["rounds"] != len(plans)):
-        result = None  # it is from before the budget was raised
+        result = None  # the run has gone on since
     predicted = outcomes[-1].predicted if outcomes else None
-    planned = store.sampled_time(len(plans))
-    idle = "imported" if plans and plans[-1].imported and not outcomes else "stopped"
+    planned = store.history().planned_time()
+    just_imported = plans and plans[-1].imported and not store.outcomes(len(plans) - 1)
+    idle = "imported" if just_imported else "stopped"
     return Status(
         state="running" if running else "finished" if result else idle,
         round=len(plans) - 1 if plans else None,
         nodes=sum(len(plan.nodes) for plan in plans),
-        sampled_time=tidy_time(planned - store.frames_left() * store.frame_time),
+        sampled_time=tidy_time(planned - store.time_left()),
         planned_time=tidy_time(planned),
         budget_time=config.budget.time,
         predicted=result["predicted"]["yield"] if result else predicted,
@@ -173,27 +172,28 @@ def status(run: str | Path) -> Status:
 
 
 def _run_model(config: Config, out: Path, address: str | None, progress: Progress) -> Result:
-    earlier = RunStore(out / folder.STORE) if folder.is_run(out) else None
-    system, fitted = checked_system(config, earlier), fit(config, None)
-    problem = checked_problem(fitted)
+    """Optimizes the model that the config names, and verifies the answer if there is a system."""
+    earlier = stored_run(out)
+    config = for_run(config, earlier, extending=True)
+    system, study = checked_system(config, earlier), open_study(config, None)
+    problem = checked_problem(study)
     with (
-        folder.own_run(out, config, config.model.lag, system.describe() if system else "") as store,
+        own_run(out, config, config.model.lag, system.describe() if system else "") as store,
         optimizers(config, address) as pool,
     ):
         progress("Optimizing", 0, 1)
-        served = serve(pool, fitted)
-        result = conclude(fitted, solve(fitted, served, problem), served)
+        served = serve(pool, study)
+        result = conclude(study, solve(study, served, problem), served)
         if system and config.verification.replicas:
-            verifier = Verifier(
-                config, system, Starts(config, system), "final", fitted.model.states
-            )
             with simulating(config, system, store, progress) as simulator:
+                verifier = run_verifier(study, system, store, "verification")
                 result = verify_result(result, verifier, simulator)
-        return _finish(out, Findings(result, fitted, store), progress)
+        return _finish(out, Findings(result, study), progress)
 
 
 def _finish(out: Path, findings: Findings, progress: Progress) -> Result:
     result = findings.result
+    folder.keep_result(out, findings.study.config.to_dict(), unless=result.to_dict())
     folder.write_answer(out, result.tables(), result.to_dict())
     add_report(out, findings, progress)
     log.info("Finished (%s).", result.stop_reason)

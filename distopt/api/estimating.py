@@ -10,22 +10,23 @@ import numpy as np
 from scipy import special
 
 from distopt.api.outputs import claim, save
-from distopt.api.sources import Overrides, Source, Start, Target, open_source, optimizers
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
 from distopt.arrays import STEP_TOLERANCE
-from distopt.campaign import fitting
 from distopt.campaign.goal import unconstrained
-from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import own_guesses, serve
+from distopt.campaign.study import Study
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
 from distopt.control.estimation import Mismatch, noise_level, standard_errors
 from distopt.control.problem import Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
+from distopt.data.studies import Estimate
 from distopt.errors import InputError
+from distopt.estimation.fit import held_warnings
+from distopt.io.curves import load_curve
 from distopt.report.studies import estimate_figure
-from distopt.store.curves import load_curve
-from distopt.store.studies import Estimate
+from distopt.sampling.simulator import Progress, silent
 
 _RIVAL_CHI_SQUARED = 6.0  # a second solution within this much cannot be ruled out
 
@@ -55,38 +56,32 @@ def fit(
     config, store = open_source(source, overrides, start, target)
     folder, lag = claim(out), config.model.lag
     count = max(1, math.ceil(times[-1] / lag - STEP_TOLERANCE))
-    fitted = fitting.fit(config, store)
-    settings = fitted.effort.search
     errors = np.full(len(times), noise_level(times, yields)) if given is None else given
     mismatch = Mismatch(times, yields, errors)
     weight = smoothing / mismatch.total_weight
-    problem = replace(
-        unconstrained(config, fitted.model, fitted.domain, count),
-        terms=(mismatch,),
-        smoothing=weight,
-    )
-    progress("Fitting", 0, 1)
-    with optimizers(config, address) as pool:
-        run = serve(pool, fitted)
+    with studying(config, store, address) as (study, pool):
+        problem = replace(unconstrained(study, count), terms=(mismatch,), smoothing=weight)
+        progress("Fitting", 0, 1)
+        run, settings = serve(pool, study), study.search
         optima = best_constants(run, problem, settings.method)
         if varying:
             guesses = [stretch(guess, count) for guess in own_guesses(config)]
             optima = search(run, problem, settings, optima[0].values[0], guesses)
-    values, names = optima[0].values, fitted.domain.names
+    values, names = optima[0].values, study.domain.names
     estimate = Estimate(
         Protocol(names, lag, values),
         *(None, None, times, yields, errors),
-        fitted=mismatch.fitted(propagate(fitted.model, problem, values)),
+        fitted=mismatch.fitted(propagate(study.model, problem, values)),
         warnings=[
-            *fitted.notes,
-            *fitting.held_warnings(fitted.domain),
-            *fitted.edge_warnings(values),
+            *study.fit.notes,
+            *held_warnings(study.domain),
+            *study.edge_warnings(values),
         ],
     )
     if varying:
         estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")
     else:
-        estimate = _with_errors(estimate, fitted, problem, mismatch, optima, given is None)
+        estimate = _with_errors(estimate, study, problem, mismatch, optima, given is None)
     # Errors taken from the scatter are rough themselves.
     limit = special.chdtri(len(times), 0.001) * (1 if given is not None else 2)
     if estimate.chi_squared > limit:
@@ -101,17 +96,17 @@ def fit(
 
 def _with_errors(
     estimate: Estimate,
-    fitted: fitting.Fit,
+    study: Study,
     problem: Problem,
     mismatch: Mismatch,
     optima: list[Optimum],
     rescale: bool,
 ) -> Estimate:
     """With `rescale`, the residuals say how large the points' errors are."""
-    domain, point = fitted.domain, optima[0].values[0]
+    domain, point = study.domain, optima[0].values[0]
     freedom = max(1, len(mismatch.times) - len(point))
     variance = estimate.chi_squared / freedom if rescale else 1.0
-    errors = standard_errors(fitted.model, problem, mismatch, point) * (domain.width > 0)
+    errors = standard_errors(study.model, problem, mismatch, point) * (domain.width > 0)
     errors *= math.sqrt(max(variance, 1e-6))
     warnings = [
         f"The curve does not determine {name}: its standard error is {error:.3g}."

@@ -1,48 +1,53 @@
-"""Makes a run of existing trajectories."""
+"""Makes a run of existing trajectories, or adds them to one."""
 
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distopt.actors.aggregator import Aggregator
 from distopt.api.outputs import claim
-from distopt.api.sources import Overrides, Source, Start, Target, open_source, with_goal
+from distopt.api.sources import Overrides, Source, Start, Target, load_config, with_goal
 from distopt.arrays import tidy_time
-from distopt.campaign.adoption import adopt
-from distopt.campaign.fitting import data_gaps, held_warnings
+from distopt.campaign.continuation import continued
+from distopt.campaign.imports import Import
 from distopt.campaign.lattice import Lattice
+from distopt.campaign.runs import change_study, check_experiment, open_run, writing
+from distopt.campaign.study import counting, latest_round, run_states
 from distopt.config import build
 from distopt.config.checks import MAX_INTERVALS, MAX_SAMPLED_PARAMETERS
+from distopt.config.experiment import check_same_system
 from distopt.config.load import read_config
-from distopt.config.references import users_code
 from distopt.config.schema import Config
-from distopt.errors import InputError, suggest
+from distopt.data.results import Imported
+from distopt.data.rounds import Counts, History
+from distopt.errors import InputError, suggest, users_code
+from distopt.estimation.counting import count, dataset
+from distopt.estimation.fit import data_gaps, held_warnings
+from distopt.io import folder
+from distopt.io.dialect import fold
+from distopt.io.imports.collection import Collection
+from distopt.io.imports.listed import Labeller
+from distopt.io.imports.sources import Sources, is_pair
 from distopt.markov.labels import Label, label_text
-from distopt.store import folder
-from distopt.store.dialect import HeaderError, fold
-from distopt.store.imports import frame_tables
-from distopt.store.imports.collection import Collection
-from distopt.store.imports.listed import Labeller, read_list, read_listed
-from distopt.store.results import Imported
-from distopt.store.rounds import Node, Plan, Request
+from distopt.store.locks import writers_turn
 from distopt.store.run import RunStore
-from distopt.store.tables import Reader
-from distopt.systems.base import System
-from distopt.systems.sampling import Stretch
 
 Data = str | Path | tuple[Mapping[str, float], Any]
+Bounds = Mapping[str, tuple[float, float]]
 
 
 def import_data(
     data: Data | Iterable[Data],
     out: str | Path,
     *,
+    append: bool = False,
     lag: float | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Bounds | None = None,
     frame_time: float | None = None,
     ignore: Sequence[str] = (),
     config: Source | None = None,
@@ -51,183 +56,205 @@ def import_data(
     duration: float | None = None,
     overrides: Overrides = None,
 ) -> Imported:
-    """Makes a run of existing trajectories, in the new folder `out`.
-
-    Each of `data` is a table of frames, a table that lists files, or a pair of parameter values
-    and an array or a file. `frame_time` is for arrays and GSD files, and `ignore` names columns
-    that are no parameters. A `config` gives the settings, and a system to label and to sample.
-    """
-    out = Path(out)
-    claim(out)
-    own = read_config(open_source(config, None)[0], overrides) if config is not None else None
-    lag = own.model.lag if own and lag is None else lag
-    if lag is None or not 0 < lag < np.inf:
+    """DOC"""
+    single = isinstance(data, str | Path) or (isinstance(data, tuple) and is_pair(data))
+    given: Any = [data] if single else data
+    out, items = Path(out), list(given)
+    runs = [open_run(Path(item)) for item in items if _is_folder(item)]
+    own, store = open_run(out) if append and folder.is_run(out) else (None, None)
+    if not store:
+        _claim_new(out)
+    own = load_config(config) if config is not None else own or (runs[0][0] if runs else None)
+    changes = with_goal(overrides, start, target, duration)
+    if lag is not None and 0 < lag < np.inf:
+        changes["model.lag"] = lag
+    elif lag is not None or not own:
         raise InputError("The lag must be a positive time. Give one with --lag.")
-    system = build.system(own) if own and own.system else None
-    collection = Collection(lag, list(own.parameters) if own else [])
-    collection.defaults = own.fixed if own else {}
-    single = isinstance(data, str | Path) or (isinstance(data, tuple) and _is_pair(data))
-    sources = _collect([data] if single else data, collection, frame_time, ignore, system)
-    points, node_of = collection.nodes()
-    nodes = [
-        Node(dict(zip(collection.names, p, strict=True)), 0, "imported") for p in points.tolist()
-    ]
-    changes = with_goal(overrides, start, target, duration) | {"model.lag": lag}
-    settings = _settings(own, collection, nodes, bounds or {}, changes, sources)
-    step = tidy_time(lag / collection.lag_frames)
-    settings = adopt(settings, nodes, step, sources)
-    folder.make_folder(out.absolute().parent)
-    draft = Path(tempfile.mkdtemp(prefix=".importing-", dir=out.absolute().parent))
-    try:  # the run appears whole or not at all
-        imported = _write(draft / "run", settings, system, collection, nodes, node_of, step)
-        folder.require_empty(out)
-        folder.make_folder(out)
-        for name in (folder.CONFIG, folder.STORE):
-            shutil.move(draft / "run" / name, out / name)
-    finally:
-        shutil.rmtree(draft)
-    return imported
+    own = read_config(own, changes) if own else None
+
+    new = Import.into(store)
+    collection = Collection(own.model.lag if own else changes["model.lag"])
+    if own:
+        collection.names, collection.defaults = list(own.parameters), own.fixed
+    sources = Sources(collection, new.ledger, frame_time, ignore, _labeller(own), append)
+    for item in (item for item in items if not _is_folder(item)):
+        sources.read(item)
+    new.add_collection(collection)
+    for theirs, other in runs:
+        assert own
+        check_same_system(other.path.parent, theirs, other.header.get("files", {}), own)
+        new.add_run(other, latest_round(other))
+
+    if new.batches:
+        names = [Path(item).name if isinstance(item, str | Path) else "arrays" for item in items]
+        changes["imported"] = list(dict.fromkeys([*new.history.sources, *names]))
+    elif not store:
+        raise InputError("No frame has a state, so there is nothing to import.")
+    settings = _settings(own, new, config is None, bounds or {}, changes)
+    settings, counts = _append(store, new, settings) if store else _create(out, new, settings)
+    store, local = RunStore(out / folder.STORE), counts.local
+    return Imported(
+        trajectories=new.trajectories,
+        frames=new.frames,
+        frame_time=store.frame_time,
+        lag=local.lag,
+        states=len(local.states),
+        bounds={name: list(p.bounds or ()) for name, p in settings.controls.items()},
+        nodes=store.history().nodes,
+        warnings=[
+            *new.ledger.notes[:10],
+            *_doubts(store, settings, counts),
+            *collection.warnings(),
+        ],
+    )
 
 
-def _is_pair(item: Any) -> bool:
-    return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], Mapping)
+def _is_folder(item: Any) -> bool:
+    return isinstance(item, str | Path) and Path(item).is_dir()
 
 
-def _collect(
-    data: Any,
-    collection: Collection,
-    frame_time: float | None,
-    ignore: Sequence[str],
-    system: System | None,
-) -> list[str]:
-    """Reads everything, and returns the names of the sources."""
-    seen: set[Path] = set()
-    sources: list[str] = []
+def _claim_new(out: Path) -> None:
+    if folder.is_run(out):
+        raise InputError(
+            f"{out} already holds files. Choose a new folder, or add to that run with --append."
+        )
+    claim(out)
 
-    def once(path: Path) -> Path:
-        if path.resolve() in seen:
-            raise InputError(f"{path} is given twice, which would count its frames twice.")
-        seen.add(path.resolve())
-        return path
+
+def _labeller(config: Config | None) -> Labeller | None:
+    """Labels GSD files with the config's system, which is only made if there are any."""
+    if not (config and config.system):
+        return None
+    system = cache(lambda: build.system(config))
 
     def label(path: Path) -> list[Label | None]:
-        assert system
         with users_code(f"Labelling {path}"):
-            return list(system.read(path))
+            return list(system().read(path))
 
-    labeller: Labeller | None = label if system else None
-    for item in data:
-        listed = [item]
-        if isinstance(item, str | Path):
-            reader, listed = _open(once(Path(item))), []
-            collection.notes += [
-                f"The column {name!r} of {item} holds no numbers, so it was left out."
-                for name in reader.remarks
-                if fold(name) not in map(fold, ignore)
-            ]
-            if "file" not in reader.required:
-                frame_tables.read_frames(reader, collection, ignore)
-            else:
-                listed = list(read_list(reader, ignore))
-        elif not _is_pair(item):
-            raise InputError(
-                f"A {type(item).__name__} cannot be imported. Give a table's path, or a pair of "
-                "parameter values and an array."
-            )
-        for point, content in listed:
-            content = once(Path(content)) if isinstance(content, str | Path) else content
-            read_listed(point, content, collection, frame_time, labeller)
-        sources.append(Path(item).name if isinstance(item, str | Path) else "arrays")
-    if not collection.labels:
-        raise InputError("No frame has a state, so there is nothing to import.")
-    return list(dict.fromkeys(sources))
-
-
-def _open(path: Path) -> Reader:
-    if path.suffix.lower() in (".npy", ".gsd"):
-        raise InputError(
-            f"{path} does not say which parameters it was made with. List it in a table with the "
-            "column `file` and one for each parameter, and import that."
-        )
-    try:
-        return Reader(path, frame_tables.COLUMNS, max_bytes=frame_tables.MAX_BYTES)
-    except HeaderError as error:
-        try:
-            return Reader(path, ["file"])
-        except HeaderError:
-            raise error from None
+    return label
 
 
 def _settings(
-    own: Config | None,
-    collection: Collection,
-    nodes: list[Node],
-    bounds: Mapping[str, tuple[float, float]],
-    changes: dict[str, Any],
-    sources: list[str],
+    own: Config | None, new: Import, by_data: bool, bounds: Bounds, changes: dict[str, Any]
 ) -> Config:
-    """Without a config, the bounds are the data's range and the duration is the longest piece's."""
-    names, lag = collection.names, collection.lag
+    """The run's config, with `bounds` and `changes` from the user.
+
+    Without one, the duration is the longest trajectory's, and the bounds are the data's range.
+    Such bounds keep following the range, if that may be set `by_data`.
+    """
+    before = [node.parameters for node in new.history.nodes]
+    after = [*before, *(batch.point for batch in new.batches)]
     if own:
         parameters = own.to_dict()["parameters"]
+        for name in own.controls if by_data and not own.system else ():
+            if not before or parameters[name]["bounds"] == _range(before, name):
+                parameters[name]["bounds"] = _range(after, name) or parameters[name]["bounds"]
     else:
-        values = {name: [node.parameters[name] for node in nodes] for name in names}
-        parameters = {name: {"bounds": [min(v), max(v)]} for name, v in values.items()}
-        if len(names) > MAX_SAMPLED_PARAMETERS:
-            parameters |= {n: {"value": v[0]} for n, v in values.items() if min(v) == max(v)}
-        if sum("bounds" in each for each in parameters.values()) > MAX_SAMPLED_PARAMETERS:
-            raise InputError(
-                f"{', '.join(names)} would be over {MAX_SAMPLED_PARAMETERS} parameters. Leave out "
-                "columns that are none, with --ignore."
-            )
+        parameters = _parameters(after)
     for given, pair in bounds.items():
-        name = {fold(name): name for name in names}.get(fold(given))
-        if name is None:
-            raise InputError(f"--bounds names {given!r}, no parameter. {suggest(given, names)}")
+        name = {fold(name): name for name in parameters}.get(fold(given), "")
+        if not name:
+            raise InputError(
+                f"--bounds names {given!r}, no parameter. {suggest(given, parameters)}"
+            )
         parameters[name] = parameters[name] | {"bounds": pair}
         parameters[name].pop("value", None)
-    lags = max(int(((each.lengths - 1) // each.per_lag).max()) for each in collection.pieces)
-    plain = {"goal": {"duration": tidy_time(min(lags, MAX_INTERVALS) * lag)}, "model": {}}
-    return read_config(own or plain, {"imported": sources, "parameters": parameters, **changes})
+    if own:
+        return read_config(
+            own, {"parameters": parameters, "imported": changes.get("imported", own.imported)}
+        )
+    lag, longest = changes["model.lag"], max(batch.duration for batch in new.batches)
+    duration = tidy_time(min(int(longest / lag + 1e-6), MAX_INTERVALS) * lag)
+    plain = {"goal": {"duration": duration}, "model": {}}
+    return read_config(plain, {"parameters": parameters, **changes})
 
 
-def _write(
-    run: Path,
-    config: Config,
-    system: System | None,
-    collection: Collection,
-    nodes: list[Node],
-    node_of: np.ndarray,
-    frame_time: float,
-) -> Imported:
-    run.mkdir()
-    folder.write_config(run, config)
-    store = RunStore.create(run / folder.STORE, config.to_dict(), frame_time)
-    nothing, requests = np.zeros(0), list[Request]()
-    for sample in collection.samples(node_of):
-        count, width = sample.trajectories.frames.shape
-        starts: list[int] | None = None if sample.fresh else []
-        requests.append(Request(sample.node, count, width - 1, len(requests), 1, starts))
-        stretch = Stretch(sample.trajectories, nothing, nothing, (), 0.0, nothing, "imported")
-        store.write_segment(requests[-1].name, 0, stretch)
-    frames = sum(len(each.codes) for each in collection.pieces)
-    trajectories = sum(int(each.fresh.sum()) for each in collection.pieces)
-    collection.pieces.clear()
-    store.write_plan(Plan(0, nodes, requests, nothing))
-    with users_code("The system's states"):
-        counted = Aggregator(store.path, system).aggregate(0, config.to_dict())
-    local, domain = counted.local, Lattice.of(config).cover(counted.local.nodes)
-    warnings = [
-        *held_warnings(domain),
-        *data_gaps(store, store.dataset(config, 0, counted.state_of), local, domain),
-        *collection.warnings(),
-    ]
+def _range(points: Sequence[Mapping[str, float]], name: str) -> list[float]:
+    values = [point[name] for point in points if name in point]
+    return [min(values), max(values)] if values else []
+
+
+def _parameters(points: Sequence[Mapping[str, float]]) -> dict[str, dict[str, Any]]:
+    """Where there would be too many, those with a single value are fixed."""
+    ranges = {name: _range(points, name) for name in points[0]}
+    crowded = len(ranges) > MAX_SAMPLED_PARAMETERS
+    if sum(low < high for low, high in ranges.values()) > MAX_SAMPLED_PARAMETERS:
+        raise InputError(
+            f"{', '.join(ranges)} would be over {MAX_SAMPLED_PARAMETERS} parameters. Leave out "
+            "columns that are none, with --ignore."
+        )
+    return {
+        name: {"value": low} if crowded and low == high else {"bounds": [low, high]}
+        for name, (low, high) in ranges.items()
+    }
+
+
+def _create(out: Path, new: Import, config: Config) -> tuple[Config, Counts]:
+    """Writes a new run, which appears whole or not at all."""
+    plan, frame_time = new.plan(config), min(batch.frame_time for batch in new.batches)
+    config = continued(config, History([plan]), frame_time)
+    for name in config.controls:
+        low, high = build.span(config, name)
+        for value in (node.parameters[name] for node in plan.nodes):
+            if not low <= value <= high:
+                raise InputError(
+                    f"The data have a node at {name} = {value!r}, but {name} has bounds {low:g} to "
+                    f"{high:g}. Give bounds that hold all nodes."
+                )
+    states = build.state_map(config, build.system(config) if config.system else None)
+    folder.make_folder(out.absolute().parent)
+    with tempfile.TemporaryDirectory(prefix=".importing-", dir=out.absolute().parent) as draft:
+        store = RunStore.create(Path(draft, folder.STORE), config.to_dict(), frame_time)
+        counts = new.write(store, plan, config, states)
+        folder.require_empty(out)
+        folder.make_folder(out)
+        folder.write_config(out, config)
+        shutil.move(store.path, out / folder.STORE)
+    return config, counts
+
+
+def _append(seen: RunStore, new: Import, config: Config) -> tuple[Config, Counts]:
+    """Adds to the run that `new` was gathered for, which was `seen` before it was locked."""
+    check_experiment(config, seen)
+    plans = [new.plan(config)] if new.batches else []
+    history = replace(new.history, plans=[*new.history.plans, *plans])
+    config = continued(_without_derived_edge(config, new.history), history, seen.frame_time)
+    states, run = run_states(config, seen), seen.path.parent
+    if not plans:
+        return config, count(seen, latest_round(seen), counting(config, states))
+    with writing(run) as store, writers_turn(run):
+        if not store or len(store.plans()) != len(new.history.plans) or store.time_left():
+            raise InputError(
+                f"{run} has a round under way. Finish it with `distopt run`, then import."
+            )
+        counts = new.write(store, plans[0], config, states)
+        change_study(store, config)
+    return config, counts
+
+
+def _without_derived_edge(config: Config, history: History) -> Config:
+    """Store format 1 wrote the edge that an import needed into its config. New data change it."""
+    if history.imported and history.plans[0].requests[0].name.startswith("batches/"):
+        first = Config.model_validate(history.plans[0].config)
+        free = read_config(first, {"sampling.max_edge": None})
+        if np.isclose(config.sampling.max_edge or 0, Lattice.of(free, history.until(0)).max_edge):
+            return read_config(config, {"sampling.max_edge": None})
+    return config
+
+
+def _doubts(store: RunStore, config: Config, counts: Counts) -> list[str]:
+    local, lattice = counts.local, Lattice.of(config, store.history())
+    domain = lattice.cover(local.nodes)
+    warnings = [*held_warnings(domain), *data_gaps(dataset(store, counts), local, domain, [])]
+    if outside := int((~lattice.bounds.contains(local.nodes)).sum()):
+        warnings.append(
+            f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "
+            "there unless you widen the bounds."
+        )
     if len(local.start) > 1 and not config.goal.start:
         common = max(local.start, key=local.start.__getitem__)
         warnings.append(
             f"The trajectories begin in {len(local.start)} states, {local.start[common]:.0%} of "
             f"them in {label_text(common)!r}. That mixture is the start, unless you give --start."
         )
-    limits = {name: list(p.bounds or ()) for name, p in config.controls.items()}
-    size = len(local.states)
-    return Imported(trajectories, frames, frame_time, local.lag, size, limits, nodes, warnings)
+    return warnings

@@ -8,15 +8,16 @@ from scipy import sparse
 
 from distopt.api.sources import Overrides, Source, open_source
 from distopt.arrays import tidy_time
-from distopt.campaign.fitting import fit, latest_catalogue
+from distopt.campaign.study import counting, latest_round, open_study, run_states
 from distopt.errors import InputError
+from distopt.estimation.counting import count, dataset
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
 
 
 def load_model(source: Source, overrides: Overrides = None) -> Model:
     """The model that a run's data give, or that a config names."""
-    return fit(*open_source(source, overrides)).model
+    return open_study(*open_source(source, overrides)).model
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,10 @@ def local_models(run: str | Path, overrides: Overrides = None) -> list[LocalMode
         raise InputError(
             f"{run} has no trajectories. Give the folder of a sampled or imported run."
         )
-    local, models = store.count(config, latest_catalogue(store)).local, []
+    found = count(store, latest_round(store), counting(config, run_states(config, store)))
+    local, models = found.local, []
+    if not any(counts.nnz for counts in local.counts):
+        dataset(store, found).check_lag(local.lag_frames)
     for point, counts, shares in zip(local.nodes, local.counts, local.probabilities(), strict=True):
         sampled = counts.sum(axis=1) > 0
         models.append(

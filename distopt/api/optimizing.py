@@ -13,28 +13,27 @@ from distopt.api.sources import (
     Target,
     asked_duration,
     open_source,
-    optimizers,
     run_protocols,
     simulating,
+    studying,
 )
 from distopt.api.yields import make_verifier, model_values
 from distopt.campaign.closed_loop import simulate_policy
-from distopt.campaign.fitting import SampledFit, fit
 from distopt.campaign.guidance import suggested_nodes
 from distopt.campaign.loop import with_data
-from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, conclude, serve, solve
-from distopt.campaign.uncertainty import Question, optimized
 from distopt.campaign.verification import disagreement
 from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
 from distopt.control.problem import local_map, propagate
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
+from distopt.data.results import Result
+from distopt.data.studies import Feedback, Policy, Simplified, Step
 from distopt.errors import InputError
+from distopt.estimation.uncertainty import Scenario, optimized
+from distopt.io.protocols import load_protocol
 from distopt.report.findings import Findings
-from distopt.store.protocols import load_protocol
-from distopt.store.results import Result
-from distopt.store.studies import Feedback, Policy, Simplified, Step
+from distopt.sampling.simulator import Progress, silent
 
 
 def optimize(
@@ -50,21 +49,21 @@ def optimize(
 ) -> Result:
     """Optimizes again, for another start, target, duration or settings. `out` must be new."""
     config, store = open_source(source, overrides, start, target, duration)
-    folder, fitted = claim(out), fit(config, store)
-    problem = checked_problem(fitted)
-    progress("Optimizing", 0, 1)
-    with optimizers(config, address) as pool:
-        run = serve(pool, fitted)
-        solution = solve(fitted, run, problem, run_protocols(store))
-        result = conclude(fitted, solution, run)
-    if store and (catalogue := store.catalogue()):
-        home = store.path.parent.resolve()
+    folder = claim(out)
+    with studying(config, store, address) as (study, pool):
+        problem = checked_problem(study)
+        progress("Optimizing", 0, 1)
+        run = serve(pool, study)
+        solution = solve(study, run, problem, run_protocols(study))
+        result = conclude(study, solution, run)
+    if study.store:
+        home = study.store.path.parent.resolve()
         place = os.path.relpath(home, folder.resolve()) if folder else str(home)
-        result = replace(with_data(result, store, catalogue.round), run=place)
-    if isinstance(fitted, SampledFit) and not config.system:
-        result = replace(result, suggestions=suggested_nodes(fitted, solution, result.rounds))
+        result = replace(with_data(result, study), run=place)
+        if not config.system:
+            result = replace(result, suggestions=suggested_nodes(study, solution, result.rounds))
     save(result, folder, config)
-    add_report(folder, Findings(result, fitted, store), progress)
+    add_report(folder, Findings(result, study), progress)
     return result
 
 
@@ -85,24 +84,24 @@ def simplify(
     """Reduces a protocol to so many holds and ramps, and optimizes those."""
     config, store = open_source(source, overrides, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
-    folder, fitted = claim(out), fit(config, store)
-    values = model_values(fitted, loaded)
-    fitted = fitted.with_settings({"goal.duration": loaded.duration})
-    problem = checked_problem(fitted)
-    progress("Optimizing the steps", 0, 1)
-    with optimizers(config, address) as pool:
-        run, method = serve(pool, fitted), fitted.effort.search.method
+    folder = claim(out)
+    with studying(config, store, address) as (study, pool):
+        values = model_values(study, loaded)
+        study = study.with_settings({"goal.duration": loaded.duration})
+        problem = checked_problem(study)
+        progress("Optimizing the steps", 0, 1)
+        run, method = serve(pool, study), study.search.method
         reduced = reduce_to_steps(run, problem, values, steps, ramps, method)
         chosen = optimized(replace(problem, smoothing=0), reduced.values, method, reduced.knots())
-        predicted, original = fitted.predict([chosen, optimized(problem, values, method)], run)
-    rows = list(map(fitted.domain.named, reduced.values))
+        predicted, original = study.fit.predict([chosen, optimized(problem, values, method)], run)
+    rows = list(map(study.domain.named, reduced.values))
     table = [
         Step(predicted.times[begin], predicted.times[end], rows[begin], rows[end - 1])
         for begin, end in zip(reduced.edges, reduced.edges[1:], strict=False)
     ]
-    warnings = [*fitted.edge_warnings(reduced.values), *predicted.warnings]
+    warnings = [*study.edge_warnings(reduced.values), *predicted.warnings]
     simple = Protocol(loaded.names, loaded.interval, reduced.values)
-    return save(Simplified(simple, table, predicted, original, warnings), folder, fitted.config)
+    return save(Simplified(simple, table, predicted, original, warnings), folder, study.config)
 
 
 def feedback(
@@ -132,40 +131,44 @@ def feedback(
         )
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target, duration)
-    folder, fitted = claim(out), fit(config, store)
-    problem = checked_problem(fitted)
-    check_feedback(problem)
-    simulates = replicas or (config.system and config.verification.replicas)
-    verifier = make_verifier(config, store, fitted.model.states) if simulates else None
-    with optimizers(config, address) as pool:
+    folder, verifier = claim(out), None
+    if replicas or (config.system and config.verification.replicas):
+        verifier = make_verifier(config, store)
+    with studying(config, store, address) as (study, pool):
+        problem = checked_problem(study)
+        check_feedback(problem)
         progress("Optimizing", 0, 1)
-        run = serve(pool, fitted)
-        best = solve(fitted, run, problem, run_protocols(store)).optima[0].values
+        run = serve(pool, study)
+        best = solve(study, run, problem, run_protocols(study)).optima[0].values
         progress("Computing the policy", 0, 1)
-        grid, climbing = problem.domain.grid(points), fitted.effort.search.method
+        grid, climbing = problem.domain.grid(points), study.search.method
         if method == "exact":
             values = exact_policy(run, problem, best, grid)
         else:
             values = replanning_policy(run, problem, best, climbing)
-        protocol = Protocol(fitted.domain.names, config.model.lag, best)
-        policy = Policy(fitted.model.states, values, protocol)
+        protocol = Protocol(study.domain.names, config.model.lag, best)
+        policy = Policy(study.model.states, values, protocol)
         # The exact policy exploits a model's errors most, so its optimism serves for both kinds.
-        asked = Question(
+        asked = Scenario(
             problem, values, lambda model: exact_policy(local_map(model), problem, best, grid)
         )
-        predicted, open_loop = fitted.predict([asked, optimized(problem, best, climbing)], run)
-        likeliest = propagate(fitted.sketch, problem, values).probabilities[:-1].argmax(axis=1)
+        predicted, open_loop = study.fit.predict([asked, optimized(problem, best, climbing)], run)
+        likeliest = propagate(study.fit.sketch, problem, values).probabilities[:-1].argmax(axis=1)
         usual = values[range(len(values)), likeliest]
         warnings = [
-            *fitted.edge_warnings(usual),
+            *study.edge_warnings(usual),
             *predicted.warnings,
         ]
         if len(problem.terms) > 1:
             warnings.append("The policy maximizes the final yield, and ignores the other terms.")
         verified = open_verified = None
         if verifier:
+            verifier, state_of = (
+                replace(verifier, known=study.labels),
+                study.state_of(verifier.system),
+            )
             with simulating(config, verifier.system, None, progress) as simulator:
-                verified, unknown = simulate_policy(verifier, policy, simulator.samplers, progress)
+                verified, unknown = simulate_policy(verifier, policy, state_of, simulator)
                 wanted = {"protocol": (protocol, config.verification.replicas)}
                 (open_verified,) = verifier.measure(wanted, simulator)
             warnings = [*disagreement(predicted, verified), *warnings]

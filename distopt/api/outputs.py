@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
-from distopt.campaign.simulation import Progress
 from distopt.config.schema import Config
 from distopt.errors import blame
+from distopt.io import folder
 from distopt.report.findings import Findings
 from distopt.report.page import write_page
-from distopt.store import folder
+from distopt.sampling.simulator import Progress
 
 log = logging.getLogger("distopt")
 
@@ -46,7 +46,7 @@ def save(
 
 def add_report(out: Path | None, findings: Findings, progress: Progress) -> None:
     """After the results themselves, so that nothing that goes wrong here can lose them."""
-    if out is not None and findings.fit.config.report:
+    if out is not None and findings.study.config.report:
         progress("Writing the report", 0, 1)
         try:
             write_page(out, findings)

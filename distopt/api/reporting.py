@@ -5,17 +5,19 @@ from pathlib import Path
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
-from distopt.campaign.fitting import fit
-from distopt.campaign.lag_check import judge_lag
+from distopt.campaign.goal import target_states
+from distopt.campaign.runs import last_settings, open_run
+from distopt.campaign.study import open_study
 from distopt.config.load import read_config
+from distopt.data.results import Result
+from distopt.data.studies import LagCheck
 from distopt.errors import InputError
+from distopt.estimation.lag_check import judge_lag
+from distopt.io import folder
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
 from distopt.report.page import write_page
 from distopt.report.studies import lag_figure
-from distopt.store import folder
-from distopt.store.results import Result
-from distopt.store.studies import LagCheck
 
 
 def write_report(results: str | Path, overrides: Overrides = None) -> Path:
@@ -40,12 +42,15 @@ def check_lag(
     It follows the target and the most populated states.
     """
     config, store = open_source(run, overrides, target=target)
-    path, result = claim(out), judge_lag(fit(config, store))
+    path, study = claim(out), open_study(config, store)
+    result = judge_lag(
+        study.fit, target_states(config, study.model), " or ".join(config.goal.target)
+    )
     return save(result, path, config, {"lags.png": partial(lag_figure, result)})
 
 
 def _findings(path: Path, overrides: Overrides) -> Findings:
-    store = folder.open_run(path)[1] if folder.is_run(path) else None
+    store = open_run(path)[1] if folder.is_run(path) else None
     data = folder.read_result(path)
     if store and not data:
         raise InputError(
@@ -54,7 +59,7 @@ def _findings(path: Path, overrides: Overrides) -> Findings:
         )
     if not isinstance(data, dict) or "optima" not in data:
         raise InputError(f"{path} holds no result of `run` or `optimize`. Give their --out folder.")
-    config = read_config(folder.open_run(path)[0] if store else path / folder.CONFIG)
+    config = read_config(last_settings(store) if store else path / folder.CONFIG)
     for key in overrides or {}:
         if key not in ("folder", "system", "system.name", "model", "model.name"):
             raise InputError(
@@ -63,13 +68,12 @@ def _findings(path: Path, overrides: Overrides) -> Findings:
             )
     config, result = read_config(config, overrides), Result.from_dict(data, config.model.lag)
     if not store and result.run:
-        store = folder.open_run(path / result.run)[1]
+        store = open_run(path / result.run)[1]
     if not store and result.nodes:
         raise InputError(f"The result in {path} does not name its run. Optimize again.")
-    catalogue = store.catalogue() if store else None
-    if catalogue and catalogue.round + 1 != result.rounds:
+    if store and len(store.plans()) < result.rounds:
         raise InputError(
-            f"The result in {path} is from {result.rounds} rounds, but the run has gone on to "
-            f"{catalogue.round + 1}. Let it finish, or optimize again."
+            f"The result in {path} is from {result.rounds} rounds, but its run has only "
+            f"{len(store.plans())}. Optimize again."
         )
-    return Findings(result, fit(config, store), store)
+    return Findings(result, open_study(config, store, last_round=result.rounds - 1))

@@ -14,15 +14,17 @@ from distopt.actors.samplers import samplers
 from distopt.actors.shipping import own_modules_by_value
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_spelling
-from distopt.campaign.simulation import Archive, Progress, Simulator
+from distopt.campaign.runs import for_run, open_run
 from distopt.campaign.solving import own_guesses
+from distopt.campaign.study import Study, latest_round, open_study
 from distopt.config import build
-from distopt.config.load import differences, read_config, shipped_configs
+from distopt.config.load import read_config, shipped_configs
 from distopt.config.references import references
 from distopt.config.schema import Config
 from distopt.errors import InputError, suggest
+from distopt.io import folder
 from distopt.markov.labels import Label
-from distopt.store import folder
+from distopt.sampling.simulator import Archive, Progress, Simulator
 from distopt.store.run import RunStore
 from distopt.systems.base import System
 
@@ -75,10 +77,8 @@ def open_source(
         return read_config(source, changes), None
     if not folder.is_run(Path(source)) and str(source) in shipped_configs():
         return read_config(source, changes), None
-    stored, store = folder.open_run(Path(source))
-    config = read_config(stored, changes)
-    _check_same_physics(source, stored, config)
-    return config, store
+    stored, store = open_run(Path(source))
+    return for_run(read_config(stored, changes), store), store
 
 
 def with_goal(
@@ -110,15 +110,26 @@ def asked_duration(config: Config, overrides: Overrides, duration: float | None)
     )
 
 
-def run_protocols(store: RunStore | None) -> list[Floats]:
+def run_protocols(study: Study) -> list[Floats]:
     """A run's own best protocol, if it has one, for a new search to start from."""
-    outcomes = [store.outcome(plan.round) for plan in store.plans()] if store else []
-    return [outcome.protocol for outcome in outcomes if outcome][-1:]
+    for plan in study.history.plans[::-1]:
+        assert study.store
+        for outcome in study.store.outcomes(plan.round)[::-1]:
+            if (values := outcome.values(study.domain.names)) is not None:
+                return [values]
+    return []
 
 
 @contextmanager
 def connected(config: Config, address: str | None) -> Iterator[None]:
     """Ray, with the user's own code able to reach its workers. Enter it once that is loaded."""
+    if not config.resources.ray:
+        if address:
+            raise InputError(
+                "resources.ray is false, so no cluster can be joined. Drop one of them."
+            )
+        yield
+        return
     script = getattr(sys.modules.get("__main__"), "__file__", None) or "."
     sources = [reference.rpartition(":")[0] for reference in references(config)]
     folders = [Path(config.folder, source).parent for source in sources if source.endswith(".py")]
@@ -138,6 +149,22 @@ def optimizers(config: Config, address: str | None) -> Iterator[Interpolants]:
 
 
 @contextmanager
+def studying(
+    config: Config, store: RunStore | None, address: str | None
+) -> Iterator[tuple[Study, Interpolants]]:
+    """A study and the pool to optimize it on. A run's model is fitted on that pool too."""
+    build.terms(config)  # the user's code must be loaded before it can be shipped
+    if not store or config.model.name:
+        study = open_study(config, store)
+        with optimizers(config, address) as pool:
+            yield study, pool
+    else:
+        last_round = latest_round(store)
+        with optimizers(config, address) as pool:
+            yield open_study(config, store, pool.map, last_round), pool
+
+
+@contextmanager
 def simulating(
     config: Config, system: System, store: RunStore | None, progress: Progress
 ) -> Iterator[Simulator]:
@@ -146,21 +173,10 @@ def simulating(
         workers = stack.enter_context(samplers(system, config.resources))
         archive = None
         if store:
-            archive = Archive(store, stack.enter_context(aggregator(store.path, system)))
-            if not store.begun_with():  # the engine may depend on the samplers' device
-                archive.writer.write(RunStore.write_source, workers.system.describe())
-        yield Simulator(workers, archive, progress, config.resources.max_lost)
-
-
-def _check_same_physics(run: str | Path, stored: Config, config: Config) -> None:
-    """A run's data say nothing about another system."""
-    if stored.model.name:
-        return
-    for key, old, new in differences(stored.to_dict(), config.to_dict()):
-        section, last = key.split(".")[0], key.split(".")[-1]
-        fixed = section == "parameters" and last in ("value", "bounds")
-        if fixed or (section == "system" and last != "engine"):
-            raise InputError(
-                f"{run} was sampled with {key} = {old}, so its data do not hold for {new}. "
-                "Start a new run for that."
+            archive = Archive(
+                store, stack.enter_context(aggregator(store.path, config.resources.ray))
             )
+            if not store.begun_with():  # the engine may depend on the samplers' device
+                source = {"source": workers.system.describe()}
+                archive.writer.call(RunStore.write_header, source)
+        yield Simulator(workers, archive, progress, config.resources.max_lost)

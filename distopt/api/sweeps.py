@@ -14,21 +14,21 @@ from distopt.api.sources import (
     Start,
     Target,
     open_source,
-    optimizers,
     run_protocols,
+    studying,
 )
 from distopt.arrays import Floats
-from distopt.campaign.fitting import Fit, fit
-from distopt.campaign.simulation import Progress, silent
 from distopt.campaign.solving import checked_problem, serve, solve
-from distopt.campaign.uncertainty import optimized
+from distopt.campaign.study import Study
 from distopt.control.constant import Steady, steady_yields
 from distopt.control.problem import ModelMap
 from distopt.control.protocol import Protocol
+from distopt.data.studies import Sweep
 from distopt.errors import InputError, suggest
+from distopt.estimation.uncertainty import optimized
 from distopt.interpolation.cache import CacheMap
 from distopt.report.studies import sweep_figure
-from distopt.store.studies import Sweep
+from distopt.sampling.simulator import Progress, silent
 
 _KEYS = {"duration": "goal.duration", "smoothing": "optimizer.smoothing"}
 
@@ -60,39 +60,38 @@ def sweep(
     if not 2 <= points <= 100_000:
         raise InputError(f"A map can have 2 to 100,000 points, not {points}.")
     config, store = open_source(source, overrides, start, target, duration)
-    folder, fitted = claim(out), fit(config, store)
-    variants = []
-    if len(values):  # all rows get the effort of the longest, so that they can be compared
-        fitted = fitted.with_settings({_KEYS[over]: max(values)})
-        alike = {"optimizer.finalists": fitted.effort.search.finalists}
-        variants = [fitted.with_settings({_KEYS[over]: v, **alike}) for v in sorted(set(values))]
-    for variant in variants or [fitted]:
-        checked_problem(variant)
-    with optimizers(config, address) as pool:
-        run = serve(pool, fitted)
+    folder, variants = claim(out), []
+    with studying(config, store, address) as (study, pool):
+        if len(values):  # all rows get the accuracy of the longest, so that they can be compared
+            study = study.with_settings({_KEYS[over]: max(values)})
+            alike = {"optimizer.finalists": study.search.finalists}
+            variants = [study.with_settings({_KEYS[over]: v, **alike}) for v in sorted(set(values))]
+        for variant in variants or [study]:
+            checked_problem(variant)
+        run = serve(pool, study)
         if variants:
-            result = _optimize_each(over, variants, run, run_protocols(store), progress)
+            result = _optimize_each(over, variants, run, run_protocols(study), progress)
         else:
             progress("Mapping constant protocols", 0, 1)
-            result = _map_constants(fitted, run, points)
-    figure = partial(sweep_figure, result, fitted.domain)
+            result = _map_constants(study, run, points)
+    figure = partial(sweep_figure, result, study.domain)
     return save(result, folder, config, {"sweep.png": figure})
 
 
-def _map_constants(fitted: Fit, run: ModelMap, most: int) -> Sweep:
-    grid = fitted.domain.grid(most, move=False)
+def _map_constants(study: Study, run: ModelMap, most: int) -> Sweep:
+    grid = study.domain.grid(most, move=False)
     if not len(grid):
         raise InputError(f"No point of a grid of {most} lies in the feasibility set. Ask for more.")
-    found = run(partial(steady_yields, problem=checked_problem(fitted)), list(grid))
+    found = run(partial(steady_yields, problem=checked_problem(study)), list(grid))
     rows = [
-        {**fitted.domain.named(point), "predicted": steady.final} | _equilibrium(steady)
+        {**study.domain.named(point), "predicted": steady.final} | _equilibrium(steady)
         for point, steady in zip(grid, found, strict=True)
     ]
-    return Sweep("constant", rows, [], [*fitted.notes, *_not_unique(found)])
+    return Sweep("constant", rows, [], [*study.fit.notes, *_not_unique(found)])
 
 
 def _optimize_each(
-    over: str, variants: list[Fit], run: CacheMap, earlier: list[Floats], progress: Progress
+    over: str, variants: list[Study], run: CacheMap, earlier: list[Floats], progress: Progress
 ) -> Sweep:
     solutions = []
     for number, variant in enumerate(variants):
@@ -100,9 +99,9 @@ def _optimize_each(
         solutions.append(solve(variant, run, checked_problem(variant), earlier))
         earlier = [solutions[-1].optima[0].values]
     last, best = variants[-1], [solution.optima[0].values for solution in solutions]
-    method = last.effort.search.method
-    questions = [optimized(s.problem, s.optima[0].values, method) for s in solutions]
-    yields = last.predict(questions, run)
+    method = last.search.method
+    scenarios = [optimized(s.problem, s.optima[0].values, method) for s in solutions]
+    yields = last.fit.predict(scenarios, run)
     found = [steady_yields(last.model, s.constant.values[0], s.problem) for s in solutions]
     rows, warnings = [], _not_unique(found)
     for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):
@@ -131,7 +130,9 @@ def _equilibrium(steady: Steady) -> dict[str, float]:
 
 def _not_unique(found: list[Steady]) -> list[str]:
     count = sum(not steady.unique for steady in found)
+    if not count:
+        return []
     return [
         f"The equilibrium is not unique in {count} of {len(found)} rows: the model has several "
         "sets of states that it never leaves. Those rows give the limit from the chosen start."
-    ] * (count > 0)
+    ]

@@ -1,6 +1,6 @@
 """What a given protocol yields, by the model or by simulation, and what a given frame is."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +17,20 @@ from distopt.api.sources import (
     simulating,
 )
 from distopt.arrays import Floats
-from distopt.campaign.fitting import Fit, fit
 from distopt.campaign.goal import check_spelling, pose, unconstrained
-from distopt.campaign.simulation import Progress, silent
-from distopt.campaign.starts import Starts
-from distopt.campaign.uncertainty import Question, optimized
+from distopt.campaign.study import Study, counting, latest_round, open_study, run_states
 from distopt.campaign.verification import Verifier
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
+from distopt.data.results import Yield
 from distopt.errors import InputError
+from distopt.estimation.counting import count
+from distopt.estimation.uncertainty import Scenario, optimized
+from distopt.io.protocols import load_protocol
 from distopt.markov.labels import Label, as_label
-from distopt.store.protocols import load_protocol
-from distopt.store.results import Yield
+from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 
 
@@ -45,16 +46,16 @@ def predict(
     """The yield of a protocol according to a run's model, or the model that a config names."""
     config, store = open_source(source, overrides, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
-    fitted = fit(config, store)
-    values = model_values(fitted, loaded)
-    question = Question(unconstrained(config, fitted.model, fitted.domain, len(values)), values)
-    for own in run_protocols(store):
-        same = own.shape == values.shape and np.allclose((own - values) / fitted.domain.scale, 0)
+    study = open_study(config, store)
+    values = model_values(study, loaded)
+    scenario = Scenario(unconstrained(study, len(values)), values)
+    for own in run_protocols(study):
+        same = own.shape == values.shape and np.allclose((own - values) / study.domain.scale, 0)
         if same and len(values) == build.intervals(config):
             # These data chose this protocol, so the model overrates it.
-            problem = pose(config, fitted.model, fitted.domain)
-            question = optimized(problem, values, fitted.effort.search.method)
-    return fitted.predict([question])[0]
+            problem = pose(study)
+            scenario = optimized(problem, values, study.search.method)
+    return study.fit.predict([scenario])[0]
 
 
 def verify(
@@ -74,7 +75,7 @@ def verify(
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     verifier = make_verifier(config, store)
-    verifier.batches(loaded, 1)  # a bad start fails before Ray starts
+    verifier.plan(loaded, 1)  # a bad start fails before Ray starts
     with connected(config, address), simulating(config, verifier.system, None, progress) as run:
         return verifier.measure({"protocol": (loaded, config.verification.replicas)}, run)[0]
 
@@ -83,26 +84,32 @@ def states(
     config: Source, path: str | Path, *, fine: bool = False, overrides: Overrides = None
 ) -> list[Label | None]:
     """The state of each frame of a GSD file; with `fine`, the system's most detailed label."""
-    system = build.system(open_source(config, overrides)[0])
+    settings = open_source(config, overrides)[0]
+    system = build.system(settings)
+    coarse = build.state_map(settings, system).coarse
     labels = (None if label is None else as_label(label) for label in system.read(Path(path)))
-    return [label if fine or label is None else as_label(system.coarsen(label)) for label in labels]
+    return [label if fine or label is None else coarse(label) for label in labels]
 
 
-def make_verifier(config: Config, store: RunStore | None, states: Sequence[Label] = ()) -> Verifier:
-    """Its replicas are independent of all those in the run."""
+def make_verifier(config: Config, store: RunStore | None) -> Verifier:
+    """A verifier whose replicas are independent of all those in the run, and are not stored."""
     if not config.verification.replicas:
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
     system = build.runnable_system(config, store.begun_with() if store else "")
     catalogue = store.catalogue() if store else None
-    known = list(catalogue.coarse if catalogue else states)
+    known = list(catalogue.table.coarse) if catalogue else []
     check_spelling(config, system, known)
-    starts = Starts.of_run(config, system, store)
+    starts = Starts(system, config.folder, run_states(config, store, system))
+    if store and catalogue and config.goal.start:  # which may name states that the run has saved
+        counts = count(store, latest_round(store), counting(config, starts.states))
+        states, history = replace(starts.states, refined=counts.refined), store.history()
+        starts = Starts(system, config.folder, states, store, history.until(counts.round))
     return Verifier(config, system, starts, "check", known)
 
 
-def model_values(fitted: Fit, protocol: Protocol) -> Floats:
+def model_values(study: Study, protocol: Protocol) -> Floats:
     """A protocol's rows, once it is clear that the model holds for them."""
-    lag, domain = fitted.model.lag, fitted.domain
+    lag, domain = study.model.lag, study.domain
     if not np.isclose(protocol.interval, lag, rtol=1e-9, atol=0):
         raise InputError(
             f"The protocol changes or ends between multiples of the lag ({lag:g}), which the model "

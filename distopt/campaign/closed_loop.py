@@ -1,60 +1,85 @@
 """Drives direct simulation by a feedback policy."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from distopt.actors.samplers import Samplers
-from distopt.campaign.simulation import Progress, batch_slices
+from distopt.arrays import Floats, Integers
 from distopt.campaign.verification import Verifier
 from distopt.config import build
+from distopt.data.plans import Plan, Request
+from distopt.data.results import Yield
+from distopt.data.studies import Policy
 from distopt.markov.counts import Trajectories
-from distopt.markov.labels import Label, as_label
-from distopt.store.results import Yield
-from distopt.store.studies import Policy
-from distopt.systems.base import Segment
-from distopt.systems.sampling import Job
+from distopt.markov.labels import Label
+from distopt.sampling.simulator import Simulator
+from distopt.systems.base import Replicas, Stream
 
 
 def simulate_policy(
-    verifier: Verifier, policy: Policy, samplers: Samplers, progress: Progress
+    verifier: Verifier, policy: Policy, state_of: Callable[[Label], Label], simulator: Simulator
 ) -> tuple[Yield, float]:
-    """The yield, and the share of observations that found a state unknown to the policy.
-
-    Packed replicas share their parameters, so they are regrouped after every observation.
-    """
-    config, system, protocol = verifier.config, verifier.system, policy.otherwise
-    count, index = config.verification.replicas, {s: i for i, s in enumerate(policy.states)}
+    """The yield, and the share of observations that found a state unknown to the policy."""
+    protocol, count = policy.otherwise, verifier.config.verification.replicas
     stream = verifier.stream(policy.values, protocol.interval, count)
-    replicas, frames = verifier.origins(stream, count), []
-    # The first jobs only make the replicas, so that they can be observed.
-    actions, unknown = np.tile(protocol.values[0], (count, 1)), 0
-    for n in range(len(protocol.values) + 1):
-        progress("Verifying the policy", n, len(protocol.values) + 1)
-        for point in np.unique(actions, axis=0):
-            members = np.flatnonzero((actions == point).all(axis=1))
-            schedule = build.complete(config, system.parameters, point[None])
-            for part in (members[span] for span in batch_slices(len(members), config, system)):
-                stream += 1
-                own = None if replicas is None else replicas[part]
-                segment = Segment(schedule, protocol.interval, stream)
-                samplers.submit(part, Job(len(part), own, segment, refresh=n == 0, advance=n > 0))
-        labels: list[Label | None] = [None] * count
-        finished = list(samplers.finished())
-        replicas = np.empty_like(
-            finished[0][1].final, shape=(count, *finished[0][1].final.shape[1:])
-        )
-        for part, stretch in finished:
-            replicas[part], seen = stretch.final, (*stretch.trajectories.states, None)
-            for replica, code in zip(part, stretch.trajectories.frames[:, -1], strict=True):
-                labels[replica] = seen[code]
-        frames.append(labels)
-        if n < len(protocol.values):
-            row_of = {
-                label: index.get(label, index.get(as_label(system.coarsen(label)), -1))
-                for label in set(labels)
-                if label is not None
-            }
-            rows = np.array([-1 if label is None else row_of[label] for label in labels])
-            actions = np.where(rows[:, None] < 0, protocol.values[n], policy.values[n, rows])
-            unknown += int((rows < 0).sum())
+    ensemble = _Ensemble(verifier, simulator, stream, protocol.interval)
+    index, unknown = {state: i for i, state in enumerate(policy.states)}, 0
+    # The first step only makes the replicas, so that they can be observed.
+    frames = [ensemble.step(np.tile(protocol.values[0], (count, 1)), frames=0)]
+    for n, otherwise in enumerate(protocol.values):
+        simulator.progress("Verifying the policy", n, len(protocol.values))
+        row_of = {x: index.get(state_of(x), -1) for x in set(frames[-1]) if x is not None}
+        rows = np.array([-1 if label is None else row_of[label] for label in frames[-1]])
+        unknown += int((rows < 0).sum())
+        frames.append(ensemble.step(np.where(rows[:, None] < 0, otherwise, policy.values[n, rows])))
     measured = verifier.tally([Trajectories.from_labels(frames)], protocol.interval, count)
     return measured, unknown / (count * len(protocol.values))
+
+
+class _Ensemble:
+    """Replicas that each follow parameters of their own, one interval at a time."""
+
+    def __init__(
+        self, verifier: Verifier, simulator: Simulator, stream: Stream, interval: float
+    ) -> None:
+        self._config, self._system, self._simulator = verifier.config, verifier.system, simulator
+        self._stream, self._interval = stream, interval
+        self._replicas: Replicas | None = verifier.origins(
+            stream, self._config.verification.replicas
+        )
+
+    def step(self, actions: Floats, frames: int = 1) -> list[Label | None]:
+        """Advances each replica under its row of `actions`, and returns its label then.
+
+        The replicas of a batch share their parameters, so they are regrouped for every step.
+        """
+        batches: list[Integers] = []
+        for point in np.unique(actions, axis=0):
+            members = np.flatnonzero((actions == point).all(axis=1))
+            parts = build.batch_slices(len(members), self._config, self._system)
+            batches += [members[part] for part in parts]
+        requests = [self._request(batch, actions[batch[0]], frames) for batch in batches]
+        snapshots = np.zeros(0) if self._replicas is None else self._replicas
+        plan = Plan("verification", tuple(self._system.parameters), requests, snapshots)
+        segments, order = self._simulator.advance(plan), np.argsort(np.concatenate(batches))
+        self._replicas = np.concatenate([segment.final for segment in segments])[order]
+        labels = [
+            (*segment.trajectories.states, None)[code]
+            for segment in segments
+            for code in segment.trajectories.frames[:, -1]
+        ]
+        return [labels[i] for i in order]
+
+    def _request(self, members: Integers, point: Floats, frames: int) -> Request:
+        self._stream += 1
+        return Request(
+            name=f"feedback/{self._stream.number}",
+            replicas=len(members),
+            frames=frames,
+            frame_time=self._interval,
+            schedule=build.complete(self._config, self._system.parameters, point[None]),
+            stream=self._stream,
+            segment_frames=1,
+            starts=None if self._replicas is None else members,
+            refresh=frames == 0,
+        )

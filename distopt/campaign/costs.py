@@ -4,16 +4,16 @@ import zlib
 
 from distopt.arrays import tidy_time
 from distopt.campaign.planning import Planner
-from distopt.campaign.simulation import batch_slices
-from distopt.store.results import Cost
-from distopt.store.rounds import Plan
-from distopt.systems.sampling import Stretch, most_saved
+from distopt.config.build import batch_slices
+from distopt.data.plans import Plan
+from distopt.data.results import Cost
+from distopt.systems.jobs import SampledSegment, most_saved
 
-_FILE_BYTES = 8_000  # an array's own files and folders, however small it is
+_ENTRY_BYTES = 500  # that describe a segment within its pack
 
 
 def estimate_costs(
-    planner: Planner, first: Plan | None, sample: Stretch, rate: float
+    planner: Planner, first: Plan | None, sample: SampledSegment, rate: float
 ) -> list[Cost]:
     """`rate` is in seconds for one frame of one replica. Later rounds count as whole runs."""
     config, frame_time = planner.config, planner.frame_time
@@ -27,7 +27,7 @@ def estimate_costs(
         segments = -(-frames // planner.segment_frames)
         saved = min(most_saved(snapshots, sample.final), count * frames // segments)
         rows = saved * segments + count * (segments - 1)
-        return rows * row + count * frames * label + (2 + bool(saved)) * segments * _FILE_BYTES
+        return rows * row + count * frames * label + segments * _ENTRY_BYTES
 
     def cost(stage: str, frames: float, size: float) -> Cost:
         return Cost(stage, tidy_time(frames * frame_time), frames * rate / 3600, size / 1e6)
@@ -37,10 +37,14 @@ def estimate_costs(
         size = sum(stored(r.replicas, r.frames, sampling.snapshots) for r in first.requests)
         films = sampling.gsd * len(first.nodes) * planner.frames
         costs.append(
-            cost("First round", first.frames, size + films * (row + sample.final[0].nbytes))
+            cost(
+                "First round",
+                first.time / frame_time,
+                size + films * (row + sample.final[0].nbytes),
+            )
         )
     if config.budget.time and not config.model.name:
-        later = config.budget.time / frame_time - (first.frames if first else 0)
+        later = (config.budget.time - (first.time if first else 0)) / frame_time
         count = len(sample.final)
         each = stored(count, planner.frames, sampling.snapshots) / (count * planner.frames)
         costs.append(cost("Rest of budget.time", later, later * each))

@@ -1,4 +1,4 @@
-"""Poses a config's goal as a control problem on a model, and says when it cannot be met."""
+"""Poses a study's goal as a control problem on its model, and says when it cannot be met."""
 
 import difflib
 from collections.abc import Sequence
@@ -7,38 +7,38 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats
-from distopt.campaign.starts import load_source
+from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
 from distopt.errors import InputError, TargetError
-from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.equilibrium import reachable
-from distopt.markov.labels import Label, as_label, label_text, nearest_labels, select
+from distopt.markov.labels import Label, label_text, nearest_labels, select
 from distopt.markov.model import Model
 from distopt.systems.base import System
-from distopt.systems.sampling import labels_of
+from distopt.systems.jobs import labels_of
 
 
-def pose(config: Config, model: Model, domain: Domain) -> Problem:
+def pose(study: Study) -> Problem:
+    """The study's whole control problem, with its limits and penalties."""
+    config = study.config
     return Problem(
-        start=start_distribution(config, model),
-        target=target_states(config, model),
-        domain=domain,
+        start=start_distribution(study),
+        target=target_states(config, study.model),
+        domain=study.domain,
         limits=build.limits(config, build.intervals(config)),
         smoothing=config.optimizer.smoothing,
         terms=build.terms(config),
     )
 
 
-def unconstrained(config: Config, model: Model, domain: Domain, count: int) -> Problem:
-    """The config's start and target alone, over `count` intervals."""
+def unconstrained(study: Study, count: int) -> Problem:
+    """The study's start and target alone, over `count` intervals."""
+    config, model, domain = study.config, study.model, study.domain
     limits = Limits.none(count, len(domain.names))
-    problem = Problem(
-        start_distribution(config, model), target_states(config, model), domain, limits
-    )
+    problem = Problem(start_distribution(study), target_states(config, model), domain, limits)
     check_reachable(model, problem, config.goal.target)
     return problem
 
@@ -58,8 +58,9 @@ def target_states(config: Config, model: Model) -> Flags:
     return select(model.states, config.goal.target, model.targets)
 
 
-def start_distribution(config: Config, model: Model) -> Floats:
+def start_distribution(study: Study) -> Floats:
     """Each source's weight is shared equally by the states, or the replicas, that it stands for."""
+    config, model = study.config, study.model
     if config.goal.start is None:
         start = np.array([model.start.get(state, 0.0) for state in model.states])
         if not start.any() or model.start.keys() - set(model.states):
@@ -69,7 +70,7 @@ def start_distribution(config: Config, model: Model) -> Floats:
     for source, weight in config.goal.start.items():
         shares = select(model.states, [source], model.targets).astype(float)
         if not shares.any():
-            shares = _loaded_shares(config, model, source)
+            shares = _loaded_shares(study, source)
         start += weight * shares / shares.sum()
     return start / start.sum()
 
@@ -117,16 +118,15 @@ def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) 
             )
 
 
-def _loaded_shares(config: Config, model: Model, source: str) -> Floats:
-    system = build.system(config) if config.system else None
-    replicas = load_source(config, system, source) if system else None
+def _loaded_shares(study: Study, source: str) -> Floats:
+    """How many of the replicas of a named start, or of a GSD file, are in each state."""
+    model, system = study.model, build.system(study.config) if study.config.system else None
+    replicas = study.starts(system).load(source) if system else None
     if system is None or replicas is None:
         hint = nearest_labels(source, model.states, model.targets)
         raise InputError(f"The start {source!r} matches no state of the model. {hint}")
-    states = [
-        label if label is None or label in model.states else as_label(system.coarsen(label))
-        for label in labels_of(system, replicas)
-    ]
+    state_of = study.state_of(system)
+    states = [None if label is None else state_of(label) for label in labels_of(system, replicas)]
     for state in set(states) - set(model.states):
         name = "no state" if state is None else f"the state {label_text(state)}"
         raise InputError(f"The start {source!r} is in {name}, which the model never saw.")

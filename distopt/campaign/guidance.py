@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from distopt.arrays import Flags, Floats, tidy_time
-from distopt.campaign.fitting import SampledFit
-from distopt.campaign.lattice import Lattice
 from distopt.campaign.solving import Solution
+from distopt.campaign.study import Study
 from distopt.control.problem import propagate
+from distopt.data.plans import Node, Reason
 from distopt.markov.counts import UNASSIGNED
-from distopt.store.rounds import Node, Reason
 
 # Rows without their least visits call for a round only if protocols spend this share in them.
 _THIN_SHARE = 0.02
@@ -26,7 +25,7 @@ _GROWTH, _GROWTH_WHILE_EXPANDING = 0.7, 0.2
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Allocation:
     """What a round should simulate, if the budget allows.
 
     Each array of `nodes` is of use only as a whole. `restarts[k, i]` short runs are to start from
@@ -46,21 +45,22 @@ class Wishes:
 
 
 class Guide:
-    """`usable` marks the states with snapshots. Runs from them last `run_lags` lags.
+    """Allocates simulation by what the predicted yield of a `solution` is sensitive to.
 
-    `spent` is the simulation so far, in lags.
+    `usable` marks the states with snapshots. Runs from them last `run_lags` lags. `spent` is the
+    simulation so far, in lags.
     """
 
     def __init__(
         self,
-        fit: SampledFit,
+        study: Study,
         solution: Solution,
-        lattice: Lattice,
         usable: Flags,
         run_lags: float,
         spent: float,
     ) -> None:
-        self._fit, self._lattice, self._sampling = fit, lattice, fit.config.sampling
+        fit = self._fit = study.sampled_fit
+        self._lattice, self._sampling = study.lattice, study.config.sampling
         self._usable, self._run_lags, self._spent = (
             usable & (self._sampling.restarts > 0),
             run_lags,
@@ -75,38 +75,43 @@ class Guide:
             for optimum in (solution.optima[0], solution.constant, *rivals)
         )
 
-    def wishes(self) -> Wishes:
-        """Nothing, once the protocol is clear of the edges and its yield is precise enough."""
+    def allocation(self) -> Allocation:
+        """Chooses the next simulations.
+
+        There are none once the protocol is clear of the edges and its yield is precise enough.
+        """
         nodes, target = self._new_nodes(), (self._sampling.precision / 1.96) ** 2
         runs = self._guided(target, _GROWTH_WHILE_EXPANDING if nodes else _GROWTH)
         passes = (self.best.passes + self._constant.passes) * self._usable
         if passes[self._visits < self._least / 2].sum() > _THIN_SHARE * passes.sum():
             runs = np.maximum(runs, (self._least - self._visits) / self._visits_per_run)
-        return self._wish(nodes, runs)
+        return self._allocate(nodes, runs)
 
     def suggestions(self) -> list[tuple[Reason, Floats]]:
         """Where to run whole trajectories: new nodes, then those behind most of the variance."""
         variances = self.best.variances(self._visits)
         order = np.argsort(-variances, kind="stable")[:_MOST_SUGGESTED]
         needed = 1 + np.searchsorted(np.cumsum(variances[order]), variances.sum() * 2 / 3)
-        nodes = self._fit.domain.nodes
+        nodes = self._lattice.bounds.project(self._fit.domain.nodes)
         return [*self._new_nodes(), *(("guided", nodes[[k]]) for k in order[:needed])]
 
-    def sharpen(self, factor: float) -> Wishes:
-        """To make the yield's standard error smaller by `factor`."""
-        return self._wish([], self._guided(self.best.variance(self._visits) / factor**2, _GROWTH))
+    def sharpen(self, factor: float) -> Allocation:
+        """Chooses the runs that make the yield's standard error smaller by `factor`."""
+        return self._allocate(
+            [], self._guided(self.best.variance(self._visits) / factor**2, _GROWTH)
+        )
 
-    def repair(self, surprises: Floats) -> Wishes:
-        """To sample where a trial parted from the prediction, by `surprises` in time and state."""
+    def repair(self, surprises: Floats) -> Allocation:
+        """Samples where a trial run parted from the prediction, as its `surprises` show."""
         domain, values = self._fit.domain, self.best.path.values
         by_row = abs(domain.weights(values).T @ surprises) * self._usable
         worst = by_row >= max(by_row.max() / 3, 1e-300)
         runs = worst * (self._visits + self._sampling.restarts) / self._visits_per_run
         runs *= min(1.0, _GROWTH * self._spent / max(runs.sum() * self._run_lags, 1))
         points = self._lattice.apart(domain.nodes, values, surprises.sum(axis=1), 1)
-        return self._wish([("guided", point[None]) for point in points], runs)
+        return self._allocate([("guided", point[None]) for point in points], runs)
 
-    def _wish(self, nodes: list[tuple[Reason, Floats]], runs: Floats) -> Wishes:
+    def _allocate(self, nodes: list[tuple[Reason, Floats]], runs: Floats) -> Allocation:
         """Gets the visits of `runs` from whole trajectories instead, where that costs little more.
 
         Runs from snapshots inherit whatever slow motion a state hides, and share it when they
@@ -114,10 +119,10 @@ class Guide:
         """
         dataset, lag = self._fit.dataset, self._fit.local.lag_frames
         runs, fresh = runs.copy(), np.zeros(len(runs))
+        nodes = [*nodes, *self._move_within_bounds(runs)]
         for node in np.flatnonzero(runs.any(axis=1)):
-            blocks = [
-                block.frames for block in dataset.blocks if block.node == node and block.fresh
-            ]
+            blocks = [each.frames for each in dataset.samples if each.node == node and each.fresh]
+            blocks = [block for block in blocks if block.shape[1] > lag]
             if not blocks:
                 continue
             frames = np.concatenate([block[:, :-lag].ravel() for block in blocks])
@@ -130,7 +135,25 @@ class Guide:
                 axis=1
             )
             fresh[node], runs[node] = options[costs.argmin()], left[costs.argmin()]
-        return Wishes(nodes, runs, self._least / self._visits_per_run.mean(axis=0), fresh)
+        return Allocation(nodes, runs, self._least / self._visits_per_run.mean(axis=0), fresh)
+
+    def _move_within_bounds(self, runs: Floats) -> list[tuple[Reason, Floats]]:
+        """Nothing is simulated outside the bounds, although nodes may lie there.
+
+        Their `runs` are moved to the nearest point on the bounds. Returns those of these points
+        that are no nodes yet.
+        """
+        bounds, nodes = self._lattice.bounds, self._fit.domain.nodes
+        inside, new = bounds.contains(nodes), np.zeros((0, len(bounds.names)))
+        for node in np.flatnonzero(~inside & runs.any(axis=1)):
+            point = bounds.project(nodes[[node]])
+            same = np.flatnonzero(inside & self._lattice.coincide(nodes, point[0]))
+            if len(same):
+                runs[same[0]] += runs[node]
+            elif runs[node].sum() >= 1 and not self._lattice.coincide(new, point[0]).any():
+                new = np.vstack([new, point])
+            runs[node] = 0
+        return [("guided", point[None]) for point in new]
 
     @cached_property
     def _least(self) -> Floats:
@@ -193,12 +216,12 @@ class Guide:
         return self._lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)
 
 
-def suggested_nodes(fit: SampledFit, solution: Solution, number: int) -> list[Node]:
+def suggested_nodes(study: Study, solution: Solution, number: int) -> list[Node]:
     """What round `number` should simulate, for users who have to do that themselves."""
-    no_snapshots = np.zeros(len(fit.local.states), bool)
-    guide = Guide(fit, solution, Lattice.of(fit.config), no_snapshots, 1, 0)
+    no_snapshots = np.zeros(len(study.model.states), bool)
+    guide = Guide(study, solution, no_snapshots, 1, 0)
     return [
-        Node(dict(zip(fit.domain.names, map(tidy_time, point), strict=True)), number, reason)
+        Node(dict(zip(study.domain.names, map(tidy_time, point), strict=True)), number, reason)
         for reason, points in guide.suggestions()
         for point in points
     ]

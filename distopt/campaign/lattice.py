@@ -3,69 +3,85 @@
 import itertools
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats, tidy_time
 from distopt.config import build
 from distopt.config.schema import Config, NodeGroup, Parameter
+from distopt.data.rounds import History
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import FeasibilitySet, feasibility_set
+from distopt.interpolation.simplices import longest_edges
 
 _TOO_CLOSE = 0.05  # of the spacing; nearer nodes would only make the kernel matrix singular
 _INNER_GAP = 0.2  # of the spacing, between a node inside the set and any other
+_EDGE_ROOM = 1.25  # a simplex's edge may be this many times a cell's diagonal
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """A grid over the bounds. `first` pairs each node of the config with how to sample it.
+    """A grid over the bounds.
 
-    A parameter's `ticks` pass through its bounds and the ends of its initial range, and are at
-    most its `spacing` apart. `max_edge` and `margin` are in scaled units.
+    Attributes:
+        ticks: Each parameter's. They pass through its bounds and the ends of its initial range,
+            and are at most its `spacing` apart.
+        first_ticks: Those of the grid that a campaign begins with. Empty if it has none.
+        max_edge: The longest edge of a simplex in the feasibility set, in scaled units.
+        margin: How near to the set's edge a protocol asks for more nodes, in scaled units.
     """
 
     bounds: Domain
     ticks: list[Floats]
+    first_ticks: list[Floats]
     spacing: Floats
     max_edge: float
     margin: float
-    first: list[tuple[Floats, NodeGroup]]
 
     @classmethod
-    def of(cls, config: Config) -> "Lattice":
-        bounds, sampling = build.bounds(config), config.sampling
-        first = [
-            (point, group)
-            for group in sampling.nodes
-            for point in lattice([np.array(group.at[name]) for name in bounds.names])
-        ]
-        listed = np.array([point for point, _ in first]).reshape(-1, len(bounds.names))
-        axes = [
-            _axis(p, values) for p, values in zip(config.controls.values(), listed.T, strict=True)
-        ]
-        ticks, initial, spacings = zip(*axes, strict=True)
-        gridded = not first or any(parameter.initial for parameter in config.controls.values())
-        if gridded and not config.imported:
-            if (count := math.prod(map(len, initial))) > config.budget.nodes:
-                raise InputError(
-                    f"The first grid has {count} nodes, but budget.nodes is {config.budget.nodes}. "
-                    "Raise that or `spacing`, or narrow `initial`."
-                )
-            first += [(point, NodeGroup(at={})) for point in lattice(list(initial))]
-        scaled = np.array(spacings) / bounds.scale
+    def of(cls, config: Config, history: History | None = None) -> "Lattice":
+        """For a run with a `history`, it keeps together all that the run has covered so far."""
+        bounds, sampling, history = build.bounds(config), config.sampling, history or History()
+        listed, earlier = listed_nodes(config), earlier_configs(history)
+        ticks, first_ticks, steps = [], [], []
+        for name, parameter in config.controls.items():
+            ends = [end for each in earlier for end in build.span(each, name)]
+            own, first, spacing = _axis(parameter, [point[name] for point, _ in listed], ends)
+            ticks.append(own)
+            first_ticks.append(first)
+            steps.append(spacing)
+        gridded = not listed or any(parameter.initial for parameter in config.controls.values())
         return cls(
             bounds=bounds,
-            ticks=list(ticks),
-            spacing=np.array(spacings),
-            max_edge=sampling.max_edge or 1.25 * float(np.linalg.norm(scaled)),
-            margin=sampling.margin or 0.2 * float(scaled.min()),
-            first=first,
+            ticks=ticks,
+            first_ticks=first_ticks if gridded and not history.imported else [],
+            spacing=np.array(steps),
+            max_edge=sampling.max_edge or _max_edge([config, *earlier], history, bounds),
+            margin=sampling.margin or 0.2 * float((steps / bounds.scale).min()),
         )
 
     def cover(self, nodes: Floats) -> FeasibilitySet:
         return feasibility_set(nodes, self.bounds, self.max_edge)
+
+    def uncovered(self, ticks: Sequence[Floats], nodes: Floats) -> Floats:
+        """The points of the grid with these `ticks` that the `nodes` do not cover yet."""
+        points = lattice(list(ticks))
+        if not len(nodes):
+            return points
+        covered = np.array([self.coincide(nodes, point).any() for point in points])
+        with suppress(InputError):  # the nodes cover no region
+            covered |= self.cover(nodes).contains(points)
+        return points[~covered]
+
+    def coincide(self, nodes: Floats, point: Floats) -> Flags:
+        """Which of the `nodes` are so close to a point that it needs no node of its own."""
+        return abs((nodes - point) / self.spacing).max(axis=1) <= _TOO_CLOSE
 
     def near_edge(self, domain: Domain, points: Floats) -> Floats:
         return points[domain.edge_distance(points) < self.margin]
@@ -102,9 +118,8 @@ class Lattice:
                 )
             ]
             corners = lattice(sides)
-            gaps = abs((corners[:, None] - nodes) / self.spacing).max(axis=2).min(axis=1)
-            if (gaps > _TOO_CLOSE).any():
-                cells.append(corners[gaps > _TOO_CLOSE])
+            if missing := [corner for corner in corners if not self.coincide(nodes, corner).any()]:
+                cells.append(np.array(missing))
                 nodes = np.concatenate([nodes, cells[-1]])
         return cells
 
@@ -127,21 +142,80 @@ class Lattice:
         )
 
 
-def _axis(parameter: Parameter, listed: Floats) -> tuple[Floats, Floats, float]:
+def listed_nodes(config: Config) -> list[tuple[dict[str, float], NodeGroup]]:
+    """The points of `sampling.nodes` that lie within the bounds, each with how to sample it."""
+    bounds = build.bounds(config)
+    return [
+        (bounds.named(point), group)
+        for group in config.sampling.nodes
+        for point in lattice([np.array(group.at[name]) for name in bounds.names])
+        if bounds.contains(point[None])[0]
+    ]
+
+
+def earlier_configs(history: History) -> list[Config]:
+    """The different configs that a run has sampled under, oldest first."""
+    distinct = {repr(plan.config): plan.config for plan in history.plans if not plan.imported}
+    return [Config.model_validate(settings) for settings in distinct.values() if settings]
+
+
+def spacings(config: Config) -> dict[str, float]:
+    """Each controlled parameter's spacing, as set or by default."""
+    listed = [point for point, _ in listed_nodes(config)]
+    return {name: _axis(p, [at[name] for at in listed])[2] for name, p in config.controls.items()}
+
+
+def connecting_edge(points: Floats, bounds: Domain) -> float:
+    """The shortest edge that puts every point into a simplex, and leaves no cluster apart."""
+    if len(points) == 1:
+        return 0.0
+    both = np.vstack([points, bounds.lower, bounds.upper])
+    wide = replace(bounds, lower=both.min(axis=0), upper=both.max(axis=0))
+    hull = feasibility_set(points, wide, math.inf)
+    scaled, shortest = hull.scaled(points), np.full(len(points), np.inf)
+    np.minimum.at(shortest, hull.simplices, longest_edges(scaled, hull.simplices)[:, None])
+    bridge = minimum_spanning_tree(cdist(scaled, scaled)).max() * math.sqrt(scaled.shape[1])
+    return float(max(shortest[np.isfinite(shortest)].max(), bridge))
+
+
+def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> float:
+    """Long enough for the cells of all these configs, and to connect all imported nodes."""
+    diagonals = []
+    for config in configs:
+        cell = spacings(config)
+        if history.imported:  # there, a parameter without a spacing has one value at all nodes
+            cell = {name: p.spacing or 0 for name, p in config.controls.items()}
+        sides = [cell.get(name, 0) for name in bounds.names] / bounds.scale
+        diagonals.append(float(np.linalg.norm(sides)))
+    for plan in history.plans:
+        if plan.imported and plan.nodes:
+            points = history.until(plan.round).points(bounds.names)
+            diagonals.append(connecting_edge(points, bounds))
+    return tidy_time(_EDGE_ROOM * max(diagonals))
+
+
+def _axis(
+    parameter: Parameter, listed: Sequence[float], earlier_bounds: Sequence[float] = ()
+) -> tuple[Floats, Floats, float]:
     """All ticks of a parameter, those of the first grid, and the spacing."""
     assert parameter.bounds
     lower, upper = parameter.bounds
-    if parameter.initial or not len(listed):
-        low, high = parameter.initial or parameter.bounds
-        default = (high - low) / (2 if parameter.initial else 4)
-    else:
-        low, high = float(listed.min()), float(listed.max())
+    # Bounds that were narrowed later may have cut into the initial range, or left it behind.
+    initial = parameter.initial
+    if initial and initial[0] <= upper and initial[1] >= lower:
+        low, high = max(initial[0], lower), min(initial[1], upper)
+        default = (high - low) / 2
+    elif listed:
+        low, high = min(listed), max(listed)
         default = float(np.diff(np.unique(listed)).max(initial=0))
+    else:
+        low, high, default = lower, upper, 0
     spacing = float(parameter.spacing or default or (upper - lower) / 4 or 1)
     # Every protocol must pass through the fixed values, so the first grid reaches them.
     fixed = [parameter.start, parameter.end, *(hold.value for hold in parameter.hold)]
     needed = [low, high, *(value for value in fixed if value is not None)]
-    anchors = sorted({lower, min(needed), low, high, max(needed), upper})
+    former = [value for value in earlier_bounds if lower < value < upper]
+    anchors = sorted({lower, min(needed), low, high, max(needed), upper, *former})
     pieces = [
         np.linspace(a, b, math.ceil((b - a) / spacing - 1e-9) + 1)[:-1]
         for a, b in itertools.pairwise(anchors)

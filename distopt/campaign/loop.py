@@ -8,22 +8,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distopt.actors.interpolants import Interpolants
-from distopt.arrays import Floats, tidy_time
-from distopt.campaign.fitting import SampledFit, fit_samples
-from distopt.campaign.guidance import Guide, Wishes
+from distopt.arrays import Floats
+from distopt.campaign.guidance import Allocation, Guide
 from distopt.campaign.planning import Planner
-from distopt.campaign.simulation import Archive, Batch, Progress, Simulator
 from distopt.campaign.solving import Solution, checked_problem, conclude, serve, solve
-from distopt.campaign.starts import Starts
-from distopt.campaign.trials import contradicts, surprises
-from distopt.campaign.verification import Verifier
+from distopt.campaign.study import Study, counting, fit_counts
+from distopt.campaign.trials import try_out
 from distopt.control.protocol import Protocol
-from distopt.errors import InputError, TargetError
+from distopt.data.plans import Node, Plan, Request
+from distopt.data.results import Result
+from distopt.data.rounds import Counts, History, Outcome
+from distopt.errors import InputError, MissingDataError, TargetError
+from distopt.estimation.counting import aggregate
 from distopt.interpolation.domain import Domain
-from distopt.markov.labels import as_label, label_text
 from distopt.markov.model import Model
-from distopt.store.results import Result
-from distopt.store.rounds import Node, Outcome, Plan, Trial
+from distopt.sampling.simulator import Archive, Simulator
+from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 
 log = logging.getLogger("distopt")
@@ -31,7 +31,17 @@ log = logging.getLogger("distopt")
 
 @dataclass
 class Round:
-    """A round that has been sampled and optimized. Its yields are the model's word alone."""
+    """A round that has been sampled and optimized, as `Campaign.rounds` yields it.
+
+    Attributes:
+        number: The round's, from 0.
+        protocol: The best that its model knows.
+        predicted: That protocol's yield according to the model. It has no interval, and has not
+            been checked by simulation.
+        constant: The parameters of the best constant protocol, whose yield is `constant_predicted`.
+        nodes: All of the run's nodes so far.
+        sampled_time: The simulated time behind the model, summed over trajectories.
+    """
 
     number: int
     protocol: Protocol
@@ -46,9 +56,14 @@ class Round:
     _only: bool = field(default=False, repr=False)
 
     def sample_at(self, *points: Mapping[str, float], only: bool = False) -> None:
-        """Has the next round run `sampling.trajectories` at each point, if the budget allows.
+        """Asks the next round to run `sampling.trajectories` at each point, if the budget allows.
 
-        With `only`, it leaves out what distopt itself would sample.
+        Args:
+            points: Each has a value for every controlled parameter.
+            only: Whether to leave out what distopt itself would sample.
+
+        Raises:
+            InputError: If a point lacks a parameter, or lies outside the bounds.
         """
         bounds = self._bounds
         for point in points:
@@ -63,186 +78,211 @@ class Round:
 
 @dataclass
 class Loop:
+    """A campaign under way. `study` is that of the latest round that was optimized."""
+
     planner: Planner
     archive: Archive
     simulator: Simulator
     interpolants: Interpolants
-    progress: Progress
-    #: The model of the latest round that was yielded.
-    fit: SampledFit | None = None
+    study: Study | None = None
     _solution: Solution | None = None
     _result: Result | None = None
 
-    def rounds(self) -> Iterator[Round]:
-        """Goes on from the last stored plan. The next is made once the caller asks for more."""
-        store, writer = self.archive.store, self.archive.writer
-        if not store.plans():
-            writer.write(RunStore.write_plan, self.planner.first)
+    def rounds(self, stepping: bool = True) -> Iterator[Round]:
+        """Goes on from the last stored plan. The next is made once the caller asks for more.
+
+        While the caller is `stepping`, no round leaves any of its requests to the next.
+        """
+        store = self.archive.store
+        step: Plan | Result | None = None if store.plans() else self.planner.first()
         while not self._result:
-            plan, self.fit = store.plans()[-1], None
-            fit = self._sample(plan)
-            starts = Starts(fit.config, self.planner.system, store, plan.round, fit.state_of)
-            summary = (
-                f"Round {plan.round}: {len(fit.local.nodes)} nodes ({len(plan.nodes)} new), "
-                f"{len(fit.model.states):,} states."
-            )
-            step: Plan | Result | None
-            try:
-                solution, finished = self._optimize(plan.round, fit, summary)
-            except TargetError as error:
-                log.info("%s %s", summary, error)
-                if not (step := self.planner.explore(store, starts, fit.domain)):
-                    raise TargetError(
-                        f"{error} The budget is spent; to sample on, raise it and run the command "
-                        "again."
-                    ) from None
-            else:
-                self.fit, self._solution = fit, solution
-                yield finished
-                step = self._next(plan, fit, solution, starts, finished)
             if isinstance(step, Plan):
-                writer.write(RunStore.write_plan, step)
-            else:
+                plan = step if stepping else self.planner.overlapping(step, store.history())
+                self.archive.writer.call(RunStore.write_plan, plan)
+            self.study, counts = None, None
+            number = self._sample()
+            try:
+                with self.simulator.working_on():
+                    counts = self._count(number)
+                    study = self._fit(counts)
+                    solution = self._optimize(study)
+            except MissingDataError as error:
+                assert counts
+                step = self._explore(counts, error)
+                continue
+            self.study, self._solution = study, solution
+            finished = _describe(study, solution)
+            yield finished
+            step = self._plan(study, solution, finished)
+            if isinstance(step, Result):
                 self._result = step
 
     def result(self) -> Result:
         """That of the latest round, or of all rounds if none has been asked for. Not verified."""
-        if not self.fit:
-            deque(self.rounds(), maxlen=0)
-        assert self.fit and self._solution
+        if not self.study:
+            deque(self.rounds(stepping=False), maxlen=0)
+        assert self.study and self._solution
         if not self._result:
-            stopped = self._conclude(self.fit, self._solution, settled=False)
+            stopped = self._conclude(self.study, self._solution, settled=False)
             self._result = replace(stopped, stop_reason="user")
-        result = with_data(self._result, self.archive.store, len(self.archive.store.plans()) - 1)
+        result = with_data(self._result, self.study)
         return replace(result, devices=sorted(self.simulator.devices))
 
-    def _next(
-        self, plan: Plan, fit: SampledFit, solution: Solution, starts: Starts, finished: Round
-    ) -> Plan | Result:
-        planner, store, result = self.planner, self.archive.store, None
-        wishes = Wishes([("user", point) for point in finished._asked])
-        configured = bool(planner.configured(plan.round + 1))
-        if not (configured or finished._only):
-            usable = np.array([state in starts.saved for state in fit.local.states])
-            imported = sum(each.frames for each in store.plans() if each.imported)
-            spent = store.sampled_time(plan.round) / fit.config.model.lag
-            spent += imported / planner.lag_frames
-            run_lags = planner.restart_frames / planner.lag_frames
-            guide = Guide(fit, solution, planner.lattice, usable, run_lags, spent)
-            # Imported data bring no snapshots, so whole trajectories must come first.
-            own = Wishes(guide.suggestions()) if plan.imported else guide.wishes()
-            wishes = replace(own, nodes=wishes.nodes + own.nodes)
-            if not wishes:
-                result, wishes = self._check(plan.round, fit, solution, guide, starts)
-        wanted = configured or bool(wishes)
-        if wanted and (further := planner.grant(store, starts, fit.local.states, wishes)):
-            return further
-        result = result or self._conclude(fit, solution, settled=False)
-        reason = "budget" if wanted else "user" if finished._only else "converged"
-        return replace(result, stop_reason=reason)
+    def _sample(self) -> int:
+        """Waits for all that the last round's model rests on, and returns that round's number.
 
-    def _check(
-        self, number: int, fit: SampledFit, solution: Solution, guide: Guide, starts: Starts
-    ) -> tuple[Result, Wishes]:
+        Earlier rounds are complete, unless something damaged has been dropped from the store.
+        """
+        plans = self.archive.store.plans()
+        own = [plan for plan in plans if not plan.imported]
+        for plan in own:
+            self.simulator.submit(plan)
+        earlier: list[Request] = []
+        for number in range(len(plans)):
+            due = [r for plan in own for r in plan.requests if r.counted_in == number]
+            if due:
+                self.simulator.wait(due, f"Round {number}: sampling", earlier)
+            earlier += due
+        return len(plans) - 1
+
+    def _count(self, number: int) -> Counts:
+        self.simulator.progress(f"Round {number}: optimizing", 0, 1)
+        settings = counting(self.planner.config, self.planner.own_starts.states)
+        return self.archive.writer.call(aggregate, number, settings)
+
+    def _fit(self, counts: Counts) -> Study:
+        config, states = self.planner.config, self.planner.own_starts.states
+        return fit_counts(config, self.archive.store, counts, states, self.interpolants.map)
+
+    def _optimize(self, study: Study) -> Solution:
+        """The search also starts from the best protocol of the round before."""
+        assert study.counts
+        number, names, problem = study.counts.round, study.domain.names, checked_problem(study)
+        before = [each.values(names) for each in self.archive.store.outcomes(number - 1)[-1:]]
+        earlier = [values for values in before if values is not None]
+        solution = solve(study, serve(self.interpolants, study), problem, earlier)
+        best, constant = solution.optima[0], solution.constant
+        outcome = Outcome(
+            protocol=best.values.tolist(),
+            predicted=best.final_yield,
+            constant=constant.values[0].tolist(),
+            constant_predicted=constant.final_yield,
+            names=list(names),
+            goal=study.config.to_dict()["goal"],
+        )
+        self.archive.writer.call(RunStore.write_outcome, number, outcome)
+        summary, yields = self._summary(study.counts), (best.final_yield, constant.final_yield)
+        log.info("%s Predicted yield %.3f, best constant %.3f.", summary, *yields)
+        return solution
+
+    def _plan(self, study: Study, solution: Solution, finished: Round) -> Plan | Result:
+        """The next round's plan, or the result if the campaign has converged or must stop."""
+        planner, store, result = self.planner, self.archive.store, None
+        wanted = Allocation([("user", point) for point in finished._asked])
+        configured, starts = planner.configured(study.history), study.starts(planner.system)
+        if not (configured or finished._only):
+            guide = self._guide(study, solution, starts)
+            # Imported data bring no snapshots, so whole trajectories must come first.
+            only_imports = all(plan.imported for plan in study.history.plans)
+            own = Allocation(guide.suggestions()) if only_imports else guide.allocation()
+            wanted = replace(own, nodes=wanted.nodes + own.nodes)
+            if not wanted and not study.history.deferred():
+                result, wanted = self._check(study, solution, guide)
+        history, goes_on = store.history(), bool(configured or wanted)
+        if goes_on and (plan := planner.grant(starts, history, study.model.states, wanted)):
+            return plan
+        if history.deferred():
+            return _closing(history)
+        result = result or self._conclude(study, solution, settled=False)
+        if goes_on:
+            warnings = [*result.warnings, planner.shortfall(history, wanted)]
+            return replace(result, stop_reason="budget", warnings=warnings)
+        return replace(result, stop_reason="user" if finished._only else "converged")
+
+    def _explore(self, counts: Counts, error: MissingDataError) -> Plan:
+        """The next round's plan, when the data so far cannot answer the question at all."""
+        log.info("%s %s", self._summary(counts), error)
+        planner, store = self.planner, self.archive.store
+        history, states = (
+            store.history(),
+            replace(planner.own_starts.states, refined=counts.refined),
+        )
+        starts = replace(planner.own_starts, states=states, store=store, history=history)
+        options = planner.exploration(history, outwards=isinstance(error, TargetError))
+        for wanted in options:
+            if plan := planner.grant(starts, history, [], wanted):
+                return plan
+        if history.deferred():
+            return _closing(history)
+        raise type(error)(f"{error} {planner.shortfall(history, options[0])}") from None
+
+    def _guide(self, study: Study, solution: Solution, starts: Starts) -> Guide:
+        history, lag = study.history, study.config.model.lag
+        usable = np.array([state in starts.saved for state in study.model.states])
+        imported = sum(plan.time for plan in history.plans if plan.imported)
+        run_lags = self.planner.restart_frames / self.planner.lag_frames
+        return Guide(study, solution, usable, run_lags, (history.sampled_time() + imported) / lag)
+
+    def _check(self, study: Study, solution: Solution, guide: Guide) -> tuple[Result, Allocation]:
         """The last steps before the answer is frozen: its real interval, then a trial run."""
-        config, result = fit.config, self._conclude(fit, solution, settled=True)
-        sampling, doubts = config.sampling, result.warnings
+        result, precision = self._conclude(study, solution, True), study.config.sampling.precision
         reach = (result.predicted.high - result.predicted.low) / 2
-        if reach > sampling.precision:
-            if wishes := guide.sharpen(reach / sampling.precision):
-                return result, wishes
-            doubts.append(
+        if reach > precision:
+            if wanted := guide.sharpen(reach / precision):
+                return result, wanted
+            result.warnings.append(
                 f"The predicted interval reaches {reach:.3f} each way, over sampling.precision,"
                 " and no short runs could narrow it. Raise sampling.restarts or trajectories."
             )
-        cost = sampling.trial * config.goal.duration
-        if self.archive.store.sampled_time(number) + cost > (config.budget.time or np.inf):
-            doubts.append("The budget left no room for a trial run of the protocol.")
-        elif (
-            sampling.trial
-            and (booked := self._try_out(number, fit, result, guide, starts)) is not None
-        ):
-            doubts.append("A trial run contradicted the prediction, and that was not resolved.")
-            return result, guide.repair(booked)
-        return result, Wishes()
+        surprises = try_out(study, result, guide.best, self.planner.system, self.simulator)
+        return result, Allocation() if surprises is None else guide.repair(surprises)
 
-    def _sample(self, plan: Plan) -> SampledFit:
-        """Earlier rounds are complete, unless a damaged batch has been dropped."""
-        config, store = self.planner.config, self.archive.store
-        earlier: list[Batch] = []
-        for number, batches in enumerate(self.planner.batches(store)):
-            self.simulator.run(batches, f"Round {number}: sampling", earlier)
-            earlier += batches
-        self.progress(f"Round {plan.round}: optimizing", 0, 1)
-        counted = self.archive.writer.aggregate(plan.round, config.to_dict())
-        return fit_samples(config, store, self.interpolants.map, counted)
+    def _conclude(self, study: Study, solution: Solution, settled: bool) -> Result:
+        self.simulator.progress("Estimating errors", 0, 1)
+        return conclude(study, solution, self.interpolants.run, mention_edges=not settled)
 
-    def _optimize(self, number: int, fit: SampledFit, summary: str) -> tuple[Solution, Round]:
-        store, names = self.archive.store, fit.domain.names
-        problem, before = checked_problem(fit), store.outcome(number - 1)
-        earlier = [before.protocol] if before else []
-        solution = solve(fit, serve(self.interpolants, fit), problem, earlier)
-        best, constant = solution.optima[0].values, solution.constant.values
-        predicted, steady = solution.optima[0].final_yield, solution.constant.final_yield
-        outcome = Outcome(best, predicted, constant[0], steady)
-        self.archive.writer.write(RunStore.write_outcome, number, outcome)
-        log.info("%s Predicted yield %.3f, best constant %.3f.", summary, predicted, steady)
-        return solution, Round(
-            number=number,
-            protocol=Protocol(names, fit.config.model.lag, best),
-            predicted=predicted,
-            constant=fit.domain.named(constant[0]),
-            constant_predicted=steady,
-            nodes=store.nodes(number),
-            sampled_time=tidy_time(store.sampled_time(number)),
-            model=fit.model,
-            _bounds=fit.domain.bounds,
+    def _summary(self, counts: Counts) -> str:
+        new, local = len(self.archive.store.plans()[counts.round].nodes), counts.local
+        summary = (
+            f"Round {counts.round}: {len(local.nodes)} nodes ({new} new), "
+            f"{len(local.states):,} states."
         )
-
-    def _conclude(self, fit: SampledFit, solution: Solution, settled: bool) -> Result:
-        self.progress("Estimating errors", 0, 1)
-        return conclude(fit, solution, self.interpolants.run, mention_edges=not settled)
-
-    def _try_out(
-        self, number: int, fit: SampledFit, result: Result, guide: Guide, starts: Starts
-    ) -> Floats | None:
-        """Simulates the protocol. If that contradicts the prediction, says where the two part."""
-        config, system = fit.config, self.planner.system
-        count, predicted = config.sampling.trial, result.predicted.value
-        verifier = Verifier(config, system, starts, f"trial-{number}", list(fit.state_of))
-        batches = verifier.batches(result.protocol, count)
-        parts = list(filter(None, self.simulator.run(batches, f"Round {number}: trial run")))
-        measured = verifier.tally(parts, config.model.lag, count)
-        observed, trial = measured.value, Trial(count, count * config.goal.duration, measured.value)
-        self.archive.writer.write(RunStore.write_trial, number, trial)
-        log.info("Round %d: a trial run gave %.3f.", number, observed)
-        if not contradicts(
-            observed, measured.replicas or count, predicted, config.sampling.precision
-        ):
-            return None
-        states = fit.model.states
-        frames = [
-            part.over(
-                states, [fit.state_of.get(s, as_label(system.coarsen(s))) for s in part.states]
-            )
-            for part in parts
-        ]
-        booked = surprises(np.concatenate(frames), guide.best)
-        state = int(abs(booked.sum(axis=0)).argmax())
-        log.info(
-            "That contradicts the prediction, most of all from the state %s near time %g.",
-            label_text(states[state]),
-            abs(booked[:, state]).argmax() * config.model.lag,
-        )
-        return booked
+        if counts.refined and self.planner.config.model.states:
+            summary += f" {len(counts.refined):,} of model.states were split into their labels."
+        return summary
 
 
-def with_data(result: Result, store: RunStore, last_round: int) -> Result:
+def with_data(result: Result, study: Study) -> Result:
     """Adds the nodes and the cost behind a result."""
-    trial = store.trial(last_round)
-    time = store.sampled_time(last_round) + (trial.time if trial else 0)
-    nodes = store.nodes(last_round)
-    lost = [loss for name, loss in store.losses().items() if not name.startswith("checks/final")]
+    assert study.store and study.counts
+    history = study.store.history().until(study.counts.round)
+    trials = [plan for plan in study.store.verifications() if plan.kind == "trial"]
+    plans = [*history.plans, *(plan for plan in trials if plan.round < len(history.plans))]
+    names = {request.name for plan in plans for request in plan.requests}
     return replace(
-        result, nodes=nodes, rounds=last_round + 1, sampled_time=tidy_time(time), lost=lost
+        result,
+        nodes=history.nodes,
+        rounds=len(history.plans),
+        sampled_time=history.sampled_time(own_trials=True),
+        lost=[loss for name, loss in study.store.losses().items() if name in names],
     )
+
+
+def _describe(study: Study, solution: Solution) -> Round:
+    best, constant = solution.optima[0], solution.constant
+    return Round(
+        number=len(study.history.plans) - 1,
+        protocol=Protocol(study.domain.names, study.config.model.lag, best.values),
+        predicted=best.final_yield,
+        constant=study.domain.named(constant.values[0]),
+        constant_predicted=constant.final_yield,
+        nodes=study.history.nodes,
+        sampled_time=study.history.sampled_time(),
+        model=study.model,
+        _bounds=study.lattice.bounds,
+    )
+
+
+def _closing(history: History) -> Plan:
+    """A round with no requests of its own, to count those that the round before left over."""
+    return Plan("sampling", history.plans[-1].parameters, [], round=len(history.plans))

@@ -9,16 +9,15 @@ from distopt.actors.samplers import Samplers
 from distopt.arrays import Floats, tidy_time
 from distopt.campaign.costs import estimate_costs
 from distopt.campaign.planning import Planner
-from distopt.campaign.simulation import Progress, batch_slices
-from distopt.campaign.starts import Starts
 from distopt.config import build
-from distopt.config.references import users_code
-from distopt.errors import SimulationError
+from distopt.data.results import Check
+from distopt.errors import SimulationError, users_code
 from distopt.markov.counts import UNASSIGNED
-from distopt.markov.labels import Label, as_label, label_text, matcher
-from distopt.store.results import Check
+from distopt.markov.labels import Label, label_text
+from distopt.sampling.simulator import Progress
+from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Segment, Stream
-from distopt.systems.sampling import Failure, Job, Stretch
+from distopt.systems.jobs import Failure, Job, SampledSegment
 
 _LEAST_RESTORED = 8
 _TRIES = 4  # before two runs that should differ count as equal
@@ -27,18 +26,19 @@ _TRIES = 4  # before two runs that should differ count as equal
 class Probes:
     """The runs go through real samplers, so that a crash or a missing module shows too."""
 
-    def __init__(self, planner: Planner) -> None:
+    def __init__(self, planner: Planner, store: RunStore | None) -> None:
         config, system = planner.config, planner.system
         self._planner, self._config, self._system = planner, config, system
-        self._first = None if config.imported or config.model.name else planner.first
-        self._bounds = build.bounds(config)
+        has_begun = bool(store and store.plans())
+        self._first = None if has_begun or config.imported or config.model.name else planner.first()
+        self._bounds, self._states = build.bounds(config), planner.own_starts.states
         self._centre = self._bounds.centre
         self._stream, self._frames = Stream(config.seed, "probe"), 1
-        self._count = batch_slices(config.sampling.trajectories, config, system)[0].stop
+        self._count = build.batch_slices(config.sampling.trajectories, config, system)[0].stop
         self._start: Replicas | None = None
-        if config.goal.start and not config.imported:
+        if config.goal.start and not (has_begun or config.imported):
             rng = self._stream.generator(3)
-            self._start = Starts(config, system).draw(config.goal.start, self._count, rng)
+            self._start = planner.own_starts.draw(config.goal.start, self._count, rng)
 
     def run(self, samplers: Samplers, seconds: float, progress: Progress) -> Check:
         self._samplers, source = samplers, samplers.system.describe()
@@ -53,16 +53,16 @@ class Probes:
             runs = [sample, again, *corners]
             with users_code("The system's coarsen() or targets"):
                 labels = {label for run in runs for label in run.trajectories.states}
-                states = {as_label(self._system.coarsen(label)) for label in labels}
+                states = {self._states.coarse(label) for label in labels}
                 warnings = list(self._odd_labels([sample, *corners], labels, len(states)))
             if _same(sample, again):
                 problems += self._ignored(sample, corners) if not problems else ()
             else:
+                advice = " Take all randomness from distopt's generator."
                 warnings.append(
                     "The same random stream gave two different runs, so a parameter without effect "
                     "cannot be detected, and a resumed run will not repeat exactly."
-                    + " Take all randomness from distopt's generator."
-                    * (sample.device == "cpu")
+                    + (advice if sample.device == "cpu" else "")
                 )
             problems += self._relabelled(sample)
         except SimulationError as error:
@@ -97,16 +97,16 @@ class Probes:
             return Job(self._count, self._start, segment, refresh=True)
         return Job(len(replicas), replicas, segment)
 
-    def _try(self, jobs: Sequence[Job]) -> list[Stretch | Failure]:
+    def _try(self, jobs: Sequence[Job]) -> list[SampledSegment | Failure]:
         for number, job in enumerate(jobs):
             self._samplers.submit(number, job)
         answers = {number: answer for number, _, answer in self._samplers.outcomes()}
         return [answers[number] for number in range(len(jobs))]
 
-    def _need(self, jobs: Sequence[Job]) -> list[Stretch]:
+    def _need(self, jobs: Sequence[Job]) -> list[SampledSegment]:
         return list(map(self._samplers.required, jobs, self._try(jobs)))
 
-    def _corners(self) -> tuple[list[str], list[Stretch]]:
+    def _corners(self) -> tuple[list[str], list[SampledSegment]]:
         """Runs at each corner, then jumps as far towards the opposite one as a protocol may."""
         corners, describe = self._bounds.grid(1), self._bounds.describe
         rise, fall = build.step_limits(self._config)
@@ -133,7 +133,7 @@ class Probes:
             if isinstance(answer, Failure)
         ][:1], runs
 
-    def _ignored(self, sample: Stretch, corners: Sequence[Stretch]) -> Iterator[str]:
+    def _ignored(self, sample: SampledSegment, corners: Sequence[SampledSegment]) -> Iterator[str]:
         """Runs that differ only in one parameter, or only in their stream, must part."""
         starts = [None, sample.final, *(run.final for run in corners[::-1])]
         starts = (starts * _TRIES)[:_TRIES]
@@ -164,7 +164,7 @@ class Probes:
                 "random starts and set sampling.restarts = 0."
             )
 
-    def _relabelled(self, sample: Stretch) -> Iterator[str]:
+    def _relabelled(self, sample: SampledSegment) -> Iterator[str]:
         """In reverse order, which also shows a label that remembers the frame before."""
         most = max(self._count, _LEAST_RESTORED)
         saved, labels = sample.saved[:most][::-1], sample.saved_labels[:most][::-1]
@@ -182,21 +182,21 @@ class Probes:
                 return
 
     def _odd_labels(
-        self, runs: Sequence[Stretch], labels: set[Label], states: int
+        self, runs: Sequence[SampledSegment], labels: set[Label], states: int
     ) -> Iterator[str]:
-        system, target = self._system, self._config.goal.target
+        target = self._config.goal.target
         frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
         if (share := (frames == UNASSIGNED).mean()) > 0.2:
             yield f"{share:.0%} of the frames have no state, and trajectories split at each."
         if len(frames) >= 200 and states > len(frames) / 2:
             yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
         whole = self._frames >= self._planner.frames
-        if whole and not any(map(matcher(target, system.targets, system.coarsen), labels)):
+        if whole and not self._states.matching(target, labels):
             some = "; ".join(sorted(repr(label_text(label)) for label in labels)[:8])
             yield f"No run reached the target {' or '.join(target)}. The labels include {some}."
 
 
-def _same(first: Stretch, second: Stretch) -> bool:
+def _same(first: SampledSegment, second: SampledSegment) -> bool:
     return np.array_equal(first.final, second.final) and np.array_equal(
         first.trajectories.frames, second.trajectories.frames
     )

@@ -8,24 +8,25 @@ import numpy as np
 
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Floats
-from distopt.campaign.fitting import Fit, held_warnings
 from distopt.campaign.goal import check_reachable, pose
-from distopt.campaign.uncertainty import optimized
+from distopt.campaign.study import Study
 from distopt.config import build
-from distopt.config.references import OBJECT_PREFIX, resolve, users_code
+from distopt.config.references import OBJECT_PREFIX, resolve
 from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
 from distopt.control.knots import Knots
-from distopt.control.limits import Corridor
+from distopt.control.limits import Constraints
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
-from distopt.errors import TargetError
+from distopt.data.results import Candidate, Constant, Result
+from distopt.errors import TargetError, users_code
+from distopt.estimation.fit import held_warnings
+from distopt.estimation.uncertainty import optimized
 from distopt.interpolation.cache import CacheMap
-from distopt.store.protocols import load_protocol
-from distopt.store.results import Candidate, Constant, Result
+from distopt.io.protocols import load_protocol
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,18 @@ class Solution:
     constant: Optimum
 
 
-def serve(pool: Interpolants, fit: Fit) -> CacheMap:
-    pool.serve(fit.model, fit.domain, fit.effort.spacing, fit.effort.climb_bytes)
+def serve(pool: Interpolants, study: Study) -> CacheMap:
+    """Hands the study's model to the interpolant pool, and returns the way to work on it there."""
+    accuracy = study.fit.accuracy
+    pool.serve(study.model, study.domain, accuracy.spacing, accuracy.climb_bytes)
     return pool.run
 
 
-def checked_problem(fit: Fit) -> Problem:
-    """The config's problem. Raises if it cannot be solved, or if a user's term is wrong."""
-    config, model, domain = fit.config, fit.model, fit.domain
-    problem = pose(config, model, domain)
-    Corridor(problem.limits, domain, np.arange(problem.intervals) * model.lag)
+def checked_problem(study: Study) -> Problem:
+    """The study's problem. Raises if it cannot be solved, or if a user's term is wrong."""
+    config, model, domain = study.config, study.model, study.domain
+    problem = pose(study)
+    Constraints(problem.limits, domain, np.arange(problem.intervals) * model.lag)
     check_reachable(model, problem, config.goal.target)
     if own := build.own_terms(config):
         ramp = np.linspace(0.3, 0.7, problem.intervals)[:, None]
@@ -71,16 +74,21 @@ def own_guesses(config: Config) -> list[Floats]:
     return [stretch(values, count) for values in protocols] + ([] if guess is None else [guess])
 
 
-def solve(fit: Fit, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()) -> Solution:
-    """`earlier` are protocols to start from, besides the config's."""
-    config, settings, count = fit.config, fit.effort.search, problem.intervals
+def solve(
+    study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()
+) -> Solution:
+    """Finds the best constant, then the best protocols, starting from `earlier` ones too."""
+    config, settings, count = study.config, study.search, problem.intervals
     plain = replace(
         problem,
         limits=build.limits(config, count, constant=True),
         smoothing=0,
         terms=(final_yield,),
     )
-    guesses = [*(stretch(values, count) for values in earlier), *own_guesses(config)]
+    bounds = build.bounds(config)
+    # They may be from a study with another duration or wider bounds.
+    inside = (stretch(values, count).clip(bounds.lower, bounds.upper) for values in earlier)
+    guesses = [*inside, *own_guesses(config)]
     constant = best_constants(
         run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
     )[0]
@@ -88,21 +96,21 @@ def solve(fit: Fit, run: ModelMap, problem: Problem, earlier: Sequence[Floats] =
     return Solution(problem, plain, optima, constant)
 
 
-def conclude(fit: Fit, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
+def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
     """The predictions for a solution. Nothing is verified yet."""
-    config, problem, best = fit.config, solution.problem, solution.optima[0]
-    method, one_knot = fit.effort.search.method, Knots.constant(problem.intervals)
-    questions = [
+    config, problem, best = study.config, solution.problem, solution.optima[0]
+    method, one_knot = study.search.method, Knots.constant(problem.intervals)
+    scenarios = [
         optimized(problem, best.values, method),
         optimized(solution.constant_problem, solution.constant.values, method, one_knot),
     ]
-    predicted, steady = fit.predict(questions, run)
+    predicted, steady = study.fit.predict(scenarios, run)
     if predicted.value == 0:
         raise TargetError(
             f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "
             "Loosen the fixed values, rate limits or penalties, or lengthen the duration."
         )
-    names = fit.domain.names
+    names = study.domain.names
     candidates = [
         Candidate(
             Protocol(names, config.model.lag, optimum.values),
@@ -111,18 +119,18 @@ def conclude(fit: Fit, solution: Solution, run: CacheMap, mention_edges: bool = 
         )
         for optimum in solution.optima
     ]
-    edges = fit.edge_warnings(best.values) if mention_edges else []
-    warnings = [*held_warnings(fit.domain), *edges, *predicted.warnings]
+    edges = study.edge_warnings(best.values) if mention_edges else []
+    warnings = [*held_warnings(study.domain), *edges, *predicted.warnings]
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
     return Result(
         protocol=candidates[0].protocol,
         predicted=predicted,
         verified=None,
-        constant=Constant(fit.domain.named(solution.constant.values[0]), steady, None),
+        constant=Constant(study.domain.named(solution.constant.values[0]), steady, None),
         stop_reason=best.stop_reason,
         target=config.goal.target,
-        source=f"a model of {len(fit.model.states):,} states",
+        source=f"a model of {len(study.model.states):,} states",
         optima=candidates,
         warnings=warnings,
     )

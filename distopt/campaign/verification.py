@@ -4,20 +4,25 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from distopt.arrays import Flags, Floats, Integers, tidy_time, whole_steps
-from distopt.campaign.simulation import Batch, Simulator, batch_slices, segment_frames
-from distopt.campaign.starts import Starts
+from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
+from distopt.data.formats import digest
+from distopt.data.plans import Plan, Request
+from distopt.data.results import Result, Yield
 from distopt.errors import SimulationError, TargetError
 from distopt.markov.counts import Trajectories
-from distopt.markov.labels import Label, as_label, matcher, nearest_labels, select, sort_labels
-from distopt.store.results import Result, Yield
+from distopt.markov.labels import Label, nearest_labels, sort_labels
+from distopt.sampling.simulator import Simulator
+from distopt.sampling.starts import Starts
+from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Stream, System
 
 
@@ -25,8 +30,9 @@ from distopt.systems.base import Replicas, Stream, System
 class Verifier:
     """Simulates fresh replicas from the config's start, and counts its target.
 
-    `purpose` sets the random streams apart from all others. `known` are the states that a model
-    has, by which a target that no replica reaches is told from a misspelt one.
+    `purpose` sets the random streams apart from all others. `known` are the labels seen
+    before, by which a target that no replica reaches is told from a misspelt one. `kind` and
+    `round` go into the plans.
     """
 
     config: Config
@@ -34,9 +40,11 @@ class Verifier:
     starts: Starts
     purpose: str
     known: Sequence[Label] = ()
+    kind: Literal["trial", "verification"] = "verification"
+    round: int = 0
 
     def stream(self, values: Floats, interval: float, count: int) -> Stream:
-        """Another for every protocol, so that no answer is checked with noise that chose it."""
+        """Every protocol has a stream of its own, so none is checked with noise that chose it."""
         scaled = build.bounds(self.config).to_unit(values).round(8) + 0.0
         content = scaled.tobytes() + f"{interval / self.config.model.lag:.9g} {count}".encode()
         return Stream(
@@ -44,10 +52,12 @@ class Verifier:
         )
 
     def origins(self, stream: Stream, count: int) -> Replicas | None:
+        """The replicas to start from, or None for the system's own start."""
         weights = self.config.goal.start
         return self.starts.draw(weights, count, stream.generator(3)) if weights else None
 
-    def batches(self, protocol: Protocol, count: int, movies: Sequence[str] = ()) -> list[Batch]:
+    def plan(self, protocol: Protocol, count: int, movies: Sequence[str] = ()) -> Plan:
+        """Requests `count` replicas under a protocol. The first are filmed, as `movies`."""
         config, system = self.config, self.system
         if system.frame_time:
             whole_steps(
@@ -55,56 +65,84 @@ class Verifier:
             )
         schedule = build.complete(config, system.parameters, protocol.values)
         stream = self.stream(protocol.values, protocol.interval, count)
-        origins, length = self.origins(stream, count), segment_frames(config, protocol.interval)
-        segments = math.ceil(len(schedule) / length)
-        return [
-            Batch(
+        origins, length = (
+            self.origins(stream, count),
+            build.segment_frames(config, protocol.interval),
+        )
+        segments, requests = math.ceil(len(schedule) / length), []
+        for number, part in enumerate(build.batch_slices(count, config, system)):
+            name, filmed = f"checks/{stream.purpose}-{number:06d}", tuple(movies[part])
+            request = Request(
                 # One that was stored without its frames does not stand for one with them.
-                name=f"checks/{stream.purpose}-{number:06d}"
-                + f"-gsd{len(movies[part])}" * bool(movies[part]),
-                count=part.stop - part.start,
-                starts=None if origins is None else (origins, part),
-                schedule=schedule,
+                name=f"{name}-gsd{len(filmed)}" if filmed else name,
+                replicas=part.stop - part.start,
+                frames=len(schedule),
                 frame_time=protocol.interval,
-                segment_frames=length,
+                schedule=schedule,
                 stream=stream + number * segments,
-                movies=movies[part],
+                segment_frames=length,
+                starts=None if origins is None else np.arange(count)[part],
+                fresh=origins is None,
+                movies=filmed,
             )
-            for number, part in enumerate(batch_slices(count, config, system))
-        ]
+            requests.append(request)
+        snapshots = np.zeros(0) if origins is None else origins
+        return Plan(self.kind, tuple(system.parameters), requests, snapshots, self.round)
 
     def measure(
         self, protocols: Mapping[str, tuple[Protocol, int]], simulator: Simulator
     ) -> list[Yield]:
         """The yield of each protocol, from its number of replicas. Its name goes to GSD files."""
         filmed = range(self.config.verification.gsd if simulator.archive else 0)
-        groups = [
-            self.batches(protocol, count, [f"{name}-{i}" for i in filmed])
+        plans = [
+            self.plan(protocol, count, [f"{name}-{i}" for i in filmed])
             for name, (protocol, count) in protocols.items()
         ]
-        # A best protocol that is the best constant is simulated once.
-        distinct = {batch.name: batch for group in reversed(groups) for batch in group}
-        by_name = dict(zip(distinct, simulator.run([*distinct.values()], "Verifying"), strict=True))
         yields = []
-        for group, (protocol, count) in zip(groups, protocols.values(), strict=True):
-            parts = [part for batch in group if (part := by_name[batch.name])]
+        for plan, parts in zip(plans, simulator.run(plans, "Verifying"), strict=True):
             if not parts:
-                raise SimulationError(f"{simulator.losses[group[0].name]} No replica is left.")
-            yields.append(self.tally(parts, protocol.interval, count))
+                loss = simulator.losses[plan.requests[0].name]
+                raise SimulationError(f"{loss} No replica is left.")
+            count = sum(request.replicas for request in plan.requests)
+            yields.append(self.tally(parts, plan.requests[0].frame_time, count))
         return yields
 
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
-        system, selectors = self.system, self.config.goal.target
+        """The share of the replicas that is in the target at each time, with its interval."""
+        states, selectors = self.starts.states, self.config.goal.target
         seen = sort_labels([*self.known, *(label for part in parts for label in part.states)])
-        seen = sort_labels([*seen, *(as_label(system.coarsen(label)) for label in seen)])
         for selector in selectors:
-            if selector not in system.targets and not select(seen, [selector], {}).any():
+            if selector not in states.targets and not states.matching([selector], seen):
+                names = sort_labels([*seen, *map(states.coarse, seen)])
                 raise TargetError(
                     f"The target {selector!r} was never seen, so either its yield is zero or it is "
-                    f"misspelt. {nearest_labels(selector, seen, system.targets)}"
+                    f"misspelt. {nearest_labels(selector, names, states.targets)}"
                 )
-        hits = [part.where(matcher(selectors, system.targets, system.coarsen)) for part in parts]
-        return _proportion(np.concatenate(hits), interval, planned)
+        in_target = states.matching(selectors, seen).__contains__
+        return _proportion(np.concatenate([p.where(in_target) for p in parts]), interval, planned)
+
+
+def run_verifier(
+    study: Study, system: System, store: RunStore, kind: Literal["trial", "verification"]
+) -> Verifier:
+    """For the simulations that a run keeps in its `store`.
+
+    They are named by their purpose and their protocol in scaled units, and a name that is in the
+    store is never simulated again. So the settings that give that name its meaning join the
+    purpose, as soon as they differ from the run's first.
+    """
+    config, number = study.config, max(0, len(study.history.plans) - 1)
+    purpose = f"trial-{number}" if kind == "trial" else "final"
+    if _meaning(config) != _meaning(Config.model_validate(store.header["config"])):
+        purpose += f"-{_meaning(config)}"
+    return Verifier(config, system, study.starts(system), purpose, study.labels, kind, number)
+
+
+def _meaning(config: Config) -> str:
+    bounds, sampling = build.bounds(config), config.sampling
+    start = config.goal.start and (config.goal.start, config.model.states)
+    batches = sampling.batch, sampling.segment
+    return digest(bounds.names, bounds.lower, bounds.scale, config.model.lag, start, batches)
 
 
 def _proportion(hits: Flags, interval: float, planned: int) -> Yield:
@@ -112,10 +150,12 @@ def _proportion(hits: Flags, interval: float, planned: int) -> Yield:
     successes, lost = hits.sum(axis=0), planned - len(hits)
     band = np.column_stack([_wilson(successes, planned)[0], _wilson(successes + lost, planned)[1]])
     times, curve = [tidy_time(n * interval) for n in range(hits.shape[1])], hits.mean(axis=0)
-    warnings = [
-        f"{lost:,} of {planned:,} verifying replicas were lost. The interval allows for any "
-        "outcome of theirs."
-    ] * (lost > 0)
+    warnings = []
+    if lost:
+        warnings.append(
+            f"{lost:,} of {planned:,} verifying replicas were lost. The interval allows for any "
+            "outcome of theirs."
+        )
     low, high = band[-1].tolist()
     return Yield(
         float(curve[-1]), low, high, len(hits), times, curve.tolist(), warnings, band.tolist()

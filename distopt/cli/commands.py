@@ -157,9 +157,15 @@ def states(
 def import_data(
     tables: Annotated[
         list[Path],
-        Argument(metavar="TABLE...", help="Of frames, or of .npy and .gsd files with parameters."),
+        Argument(
+            metavar="SOURCE...",
+            help="Tables of frames, tables that list .npy and .gsd files, or runs.",
+        ),
     ],
-    out: Annotated[Path, Option(metavar="RUN", help="A new folder for the run.")],
+    out: Annotated[
+        Path, Option(metavar="RUN", help="The run's folder, which is new unless you append.")
+    ],
+    append: Annotated[bool, Option("--append", help="Add to the run that is there.")] = False,
     lag: Annotated[float | None, Option(metavar="TIME", help="The Markov model's step.")] = None,
     bounds: Annotated[
         list[str] | None,
@@ -180,12 +186,13 @@ def import_data(
     settings: o.Settings = None,
     as_json: o.Json = False,
 ) -> None:
-    """Build a run from existing trajectories."""
+    """Build a run from existing trajectories, or add them to one."""
     with progress_bar() as progress:
         progress("Importing", 0, 1)
         result = distopt.import_data(
             tables,
             out,
+            append=append,
             lag=lag,
             bounds=o.bounds(bounds),
             frame_time=frame_time,

@@ -3,9 +3,9 @@
 from functools import singledispatch
 from typing import Any
 
+from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield
+from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
-from distopt.store.results import STOP_REASONS, Check, Imported, Result, Status, Yield
-from distopt.store.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 
 
 @singledispatch

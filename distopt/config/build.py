@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from distopt.arrays import Floats, whole_steps
-from distopt.config.references import call, resolve, users_code
+from distopt.config.references import call, resolve
 from distopt.config.schema import Config
 from distopt.control.ascent import Method
 from distopt.control.limits import Limits
 from distopt.control.objective import Magnitude, Stability, Term, final_yield
 from distopt.control.search import Search
-from distopt.errors import InputError, suggest
+from distopt.errors import InputError, suggest, users_code
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model, Restricted, check_derivatives
+from distopt.markov.states import StateMap
 from distopt.systems.base import System
 from distopt.systems.markov import MarkovSystem
 
@@ -24,6 +25,7 @@ SYSTEMS = {
     "cones": "distopt.systems.cones.system:Cones",
 }
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
+_SEGMENT_LAGS = 100
 
 
 def bounds(config: Config) -> Domain:
@@ -41,6 +43,19 @@ def span(config: Config, name: str) -> tuple[float, float]:
 
 def intervals(config: Config) -> int:
     return whole_steps(config.goal.duration, config.model.lag, "goal.duration", "model.lag")
+
+
+def batch_slices(count: int, config: Config, system: System) -> list[slice]:
+    """Splits replicas into batches of nearly equal size, whatever the number of samplers."""
+    batches = -(-count // (config.sampling.batch or system.batch_size))
+    return [slice(i * count // batches, (i + 1) * count // batches) for i in range(batches)]
+
+
+def segment_frames(config: Config, frame_time: float) -> int:
+    """The most frames that are simulated, and stored, in one piece."""
+    lag, length = config.model.lag, config.sampling.segment
+    lags = whole_steps(length, lag, "sampling.segment", "model.lag") if length else _SEGMENT_LAGS
+    return max(1, round(lags * lag / frame_time))
 
 
 def complete(config: Config, names: Sequence[str], values: Floats) -> Floats:
@@ -88,6 +103,22 @@ def runnable_system(config: Config, begun_with: str = "") -> System:
     return made
 
 
+def state_map(config: Config, system: System | None) -> StateMap:
+    """From the system's `coarsen` and `targets`, and the function that `model.states` names."""
+    name = config.model.states
+    redefine = resolve(config, "model.states", name) if name else None
+    if name and not callable(redefine):
+        raise InputError(
+            f"model.states gave a {type(redefine).__name__}. Name a function that takes a label "
+            "and returns its state."
+        )
+    return (
+        StateMap(system.coarsen, system.targets, redefine)
+        if system
+        else StateMap(redefine=redefine)
+    )
+
+
 def model(config: Config) -> Model:
     """The model that the config names in place of sampling."""
     assert config.model.name
@@ -124,13 +155,6 @@ def recipe(config: Config) -> Recipe:
         settings.shapes,
         settings.shape_range,
     )
-
-
-def grid_spacing(config: Config, cells: int) -> float:
-    """By default, the narrowest bounds have so many cells."""
-    box = bounds(config)
-    default = float(min(filter(None, box.width / box.scale), default=1))
-    return default / cells if config.model.grid is None else config.model.grid
 
 
 def limits(config: Config, count: int, constant: bool = False) -> Limits:

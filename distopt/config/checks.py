@@ -50,10 +50,22 @@ def check_config(config: Config) -> None:
                 f"{key} names {name!r}, which is no parameter with bounds. "
                 f"{suggest(name, config.controls)}"
             )
-        for name, parameter in config.controls.items():
+        for name in config.controls:
             if name not in group.at:
                 raise InputError(f"{key} has no value for {name}. Add one.")
-            _check_within(f"{key}.{name}", group.at[name], parameter)
+    if config.model.name and config.model.states:
+        raise InputError(
+            "model.states makes states of sampled labels, but model.name gives a model that has "
+            "its own. Remove one of them."
+        )
+
+
+def check_first_nodes(config: Config) -> None:
+    """A new run's nodes must lie within its bounds, which may be narrowed once it has data."""
+    for name, parameter in config.controls.items():
+        _check_within(f"parameters.{name}.initial", list(parameter.initial or ()), parameter)
+        for number, group in enumerate(config.sampling.nodes):
+            _check_within(f"sampling.nodes[{number}].at.{name}", group.at[name], parameter)
 
 
 def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
@@ -80,7 +92,6 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
             "parts. Raise it, or narrow the bounds."
         )
     for name, values in (
-        ("initial", parameter.initial or []),
         ("guess", parameter.guess or []),
         ("start", [] if parameter.start is None else [parameter.start]),
         ("end", [] if parameter.end is None else [parameter.end]),

@@ -212,6 +212,8 @@ def _name_objects(data: dict[str, Any], objects: dict[str, Any]) -> None:
             if isinstance(section["name"], Model) and key == "model":
                 section.setdefault("lag", section["name"].lag)
             section["name"] = name(section["name"], key)
+        if key == "model" and section and section.get("states") is not None:
+            section["states"] = name(section["states"], "model.states")
     optimizer = data.get("optimizer")
     for key in ("terms", "guesses") if isinstance(optimizer, dict) else ():
         given = data["optimizer"].get(key, [])

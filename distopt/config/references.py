@@ -3,13 +3,11 @@
 import hashlib
 import importlib
 import inspect
-import json
 import numbers
-import re
 import sys
 import types
 import typing
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -19,18 +17,23 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from distopt.config.schema import Config
-from distopt.errors import DistoptError, InputError, blame, suggest
+from distopt.errors import InputError, suggest, users_code
 
 OBJECT_PREFIX = "Python object "
 
 
 def object_name(value: Any, key: str) -> str:
     """Stands in for an object. It changes with the object's data, so a run can refuse another."""
-    digest = hashlib.sha256(repr(_data(value, 4)).encode()).hexdigest()[:8]
-    return f"{OBJECT_PREFIX}{getattr(value, '__name__', type(value).__name__)} as {key} ({digest})"
+    name = getattr(value, "__name__", type(value).__name__)
+    return f"{OBJECT_PREFIX}{name} as {key} ({object_digest(value)})"
 
 
-def _data(value: Any, depth: int) -> Any:
+def object_digest(value: Any, without: Collection[str] = ()) -> str:
+    """A checksum of an object's public data, `without` the attributes that are named."""
+    return hashlib.sha256(repr(_data(value, 4, without)).encode()).hexdigest()[:8]
+
+
+def _data(value: Any, depth: int, without: Collection[str]) -> Any:
     """What of an object is the same in every process. Caches and code are left out."""
     if isinstance(value, np.ndarray):
         return value.tobytes() if value.dtype.kind in "biuf" else None
@@ -39,12 +42,13 @@ def _data(value: Any, depth: int) -> Any:
     if not depth or inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
         return None
     if isinstance(value, list | tuple):
-        return [_data(item, depth - 1) for item in value]
+        return [_data(item, depth - 1, without) for item in value]
     fields = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
     return [
-        (str(name), _data(item, depth - 1))
+        (str(name), _data(item, depth - 1, without))
         for name, item in fields.items()
         if not str(name).startswith("_")
+        and name not in without
         and not isinstance(getattr(type(value), str(name), None), cached_property)
     ]
 
@@ -95,31 +99,10 @@ def call(maker: Callable[..., Any], key: str, options: Mapping[str, Any]) -> Any
         return maker(**checked)
 
 
-@contextmanager
-def users_code(what: str) -> Iterator[None]:
-    """Reports an exception in a user's code at its line, without a traceback."""
-    try:
-        yield
-    except DistoptError:
-        raise
-    except Exception as error:
-        raise InputError(f"{what} failed: {blame(error)}") from error
-
-
 def references(config: Config) -> list[str]:
     """All names of code in a config."""
-    named = [config.system and config.system.name, config.model.name, *config.optimizer.terms]
-    return [name for name in named if isinstance(name, str)]
-
-
-def own_files(config: Config) -> dict[str, Path]:
-    """The user's files that decide what is simulated, by the names that the config gives them."""
-    reference = config.system.name if config.system else ""
-    stem = "" if reference.startswith(OBJECT_PREFIX) else reference.rpartition(":")[0]
-    module = stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
-    quoted = json.dumps(config.to_dict(), ensure_ascii=False)
-    names = {module, *re.findall(r'"([^"]+\.gsd)[:"]', quoted)}
-    return {name: path for name in names if (path := Path(config.folder, name)).is_file()}
+    named = [config.system and config.system.name, config.model.name, config.model.states]
+    return [name for name in (*named, *config.optimizer.terms) if isinstance(name, str)]
 
 
 @contextmanager

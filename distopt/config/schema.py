@@ -85,6 +85,7 @@ class ModelSection(Section):
     lag: Positive
     name: str | None = None
     options: dict[str, Any] = {}
+    states: str | None = None
     estimator: Estimator = "counts"
     min_count: PositiveCount = 1
     min_self_count: Count = 0
@@ -122,6 +123,7 @@ class Sampling(Section):
     batch: PositiveCount | None = None
     segment: Positive | None = None
     gsd: Count = 0
+    overlap: Annotated[NonNegative, Field(le=0.9)] = 0.0
 
 
 class Budget(Section):
@@ -154,6 +156,7 @@ class Verification(Section):
 
 
 class Resources(Section):
+    ray: Annotated[bool, Strict()] = True
     cpus: PositiveCount | None = None
     samplers: PositiveCount | None = None
     interpolants: PositiveCount | None = None

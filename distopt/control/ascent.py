@@ -10,7 +10,7 @@ from scipy.linalg import solve_banded
 
 from distopt.arrays import Floats
 from distopt.control.knots import Knots
-from distopt.control.limits import Corridor, Limits
+from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, Problem
 from distopt.markov.model import Model
 
@@ -49,7 +49,7 @@ def ascend(
     """The local optimum above `guess`, or None if no allowed protocol is found near it."""
     domain, shape = problem.domain, knots or Knots.everywhere(problem.intervals)
     limits = shape.limits(problem.limits)
-    physical = Corridor(limits, domain, shape.first * model.lag)
+    physical = Constraints(limits, domain, shape.first * model.lag)
     stiffness = problem.smoothing_weight if knots is None else 0.0
     climber = _Climber(model, problem, method, shape, limits.to_unit(domain), stiffness)
     start = climber.allowed(domain.to_unit(shape.sample(guess)))
@@ -80,7 +80,7 @@ class _Climber:
         self.domain, self.stiffness = problem.domain.unit(), stiffness
         self.width = float(self.domain.width.max())
         self.has_ramps = bool((knots.first[1:] - knots.last[:-1] > 1).any())
-        self.corridor = Corridor(limits, self.domain)
+        self.constraints = Constraints(limits, self.domain)
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
 
     def evaluate(self, point: Floats) -> Evaluation:
@@ -88,7 +88,7 @@ class _Climber:
         return Evaluation(self.model, self.problem, values)
 
     def allowed(self, point: Floats) -> Floats | None:
-        projected = self.corridor.project(point)
+        projected = self.constraints.project(point)
         if projected is None or not self.has_ramps:
             return projected
         # A ramp between two points of a set that is not convex can leave it.
@@ -161,12 +161,12 @@ class _Climber:
     def tangent(self, point: Floats, push: Floats) -> Callable[[Floats], Floats]:
         """Projection along the constraints that `push` presses on.
 
-        It is the derivative of the corridor's own projection, so it serves every kind of limit.
+        It is the derivative of the constraints's own projection, so it serves every kind of limit.
         """
 
         def excess(step: Floats) -> Floats | None:
             pushed = point + step
-            allowed = self.corridor.project(pushed)
+            allowed = self.constraints.project(pushed)
             return None if allowed is None else pushed - allowed
 
         base = excess(push)

@@ -4,6 +4,7 @@ A policy is an array of shape (intervals, states, parameters). Both kinds here m
 yield, within the domain and the fixed values.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,9 +13,10 @@ import numpy as np
 
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, ascend
-from distopt.control.limits import Corridor, Limits
+from distopt.control.equations import backward, forward
+from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import final_yield
-from distopt.control.problem import ModelMap, Problem, step_forward, stretch
+from distopt.control.problem import ModelMap, Problem, stretch
 from distopt.errors import InputError
 from distopt.markov.model import Model
 
@@ -72,7 +74,7 @@ def replanning_policy(run: ModelMap, problem: Problem, open_loop: Floats, method
         plans = run(partial(_replan, problem=rest, method=method), starts)
         for state, plan in zip(likely, plans, strict=True):
             policy[n, state] = plan[0]
-        (probabilities,) = run(partial(step_forward, before=probabilities), [policy[n]])
+        (probabilities,) = run(partial(_advance, before=probabilities), [policy[n]])
     return policy
 
 
@@ -87,16 +89,19 @@ def _candidates(rest: Problem, open_loop: Floats, plans: Sequence[Floats]) -> li
         for detour in (length for length in _DETOURS if length < count):
             again = stretch(open_loop, count - detour)
             guesses.append(np.concatenate([np.tile(corner, (detour, 1)), again]))
-    corridor = Corridor(rest.limits, rest.domain)
-    return [allowed for allowed in map(corridor.project, guesses) if allowed is not None]
+    constraints = Constraints(rest.limits, rest.domain)
+    return [allowed for allowed in map(constraints.project, guesses) if allowed is not None]
 
 
 def _values(model: Model, protocol: Floats, problem: Problem) -> Floats:
     """The protocol's final yield from each state."""
-    value, nowhere = problem.target.astype(float), np.zeros(len(problem.target))
-    for point in protocol[::-1]:
-        value = model.matrices(point).backward(nowhere, value)[0]
-    return value
+    ((_, values, _),) = deque(backward(model, problem.target.astype(float), protocol), maxlen=1)
+    return values
+
+
+def _advance(model: Model, choices: Floats, before: Floats) -> Floats:
+    """The probabilities after one interval, in which each state has its own parameters."""
+    return forward(model, before, choices[None])[-1]
 
 
 def _replan(model: Model, start: tuple[int, Floats], problem: Problem, method: Method) -> Floats:

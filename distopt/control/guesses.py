@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.limits import Corridor
+from distopt.control.limits import Constraints
 from distopt.control.problem import Evaluation, ModelMap, Problem
 from distopt.markov.model import Model
 
@@ -60,6 +60,6 @@ def propose(
 def _screen(
     model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
 ) -> list[float]:
-    corridor = Corridor(problem.limits, problem.domain)
-    allowed = (corridor.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
+    constraints = Constraints(problem.limits, problem.domain)
+    allowed = (constraints.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
     return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]

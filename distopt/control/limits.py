@@ -35,7 +35,7 @@ class Limits:
         return bool(np.isfinite(self.rise).any() or np.isfinite(self.fall).any())
 
 
-class Corridor:
+class Constraints:
     """The protocols that obey some limits within a domain.
 
     Given the `times` of the rows, it raises if the limits contradict each other.

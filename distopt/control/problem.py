@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from distopt.arrays import Flags, Floats
+from distopt.control.equations import backward, forward
 from distopt.control.limits import Limits
 from distopt.control.objective import Path, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
@@ -51,27 +52,9 @@ def stretch(values: Floats, count: int) -> Floats:
     return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
 
 
-def step_forward(model: Model, values: Floats, before: Floats) -> Floats:
-    """One interval on. `values` has one row for each state, or is the same for all."""
-    if values.ndim == 1:
-        return model.matrices(values).forward(before)
-    after = np.zeros_like(before)
-    for point in np.unique(values[before > 0], axis=0):
-        after += model.matrices(point).forward(before * (values == point).all(axis=1))
-    return after
-
-
 def propagate(model: Model, problem: Problem, values: Floats) -> Path:
     """Solves the forward equation for a protocol (intervals, parameters), or for a policy."""
-    probabilities = np.empty((len(values) + 1, len(problem.start)))
-    probabilities[0] = problem.start
-    for n in range(len(values)):
-        if values.ndim == 3:
-            probabilities[n + 1] = step_forward(model, values[n], probabilities[n])
-            continue
-        if n == 0 or (values[n] != values[n - 1]).any():
-            matrices = model.matrices(values[n])
-        probabilities[n + 1] = matrices.forward(probabilities[n])
+    probabilities = forward(model, problem.start, values)
     times = np.arange(len(probabilities)) * model.lag
     return Path(
         model.states,
@@ -103,11 +86,7 @@ class Evaluation:
         values, probabilities = self.path.values, self.path.probabilities
         sources = [s.by_probability for s in self._scores if s.by_probability is not None]
         gradient = np.empty(values.shape)
-        adjoint: Floats = np.zeros(probabilities.shape[1])
-        for n in reversed(range(len(values))):
-            for source in sources:
-                adjoint += source[n + 1]
-            if n == len(values) - 1 or (values[n] != values[n + 1]).any():
-                matrices = self._model.matrices(values[n])
-            adjoint, gradient[n] = matrices.backward(probabilities[n], adjoint)
+        nothing = np.zeros(probabilities.shape[1])
+        for n, _, slopes in backward(self._model, nothing, values, probabilities, sources):
+            gradient[n] = slopes
         return gradient + sum(s.by_parameter for s in self._scores if s.by_parameter is not None)

@@ -14,6 +14,7 @@ from numba import njit
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
+from distopt.control.equations import backward
 from distopt.control.objective import Path
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.local import LocalModels
@@ -62,14 +63,17 @@ def sensitivity(
     values, before = path.values, path.probabilities[:-1].copy()
     adjoint, gradient = np.empty(path.probabilities.shape), np.empty(values.shape)
     adjoint[-1] = path.target
-    for n in reversed(range(len(values))):
-        adjoint[n], gradient[n] = model.matrices(values[n]).backward(before[n], adjoint[n + 1])
+    for n, earlier, slopes in backward(model, adjoint[-1], values, before):
+        adjoint[n], gradient[n] = earlier, slopes
     weights, visits = domain.weights(values), local.visits()
     weights[weights < 1e-6] = 0
 
     @cache
     def at_node(k: int) -> sparse.csr_array:
-        return model.matrices(domain.project(domain.nodes[k][None])[0]).to_scipy()[0]
+        # A grid cache serves only the bounds, and a node may lie outside them.
+        node = domain.nodes[k][None]
+        source = model if domain.bounds.contains(node)[0] else model.exact
+        return source.matrices(domain.whole.project(node)[0]).to_scipy()[0]
 
     spread, misfit, observed = np.zeros(visits.shape), 0.0, local.probabilities()
     for k in np.flatnonzero(weights.any(axis=0)).tolist():

@@ -54,9 +54,9 @@ class GridCache(Model):
             if self._steps is not None:
                 found = found.expandable(abs(anchor - point) + self._steps / 2)
             self._keep(key, anchor, found)
-        return Matrices(found.indptr, found.indices, found.values, values - anchor, found.fragile)
+        return Matrices(found.indptr, found.indices, found.values, values - anchor, found.small)
 
-    def vacate(self) -> float:
+    def release(self) -> float:
         """Drops all matrices, and returns the limit, for other caches to use meanwhile."""
         self._kept.clear()
         self.nbytes = 0

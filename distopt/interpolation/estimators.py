@@ -23,7 +23,7 @@ _AVERAGE_FLOOR = 1e-12  # so that the average is defined where the Gaussians und
 
 
 @dataclass(frozen=True)
-class Table:
+class NodeProbabilities:
     """`shares[e, k]` is entry e's probability at node k, where its row has `visits[rows[e], k]`.
 
     `nodes` are scaled, and `cell` is their spacing.
@@ -47,7 +47,7 @@ class PaperFit:
     sums: rbf.Sums
 
     @classmethod
-    def of(cls, table: Table, shapes: Floats, map_blocks: Map) -> "PaperFit":
+    def of(cls, table: NodeProbabilities, shapes: Floats, map_blocks: Map) -> "PaperFit":
         kernels = rbf.Kernels.on(table.nodes, shapes)
         choose = partial(rbf.best_shapes, kernels.error_forms(), table.shares)
         chosen = map_blocks(choose, _blocks(table))
@@ -80,7 +80,7 @@ class CountsFit:
     sums: rbf.Sums
 
     @classmethod
-    def of(cls, table: Table, map_blocks: Map) -> "CountsFit":
+    def of(cls, table: NodeProbabilities, map_blocks: Map) -> "CountsFit":
         priors, shape = Priors.on(table.nodes, table.cell), 0.5 / (_AVERAGE_WIDTH * table.cell) ** 2
         blocks = map_blocks(partial(_fit_counts, priors, table), _blocks(table))
         pooled, chosen, weights = zip(*blocks, strict=True)
@@ -101,7 +101,7 @@ class CountsFit:
 
 
 def _fit_counts(
-    priors: Priors, table: Table, block: slice
+    priors: Priors, table: NodeProbabilities, block: slice
 ) -> tuple[Floats, Integers, sparse.csr_array]:
     """Some entries' pooled probabilities, families and weights. A rare one's are its counts."""
     visits = table.visits[table.rows[block]]
@@ -131,5 +131,5 @@ def _to_probabilities(sums: Floats, pooled: Floats, rows: Integers, visits: Floa
                 sums[j, e] = (sums[j, e] - average * visits[row, j]) * share
 
 
-def _blocks(table: Table) -> list[slice]:
+def _blocks(table: NodeProbabilities) -> list[slice]:
     return [slice(first, first + _BLOCK) for first in range(0, len(table.rows), _BLOCK)]

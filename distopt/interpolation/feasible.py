@@ -1,13 +1,14 @@
 """The feasibility set: the part of the bounds that nodes cover."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers
-from distopt.errors import InputError
+from distopt.errors import InputError, MissingDataError
 from distopt.interpolation.domain import Domain
-from distopt.interpolation.simplices import Simplices, longest_edges, outer_faces, triangulate
+from distopt.interpolation.simplices import Simplices, clip, longest_edges, outer_faces, triangulate
 
 _SAME = 1e-9  # in scaled units
 
@@ -18,6 +19,9 @@ class FeasibilitySet(Domain):
 
     `lower` and `upper` enclose the set; the user's limits are `bounds`. A parameter that is the
     same at all nodes is not `varying`: it is held there, and the geometry leaves it out.
+
+    Nodes may lie outside the bounds, which then cut the set off. Their data still inform the
+    model, which is fitted on the `whole` set. `simplices` are those of the whole set.
     """
 
     bounds: Domain
@@ -28,6 +32,12 @@ class FeasibilitySet(Domain):
     _solid: Simplices
     _surface: Simplices
     _open_surface: Simplices
+    _whole: "FeasibilitySet | None" = None
+
+    @property
+    def whole(self) -> "FeasibilitySet":
+        """All that the nodes cover, within the bounds or not."""
+        return self._whole or self
 
     @property
     def origin(self) -> Floats:
@@ -61,7 +71,8 @@ class FeasibilitySet(Domain):
 
     def weights(self, points: Floats) -> Floats:
         """Each node's barycentric weight in each point, with shape (points, nodes)."""
-        index, _, along = self._solid.closest(self.scaled(self.project(points)), slack=1e-7)
+        scaled = self.whole.scaled(self.project(points))
+        index, _, along = self.whole._solid.closest(scaled, slack=1e-7)
         shares = np.column_stack([1 - along.sum(axis=1), along]).clip(0, 1)
         weights = np.zeros((len(points), len(self.nodes)))
         np.put_along_axis(weights, self.simplices[index], shares, axis=1)
@@ -70,6 +81,13 @@ class FeasibilitySet(Domain):
 
 def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> FeasibilitySet:
     """The set that distinct `nodes` cover, with no simplex edge above `max_edge` scaled units."""
+    if not bounds.contains(nodes).all():
+        lower, upper = (
+            np.minimum(bounds.lower, nodes.min(axis=0)),
+            np.maximum(bounds.upper, nodes.max(axis=0)),
+        )
+        wider = replace(bounds, lower=lower, upper=upper)
+        return _within(feasibility_set(nodes, wider, max_edge), bounds)
     varying = np.ptp(nodes, axis=0) > _SAME * bounds.scale
     scaled = _scaled(nodes, bounds, varying)
     dimension = scaled.shape[1]
@@ -88,11 +106,6 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
             f" and the smallest simplex needs {lengths.min():.3g}. Add nodes, or raise it."
         )
     simplices = simplices[short]
-    surface = outer_faces(simplices) if dimension else np.zeros((0, 1), int)
-    corners = scaled[surface]
-    on_bounds = np.zeros(len(surface), bool)
-    for limit in _scaled(np.array([bounds.lower, bounds.upper]), bounds, varying):
-        on_bounds |= (abs(corners - limit) <= _SAME).all(axis=1).any(axis=1)
     covered = nodes[np.unique(simplices)]
     return FeasibilitySet(
         names=bounds.names,
@@ -104,10 +117,45 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
         varying=varying,
         simplices=simplices,
         longest_edge=float(lengths[short].max()),
-        _solid=Simplices.of(scaled, simplices),
-        _surface=Simplices.of(scaled, surface, with_faces=True),
-        _open_surface=Simplices.of(scaled, surface[~on_bounds], with_faces=True),
+        **_geometry(scaled, simplices, _limits(bounds, varying)),
     )
+
+
+def _within(whole: FeasibilitySet, bounds: Domain) -> FeasibilitySet:
+    varying, limits = whole.varying, _limits(bounds, whole.varying)
+    vertices, simplices = clip(_scaled(whole.nodes, bounds, varying), whole.simplices, *limits)
+    held = np.where(varying, bounds.lower, whole.lower)
+    if not len(simplices) or not bounds.contains(held[None])[0]:
+        raise MissingDataError(
+            f"The data reach from {whole.describe(whole.lower)} to {whole.describe(whole.upper)}, "
+            "and cover no region within the bounds. Widen the bounds, or sample within them."
+        )
+    covered = np.zeros((2, len(held)))
+    covered[:, varying] = np.percentile(vertices[np.unique(simplices)], [0, 100], axis=0)
+    corners = held + covered * bounds.scale
+    for limit in (bounds.lower, bounds.upper):  # so that a value on a bound prints as such
+        corners = np.where(abs(corners - limit) <= _SAME * bounds.scale, limit, corners)
+    geometry = _geometry(vertices, simplices, limits)
+    return replace(
+        whole, lower=corners[0], upper=corners[1], bounds=bounds, _whole=whole, **geometry
+    )
+
+
+def _geometry(vertices: Floats, simplices: Integers, limits: Floats) -> dict[str, Any]:
+    """The solid, its surface, and the part of that which does not lie on the `limits`."""
+    surface = outer_faces(simplices) if vertices.shape[1] else np.zeros((0, 1), int)
+    on_bounds = np.zeros(len(surface), bool)
+    for limit in limits:
+        on_bounds |= (abs(vertices[surface] - limit) <= _SAME).all(axis=1).any(axis=1)
+    return {
+        "_solid": Simplices.of(vertices, simplices),
+        "_surface": Simplices.of(vertices, surface, with_faces=True),
+        "_open_surface": Simplices.of(vertices, surface[~on_bounds], with_faces=True),
+    }
+
+
+def _limits(bounds: Domain, varying: Flags) -> Floats:
+    return _scaled(np.array([bounds.lower, bounds.upper]), bounds, varying)
 
 
 def _scaled(points: Floats, bounds: Domain, varying: Flags) -> Floats:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from distopt.arrays import Floats, Integers
-from distopt.interpolation.estimators import CountsFit, Map, PaperFit, Table
+from distopt.interpolation.estimators import CountsFit, Map, NodeProbabilities, PaperFit
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.normalize import normalize
 from distopt.markov.labels import Label, Predicate
@@ -61,7 +61,7 @@ def interpolate(
     map_blocks: Map = map,
 ) -> Interpolant:
     """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel."""
-    local = local.pruned(recipe.min_count, recipe.min_self_count)
+    local, domain = local.pruned(recipe.min_count, recipe.min_self_count), domain.whole
     table, columns = tabulate(local, domain)
     entries: CountsFit | PaperFit
     if recipe.estimator == "counts":
@@ -83,9 +83,11 @@ def interpolate(
     )
 
 
-def tabulate(local: LocalModels, domain: FeasibilitySet) -> tuple[Table, Integers]:
+def tabulate(local: LocalModels, domain: FeasibilitySet) -> tuple[NodeProbabilities, Integers]:
     """The diagonal and every other entry that some node saw, and the column of each."""
     nodes, entries = domain.scaled(domain.nodes), align(local.probabilities())
     cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
     visits = np.ascontiguousarray(local.visits().T)
-    return Table(nodes, cell, entries.rows, entries.values.tocsr(), visits), entries.indices
+    return NodeProbabilities(
+        nodes, cell, entries.rows, entries.values.tocsr(), visits
+    ), entries.indices

@@ -9,6 +9,8 @@ from scipy.spatial import Delaunay
 
 from distopt.arrays import Floats, Integers
 
+_TOUCHING = 1e-9
+
 
 def triangulate(points: Floats) -> Integers:
     """The Delaunay simplices of points that span their space, as sorted rows of vertex indices."""
@@ -40,6 +42,39 @@ def outer_faces(simplices: Integers) -> Integers:
     faces = np.concatenate([np.delete(simplices, k, axis=1) for k in range(simplices.shape[1])])
     distinct, uses = np.unique(faces, axis=0, return_counts=True)
     return distinct[uses == 1]
+
+
+def clip(
+    points: Floats, simplices: Integers, lower: Floats, upper: Floats
+) -> tuple[Floats, Integers]:
+    """The part of some simplices that lies within a box, as simplices over the points and new ones.
+
+    Every edge that crosses a side of the box is split there, in all simplices that share it. So
+    neighbours still meet face to face.
+    """
+    for axis, sign in itertools.product(range(points.shape[1]), (-1, 1)):
+        side = (lower if sign < 0 else upper)[axis]
+        beyond = sign * (points[:, axis] - side)
+        outside, inside = beyond > _TOUCHING, beyond < -_TOUCHING
+        edges = {
+            (out, within)
+            for row in simplices.tolist()
+            for out, within in itertools.permutations(row, 2)
+            if outside[out] and inside[within]
+        }
+        for out, within in sorted(edges):
+            share = beyond[out] / (beyond[out] - beyond[within])
+            crossing = points[out] + share * (points[within] - points[out])
+            crossing[axis] = side
+            split = (simplices == out).any(axis=1) & (simplices == within).any(axis=1)
+            halves = [
+                np.where(simplices[split] == end, len(points), simplices[split])
+                for end in (out, within)
+            ]
+            simplices = np.concatenate([simplices[~split], *halves])
+            points = np.vstack([points, crossing])
+        simplices = simplices[~np.isin(simplices, np.flatnonzero(outside)).any(axis=1)]
+    return points, np.sort(simplices, axis=1)
 
 
 @dataclass(frozen=True)

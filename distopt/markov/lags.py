@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats
-from distopt.markov.counts import UNASSIGNED
-from distopt.markov.local import Dataset
+from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.local import Dataset, Sample
 
 _STANDARD_ERRORS = 3.0
 
@@ -55,15 +55,18 @@ def longest_runs(dataset: Dataset) -> Dataset:
 
     Each begins at its first assigned frame.
     """
-    firsts = [(block.frames != UNASSIGNED).argmax(axis=1) for block in dataset.blocks]
-    spans = [block.lengths() - first for block, first in zip(dataset.blocks, firsts, strict=True)]
+    firsts = [(sample.frames != UNASSIGNED).argmax(axis=1) for sample in dataset.samples]
+    spans = [
+        sample.lengths() - first for sample, first in zip(dataset.samples, firsts, strict=True)
+    ]
     every = np.concatenate(spans)
-    length, blocks = every[2 * every >= every.max()].min(), []
-    for block, first, span in zip(dataset.blocks, firsts, spans, strict=True):
+    length, samples = every[2 * every >= every.max()].min(), []
+    for sample, first, span in zip(dataset.samples, firsts, spans, strict=True):
         if len(rows := np.flatnonzero(span >= length)):
-            frames = block.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
-            blocks.append(replace(block, frames=frames, groups=block.groups[rows]))
-    return replace(dataset, blocks=tuple(blocks))
+            frames = sample.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
+            cut = Trajectories(dataset.states, frames)
+            samples.append(Sample(sample.node, cut, sample.fresh, boxes=sample.groups[rows]))
+    return replace(dataset, samples=tuple(samples))
 
 
 def compare(dataset: Dataset, lag_frames: int, sets: Sequence[Flags]) -> Curves:
@@ -71,10 +74,12 @@ def compare(dataset: Dataset, lag_frames: int, sets: Sequence[Flags]) -> Curves:
     size, members = len(dataset.states), np.array(sets, float).T
     sampled, predicted, trajectories = [], [], []
     for node, matrix in enumerate(dataset.count(lag_frames).probabilities()):
-        blocks = [block.frames[:, ::lag_frames] for block in dataset.blocks if block.node == node]
-        if not blocks:
+        samples = [
+            sample.frames[:, ::lag_frames] for sample in dataset.samples if sample.node == node
+        ]
+        if not samples:
             continue
-        frames = np.concatenate(blocks) - UNASSIGNED
+        frames = np.concatenate(samples) - UNASSIGNED
         counts = np.array([np.bincount(frame, minlength=size + 1)[1:] for frame in frames.T])
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         matrix = matrix + sparse.diags_array((matrix.sum(axis=1) == 0).astype(float))

@@ -11,7 +11,7 @@ from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
 from distopt.markov import products
 from distopt.markov.patterns import align
-from distopt.markov.products import Fragile
+from distopt.markov.products import SmallEntries
 
 _ROW_TOLERANCE = 1e-8
 _MOSTLY = 0.85  # if this share of a pattern is used, sharing it saves more than dropping the rest
@@ -33,7 +33,7 @@ class Matrices:
     values: Floats
     offset: Floats
     #: All entries that the offset can make negative, where they are known.
-    fragile: Fragile | None = None
+    small: SmallEntries | None = None
 
     def __post_init__(self) -> None:
         """The compiled products take these layouts on trust."""
@@ -62,7 +62,7 @@ class Matrices:
 
     @property
     def nbytes(self) -> int:
-        arrays = self.indptr, self.indices, self.values, *(self.fragile or ())
+        arrays = self.indptr, self.indices, self.values, *(self.small or ())
         return sum(array.nbytes for array in arrays)
 
     def expandable(self, reach: Floats) -> "Matrices":
@@ -70,7 +70,7 @@ class Matrices:
         own = self
         if len(self.indices) > _MOST_DOUBLES:
             own = replace(self, values=self.values.astype(np.float32))._condensed(_MOSTLY)
-        return replace(own, fragile=own._fragile_within(reach))
+        return replace(own, small=own._small_within(reach))
 
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
         """P, and its derivative by each parameter."""
@@ -92,7 +92,7 @@ class Matrices:
 
     def forward(self, before: Floats) -> Floats:
         """`p P`: the state probabilities one lag later."""
-        offset, (rows, columns, values) = self.offset.tolist(), self._fragile()
+        offset, (rows, columns, values) = self.offset.tolist(), self._small()
         pattern = self.indptr, self.indices, self.values, tuple(offset) if any(offset) else ()
         if not len(rows):
             return products.spread(*pattern, before)
@@ -104,7 +104,7 @@ class Matrices:
 
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
-        arrays = self.indptr, self.indices, self.values, self.offset, *self._fragile()
+        arrays = self.indptr, self.indices, self.values, self.offset, *self._small()
         return products.backward(*arrays, before, later)
 
     def _condensed(self, share: float = 1.0) -> "Matrices":
@@ -116,16 +116,16 @@ class Matrices:
         pattern = np.searchsorted(places, self.indptr), self.indices[places]
         return Matrices(*pattern, self.values.take(places, axis=1), self.offset)
 
-    def _fragile(self) -> Fragile:
-        if self.fragile is None and not any(self.offset.tolist()):
-            return Fragile(self.indices[:0], self.indices[:0], self.values[:, :0].copy())
-        return self.fragile or self._fragile_within(abs(self.offset))
+    def _small(self) -> SmallEntries:
+        if self.small is None and not any(self.offset.tolist()):
+            return SmallEntries(self.indices[:0], self.indices[:0], self.values[:, :0].copy())
+        return self.small or self._small_within(abs(self.offset))
 
-    def _fragile_within(self, reach: Floats) -> Fragile:
+    def _small_within(self, reach: Floats) -> SmallEntries:
         falls = (1.001 * reach).astype(self.values.dtype) @ abs(self.values[1:])
         places = np.flatnonzero(falls > self.values[0])
         rows = np.searchsorted(self.indptr, places, side="right").astype(np.int32) - 1
-        return Fragile(rows, self.indices[places], self.values.take(places, axis=1))
+        return SmallEntries(rows, self.indices[places], self.values.take(places, axis=1))
 
 
 def _check(parts: list[sparse.csr_array]) -> None:

@@ -19,8 +19,11 @@ _LANES = 8
 _compiled = njit(cache=True, fastmath=True, error_model="numpy")
 
 
-class Fragile(NamedTuple):
-    """A copy of the entries that an offset may make negative. `values` is (1 + d, entries)."""
+class SmallEntries(NamedTuple):
+    """A copy of the entries so small that an offset may make them negative.
+
+    `values` has the shape (1 + d, entries).
+    """
 
     rows: Integers
     columns: Integers
@@ -52,7 +55,7 @@ def spread(
 def negatives(
     rows: Integers, values: Floats, offset: Floats, size: int
 ) -> tuple[Integers, Floats, Floats]:
-    """Which fragile entries are negative, all their values, and each row's sum without those."""
+    """Which small entries are negative, all their values, and each row's sum without those."""
     entries, which, count = np.zeros(len(rows)), np.empty(len(rows), np.uint32), 0
     for j in range(len(values)):
         step = offset[j - 1] if j else 1.0
@@ -91,7 +94,7 @@ def backward(
     offset: Floats,
     rows: Integers,
     columns: Integers,
-    fragile: Floats,
+    small: Floats,
     before: Floats,
     later: Floats,
 ) -> tuple[Floats, Floats]:
@@ -112,7 +115,7 @@ def backward(
         step = offset[j - 1] if j else 1.0
         for i in range(size):
             earlier[i] += step * products[j, i]
-    which, entries, totals = negatives(rows, fragile, offset, size)
+    which, entries, totals = negatives(rows, small, offset, size)
     for n in which:
         earlier[np.uint32(rows[n])] -= entries[n] * later[np.uint32(columns[n])]
     for i in range(size):
@@ -121,7 +124,7 @@ def backward(
         # The quotient rule for a rescaled row comes to measuring F from the row's mean.
         for n in which:
             row, column = np.uint32(rows[n]), np.uint32(columns[n])
-            products[j, row] -= fragile[j, n] * (later[column] - earlier[row])
+            products[j, row] -= small[j, n] * (later[column] - earlier[row])
         change = 0.0
         for i in range(size):
             change += before[i] / totals[i] * products[j, i]

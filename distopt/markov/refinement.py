@@ -14,7 +14,7 @@ from scipy import special
 from distopt.arrays import Flags, Integers
 from distopt.markov.counts import UNASSIGNED
 from distopt.markov.labels import Label
-from distopt.markov.local import Block, Dataset
+from distopt.markov.local import Dataset, Sample
 
 _FALSE_ALARM = 0.01  # the chance of flagging any state of an exactly Markov system
 _LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far into its tail
@@ -38,7 +38,7 @@ def states_with_memory(
     totals = np.zeros((len(dataset.states), 2, 2))  # by state and split: χ² and its freedom
     for node in range(len(dataset.nodes)):
         steps = [
-            _steps(block, lag_frames, tested) for block in dataset.blocks if block.node == node
+            _steps(sample, lag_frames, tested) for sample in dataset.samples if sample.node == node
         ]
         origins, arrivals, groups, ages = np.concatenate([np.empty((4, 0), int), *steps], axis=1)
         order = np.argsort(origins, kind="stable")
@@ -52,13 +52,13 @@ def states_with_memory(
     return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
 
 
-def _steps(block: Block, lag_frames: int, tested: Flags) -> Integers:
+def _steps(sample: Sample, lag_frames: int, tested: Flags) -> Integers:
     """Each window's origin, arrival, group and the age of its stay. None overlaps another."""
-    frames = block.frames[:, ::lag_frames]
+    frames = sample.frames[:, ::lag_frames]
     origins, arrivals, times = frames[:, :-1], frames[:, 1:], np.arange(frames.shape[1] - 1)
     entered = np.maximum.accumulate(times * (np.diff(origins, axis=1, prepend=0) != 0), axis=1)
     used = tested[origins] & (arrivals != UNASSIGNED)
-    parts = np.broadcast_arrays(origins, arrivals, block.groups[:, None], times - entered)
+    parts = np.broadcast_arrays(origins, arrivals, sample.groups[:, None], times - entered)
     return np.array([part[used] for part in parts])
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distopt.config.references import users_code
+from distopt.errors import users_code
 from distopt.markov.labels import label_text
 from distopt.report.drawing import (
     BLUE,
@@ -36,7 +36,7 @@ class Figures:
         count = len(protocol.names)
         figure, axes = new_figure(count, 1, (WIDTH, 1.5 + 1.3 * count), sharex=True)
         draw_protocol(axes[:, 0], protocol)
-        domain, constant = self._findings.fit.domain, self._findings.constant
+        domain, constant = self._findings.study.domain, self._findings.constant
         for ax, value, low, high in zip(
             axes[:, 0], constant, domain.lower, domain.upper, strict=True
         ):
@@ -98,7 +98,7 @@ class Figures:
             draw_frames(axes, list(frames.values()))
         for ax, i in zip(axes, frames, strict=True):
             name = plain(label_text(path.states[i]), 18)
-            ax.set_title("target\n" * bool(path.target[i]) + name, size="small")
+            ax.set_title(f"target\n{name}" if path.target[i] else name, size="small")
         return figure
 
     def lags(self) -> Any:

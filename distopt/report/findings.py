@@ -9,24 +9,21 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats, tidy_time
-from distopt.campaign.fitting import Fit, SampledFit
-from distopt.campaign.goal import pose
-from distopt.campaign.lag_check import judge_lag
-from distopt.campaign.starts import Starts
+from distopt.campaign.goal import pose, target_states
+from distopt.campaign.study import Study
 from distopt.config import build
-from distopt.config.references import users_code
 from distopt.control.constant import constant_yields
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
 from distopt.control.sensitivity import net_inflows
-from distopt.errors import InputError
+from distopt.data.results import Result
+from distopt.data.rounds import Outcome, Trial
+from distopt.data.studies import LagCheck
+from distopt.errors import InputError, users_code
+from distopt.estimation.lag_check import judge_lag
 from distopt.interpolation.domain import lattice
 from distopt.markov.labels import label_text
-from distopt.store.batches import Saved
-from distopt.store.results import Result
-from distopt.store.rounds import Outcome, Trial
-from distopt.store.run import RunStore
-from distopt.store.studies import LagCheck
+from distopt.store.segments import Saved
 
 _MAIN_STATES, _FEEDERS, _NOTABLE = 7, 3, 0.005
 
@@ -67,17 +64,16 @@ class Findings:
     """A part that a result cannot have raises InputError, with the reason."""
 
     result: Result
-    fit: Fit
-    store: RunStore | None
+    study: Study
 
     @cached_property
     def path(self) -> Path:
-        values = self.fit.domain.project(self.result.protocol.values)
-        return propagate(self.fit.sketch, self._problem, values)
+        values = self.study.domain.project(self.result.protocol.values)
+        return propagate(self.study.fit.sketch, self._problem, values)
 
     @cached_property
     def inflows(self) -> Floats:
-        return net_inflows(self.fit.sketch, self.path)
+        return net_inflows(self.study.fit.sketch, self.path)
 
     @cached_property
     def main_states(self) -> list[MainState]:
@@ -93,31 +89,31 @@ class Findings:
 
     @property
     def constant(self) -> Floats:
-        return np.array([self.result.constant.parameters[name] for name in self.fit.domain.names])
+        return np.array([self.result.constant.parameters[name] for name in self.study.domain.names])
 
     @cached_property
     def slices(self) -> list[Slice]:
         """Through the best constant, for each pair of the parameters that vary."""
-        domain, slices = self.fit.domain, []
+        domain, slices = self.study.domain, []
         varying = np.flatnonzero(domain.width).tolist() or [0]
-        sparse = len(varying) > 2 or self.fit.effort.large
+        sparse = len(varying) > 2 or self.study.fit.accuracy.large
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):
             ticks = [np.linspace(domain.lower[j], domain.upper[j], side) for j in axes]
             points = np.tile(self.constant, (side ** len(axes), 1))
             points[:, axes] = lattice(ticks)
-            yields = constant_yields(self.fit.model, domain.project(points), self._problem)
+            yields = constant_yields(self.study.model, domain.project(points), self._problem)
             slices.append(Slice(axes, ticks, np.reshape(yields, [side] * len(axes))))
         return slices
 
     @cached_property
     def pictures(self) -> dict[int, Any]:
         """A frame of the target's likeliest state and of each main state, by the state's index."""
-        fit, store, path = self.fit, self.store, self.path
-        if not (isinstance(fit, SampledFit) and store and fit.config.system):
+        study, store, path = self.study, self.study.store, self.path
+        if not (store and study.config.system):
             raise InputError("There are no pictures of states, since no system was sampled.")
-        system, rounds = build.system(fit.config), self.result.rounds
-        saved = Starts(fit.config, system, store, rounds - 1, fit.state_of).saved
+        system, domain = build.system(study.config), study.sampled_fit.domain
+        saved = study.starts(system).saved
         best = int((path.probabilities[-1] * path.target).argmax())
         wanted = [
             i for i in (best, *(s.index for s in self.main_states)) if path.states[i] in saved
@@ -126,10 +122,10 @@ class Findings:
         def typical(i: int) -> Saved:
             """From the node nearest to where the protocol is when the state peaks."""
             point = path.values[max(0, int(path.probabilities[:, i].argmax()) - 1)]
-            gaps = np.linalg.norm((fit.domain.nodes - point) / fit.domain.scale, axis=1)
+            gaps = np.linalg.norm((domain.nodes - point) / domain.scale, axis=1)
             return min(saved[path.states[i]], key=lambda snapshot: gaps[snapshot.node])
 
-        replicas = store.snapshots([typical(i) for i in wanted])
+        replicas = store.segments.snapshots([typical(i) for i in wanted])
         with users_code("Drawing the states"):
             frames = {i: system.picture(row) for i, row in zip(wanted, replicas, strict=True)}
         if not any(frame is not None for frame in frames.values()):
@@ -139,27 +135,33 @@ class Findings:
 
     @cached_property
     def lag_check(self) -> LagCheck:
-        return judge_lag(self.fit)
+        config = self.study.config
+        in_target = target_states(config, self.study.model)
+        return judge_lag(self.study.fit, in_target, " or ".join(config.goal.target))
 
     @cached_property
     def rounds(self) -> list[RoundCost]:
-        store, own_goal, rounds = self.store, self.result.run is None, []
+        store, goal, rounds = self.study.store, self.study.config.to_dict()["goal"], []
         if not store or not self.result.sampled_time:
             raise InputError("No simulation was spent on this model.")
-        for plan in store.plans()[: self.result.rounds]:
-            trial = store.trial(plan.round)
-            time = (0 if plan.imported else plan.frames * store.frame_time) + (
-                trial.time if trial else 0
+        history = store.history()
+        for plan in self.study.history.plans:
+            trials = [trial for number, trial in history.trials if number == plan.round]
+            outcomes = store.outcomes(plan.round)
+            own = [outcome for outcome in outcomes if outcome.goal == goal]
+            seconds = sum(
+                e.seconds for request in plan.requests for e in store.segments.done(request)
             )
-            seconds = sum(s["seconds"] for r in plan.requests for s in store.segments(r.name))
             rounds.append(
                 RoundCost(
                     number=plan.round,
                     new_nodes=Counter(node.reason for node in plan.nodes),
-                    time=tidy_time(time),
+                    time=tidy_time(
+                        (0 if plan.imported else plan.time) + sum(t.time for t in trials)
+                    ),
                     core_hours=seconds / 3600,
-                    outcome=store.outcome(plan.round) if own_goal else None,
-                    trial=trial if own_goal else None,
+                    outcome=own[-1] if own else None,
+                    trial=trials[-1] if trials and own and own == outcomes else None,
                 )
             )
         return rounds
@@ -167,5 +169,4 @@ class Findings:
     @cached_property
     def _problem(self) -> Problem:
         """Without the user's own terms, which move no probability and may be gone."""
-        config = self.fit.with_settings({"optimizer.terms": []}).config
-        return pose(config, self.fit.model, self.fit.domain)
+        return pose(self.study.with_settings({"optimizer.terms": []}))

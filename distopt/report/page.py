@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from distopt.data.results import STOP_REASONS
 from distopt.errors import InputError
 from distopt.interpolation.domain import point_text
+from distopt.io import folder
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
-from distopt.store import folder
-from distopt.store.results import STOP_REASONS
 
 _MOST_ROWS = 1000
 
@@ -24,7 +24,7 @@ _MOST_ROWS = 1000
 def write_page(out: Path, findings: Findings) -> Path:
     import jinja2
 
-    result, config, figures = findings.result, findings.fit.config, Figures(findings)
+    result, config, figures = findings.result, findings.study.config, Figures(findings)
     names = [name for name in vars(Figures) if not name.startswith("_")]
     drawn = {name: _draw(getattr(figures, name)) for name in names}
     values = result.protocol.values

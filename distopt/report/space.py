@@ -32,7 +32,7 @@ def space_figure(findings: Findings) -> Any:
 
 
 def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
-    domain, axes, (x, y) = findings.fit.domain, list(plane.axes), plane.axes
+    domain, axes, (x, y) = findings.study.domain, list(plane.axes), plane.axes
     fine = lattice([np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in plane.ticks])
     points = np.tile(findings.constant, (len(fine), 1))
     points[:, axes] = fine
@@ -56,7 +56,7 @@ def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
 
 def _line(findings: Findings, line: Slice) -> Any:
     (j,), (ticks,) = line.axes, line.ticks
-    domain, protocol = findings.fit.domain, findings.result.protocol
+    domain, protocol = findings.study.domain, findings.result.protocol
     figure, axes = new_figure(2, 1, (WIDTH, 4.8), sharex=True)
     upper, lower = axes[:, 0]
     points = np.tile(findings.constant, (len(ticks), 1))
@@ -77,7 +77,7 @@ def _line(findings: Findings, line: Slice) -> Any:
 
 def _nodes(ax: Any, findings: Findings, axes: tuple[int, ...]) -> Any:
     """The earliest lie on top. With one parameter, they stand on its axis."""
-    nodes, names = findings.result.nodes[::-1], findings.fit.domain.names
+    nodes, names = findings.result.nodes[::-1], findings.study.domain.names
     if not nodes:
         return None
     places: list[Any] = [[node.parameters[names[j]] for node in nodes] for j in axes]
@@ -95,7 +95,7 @@ def _round_bar(figure: Any, nodes: Any, axes: list[Any]) -> None:
 
 def _view(findings: Findings, j: int) -> Floats:
     """The feasibility set, and the bounds too unless they would dwarf it."""
-    domain, bounds = findings.fit.domain, build.bounds(findings.fit.config)
+    domain, bounds = findings.study.domain, build.bounds(findings.study.config)
     width = domain.width[j] or bounds.scale[j]
     low = max(bounds.lower[j], domain.lower[j] - width / 2)
     high = min(bounds.upper[j], domain.upper[j] + width / 2)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from distopt.data.studies import Estimate, LagCheck, Sweep
 from distopt.interpolation.domain import Domain
 from distopt.report.drawing import (
     BLUE,
@@ -16,7 +17,6 @@ from distopt.report.drawing import (
     new_panels,
     plain,
 )
-from distopt.store.studies import Estimate, LagCheck, Sweep
 
 
 def estimate_figure(estimate: Estimate) -> Any:

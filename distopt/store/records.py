@@ -1,10 +1,10 @@
 """Immutable records in a Zarr 3 store, each with a commit marker that is written last.
 
 Zarr has no transactions, and reads a missing chunk as zeros. So a record is a group whose arrays
-are written and synced first. It exists once its attributes hold `commit`, their checksums.
+are written and synced first. It exists once its attributes hold `commit`, which has the size
+of each array's one file. Zarr's own checksums guard what is in it.
 """
 
-import json
 import os
 import shutil
 import zlib
@@ -14,11 +14,14 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from distopt.errors import DistoptError, InputError
 
 FORMAT = "distopt"
-VERSION = 1
+VERSION = 2
+
+_CHUNK_BYTES = 1 << 20  # a longer flat array can be read in parts of this size
 
 
 class DamageError(DistoptError):
@@ -26,6 +29,8 @@ class DamageError(DistoptError):
 
 
 class Records:
+    """The groups of one store. Any process may read, but only one at a time may write."""
+
     def __init__(self, path: Path) -> None:
         """Opens an existing store."""
         self.path = path
@@ -35,10 +40,10 @@ class Records:
             raise InputError(f"{path} is not a distopt store: {error}") from None
         if attributes.get("format") != FORMAT:
             raise InputError(f"{path} is not a distopt store.")
-        if attributes.get("version") != VERSION:
+        if attributes.get("version") not in range(1, VERSION + 1):
             raise InputError(
                 f"{path} has format version {attributes.get('version')}, and this distopt reads "
-                f"only version {VERSION}. Upgrade distopt."
+                f"versions 1 to {VERSION}. Upgrade distopt."
             )
         self.header: dict[str, Any] = attributes
 
@@ -66,12 +71,11 @@ class Records:
                 zarr.create_group(folder.parent, zarr_format=3)
                 _sync(folder.parent, deep=False)
             for key, array in arrays.items():
-                whole = tuple(max(1, length) for length in array.shape)
-                data = np.ascontiguousarray(array)
-                zarr.create_array(folder / key, data=data, chunks=whole, zarr_format=3)
+                _write_array(folder / key, np.ascontiguousarray(array))
             if arrays:
                 _sync(folder)
-            zarr.create_group(folder, attributes=_committed(attributes, arrays), zarr_format=3)
+            commit = {key: {"bytes": _stored_bytes(folder / key)} for key in arrays}
+            zarr.create_group(folder, attributes={**attributes, "commit": commit}, zarr_format=3)
             _sync(folder, deep=False)
         except OSError as error:
             raise DistoptError(
@@ -86,32 +90,45 @@ class Records:
         try:
             attributes = dict(zarr.open_group(self.path / name, mode="r", zarr_format=3).attrs)
         except (OSError, ValueError, TypeError, KeyError) as error:
+            if not (self.path / name / "zarr.json").exists():  # it was removed just now
+                return None
             raise self._damaged(name, str(error)) from None
         return attributes if "commit" in attributes else None
 
-    def array(self, name: str, key: str, attributes: Mapping[str, Any]) -> np.ndarray:
+    def array(
+        self, name: str, key: str, attributes: Mapping[str, Any], part: slice = slice(None)
+    ) -> np.ndarray:
+        """An array of the record with these `attributes`, or a `part` of it."""
+        folder, commit = self.path / name / key, attributes["commit"][key]
         try:
-            array = np.asarray(
-                zarr.open_array(self.path / name / key, mode="r", zarr_format=3)[...]
-            )
+            array = np.asarray(zarr.open_array(folder, mode="r", zarr_format=3)[part])
+            if isinstance(commit, int):  # store format 1 had a checksum of its own
+                intact = commit == zlib.crc32(array.astype(array.dtype.newbyteorder("<")).tobytes())
+            else:
+                intact = commit["bytes"] == _stored_bytes(folder)
         except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
             raise self._damaged(name, f"{key} cannot be read: {error}") from None
-        if _checksum(array) != attributes["commit"][key]:
-            raise self._damaged(name, f"{key} does not match its checksum")
+        if not intact:
+            raise self._damaged(name, f"{key} is not what was written")
         return array
 
-    def holds(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bool:
-        return self.attributes(name) == json.loads(json.dumps(_committed(attributes, arrays)))
-
-    def is_whole(self, name: str) -> bool:
-        """Whether the record is committed. Reads all of it, and raises if it is damaged."""
-        found = self.attributes(name)
-        for key in found["commit"] if found else ():
-            self.array(name, key, found or {})
-        return found is not None
+    def is_sound(self, name: str) -> bool:
+        """Reads all of a record, and says whether it is undamaged. An uncommitted one is."""
+        try:
+            found = self.attributes(name) or {"commit": {}}
+            for key in found["commit"]:
+                self.array(name, key, found)
+        except DamageError:
+            return False
+        return True
 
     def children(self, name: str) -> list[str]:
-        return sorted(path.name for path in (self.path / name).glob("*/"))
+        return sorted(path.name for path in (self.path / name).glob("[!.]*/"))
+
+    def committed(self, group: str) -> dict[str, dict[str, Any]]:
+        """The attributes of each record in a group, by its name there, in order."""
+        found = {name: self.attributes(f"{group}/{name}") for name in self.children(group)}
+        return {name: attributes for name, attributes in found.items() if attributes}
 
     def remove(self, name: str) -> None:
         # The marker goes first, so that an interrupted removal leaves no half record.
@@ -120,17 +137,31 @@ class Records:
             shutil.rmtree(self.path / name)
 
     def _damaged(self, name: str, cause: str) -> DamageError:
-        derived = name.startswith(("batches/", "checks/", "models/"))
+        derived = name.startswith(("segments/", "models/", "batches/", "checks/"))
         fix = "Resume the run to make it again." if derived else "Restore it from a copy."
         return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
 
 
-def _committed(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
-    return {**attributes, "commit": {key: _checksum(array) for key, array in arrays.items()}}
+def _write_array(folder: Path, array: np.ndarray) -> None:
+    """In one file, to spare the filesystem."""
+    chunks, shards = tuple(max(1, length) for length in array.shape), None
+    if array.ndim == 1 and array.nbytes > 4 * _CHUNK_BYTES:
+        chunks = (_CHUNK_BYTES // array.itemsize,)
+        shards = (-(-len(array) // chunks[0]) * chunks[0],)
+    zarr.create_array(
+        folder,
+        data=array,
+        chunks=chunks,
+        shards=shards,
+        compressors=[ZstdCodec(), Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        config={"write_empty_chunks": True},
+        zarr_format=3,
+    )
 
 
-def _checksum(array: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).tobytes())
+def _stored_bytes(array: Path) -> int:
+    return sum(path.stat().st_size for path in array.glob("c*"))
 
 
 def _sync(folder: Path, deep: bool = True) -> None:

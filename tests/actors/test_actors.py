@@ -16,7 +16,7 @@ from distopt.interpolation.cache import GridCache
 from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.markov.model import Model
 from distopt.systems.base import Segment, Stream
-from distopt.systems.sampling import Job
+from distopt.systems.jobs import Job
 
 LISTENERS = """
 import os, sys
@@ -83,7 +83,7 @@ def test_one_slow_job_does_not_idle_the_other_sampler(cluster):
         pool.submit("slow", job(600))
         for number in range(20):
             pool.submit(number, job(0))
-        quick = dict(itertools.islice(pool.finished(), 20))
+        quick = [key for key, *_ in itertools.islice(pool.outcomes(), 20)]
     assert sorted(quick) == list(range(20))
 
 
@@ -115,7 +115,7 @@ def test_an_error_in_a_sampler_arrives_as_itself(cluster):
     with samplers(toys.Faulty("nan"), Resources(samplers=1)) as pool:
         pool.submit(0, Job(1, None, Segment(np.zeros((2, 1)), 1.0, Stream(0, "a"))))
         with pytest.raises(distopt.SimulationError, match=r"^The simulation from x = 0 failed"):
-            list(pool.finished())
+            [pool.required(job, answer) for _, job, answer in pool.outcomes()]
 
 
 @pytest.mark.parametrize("estimator", ["counts", "paper"])

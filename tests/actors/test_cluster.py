@@ -78,7 +78,7 @@ from distopt.actors.samplers import samplers
 from distopt.config.schema import Resources
 from distopt.systems.base import Segment, Stream
 from distopt.systems.chain.system import Chain
-from distopt.systems.sampling import Job
+from distopt.systems.jobs import Job
 
 class Watched(Chain):
     # Stands in for the GPU that this machine lacks, and notes what was asked of HOOMD and Ray.
@@ -99,9 +99,9 @@ def run(system, jobs, **settings):
         with samplers(system, Resources(**settings)) as pool:
             seen = {}
             pool.submit(0, job)
-            for _, stretch in pool.finished():
-                seen[stretch.final[0, 0, 0]] = [stretch.device, *stretch.final[0, 0, 1:]]
-                for _ in range(2 if len(seen) < jobs and len(pool._queue) < 4 else 0):
+            for *_, sampled in pool.outcomes():
+                seen[sampled.final[0, 0, 0]] = [sampled.device, *sampled.final[0, 0, 1:]]
+                for _ in range(2 if len(seen) < jobs and len(pool.workers._queue) < 4 else 0):
                     pool.submit(0, job)
             return sorted(seen.values())
     except distopt.InputError as error:

@@ -11,10 +11,10 @@ from deeptime.markov.msm import MarkovStateModel
 import distopt
 from distopt import InputError, TargetError
 from distopt.interpolation.domain import lattice
-from distopt.store.exports import write_gsd
+from distopt.io.exports import write_gsd
 from distopt.systems.base import Segment, Stream
+from distopt.systems.jobs import Job, run_job
 from distopt.systems.markov import MarkovSystem
-from distopt.systems.sampling import Job, run_job
 
 HEADER = "trajectory,time,state,x\n"
 CLEAN = HEADER + "1,0,a,0.5\n1,0.5,a,0.5\n1,1,b,0.5\n2,0,a,1.5\n2,0.5,b,1.5\n2,1,b,1.5\n"

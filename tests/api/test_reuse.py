@@ -38,7 +38,7 @@ def test_the_effort_for_a_large_model_gives_about_the_same_answer(finished, monk
     settings = {"model.resamples": 8, "resources.cache_mb": 0.01}
     full = distopt.optimize(finished[0], overrides=settings)
     assert "cache_mb" not in caplog.text
-    monkeypatch.setattr("distopt.campaign.effort._LARGE", 0)
+    monkeypatch.setattr("distopt.estimation.accuracy._LARGE", 0)
     lean = distopt.optimize(finished[0], overrides=settings)
     assert "Raise resources.cache_mb" in caplog.text and len(lean.optima) <= 2
     model = distopt.load_model(finished[0])

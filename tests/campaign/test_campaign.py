@@ -7,7 +7,7 @@ import toys
 
 import distopt
 from distopt import InputError, TargetError
-from distopt.store.folder import own_run
+from distopt.campaign.runs import own_run
 
 pytestmark = pytest.mark.usefixtures("cluster")
 

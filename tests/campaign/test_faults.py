@@ -11,7 +11,6 @@ from scipy import stats
 
 import distopt
 from distopt.campaign.verification import _proportion
-from distopt.store.run import RunStore
 
 pytestmark = pytest.mark.usefixtures("cluster")
 
@@ -34,7 +33,7 @@ def tries(folder):
 
 
 def frames(folder):
-    return [sample.trajectories for sample in RunStore(folder / "run/store.zarr").samples(0)]
+    return [sample.trajectories for sample in toys.stored_samples(folder / "run")]
 
 
 def same(first, second):
@@ -91,14 +90,14 @@ def test_lost_replicas_widen_the_verified_interval():
 
 def test_damage_is_reported_and_simulated_again(finished, tmp_path):
     folder = shutil.copytree(finished[0], tmp_path / "run")
-    batches = sorted((folder / "store.zarr/batches").glob("*/"))
-    (batches[0] / "frames/c/0/0").unlink()
+    packs = sorted((folder / "store.zarr/segments").glob("*/"))
+    (packs[0] / "codes/c.0").unlink()
     with pytest.raises(distopt.DistoptError, match=r"is damaged .* Resume the run"):
         distopt.predict(folder, folder / "protocol.csv")
-    (batches[1] / "saved/c/0").write_bytes(b"junk")
-    (batches[2] / "zarr.json").write_text("")
-    shutil.rmtree(batches[3])
-    next((folder / "store.zarr/models").glob("*/counts/c/0")).unlink()
+    (packs[1] / "bytes/c.0").write_bytes(b"junk")
+    (packs[2] / "zarr.json").write_text("")
+    shutil.rmtree(packs[3])
+    next((folder / "store.zarr/models").glob("*/counts/c.0")).unlink()
     assert distopt.run(toys.campaign(), folder).to_dict() == finished[1].to_dict()
     assert (folder / "run.log").read_text().count("was damaged") == 4
 
@@ -117,7 +116,7 @@ def test_asked_trajectories_come_back_as_gsd_files(tmp_path):
     distopt.run("chain", tmp_path, overrides=settings)
     names = {path.stem for path in (tmp_path / "trajectories").iterdir()} - {"constant-0"}
     assert names == {"optimized-0", *(f"node-{n}-{i}" for n in (0, 1) for i in range(3))}
-    stored = RunStore(tmp_path / "store.zarr").samples(0)[4].trajectories
+    stored = toys.stored_samples(tmp_path)[4].trajectories
     path = tmp_path / "trajectories/node-1-2.gsd"
     assert distopt.states(tmp_path, path) == [stored.states[i] for i in stored.frames[0]]
     with gsd.hoomd.open(path) as movie:

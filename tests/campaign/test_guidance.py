@@ -106,11 +106,11 @@ def test_a_trial_that_contradicts_leads_to_samples_where_it_parts(tmp_path):
     assert (
         "contradicts the prediction, most of all from the state 1 " in (run / "run.log").read_text()
     )
-    number = next(n for n in range(result.rounds) if store.trial(n))
+    number = store.history().trials[0][0]
     after = store.plans()[number + 1]
-    started = np.concatenate([after.snapshots[r.starts] for r in after.requests if r.starts])
+    started = np.concatenate([after.snapshots[r.starts] for r in after.requests if not r.fresh])
     assert np.isin(started, [1, 2]).mean() > 0.8
     true = toys.plain_yields(Hiding(30).model, result.protocol.values, np.eye(5)[0], 3)[-1]
     true += toys.plain_yields(Hiding(30).model, result.protocol.values, np.eye(5)[0], 4)[-1]
-    assert abs(result.predicted.value - true) < abs(store.outcome(number).predicted - true) / 2
+    assert abs(result.predicted.value - true) < abs(store.outcomes(number)[-1].predicted - true) / 2
     assert result.verified.replicas == 3000

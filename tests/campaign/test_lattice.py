@@ -9,7 +9,7 @@ from distopt.config import build
 
 def start(overrides=None):
     lattice = Lattice.of(distopt.load_config(toys.campaign(), overrides))
-    return lattice, lattice.cover(np.array([point for point, _ in lattice.first]))
+    return lattice, lattice.cover(lattice.uncovered(lattice.first_ticks, np.zeros((0, 2))))
 
 
 def new_nodes(lattice, domain, *points):
@@ -37,7 +37,7 @@ def test_the_first_grid_reaches_the_fixed_values():
 def test_a_node_given_twice_pools_its_data():
     nodes = [{"at": {"x": 0.4, "y": 0.4}, "trajectories": 7}]
     config = distopt.load_config(toys.campaign(), {"sampling.nodes": nodes})
-    plan = Planner(config, build.system(config)).first
+    plan = Planner(config, build.system(config)).first()
     assert len(plan.nodes) == 4
     assert [request.replicas for request in plan.requests if request.node == 0] == [7, 500]
     assert len({request.stream for request in plan.requests}) == 5

@@ -55,7 +55,7 @@ def test_a_signal_stops_cleanly_and_says_how_to_resume(how, config, tmp_path):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
-        assert within(120, (tmp_path / "run/store.zarr/batches").exists)
+        assert within(120, (tmp_path / "run/store.zarr/segments").exists)
         family = descendants(driver.pid)
         if how == "Ctrl-C":
             os.killpg(driver.pid, signal.SIGINT)  # as a terminal does

@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from distopt import InputError
 from distopt.control.ascent import Method, ascend
-from distopt.control.limits import Corridor, Limits
+from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, local_map
 from distopt.control.steps import reduce_to_steps
 
@@ -41,7 +41,7 @@ def test_the_projection_is_the_nearest_allowed_protocol(seed):
     rng, domain = np.random.default_rng(seed), toys.box(1)
     allowed, wanted = walk(rng, 12, domain), rng.uniform(-0.5, 1.5, (12, 1))
     limits = limits_around(allowed, rng)
-    projected = Corridor(limits, domain, np.arange(12)).project(wanted)
+    projected = Constraints(limits, domain, np.arange(12)).project(wanted)
     assert_obeys(projected, limits, domain)
     best = minimize(
         lambda x: ((x - wanted[:, 0]) ** 2).sum(),
@@ -85,6 +85,6 @@ def test_limits_that_contradict_fixed_values_are_explained():
     pinned = np.array([[0], [np.nan], [1]])
     slow = np.full((2, 1), 0.2)
     with pytest.raises(InputError, match=r"x is fixed at 0 .* max_rise .* at least 0\.25"):
-        Corridor(Limits(pinned, slow, slow), toys.box(1), np.array([0, 2, 4]))
+        Constraints(Limits(pinned, slow, slow), toys.box(1), np.array([0, 2, 4]))
     with pytest.raises(InputError, match=r"covers only 0 to 0\.5"):
-        Corridor(Limits(pinned, slow, slow), toys.box(1, 0, 0.5), np.arange(3))
+        Constraints(Limits(pinned, slow, slow), toys.box(1, 0, 0.5), np.arange(3))

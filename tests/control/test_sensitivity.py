@@ -8,8 +8,8 @@ from distopt.control.problem import propagate
 from distopt.control.sensitivity import sensitivity
 from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.systems.base import Stream
+from distopt.systems.jobs import Job, run_job
 from distopt.systems.markov import MarkovSystem
-from distopt.systems.sampling import Job, run_job
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()
 ON_NODES = DOMAIN.nodes[[9, 9, 9, 5, 5, 4, 4, 4]]

@@ -119,7 +119,7 @@ def test_the_cache_keeps_a_shared_pattern_once():
     *_, before, last = map(cache.matrices, [*points, *points])
     assert np.shares_memory(before.indices, last.indices)
     assert cache.nbytes == 3 * (1000 + last.nbytes - last.indices.nbytes)
-    assert (cache.vacate(), cache.nbytes) == (5000, 0)
+    assert (cache.release(), cache.nbytes) == (5000, 0)
 
 
 def test_a_caller_cannot_damage_the_model():

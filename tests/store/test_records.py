@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import toys
 import zarr
 from scipy import sparse
 
@@ -9,7 +10,6 @@ from distopt import DistoptError, InputError
 from distopt.markov.local import Dataset
 from distopt.store import records as records_module
 from distopt.store.records import Records
-from distopt.store.run import RunStore
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def read(records, name):
 def test_a_record_without_its_marker_does_not_exist(records, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(
-            records_module, "_checksum", lambda _: (_ for _ in ()).throw(KeyboardInterrupt)
+            records_module, "_stored_bytes", lambda _: (_ for _ in ()).throw(KeyboardInterrupt)
         )
         records.write("a/second", {}, {"values": np.ones(3)})
     assert (records.path / "a/second/values").exists() and records.attributes("a/second") is None
@@ -36,7 +36,7 @@ def test_a_record_without_its_marker_does_not_exist(records, monkeypatch):
 
 @pytest.mark.parametrize("damage", [lambda p: p.unlink(), lambda p: p.write_bytes(b"junk")])
 def test_a_lost_or_damaged_chunk_is_never_read_as_zeros(records, damage):
-    damage(records.path / "a/first/values/c/0")
+    damage(records.path / "a/first/values/c.0")
     with pytest.raises(DistoptError, match="a/first is damaged"):
         read(records, "a/first")
 
@@ -50,9 +50,9 @@ def test_a_newer_format_is_refused(records):
 
 
 def test_the_local_models_open_with_plain_zarr_and_equal_a_recount(finished):
-    folder, result = finished
+    folder = finished[0]
     ((_, models),) = zarr.open_group(folder / "store.zarr", mode="r")["models"].groups()
-    samples = RunStore(folder / "store.zarr").samples(result.rounds - 1)
+    samples = toys.stored_samples(folder)
     local = Dataset.of(samples, models["nodes"][:], 1.0).count(1)
     entries = models["entries"][:]
     assert tuple(models.attrs["states"]) == local.states

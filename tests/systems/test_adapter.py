@@ -7,7 +7,7 @@ import toys
 import distopt
 from distopt import InputError, Segment
 from distopt.systems.base import Stream
-from distopt.systems.sampling import Job, run_job
+from distopt.systems.jobs import Job, run_job
 
 
 class Dimer(distopt.HoomdSystem):

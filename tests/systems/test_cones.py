@@ -7,8 +7,7 @@ import pytest
 
 import distopt
 from distopt import InputError, Segment
-from distopt.campaign.planning import Planner
-from distopt.config import build
+from distopt.campaign.lattice import Lattice, listed_nodes
 from distopt.systems.base import Stream
 from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.body_forces import BodyForces
@@ -162,9 +161,9 @@ def test_geometry_is_a_setting():
 
 def test_the_shipped_campaign_has_the_papers_nodes():
     config = distopt.load_config("cones")
-    lattice = Planner(config, build.system(config)).lattice
-    nodes = np.array([point for point, _ in lattice.first])
-    rounds = [group.round for _, group in lattice.first]
+    lattice, listed = Lattice.of(config), listed_nodes(config)
+    nodes = np.array([[*point.values()] for point, _ in listed])
+    rounds = [group.round for _, group in listed]
     assert len(np.unique(nodes, axis=0)) == 28 and (rounds.count(0), rounds.count(1)) == (19, 9)
     points = np.array([[1.35, 1.475], [1.2, 1.4], [1.5, 1.5], [1.4, 1.31]])
     assert lattice.cover(nodes).contains(points).tolist() == [True, True, True, False]

@@ -9,13 +9,13 @@ import toys
 from scipy import stats
 
 from distopt import Segment
-from distopt.store.exports import write_gsd
+from distopt.io.exports import write_gsd
 from distopt.systems.base import Stream
 from distopt.systems.chain.system import Chain
 from distopt.systems.cones.system import Cones
 from distopt.systems.hoomd import stream_slot
+from distopt.systems.jobs import Job, attempt, run_job
 from distopt.systems.markov import MarkovSystem
-from distopt.systems.sampling import Job, attempt, run_job
 
 
 def small_cones(**settings):

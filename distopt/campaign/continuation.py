@@ -1,0 +1,107 @@
+"""Fits a config to the data that a run already has, so that the run can go on under it."""
+
+import math
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import tidy_time
+from distopt.campaign.lattice import connecting_edge, earlier_configs, spacings
+from distopt.config import build
+from distopt.config.checks import MAX_CELLS
+from distopt.config.load import read_config
+from distopt.config.schema import Config
+from distopt.data.plans import Plan
+from distopt.data.rounds import History
+from distopt.errors import InputError
+from distopt.io.imports.collection import SAME_VALUE
+
+
+def continued(config: Config, history: History, frame_time: float) -> Config:
+    """The config with the defaults that follow from a run's data. Doing it twice changes nothing.
+
+    Raises:
+        InputError: If the data cannot answer this config.
+    """
+    if config.imported and not history.sources:
+        raise InputError(
+            "This config belongs to a run of imported data. Give that run's folder as --out, or "
+            "remove the key `imported` to sample from nothing."
+        )
+    if not history.plans:
+        return config
+    _check_data(config, history, frame_time)
+    parameters = config.to_dict()["parameters"]
+    changes: dict[str, Any] = {"parameters": parameters}
+    for first in earlier_configs(history)[:1]:
+        _keep_distances(config, first, parameters)
+    if history.sources:
+        changes |= {"imported": history.sources, "sampling.frame_time": frame_time}
+    if history.imported:
+        imports = History([*takewhile(lambda plan: plan.imported, history.plans)])
+        _follow_import(read_config(config, changes), imports, parameters)
+    return read_config(config, changes)
+
+
+def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -> None:
+    """Scale and spacing follow the bounds by default. When those change, they stay as at `first`.
+
+    Otherwise narrowing the bounds would change the fit, and with it the yield of every protocol.
+    """
+    before, steps = build.bounds(first), spacings(first)
+    for name, scale in zip(before.names, before.scale.tolist(), strict=True):
+        if name in config.controls and build.span(config, name) != build.span(first, name):
+            parameters[name].setdefault("scale", scale)
+            parameters[name].setdefault("spacing", _allowed(steps[name], parameters[name]))
+
+
+def _follow_import(config: Config, history: History, parameters: dict[str, Any]) -> None:
+    """A run that began with imported nodes has no grid of its own, so its lattice follows them."""
+    bounds = build.bounds(config)
+    points = history.points(bounds.names)
+    ticks = [np.unique(column) for column in points.T]
+    varying = sum(len(own) > 1 for own in ticks)
+    is_grid = math.prod(map(len, ticks)) <= 3 * len(points)
+    scattered = 0 if is_grid else connecting_edge(points, bounds) / math.sqrt(varying)
+    for name, own, scale in zip(bounds.names, ticks, bounds.scale.tolist(), strict=True):
+        parameters[name]["initial"] = [own[0], own[-1]]
+        if len(own) > 1:
+            gap = np.diff(own).max() if is_grid else scattered * scale
+            parameters[name].setdefault("spacing", _allowed(gap, parameters[name]))
+
+
+def _allowed(spacing: float, parameter: dict[str, Any]) -> float:
+    return tidy_time(max(spacing, np.ptp(parameter["bounds"]) / (MAX_CELLS - 1)))
+
+
+def _check_data(config: Config, history: History, frame_time: float) -> None:
+    if config.model.name:
+        raise InputError(
+            "model.name takes the place of data, so it cannot go with a run that has sampled or "
+            "imported ones. Choose a new folder."
+        )
+    for plan in history.plans:
+        _check_parameters(config, plan)
+    if not math.isclose(config.sampling.frame_time or frame_time, frame_time, rel_tol=1e-9):
+        raise InputError(
+            f"sampling.frame_time is {config.sampling.frame_time:g}, but the data's frames are "
+            f"{frame_time:g} apart. Remove the key."
+        )
+
+
+def _check_parameters(config: Config, plan: Plan) -> None:
+    """Data hold only at the fixed values that they were made with."""
+    for node in plan.nodes:
+        known = node.parameters.keys()
+        if not config.controls.keys() <= known <= config.parameters.keys():
+            raise InputError(
+                f"The data have the parameters {', '.join(known)}, but the config controls "
+                f"{', '.join(config.controls)}. Give them the same names."
+            )
+        for name in known & config.fixed.keys():
+            if not math.isclose(node.parameters[name], config.fixed[name], rel_tol=SAME_VALUE):
+                raise InputError(
+                    f"The data have a node at {name} = {node.parameters[name]!r}, but {name} has "
+                    f"the value {config.fixed[name]:g}. Give bounds that hold all nodes."
+                )

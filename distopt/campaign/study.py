@@ -1,0 +1,213 @@
+"""A study: a config's question, together with the model that is to answer it."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from distopt.arrays import Floats
+from distopt.campaign.lattice import Lattice
+from distopt.config import build
+from distopt.config.load import read_config
+from distopt.config.schema import Config
+from distopt.control.search import Search
+from distopt.data.rounds import Counts, History
+from distopt.errors import InputError
+from distopt.estimation.counting import Counting, count, dataset, named_sets
+from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
+from distopt.interpolation.domain import Domain
+from distopt.interpolation.estimators import Map
+from distopt.interpolation.interpolant import interpolate
+from distopt.markov.labels import Label
+from distopt.markov.model import Model
+from distopt.markov.states import StateMap
+from distopt.sampling.starts import Starts
+from distopt.store.run import RunStore
+from distopt.systems.base import System
+
+log = logging.getLogger("distopt")
+
+
+@dataclass(frozen=True)
+class Study:
+    """`open_study` makes one.
+
+    A model that was sampled has the `counts` of a `history` in a `store`, and the `states` that
+    they were counted by. A model that the config names has none of these.
+    """
+
+    config: Config
+    fit: Fit
+    store: RunStore | None = None
+    history: History = field(default_factory=History)
+    counts: Counts | None = None
+    states: StateMap | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.fit.model
+
+    @property
+    def domain(self) -> Domain:
+        """Where protocols may go: the feasibility set, or a given model's bounds."""
+        return self.fit.domain
+
+    @property
+    def sampled_fit(self) -> SampledFit:
+        assert isinstance(self.fit, SampledFit)
+        return self.fit
+
+    @property
+    def labels(self) -> list[Label]:
+        """All that the model knows of."""
+        return list(self.counts.table.coarse if self.counts else self.model.states)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return Lattice.of(self.config, self.history)
+
+    @cached_property
+    def search(self) -> Search:
+        """On a large model, only a few starts are climbed to the top."""
+        search = build.search(self.config)
+        return (
+            replace(search, finalists=search.finalists or 2) if self.fit.accuracy.large else search
+        )
+
+    def with_settings(self, overrides: Mapping[str, Any]) -> "Study":
+        """The same model under another duration or other optimizer settings."""
+        config = read_config(self.config, overrides)
+        return replace(self, config=config, fit=replace(self.fit, settings=fit_settings(config)))
+
+    def starts(self, system: System) -> Starts:
+        """What the system can start from, with the snapshots that the run has saved."""
+        states = self.states or build.state_map(self.config, system)
+        return Starts(system, self.config.folder, states, self.store, self.history)
+
+    def state_of(self, system: System) -> Callable[[Label], Label]:
+        """Gives the state of the model that a label belongs to. The model may lack that state."""
+        if self.states:
+            return self.states.state
+        own, coarse = set(self.model.states), build.state_map(self.config, system).coarse
+        return lambda label: label if label in own else coarse(label)
+
+    def edge_warnings(self, values: Floats) -> list[str]:
+        """Says where the data, not the bounds, hold a protocol back."""
+        near = self.lattice.near_edge(self.domain, values) if self.counts else values[:0]
+        if not len(near):
+            return []
+        return [
+            f"The protocol presses on the edge of the feasibility set in {len(near)} of "
+            f"{len(values)} intervals, first at {self.domain.describe(near[0])}. Nodes beyond it "
+            "may give a better one."
+        ]
+
+
+def open_study(
+    config: Config, store: RunStore | None, map_blocks: Map = map, last_round: int | None = None
+) -> Study:
+    """With the model that the config names, or else that of a run's rounds up to `last_round`.
+
+    By default, those are all that have been sampled. `map_blocks` may fit in parallel.
+    """
+    if config.model.name:
+        return Study(
+            config, Fit(build.model(config), build.bounds(config), fit_settings(config), [])
+        )
+    if store is None:
+        raise InputError(
+            "This config has no model until it has been sampled. Run `distopt run` on it and give "
+            "the run's folder, or name a model in model.name."
+        )
+    states = run_states(config, store)
+    last_round = latest_round(store) if last_round is None else last_round
+    counts = count(store, last_round, counting(config, states))
+    return fit_counts(config, store, counts, states, map_blocks)
+
+
+def fit_counts(
+    config: Config, store: RunStore, counts: Counts, states: StateMap, map_blocks: Map = map
+) -> Study:
+    """Interpolates a round's local models across the feasibility set."""
+    history, local, data = store.history().until(counts.round), counts.local, dataset(store, counts)
+    data.check_lag(local.lag_frames)
+    domain, settings = Lattice.of(config, history).cover(local.nodes), fit_settings(config)
+    targets = named_sets(counts, config.goal.selectors)
+    model = interpolate(local, domain, settings.recipe, targets, map_blocks)
+    sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
+    lost = [loss for name, loss in store.losses().items() if name in sampled]
+    fit = SampledFit(model, domain, settings, data_gaps(data, local, domain, lost), data, local)
+    return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
+
+
+def counting(config: Config, states: StateMap) -> Counting:
+    model, selectors = config.model, tuple(config.goal.selectors)
+    return Counting(
+        tuple(config.controls), model.lag, states, selectors, model.refine, model.states
+    )
+
+
+def latest_round(store: RunStore) -> int:
+    """The last round that has all its data. An import has them as soon as it is in the store."""
+    catalogue, plans = store.catalogue(), store.plans()
+    number = catalogue.round if catalogue else -1
+    while number + 1 < len(plans) and plans[number + 1].imported:
+        number += 1
+    if number < 0:
+        raise InputError(
+            f"{store.path.parent} has no model yet: its first round is unfinished. "
+            "Wait for it, or resume it with `distopt run`."
+        )
+    return number
+
+
+def run_states(config: Config, store: RunStore | None, system: System | None = None) -> StateMap:
+    """The config's map from labels to states.
+
+    A run can be read where its code is missing. The store's record of what that code said of each
+    label then takes its place.
+    """
+    catalogue = store.catalogue() if store else None
+    try:
+        system = system or (build.system(config) if config.system else None)
+        states = StateMap(system.coarsen, system.targets) if system else StateMap()
+    except InputError as error:
+        if not catalogue:
+            raise
+        log.info("The states and targets are those stored with the run. %s", error)
+        stored = catalogue.table.state_map()
+        states = StateMap(_Recorded(catalogue.table.coarse, error).__getitem__, stored.targets)
+    try:
+        return replace(states, redefine=build.state_map(config, None).redefine)
+    except InputError as error:
+        if (
+            not (catalogue and catalogue.table.redefined)
+            or catalogue.mapped_by != config.model.states
+        ):
+            raise
+        log.info("The states are those stored with the run. %s", error)
+        return replace(states, redefine=_Recorded(catalogue.table.redefined, error).__getitem__)
+
+
+class _Recorded(dict[Label, Label]):
+    """What missing code said of the labels seen so far. Any other label needs that code."""
+
+    def __init__(self, states: Mapping[Label, Label], cause: InputError) -> None:
+        super().__init__(states)
+        self._cause = cause
+
+    def __missing__(self, label: Label) -> Label:
+        raise self._cause
+
+
+def fit_settings(config: Config) -> FitSettings:
+    return FitSettings(
+        intervals=build.intervals(config),
+        grid=config.model.grid,
+        cache_bytes=config.resources.cache_mb * 1e6,
+        recipe=build.recipe(config),
+        resamples=config.model.resamples,
+        seed=config.seed,
+        estimated_start=config.goal.start is None,
+    )

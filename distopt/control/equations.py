@@ -1,0 +1,66 @@
+"""The forward and the backward Kolmogorov equation: the two sweeps that all else is built on."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.markov.matrices import Matrices
+from distopt.markov.model import Model
+
+
+def forward(
+    model: Model,
+    start: Floats,
+    values: Floats,
+    passable: Callable[[int], Floats | Flags] | None = None,
+) -> Floats:
+    """The probability of each state at each time, with shape (intervals + 1, states).
+
+    `values` is a protocol (intervals, parameters) or a policy (intervals, states, parameters).
+    With `passable`, only the share `passable(n)` of each state's probability enters interval n.
+    """
+    probabilities = np.empty((len(values) + 1, len(start)))
+    probabilities[0] = start
+    shared = _matrices(model, values) if values.ndim == 2 else None
+    for n in range(len(values)):
+        before = probabilities[n] * passable(n) if passable else probabilities[n]
+        if shared:
+            probabilities[n + 1] = next(shared).forward(before)
+        else:
+            probabilities[n + 1] = sum(
+                model.matrices(point).forward(before * (values[n] == point).all(axis=1))
+                for point in np.unique(values[n, before > 0], axis=0)
+            )
+    return probabilities
+
+
+def backward(
+    model: Model,
+    final: Floats,
+    values: Floats,
+    probabilities: Floats | None = None,
+    sources: Sequence[Floats] = (),
+) -> Iterator[tuple[int, Floats, Floats]]:
+    """Carries each state's `final` value back through a protocol, from its last interval.
+
+    For each interval, it yields the interval's number, the adjoint (the expected value from each
+    state at the interval's start), and the gradient by the interval's parameters, which needs the
+    forward sweep's `probabilities`. Each of the `sources` adds a value for each time and state.
+    """
+    adjoint, nowhere = final, np.zeros(len(final))
+    numbers = reversed(range(len(values)))
+    for n, matrices in zip(numbers, _matrices(model, values[::-1]), strict=True):
+        for source in sources:
+            adjoint = adjoint + source[n + 1]
+        before = nowhere if probabilities is None else probabilities[n]
+        adjoint, gradient = matrices.backward(before, adjoint)
+        yield n, adjoint, gradient
+
+
+def _matrices(model: Model, values: Floats) -> Iterator[Matrices]:
+    """Each interval's matrices. The model is asked once for all intervals of a hold."""
+    for n, changed in enumerate([True, *(values[1:] != values[:-1]).any(axis=1).tolist()]):
+        if changed:
+            matrices = model.matrices(values[n])
+        yield matrices

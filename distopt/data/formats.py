@@ -1,0 +1,62 @@
+"""How values become JSON and CSV."""
+
+import csv
+import hashlib
+import io
+import json
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter
+
+from distopt.arrays import tidy_time
+from distopt.control.protocol import Protocol
+
+
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    """Converts a dataclass to plain JSON values and back. Arrays pass through as they are."""
+    return TypeAdapter(kind | None, config=ConfigDict(arbitrary_types_allowed=True))
+
+
+adapter: Callable[[type], TypeAdapter[Any]] = cache(_adapter)
+
+
+class Plain:
+    """A dataclass whose fields are its JSON form."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return adapter(type(self)).dump_python(self, by_alias=True)
+
+
+def digest(*parts: Any) -> str:
+    """Sixteen hexadecimal digits that stand for some JSON values and arrays."""
+
+    def content(array: np.ndarray) -> str:
+        return hashlib.sha256(np.ascontiguousarray(array).tobytes()).hexdigest()
+
+    return hashlib.sha256(json.dumps(parts, default=content).encode()).hexdigest()[:16]
+
+
+def columns(protocol: Protocol) -> dict[str, list[float]]:
+    return dict(zip(protocol.names, protocol.values.T.tolist(), strict=True))
+
+
+def protocol_csv(protocol: Protocol) -> str:
+    times = [tidy_time(time) for time in protocol.times]
+    return table_csv(["time", *protocol.names], np.column_stack([times, protocol.values]).tolist())
+
+
+def table_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a quote."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        return "" if value is None else repr(float(value)).removesuffix(".0")
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (header, *rows))
+    return text.getvalue()

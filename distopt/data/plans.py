@@ -1,0 +1,130 @@
+"""Requests for simulation, and the plans that group them.
+
+A request says what is simulated and nothing of why. Runs at a node, trial runs, verifications and
+imported trajectories are all described by requests, and all stored in the same way.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from distopt.arrays import Floats, Integers
+from distopt.systems.base import Replicas, Segment, Stream
+
+Reason = Literal["initial", "edge", "error", "guided", "user", "imported"]
+
+
+@dataclass(frozen=True)
+class Node:
+    """A point in parameter space with a local Markov model, and when and why it was added."""
+
+    parameters: dict[str, float]
+    round: int
+    reason: Reason
+
+    @property
+    def advice(self) -> str:
+        """Why a suggested node is worth simulating."""
+        return {
+            "edge": "new: the protocol presses on the edge here",
+            "error": "new: the interpolation is poor here",
+        }.get(self.reason, "more runs: its noise matters most")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A batch of `replicas` trajectories that one sampler advances together for `frames` frames.
+
+    Attributes:
+        name: Identifies the batch within its run.
+        schedule: The plan's parameters during each frame, or one row if they never change.
+        stream: Segment k has the random stream `stream + k`. None for data from files.
+        segment_frames: The most frames that are simulated, and stored, in one piece.
+        starts: Each replica's row of the plan's snapshots, or None for the system's own start.
+        refresh: Whether the starts begin new trajectories, and so get new velocities.
+        fresh: Whether the first frames show where assembly begins.
+        node: The node whose local model counts these trajectories, if any does.
+        counted_in: The first round whose model rests on them.
+        snapshots: How many restart snapshots each segment saves at most.
+        movies: The names of the GSD files that the first replicas are written to.
+        origin: Where imported trajectories came from. The same origin is never imported twice.
+        boxes: The number of each trajectory's simulation box within its origin. None stands for
+            one independent box each.
+    """
+
+    name: str
+    replicas: int
+    frames: int
+    frame_time: float
+    schedule: Floats
+    stream: Stream | None
+    segment_frames: int
+    starts: Integers | None = None
+    refresh: bool = True
+    fresh: bool = False
+    node: int | None = None
+    counted_in: int = 0
+    snapshots: int = 0
+    movies: tuple[str, ...] = ()
+    origin: str = ""
+    boxes: Integers | None = None
+
+    @property
+    def segments(self) -> int:
+        return max(1, -(-self.frames // self.segment_frames))
+
+    @property
+    def time(self) -> float:
+        """The simulated time, summed over the replicas."""
+        return self.replicas * self.frames * self.frame_time
+
+    def segment(self, number: int, columns: list[int]) -> Segment:
+        """One segment, whose schedule has the `columns` that a system wants."""
+        assert self.stream
+        rows = np.broadcast_to(self.schedule, (max(1, self.frames), self.schedule.shape[1]))
+        own = rows[number * self.segment_frames :][: self.segment_frames]
+        return Segment(own.take(columns, axis=1), self.frame_time, self.stream + number)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """A file that was imported: its resolved `path`, and the SHA-256 `digest` of its bytes.
+
+    Arrays and runs have only a `name`, as has all that store format 1 imported.
+    """
+
+    name: str
+    path: str = ""
+    digest: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Requests that were made together. A `sampling` or `import` plan is one round of a run.
+
+    Attributes:
+        parameters: The names of the columns of the requests' schedules.
+        snapshots: The replicas that the requests start from.
+        nodes: The nodes that this round adds. Nodes are numbered through the rounds in order.
+        config: The settings that it was planned with.
+        sources: What an import read.
+    """
+
+    kind: Literal["sampling", "import", "trial", "verification"]
+    parameters: tuple[str, ...]
+    requests: list[Request]
+    snapshots: Replicas = field(default_factory=lambda: np.zeros(0))
+    round: int = 0
+    nodes: list[Node] = field(default_factory=list)
+    config: dict[str, Any] = field(default_factory=dict)
+    sources: list[Provenance] = field(default_factory=list)
+
+    @property
+    def imported(self) -> bool:
+        return self.kind == "import"
+
+    @property
+    def time(self) -> float:
+        """The simulated time of all its trajectories together."""
+        return sum(request.time for request in self.requests)

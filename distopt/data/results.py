@@ -1,0 +1,180 @@
+"""What distopt answers, and the form that it takes in JSON."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, computed_field
+
+from distopt.arrays import tidy_time
+from distopt.control.protocol import Protocol
+from distopt.data.formats import Plain, adapter, columns, protocol_csv
+from distopt.data.plans import Node
+from distopt.data.rounds import Loss
+
+STOP_REASONS = {
+    "converged": "converged",
+    "budget": "the budget is spent; raise [budget] and run again to go on",
+    "user": "by the script's own rule",
+    "iterations": "the optimizer ran out of iterations",
+}
+
+
+def _from_columns(values: dict[str, list[float]], info: ValidationInfo[float]) -> Protocol:
+    return Protocol(tuple(values), info.context, np.array([*values.values()]).T)
+
+
+_InColumns = Annotated[Protocol, PlainValidator(_from_columns), PlainSerializer(columns)]
+
+
+@dataclass(frozen=True)
+class Yield(Plain):
+    """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.
+
+    `replicas` is the number simulated, and None for a model's prediction. `band` holds the
+    interval at each time.
+    """
+
+    value: Annotated[float, Field(alias="yield")]
+    low: float
+    high: float
+    replicas: Annotated[int | None, Field(exclude_if=lambda count: count is None)] = None
+    times: list[float] = field(default_factory=list, repr=False)
+    curve: list[float] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+    band: list[list[float]] = field(default_factory=list, repr=False)
+
+    def __str__(self) -> str:
+        source = f", {self.replicas:,} replicas" if self.replicas else ""
+        if self.low == self.high and not self.replicas:
+            return f"{self.value:.3f}"
+        return f"{self.value:.3f} (95%: {self.low:.3f} to {self.high:.3f}{source})"
+
+
+@dataclass(frozen=True)
+class Constant:
+    """The best protocol that never changes."""
+
+    parameters: dict[str, float]
+    predicted: Yield
+    verified: Yield | None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the distinct local optima."""
+
+    protocol: _InColumns
+    objective: float
+    predicted: float
+
+
+@dataclass(frozen=True)
+class Result(Plain):
+    """`verified` is the answer, from direct simulation; it is None where nothing was simulated.
+
+    `sampled_time` is the simulated time behind the model, summed over trajectories.
+    """
+
+    protocol: Annotated[_InColumns, Field(exclude=True)]  # it is the first of the optima
+    predicted: Yield
+    verified: Yield | None
+    constant: Constant
+    stop_reason: str
+    target: list[str]
+    source: str
+    nodes: list[Node] = field(default_factory=list, repr=False)
+    rounds: int = 0
+    sampled_time: float = 0.0
+    optima: list[Candidate] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+    devices: list[str] = field(default_factory=list)
+    lost: list[Loss] = field(default_factory=list, repr=False)
+    #: Where to simulate next, for a run that has no system to do so itself.
+    suggestions: list[Node] = field(default_factory=list, repr=False)
+    #: The run whose data this was optimized on. A relative path starts at the result's own folder.
+    run: str | None = None
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def duration(self) -> float:
+        return tidy_time(self.protocol.duration)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], lag: float) -> "Result":
+        """From the content of a result.json, whose protocols have one row for each `lag`."""
+        return adapter(cls).validate_python(
+            {**data, "protocol": data["optima"][0]["protocol"]}, context=lag
+        )
+
+    def tables(self) -> dict[str, str]:
+        """The text of each CSV file that goes with it."""
+        return {"protocol.csv": protocol_csv(self.protocol)}
+
+
+@dataclass(frozen=True)
+class Imported(Plain):
+    """What an import added to a run, and the `states`, `bounds` and `nodes` that it now has."""
+
+    trajectories: int
+    frames: int
+    frame_time: float
+    lag: float
+    states: int
+    bounds: dict[str, list[float]]
+    nodes: list[Node] = field(repr=False)
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one stage of a campaign. On a GPU, the hours are those of one sampler."""
+
+    stage: str
+    simulated_time: float
+    core_hours: float
+    disk_mb: float
+
+
+@dataclass(frozen=True)
+class Check(Plain):
+    """What short simulations, each `probed_time` long, showed of a config.
+
+    `problems` would spoil a campaign. The `costs` are empty if nothing could be timed.
+    """
+
+    source: str
+    problems: list[str]
+    warnings: list[str]
+    device: str | None = None
+    probed_time: float = 0.0
+    states: int = 0
+    costs: list[Cost] = field(default_factory=list)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def core_hours(self) -> float:
+        return sum(cost.core_hours for cost in self.costs)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def disk_mb(self) -> float:
+        return sum(cost.disk_mb for cost in self.costs)
+
+
+@dataclass(frozen=True)
+class Status(Plain):
+    """`state` is `running`, `finished`, `stopped` or `imported`. `round` counts from 0.
+
+    `predicted` is the latest round's best yield, which is the model's word alone.
+    """
+
+    state: str
+    round: int | None
+    nodes: int
+    sampled_time: float
+    planned_time: float
+    budget_time: float | None
+    predicted: float | None
+    verified: float | None
+    stop_reason: str | None

@@ -1,0 +1,151 @@
+"""What came of a campaign's rounds, and the history that its next plan rests on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Floats, tidy_time
+from distopt.data.plans import Node, Plan, Request
+from distopt.interpolation.domain import point_text
+from distopt.markov.labels import Label
+from distopt.markov.local import LocalModels
+from distopt.markov.states import LabelTable
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The `local` models of all trajectories that count in a `round`, and how they were made.
+
+    `table` holds what the system said of each label, and `refined` the coarse states that were
+    split into their labels. `basis` is a digest of all settings that the counts depend on.
+    """
+
+    round: int
+    table: LabelTable
+    refined: frozenset[Label]
+    basis: str
+    local: LocalModels
+
+    @property
+    def state_of(self) -> dict[Label, Label]:
+        states = self.table.state_map(self.refined)
+        return {label: states.state(label) for label in self.table.coarse}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best protocol and the best constant that a round found for a `goal`, and their yields.
+
+    `protocol` has a row for each lag, and a column for each of `names`.
+    """
+
+    protocol: list[list[float]]
+    predicted: float
+    constant: list[float]
+    constant_predicted: float
+    names: list[str]
+    goal: dict[str, Any]
+
+    def values(self, names: Sequence[str]) -> Floats | None:
+        """The protocol with its columns in another order, or None if it has other parameters."""
+        if set(names) != set(self.names):
+            return None
+        return np.array(self.protocol)[:, [self.names.index(name) for name in names]]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A trial run of a round's protocol: its simulated time, and the yield that it gave.
+
+    `batch` names its first request.
+    """
+
+    replicas: int
+    time: float
+    observed: float
+    batch: str = ""
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A batch that failed for good, in the segment that began at `parameters`.
+
+    `start` is the file, within the run's folder, with the replicas that this segment began from.
+    """
+
+    batch: str
+    trajectories: int
+    parameters: dict[str, float]
+    seed: int
+    stream: str
+    cause: str
+    start: str | None
+
+    def __str__(self) -> str:
+        point = point_text(self.parameters, 6)
+        start = f" Its start is saved in {self.start}." if self.start else ""
+        return (
+            f"The simulation from {point} (seed {self.seed}, {self.stream}) failed. "
+            f"{self.cause.rstrip('.')}.{start}"
+        )
+
+
+@dataclass(frozen=True)
+class History:
+    """A run's rounds so far: their `plans`, their `trials` by round, and the batches `lost`."""
+
+    plans: Sequence[Plan] = ()
+    trials: Sequence[tuple[int, Trial]] = ()
+    lost: frozenset[str] = frozenset()
+
+    @property
+    def imported(self) -> bool:
+        """Whether the run began with imported data, which take the place of its first grid."""
+        return bool(self.plans) and self.plans[0].imported
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of all that was imported."""
+        return next((plan.config["imported"] for plan in self.plans[::-1] if plan.imported), [])
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [node for plan in self.plans for node in plan.nodes]
+
+    def points(self, names: Sequence[str]) -> Floats:
+        """The nodes' parameters, with shape (nodes, names)."""
+        rows = [[node.parameters[name] for name in names] for node in self.nodes]
+        return np.array(rows, float).reshape(-1, len(names))
+
+    def until(self, last_round: int) -> "History":
+        trials = [(number, trial) for number, trial in self.trials if number <= last_round]
+        return History(self.plans[: last_round + 1], trials, self.lost)
+
+    def counted(self) -> list[tuple[Plan, Request]]:
+        """The requests that the last round's model rests on."""
+        return [
+            (plan, request)
+            for plan in self.plans
+            for request in plan.requests
+            if request.counted_in < len(self.plans) and request.name not in self.lost
+        ]
+
+    def deferred(self) -> list[Request]:
+        """The requests that the last round does not wait for. The next round counts them."""
+        requests = self.plans[-1].requests if self.plans else []
+        return [request for request in requests if request.counted_in >= len(self.plans)]
+
+    def planned_time(self) -> float:
+        """All simulated time that the budget has paid for. Imported data cost nothing."""
+        times = [plan.time for plan in self.plans if not plan.imported]
+        return tidy_time(math.fsum([*times, *(trial.time for _, trial in self.trials)]))
+
+    def sampled_time(self, own_trials: bool = False) -> float:
+        """The simulated time behind the last round's model, with or without that round's trials."""
+        later = [request.time for request in self.deferred()]
+        if not own_trials:
+            later += [trial.time for n, trial in self.trials if n == len(self.plans) - 1]
+        return tidy_time(self.planned_time() - math.fsum(later))

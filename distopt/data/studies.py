@@ -1,0 +1,238 @@
+"""The results of sweeps, fits, feedback, simplification and the lag check, and their files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distopt.arrays import Floats, tidy_time
+from distopt.control.protocol import Protocol
+from distopt.data.formats import columns, protocol_csv, table_csv
+from distopt.data.results import Yield
+from distopt.markov.labels import Label, label_text
+from distopt.markov.lags import Curves
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A table of predicted yields, with one row for each value swept.
+
+    `protocols` are the rows' optimized protocols; a map of constants has none.
+    """
+
+    over: str
+    rows: list[dict[str, float]]
+    protocols: list[Protocol] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"over": self.over, "rows": self.rows, "warnings": self.warnings}
+
+    def tables(self) -> dict[str, str]:
+        files = {"sweep.csv": table_csv(list(self.rows[0]), (list(r.values()) for r in self.rows))}
+        for row, protocol in zip(self.rows, self.protocols, strict=False):
+            files[f"protocol-{row[self.over]:.10g}.csv"] = protocol_csv(protocol)
+        return files
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The protocol that best reproduces a curve, whose points are `measured` at `times`.
+
+    A constant fit also has `parameters` and their `standard_errors`. The `errors` of the points
+    are the table's, or else estimated from their scatter.
+    """
+
+    protocol: Protocol
+    parameters: dict[str, float] | None
+    standard_errors: dict[str, float] | None
+    times: Floats = field(repr=False)
+    measured: Floats = field(repr=False)
+    errors: Floats = field(repr=False)
+    fitted: Floats = field(repr=False)
+    warnings: list[str]
+
+    @property
+    def residuals(self) -> Floats:
+        return self.measured - self.fitted
+
+    @property
+    def rms(self) -> float:
+        return float((self.residuals**2).mean() ** 0.5)
+
+    @property
+    def chi_squared(self) -> float:
+        return float(((self.residuals / self.errors) ** 2).sum())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "parameters": self.parameters,
+            "standard_errors": self.standard_errors,
+            "rms": self.rms,
+            "chi_squared": self.chi_squared,
+            "times": self.times.tolist(),
+            "residuals": self.residuals.tolist(),
+            "protocol": columns(self.protocol),
+            "warnings": self.warnings,
+        }
+
+    def tables(self) -> dict[str, str]:
+        parts = self.times, self.measured, self.errors, self.fitted, self.residuals
+        header = ["time", "measured", "error", "fitted", "residual"]
+        return {
+            "protocol.csv": protocol_csv(self.protocol),
+            "residuals.csv": table_csv(header, zip(*parts, strict=True)),
+        }
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`values[n, i]` are the parameters for interval n, if it begins in `states[i]`.
+
+    In any other state, the protocol `otherwise` applies.
+    """
+
+    states: Sequence[Label] = field(repr=False)
+    values: Floats = field(repr=False)
+    otherwise: Protocol
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """A policy's yields, beside those of the best protocol without feedback."""
+
+    policy: Policy
+    predicted: Yield
+    verified: Yield | None
+    open_loop_predicted: Yield
+    open_loop_verified: Yield | None
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        def pair(predicted: Yield, verified: Yield | None) -> dict[str, Any]:
+            return {"predicted": predicted.to_dict(), "verified": verified and verified.to_dict()}
+
+        return {
+            **pair(self.predicted, self.verified),
+            "open_loop": pair(self.open_loop_predicted, self.open_loop_verified),
+            "warnings": self.warnings,
+        }
+
+    def tables(self) -> dict[str, str]:
+        policy, protocol = self.policy, self.policy.otherwise
+        rows = (
+            [tidy_time(time), label_text(state), *point]
+            for time, points in zip(protocol.times, policy.values.tolist(), strict=True)
+            for state, point in zip(policy.states, points, strict=True)
+        )
+        return {
+            "policy.csv": table_csv(["time", "state", *protocol.names], rows),
+            "protocol.csv": protocol_csv(protocol),
+        }
+
+
+@dataclass(frozen=True)
+class Step:
+    """From time `start` to `end`. Its first interval is at `first` and its last at `last`."""
+
+    start: float
+    end: float
+    first: dict[str, float]
+    last: dict[str, float]
+
+    @property
+    def kind(self) -> str:
+        return "hold" if self.first == self.last else "ramp"
+
+
+@dataclass(frozen=True)
+class Simplified:
+    """A protocol of a few `steps`, with its predicted yield and that of the `original`."""
+
+    protocol: Protocol
+    steps: list[Step]
+    predicted: Yield
+    original: Yield
+    warnings: list[str]
+
+    @property
+    def cost(self) -> float:
+        """The predicted yield that simplifying loses."""
+        return self.original.value - self.predicted.value
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "predicted": self.predicted.to_dict(),
+            "original": self.original.to_dict(),
+            "cost": self.cost,
+            "steps": [{"kind": step.kind, **vars(step)} for step in self.steps],
+            "warnings": self.warnings,
+        }
+
+    def tables(self) -> dict[str, str]:
+        names = self.protocol.names
+        header = [
+            "start",
+            "end",
+            "kind",
+            *(f"{n}_{end}" for n in names for end in ("first", "last")),
+        ]
+        rows = (
+            [s.start, s.end, s.kind, *(end[name] for name in names for end in (s.first, s.last))]
+            for s in self.steps
+        )
+        return {"protocol.csv": protocol_csv(self.protocol), "steps.csv": table_csv(header, rows)}
+
+
+@dataclass(frozen=True)
+class LagCheck:
+    """The `verdict` on a run's `lag` is `good`, `too short` or `inconclusive`.
+
+    `suggested` is the shortest lag that passes along with all longer ones, if there is one.
+    `curves` follow the sets of states in `names`, at each lag that was tried.
+    """
+
+    lag: float
+    verdict: str
+    suggested: float | None
+    frame_time: float = field(repr=False)
+    names: list[str] = field(repr=False)
+    curves: list[Curves] = field(repr=False)
+
+    @property
+    def advice(self) -> str:
+        """The verdict in words, and what to do about it."""
+        verdict = {
+            "good": "is long enough: its models reproduce the sampled curves within their noise",
+            "too short": "is too short: its models miss the sampled curves",
+            "inconclusive": "cannot be judged: there are too few trajectories to show an error",
+        }[self.verdict]
+        if self.suggested:
+            advice = f"Suggested lag: {self.suggested:g}."
+        elif self.verdict == "too short":
+            advice = "No lag that was tried passes. Use finer states, or longer trajectories."
+        else:
+            advice = "Sample more trajectories."
+        return f"The lag {self.lag:g} {verdict}. {advice}"
+
+    @property
+    def rows(self) -> list[dict[str, float]]:
+        """Each lag with its largest gap beyond the noise, and the least that could be seen."""
+        return [
+            {
+                "lag": tidy_time(c.lag_frames * self.frame_time),
+                "gap": c.gap,
+                "resolution": c.resolution,
+            }
+            for c in self.curves
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "lag": self.lag,
+            "verdict": self.verdict,
+            "suggested": self.suggested,
+            "rows": self.rows,
+        }
+
+    def tables(self) -> dict[str, str]:
+        return {"lags.csv": table_csv(list(self.rows[0]), ([*row.values()] for row in self.rows))}

@@ -1,0 +1,1 @@
+"""From stored trajectories to a fitted model, its intervals and its checks."""

@@ -1,0 +1,161 @@
+"""Counts a run's stored trajectories into local Markov state models."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distopt.arrays import whole_steps
+from distopt.data.formats import digest
+from distopt.data.plans import Request
+from distopt.data.rounds import Counts, History
+from distopt.markov.counts import Trajectories
+from distopt.markov.labels import Label, Predicate
+from distopt.markov.local import Dataset, Sample
+from distopt.markov.refinement import states_to_refine
+from distopt.markov.states import LabelTable, StateMap
+from distopt.store.run import RunStore
+
+
+@dataclass(frozen=True)
+class Counting:
+    """The settings that turn labelled trajectories into counts.
+
+    Attributes:
+        names: The controlled parameters, which are the nodes' coordinates.
+        states: The map from labels to states, before any refinement.
+        selectors: The goal's targets and starts. Each must come out as a set of whole states.
+        refine: Whether states with memory are split into their labels.
+        mapped_by: The name of the user's own map, if `states` has one.
+    """
+
+    names: tuple[str, ...]
+    lag: float
+    states: StateMap
+    selectors: tuple[str, ...] = ()
+    refine: bool = True
+    mapped_by: str | None = None
+
+
+def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
+    """What the aggregator does once a round is sampled: it counts, and stores the local models."""
+    counts = count(store, last_round, settings)
+    store.write_counts(counts, settings.mapped_by)
+    return counts
+
+
+def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
+    """The local models of the rounds up to `last_round`. Stored counts are used where they hold."""
+    lag_frames = whole_steps(settings.lag, store.frame_time, "model.lag", "the run's frame time")
+    stored = store.counts()
+    if stored and stored.round == last_round:
+        table = settings.states.tabulate(stored.table.coarse)
+        if _basis(table, settings) == stored.basis:
+            return replace(stored, table=table)
+    history = store.history().until(last_round)
+    for _, request in history.counted():
+        whole_steps(settings.lag, request.frame_time, "model.lag", "the frame time of an import")
+    nodes, every = history.points(settings.names), samples(store, history)
+    table = settings.states.tabulate(x for s in every.values() for x in s.trajectories.states)
+    coarse = table.redefined or table.coarse
+    refined = _cut_by_selectors(table, settings.selectors)
+    if settings.refine and len(set(coarse.values())) < len(coarse):
+        lumped = Dataset.of([*every.values()], nodes, store.frame_time, coarse)
+        refined |= states_to_refine(lumped, coarse, lag_frames)
+    refined = _without_clashes(refined, coarse)
+    state_of = {label: label if state in refined else state for label, state in coarse.items()}
+    done = _counted_in(stored, history, state_of, lag_frames) if stored else set()
+    new = [sample for name, sample in every.items() if name not in done]
+    local = Dataset.of(new, nodes, store.frame_time, state_of).count(lag_frames)
+    if stored and done:
+        local = local.including(stored.local)
+    return Counts(last_round, table, frozenset(refined), _basis(table, settings), local)
+
+
+def dataset(store: RunStore, counts: Counts) -> Dataset:
+    """The trajectories behind some counts, which intervals and checks need."""
+    every = samples(store, store.history().until(counts.round)).values()
+    return Dataset.of([*every], counts.local.nodes, store.frame_time, counts.state_of)
+
+
+def samples(store: RunStore, history: History) -> dict[str, Sample]:
+    """The trajectories that the last round's model rests on, by the names of their requests."""
+    fresh, found = _fresh(history), {}
+    for _, request in history.counted():
+        assert request.node is not None
+        labelled = _at_frame_time(store.segments.trajectories(request), request, store.frame_time)
+        found[request.name] = Sample(
+            request.node, labelled, request.name in fresh, request.origin, request.boxes
+        )
+    return found
+
+
+def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]:
+    """The system's targets, and those `selectors` that match any label, as sets of states."""
+    states, state_of, sets = counts.table.state_map(), counts.state_of, dict[str, Predicate]()
+    for name in (*counts.table.targets, *selectors):
+        inside = states.matching([name], state_of)
+        if (inside or name in counts.table.targets) and not _cut(inside, state_of):
+            sets[name] = {state_of[label] for label in inside}.__contains__
+    return sets
+
+
+def _fresh(history: History) -> set[str]:
+    """The requests that show where assembly begins. The system's own starts outrank imports."""
+    fresh = [(plan, request) for plan, request in history.counted() if request.fresh]
+    own = {request.name for plan, request in fresh if not plan.imported}
+    return own or {request.name for _, request in fresh}
+
+
+def _at_frame_time(labelled: Trajectories, request: Request, frame_time: float) -> Trajectories:
+    """An import may be spaced otherwise than its run. Then frames are skipped or repeated.
+
+    The lag is a multiple of both spacings, so every window is still one that was observed.
+    """
+    ratio = frame_time / request.frame_time
+    if np.isclose(ratio, 1, rtol=1e-9, atol=0):
+        return labelled
+    chosen = (np.arange(int(request.frames / ratio + 1e-6) + 1) * ratio + 1e-6).astype(int)
+    return Trajectories(labelled.states, labelled.frames[:, chosen])
+
+
+def _basis(table: LabelTable, settings: Counting) -> str:
+    """Two countings of the same trajectories with the same basis give the same counts."""
+    cut = _cut_by_selectors(table, settings.selectors)
+    states = [(state, state in cut) for state in (table.redefined or table.coarse).values()]
+    targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
+    described = [*table.coarse.items()], targets, settings.mapped_by
+    return digest(settings.names, settings.lag, settings.refine, states, described)
+
+
+def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
+    """The states of which a selector takes only some labels. They must be split."""
+    states, coarse = table.state_map(), table.redefined or table.coarse
+    return {state for text in selectors for state in _cut(states.matching([text], coarse), coarse)}
+
+
+def _cut(inside: Collection[Label], state_of: Mapping[Label, Label]) -> set[Label]:
+    outside = {state for label, state in state_of.items() if label not in inside}
+    return {state_of[label] for label in inside} & outside
+
+
+def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[Label]:
+    """A label that becomes a state may be named like another state, which is then split too."""
+    states = set(coarse.values())
+    while clashes := {x for x, state in coarse.items() if state in refined} & states - refined:
+        refined = refined | clashes
+    return refined
+
+
+def _counted_in(
+    stored: Counts, history: History, state_of: Mapping[Label, Label], lag_frames: int
+) -> set[str]:
+    """The requests whose counts can be taken over from an earlier round's local models."""
+    earlier = history.until(stored.round)
+    holds = (
+        stored.round < len(history.plans)
+        and stored.local.lag_frames == lag_frames
+        and stored.state_of.items() <= state_of.items()
+        and _fresh(earlier) <= _fresh(history)
+    )
+    return {request.name for _, request in earlier.counted()} if holds else set()

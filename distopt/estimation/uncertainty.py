@@ -1,0 +1,128 @@
+"""How wrong a predicted yield may be. docs/method.md derives the interval."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distopt.arrays import Floats
+from distopt.control.ascent import Method, ascend
+from distopt.control.knots import Knots
+from distopt.control.problem import Problem, propagate
+from distopt.estimation.accuracy import Accuracy
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.markov.local import GROUPS, Dataset, LocalModels
+from distopt.markov.model import Model
+from distopt.systems.base import Stream
+
+_RECLIMB_ITERATIONS = 30
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What `values`, a protocol or a policy, yields.
+
+    If they were chosen with the model, `choose` chooses again with another.
+    """
+
+    problem: Problem
+    values: Floats
+    choose: Callable[[Model], Floats] | None = None
+
+
+class Resample(NamedTuple):
+    """A scenario's yields over time in a refit, and how much choosing there overrates the last.
+
+    That is None in a refit where nothing was chosen.
+    """
+
+    curve: Floats
+    optimism: float | None
+
+
+def optimized(
+    problem: Problem, values: Floats, method: Method, knots: Knots | None = None
+) -> Scenario:
+    """The scenario of a local optimum, which each refit climbs from again."""
+    method = replace(method, max_iterations=_RECLIMB_ITERATIONS)
+
+    def climb(model: Model) -> Floats:
+        optimum = ascend(model, problem, values, method, knots)
+        return values if optimum is None else optimum.values
+
+    return Scenario(problem, values, climb)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Fits a model again to groups of whole trajectories with random weights.
+
+    The weights are continuous, so no resample loses a rare transition altogether. Yields come
+    from sketches, whose error the refits and the model share. `kept` are the pruned counts.
+    """
+
+    dataset: Dataset
+    kept: LocalModels
+    domain: FeasibilitySet
+    recipe: Recipe
+    estimated_start: bool
+    accuracy: Accuracy
+    resamples: int
+    seed: int
+
+    def resample(
+        self, scenarios: Sequence[Scenario], served: GridCache, number: int
+    ) -> list[Resample]:
+        """An answer to each scenario. The refit takes over the room of the `served` cache."""
+        room = served.release()
+        weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
+        local = self.dataset.count(self.kept.lag_frames, weights / weights.mean())
+        # What is pruned follows the real counts, not the weighted ones.
+        counts = (c * (kept > 0) for c, kept in zip(local.counts, self.kept.counts, strict=True))
+        local = replace(local, counts=tuple(counts))
+        refit = interpolate(
+            local, self.domain, replace(self.recipe, min_count=0, min_self_count=0), {}
+        )
+        gridded = self.accuracy.grid(refit, 0.8 * room)
+        other = gridded if self.accuracy.large else self.accuracy.sketch(refit, 0.1 * room)
+        original = self.accuracy.sketch(served.exact, 0.1 * room)
+        start = np.array([local.start.get(state, 0.0) for state in local.states])
+        # Choosing is slow on a large model, so there only some refits do it.
+        chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0
+        answers = []
+        for scenario in scenarios:
+            problem, optimism = scenario.problem, None
+            own = replace(problem, start=start) if self.estimated_start else problem
+            if scenario.choose and chooses_again:
+                chosen = scenario.choose(gridded)
+                # Less the same difference at the fixed values, which is noise that they share.
+                overrated, shifted = (
+                    _final(other, problem, values) - _final(original, problem, values)
+                    for values in (chosen, scenario.values)
+                )
+                optimism = overrated - shifted
+            answers.append(Resample(propagate(other, own, scenario.values).yields, optimism))
+        return answers
+
+
+def band(curve: Floats, resamples: Sequence[Resample], systematic: float) -> Floats:
+    """The interval at each time, with shape (times, 2).
+
+    `systematic` is a standard error of the last yield. It and the optimism are known only there,
+    and are taken to have grown with the yield.
+    """
+    curves = np.array([resample.curve for resample in resamples])
+    optimism = np.mean([each for _, each in resamples if each is not None] or 0.0)
+    noise = special.stdtrit(len(curves) - 1, 0.975) * curves.std(axis=0, ddof=1)
+    grown = np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
+    reach = np.hypot(noise, 1.96 * systematic * grown)
+    centre = curve - max(0.0, float(optimism)) * grown
+    return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
+
+
+def _final(model: Model, problem: Problem, values: Floats) -> float:
+    return float(propagate(model, problem, values).yields[-1])

@@ -1,0 +1,1 @@
+"""Users' files, in and out: tables, protocols, curves, imports, and a run's folder."""

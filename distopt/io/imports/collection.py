@@ -1,0 +1,206 @@
+"""Gathers pieces of trajectories from any source, and deals them into batches."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.config.schema import MAX_NODES
+from distopt.errors import InputError, suggest
+from distopt.io.dialect import fold
+from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.labels import Label, sort_labels
+from distopt.markov.local import Sample, too_long_lag
+
+MAX_FRAMES, MAX_STATES, MAX_POINTS = 200_000_000, 200_000, 200_000
+_PASSING = "Frames left out, because their parameters never held for a lag"
+_BATCH_FRAMES = 2_000_000
+SAME_VALUE = 1e-6  # of a parameter's size: single precision, or a spreadsheet's rounding
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Runs of evenly spaced frames at one point in parameter space.
+
+    Piece i is `codes[begins[i]:][:lengths[i]]`, and has `per_lag[i]` frames in a lag. It is
+    `fresh` if a trajectory began with it, and otherwise goes on from the piece before. Codes and
+    points are those of a `Collection`.
+    """
+
+    codes: Integers
+    begins: Integers
+    lengths: Integers
+    points: Integers
+    fresh: Flags
+    per_lag: Integers
+
+
+@dataclass
+class Collection:
+    """`names` are the parameters. Unless a config has set them, the first source does."""
+
+    lag: float
+    names: list[str] = field(default_factory=list)
+    pieces: list[Pieces] = field(default_factory=list)
+    labels: dict[Label, int] = field(default_factory=dict)
+    points: dict[tuple[float, ...], int] = field(default_factory=dict)
+    #: How often each thing happened that the user should know of, by its description.
+    tally: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    #: Values for the parameters that a source may leave out.
+    defaults: Mapping[str, float] = field(default_factory=dict)
+
+    #: Where the pieces that are being added come from.
+    origin: str = ""
+
+    _origins: list[str] = field(default_factory=list)
+    _period: tuple[int, Path] | None = None
+
+    def add(self, pieces: Pieces) -> None:
+        self.pieces.append(pieces)
+        self._origins.append(self.origin)
+        unassigned = int(np.count_nonzero(pieces.codes == UNASSIGNED))
+        self.tally["Unassigned frames, at which trajectories split"] += unassigned
+
+    def check_period(self, steps: int, path: Path) -> None:
+        """GSD files get one frame time, so they must have one number of steps between frames."""
+        usual, first = self._period = self._period or (steps, path)
+        if steps != usual:
+            raise InputError(
+                f"{path} has a frame every {steps} steps, but {first} every {usual}, so one frame "
+                "time cannot hold for both. Label them with `distopt states`, and import a table "
+                "with their times."
+            )
+
+    def columns(self, given: Sequence[str], source: str) -> list[str | None]:
+        """What a source calls each parameter; None where it leaves one to its default."""
+        self.names = self.names or list(given)
+        if not self.names:
+            raise InputError(f"{source} gives no parameter. Add a column of numbers for each.")
+        own = {fold(name): name for name in given}
+        for key in sorted(own.keys() - map(fold, self.names)):
+            raise InputError(
+                f"{source} has {own[key]!r}, which is not among the parameters. Rename it, or "
+                f"leave it out with --ignore. {suggest(own[key], self.names)}"
+            )
+        for name in self.names:
+            if fold(name) not in own and name not in self.defaults:
+                raise InputError(f"{source} gives no values for the parameter {name}. Add them.")
+        return [own.get(fold(name)) for name in self.names]
+
+    def label_code(self, label: Label | None, source: str) -> int:
+        code = UNASSIGNED if label is None else self.labels.setdefault(label, len(self.labels))
+        if code >= MAX_STATES:
+            raise InputError(f"{source} has over {MAX_STATES:,} states. Use coarser labels.")
+        return code
+
+    def point_code(self, values: Sequence[float], source: str) -> int:
+        code = self.points.setdefault(tuple(value + 0.0 for value in values), len(self.points))
+        if code >= MAX_POINTS:
+            raise InputError(
+                f"{source} has over {MAX_POINTS:,} different values of {', '.join(self.names)}. If "
+                "one of these columns is no parameter, leave it out with --ignore."
+            )
+        return code
+
+    def warnings(self) -> list[str]:
+        spellings: dict[str, list[str]] = {}
+        for name in (label for label in self.labels if isinstance(label, str)):
+            spellings.setdefault(fold(name).rstrip("."), []).append(name)
+        alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
+        minus_one = (-1,) in self.labels and (-2,) not in self.labels
+        return [
+            *self.notes[:10],
+            *["The state -1 counts as a state. If it means none, leave its cells empty."]
+            * minus_one,
+            *(f"{names} look alike, but count as different states." for names in alike[:3]),
+            *(f"{what}: {count:,}." for what, count in self.tally.items() if count),
+        ]
+
+    def check_room(self, frames: int, source: str) -> None:
+        if frames + sum(len(each.codes) for each in self.pieces) > MAX_FRAMES:
+            raise InputError(f"With {source} there are over {MAX_FRAMES:,} frames. Thin them out.")
+
+    def nodes(self) -> tuple[Floats, Integers]:
+        """The points at which some piece lasts a lag, in order, and each point's node or −1."""
+        points = np.array(list(self.points))
+        for column in points.T:
+            values, inverse = np.unique(column, return_inverse=True)
+            apart = np.diff(values) > SAME_VALUE * np.maximum(abs(values[1:]), abs(values[:-1]))
+            group = np.append(0, np.cumsum(apart))
+            # Of spellings of one value, the shortest is the one that was meant.
+            best = {g: v for v, g in sorted(zip(values.tolist(), group, strict=True), key=_longer)}
+            column[:] = [best[g] for g in group[inverse]]
+        used = np.unique(np.concatenate([p.points[p.lengths > p.per_lag] for p in self.pieces]))
+        if not len(used):
+            frames = sum(len(each.codes) for each in self.pieces)
+            if sum(np.count_nonzero(~each.fresh) for each in self.pieces) > frames / 4:
+                restless = self.names[int(np.argmax([len(set(column)) for column in points.T]))]
+                raise InputError(
+                    f"{restless} changes too often for any trajectory to hold its parameters for a "
+                    f"lag. If it is no parameter, leave it out with --ignore {restless}."
+                )
+            longest = max(((p.lengths - 1) / p.per_lag).max() for p in self.pieces)
+            raise too_long_lag(self.lag, longest * self.lag)
+        nodes = np.unique(points[used], axis=0)
+        if len(nodes) > MAX_NODES:
+            raise InputError(
+                f"The data have {len(nodes):,} nodes, and a run holds {MAX_NODES:,}. Round the "
+                "parameters, or leave out a column that is none with --ignore."
+            )
+        index = {tuple(node): k for k, node in enumerate(nodes.tolist())}
+        return nodes, np.array([index.get(tuple(point), -1) for point in points.tolist()])
+
+    @property
+    def lag_frames(self) -> int:
+        """The most that all pieces have in common. Finer ones are thinned to it."""
+        counts = np.concatenate([np.unique(p.per_lag[p.lengths > p.per_lag]) for p in self.pieces])
+        return math.gcd(*counts.tolist())
+
+    def samples(self, node_of: Integers) -> Iterator[Sample]:
+        """Pieces of like length share a batch, and are padded with unassigned frames."""
+        labels, lag_frames = list(self.labels), self.lag_frames
+        for each, origin in zip(self.pieces, self._origins, strict=True):
+            nodes, strides = node_of[each.points], np.maximum(each.per_lag // lag_frames, 1)
+            # A piece that is too short may be spaced in a way that the others do not share.
+            lengths = np.where(each.per_lag % lag_frames, 1, -(-each.lengths // strides))
+            self.tally[_PASSING] += int(each.lengths[nodes < 0].sum())
+            kinds = (nodes * 2 + ~each.fresh) * 64 + np.log2(lengths).astype(int)
+            order = np.argsort(kinds, kind="stable")[np.count_nonzero(nodes < 0) :]
+            boxes = _boxes(each.fresh, order)
+            for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
+                width = int(lengths[alike].max(initial=1))
+                step, columns = max(1, _BATCH_FRAMES // width), np.arange(width, dtype=np.int32)
+                for rows in (alike[first : first + step] for first in range(0, len(alike), step)):
+                    places: Any = each.begins[rows, None] + strides[rows, None] * columns
+                    frames = each.codes.take(places, mode="clip")
+                    frames[columns >= lengths[rows, None]] = UNASSIGNED
+                    fresh = bool(each.fresh[rows[0]])
+                    yield Sample(
+                        int(nodes[rows[0]]), _own_states(frames, labels), fresh, origin, boxes[rows]
+                    )
+
+
+def _boxes(fresh: Flags, order: Integers) -> Integers:
+    """Each piece's trajectory. These are numbered as they come up in `order`, so node by node."""
+    trajectories = np.cumsum(fresh) - 1
+    found, firsts = np.unique(trajectories[order], return_index=True)
+    numbers = np.zeros(trajectories[-1] + 1, np.int32)
+    numbers[found[np.argsort(firsts)]] = np.arange(len(found))
+    return numbers[trajectories]
+
+
+def _longer(pair: tuple[float, int]) -> int:
+    return -len(repr(pair[0]))
+
+
+def _own_states(frames: Integers, labels: Sequence[Label]) -> Trajectories:
+    seen = np.zeros(len(labels) + 1, bool)
+    seen[frames] = True
+    states = sort_labels(labels[code] for code in np.flatnonzero(seen[:-1]).tolist())
+    return Trajectories(states, Trajectories(tuple(labels), frames).over(states))

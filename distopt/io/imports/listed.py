@@ -1,0 +1,137 @@
+"""Arrays and GSD files, each listed with its parameter values."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Integers, whole_steps
+from distopt.errors import InputError
+from distopt.io.dialect import fold
+from distopt.io.imports.collection import Collection, Pieces
+from distopt.io.imports.frame_tables import parse_label
+from distopt.io.tables import Reader
+from distopt.markov.labels import Label, as_label
+from distopt.systems.hoomd import gsd_frames
+
+_FEW_FRAMES = 8
+
+#: Gives the label of each frame of a GSD file.
+Labeller = Callable[[Path], Iterable[Label | None]]
+
+
+def read_list(reader: Reader, ignore: Sequence[str]) -> Iterator[tuple[dict[str, float], Path]]:
+    """The rows of a table with the column `file`. Its paths start at its own folder."""
+    names = [name for name in reader.others if fold(name) not in map(fold, ignore)]
+    for chunk in reader:
+        (files, which), values = chunk.texts("file"), list(map(chunk.numbers, names))
+        for row, line in enumerate(chunk.lines):
+            file = files[which[row]]
+            spellings = [reader.path.parent / each for each in (file, file.replace("\\", "/"))]
+            if not (found := [path for path in spellings if path.is_file()]):
+                raise InputError(f"{reader.path}, line {line}: {spellings[0]} is not a file.")
+            yield {name: float(v[row]) for name, v in zip(names, values, strict=True)}, found[0]
+
+
+def read_listed(
+    point: Mapping[str, float],
+    data: Any,
+    collection: Collection,
+    frame_time: float | None,
+    labeller: Labeller | None,
+) -> None:
+    """`data` is a `.npy` or `.gsd` file, an array, or a list of arrays of any lengths."""
+    is_file = isinstance(data, str | Path)
+    source = str(data) if is_file else f"The array at {dict(point)}"
+    if frame_time is None or not 0 < frame_time < math.inf:
+        raise InputError(f"{source} has no times. Give the time between frames, with --frame-time.")
+    per_lag = whole_steps(collection.lag, frame_time, "The lag", "the frame time")
+    if not all(isinstance(v, numbers.Real) and math.isfinite(v) for v in point.values()):
+        raise InputError(f"{source} needs a finite number for each parameter.")
+    own = zip(collection.columns(list(point), source), collection.names, strict=True)
+    values = [float(point[key] if key else collection.defaults[name]) for key, name in own]
+    blocks: list[Integers]
+    if is_file and Path(data).suffix.lower() == ".gsd":
+        labels = _read_gsd(Path(data), labeller, collection)
+        blocks = [np.array([[collection.label_code(each, source) for each in labels]], np.int32)]
+    else:
+        blocks = [_encode(array, collection, source) for array in _arrays(data, source)]
+    lengths = np.concatenate([np.full(*block.shape) for block in blocks])
+    collection.add(
+        Pieces(
+            codes=np.concatenate([block.ravel() for block in blocks]),
+            begins=np.cumsum(lengths) - lengths,
+            lengths=lengths,
+            points=np.full(len(lengths), collection.point_code(values, source)),
+            fresh=np.ones(len(lengths), bool),
+            per_lag=np.full(len(lengths), per_lag),
+        )
+    )
+
+
+def _read_gsd(
+    path: Path, labeller: Labeller | None, collection: Collection
+) -> Iterator[Label | None]:
+    steps = np.array([frame.configuration.step for frame in gsd_frames(path)], np.int64)
+    if labeller is None:
+        raise InputError(f"Only a system can label {path}. Name a config that has one: --config.")
+    gaps = np.diff(steps)
+    for n in np.flatnonzero(gaps != gaps[:1])[:1]:
+        raise InputError(
+            f"{path} has frames {gaps[0]} steps apart, but goes from step {steps[n]} to "
+            f"{steps[n + 1]} at frame {n + 1}. Was it appended to after a restart? Split it there."
+        )
+    if len(gaps):
+        collection.check_period(int(gaps[0]), path)
+    return (None if label is None else as_label(label) for label in labeller(path))
+
+
+def _arrays(data: Any, source: str) -> list[np.ndarray]:
+    """Each has the shape (trajectories, frames), or (trajectories, frames, fields)."""
+    try:
+        if isinstance(data, str | Path):
+            data = np.lib.format.open_memmap(data, mode="r")
+        if isinstance(data, list | tuple) and all(np.ndim(each) for each in data):
+            arrays = [np.asarray(each)[None] for each in data]
+        else:
+            arrays = [np.atleast_2d(data)]
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"{source} is neither GSD nor a plain array of labels from numpy.save ({error})."
+        ) from None
+    kinds = {2: "biufU", 3: "biu"}
+    if not arrays or any(not a.size or a.dtype.kind not in kinds.get(a.ndim, "") for a in arrays):
+        raise InputError(
+            f"{source} must hold integers or names with the shape (frames) or (trajectories, "
+            "frames), or integers with the shape (trajectories, frames, fields)."
+        )
+    return arrays
+
+
+def _encode(array: np.ndarray, collection: Collection, source: str) -> Integers:
+    collection.check_room(array.shape[0] * array.shape[1], source)
+    flat = array.reshape(-1, *array.shape[2:])
+    distinct, inverse = np.unique(flat, axis=0 if flat.ndim > 1 else None, return_inverse=True)
+    codes = [collection.label_code(_label(value, source), source) for value in distinct.tolist()]
+    if array.ndim == 2 and array.shape[1] <= _FEW_FRAMES and len(array) > 4 * array.shape[1]:
+        collection.notes.append(
+            f"{source} was read as {len(array):,} trajectories of {array.shape[1]} frames. If it "
+            "is one trajectory of tuples, give it a first axis, as array[None] does."
+        )
+    return np.array(codes, np.int32)[inverse].reshape(array.shape[:2])
+
+
+def _label(value: Any, source: str) -> Label | None:
+    """A negative number is unassigned, as in deeptime."""
+    if isinstance(value, str):
+        return parse_label(value)
+    if isinstance(value, list):
+        return as_label(value)
+    if not value >= 0:
+        return None
+    if value % 1 != 0:
+        raise InputError(f"{source} holds {value:g}. A label is a whole number or a name.")
+    return (int(value),)

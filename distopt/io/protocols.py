@@ -1,0 +1,108 @@
+"""protocol.csv: `time`, then one column per parameter. Each row holds until the next one."""
+
+from pathlib import Path
+
+import numpy as np
+
+from distopt.arrays import STEP_TOLERANCE, Floats
+from distopt.config import build
+from distopt.config.schema import Config
+from distopt.control.protocol import Protocol
+from distopt.errors import InputError
+from distopt.io.tables import read_table
+
+_FINEST = 100  # intervals per lag
+_MAX_INTERVALS = 1_000_000
+
+
+def load_protocol(
+    source: str | Path | Protocol, config: Config, duration: float | None = None
+) -> Protocol:
+    """A protocol for the config's controls, in intervals of the lag or a whole fraction of it.
+
+    Unless `duration` says otherwise, a file with one row per lag ends one lag after its last
+    row, and any other file ends at the config's duration.
+    """
+    if isinstance(source, Protocol):
+        name, times = "The protocol", source.times
+        duration = source.duration if duration is None else duration
+        columns = dict(zip(source.names, source.values.T, strict=True))
+    else:
+        name, columns = str(source), _read(Path(source), config)
+        times = columns.pop("time")
+        duration = _implied_duration(name, times, config) if duration is None else duration
+    _check_columns(name, columns, times, config)
+    if not times[-1] < duration < np.inf:
+        raise InputError(
+            f"{name} has a row at time {times[-1]:g}, but the duration is {duration:g}. "
+            "A row's time is when it starts. Remove the row, or give a longer --duration."
+        )
+    values = np.column_stack([columns[control] for control in config.controls])
+    changes = np.append(True, np.diff(values, axis=0).any(axis=1))
+    values, edges = values[changes], np.append(times[changes], duration)
+    for interval in config.model.lag / np.arange(1, _FINEST + 1):
+        steps = np.round(edges / interval)
+        if (abs(edges / interval - steps) <= STEP_TOLERANCE).all() and np.diff(steps).all():
+            if steps[-1] > _MAX_INTERVALS:
+                raise InputError(
+                    f"{name} lasts over {_MAX_INTERVALS:,} intervals. Check its times."
+                )
+            rows = np.repeat(values, np.diff(steps).astype(int), axis=0)
+            return Protocol(tuple(config.controls), float(interval), rows)
+    odd = edges[np.argmax(abs(edges / config.model.lag - np.round(edges / config.model.lag)))]
+    raise InputError(
+        f"{name} has the time {odd:g}. Times must be multiples of model.lag "
+        f"({config.model.lag:g}), or of one whole fraction of it down to 1/{_FINEST}."
+    )
+
+
+def _read(path: Path, config: Config) -> dict[str, Floats]:
+    table = read_table(path, ["time", *config.controls], list(config.fixed))
+    order = np.argsort(table.columns["time"], kind="stable")
+    times = table.columns["time"][order]
+    if times[0] != 0:
+        raise table.fault(order[0], f"the first time is {times[0]:g}. A protocol starts at 0.")
+    for row in np.flatnonzero(np.diff(times) == 0) + 1:
+        raise table.fault(order[row], f"the time {times[row]:g} occurs twice. Remove one row.")
+    return {name: column[order] for name, column in table.columns.items()}
+
+
+def _implied_duration(name: str, times: Floats, config: Config) -> float:
+    gaps, lag, goal = np.diff(times), config.model.lag, config.goal.duration
+    if len(gaps) == 1 and np.isclose(gaps[0], lag) and not np.isclose(goal, 2 * lag):
+        raise InputError(
+            f"{name} could last two lags, or hold its second row until goal.duration ({goal:g}). "
+            "Say when it ends, with --duration."
+        )
+    if len(gaps) and np.allclose(gaps, lag, rtol=2 * STEP_TOLERANCE, atol=0):
+        return len(times) * lag
+    own = times[-1] + gaps.mean() if len(gaps) else goal
+    if (
+        len(gaps) > 1
+        and np.ptp(gaps) < STEP_TOLERANCE * lag
+        and abs(own - goal) > STEP_TOLERANCE * lag
+    ):
+        raise InputError(
+            f"{name} has evenly spaced rows that end at {own:g}, but goal.duration is {goal:g}. "
+            "Say which is meant, with --duration."
+        )
+    return goal
+
+
+def _check_columns(name: str, columns: dict[str, Floats], times: Floats, config: Config) -> None:
+    if not config.controls.keys() <= columns.keys() <= config.parameters.keys():
+        raise InputError(
+            f"{name} sets {', '.join(columns)}, but the config controls "
+            f"{', '.join(config.controls)}."
+        )
+    for key, values in columns.items():
+        low, high = build.span(config, key)
+        slack = 1e-9 * max(high - low, abs(high))
+        for row in np.flatnonzero((values < low - slack) | (values > high + slack)):
+            allowed = (
+                f"fixes it at {low:g}" if low == high else f"bounds it by {low:g} and {high:g}"
+            )
+            raise InputError(
+                f"{name} sets {key} = {values[row]:g} at time {times[row]:g}, but the config "
+                f"{allowed}. Change the protocol, or parameters.{key}."
+            )

@@ -1,0 +1,81 @@
+"""The map from labels to states.
+
+Systems label their frames finely, and the store keeps those labels. Which labels make up one state
+of a Markov model is decided here, when they are counted, so it can change at no cost.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from distopt.errors import users_code
+from distopt.markov.labels import Label, Predicate, as_label, matcher, sort_labels
+
+
+def _itself(label: Label) -> Label:
+    return label
+
+
+@dataclass(frozen=True)
+class StateMap:
+    """Gives each label's state. By default, every label is a state of its own.
+
+    `coarsen` and `targets` are the system's, and the targets test what `coarsen` gives. `redefine`
+    is the user's `model.states`, which takes the place of `coarsen` in making states. The states
+    in `refined` are split up into their labels again.
+    """
+
+    coarsen: Callable[[Label], Label] = _itself
+    targets: Mapping[str, Predicate] = field(default_factory=dict)
+    redefine: Callable[[Label], Label] | None = None
+    refined: frozenset[Label] = frozenset()
+
+    def coarse(self, label: Label) -> Label:
+        """The label's state before any refinement."""
+        with users_code("model.states" if self.redefine else "The system's coarsen()"):
+            return as_label((self.redefine or self.coarsen)(label))
+
+    def state(self, label: Label) -> Label:
+        coarse = self.coarse(label)
+        return label if coarse in self.refined else coarse
+
+    def matching(self, selectors: Sequence[str], labels: Collection[Label]) -> frozenset[Label]:
+        """Those of `labels` that any of the selectors stands for.
+
+        A selector matches a label as itself or by the system's coarse state. The user's own states
+        may reuse those names, so a selector that matches one of them means that state alone.
+        """
+        found: set[Label] = set()
+        for selector in selectors:
+            own: list[Label] = []
+            if self.redefine:
+                is_meant = matcher([selector], {})
+                own = [label for label in labels if is_meant(self.coarse(label))]
+            with users_code("The system's coarsen() or targets"):
+                found.update(own or filter(matcher([selector], self.targets, self.coarsen), labels))
+        return frozenset(found)
+
+    def tabulate(self, labels: Iterable[Label]) -> "LabelTable":
+        labels = sort_labels(labels)
+        system = StateMap(self.coarsen, self.targets)
+        return LabelTable(
+            coarse={label: system.coarse(label) for label in labels},
+            targets={name: system.matching([name], labels) for name in self.targets},
+            redefined={label: self.coarse(label) for label in labels} if self.redefine else None,
+        )
+
+
+@dataclass(frozen=True)
+class LabelTable:
+    """A `StateMap` on some labels, as plain data that can be stored and used without its code."""
+
+    coarse: dict[Label, Label]
+    targets: dict[str, frozenset[Label]]
+    redefined: dict[Label, Label] | None = None
+
+    def state_map(self, refined: frozenset[Label] = frozenset()) -> StateMap:
+        targets: dict[str, Predicate] = {
+            name: {self.coarse[label] for label in labels}.__contains__
+            for name, labels in self.targets.items()
+        }
+        redefine = None if self.redefined is None else self.redefined.__getitem__
+        return StateMap(self.coarse.__getitem__, targets, redefine, refined)

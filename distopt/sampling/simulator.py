@@ -1,0 +1,260 @@
+"""Turns requests into trajectories. Sampling, trials, verification and feedback all go this way."""
+
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from distopt.actors.aggregator import Aggregator
+from distopt.actors.samplers import Samplers
+from distopt.data.plans import Plan, Request
+from distopt.data.rounds import Loss
+from distopt.errors import SimulationError
+from distopt.io.exports import write_replicas
+from distopt.markov.counts import Trajectories, join_segments
+from distopt.sampling.movies import write_movies
+from distopt.store.packs import Numbered
+from distopt.store.run import RunStore
+from distopt.systems.base import Replicas
+from distopt.systems.jobs import Failure, Job, SampledSegment
+
+log = logging.getLogger("distopt")
+
+#: Called with the name of a stage, how much of it is done, and how much there is.
+Progress = Callable[[str, float, float], None]
+
+
+def silent(stage: str, done: float, total: float) -> None:
+    """Shows no progress."""
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A run's store, and the aggregator that writes it."""
+
+    store: RunStore
+    writer: Aggregator
+
+
+class Simulator:
+    """Runs requests on the samplers, a segment at a time, and keeps them in the `archive`, if any.
+
+    What the archive has is never run again. It stops once more than the share `max_lost` of the
+    trajectories is lost. `losses` and `devices` are those of all requests that it has waited for.
+    """
+
+    def __init__(
+        self, samplers: Samplers, archive: Archive | None, progress: Progress, max_lost: float
+    ) -> None:
+        self.samplers, self.archive, self.progress = samplers, archive, progress
+        self.losses: dict[str, Loss] = {}
+        self.devices: set[str] = set()
+        self._max_lost = max_lost
+        self._plans: dict[str, Plan] = {}  # of each request that was submitted
+        self._frames_left: dict[str, int] = {}  # of those that are under way
+        self._failed: dict[str, tuple[Job, Failure]] = {}
+        self._remade_starts: dict[str, Replicas | None] = {}
+        self._unarchived: defaultdict[str, list[SampledSegment]] = defaultdict(list)
+
+    def run(self, plans: Sequence[Plan], stage: str) -> list[list[Trajectories]]:
+        """Stores and simulates some plans. Returns each one's trajectories, without those lost."""
+        for plan in plans:
+            if self.archive:
+                self.archive.writer.call(RunStore.write_plan, plan)
+            self.submit(plan)
+        self.wait([*{r.name: r for plan in plans for r in plan.requests}.values()], stage)
+        return [
+            [self._trajectories(r) for r in plan.requests if r.name not in self.losses]
+            for plan in plans
+        ]
+
+    def advance(self, plan: Plan) -> list[SampledSegment]:
+        """Simulates requests of one segment each, to go on from. Nothing is archived or lost."""
+        own = Simulator(self.samplers, None, silent, max_lost=0)
+        own.submit(plan)
+        own.wait(plan.requests, "")
+        return [own._unarchived[request.name][0] for request in plan.requests]
+
+    def submit(self, plan: Plan) -> None:
+        """Hands a plan's unfinished requests to the samplers, unless they have them already."""
+        store = self.archive.store if self.archive else None
+        lost = store.losses() if store else {}
+        # The longest go first, so that the short ones fill the gaps at the end.
+        for request in sorted(plan.requests, key=lambda request: -request.frames):
+            if request.name in self._plans:
+                continue
+            self._plans[request.name] = plan
+            done = len(store.segments.done(request)) if store else 0
+            if request.name in lost:
+                self.losses[request.name] = lost[request.name]
+            elif done < request.segments:
+                self._frames_left[request.name] = request.frames - done * request.segment_frames
+                replicas: Replicas | None
+                if store and done:
+                    replicas = store.segments.array(request.name, done - 1, "final")
+                else:
+                    replicas = None if request.starts is None else plan.snapshots[request.starts]
+                self._submit(request, done, replicas)
+
+    def wait(
+        self, requests: Sequence[Request], stage: str, earlier: Sequence[Request] = ()
+    ) -> None:
+        """Until each of these submitted requests is finished or lost. Others go on meanwhile.
+
+        The `earlier` requests count towards the share that may be lost.
+        """
+        total = sum(request.replicas for request in (*earlier, *requests))
+        gone = self.losses.keys() | self._failed.keys()
+        lost = sum(request.replicas for request in (*earlier, *requests) if request.name in gone)
+        waiting = {request.name for request in requests} & self._frames_left.keys()
+        work = sum(request.replicas * request.frames for request in requests)
+        done = work - sum(r.replicas * self._frames_left.get(r.name, 0) for r in requests)
+        with self._cancelling():
+            if waiting:
+                self.progress(stage, done, work)
+            while waiting and not (self._failed and lost > self._max_lost * total):
+                for request, job in self._poll():
+                    if request.name not in waiting:
+                        continue
+                    if request.name not in self._frames_left:
+                        waiting.remove(request.name)
+                    if request.name in self._failed:
+                        lost += request.replicas
+                    else:
+                        done += request.replicas * len(job.segment.schedule)
+                        self.progress(stage, done, work)
+            self._record_losses([r for r in requests if r.name in self._failed], lost, total)
+        if self.archive:
+            self._export([r for r in requests if r.name not in self.losses], self.archive.store)
+
+    @contextmanager
+    def working_on(self) -> Iterator[None]:
+        """Within the block, a thread keeps the samplers busy with what has been submitted."""
+        workers, stop = self.samplers.workers, threading.Event()
+
+        def keep_polling() -> None:
+            while workers.busy and not stop.is_set():
+                self._poll()
+
+        if not (workers.busy and workers.resources.ray):
+            yield
+            return
+        with ThreadPoolExecutor(1) as thread:
+            polling = thread.submit(keep_polling)
+            try:
+                yield
+            finally:
+                stop.set()
+                polling.result()
+
+    def _submit(self, request: Request, number: int, replicas: Replicas | None) -> None:
+        names = self._plans[request.name].parameters
+        job = Job(
+            count=request.replicas,
+            replicas=replicas,
+            segment=request.segment(number, [*map(names.index, self.samplers.system.parameters)]),
+            refresh=request.refresh and number == 0,
+            snapshots=request.snapshots,
+            advance=request.frames > 0,
+            record=len(request.movies),
+        )
+        self.samplers.submit((request, number), job, request.counted_in)
+
+    def _poll(self) -> list[tuple[Request, Job]]:
+        """Takes in the segments that have just ended, and submits those that follow them."""
+        ended = []
+        for (request, number), job, answer in self.samplers.poll():
+            name = request.name
+            if number is None:
+                self._remade_starts[name] = None if isinstance(answer, Failure) else answer.final
+                continue
+            ended.append((request, job))
+            self._frames_left[name] -= len(job.segment.schedule)
+            if isinstance(answer, Failure):
+                self._failed[name] = job, answer
+                del self._frames_left[name]
+                continue
+            if goes_on := number + 1 < request.segments:
+                self._submit(request, number + 1, answer.final)
+            else:
+                del self._frames_left[name]
+            if self.archive:
+                kept = answer if goes_on else replace(answer, final=answer.final[:0])
+                self.archive.writer.post(RunStore.write_segments, [Numbered(name, number, kept)])
+            else:
+                self._unarchived[name].append(
+                    replace(answer, final=answer.final[:0]) if goes_on else answer
+                )
+                self.devices.add(answer.device)
+        return ended
+
+    @contextmanager
+    def _cancelling(self) -> Iterator[None]:
+        """After the block, all that has been simulated is stored. An error ends the rest."""
+        try:
+            yield
+        except BaseException:
+            self._cancel()
+            raise
+        finally:
+            if self.archive:
+                self.archive.writer.flush()
+                self.archive.store.segments.refresh()
+
+    def _cancel(self) -> None:
+        self.samplers.workers.cancel()
+        for name in self._frames_left:
+            del self._plans[name]
+        self._frames_left.clear()
+
+    def _record_losses(self, failed: Sequence[Request], lost: int, total: int) -> None:
+        too_many = bool(failed) and lost > self._max_lost * total
+        if too_many:
+            self._cancel()
+        losses = [self._loss(request) for request in sorted(failed, key=lambda r: r.name)]
+        if too_many:
+            # None is marked as lost, since the cause may well be one that the user can mend.
+            for request in failed:
+                del self._plans[request.name]
+            raise SimulationError(
+                f"{losses[0]}\nAt least {lost:,} of {total:,} trajectories failed, more than "
+                f"resources.max_lost ({self._max_lost:g}) allows. Fix the cause, or raise that."
+            )
+        for loss in losses:
+            log.warning("%s It is left out.", loss)
+            self.losses[loss.batch] = loss
+            if self.archive:
+                self.archive.writer.call(RunStore.write_loss, loss)
+
+    def _loss(self, request: Request) -> Loss:
+        """Describes a failure, and saves the replicas that the failed segment began with."""
+        (job, failure), file = self._failed.pop(request.name), None
+        start, stream = job.replicas, job.segment.stream
+        if self.archive and start is None:
+            # A sampler makes the system's own start again, since that may be what crashed.
+            self.samplers.submit((request, None), replace(job, advance=False), rank=-1)
+            while request.name not in self._remade_starts:
+                self._poll()
+            start = self._remade_starts.pop(request.name)
+        if self.archive and start is not None:
+            file = f"lost/{request.name.replace('/', '-')}.npy"
+            write_replicas(self.archive.store.path.parent / file, start)
+        names, values = self.samplers.system.parameters, job.segment.schedule[0].tolist()
+        point, noise = (
+            dict(zip(names, values, strict=True)),
+            f"{stream.purpose} stream {stream.number}",
+        )
+        return Loss(request.name, request.replicas, point, stream.seed, noise, failure.cause, file)
+
+    def _export(self, requests: Sequence[Request], store: RunStore) -> None:
+        for request in requests:
+            self.devices |= {entry.device for entry in store.segments.done(request)}
+            write_movies(store, self._plans[request.name], request, self.samplers.system)
+
+    def _trajectories(self, request: Request) -> Trajectories:
+        if self.archive:
+            return self.archive.store.segments.trajectories(request)
+        return join_segments([segment.trajectories for segment in self._unarchived[request.name]])

@@ -1,0 +1,120 @@
+"""Finds replicas to start trajectories from: the system's named starts, files, or saved states."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.data.rounds import History
+from distopt.errors import InputError
+from distopt.markov.labels import Label, nearest_labels, sort_labels
+from distopt.markov.states import StateMap
+from distopt.store.run import RunStore
+from distopt.store.segments import Saved
+from distopt.systems.base import Replicas, System
+
+log = logging.getLogger("distopt")
+
+_VARIETY = 32  # the fewest different snapshots that restarts from a state should draw on
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Draws on what a `system` can load, and on the snapshots that a run's `history` has saved.
+
+    GSD files are looked for in `folder`. The snapshots are grouped by their `states`.
+    """
+
+    system: System
+    folder: str
+    states: StateMap
+    store: RunStore | None = None
+    history: History = field(default_factory=History)
+
+    def load(self, source: str) -> Replicas | None:
+        """The replicas that a name or a file stands for, if the system knows it."""
+        is_file = ".gsd" in source.lower()
+        return self.system.load(str(Path(self.folder, source)) if is_file else source)
+
+    @cached_property
+    def saved(self) -> dict[Label, list[Saved]]:
+        """Each state's snapshots."""
+        saved: dict[Label, list[Saved]] = {}
+        for label, snapshots in self._by_label.items():
+            saved.setdefault(self.states.state(label), []).extend(snapshots)
+        return saved
+
+    @cached_property
+    def _by_label(self) -> dict[Label, list[Saved]]:
+        """In an order that the plans fix."""
+        by_label = defaultdict(list)
+        for _, request in self.history.counted():
+            for label, snapshot in self.store.segments.saved(request) if self.store else ():
+                by_label[label].append(snapshot)
+        return by_label
+
+    def near(
+        self, counts: Mapping[Label, int], distances: Floats, rng: np.random.Generator
+    ) -> Replicas:
+        """So many snapshots of each state, from the nodes with the least `distances`.
+
+        A state is not quite the same everywhere: bonds that formed where the attraction is weak
+        are loose, and would break too often when restarted where it is strong.
+        """
+        assert self.store
+        chosen = []
+        for state, count in counts.items():
+            pool = self.saved[state]
+            lots = rng.permutation(len(pool))
+            order = lots[
+                np.argsort(distances[[pool[i].node for i in lots]].round(9), kind="stable")
+            ]
+            nearest = rng.permutation(order[: max(_VARIETY, count)])
+            chosen += [pool[i] for i in np.resize(nearest, count)]
+        return self.store.segments.snapshots(chosen)
+
+    def draw(self, weights: Mapping[str, float], count: int, rng: np.random.Generator) -> Replicas:
+        """Independent draws from a mixture of sources."""
+        shares = np.array(list(weights.values()))
+        counts = rng.multinomial(count, shares / shares.sum())
+        parts = [self._draw(source, n, rng) for source, n in zip(weights, counts, strict=True)]
+        return np.concatenate([part for part in parts if len(part)])
+
+    def available(self, weights: Mapping[str, float]) -> dict[str, float]:
+        """Without the states of which no snapshot is saved, unless that would leave nothing."""
+        lacking = [
+            source for source in weights if not self._matching(source) and self.load(source) is None
+        ]
+        if lacking and len(lacking) < len(weights):
+            log.warning(
+                "No snapshot of %s is saved, so nothing starts there.", " or ".join(lacking)
+            )
+            return {source: weight for source, weight in weights.items() if source not in lacking}
+        return dict(weights)
+
+    def _matching(self, source: str) -> tuple[Label, ...]:
+        return sort_labels(map(self.states.state, self.states.matching([source], self._by_label)))
+
+    def _draw(self, source: str, count: int, rng: np.random.Generator) -> Replicas:
+        loaded = self.load(source)
+        if loaded is not None:
+            return loaded[rng.integers(len(loaded), size=count)]
+        states = self._matching(source)
+        if not states:
+            hint = (
+                nearest_labels(source, list(self.saved), self.system.targets)
+                if self.saved
+                else "Saved states are available only from a run that has sampled them."
+            )
+            raise InputError(
+                f"Nothing can be simulated from the start {source!r}: the system does not know it "
+                f"and no snapshot of it is saved. {hint}"
+            )
+        assert self.store
+        pools = [self.saved[states[i]] for i in rng.integers(len(states), size=count)]
+        return self.store.segments.snapshots([pool[rng.integers(len(pool))] for pool in pools])

@@ -1,0 +1,109 @@
+"""How plans and counts are laid out as the attributes and arrays of a record."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distopt.data.formats import adapter
+from distopt.data.plans import Plan
+from distopt.data.rounds import Counts
+from distopt.markov.labels import as_label, sort_labels
+from distopt.markov.local import LocalModels
+from distopt.markov.states import LabelTable
+
+#: A record's attributes, and its arrays.
+Record = tuple[dict[str, Any], dict[str, np.ndarray]]
+#: Reads one of a record's arrays.
+Arrays = Callable[[str], np.ndarray]
+
+# Each of these fields of a request is stored as a range of rows in one array of the plan.
+_IN_ARRAYS = ("schedule", "starts", "boxes")
+
+
+def plan_record(plan: Plan) -> Record:
+    left_out: dict[str, Any] = {"snapshots": True, "requests": {"__all__": set(_IN_ARRAYS)}}
+    attributes = adapter(Plan).dump_python(plan, mode="json", exclude=left_out)
+    arrays = {"snapshots": plan.snapshots}
+    for key in _IN_ARRAYS:
+        parts, ranges, filled = [], dict[bytes, list[int]](), 0
+        for request, fields in zip(plan.requests, attributes["requests"], strict=True):
+            if (rows := getattr(request, key)) is not None:
+                if rows.tobytes() not in ranges:  # the requests of a verification share a schedule
+                    ranges[rows.tobytes()] = [filled, filled + len(rows)]
+                    parts.append(rows)
+                    filled += len(rows)
+                fields[key] = ranges[rows.tobytes()]
+        if parts:
+            arrays[key] = np.concatenate(parts)
+    return attributes, arrays
+
+
+def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
+    arrays = {key: read(key) for key in attributes["commit"]}
+    requests = [
+        fields | {key: arrays[key][slice(*fields[key])] for key in _IN_ARRAYS if key in fields}
+        for fields in attributes["requests"]
+    ]
+    return adapter(Plan).validate_python(
+        {**attributes, "requests": requests, "snapshots": arrays["snapshots"]}
+    )
+
+
+def counts_record(counts: Counts, mapped_by: str | None) -> Record:
+    """`mapped_by` is the name that `model.states` has."""
+    local, table = counts.local, counts.table
+    matrices = [matrix.tocoo() for matrix in local.counts]
+    entries = [np.column_stack([np.full(m.nnz, k), m.row, m.col]) for k, m in enumerate(matrices)]
+    arrays = {
+        "nodes": local.nodes,
+        "entries": np.concatenate(entries).astype(np.int32),
+        "counts": np.concatenate([matrix.data for matrix in matrices]),
+        "probabilities": np.concatenate([matrix.data for matrix in local.probabilities()]),
+        "stays": local.stays,
+    }
+    index = {label: i for i, label in enumerate(table.coarse)}
+    attributes = {
+        "states": local.states,
+        "lag": local.lag,
+        "lag_frames": local.lag_frames,
+        "beginnings": list(local.beginnings.items()),
+        "labels": list(table.coarse.items()),
+        "targets": {name: sorted(map(index.__getitem__, s)) for name, s in table.targets.items()},
+        "redefined": table.redefined and list(table.redefined.values()),
+        "mapped_by": mapped_by,
+        "refined": sort_labels(counts.refined),
+        "basis": counts.basis,
+    }
+    return attributes, arrays
+
+
+def read_label_table(attributes: Mapping[str, Any]) -> LabelTable:
+    coarse = {as_label(label): as_label(state) for label, state in attributes["labels"]}
+    labels, targets = list(coarse), attributes["targets"].items()
+    table = LabelTable(coarse, {name: frozenset(labels[i] for i in s) for name, s in targets})
+    if states := attributes.get("redefined"):
+        return replace(table, redefined=dict(zip(labels, map(as_label, states), strict=True)))
+    return table
+
+
+def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Counts:
+    states, nodes = tuple(map(as_label, attributes["states"])), read("nodes")
+    (node, row, column), amounts = read("entries").T, read("counts")
+    ends, shape = np.searchsorted(node, np.arange(len(nodes) + 1)), (len(states),) * 2
+    local = LocalModels(
+        states=states,
+        nodes=nodes,
+        lag=attributes["lag"],
+        lag_frames=attributes["lag_frames"],
+        counts=tuple(
+            sparse.csr_array((amounts[own], (row[own], column[own])), shape)
+            for own in map(slice, ends, ends[1:])
+        ),
+        beginnings={as_label(state): count for state, count in attributes["beginnings"]},
+        stays=read("stays"),
+    )
+    refined = frozenset(map(as_label, attributes["refined"]))
+    return Counts(number, read_label_table(attributes), refined, attributes["basis"], local)

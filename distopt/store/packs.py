@@ -1,0 +1,223 @@
+"""Packs: records that each hold many segments, since a cluster's filesystem bears few files.
+
+A segment is stored the moment that it arrives, as a pack of its own. Once enough of these have
+gathered, they are written again as one full pack, which supersedes them. A pack is named by the
+first and the last of the running numbers that it covers.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distopt.arrays import Integers
+from distopt.data.formats import adapter
+from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.labels import Label, as_label, sort_labels
+from distopt.store.records import Records
+from distopt.systems.jobs import SampledSegment
+
+_FULL_SEGMENTS, _FULL_BYTES = 256, 128e6
+_ARRAYS = ("final", "saved", "movie")
+
+
+class Numbered(NamedTuple):
+    """A segment, with the name of its request and its place among that request's segments."""
+
+    request: str
+    number: int
+    segment: SampledSegment
+
+
+@dataclass(frozen=True)
+class Slot:
+    """An array that lies in a pack's `bytes`."""
+
+    offset: int
+    dtype: str
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a pack says of a segment of `length` frames, which saved `saved` restart snapshots.
+
+    From `offset` on, the pack's `codes` hold each replica's labels, then those of the snapshots.
+    """
+
+    pack: str
+    request: str
+    number: int
+    replicas: int
+    length: int
+    saved: int
+    seconds: float
+    device: str
+    offset: int
+    arrays: dict[str, Slot]
+
+
+class Packs:
+    """Reads and writes the group `segments`."""
+
+    def __init__(self, records: Records) -> None:
+        self._records = records
+        self._attributes: dict[str, dict[str, Any]] = {}  # a committed pack never changes
+        self._entries: dict[str, list[Entry]] = {}
+        self._contents = lru_cache(2 * _FULL_SEGMENTS)(self._read_codes)
+        self._gathered: list[tuple[str, list[Numbered]]] | None = None
+        self._next = 0
+
+    def entries(self, without: Collection[str] = ()) -> list[Entry]:
+        """All that is committed now, in the order of writing, `without` some packs."""
+        while True:
+            listed = self._listed()
+            names = self._current([name for name in listed if name not in without])
+            # Otherwise the writer has merged packs meanwhile, and some may have been missed.
+            if set(listed) <= set(self._listed()):
+                return [entry for name in names for entry in self._entries[name]]
+
+    def trajectories(self, entry: Entry) -> Trajectories:
+        labels, codes = self._contents(entry.pack)
+        frames = codes[entry.offset :][: entry.replicas * (entry.length + 1)]
+        used, own = np.unique(frames, return_inverse=True)
+        unassigned = int(used[0] == UNASSIGNED)
+        states = tuple(labels[code] for code in used[unassigned:].tolist())
+        return Trajectories(states, (own - unassigned).astype(np.int32).reshape(entry.replicas, -1))
+
+    def saved_labels(self, entry: Entry) -> tuple[Label, ...]:
+        labels, codes = self._contents(entry.pack)
+        first = entry.offset + entry.replicas * (entry.length + 1)
+        return tuple(labels[code] for code in codes[first:][: entry.saved].tolist())
+
+    def array(self, entry: Entry, key: str) -> np.ndarray:
+        """A segment's `final`, `saved` or `movie`."""
+        if not (slot := entry.arrays.get(key)):
+            return np.zeros(0)
+        size = int(np.prod(slot.shape)) * np.dtype(slot.dtype).itemsize
+        part = slice(slot.offset, slot.offset + size)
+        content = self._records.array(entry.pack, "bytes", self._attributes[entry.pack], part)
+        return content.view(slot.dtype).reshape(slot.shape)
+
+    def whole(self, entry: Entry) -> Numbered:
+        """All that is stored of a segment, to write it again elsewhere."""
+        segment = SampledSegment(
+            trajectories=self.trajectories(entry),
+            saved_labels=self.saved_labels(entry),
+            seconds=entry.seconds,
+            device=entry.device,
+            **{key: self.array(entry, key) for key in _ARRAYS},
+        )
+        return Numbered(entry.request, entry.number, segment)
+
+    def damaged(self) -> list[str]:
+        """Reads every pack, and names those that are not what was written."""
+        return [name for name in self._listed() if not self._records.is_sound(name)]
+
+    def remove(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._records.remove(name)
+            self._attributes.pop(name, None)
+        self._contents.cache_clear()
+
+    def write(self, segments: Iterable[Numbered]) -> None:
+        """Commits the segments, and merges packs whenever they have gathered to a full one."""
+        if self._gathered is None:
+            self._gathered = self._resume()
+        new: list[Numbered] = []
+        held = [each for _, pack in self._gathered for each in pack]
+        size = sum(map(_size, held))
+        for each in segments:
+            new.append(each)
+            size += _size(each)
+            if len(held) + len(new) >= _FULL_SEGMENTS or size >= _FULL_BYTES:
+                superseded = [name for name, _ in self._gathered]
+                first = _span(superseded[0])[0] if superseded else self._next
+                self._write(first, [*held, *new], full=True)
+                self.remove(superseded)
+                self._gathered, held, new, size = [], [], [], 0
+        if new:
+            self._gathered.append((self._write(self._next, new, full=False), new))
+
+    def _resume(self) -> list[tuple[str, list[Numbered]]]:
+        """Clears away what a killed writer left, and reads the packs after the last full one."""
+        listed = self._listed()
+        current = self._current(listed)
+        self.remove(set(listed) - set(current))
+        self._next = max((_span(name)[1] + 1 for name in listed), default=0)
+        last_full = max((n for n in current if self._attributes[n]["full"]), default="")
+        return [(n, [self.whole(e) for e in self._entries[n]]) for n in current if n > last_full]
+
+    def _write(self, first: int, segments: Sequence[Numbered], full: bool) -> str:
+        name, self._next = f"segments/{first:08d}-{self._next:08d}", self._next + 1
+        sampled = [each.segment for each in segments]
+        labels = sort_labels(x for s in sampled for x in (*s.trajectories.states, *s.saved_labels))
+        index = {label: code for code, label in enumerate(labels)}
+        entries, codes, contents, offset, filled = [], [], [], 0, 0
+        for request, number, segment in segments:
+            recode = np.array([*map(index.get, segment.trajectories.states), UNASSIGNED], np.int32)
+            frames = recode[segment.trajectories.frames]
+            saved = np.array([index[label] for label in segment.saved_labels], np.int32)
+            slots = {}
+            for key in _ARRAYS:
+                if (array := np.ascontiguousarray(getattr(segment, key))).size:
+                    slots[key] = Slot(filled, array.dtype.str, array.shape)
+                    contents.append(array.reshape(-1).view(np.uint8))
+                    filled += array.nbytes
+            entry = Entry(
+                pack=name,
+                request=request,
+                number=number,
+                replicas=len(frames),
+                length=frames.shape[1] - 1,
+                saved=len(saved),
+                seconds=segment.seconds,
+                device=segment.device,
+                offset=offset,
+                arrays=slots,
+            )
+            entries.append(adapter(Entry).dump_python(entry, mode="json", exclude={"pack"}))
+            codes += [frames.ravel(), saved]
+            offset += frames.size + len(saved)
+        arrays = {"codes": np.concatenate(codes)}
+        if contents:
+            arrays["bytes"] = np.concatenate(contents)
+        attributes = {"labels": labels, "segments": entries, "full": full}
+        self._records.write(name, attributes, arrays)
+        return name
+
+    def _listed(self) -> list[str]:
+        return [f"segments/{name}" for name in self._records.children("segments")]
+
+    def _current(self, listed: Iterable[str]) -> list[str]:
+        """The committed packs that no other supersedes, in order."""
+        names, covered = [], -1
+        for name in sorted(listed, key=lambda name: (_span(name)[0], -_span(name)[1])):
+            if _span(name)[1] > covered and self._is_committed(name):
+                names.append(name)
+                covered = _span(name)[1]
+        return names
+
+    def _is_committed(self, name: str) -> bool:
+        if name not in self._attributes and (found := self._records.attributes(name)):
+            read = adapter(Entry).validate_python
+            self._entries[name] = [read({**each, "pack": name}) for each in found.pop("segments")]
+            self._attributes[name] = found
+        return name in self._attributes
+
+    def _read_codes(self, name: str) -> tuple[tuple[Label, ...], Integers]:
+        found = self._attributes[name]
+        codes = self._records.array(name, "codes", found)
+        return tuple(map(as_label, found["labels"])), codes
+
+
+def _size(each: Numbered) -> int:
+    arrays = [getattr(each.segment, key) for key in _ARRAYS]
+    return sum(array.nbytes for array in (*arrays, each.segment.trajectories.frames))
+
+
+def _span(name: str) -> tuple[int, int]:
+    first, last = name.removeprefix("segments/").split("-")
+    return int(first), int(last)

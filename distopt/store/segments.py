@@ -1,0 +1,131 @@
+"""A run's trajectories, by the requests that asked for them."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from distopt.data.plans import Request
+from distopt.errors import DistoptError
+from distopt.markov.counts import Trajectories, join_segments
+from distopt.markov.labels import Label
+from distopt.store.packs import Entry, Numbered, Packs
+from distopt.store.records import DamageError
+from distopt.systems.base import Replicas
+
+T = TypeVar("T")
+
+_CACHED_SEGMENTS = 64  # whose snapshots stay in memory; each has 4 MB at most
+
+
+class Saved(NamedTuple):
+    """A restart snapshot: the node where it was made, and where it is kept."""
+
+    node: int
+    request: str
+    segment: int
+    row: int
+
+
+class Segments:
+    """The segments that were committed when this was first used, or last refreshed."""
+
+    def __init__(self, packs: Packs, place: str) -> None:
+        self._packs, self._place = packs, place
+        self._index: dict[str, list[Entry]] | None = None
+        self._joined: dict[str, Trajectories] = {}
+        self._saved = lru_cache(_CACHED_SEGMENTS)(partial(self.array, key="saved"))
+
+    def refresh(self) -> None:
+        self._index = None
+
+    @property
+    def index(self) -> dict[str, list[Entry]]:
+        """Each request's finished segments, in order."""
+        if self._index is None:
+            self._index = _by_request(self._packs.entries())
+        return self._index
+
+    def done(self, request: Request) -> list[Entry]:
+        return self.index.get(request.name, [])
+
+    def frames_left(self, request: Request) -> int:
+        return request.frames - sum(entry.length for entry in self.done(request))
+
+    def trajectories(self, request: Request) -> Trajectories:
+        """The labels of a finished request, from its first frame to its last."""
+        if request.name not in self._joined:
+            read = partial(self._read, self._packs.trajectories, request.name)
+            self._joined[request.name] = join_segments([*map(read, range(request.segments))])
+        return self._joined[request.name]
+
+    def array(self, request: str, number: int, key: str) -> Replicas:
+        """A segment's `final` replicas, its `saved` snapshots, or its `movie`."""
+        return self._read(partial(self._packs.array, key=key), request, number)
+
+    def saved(self, request: Request) -> list[tuple[Label, Saved]]:
+        """The restart snapshots of a finished request at a node, each with its label."""
+        assert request.node is not None
+        return [
+            (label, Saved(request.node, request.name, number, row))
+            for number in range(request.segments if request.snapshots else 0)
+            for row, label in enumerate(self._read(self._packs.saved_labels, request.name, number))
+        ]
+
+    def snapshots(self, wanted: Sequence[Saved]) -> Replicas:
+        return np.array([self._saved(each.request, each.segment)[each.row] for each in wanted])
+
+    def copies(self) -> Iterator[Numbered]:
+        """Every segment, whole, one at a time."""
+        return (self._packs.whole(entry) for entries in self.index.values() for entry in entries)
+
+    def write(self, segments: Iterable[Numbered]) -> None:
+        self._packs.write(segments)
+        self.refresh()
+
+    def drop_damaged(self, irreplaceable: Collection[str]) -> list[str]:
+        """Removes damaged packs, unless some of the `irreplaceable` requests would go with them."""
+        damaged = self._packs.damaged()
+        left = _by_request(self._packs.entries(without=damaged))
+        for name in set(irreplaceable) - left.keys():
+            raise DistoptError(
+                f"{self._place} is damaged, and has lost the imported data {name}. Restore it from "
+                "a copy, or import the data into a new run."
+            )
+        self._packs.remove(damaged)
+        self._index = left
+        return damaged
+
+    def _read(self, read: Callable[[Entry], T], request: str, number: int) -> T:
+        """Follows a segment whose pack the writer has merged into another meanwhile."""
+        entry = self._entry(request, number)
+        try:
+            return read(entry)
+        except DamageError:
+            self.refresh()
+            if self._entry(request, number) == entry:
+                raise
+            return self._read(read, request, number)
+
+    def _entry(self, request: str, number: int) -> Entry:
+        if number >= len(self.index.get(request, ())):
+            self.refresh()
+        if number >= len(self.index.get(request, ())):
+            raise DistoptError(
+                f"{self._place} lacks segment {number} of {request}. Resume the run to simulate it "
+                "again."
+            )
+        return self.index[request][number]
+
+
+def _by_request(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    """A segment counts only if it was written after the one that it goes on from.
+
+    So when a damaged segment is simulated again, all that followed it is too.
+    """
+    index: dict[str, list[Entry]] = {}
+    for entry in entries:
+        if entry.number <= len(index.get(entry.request, ())):
+            index.setdefault(entry.request, [])[entry.number :] = [entry]
+    return index

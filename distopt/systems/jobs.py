@@ -1,0 +1,163 @@
+"""The unit of work of a sampler: one segment of one request, labelled where it is simulated."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distopt.arrays import Integers
+from distopt.errors import DistoptError, SimulationError, blame
+from distopt.markov.counts import UNASSIGNED, Numbering, Trajectories
+from distopt.markov.labels import Label, as_label
+from distopt.systems.base import Replicas, Segment, System
+
+_MAX_SAVED_BYTES = 4e6
+_SAVED_PER_LABEL = 32
+_FRAMES_BEFORE_THINNING = 32
+
+
+@dataclass(frozen=True)
+class Job:
+    """Advance `count` replicas through a segment, and save up to `snapshots` restart snapshots.
+
+    `replicas` is None for the system's own start. `refresh` marks saved or loaded ones that
+    begin a new trajectory. Without `advance`, the replicas are only prepared and labelled.
+    Every frame of the first `record` replicas is kept.
+    """
+
+    count: int
+    replicas: Replicas | None
+    segment: Segment
+    refresh: bool = False
+    snapshots: int = 0
+    advance: bool = True
+    record: int = 0
+
+
+@dataclass(frozen=True)
+class SampledSegment:
+    """What a job gives. `trajectories` and `movie` include the frame that it started from.
+
+    `movie` holds the recorded replicas, by replica and then by frame.
+    """
+
+    trajectories: Trajectories
+    final: Replicas
+    saved: Replicas
+    saved_labels: tuple[Label, ...]
+    seconds: float
+    movie: Replicas
+    device: str = "cpu"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why work gave nothing. A crash is worth a `retry`; a blow-up would only repeat."""
+
+    cause: str
+    retry: bool
+
+
+def attempt(system: System, job: Job) -> SampledSegment | Failure:
+    try:
+        return run_job(system, job)
+    except DistoptError as error:
+        return Failure(str(error), retry=False)
+    except (Exception, SystemExit) as error:
+        return Failure(blame(error), retry=True)
+
+
+def labels_of(system: System, replicas: Replicas) -> list[Label | None]:
+    labels = _label(system, replicas, len(replicas))
+    return [None if label is None else as_label(label) for label in labels]
+
+
+def most_saved(wanted: int, replicas: Replicas) -> int:
+    """How many snapshots like these one job saves at most."""
+    return min(wanted, max(1, int(_MAX_SAVED_BYTES // replicas[:1].nbytes)))
+
+
+def run_job(system: System, job: Job) -> SampledSegment:
+    began, segment = time.perf_counter(), job.segment
+    if job.replicas is None:
+        replicas = system.initial(job.count, segment.stream.generator(1))
+    else:
+        replicas = np.array(job.replicas)  # Ray hands over read-only arrays
+        replicas = system.refresh(replicas, segment) if job.refresh else replicas
+    numbering = Numbering()
+    frames = [numbering.of(_label(system, replicas, job.count))]
+    most = most_saved(job.snapshots, replicas)
+    movie = [replicas[: job.record].copy()]
+    reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
+    if job.replicas is None:  # any other first frame was made elsewhere
+        reservoir.offer(replicas, frames[0])
+    for later in system.advance(replicas, segment) if job.advance else ():
+        replicas = later
+        frames.append(numbering.of(_label(system, replicas, job.count)))
+        reservoir.offer(replicas, frames[-1])
+        movie.append(replicas[: job.record].copy())
+    if job.advance and len(frames) != len(segment.schedule) + 1:
+        raise SimulationError(
+            f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
+        )
+    (saved, numbers), labels = reservoir.thin(), numbering.labels()
+    return SampledSegment(
+        numbering.trajectories(frames),
+        replicas,
+        saved,
+        tuple(labels[number] for number in numbers.tolist()),
+        time.perf_counter() - began,
+        np.stack(movie, axis=1),
+        segment.device,
+    )
+
+
+def _label(system: System, replicas: Replicas, count: int) -> Sequence[Label | None]:
+    if not isinstance(replicas, np.ndarray) or replicas.dtype.kind not in "biuf":
+        raise SimulationError("Replicas must be a NumPy array of numbers, one replica per row.")
+    if not np.isfinite(replicas).all():
+        raise SimulationError("It blew up: a replica holds NaN or infinity. Try a shorter step.")
+    given = system.label(replicas)
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not len(replicas) == len(given) == count:
+        raise SimulationError(f"{count} replicas became {len(replicas)}, with {len(given)} labels.")
+    if any(issubclass(kind, list) for kind in set(map(type, given))):
+        return [tuple(label) if isinstance(label, list) else label for label in given]
+    return given
+
+
+class _Reservoir:
+    """A few random frames of each label: first one of each, then a second, up to `most` in all.
+
+    Frames are drawn evenly from a state's visits, not from its entries, so that restarts from
+    them behave like the trajectories that they stand for.
+    """
+
+    def __init__(self, most: int, empty: Replicas, rng: np.random.Generator) -> None:
+        self._most, self._rng = most, rng
+        self._replicas, self._lots = [empty], [np.empty(0)]
+        self._labels: list[Integers] = [np.empty(0, np.int32)]
+
+    def offer(self, replicas: Replicas, labels: Integers) -> None:
+        """`labels` are numbers."""
+        if not self._most:
+            return
+        self._replicas.append(replicas.copy())
+        self._lots.append(self._rng.random(len(labels)))
+        self._labels.append(labels)
+        if len(self._lots) > _FRAMES_BEFORE_THINNING:
+            self.thin()
+
+    def thin(self) -> tuple[Replicas, Integers]:
+        lots, labels = np.concatenate(self._lots), np.concatenate(self._labels)
+        order = np.argsort(lots)
+        order = order[np.argsort(labels[order], kind="stable")]
+        ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+        wanted = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
+        order, ranks = order[wanted], ranks[wanted]
+        kept = order[np.lexsort((lots[order], ranks))[: self._most]]
+        self._replicas = [np.concatenate(self._replicas)[kept]]
+        self._lots, self._labels = [lots[kept]], [labels[kept]]
+        return self._replicas[0], self._labels[0]
