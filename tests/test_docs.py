@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import json
 import re
 import runpy
@@ -5,6 +7,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.main import get_command
 
@@ -56,6 +59,17 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
             shipped.write_text(shipped.read_text().replace("= 32", "= 16").replace("= 80", "= 40"))
         runpy.run_path(DOCS.parent / "examples" / script)
         assert "Verified yield:" in capsys.readouterr().out
+
+
+def test_the_examples_in_the_docstrings(cluster, tmp_path, monkeypatch):
+    """Every public function has one. That of `run` comes first, since the others use its run."""
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for name in sorted(distopt.__all__, key=lambda name: name != "run"):
+        public, names = getattr(distopt, name), {"distopt": distopt, "np": np}
+        test = doctest.DocTestParser().get_doctest(inspect.getdoc(public), names, name, None, 0)
+        assert test.examples or inspect.isclass(public), name
+        assert not runner.run(test).failed, name
 
 
 def test_every_link_leads_somewhere():

@@ -91,6 +91,19 @@ def campaign(dimension=2, unit=1.0):
     }
 
 
+def snapshot(folder):
+    """The content of every file, to see that none has changed."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def within(seconds, condition):
+    """Whether the condition comes true in time."""
+    end = time.monotonic() + seconds
+    while not condition() and time.monotonic() < end:
+        time.sleep(0.05)
+    return bool(condition())
+
+
 def stored_samples(run):
     """The trajectories behind a run's last model."""
     store = RunStore(run / "store.zarr")

@@ -25,10 +25,21 @@ _spares: list[dict[Hashable, Any]] = []
 
 @contextmanager
 def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[None]:
-    """Provides Ray within the block: the caller's, the one at `address`, or a private one.
+    """Provides Ray within a block: the caller's, the one at `address`, or a private one.
 
-    The private one listens on loopback only, and uses `cpus` cores, by default all that this
-    process may use. Wrap several distopt calls in one block to start Ray and its optimizers once.
+    The private one listens on loopback only. Wrap several distopt calls in one block to start Ray
+    and its optimizers once.
+
+    Args:
+        address: That of a Ray cluster to join.
+        cpus: The cores of a private Ray. By default, it has all that this process may use.
+
+    Raises:
+        InputError: If the address cannot be joined, or another Ray is running already.
+
+    Example:
+        >>> with distopt.cluster():
+        ...     results = [distopt.optimize("runs/quick", duration=time) for time in (1.5, 1.8)]
     """
     import ray
 

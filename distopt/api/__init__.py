@@ -1,4 +1,8 @@
-"""The public API, which `distopt` re-exports. Each command of the command line is one verb."""
+"""The public API, which `distopt` re-exports. Each command of the command line is one verb.
+
+The examples in the docstrings assume `import distopt` and `import numpy as np`. Most use the run
+that the example of `run` makes.
+"""
 
 from distopt.actors.cluster import cluster
 from distopt.api.campaigns import Campaign, check, open_campaign, run, status

@@ -71,9 +71,33 @@ def run(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """Runs a whole campaign in the folder `out`, or resumes the one that is there.
+    """Runs a whole campaign: samples, optimizes a protocol, and verifies it by simulation.
 
-    A config that names a model is optimized without sampling. `address` joins a Ray cluster.
+    If `out` holds a run already, the campaign goes on from all that is stored there. Any setting
+    may have changed, except for the system's physics, the fixed parameters, the frame time and the
+    seed. A config that names a model is optimized without sampling.
+
+    Args:
+        config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
+        out: The run's folder.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The protocol and its yields, as also written to result.json and protocol.csv.
+
+    Raises:
+        InputError: If the config is wrong, or describes another experiment than the run's.
+        TargetError: If the budget is spent before the target has been reached.
+        SimulationError: If more simulations fail than `resources.max_lost` allows.
+
+    Example:
+        >>> quick = {"system.engine": "builtin", "goal.duration": 3, "budget.rounds": 1}
+        >>> quick |= {"optimizer.starts": 2, "model.resamples": 4, "verification": {"replicas": 50}}
+        >>> result = distopt.run("chain", "runs/quick", overrides=quick)
+        >>> result.protocol.names, result.verified.replicas
+        (('E_RB', 'E_BB'), 50)
     """
     settings = load_config(config, overrides)
     if settings.model.name:
@@ -91,7 +115,27 @@ def open_campaign(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Iterator[Campaign]:
-    """Starts or resumes a campaign as `run` does, but leaves the stepping to the caller."""
+    """Starts or resumes a campaign as `run` does, but leaves the stepping to the caller.
+
+    Args:
+        config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
+        out: The run's folder.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        A context manager that gives the `Campaign`. Its actors and its lock end with the block.
+
+    Raises:
+        InputError: As for `run`, and if the config has no system or names a model.
+
+    Example:
+        >>> with distopt.open_campaign("runs/quick", "runs/quick") as campaign:
+        ...     for finished in campaign.rounds():
+        ...         print(finished.number, len(finished.nodes))
+        0 9
+    """
     settings, out = load_config(config, overrides), Path(out)
     if settings.model.name:
         raise InputError("A config that names a model has no rounds. Use `run` or `optimize`.")
@@ -105,14 +149,13 @@ def open_campaign(
     system = checked_system(settings, earlier)
     assert system
     planner = Planner(settings, system, earlier)
-    if earlier and earlier.plans():
-        planner.check_resumable(earlier)
-    else:
+    if not (earlier and earlier.plans()):
         planner.first()  # most faults of a config show here, before anything is started
     with (
         own_run(out, settings, planner.frame_time, system.describe()) as store,
         ExitStack() as stack,
     ):
+        planner.check_resumable(store)
         pool = stack.enter_context(optimizers(settings, address))
         simulator = stack.enter_context(simulating(settings, system, store, progress))
         verb, source = "Resuming" if store.plans() else "Starting", simulator.samplers.system
@@ -129,9 +172,24 @@ def check(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Check:
-    """Tries the system in short runs of about `seconds` each, and estimates a campaign's cost.
+    """Tries the system in short runs, to find its faults, and estimates a campaign's cost.
 
-    A fault of the config raises InputError. Those of the simulation are the answer's `problems`.
+    Args:
+        config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
+        seconds: About how long each short run may take.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The `problems` that the simulations showed, and the `costs` of each stage.
+
+    Raises:
+        InputError: If the config or an argument is wrong.
+
+    Example:
+        >>> distopt.check("runs/quick", seconds=0.1).problems
+        []
     """
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
@@ -147,7 +205,21 @@ def check(
 
 
 def status(run: str | Path) -> Status:
-    """How far a run has come. It only reads, so it works while the run goes on."""
+    """Says how far a run has come. It only reads, so it works while the run goes on.
+
+    Args:
+        run: The run's folder.
+
+    Returns:
+        Its state, its round, the budget used and the best yield so far.
+
+    Raises:
+        InputError: If the folder holds no run.
+
+    Example:
+        >>> distopt.status("runs/quick").state
+        'finished'
+    """
     path = Path(run)
     config, store = open_run(path)
     plans, result, running = store.plans(), folder.read_result(path), is_running(path)

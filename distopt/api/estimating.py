@@ -44,11 +44,32 @@ def fit(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Estimate:
-    """The constant protocol, or the `varying` one, whose yield curve is nearest to `curve`.
+    """Finds the protocol whose yield curve is nearest to a measured one.
 
-    `curve` is a table or a mapping with `time`, `yield` and optionally `error`. A varying fit
-    minimizes χ² plus `smoothing` times N Σ Δθ², with θ in scaled units. The config's fixed
-    ends, holds, rate limits and penalties do not apply.
+    The config's fixed ends, holds, rate limits and penalties do not apply.
+
+    Args:
+        source: A run's folder, or a config that names a model.
+        curve: A table or a mapping with `time`, `yield` and optionally `error`.
+        out: A new folder for the results. By default, nothing is written.
+        varying: Whether the protocol may change in time.
+        smoothing: A varying fit minimizes χ² plus this times N Σ Δθ², with θ in scaled units.
+        start, target: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The protocol and its curve. A constant also has its parameters' standard errors.
+
+    Raises:
+        InputError: If the curve cannot be read.
+        TargetError: If the model has never seen the target, or cannot reach it.
+
+    Example:
+        >>> curve = {"time": [1.5, 2.25, 3], "yield": [0.02, 0.06, 0.1], "error": [0.02] * 3}
+        >>> sorted(distopt.fit("runs/quick", curve).parameters)
+        ['E_BB', 'E_RB']
     """
     if not 0 <= smoothing < math.inf:
         raise InputError(f"The smoothing is {smoothing:g}, but must be zero or more.")

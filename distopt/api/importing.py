@@ -56,7 +56,36 @@ def import_data(
     duration: float | None = None,
     overrides: Overrides = None,
 ) -> Imported:
-    """DOC"""
+    """Makes a run of existing trajectories, or adds them to one. That happens wholly or not at all.
+
+    A file or a run that is there already counts once. docs/import.md describes the tables.
+
+    Args:
+        data: One or more sources. Each is a table of frames, a table that lists files, another
+            run's folder, or a pair of parameter values and an array or a file.
+        out: The run's folder. It must be new, unless you `append`.
+        append: Whether to add to the run that `out` holds.
+        lag: The Markov model's step. By default, it is the config's or the run's.
+        bounds: By parameter. By default, they are the config's, or else the data's range.
+        frame_time: The time between the frames of arrays and GSD files.
+        ignore: The columns that are no parameters.
+        config: Gives the settings, and a system to label GSD files and to sample with.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+
+    Returns:
+        How much was added, and the states, bounds and nodes that the run now has.
+
+    Raises:
+        InputError: If a source cannot be read, is ambiguous, or does not belong to the run.
+
+    Example:
+        >>> cold, hot = [[0, 0, 0, 1, 1], [0, 0, 1, 1, 1]], [[0, 1, 0, 1, 1]]
+        >>> first = distopt.import_data(({"T": 1}, cold), "runs/mine", lag=1, frame_time=1)
+        >>> more = distopt.import_data(({"T": 2}, hot), "runs/mine", frame_time=1, append=True)
+        >>> first.trajectories, more.trajectories, more.bounds
+        (2, 1, {'T': [1.0, 2.0]})
+    """
     single = isinstance(data, str | Path) or (isinstance(data, tuple) and is_pair(data))
     given: Any = [data] if single else data
     out, items = Path(out), list(given)

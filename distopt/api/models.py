@@ -16,7 +16,22 @@ from distopt.markov.model import Model
 
 
 def load_model(source: Source, overrides: Overrides = None) -> Model:
-    """The model that a run's data give, or that a config names."""
+    """The model that a run's data give, or that a config names.
+
+    Args:
+        source: A run's folder, or a config that names a model.
+        overrides: New values for config keys, by their dotted names.
+
+    Returns:
+        The transition matrix over one lag, as a function of the parameters.
+
+    Raises:
+        InputError: If there is no model yet, or the data do not hold for the overrides.
+
+    Example:
+        >>> distopt.load_model("runs/quick").parameters
+        ('E_RB', 'E_BB')
+    """
     return open_study(*open_source(source, overrides)).model
 
 
@@ -38,7 +53,22 @@ class LocalModel:
 
 
 def local_models(run: str | Path, overrides: Overrides = None) -> list[LocalModel]:
-    """One for each of a run's nodes, unpruned, as SciPy matrices."""
+    """The Markov state model at each of a run's nodes, unpruned, as SciPy matrices.
+
+    Args:
+        run: The run's folder.
+        overrides: New values for config keys, such as `model.lag` or `model.states`.
+
+    Returns:
+        One `LocalModel` for each node, in the order of the result's `nodes`.
+
+    Raises:
+        InputError: If the run has no trajectories, or none as long as the lag.
+
+    Example:
+        >>> distopt.local_models("runs/quick")[0].parameters
+        {'E_RB': 3.0, 'E_BB': 8.0}
+    """
     config, store = open_source(run, overrides)
     if store is None or config.model.name:
         raise InputError(

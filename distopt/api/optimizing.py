@@ -47,7 +47,27 @@ def optimize(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """Optimizes again, for another start, target, duration or settings. `out` must be new."""
+    """Optimizes on a model that is already there, with no new simulation.
+
+    Args:
+        source: A run's folder, or a config that names a model.
+        out: A new folder for the results. By default, nothing is written.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The protocol and its predicted yield. `verify` can simulate it.
+
+    Raises:
+        InputError: If the config or an argument is wrong.
+        TargetError: If the model has never seen the target, or cannot reach it.
+
+    Example:
+        >>> distopt.optimize("runs/quick", duration=1.5).protocol.values.shape
+        (10, 2)
+    """
     config, store = open_source(source, overrides, start, target, duration)
     folder = claim(out)
     with studying(config, store, address) as (study, pool):
@@ -81,7 +101,29 @@ def simplify(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Simplified:
-    """Reduces a protocol to so many holds and ramps, and optimizes those."""
+    """Reduces a protocol to a few holds and ramps, and optimizes those.
+
+    Args:
+        source: A run's folder, or a config that names a model.
+        protocol: A `Protocol`, or a table like protocol.csv.
+        out: A new folder for the results. By default, nothing is written.
+        steps: How many holds and ramps there may be.
+        ramps: Whether a step may be a ramp.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The steps, and their predicted yield beside that of the original.
+
+    Raises:
+        InputError: If the protocol leaves the feasibility set, or the steps are too few.
+
+    Example:
+        >>> len(distopt.simplify("runs/quick", "runs/quick/protocol.csv", steps=1).steps)
+        1
+    """
     config, store = open_source(source, overrides, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     folder = claim(out)
@@ -120,9 +162,31 @@ def feedback(
 ) -> Feedback:
     """Finds a policy that sets the parameters by the state observed after each lag.
 
-    `exact` is dynamic programming over a grid of at most `points` values. `replan` optimizes the
-    rest of the protocol after each observation. If there is a system, the policy and the best
-    protocol without feedback are then simulated, unless `replicas` is 0.
+    If there is a system, the policy and the best protocol without feedback are then simulated.
+
+    Args:
+        source: A run's folder, or a config that names a model.
+        out: A new folder for the results. By default, nothing is written.
+        method: `exact` is dynamic programming over a grid of parameter values. `replan` optimizes
+            the rest of the protocol after each observation.
+        points: The most points in that grid.
+        replicas: How many to simulate, in place of `verification.replicas`; 0 for none.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The policy with its yields, beside those without feedback.
+
+    Raises:
+        InputError: If the config has rate limits, which no policy can obey.
+        TargetError: If the model has never seen the target, or cannot reach it.
+
+    Example:
+        >>> found = distopt.feedback("runs/quick", points=9, replicas=0, duration=1.5)
+        >>> found.predicted.value >= found.open_loop_predicted.value
+        True
     """
     if method not in ("exact", "replan") or not 2 <= points <= 100_000:
         raise InputError(

@@ -21,12 +21,41 @@ from distopt.report.studies import lag_figure
 
 
 def write_report(results: str | Path, overrides: Overrides = None) -> Path:
-    """Writes report.html again, in the folder of `run` or of `optimize`."""
+    """Writes a result's report.html again.
+
+    Args:
+        results: The folder of `run` or of `optimize`, or one in a run's `results`.
+        overrides: Only for code that has moved or was an object: `folder`, `system` or `model`.
+
+    Returns:
+        The page's path.
+
+    Raises:
+        InputError: If the folder holds no such result.
+
+    Example:
+        >>> distopt.write_report("runs/quick").name
+        'report.html'
+    """
     return write_page(Path(results), _findings(Path(results), overrides))
 
 
 def load_figures(results: str | Path, overrides: Overrides = None) -> Figures:
-    """The report's figures for the folder of `run` or of `optimize`."""
+    """The figures of a result's report, to restyle or to save.
+
+    Args:
+        results: The folder of `run` or of `optimize`, or one in a run's `results`.
+        overrides: Only for code that has moved or was an object: `folder`, `system` or `model`.
+
+    Returns:
+        An object whose methods each draw one Matplotlib figure.
+
+    Raises:
+        InputError: If the folder holds no such result.
+
+    Example:
+        >>> distopt.load_figures("runs/quick").protocol().savefig("protocol.pdf")
+    """
     return Figures(_findings(Path(results), overrides))
 
 
@@ -37,9 +66,26 @@ def check_lag(
     target: Target = None,
     overrides: Overrides = None,
 ) -> LagCheck:
-    """Compares the local models at several lags with the long trajectories at their nodes.
+    """Says whether a run's lag is long enough for its states to be Markov.
 
-    It follows the target and the most populated states.
+    It compares the local models at several lags with the long trajectories at their nodes, and
+    follows the target and the most populated states.
+
+    Args:
+        run: The run's folder.
+        out: A new folder for the results. By default, nothing is written.
+        target: In place of the config's.
+        overrides: New values for config keys, by their dotted names.
+
+    Returns:
+        The verdict, a suggested lag, and the curves behind them.
+
+    Raises:
+        InputError: If no trajectories last two lags.
+
+    Example:
+        >>> distopt.check_lag("runs/quick").lag
+        0.15
     """
     config, store = open_source(run, overrides, target=target)
     path, study = claim(out), open_study(config, store)
@@ -61,7 +107,7 @@ def _findings(path: Path, overrides: Overrides) -> Findings:
         raise InputError(f"{path} holds no result of `run` or `optimize`. Give their --out folder.")
     config = read_config(last_settings(store) if store else path / folder.CONFIG)
     for key in overrides or {}:
-        if key not in ("folder", "system", "system.name", "model", "model.name"):
+        if key not in ("folder", "system", "system.name", "model", "model.name", "model.states"):
             raise InputError(
                 f"{key} cannot be set here, since a report shows a result as it was found. Use "
                 "`distopt optimize`."

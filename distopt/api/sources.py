@@ -35,18 +35,42 @@ Start = Label | Sequence[Label] | Mapping[Label, float] | None
 
 
 def load_config(source: Source, overrides: Overrides = None) -> Config:
-    """Validates a TOML file, a shipped config's name, a mapping like the TOML, or a run's config.
+    """Reads and validates a config.
 
-    `overrides` maps dotted keys, such as "budget.rounds", to new values. In a mapping or an
-    override, the system, the model and objective terms may be objects in place of names.
+    Args:
+        source: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
+        overrides: New values for config keys, by their dotted names; None removes a key. Here and
+            in a mapping, a system, model, term or map of states may be the object itself.
+
+    Returns:
+        The settings, with all defaults filled in.
+
+    Raises:
+        InputError: If a key is unknown or its value is wrong.
+
+    Example:
+        >>> distopt.load_config("chain", {"budget.rounds": 3}).budget.rounds
+        3
     """
     return open_source(source, overrides)[0]
 
 
 def init(example: str, path: str | Path | None = None) -> Path:
-    """Copies a shipped, commented config to `path`, by default `<example>.toml`.
+    """Copies a shipped, commented config, and the Python file of its system if it has one.
 
-    The Python file of its system, if it has one, goes beside it.
+    Args:
+        example: The shipped config's name.
+        path: Where the copy goes. By default, that is `<example>.toml`.
+
+    Returns:
+        The copy's path.
+
+    Raises:
+        InputError: If there is no such example, or a file would be overwritten.
+
+    Example:
+        >>> distopt.init("chain").name
+        'chain.toml'
     """
     shipped = shipped_configs()
     if example not in shipped:

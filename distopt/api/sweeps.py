@@ -47,9 +47,30 @@ def sweep(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Sweep:
-    """Optimizes for each of `values`, or maps the constant protocols on at most `points` points.
+    """Optimizes for each of some durations or smoothings, or maps the constant protocols.
 
-    Each row also has the equilibrium yield at its constant, and whether that is unique.
+    Args:
+        source: A run's folder, or a config that names a model.
+        over: What varies.
+        values: The durations or the smoothings. A map of constants takes none.
+        out: A new folder for the results. By default, nothing is written.
+        points: The most points in a map of constants.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        A row of yields for each value. It includes the equilibrium yield at the row's constant, and
+        says whether that is unique.
+
+    Raises:
+        InputError: If the config or an argument is wrong.
+        TargetError: If the model has never seen the target, or cannot reach it.
+
+    Example:
+        >>> len(distopt.sweep("runs/quick", "constant", points=9).rows)
+        9
     """
     if over not in (*_KEYS, "constant"):
         raise InputError(f"There is no sweep over {over!r}. {suggest(over, [*_KEYS, 'constant'])}")

@@ -43,7 +43,25 @@ def predict(
     duration: float | None = None,
     overrides: Overrides = None,
 ) -> Yield:
-    """The yield of a protocol according to a run's model, or the model that a config names."""
+    """The yield of a protocol according to a model.
+
+    Args:
+        source: A run's folder, or a config that names a model.
+        protocol: A `Protocol`, or a table like protocol.csv.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+
+    Returns:
+        The yield over time, with its 95% interval.
+
+    Raises:
+        InputError: If the protocol leaves the feasibility set, or changes between two lags.
+        TargetError: If the model has never seen the target, or cannot reach it.
+
+    Example:
+        >>> distopt.predict("runs/quick", "runs/quick/protocol.csv").times[-1]
+        3.0
+    """
     config, store = open_source(source, overrides, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     study = open_study(config, store)
@@ -70,7 +88,29 @@ def verify(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Yield:
-    """The yield of a protocol by direct simulation of a config's or a run's system."""
+    """The yield of a protocol by direct simulation, with replicas that no run has used.
+
+    Args:
+        source: A run's folder, or a config with a system.
+        protocol: A `Protocol`, or a table like protocol.csv.
+        replicas: How many to simulate, in place of `verification.replicas`.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        The yield over time, with its 95% interval.
+
+    Raises:
+        InputError: If the protocol leaves the bounds.
+        SimulationError: If more simulations fail than `resources.max_lost` allows.
+
+    Example:
+        >>> hold = distopt.Protocol(("E_RB", "E_BB"), 0.15, [[5, 10]] * 20)
+        >>> distopt.verify("runs/quick", hold, replicas=30).replicas
+        30
+    """
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
@@ -83,7 +123,25 @@ def verify(
 def states(
     config: Source, path: str | Path, *, fine: bool = False, overrides: Overrides = None
 ) -> list[Label | None]:
-    """The state of each frame of a GSD file; with `fine`, the system's most detailed label."""
+    """The state of each frame of a GSD file.
+
+    Args:
+        config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
+        path: A trajectory of the config's system.
+        fine: Whether to give the system's labels, in place of the states that they belong to.
+        overrides: New values for config keys, by their dotted names.
+
+    Returns:
+        A state for each frame, or None where it has none.
+
+    Raises:
+        InputError: If the file cannot be read, or is not one of this system.
+
+    Example:
+        >>> _ = distopt.run("runs/quick", "runs/quick", overrides={"verification.gsd": 1})
+        >>> len(distopt.states("runs/quick", "runs/quick/trajectories/optimized-0.gsd"))
+        21
+    """
     settings = open_source(config, overrides)[0]
     system = build.system(settings)
     coarse = build.state_map(settings, system).coarse

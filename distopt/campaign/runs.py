@@ -70,9 +70,10 @@ def writing(path: Path) -> Iterator[RunStore | None]:
         store = None
         if folder.is_run(path):
             with writers_turn(path):
-                store = RunStore(path / folder.STORE).migrate()
+                store = RunStore(path / folder.STORE)
                 for name in store.repair():
                     log.warning("%s was damaged, and is made again.", store.path / name)
+                store = store.migrate()
         yield store
 
 
@@ -82,7 +83,7 @@ def stored_run(path: Path) -> RunStore | None:
     A first attempt that stored nothing is no reason to keep a mended config out.
     """
     store = RunStore(path / folder.STORE) if folder.is_run(path) else None
-    return store if store and (store.segments.index or (path / folder.RESULT).exists()) else None
+    return store if store and (not store.is_bare() or (path / folder.RESULT).exists()) else None
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option, Typer
 
 import distopt
 from distopt.cli import options as o
-from distopt.cli.output import printable, progress_bar, show
+from distopt.cli.output import printable, show
 from distopt.cli.studies import studies
 from distopt.errors import DistoptError
 
@@ -34,52 +34,40 @@ def init(
 
 
 @app.command()
+@o.sharing("address")
 def check(
+    shared: o.Shared,
     config: o.ConfigFile,
     seconds: Annotated[float, Option(help="About how long each short run may take.")] = 2.0,
-    address: o.Address = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Look for mistakes, and estimate a campaign's cost."""
-    with progress_bar() as progress:
-        result = distopt.check(
-            config,
-            seconds=seconds,
-            overrides=o.overrides(settings),
-            address=address,
-            progress=progress,
-        )
-    show(result, as_json)
+    result = shared.call(distopt.check, config, seconds=seconds)
+    shared.show(result)
     if result.problems:
         raise Exit(2)
 
 
 @app.command()
+@o.sharing("address")
 def run(
+    shared: o.Shared,
     config: o.ConfigFile,
     out: Annotated[
         Path | None, Option(metavar="RUN", help="The run's folder; by default runs/CONFIG.")
     ] = None,
-    address: o.Address = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Sample, optimize and verify. The same command resumes."""
-    out = out or (
-        Path(config) if Path(config, "store.zarr").is_dir() else Path("runs", Path(config).stem)
-    )
+    if out is None:
+        is_run = Path(config, "store.zarr").is_dir()
+        out = Path(config) if is_run else Path("runs", Path(config).stem)
     try:
-        with progress_bar() as progress:
-            result = distopt.run(
-                config, out, overrides=o.overrides(settings), address=address, progress=progress
-            )
+        result = shared.call(distopt.run, config, out)
     except KeyboardInterrupt:
         raise DistoptError(
             f"Interrupted. Every finished segment is stored in {out}. To resume, run:\n"
             f"  {shlex.join(['distopt', *sys.argv[1:]])}"
         ) from None
-    show(result, as_json, out)
+    shared.show(result, out)
 
 
 @app.command()
@@ -91,70 +79,48 @@ def status(
 
 
 @app.command()
+@o.sharing(*o.GOAL)
 def predict(
+    shared: o.Shared,
     source: o.Source,
     protocol: o.ProtocolFile,
-    start: o.Start = None,
-    target: o.Target = None,
-    duration: o.Duration = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Give the model's yield for a protocol."""
-    with progress_bar():
-        result = distopt.predict(
-            source,
-            protocol,
-            duration=duration,
-            **o.goal(start, target, settings),
-        )
-    show(result, as_json)
+    shared.show(shared.call(distopt.predict, source, protocol))
 
 
 @app.command()
+@o.sharing(*o.GOAL, "address")
 def verify(
+    shared: o.Shared,
     source: o.Source,
     protocol: o.ProtocolFile,
     replicas: o.Replicas = None,
-    start: o.Start = None,
-    target: o.Target = None,
-    duration: o.Duration = None,
-    address: o.Address = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Measure a protocol's yield by direct simulation."""
-    with progress_bar() as progress:
-        result = distopt.verify(
-            source,
-            protocol,
-            replicas=replicas,
-            duration=duration,
-            **o.goal(start, target, settings),
-            address=address,
-            progress=progress,
-        )
-    show(result, as_json)
+    shared.show(shared.call(distopt.verify, source, protocol, replicas=replicas))
 
 
 @app.command()
+@o.sharing()
 def states(
+    shared: o.Shared,
     config: o.Source,
     file: Annotated[Path, Argument(metavar="FILE.gsd", help="A trajectory of the system.")],
     fine: Annotated[bool, Option("--fine", help="Print the most detailed labels.")] = False,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Print each frame's state, one per line. An unassigned frame is a question mark."""
     from distopt.markov.labels import label_text
 
-    labels = distopt.states(config, file, fine=fine, overrides=o.overrides(settings))
+    labels = shared.call(distopt.states, config, file, fine=fine)
     lines = ("?" if label is None else label_text(label) for label in labels)
-    print(json.dumps(labels) if as_json else printable("\n".join(lines)))
+    print(json.dumps(labels) if shared.as_json else printable("\n".join(lines)))
 
 
 @app.command("import")
+@o.sharing(*o.GOAL)
 def import_data(
+    shared: o.Shared,
     tables: Annotated[
         list[Path],
         Argument(
@@ -180,40 +146,31 @@ def import_data(
     config: Annotated[
         str | None, Option("--config", metavar="CONFIG", help="Gives the system and the settings.")
     ] = None,
-    start: o.Start = None,
-    target: o.Target = None,
-    duration: o.Duration = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Build a run from existing trajectories, or add them to one."""
-    with progress_bar() as progress:
-        progress("Importing", 0, 1)
-        result = distopt.import_data(
-            tables,
-            out,
-            append=append,
-            lag=lag,
-            bounds=o.bounds(bounds),
-            frame_time=frame_time,
-            ignore=ignore or (),
-            config=config,
-            duration=duration,
-            **o.goal(start, target, settings),
-        )
-    show(result, as_json, out)
+    result = shared.call(
+        distopt.import_data,
+        tables,
+        out,
+        append=append,
+        lag=lag,
+        bounds=o.bounds(bounds),
+        frame_time=frame_time,
+        ignore=ignore or (),
+        config=config,
+    )
+    shared.show(result, out)
 
 
 @app.command()
+@o.sharing()
 def report(
+    shared: o.Shared,
     results: Annotated[Path, Argument(metavar="RUN", help="The folder of `run` or `optimize`.")],
-    settings: o.Settings = None,
-    as_json: o.Json = False,
 ) -> None:
     """Write report.html again."""
-    with progress_bar():
-        path = distopt.write_report(results, o.overrides(settings))
-    print(json.dumps({"report": str(path)}) if as_json else printable(f"Wrote {path}."))
+    path = shared.call(distopt.write_report, results)
+    print(json.dumps({"report": str(path)}) if shared.as_json else printable(f"Wrote {path}."))
 
 
 app.add_typer(studies)

@@ -1,11 +1,16 @@
 """The arguments and options that several commands share."""
 
+import inspect
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from distopt.cli.output import progress_bar, show
 from distopt.errors import InputError
 
 Source = Annotated[
@@ -14,35 +19,73 @@ Source = Annotated[
 ConfigFile = Annotated[str, Argument(metavar="CONFIG", help="A TOML file or a shipped config.")]
 ProtocolFile = Annotated[Path, Argument(metavar="PROTOCOL", help="A table like protocol.csv.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the results.")]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Override a config key. Repeatable."),
-]
-Address = Annotated[str | None, Option(help="Join the Ray cluster at this address.")]
-Start = Annotated[
-    list[str] | None,
-    Option(metavar="STATE[=WEIGHT]", help="Start from this state. Repeat for a distribution."),
-]
-Target = Annotated[
-    list[str] | None,
-    Option(metavar="STATES", help="A name, label or pattern. Repeat for a union."),
-]
-Duration = Annotated[float | None, Option(metavar="TIME", help="When the protocol ends.")]
 Replicas = Annotated[int | None, Option(help="How many replicas to simulate.")]
+
+GOAL = ("start", "target", "duration")
+_SHARED = {
+    "start": Annotated[
+        list[str] | None,
+        Option(metavar="STATE[=WEIGHT]", help="Start from this state. Repeat for a distribution."),
+    ],
+    "target": Annotated[
+        list[str] | None,
+        Option(metavar="STATES", help="A name, label or pattern. Repeat for a union."),
+    ],
+    "duration": Annotated[float | None, Option(metavar="TIME", help="When the protocol ends.")],
+    "address": Annotated[str | None, Option(help="Join the Ray cluster at this address.")],
+    "overrides": Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Override a config key. Repeatable."),
+    ],
+}
 Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
 
 
-def overrides(settings: list[str] | None) -> dict[str, Any]:
-    from distopt.config.load import parse_override
+@dataclass(frozen=True)
+class Shared:
+    """What a command was given for its shared options, as the API's keyword `arguments`."""
 
-    return dict(map(parse_override, settings or []))
+    arguments: dict[str, Any]
+    as_json: bool
+
+    def call(self, verb: Callable[..., Any], *own: Any, **options: Any) -> Any:
+        """Calls a function of the API under a progress bar, with the shared options added."""
+        with progress_bar() as progress:
+            if "progress" in inspect.signature(verb).parameters:
+                options["progress"] = progress
+            return verb(*own, **options, **self.arguments)
+
+    def show(self, result: Any, out: Path | None = None) -> None:
+        show(result, self.as_json, out)
 
 
-def goal(
-    start: list[str] | None, target: list[str] | None, settings: list[str] | None
-) -> dict[str, Any]:
-    """The keyword arguments that nearly every verb takes."""
-    return {"start": _weights(start), "target": target, "overrides": overrides(settings)}
+def sharing(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Gives a command the options with these `names`, and --set and --json.
+
+    The command gets them together, as its first argument.
+    """
+    names = (*names, "overrides")
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command, assigned=("__name__", "__doc__"))
+        def with_options(as_json: bool, **given: Any) -> None:
+            from distopt.config.load import parse_override
+
+            arguments = {name: given.pop(name) for name in names}
+            arguments["overrides"] = dict(map(parse_override, arguments["overrides"] or []))
+            if "start" in arguments:
+                arguments["start"] = _weights(arguments["start"])
+            command(Shared(arguments, as_json), **given)
+
+        _, *parameters = inspect.signature(command).parameters.values()
+        option = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+        parameters += [option(name, default=None, annotation=_SHARED[name]) for name in names]
+        parameters.append(option("as_json", default=False, annotation=Json))
+        vars(with_options)["__signature__"] = inspect.Signature(parameters)
+        with_options.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_options
+
+    return decorate
 
 
 def bounds(entries: list[str] | None) -> dict[str, tuple[float, float]]:

@@ -54,9 +54,9 @@ def _check_keys(
         # An object's name changes with its targets too, which its fingerprint does not.
         if key != _OBJECT or key not in known or fingerprints(config).get(key) != known[key]:
             raise InputError(
-                f"{run} was made with {key} = {json.dumps(before)}, not {json.dumps(now)}. That "
-                "would be another experiment, for which its data do not hold. Restore the value, "
-                "or choose a new folder."
+                f"{run} was sampled with {key} = {json.dumps(before)}, not {json.dumps(now)}. "
+                "That would be another experiment, for which its data do not hold. Restore the "
+                "value, or choose a new folder."
             )
 
 

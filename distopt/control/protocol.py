@@ -10,7 +10,17 @@ from distopt.errors import InputError
 
 @dataclass(frozen=True)
 class Protocol:
-    """`values[n, j]` is parameter `names[j]` from time `n * interval` to `(n + 1) * interval`."""
+    """Parameter values over time, which are constant within equal intervals.
+
+    Attributes:
+        names: The controlled parameters.
+        interval: The length of each interval, in the system's unit of time.
+        values: `values[n, j]` is parameter `names[j]` in the interval from `n * interval` on.
+
+    Example:
+        >>> distopt.Protocol(("T",), 0.5, [[2], [2], [1]]).duration
+        1.5
+    """
 
     names: tuple[str, ...]
     interval: float

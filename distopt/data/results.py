@@ -71,9 +71,19 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Result(Plain):
-    """`verified` is the answer, from direct simulation; it is None where nothing was simulated.
+    """What `run` and `optimize` found. docs/commands.md describes its form in result.json.
 
-    `sampled_time` is the simulated time behind the model, summed over trajectories.
+    Attributes:
+        protocol: The best one found.
+        predicted: Its yield according to the model.
+        verified: Its yield in direct simulation, which is the answer. None if there was none.
+        constant: The best protocol that never changes, with its own yields.
+        stop_reason: `converged`, `budget`, `user` or `iterations`.
+        source: What was simulated, or else the model.
+        sampled_time: The simulated time behind the model, summed over trajectories.
+        optima: The distinct local optima, best first.
+        warnings: All that makes a number here unsafe.
+        lost: The batches of trajectories that failed.
     """
 
     protocol: Annotated[_InColumns, Field(exclude=True)]  # it is the first of the optima
@@ -166,7 +176,7 @@ class Check(Plain):
 class Status(Plain):
     """`state` is `running`, `finished`, `stopped` or `imported`. `round` counts from 0.
 
-    `predicted` is the latest round's best yield, which is the model's word alone.
+    `predicted` is the latest round's best yield according to its model, unchecked by simulation.
     """
 
     state: str

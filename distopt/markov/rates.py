@@ -25,10 +25,23 @@ _SERIES_TERMS = 24  # 2^25 / 25! is below rounding error
 
 @dataclass
 class RateModel(Model):
-    """A continuous-time Markov model.
+    """A continuous-time Markov model, whose matrix over one lag is the exponential of its rates.
 
-    `rates(θ)` returns K and its derivative by each parameter, dense or sparse. `K[i, j]` is the
-    rate from state i to state j, per unit of time. Diagonals are ignored.
+    Attributes:
+        states: Their labels.
+        parameters: The names of the entries of θ.
+        lag: The time that one transition matrix spans.
+        rates: Given θ, it returns K and the derivative of K by each parameter, dense or sparse.
+            `K[i, j]` is the rate from state i to state j. Diagonals are ignored.
+        start: The weights of the states that assembly begins in.
+        targets: Named sets of states, each as a test of a label.
+
+    Example:
+        >>> def rates(values):
+        ...     return [[0, values[0]], [1, 0]], [[[0, 1], [0, 0]]]
+        >>> model = distopt.RateModel(["free", "bound"], ["on"], 100, rates)
+        >>> model.matrices(np.array([3.0])).to_scipy()[0].toarray()[0].round(6)
+        array([0.25, 0.75])
     """
 
     states: Sequence[Label]

@@ -65,7 +65,9 @@ class Simulator:
             if self.archive:
                 self.archive.writer.call(RunStore.write_plan, plan)
             self.submit(plan)
-        self.wait([*{r.name: r for plan in plans for r in plan.requests}.values()], stage)
+        # Plans may share requests, as when the best protocol is the best constant.
+        distinct = {r.name: r for plan in reversed(plans) for r in plan.requests}
+        self.wait([*distinct.values()], stage)
         return [
             [self._trajectories(r) for r in plan.requests if r.name not in self.losses]
             for plan in plans

@@ -78,7 +78,9 @@ def read_plan(
             segment = records.attributes(f"{batch}-0000") or {}
             origin = digest(config["imported"], batch, point, segment.get("commit"))
         else:
-            movies = range(filmed[node], min(sampling["gsd"], filmed[node] + fields["replicas"]))
+            movies = range(
+                filmed[node], min(sampling.get("gsd", 0), filmed[node] + fields["replicas"])
+            )
             filmed[node] += len(movies)
         request = Request(
             name=batch,

@@ -12,7 +12,7 @@ from distopt.data.rounds import Counts, History, Loss, Outcome, Trial
 from distopt.markov.states import LabelTable
 from distopt.store import contents, format1
 from distopt.store.packs import Numbered, Packs
-from distopt.store.records import VERSION, Records
+from distopt.store.records import VERSION, DamageError, Records
 from distopt.store.segments import Segments
 
 T = TypeVar("T")
@@ -61,7 +61,14 @@ class RunStore:
 
     def has_simulated(self) -> bool:
         """Whether any trajectory in it was simulated for this run, and not imported."""
-        return any(entries[0].device != IMPORTED for entries in self.segments.index.values())
+        try:
+            return any(entries[0].device != IMPORTED for entries in self.segments.index.values())
+        except DamageError:  # only what was simulated can be repaired
+            return True
+
+    def is_bare(self) -> bool:
+        """Whether nothing has been simulated or imported."""
+        return not self.has_simulated() and not self.segments.index
 
     def begun_with(self) -> str:
         """The description of the system that the run has simulated with; empty if it has not."""

@@ -10,6 +10,7 @@ from distopt import InputError, TargetError
 from distopt.campaign.runs import own_run
 
 pytestmark = pytest.mark.usefixtures("cluster")
+HERE = {"resources.ray": False}  # where the actors are not what is tested, since they start slowly
 
 
 def files(folder):
@@ -22,7 +23,7 @@ def test_a_campaign_finds_an_optimum_outside_its_first_nodes(dimension, finished
     best = distopt.optimize(toys.known(dimension), overrides={"optimizer.restarts": 2})
     inner = {f"parameters.{name}.bounds": [0.4, 0.6] for name in model.parameters}
     confined = distopt.optimize(toys.known(dimension), overrides=inner)
-    result = finished[1] if dimension == 2 else distopt.run(config, tmp_path / "run")
+    result = finished[1] if dimension == 2 else distopt.run(config, tmp_path, overrides=HERE)
     true = toys.plain_yields(model, result.protocol.values)[-1]
     assert confined.predicted.value + 0.3 < best.predicted.value < true + 0.02
     assert result.stop_reason == "converged"
@@ -75,7 +76,9 @@ def test_interruptions_workers_and_a_raised_budget_change_nothing(finished, tmp_
 
 
 def test_the_budget_is_a_hard_limit(tmp_path):
-    result = distopt.run(toys.campaign(), tmp_path / "run", overrides={"budget.time": 30_000})
+    result = distopt.run(
+        toys.campaign(), tmp_path / "run", overrides=HERE | {"budget.time": 30_000}
+    )
     assert result.stop_reason == "budget"
     assert 16_000 < result.sampled_time <= 30_000
 
@@ -102,7 +105,7 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
 
 
 def test_a_target_never_seen_is_sampled_for_and_then_reported(tmp_path):
-    overrides = {"goal.target": "gaol", "budget.rounds": 4}
+    overrides = HERE | {"goal.target": "gaol", "budget.rounds": 4}
     with pytest.raises(
         TargetError, match=r"'gaol' was never seen\. Nearest: 'goal'.*budget is spent"
     ):
@@ -113,7 +116,7 @@ def test_a_target_never_seen_is_sampled_for_and_then_reported(tmp_path):
 
 
 def test_rows_that_a_node_never_sees_are_reported_and_then_sampled(tmp_path):
-    sparse = {
+    sparse = HERE | {
         "parameters.x.initial": [0, 1],
         "sampling.length": 2,
         "sampling.trajectories": 60,
@@ -134,7 +137,7 @@ def test_nodes_with_their_own_starts_in_long_segmented_runs(tmp_path):
         {"at": {"x": [0.6, 0.8], "y": 0.4}},
         {"at": {"x": 0.4, "y": 0.4}, "round": 1, "start": ["trap", "unheard-of"], "length": 5},
     ]
-    overrides = {
+    overrides = HERE | {
         "parameters.x.initial": None,
         "parameters.y.initial": None,
         "sampling.nodes": nodes,

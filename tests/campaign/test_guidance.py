@@ -8,8 +8,8 @@ from refinement import Hiding
 import distopt
 from distopt.store.run import RunStore
 
-pytestmark = pytest.mark.usefixtures("cluster")
-QUICK = {"verification.replicas": 0, "sampling.trajectories": 20}
+HERE = {"resources.ray": False}
+QUICK = HERE | {"verification.replicas": 0, "sampling.trajectories": 20}
 
 
 def hiding(contrast, **sampling):
@@ -21,6 +21,7 @@ def hiding(contrast, **sampling):
         "sampling": {"trajectories": 600, "length": 60, "trial": 2000, **sampling},
         "optimizer": {"starts": 2},
         "budget": {"rounds": 3},
+        "resources": {"ray": False},
         "verification": {"replicas": 3000},
     }
 
@@ -53,7 +54,7 @@ def test_an_expansion_that_cannot_pay_is_skipped(tmp_path):
 
 
 def test_a_coarse_cell_gets_a_node_inside(tmp_path):
-    overrides = {
+    overrides = HERE | {
         "parameters.x": {"bounds": [0, 1], "spacing": 1},
         "optimizer.smoothing": 100,
         "verification.replicas": 0,

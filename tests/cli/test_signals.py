@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -37,13 +36,6 @@ def is_alive(pid):
         return False
 
 
-def within(seconds, condition):
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return condition()
-
-
 @pytest.mark.parametrize("how", ["Ctrl-C", "SIGTERM"])
 def test_a_signal_stops_cleanly_and_says_how_to_resume(how, config, tmp_path):
     arguments = ["run", str(config), "--out", str(tmp_path / "run"), "--set", "sampling.batch=1"]
@@ -55,7 +47,7 @@ def test_a_signal_stops_cleanly_and_says_how_to_resume(how, config, tmp_path):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
-        assert within(120, (tmp_path / "run/store.zarr/segments").exists)
+        assert toys.within(120, (tmp_path / "run/store.zarr/segments").exists)
         family = descendants(driver.pid)
         if how == "Ctrl-C":
             os.killpg(driver.pid, signal.SIGINT)  # as a terminal does
@@ -66,7 +58,7 @@ def test_a_signal_stops_cleanly_and_says_how_to_resume(how, config, tmp_path):
         driver.kill()
     assert driver.returncode == 1 and "Traceback" not in errors
     assert errors.endswith(f"To resume, run:\n  distopt {' '.join(arguments)}\n")
-    assert len(family) > 5 and within(20, lambda: not any(map(is_alive, family)))
+    assert len(family) > 5 and toys.within(20, lambda: not any(map(is_alive, family)))
 
 
 def test_killing_the_driver_changes_nothing(config, tmp_path):

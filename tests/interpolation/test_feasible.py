@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import toys
@@ -60,3 +62,16 @@ def test_nodes_that_cover_nothing_are_explained():
         feasibility_set(np.array([[0, 0], [0.5, 0.5], [1, 1]]), toys.box(2), 1)
     with pytest.raises(InputError, match="max_edge"):
         feasibility_set(lattice([np.array([0.0, 1])] * 2), toys.box(2), 1)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_narrower_bounds_cut_the_set_off(dimension):
+    rng = np.random.default_rng(dimension)
+    nodes, wide = rng.random((12 * dimension, dimension)), toys.box(dimension)
+    narrow = replace(wide, lower=wide.lower + 0.3, upper=wide.upper - 0.1)
+    whole, cut = (feasibility_set(nodes, bounds, 0.6) for bounds in (wide, narrow))
+    points = rng.random((2000, dimension))
+    inside = whole.contains(points) & narrow.contains(points)
+    assert (cut.contains(points) == inside).all() and 0.05 < inside.mean() < 0.7
+    assert whole.contains(cut.project(points)).all() and narrow.contains(cut.project(points)).all()
+    assert np.allclose(cut.weights(points[inside]), whole.weights(points[inside]))

@@ -63,7 +63,7 @@ def test_nodes_share_one_map_of_sparse_labels():
 
 def test_a_lag_longer_than_every_trajectory_is_explained():
     with pytest.raises(InputError, match=r"lag is 5.*lasts only 2"):
-        models("ab", "abc", lag=5)
+        Dataset.of([Sample(0, single("abc"), True)], np.zeros((1, 1)), 1.0).check_lag(5)
 
 
 def test_joined_segments_count_no_frame_twice():
