@@ -71,7 +71,8 @@ def test_every_setting_of_the_study_may_change_and_nothing_is_simulated_twice(tm
         assert result.stop_reason == "converged"
         assert low <= steps.min() and steps.max() <= high
         assert result.verified.value == pytest.approx(true, abs=0.025)
-        assert result.predicted.value == pytest.approx(true, abs=0.05)
+        four_sigma = 2 * settings["sampling.precision"]
+        assert result.predicted.value == pytest.approx(true, abs=four_sigma)
     streams = notes.read_text().splitlines()
     assert len(streams) == len(set(streams))
     times = [result.sampled_time for result in results]
@@ -148,7 +149,7 @@ def test_the_experiment_may_not_change(run, change, message):
 
 
 def test_a_budget_that_is_too_small_names_one_that_is_enough(tmp_path):
-    settings = HERE | {"budget.time": 9000, "verification.replicas": 0}
+    settings = HERE | {"budget.time": 8100, "verification.replicas": 0}
     stopped = distopt.run(toys.campaign(1), tmp_path, overrides=settings)
     needed = float(stopped.warnings[-1].partition("needs budget.time = ")[2].rstrip("."))
     assert (stopped.stop_reason, stopped.rounds) == ("budget", 1)

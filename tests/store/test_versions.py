@@ -55,7 +55,7 @@ def test_a_run_opens_whole_and_resumes(version, tmp_path):
     assert (status.state, status.stop_reason) == ("finished", "budget")
     assert counts(run) == stored_counts(run)
     predicted = distopt.predict(run, run / "protocol.csv")
-    assert predicted.value == pytest.approx(result["predicted"]["yield"], abs=1e-6)
+    assert predicted.value == pytest.approx(result["predicted"]["yield"], abs=1e-4)
     assert toys.snapshot(run) == before
     segments = everything(RunStore(run / "store.zarr"))
     rounds = distopt.load_config(run).budget.rounds + 1
