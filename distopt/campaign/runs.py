@@ -15,6 +15,7 @@ from distopt.data.rounds import History
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.store.locks import DRIVER, WRITER, sole_driver, writers_turn
+from distopt.store.records import DamageError
 from distopt.store.run import RunStore
 
 log = logging.getLogger("distopt")
@@ -70,11 +71,20 @@ def writing(path: Path) -> Iterator[RunStore | None]:
         store = None
         if folder.is_run(path):
             with writers_turn(path):
-                store = RunStore(path / folder.STORE)
-                for name in store.repair():
-                    log.warning("%s was damaged, and is made again.", store.path / name)
-                store = store.migrate()
-        yield store
+                store = _repaired(path, thorough=False).migrate()
+        try:
+            yield store
+        except DamageError:  # the quick search has missed it, and would again
+            with writers_turn(path):
+                _repaired(path, thorough=True)
+            raise
+
+
+def _repaired(path: Path, thorough: bool) -> RunStore:
+    store = RunStore(path / folder.STORE)
+    for name in store.repair(thorough):
+        log.warning("%s was damaged, and is made again.", store.path / name)
+    return store
 
 
 def stored_run(path: Path) -> RunStore | None:

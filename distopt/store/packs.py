@@ -112,9 +112,13 @@ class Packs:
         )
         return Numbered(entry.request, entry.number, segment)
 
-    def damaged(self) -> list[str]:
-        """Reads every pack, and names those that are not what was written."""
-        return [name for name in self._listed() if not self._records.is_sound(name)]
+    def damaged(self, thorough: bool) -> list[str]:
+        """The packs that are not what was written.
+
+        A run may hold many gigabytes of replicas, so only a `thorough` search reads them all.
+        """
+        skim = () if thorough else ("bytes",)
+        return [name for name in self._listed() if not self._records.is_sound(name, skim)]
 
     def remove(self, names: Iterable[str]) -> None:
         for name in names:

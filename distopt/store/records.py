@@ -8,7 +8,7 @@ of each array's one file. Zarr's own checksums guard what is in it.
 import os
 import shutil
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -112,12 +112,15 @@ class Records:
             raise self._damaged(name, f"{key} is not what was written")
         return array
 
-    def is_sound(self, name: str) -> bool:
-        """Reads all of a record, and says whether it is undamaged. An uncommitted one is."""
+    def is_sound(self, name: str, skim: Collection[str] = ()) -> bool:
+        """Reads a record, and says whether it is undamaged. An uncommitted one is.
+
+        Of the arrays to `skim`, only the size and the first chunk are checked.
+        """
         try:
             found = self.attributes(name) or {"commit": {}}
             for key in found["commit"]:
-                self.array(name, key, found)
+                self.array(name, key, found, slice(1 if key in skim else None))
         except DamageError:
             return False
         return True

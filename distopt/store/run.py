@@ -178,9 +178,10 @@ class RunStore:
             self._records.remove(group)
         return RunStore(self.path) if self._is_format_1 else self
 
-    def repair(self) -> list[str]:
+    def repair(self, thorough: bool = False) -> list[str]:
         """Drops what is damaged and can be made again, and returns its names."""
-        dropped = self.segments.drop_damaged([request.name for request in self._imported()])
+        imported = [request.name for request in self._imported()]
+        dropped = self.segments.drop_damaged(imported, thorough)
         models = [f"models/{child}" for child in self._records.children("models")]
         damaged = [name for name in models if not self._records.is_sound(name)]
         # What is simulated again need not come out the same, so it must be counted again.

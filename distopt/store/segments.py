@@ -84,9 +84,9 @@ class Segments:
         self._packs.write(segments)
         self.refresh()
 
-    def drop_damaged(self, irreplaceable: Collection[str]) -> list[str]:
+    def drop_damaged(self, irreplaceable: Collection[str], thorough: bool) -> list[str]:
         """Removes damaged packs, unless some of the `irreplaceable` requests would go with them."""
-        damaged = self._packs.damaged()
+        damaged = self._packs.damaged(thorough)
         left = _by_request(self._packs.entries(without=damaged))
         for name in set(irreplaceable) - left.keys():
             raise DistoptError(

@@ -1,12 +1,16 @@
 """Segments in packs: whole, in few files, and readable while they are merged."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from distopt.campaign.runs import writing
 from distopt.data.plans import Request
 from distopt.markov.counts import Trajectories
 from distopt.store import packs
 from distopt.store.packs import Numbered
+from distopt.store.records import DamageError
 from distopt.store.run import RunStore
 from distopt.systems.jobs import SampledSegment
 
@@ -60,3 +64,15 @@ def test_a_segment_that_is_written_again_voids_those_that_followed_it(store):
     store.write_segments([segment(0, mark=1)])
     assert store.segments.frames_left(request(0, 8)) == 4
     assert store.segments.array("batch-0", 0, "saved").min() > 1
+
+
+def test_damage_deep_in_a_large_pack_is_dropped_once_a_run_has_met_it(store):
+    large = replace(segment(0).segment, saved=np.random.default_rng(0).random((2, 400_000)))
+    store.write_segments([Numbered("batch-0", 0, large)])
+    (file,) = store.path.glob("segments/*/bytes/c*")
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+    with pytest.raises(DamageError, match="Resume the run"), writing(store.path.parent) as resumed:
+        resumed.segments.array("batch-0", 0, "saved")
+    assert RunStore(store.path).segments.frames_left(request(0)) == 4
