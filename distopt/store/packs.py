@@ -189,7 +189,7 @@ class Packs:
         if contents:
             arrays["bytes"] = np.concatenate(contents)
         attributes = {"labels": labels, "segments": entries, "full": full}
-        self._records.write(name, attributes, arrays)
+        self._records.write(name, attributes, arrays, lasting=full)
         return name
 
     def _listed(self) -> list[str]:

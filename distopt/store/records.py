@@ -62,8 +62,17 @@ class Records:
         _sync(self.path, deep=False)
         self.header |= changes
 
-    def write(self, name: str, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-        """Each node is made as a store of its own, or Zarr would make all its parents again."""
+    def write(
+        self,
+        name: str,
+        attributes: Mapping[str, Any],
+        arrays: Mapping[str, Any],
+        lasting: bool = True,
+    ) -> None:
+        """Commits a record. One that is not `lasting` is compressed less, to save time.
+
+        Each node is made as a store of its own, or Zarr would make all its parents again.
+        """
         folder = self.path / name
         try:
             self.remove(name)
@@ -71,7 +80,7 @@ class Records:
                 zarr.create_group(folder.parent, zarr_format=3)
                 _sync(folder.parent, deep=False)
             for key, array in arrays.items():
-                _write_array(folder / key, np.ascontiguousarray(array))
+                _write_array(folder / key, np.ascontiguousarray(array), 1 if lasting else -1)
             if arrays:
                 _sync(folder)
             commit = {key: {"bytes": _stored_bytes(folder / key)} for key in arrays}
@@ -145,8 +154,8 @@ class Records:
         return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
 
 
-def _write_array(folder: Path, array: np.ndarray) -> None:
-    """In one file, to spare the filesystem."""
+def _write_array(folder: Path, array: np.ndarray, level: int) -> None:
+    """In one file, to spare the filesystem. `level` is that of the compression."""
     chunks, shards = tuple(max(1, length) for length in array.shape), None
     if array.ndim == 1 and array.nbytes > 4 * _CHUNK_BYTES:
         chunks = (_CHUNK_BYTES // array.itemsize,)
@@ -156,7 +165,7 @@ def _write_array(folder: Path, array: np.ndarray) -> None:
         data=array,
         chunks=chunks,
         shards=shards,
-        compressors=[ZstdCodec(), Crc32cCodec()],
+        compressors=[ZstdCodec(level=level), Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
         config={"write_empty_chunks": True},
         zarr_format=3,
