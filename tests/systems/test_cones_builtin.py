@@ -242,3 +242,21 @@ def test_hoomds_settings_are_refused_on_the_built_in_engine():
         distopt.states(
             "cones", "", overrides={"system.engine": "builtin", "system.forces": "beads"}
         )
+
+
+def test_a_run_that_began_on_hoomd_goes_on_there(tmp_path, monkeypatch):
+    small = {"system.pentamers": 2, "system.hexamers": 2, "system.equilibration": 1}
+    small |= {"resources.ray": False, "sampling.trajectories": 1, "goal.duration": 2}
+    small |= {"model.lag": 1, "sampling.frame_time": 1, "sampling.segment": 1}
+
+    def stop(stage, done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    # At first, `auto` means HOOMD, as it does on a GPU.
+    monkeypatch.setattr(Cones, "_engine_on", lambda *_: "hoomd")
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            distopt.run("cones-small", tmp_path, overrides=small, progress=stop)
+        monkeypatch.undo()
+    assert f"Resuming {tmp_path}: 4 cones on HOOMD-blue." in (tmp_path / "run.log").read_text()
