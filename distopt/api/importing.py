@@ -274,7 +274,7 @@ def _without_derived_edge(config: Config, history: History) -> Config:
 def _doubts(store: RunStore, config: Config, counts: Counts) -> list[str]:
     local, lattice = counts.local, Lattice.of(config, store.history())
     domain = lattice.cover(local.nodes)
-    warnings = [*held_warnings(domain), *data_gaps(dataset(store, counts), local, domain, [])]
+    warnings = [*held_warnings(domain), *data_gaps(dataset(store, counts), counts, domain, [])]
     if outside := int((~lattice.bounds.contains(local.nodes)).sum()):
         warnings.append(
             f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "

@@ -137,7 +137,7 @@ def fit_counts(
     model = interpolate(local, domain, settings.recipe, targets, map_blocks)
     sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
     lost = [loss for name, loss in store.losses().items() if name in sampled]
-    fit = SampledFit(model, domain, settings, data_gaps(data, local, domain, lost), data, local)
+    fit = SampledFit(model, domain, settings, data_gaps(data, counts, domain, lost), data, local)
     return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
 
 

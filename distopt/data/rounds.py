@@ -21,6 +21,7 @@ class Counts:
 
     `table` holds what the system said of each label, and `refined` the coarse states that were
     split into their labels. `basis` is a digest of all settings that the counts depend on.
+    `filled_in` has a note for each kind of missing frame that was counted all the same.
     """
 
     round: int
@@ -28,6 +29,7 @@ class Counts:
     refined: frozenset[Label]
     basis: str
     local: LocalModels
+    filled_in: Sequence[str] = ()
 
     @property
     def state_of(self) -> dict[Label, Label]:

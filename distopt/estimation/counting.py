@@ -10,6 +10,7 @@ from distopt.data.formats import digest
 from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
 from distopt.markov.counts import Trajectories
+from distopt.markov.gaps import completed
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import Dataset, Sample
 from distopt.markov.refinement import states_to_refine
@@ -55,27 +56,33 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     history = store.history().until(last_round)
     for _, request in history.counted():
         whole_steps(settings.lag, request.frame_time, "model.lag", "the frame time of an import")
-    nodes, every = history.points(settings.names), samples(store, history)
-    table = settings.states.tabulate(x for s in every.values() for x in s.trajectories.states)
+    nodes, named = history.points(settings.names), samples(store, history)
+    every, filled_in = completed([*named.values()])
+    table = settings.states.tabulate(x for s in every for x in s.trajectories.states)
     coarse = table.redefined or table.coarse
     refined = _cut_by_selectors(table, settings.selectors)
     if settings.refine and len(set(coarse.values())) < len(coarse):
-        lumped = Dataset.of([*every.values()], nodes, store.frame_time, coarse)
+        lumped = Dataset.of(every, nodes, store.frame_time, coarse)
         refined |= states_to_refine(lumped, coarse, lag_frames)
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
-    done = _counted_in(stored, history, state_of, lag_frames) if stored else set()
-    new = [sample for name, sample in every.items() if name not in done]
+    # How frames are filled in depends on all trajectories, so then no earlier counts hold.
+    done = set[str]()
+    if stored and not filled_in and not stored.filled_in:
+        done = _counted_in(stored, history, state_of, lag_frames)
+    new = [sample for name, sample in zip(named, every, strict=True) if name not in done]
     local = Dataset.of(new, nodes, store.frame_time, state_of).count(lag_frames)
     if stored and done:
         local = local.including(stored.local)
-    return Counts(last_round, table, frozenset(refined), _basis(table, settings), local)
+    return Counts(last_round, table, frozenset(refined), _basis(table, settings), local, filled_in)
 
 
 def dataset(store: RunStore, counts: Counts) -> Dataset:
     """The trajectories behind some counts, which intervals and checks need."""
-    every = samples(store, store.history().until(counts.round)).values()
-    return Dataset.of([*every], counts.local.nodes, store.frame_time, counts.state_of)
+    every = [*samples(store, store.history().until(counts.round)).values()]
+    if counts.filled_in:
+        every, _ = completed(every)
+    return Dataset.of(every, counts.local.nodes, store.frame_time, counts.state_of)
 
 
 def samples(store: RunStore, history: History) -> dict[str, Sample]:

@@ -14,7 +14,7 @@ from distopt.control.objective import Path
 from distopt.control.problem import local_map, propagate
 from distopt.control.sensitivity import Sensitivity, sensitivity
 from distopt.data.results import Yield
-from distopt.data.rounds import Loss
+from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.uncertainty import Bootstrap, Scenario, band
 from distopt.interpolation.cache import CacheMap, GridCache
@@ -175,11 +175,9 @@ def held_warnings(domain: Domain) -> list[str]:
     ]
 
 
-def data_gaps(
-    dataset: Dataset, local: LocalModels, domain: Domain, lost: Sequence[Loss]
-) -> list[str]:
+def data_gaps(dataset: Dataset, counted: Counts, domain: Domain, lost: Sequence[Loss]) -> list[str]:
     """Warnings of what is missing from the data."""
-    notes = []
+    local, notes = counted.local, list(counted.filled_in)
     if short := dataset.too_short(local.lag_frames):
         notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
     if lost:

@@ -76,6 +76,7 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
         "mapped_by": mapped_by,
         "refined": sort_labels(counts.refined),
         "basis": counts.basis,
+        "filled_in": list(counts.filled_in),
     }
     return attributes, arrays
 
@@ -106,4 +107,5 @@ def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Cou
         stays=read("stays"),
     )
     refined = frozenset(map(as_label, attributes["refined"]))
-    return Counts(number, read_label_table(attributes), refined, attributes["basis"], local)
+    table, filled_in = read_label_table(attributes), attributes.get("filled_in", [])
+    return Counts(number, table, refined, attributes["basis"], local, filled_in)

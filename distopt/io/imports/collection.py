@@ -65,7 +65,7 @@ class Collection:
         self.pieces.append(pieces)
         self._origins.append(self.origin)
         unassigned = int(np.count_nonzero(pieces.codes == UNASSIGNED))
-        self.tally["Unassigned frames, at which trajectories split"] += unassigned
+        self.tally["Unassigned frames"] += unassigned
 
     def check_period(self, steps: int, path: Path) -> None:
         """GSD files get one frame time, so they must have one number of steps between frames."""
