@@ -154,9 +154,8 @@ def _climb(began, cache, problem):
 
     def timed_yield(path):
         score = final_yield(path)
-        history.append(
-            (time.time() - began, score.value + Smoothing(problem.smoothing_weight)(path).value)
-        )
+        penalty = Smoothing(problem.smoothing_weight, problem.domain)(path)
+        history.append((time.time() - began, score.value + penalty.value))
         return score
 
     optimum = ascend(cache, replace(problem, terms=(timed_yield,)), GUESS, Method())

@@ -48,6 +48,44 @@ def trap(lag: float = 1.0, dimension: int = 2, unit: float = 1.0):
     return distopt.RateModel(STATES, NAMES[:dimension], lag, rates, start={"free": 1})
 
 
+def decades(lag: float = 1.0, dimension: int = 2):
+    """The trap, with four decades of x in the place of its range."""
+    plain = trap(lag, dimension)
+
+    def rates(values):
+        matrix, derivatives = plain.rates(np.array([np.log10(values[0]) / 4 + 1, *values[1:]]))
+        return matrix, [derivatives[0] / (4 * np.log(10) * values[0]), *derivatives[1:]]
+
+    return distopt.RateModel(STATES, NAMES[:dimension], lag, rates, start={"free": 1})
+
+
+def by_decades(config):
+    """A config from `known`, for that model."""
+    config["parameters"]["x"]["bounds"] = [1e-4, 1]
+    options = {"dimension": len(config["parameters"])}
+    return config | {"model": {"name": "toys:decades", "lag": 1, "options": options}}
+
+
+def with_dead_end(lag: float = 1.0):
+    """The trap with one parameter, and one more state that leads nowhere."""
+    plain = trap(lag, 1)
+
+    def rates(values):
+        matrix, (derivative,) = plain.rates(values)
+        return np.pad(matrix, (0, 1)), [np.pad(derivative, (0, 1))]
+
+    return distopt.RateModel((*STATES, "dead"), ("x",), lag, rates, start={"free": 1})
+
+
+def walks(model, protocol, count, rng):
+    """Trajectories of a model's states from its first, with shape (count, intervals + 1)."""
+    frames = [np.zeros(count, int)]
+    for values in protocol:
+        sums = model.matrices(np.array(values, float)).to_scipy()[0].toarray().cumsum(axis=1)
+        frames.append((rng.random((count, 1)) > sums[frames[-1], :-1]).sum(axis=1))
+    return np.array(model.states)[np.array(frames).T]
+
+
 def box(dimension, low=0.0, high=1.0):
     ones = np.ones(dimension)
     return Domain(("x", "y", "z", "w")[:dimension], low * ones, high * ones, (high - low) * ones)

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from distopt.actors.samplers import samplers
@@ -20,11 +20,12 @@ from distopt.api.sources import (
     simulating,
 )
 from distopt.arrays import tidy_time
+from distopt.campaign.conclusions import conclude, with_verdict
 from distopt.campaign.loop import Loop, Round
 from distopt.campaign.planning import Planner
 from distopt.campaign.probes import Probes
 from distopt.campaign.runs import for_run, open_run, own_run, stored_run
-from distopt.campaign.solving import checked_problem, conclude, serve, solve
+from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.study import open_study
 from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config.schema import Config
@@ -264,9 +265,9 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
 
 
 def _finish(out: Path, findings: Findings, progress: Progress) -> Result:
-    result = findings.result
+    result = with_verdict(findings.result)
     folder.keep_result(out, findings.study.config.to_dict(), unless=result.to_dict())
     folder.write_answer(out, result.tables(), result.to_dict())
-    add_report(out, findings, progress)
+    add_report(out, replace(findings, result=result), progress)
     log.info("Finished (%s).", result.stop_reason)
     return result

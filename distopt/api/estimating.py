@@ -129,14 +129,15 @@ def _with_errors(
     variance = estimate.chi_squared / freedom if rescale else 1.0
     errors = standard_errors(study.model, problem, mismatch, point) * (domain.width > 0)
     errors *= math.sqrt(max(variance, 1e-6))
+    slopes = domain.slopes(point)
     warnings = [
         f"The curve does not determine {name}: its standard error is {error:.3g}."
-        for name, error, width in zip(domain.names, errors, domain.width, strict=True)
+        for name, error, width in zip(domain.names, errors, domain.extent * slopes, strict=True)
         if error > width / 4
     ]
     for other in optima[1:]:
         worse = 2 * mismatch.total_weight * (optima[0].objective - other.objective)
-        apart = abs(other.values[0] - point) > np.maximum(3 * errors, 0.01 * domain.scale)
+        apart = abs(other.values[0] - point) > np.maximum(3 * errors, 0.01 * domain.scale * slopes)
         if worse < _RIVAL_CHI_SQUARED * variance and apart.any():
             warnings.append(f"{domain.describe(other.values[0])} fits the curve about as well.")
             break

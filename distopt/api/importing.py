@@ -120,6 +120,7 @@ def import_data(
     elif not store:
         raise InputError("No frame has a state, so there is nothing to import.")
     settings = _settings(own, new, config is None, bounds or {}, changes)
+    left_open = [name for name, p in settings.controls.items() if p.log is None]
     settings, counts = _append(store, new, settings) if store else _create(out, new, settings)
     store, local = RunStore(out / folder.STORE), counts.local
     return Imported(
@@ -132,6 +133,11 @@ def import_data(
         nodes=store.history().nodes,
         warnings=[
             *new.ledger.notes[:10],
+            *(
+                f"The values of {name} are spaced by factors, so it now has log = true."
+                for name in left_open
+                if settings.controls[name].log
+            ),
             *_doubts(store, settings, counts),
             *collection.warnings(),
         ],

@@ -19,9 +19,10 @@ from distopt.api.sources import (
 )
 from distopt.api.yields import make_verifier, model_values
 from distopt.campaign.closed_loop import simulate_policy
+from distopt.campaign.conclusions import conclude, with_verdict
 from distopt.campaign.guidance import suggested_nodes
 from distopt.campaign.loop import with_data
-from distopt.campaign.solving import checked_problem, conclude, serve, solve
+from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.verification import disagreement
 from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
 from distopt.control.problem import local_map, propagate
@@ -75,7 +76,7 @@ def optimize(
         progress("Optimizing", 0, 1)
         run = serve(pool, study)
         solution = solve(study, run, problem, run_protocols(study))
-        result = conclude(study, solution, run)
+        result = with_verdict(conclude(study, solution, run))
     if study.store:
         home = study.store.path.parent.resolve()
         place = os.path.relpath(home, folder.resolve()) if folder else str(home)

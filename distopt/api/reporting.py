@@ -5,14 +5,13 @@ from pathlib import Path
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
-from distopt.campaign.goal import target_states
+from distopt.campaign.goal import judge_lag
 from distopt.campaign.runs import last_settings, open_run
 from distopt.campaign.study import open_study
 from distopt.config.load import read_config
 from distopt.data.results import Result
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
-from distopt.estimation.lag_check import judge_lag
 from distopt.io import folder
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
@@ -69,7 +68,7 @@ def check_lag(
     """Says whether a run's lag is long enough for its states to be Markov.
 
     It compares the local models at several lags with the long trajectories at their nodes, and
-    follows the target and the most populated states.
+    follows the target and the most populated states from the goal's start, over its duration.
 
     Args:
         run: The run's folder.
@@ -89,9 +88,7 @@ def check_lag(
     """
     config, store = open_source(run, overrides, target=target)
     path, study = claim(out), open_study(config, store)
-    result = judge_lag(
-        study.fit, target_states(config, study.model), " or ".join(config.goal.target)
-    )
+    result = judge_lag(study)
     return save(result, path, config, {"lags.png": partial(lag_figure, result)})
 
 

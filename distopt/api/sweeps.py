@@ -5,8 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from distopt.api.outputs import claim, save
 from distopt.api.sources import (
     Overrides,
@@ -128,7 +126,7 @@ def _optimize_each(
     for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):
         config = variant.config
         swept = config.goal.duration if over == "duration" else config.optimizer.smoothing
-        roughness = len(values) / 2 * ((np.diff(values, axis=0) / last.domain.scale) ** 2).sum()
+        roughness = len(values) / 2 * (last.domain.offsets(values[1:], values[:-1]) ** 2).sum()
         rows.append(
             {
                 over: swept,

@@ -68,7 +68,7 @@ def predict(
     values = model_values(study, loaded)
     scenario = Scenario(unconstrained(study, len(values)), values)
     for own in run_protocols(study):
-        same = own.shape == values.shape and np.allclose((own - values) / study.domain.scale, 0)
+        same = own.shape == values.shape and np.allclose(study.domain.offsets(own, values), 0)
         if same and len(values) == build.intervals(config):
             # These data chose this protocol, so the model overrates it.
             problem = pose(study)

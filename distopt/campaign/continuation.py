@@ -8,10 +8,11 @@ import numpy as np
 
 from distopt.arrays import tidy_time
 from distopt.campaign.lattice import connecting_edge, earlier_configs, spacings
+from distopt.campaign.scales import spaced_by_log, with_logs
 from distopt.config import build
 from distopt.config.checks import MAX_CELLS
 from distopt.config.load import read_config
-from distopt.config.schema import Config
+from distopt.config.schema import Config, Parameter
 from distopt.data.plans import Plan
 from distopt.data.rounds import History
 from distopt.errors import InputError
@@ -32,6 +33,7 @@ def continued(config: Config, history: History, frame_time: float) -> Config:
     if not history.plans:
         return config
     _check_data(config, history, frame_time)
+    config = with_logs(config, _logs_of_the_run(config, history), history)
     parameters = config.to_dict()["parameters"]
     changes: dict[str, Any] = {"parameters": parameters}
     for first in earlier_configs(history)[:1]:
@@ -44,6 +46,16 @@ def continued(config: Config, history: History, frame_time: float) -> Config:
     return read_config(config, changes)
 
 
+def _logs_of_the_run(config: Config, history: History) -> list[str]:
+    """The parameters that a campaign has turned to `log`, or whose imported values call for it."""
+    names = list(config.controls)
+    found = [name for c in earlier_configs(history)[-1:] for name, p in c.controls.items() if p.log]
+    if history.imported:
+        points = History([*takewhile(lambda plan: plan.imported, history.plans)]).points(names)
+        found += [name for name, own in zip(names, points.T, strict=True) if spaced_by_log(own)]
+    return found
+
+
 def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -> None:
     """Scale and spacing follow the bounds by default. When those change, they stay as at `first`.
 
@@ -51,9 +63,10 @@ def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -
     """
     before, steps = build.bounds(first), spacings(first)
     for name, scale in zip(before.names, before.scale.tolist(), strict=True):
-        if name in config.controls and build.span(config, name) != build.span(first, name):
-            parameters[name].setdefault("scale", scale)
-            parameters[name].setdefault("spacing", _allowed(steps[name], parameters[name]))
+        now, then = config.controls.get(name), first.controls[name]
+        if now and now.bounds != then.bounds and bool(now.log) == bool(then.log):
+            parameters[name].setdefault("scale", now.physical(scale))
+            parameters[name].setdefault("spacing", _allowed(steps[name], now))
 
 
 def _follow_import(config: Config, history: History, parameters: dict[str, Any]) -> None:
@@ -67,12 +80,14 @@ def _follow_import(config: Config, history: History, parameters: dict[str, Any])
     for name, own, scale in zip(bounds.names, ticks, bounds.scale.tolist(), strict=True):
         parameters[name]["initial"] = [own[0], own[-1]]
         if len(own) > 1:
-            gap = np.diff(own).max() if is_grid else scattered * scale
-            parameters[name].setdefault("spacing", _allowed(gap, parameters[name]))
+            parameter = config.controls[name]
+            gap = np.diff([*map(parameter.coordinate, own)]).max() if is_grid else scattered * scale
+            parameters[name].setdefault("spacing", _allowed(gap, parameter))
 
 
-def _allowed(spacing: float, parameter: dict[str, Any]) -> float:
-    return tidy_time(max(spacing, np.ptp(parameter["bounds"]) / (MAX_CELLS - 1)))
+def _allowed(spacing: float, parameter: Parameter) -> float:
+    """The nearest value of the key `spacing` that a config accepts."""
+    return tidy_time(parameter.physical(max(spacing, parameter.extent / (MAX_CELLS - 1))))
 
 
 def _check_data(config: Config, history: History, frame_time: float) -> None:
@@ -99,6 +114,12 @@ def _check_parameters(config: Config, plan: Plan) -> None:
                 f"The data have the parameters {', '.join(known)}, but the config controls "
                 f"{', '.join(config.controls)}. Give them the same names."
             )
+        for name, parameter in config.controls.items():
+            if parameter.log and node.parameters[name] <= 0:
+                raise InputError(
+                    f"The data have a node at {name} = {node.parameters[name]:g}, which has no "
+                    f"logarithm. Remove parameters.{name}.log."
+                )
         for name in known & config.fixed.keys():
             if not math.isclose(node.parameters[name], config.fixed[name], rel_tol=SAME_VALUE):
                 raise InputError(

@@ -12,6 +12,7 @@ from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
+from distopt.data.studies import LagCheck
 from distopt.errors import InputError, TargetError
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.equilibrium import reachable
@@ -73,6 +74,18 @@ def start_distribution(study: Study) -> Floats:
             shares = _loaded_shares(study, source)
         start += weight * shares / shares.sum()
     return start / start.sum()
+
+
+def judge_lag(study: Study) -> LagCheck:
+    """The lag check for the study's start, target and duration."""
+    config = study.config
+    if not study.counts:
+        raise InputError("This model was given, not sampled, so there is no lag to check.")
+    target, start = target_states(config, study.model), np.ones(len(study.model.states), bool)
+    if config.goal.start or study.model.start:
+        start = start_distribution(study) > 0
+    name = " or ".join(config.goal.target)
+    return study.sampled_fit.lag_checker.judge(start, target, build.intervals(config), name)
 
 
 def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> None:

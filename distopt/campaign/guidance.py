@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from distopt.arrays import Flags, Floats, tidy_time
+from distopt.campaign.scales import sampling_for
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
 from distopt.control.problem import propagate
@@ -60,7 +61,8 @@ class Guide:
         spent: float,
     ) -> None:
         fit = self._fit = study.sampled_fit
-        self._lattice, self._sampling = study.lattice, study.config.sampling
+        self._lattice = study.lattice
+        self._sampling = sampling_for(study.config, solution.optima[0].final_yield)
         self._usable, self._run_lags, self._spent = (
             usable & (self._sampling.restarts > 0),
             run_lags,

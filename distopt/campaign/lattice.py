@@ -31,7 +31,7 @@ class Lattice:
 
     Attributes:
         ticks: Each parameter's. They pass through its bounds and the ends of its initial range,
-            and are at most its `spacing` apart.
+            and their coordinates are at most its `spacing` apart.
         first_ticks: Those of the grid that a campaign begins with. Empty if it has none.
         max_edge: The longest edge of a simplex in the feasibility set, in scaled units.
         margin: How near to the set's edge a protocol asks for more nodes, in scaled units.
@@ -81,7 +81,11 @@ class Lattice:
 
     def coincide(self, nodes: Floats, point: Floats) -> Flags:
         """Which of the `nodes` are so close to a point that it needs no node of its own."""
-        return abs((nodes - point) / self.spacing).max(axis=1) <= _TOO_CLOSE
+        return abs(self.cells(nodes, point)).max(axis=1) <= _TOO_CLOSE
+
+    def cells(self, points: Floats, others: Floats) -> Floats:
+        """From `others` to `points`, in units of the spacing."""
+        return (self.bounds.coordinates(points) - self.bounds.coordinates(others)) / self.spacing
 
     def near_edge(self, domain: Domain, points: Floats) -> Floats:
         return points[domain.edge_distance(points) < self.margin]
@@ -99,15 +103,14 @@ class Lattice:
         reach = 1.001 * self.margin * self.bounds.scale
         votes: defaultdict[tuple[int, ...], float] = defaultdict(float)
         for n in np.flatnonzero(domain.edge_distance(points) < self.margin):
-            probes = self.bounds.project(points[n] + reach * directions)
+            probes = self.bounds.project(self.bounds.moved(points[n], reach * directions))
             for cell in {self._cell(probe) for probe in probes[~domain.contains(probes)]}:
                 spans = np.array(
                     [ticks[i : i + 2] for ticks, i in zip(self.ticks, cell, strict=True)]
                 )
-                moves = (spans - points[n][:, None]) * domain.varying[:, None]
-                votes[cell] += (
-                    1 if slopes is None else (moves * slopes[n][:, None]).max(axis=1).sum()
-                )
+                moves = domain.coordinates(spans.T) - domain.coordinates(points[n])
+                moves = moves * domain.slopes(points[n]) * domain.varying
+                votes[cell] += 1 if slopes is None else (moves * slopes[n]).max(axis=0).sum()
         worthy = [cell for cell, gain in votes.items() if gain >= least or not least]
         nodes, cells = domain.nodes, []
         for cell in sorted(worthy, key=lambda cell: (-round(votes[cell], 9), cell)):
@@ -125,17 +128,18 @@ class Lattice:
 
     def apart(self, nodes: Floats, points: Floats, errors: Floats, most: int) -> list[Floats]:
         """Up to `most` of the points, around which `errors` add up most, and no node is close."""
-        close = abs((points[:, None] - points) / self.spacing).max(axis=2) < _INNER_GAP
+        close = abs(self.cells(points[:, None], points)).max(axis=2) < _INNER_GAP
         totals = abs(close @ errors)
         chosen: list[np.integer] = []
         for n in np.argsort(-totals.round(9), kind="stable"):
-            gaps = abs((np.concatenate([nodes, points[chosen]]) - points[n]) / self.spacing)
+            gaps = abs(self.cells(np.concatenate([nodes, points[chosen]]), points[n]))
             if gaps.max(axis=1).min() >= _INNER_GAP and totals[n] >= totals.max() / 3:
                 chosen.append(n)
         return list(points[chosen[:most]])
 
     def _cell(self, point: Floats) -> tuple[int, ...]:
-        nudged = point + 1e-9 * self.spacing  # a point on a tick goes the same way in any unit
+        # A point on a tick goes the same way in any unit.
+        nudged = point + 1e-9 * self.spacing * self.bounds.slopes(point)
         return tuple(
             int(np.searchsorted(ticks[1:-1], value))
             for ticks, value in zip(self.ticks, nudged, strict=True)
@@ -160,7 +164,7 @@ def earlier_configs(history: History) -> list[Config]:
 
 
 def spacings(config: Config) -> dict[str, float]:
-    """Each controlled parameter's spacing, as set or by default."""
+    """Each controlled parameter's spacing, as set or by default, in its coordinate."""
     listed = [point for point, _ in listed_nodes(config)]
     return {name: _axis(p, [at[name] for at in listed])[2] for name, p in config.controls.items()}
 
@@ -180,11 +184,13 @@ def connecting_edge(points: Floats, bounds: Domain) -> float:
 
 def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> float:
     """Long enough for the cells of all these configs, and to connect all imported nodes."""
-    diagonals = []
-    for config in configs:
+    diagonals, logs = [], _logs(configs[0])
+    # A cell of other coordinates would span gaps that no data cover.
+    for config in (config for config in configs if _logs(config) == logs):
         cell = spacings(config)
         if history.imported:  # there, a parameter without a spacing has one value at all nodes
-            cell = {name: p.spacing or 0 for name, p in config.controls.items()}
+            controls = config.controls.items()
+            cell = {name: p.coordinate(p.spacing) if p.spacing else 0 for name, p in controls}
         sides = [cell.get(name, 0) for name in bounds.names] / bounds.scale
         diagonals.append(float(np.linalg.norm(sides)))
     for plan in history.plans:
@@ -194,31 +200,36 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
     return tidy_time(_EDGE_ROOM * max(diagonals))
 
 
+def _logs(config: Config) -> set[str]:
+    return {name for name, parameter in config.controls.items() if parameter.log}
+
+
 def _axis(
     parameter: Parameter, listed: Sequence[float], earlier_bounds: Sequence[float] = ()
 ) -> tuple[Floats, Floats, float]:
     """All ticks of a parameter, those of the first grid, and the spacing."""
     assert parameter.bounds
-    lower, upper = parameter.bounds
+    (lower, upper), coordinate = parameter.bounds, parameter.coordinate
     # Bounds that were narrowed later may have cut into the initial range, or left it behind.
     initial = parameter.initial
     if initial and initial[0] <= upper and initial[1] >= lower:
         low, high = max(initial[0], lower), min(initial[1], upper)
-        default = (high - low) / 2
+        default = (coordinate(high) - coordinate(low)) / 2
     elif listed:
         low, high = min(listed), max(listed)
-        default = float(np.diff(np.unique(listed)).max(initial=0))
+        default = float(np.diff([*map(coordinate, np.unique(listed))]).max(initial=0))
     else:
         low, high, default = lower, upper, 0
-    spacing = float(parameter.spacing or default or (upper - lower) / 4 or 1)
+    given = parameter.spacing and coordinate(parameter.spacing)
+    spacing = float(given or default or parameter.extent / 4 or 1)
     # Every protocol must pass through the fixed values, so the first grid reaches them.
     fixed = [parameter.start, parameter.end, *(hold.value for hold in parameter.hold)]
     needed = [low, high, *(value for value in fixed if value is not None)]
     former = [value for value in earlier_bounds if lower < value < upper]
     anchors = sorted({lower, min(needed), low, high, max(needed), upper, *former})
-    pieces = [
-        np.linspace(a, b, math.ceil((b - a) / spacing - 1e-9) + 1)[:-1]
-        for a, b in itertools.pairwise(anchors)
-    ]
+    pieces = []
+    for a, b in itertools.pairwise(anchors):
+        count = math.ceil((coordinate(b) - coordinate(a)) / spacing - 1e-9) + 1
+        pieces.append((np.geomspace if parameter.log else np.linspace)(a, b, count)[:-1])
     ticks = np.concatenate([*pieces, [upper]])
     return ticks, ticks[(ticks >= min(needed)) & (ticks <= max(needed))], spacing

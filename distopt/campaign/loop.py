@@ -9,9 +9,11 @@ import numpy as np
 
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Floats
+from distopt.campaign.conclusions import conclude
 from distopt.campaign.guidance import Allocation, Guide
 from distopt.campaign.planning import Planner
-from distopt.campaign.solving import Solution, checked_problem, conclude, serve, solve
+from distopt.campaign.scales import crowded_at_the_low_end, sampling_for, with_logs
+from distopt.campaign.solving import Solution, checked_problem, serve, solve
 from distopt.campaign.study import Study, counting, fit_counts
 from distopt.campaign.trials import try_out
 from distopt.control.protocol import Protocol
@@ -21,6 +23,7 @@ from distopt.data.rounds import Counts, History, Outcome
 from distopt.errors import InputError, MissingDataError, TargetError
 from distopt.estimation.counting import aggregate
 from distopt.interpolation.domain import Domain
+from distopt.io import folder
 from distopt.markov.model import Model
 from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
@@ -99,6 +102,9 @@ class Loop:
             if isinstance(step, Plan):
                 plan = step if stepping else self.planner.overlapping(step, store.history())
                 self.archive.writer.call(RunStore.write_plan, plan)
+                if self.study and self.study.config is not self.planner.config:
+                    self.archive.writer.call(RunStore.write_header, {"study": plan.config})
+                    folder.write_config(store.path.parent, self.planner.config)
             self.study, counts = None, None
             number = self._sample()
             try:
@@ -181,6 +187,8 @@ class Loop:
         wanted = Allocation([("user", point) for point in finished._asked])
         configured, starts = planner.configured(study.history), study.starts(planner.system)
         if not (configured or finished._only):
+            if plan := self._turn_to_logs(study, solution, starts, wanted):
+                return plan
             guide = self._guide(study, solution, starts)
             # Imported data bring no snapshots, so whole trajectories must come first.
             only_imports = all(plan.imported for plan in study.history.plans)
@@ -198,6 +206,27 @@ class Loop:
             warnings = [*result.warnings, planner.shortfall(history, wanted)]
             return replace(result, stop_reason="budget", warnings=warnings)
         return replace(result, stop_reason="user" if finished._only else "converged")
+
+    def _turn_to_logs(
+        self, study: Study, solution: Solution, starts: Starts, wanted: Allocation
+    ) -> Plan | None:
+        """A round on a logarithmic lattice, if the protocol lies too low for the linear one."""
+        store, values = self.archive.store, solution.optima[0].values
+        names = crowded_at_the_low_end(study.lattice.bounds, values)
+        if (config := with_logs(study.config, names, study.history)) is study.config:
+            return None
+        planner = Planner(config, self.planner.system, store)
+        inner = planner.lattice.apart(
+            study.sampled_fit.domain.nodes, values, np.ones(len(values)), 1
+        )
+        wanted = Allocation([*wanted.nodes, *(("error", point[None]) for point in inner)])
+        if plan := planner.grant(starts, store.history(), [], wanted):
+            self.planner = planner
+            turned = [name for name in names if config.controls[name].log]
+            log.info(
+                "The protocol needs a finer scale, so %s now has log = true.", " and ".join(turned)
+            )
+        return plan
 
     def _explore(self, counts: Counts, error: MissingDataError) -> Plan:
         """The next round's plan, when the data so far cannot answer the question at all."""
@@ -225,13 +254,14 @@ class Loop:
 
     def _check(self, study: Study, solution: Solution, guide: Guide) -> tuple[Result, Allocation]:
         """The last steps before the answer is frozen: its real interval, then a trial run."""
-        result, precision = self._conclude(study, solution, True), study.config.sampling.precision
+        sampling = sampling_for(study.config, solution.optima[0].final_yield)
+        result, precision = self._conclude(study, solution, True), sampling.precision
         reach = (result.predicted.high - result.predicted.low) / 2
         if reach > precision:
             if wanted := guide.sharpen(reach / precision):
                 return result, wanted
             result.warnings.append(
-                f"The predicted interval reaches {reach:.3f} each way, over sampling.precision,"
+                f"The predicted interval reaches {reach:.2g} each way, over sampling.precision,"
                 " and no short runs could narrow it. Raise sampling.restarts or trajectories."
             )
         surprises = try_out(study, result, guide.best, self.planner.system, self.simulator)

@@ -292,7 +292,7 @@ class _Draft:
 
     def find(self, point: Floats) -> int | None:
         for number, known in enumerate(self.points):
-            if (abs(known - point) <= 1e-9 * self.bounds.scale).all():
+            if (abs(self.bounds.offsets(known, point)) <= 1e-9).all():
                 return number
         return None
 
@@ -317,7 +317,7 @@ class _Draft:
     def restarts(self, node: int, states: Sequence[Label], counts: Integers) -> None:
         """Adds so many short runs from the snapshots of each state."""
         if counts.any():
-            offsets = (np.array(self.points) - self.points[node]) / self.planner.lattice.spacing
+            offsets = self.planner.lattice.cells(np.array(self.points), self.points[node])
             wanted = {states[i]: int(counts[i]) for i in np.flatnonzero(counts).tolist()}
             replicas = self.starts.near(wanted, np.linalg.norm(offsets, axis=1), self.rng)
             self._request(node, len(replicas), self.planner.restart_frames, replicas)

@@ -1,4 +1,4 @@
-"""Optimizes a config's goal on a fitted model, and puts the answer into a result."""
+"""Optimizes a config's goal on a fitted model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,34 +9,35 @@ import numpy as np
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_reachable, pose
+from distopt.campaign.scales import yield_unit
 from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.config.references import OBJECT_PREFIX, resolve
 from distopt.config.schema import Config
-from distopt.control.ascent import Optimum
+from distopt.control.ascent import Method, Optimum
 from distopt.control.constant import best_constants
-from distopt.control.knots import Knots
 from distopt.control.limits import Constraints
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
-from distopt.control.protocol import Protocol
-from distopt.control.search import search
-from distopt.data.results import Candidate, Constant, Result
-from distopt.errors import TargetError, users_code
-from distopt.estimation.fit import held_warnings
-from distopt.estimation.uncertainty import optimized
+from distopt.control.search import no_worse_than, search
+from distopt.errors import InputError, users_code
 from distopt.interpolation.cache import CacheMap
 from distopt.io.protocols import load_protocol
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`optima` are the distinct local optima, best first."""
+    """`optima` are the distinct local optima of the `problem`, best first.
+
+    `constant` is the best for the yield alone, as the `constant_problem` poses it. `obedient` is
+    the best constant within all limits and penalties of the `problem`, if there is any.
+    """
 
     problem: Problem
     constant_problem: Problem
     optima: list[Optimum]
     constant: Optimum
+    obedient: Optimum | None
 
 
 def serve(pool: Interpolants, study: Study) -> CacheMap:
@@ -93,44 +94,22 @@ def solve(
         run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
     )[0]
     optima = search(run, problem, settings, constant.values[0], guesses)
-    return Solution(problem, plain, optima, constant)
+    if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:
+        problem = replace(problem, smoothing=unit * problem.smoothing)
+        optima = search(run, problem, settings, constant.values[0], [optima[0].values, *guesses])
+    obedient = _obedient_constant(run, problem, plain, constant, settings.method)
+    if obedient:
+        optima = no_worse_than(obedient, optima, run, problem, settings.method)
+    return Solution(problem, plain, optima, constant, obedient)
 
 
-def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
-    """The predictions for a solution. Nothing is verified yet."""
-    config, problem, best = study.config, solution.problem, solution.optima[0]
-    method, one_knot = study.search.method, Knots.constant(problem.intervals)
-    scenarios = [
-        optimized(problem, best.values, method),
-        optimized(solution.constant_problem, solution.constant.values, method, one_knot),
-    ]
-    predicted, steady = study.fit.predict(scenarios, run)
-    if predicted.value == 0:
-        raise TargetError(
-            f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "
-            "Loosen the fixed values, rate limits or penalties, or lengthen the duration."
-        )
-    names = study.domain.names
-    candidates = [
-        Candidate(
-            Protocol(names, config.model.lag, optimum.values),
-            optimum.objective,
-            optimum.final_yield,
-        )
-        for optimum in solution.optima
-    ]
-    edges = study.edge_warnings(best.values) if mention_edges else []
-    warnings = [*held_warnings(study.domain), *edges, *predicted.warnings]
-    if best.stop_reason == "iterations":
-        warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
-    return Result(
-        protocol=candidates[0].protocol,
-        predicted=predicted,
-        verified=None,
-        constant=Constant(study.domain.named(solution.constant.values[0]), steady, None),
-        stop_reason=best.stop_reason,
-        target=config.goal.target,
-        source=f"a model of {len(study.model.states):,} states",
-        optima=candidates,
-        warnings=warnings,
-    )
+def _obedient_constant(
+    run: ModelMap, problem: Problem, plain: Problem, constant: Optimum, method: Method
+) -> Optimum | None:
+    pins = problem.limits.pinned, plain.limits.pinned
+    if problem.terms == plain.terms and np.array_equal(*pins, equal_nan=True):
+        return constant
+    try:
+        return best_constants(run, problem, method, [constant.values[0]])[0]
+    except InputError:  # no constant passes through all the fixed values
+        return None

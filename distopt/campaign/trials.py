@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from distopt.arrays import Floats, Integers
+from distopt.campaign.scales import sampling_for
 from distopt.campaign.study import Study
 from distopt.campaign.verification import run_verifier
 from distopt.control.sensitivity import Sensitivity
@@ -48,7 +49,8 @@ def try_out(
     )
     log.info("Round %d: a trial run gave %.3f.", number, observed.value)
     replicas, predicted = observed.replicas or count, result.predicted.value
-    if not contradicts(observed.value, replicas, predicted, config.sampling.precision):
+    precision = sampling_for(config, predicted).precision
+    if not contradicts(observed.value, replicas, predicted, precision):
         return None
     states, state_of = study.model.states, study.state_of(system)
     frames = [part.over(states, [*map(state_of, part.states)]) for part in parts]

@@ -16,7 +16,7 @@ from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.data.formats import digest
 from distopt.data.plans import Plan, Request
-from distopt.data.results import Result, Yield
+from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
 from distopt.markov.counts import Trajectories
 from distopt.markov.labels import Label, nearest_labels, sort_labels
@@ -170,23 +170,30 @@ def _wilson(successes: Integers, count: int) -> Floats:
 
 
 def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> Result:
-    """Adds the simulated yields of a frozen protocol and of the best constant."""
+    """Adds the simulated yields of a frozen protocol, the best constant and any baselines."""
     best = result.protocol
     point = [result.constant.parameters[name] for name in best.names]
     constant = replace(best, values=np.tile(point, (len(best.values), 1)))
     counts = verifier.config.verification
-    both = {
-        "optimized": (best, counts.replicas),
-        "constant": (constant, counts.constant_replicas or counts.replicas),
+    others = counts.constant_replicas or counts.replicas
+    wanted = {"optimized": (best, counts.replicas), "constant": (constant, others)}
+    # The constant baseline differs from the best constant only by limits and penalties.
+    names = {
+        each.name: "constant" if (each.protocol.values == point).all() else f"best-{each.name}"
+        for each in result.baselines
     }
-    verified, steady = verifier.measure(both, simulator)
+    for each in result.baselines if counts.baselines else ():
+        wanted[names[each.name]] = each.protocol, others
+    measured = dict(zip(wanted, verifier.measure(wanted, simulator), strict=True))
+    verified, steady = measured["optimized"], measured["constant"]
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]
-    if _exceeds(steady, verified):
+    if steady.exceeds(verified):
         warnings.append("In simulation, the best constant protocol beats the optimized one.")
     return replace(
         result,
         verified=verified,
         constant=replace(result.constant, verified=steady),
+        baselines=[replace(b, verified=measured.get(names[b.name])) for b in result.baselines],
         source=simulator.samplers.system.describe(),
         devices=sorted(simulator.devices),
         lost=list({**{loss.batch: loss for loss in result.lost}, **simulator.losses}.values()),
@@ -195,15 +202,10 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
 
 
 def disagreement(predicted: Yield, verified: Yield) -> list[str]:
-    if not _exceeds(predicted, verified) and not _exceeds(verified, predicted):
+    if not predicted.exceeds(verified) and not verified.exceeds(predicted):
         return []
     return [
-        f"The model predicted {predicted.value:.3f} but simulation gave {verified.value:.3f}, "
-        "which is further apart than their intervals allow. Trust the verified yield."
+        f"The model predicted {yield_text(predicted.value)} but simulation gave "
+        f"{yield_text(verified.value)}, which is further apart than their intervals allow. Trust "
+        "the verified yield."
     ]
-
-
-def _exceeds(first: Yield, second: Yield) -> bool:
-    return first.value - second.value > math.hypot(
-        first.value - first.low, second.high - second.value
-    )

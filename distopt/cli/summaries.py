@@ -3,7 +3,7 @@
 from functools import singledispatch
 from typing import Any
 
-from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield
+from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield, yield_text
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
 
@@ -27,6 +27,10 @@ def _(result: Result) -> list[str]:
         f"Best constant, {point_text(result.constant.parameters)}",
         *yields(result.constant.predicted, result.constant.verified),
     ]
+    for baseline in result.baselines[1:]:
+        lines += [f"Best {baseline.name} protocol", *yields(baseline.predicted, baseline.verified)]
+    if result.unbeaten:
+        lines.append(f"The gain over the best {' or '.join(result.unbeaten)} is not significant.")
     if result.sampled_time:
         growths = len({node.round for node in result.nodes if node.reason == "edge"})
         lines.append(
@@ -62,8 +66,8 @@ def _(status: Status) -> list[str]:
         "Nodes": status.nodes,
         "Sampled time": f"{status.sampled_time:,.10g} of {status.planned_time:,.10g} planned "
         f"(budget: {budget})",
-        "Predicted yield": status.predicted and f"{status.predicted:.3f}",
-        "Verified yield": status.verified and f"{status.verified:.3f}",
+        "Predicted yield": status.predicted and yield_text(status.predicted),
+        "Verified yield": status.verified and yield_text(status.verified),
         "Stopped": status.stop_reason and STOP_REASONS[status.stop_reason],
     }
     return [f"{name:<16} {value}" for name, value in rows.items() if value is not None]

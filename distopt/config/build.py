@@ -31,9 +31,10 @@ _SEGMENT_LAGS = 100
 def bounds(config: Config) -> Domain:
     controls = config.controls
     lower, upper = np.array([p.bounds for p in controls.values()], float).T
-    widths = np.where(upper > lower, upper - lower, 1)  # imported data may hold one constant
-    scale = [p.scale or width for p, width in zip(controls.values(), widths, strict=True)]
-    return Domain(tuple(controls), lower, upper, np.array(scale))
+    # Imported data may hold a parameter constant, which then has no extent.
+    scale = [p.coordinate(p.scale) if p.scale else p.extent or 1.0 for p in controls.values()]
+    log = np.array([bool(p.log) for p in controls.values()])
+    return Domain(tuple(controls), lower, upper, np.array(scale), log=log)
 
 
 def span(config: Config, name: str) -> tuple[float, float]:
@@ -142,7 +143,8 @@ def model(config: Config) -> Model:
     restricted = Restricted(made, box.names, config.fixed)
     with users_code("The model"):
         for share in (0.31, 0.67):
-            check_derivatives(restricted, box.lower + share * box.width, box.width)
+            point = box.between(box.lower, box.upper, np.array(share))
+            check_derivatives(restricted, point, box.extent * box.slopes(point))
     return restricted
 
 

@@ -85,8 +85,9 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
         )
     if parameter.initial:
         _check_order(f"{key}.initial", parameter.initial)
-    width = parameter.bounds[1] - parameter.bounds[0]
-    if parameter.spacing and parameter.spacing < width / MAX_CELLS:
+    if parameter.log:
+        _check_log(key, parameter)
+    if parameter.spacing and parameter.coordinate(parameter.spacing) < parameter.extent / MAX_CELLS:
         raise InputError(
             f"{key}.spacing = {parameter.spacing:g} cuts the bounds into over {MAX_CELLS:,} "
             "parts. Raise it, or narrow the bounds."
@@ -98,6 +99,21 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
         ("hold", [hold.value for hold in parameter.hold]),
     ):
         _check_within(f"{key}.{name}", list(values), parameter)
+
+
+def _check_log(key: str, parameter: Parameter) -> None:
+    assert parameter.bounds
+    if parameter.bounds[0] <= 0:
+        raise InputError(
+            f"{key}.log is true, but its bounds begin at {parameter.bounds[0]:g}, which has no "
+            "logarithm. Raise that bound above zero, or remove `log`."
+        )
+    for name, factor in (("scale", parameter.scale), ("spacing", parameter.spacing)):
+        if factor and factor <= 1:
+            raise InputError(
+                f"{key}.{name} is {factor:g}, but with `log` it is a factor, such as 10 for a "
+                "decade. Give one above 1, or remove the key."
+            )
 
 
 def _check_order(key: str, pair: tuple[float, float]) -> None:

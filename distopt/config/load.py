@@ -46,6 +46,7 @@ def read_config(
     else:
         data = _plain(source) if isinstance(source, Mapping) else _read_toml(source)
     _name_objects(data, objects)
+    _drop_other_units(data, overrides or {})
     for key, value in (overrides or {}).items():
         _override(data, key, _plain(value, key.rpartition(".")[2] in _STATE_KEYS))
         _name_objects(data, objects)
@@ -160,6 +161,20 @@ def _plain(value: Any, states: bool = False) -> Any:
     if isinstance(value, tuple | list | set):
         return [_plain(item, states) for item in value]
     return str(value.absolute()) if isinstance(value, Path) else value
+
+
+def _drop_other_units(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """With `log`, `scale` and `spacing` are factors, so they do not outlast a change of it."""
+    parameters = data.get("parameters")
+    for name, keys in parameters.items() if isinstance(parameters, dict) else ():
+        key = f"parameters.{name}.log"
+        if (
+            isinstance(keys, dict)
+            and key in overrides
+            and bool(overrides[key]) != bool(keys.get("log"))
+        ):
+            keys.pop("scale", None)
+            keys.pop("spacing", None)
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:

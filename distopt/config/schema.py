@@ -1,5 +1,6 @@
 """Every config key, with its type and default. docs/config.md explains them."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, Strict
@@ -59,6 +60,7 @@ class Hold(Section):
 class Parameter(Section):
     value: Number | None = None
     bounds: tuple[Number, Number] | None = None
+    log: Annotated[bool, Strict()] | None = None
     scale: Positive | None = None
     initial: tuple[Number, Number] | None = None
     spacing: Positive | None = None
@@ -69,6 +71,26 @@ class Parameter(Section):
     max_rise: NonNegative | None = None
     max_fall: NonNegative | None = None
     magnitude_penalty: NonNegative | None = None
+
+    def coordinate(self, value: float) -> float:
+        """What distances are measured in. It also turns `scale` and `spacing` into such lengths."""
+        return math.log(value) if self.log else value
+
+    def physical(self, coordinate: float) -> float:
+        """The inverse of `coordinate`."""
+        return math.exp(coordinate) if self.log else coordinate
+
+    @property
+    def extent(self) -> float:
+        """The width of the bounds in coordinates."""
+        assert self.bounds
+        return self.coordinate(self.bounds[1]) - self.coordinate(self.bounds[0])
+
+    @property
+    def may_turn_log(self) -> bool:
+        """Whether the user has left it to distopt to take the logarithm."""
+        positive = self.bounds is not None and self.bounds[0] > 0
+        return positive and self.log is None and self.scale is None and self.spacing is None
 
 
 class Goal(Section):
@@ -152,6 +174,7 @@ class Optimizer(Section):
 class Verification(Section):
     replicas: Count = 1000
     constant_replicas: PositiveCount | None = None
+    baselines: Annotated[bool, Strict()] = False
     gsd: Count = 0
 
 

@@ -12,6 +12,8 @@ from distopt.arrays import Floats
 from distopt.control.knots import Knots
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, Problem
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 
 _HALVINGS = 16
@@ -19,6 +21,8 @@ _MEMORY = 12
 _GRADIENT_BITS = 22
 _MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step
 _REACH = 1e-3  # of the domain's width: nearer constraints count as active
+_GRID_ERROR = 0.005  # of the objective
+_FINEST_GRID = 1e-9  # in scaled units
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,61 @@ def ascend(
     limits = shape.limits(problem.limits)
     physical = Constraints(limits, domain, shape.first * model.lag)
     stiffness = problem.smoothing_weight if knots is None else 0.0
-    climber = _Climber(model, problem, method, shape, limits.to_unit(domain), stiffness)
-    start = climber.allowed(domain.to_unit(shape.sample(guess)))
+    chart = _chart(domain, limits)
+    climber = _Climber(model, problem, method, shape, chart, limits.to_unit(chart), stiffness)
+    start = climber.allowed(chart.to_unit(shape.sample(guess)))
     if start is None:
         return None
     point, optimum = climber.climb(start)
-    exact = physical.project(domain.from_unit(point))  # undoes the rounding of the limits
+    exact = physical.project(chart.from_unit(point))  # undoes the rounding of the limits
     return None if exact is None else replace(optimum, values=shape.expand(exact))
+
+
+def ascend_exactly(
+    model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
+) -> Optimum | None:
+    """Like `ascend`, with the objective and the yield of the exact model.
+
+    If a cache's grid turns out to be too coarse where the climb ends, it climbs on a finer one.
+    """
+    while optimum := ascend(model, problem, guess, method, knots):
+        exact = Evaluation(model.exact, problem, optimum.values)
+        error, size = abs(exact.value - optimum.objective), max(abs(exact.value), exact.final_yield)
+        if error <= _GRID_ERROR * size or not (
+            isinstance(model, GridCache) and model.spacing > _FINEST_GRID
+        ):
+            return replace(optimum, objective=exact.value, final_yield=exact.final_yield)
+        model = model.finer(8)
+    return None
+
+
+def _chart(domain: Domain, limits: Limits) -> Domain:
+    """The domain with the coordinates to climb in.
+
+    A rate limit is on a parameter's value, so such a parameter is not climbed by its logarithm.
+    """
+    linear = domain.log & np.isfinite(np.vstack([limits.rise, limits.fall])).any(axis=0)
+    if not linear.any():
+        return domain
+    scale = np.where(linear, domain.physical_scale, domain.scale)
+    box = domain.names, domain.lower, domain.upper
+    return _Recharted(*box, scale, domain.project, log=domain.log & ~linear)
+
+
+@dataclass(frozen=True)
+class _Recharted(Domain):
+    """A region with other coordinates than those that its `projection` measures distances in."""
+
+    projection: Callable[[Floats], Floats]
+
+    def project(self, points: Floats) -> Floats:
+        return self.projection(points)
+
+    def unit(self) -> "_Recharted":
+        def projection(points: Floats) -> Floats:
+            return self.to_unit(self.project(self.from_unit(points)))
+
+        return replace(self, **vars(super().unit()), projection=projection)
 
 
 class _Climber:
@@ -73,26 +125,28 @@ class _Climber:
         problem: Problem,
         method: Method,
         knots: Knots,
+        chart: Domain,
         limits: Limits,
         stiffness: float,
     ) -> None:
         self.model, self.problem, self.method, self.knots = model, problem, method, knots
-        self.domain, self.stiffness = problem.domain.unit(), stiffness
+        self.chart, self.domain, self.stiffness = chart, chart.unit(), stiffness
         self.width = float(self.domain.width.max())
         self.has_ramps = bool((knots.first[1:] - knots.last[:-1] > 1).any())
         self.constraints = Constraints(limits, self.domain)
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
 
     def evaluate(self, point: Floats) -> Evaluation:
-        values = self.problem.domain.from_unit(self.knots.expand(point))
-        return Evaluation(self.model, self.problem, values)
+        return Evaluation(self.model, self.problem, self.knots.expand(self.chart.from_unit(point)))
 
     def allowed(self, point: Floats) -> Floats | None:
         projected = self.constraints.project(point)
         if projected is None or not self.has_ramps:
             return projected
         # A ramp between two points of a set that is not convex can leave it.
-        inside = self.domain.contains(self.knots.expand(projected)).all()
+        inside = self.problem.domain.contains(
+            self.knots.expand(self.chart.from_unit(projected))
+        ).all()
         return projected if inside else None
 
     def climb(self, point: Floats) -> tuple[Floats, Optimum]:
@@ -121,7 +175,8 @@ class _Climber:
         )
 
     def gradient(self, evaluation: Evaluation) -> Floats:
-        gradient = self.knots.gather(evaluation.gradient) * self.problem.domain.scale
+        lengths = self.chart.scale * self.chart.slopes(evaluation.path.values[self.knots.first])
+        gradient = self.knots.gather(evaluation.gradient) * lengths
         quantum = np.ldexp(1.0, max(np.frexp(abs(gradient).max())[1] - _GRADIENT_BITS, -1000))
         return np.round(gradient / quantum) * quantum
 

@@ -45,7 +45,10 @@ def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
 def best_constants(
     run: ModelMap, problem: Problem, method: Method, guesses: Sequence[Floats] = ()
 ) -> list[Optimum]:
-    """Local optima, best first, from a scan of the domain and of the points in `guesses`."""
+    """Local optima, best first, from a scan of the domain and of the points in `guesses`.
+
+    A constant needs one matrix for all its intervals, so it does without the grid.
+    """
     domain = problem.domain
     points = np.array([*domain.grid(_SCAN), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
@@ -53,7 +56,8 @@ def best_constants(
     scores = np.array(run(partial(_score, problem=problem), list(points)))
     starts: list[Floats] = []
     for point in points[np.argsort(-scores.round(12), kind="stable")]:
-        if all((abs(point - other) > _APART * domain.width).any() for other in starts):
+        gaps = (abs(domain.coordinates(point) - domain.coordinates(other)) for other in starts)
+        if all((gap > _APART * domain.extent).any() for gap in gaps):
             starts.append(point)
     found = run(partial(_climb, problem=problem, method=method), starts[:_CLIMBS])
     if not any(found):
@@ -64,10 +68,9 @@ def best_constants(
 
 
 def _score(model: Model, point: Floats, problem: Problem) -> float:
-    return Evaluation(model, problem, np.tile(point, (problem.intervals, 1))).value
+    return Evaluation(model.exact, problem, np.tile(point, (problem.intervals, 1))).value
 
 
 def _climb(model: Model, point: Floats, problem: Problem, method: Method) -> Optimum | None:
-    """A constant needs one matrix for each step, so it can do without the grid."""
     guess = np.tile(point, (problem.intervals, 1))
     return ascend(model.exact, problem, guess, method, Knots.constant(problem.intervals))

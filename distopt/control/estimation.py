@@ -54,7 +54,7 @@ def noise_level(times: Floats, yields: Floats) -> float:
 def standard_errors(model: Model, problem: Problem, mismatch: Mismatch, point: Floats) -> Floats:
     """Of a fitted constant, from the curve's errors alone. Large where it does not fix one."""
     domain = problem.domain
-    width = np.where(domain.width, domain.width, domain.scale)
+    width = np.where(domain.extent, domain.extent, domain.scale) * domain.slopes(point)
 
     def curve(at: Floats) -> Floats:
         path = propagate(model, problem, np.tile(at, (problem.intervals, 1)))

@@ -52,7 +52,7 @@ def propose(
         scores = np.array(run(partial(_screen, problem=problem), options)).round(12)
         order = np.argsort(-scores.max(axis=1), kind="stable")[:count]
         chosen = [options[i][scores[i].argmax()] for i in order]
-        ranked.append([a + blend * (b - a) for a, b, blend in chosen])
+        ranked.append([domain.between(a, b, blend) for a, b, blend in chosen])
     turns = itertools.chain.from_iterable(itertools.zip_longest(*ranked))
     return [guess for guess in turns if guess is not None][:count]
 

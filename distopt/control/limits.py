@@ -69,7 +69,7 @@ class Constraints:
         for iteration in range(400):
             limited = self._obey(values + memory[0])
             inside = self._domain.project(limited + memory[1])
-            if (abs(inside - limited) <= 1e-12 * self._domain.scale).all():
+            if (abs(self._domain.offsets(inside, limited)) <= 1e-12).all():
                 return limited
             if iteration < 100:
                 memory += [values - limited, limited - inside]

@@ -7,6 +7,7 @@ import numpy as np
 
 from distopt.arrays import Flags, Floats
 from distopt.errors import InputError
+from distopt.interpolation.domain import Domain
 from distopt.markov.labels import Label
 
 
@@ -16,6 +17,7 @@ class Path:
 
     `values` (N, d) is the protocol. `probabilities` (N + 1, S) are those of `states` at `times`
     (N + 1). `target` (S) marks the target states, and `scale` (d) is each parameter's scale.
+    For a `log` parameter, that is the largest value that it may take.
     """
 
     states: Sequence[Label]
@@ -58,15 +60,17 @@ class Smoothing:
     """`−(weight / 2) Σ Δθ²` over the N − 1 differences, in scaled units."""
 
     weight: float
+    domain: Domain
 
     def __call__(self, path: Path) -> Score:
-        changes = np.diff(path.values, axis=0) / path.scale
+        domain = self.domain
+        changes = domain.offsets(path.values[1:], path.values[:-1])
         curvature = (
             np.diff(changes, axis=0, prepend=0, append=0) if len(changes) else 0 * path.values
         )
         return Score(
             -self.weight / 2 * float((changes**2).sum()),
-            by_parameter=self.weight * curvature / path.scale,
+            by_parameter=self.weight * curvature / (domain.scale * domain.slopes(path.values)),
         )
 
 

@@ -63,7 +63,7 @@ def propagate(model: Model, problem: Problem, values: Floats) -> Path:
         values,
         probabilities,
         problem.target,
-        problem.domain.scale,
+        problem.domain.physical_scale,
     )
 
 
@@ -72,7 +72,8 @@ class Evaluation:
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
         self.path = propagate(model, problem, values)
-        terms: tuple[Term, ...] = (*problem.terms, Smoothing(problem.smoothing_weight))
+        smoothing = Smoothing(problem.smoothing_weight, problem.domain)
+        terms: tuple[Term, ...] = (*problem.terms, smoothing)
         self._model, self._scores = model, [term(self.path) for term in terms]
         self.value = sum(score.value for score in self._scores)
 

@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, Optimum, ascend
+from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly
 from distopt.control.guesses import FAMILIES, Family, propose
-from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.problem import ModelMap, Problem
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
@@ -71,6 +71,20 @@ def search(
     return _distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 
+def no_worse_than(
+    plain: Optimum, optima: list[Optimum], run: ModelMap, problem: Problem, method: Method
+) -> list[Optimum]:
+    """The optima, led by a `plain` protocol or by what lies above it, if they all fall short."""
+    if plain.objective <= optima[0].objective + method.tolerance * abs(optima[0].objective):
+        return optima
+    (climbed,) = run(partial(_climb, problem=problem, method=method), [plain.values])
+    return _distinct([*filter(None, [climbed]), plain, *optima], problem.domain)[:KEPT_OPTIMA]
+
+
+def _climb(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
+    return ascend_exactly(model, problem, guess, method)
+
+
 def _heat(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
     return ascend(model, problem, guess, method)
 
@@ -80,34 +94,30 @@ def _explore(
 ) -> list[Optimum]:
     number, guess = start
     rng = np.random.default_rng([settings.seed, number])
-    best = ascend(model, problem, guess, settings.method)
+    best = ascend_exactly(model, problem, guess, settings.method)
     if best is None:
         return []
     optima, failures = [best], 0
-    spread = settings.noise_size * problem.domain.width
+    spread = settings.noise_size * problem.domain.extent
     while failures < settings.restarts:
         noise = spread * rng.normal(size=guess.shape)
         if settings.noise == "biased":
             noise = np.copysign(noise, best.gradient)
-        again = ascend(model, problem, best.values + noise, settings.method)
+        shaken = problem.domain.moved(best.values, noise)
+        again = ascend_exactly(model, problem, shaken, settings.method)
         failures += 1
         if again is not None:
             optima.append(again)
             if again.objective > best.objective + 10 * settings.method.tolerance:
                 best, failures = again, 0
-    distinct = _distinct(optima, problem.domain)[:KEPT_OPTIMA]
-    exact = (Evaluation(model.exact, problem, optimum.values) for optimum in distinct)
-    return [
-        replace(optimum, objective=found.value, final_yield=found.final_yield)
-        for optimum, found in zip(distinct, exact, strict=True)
-    ]
+    return _distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 
 def _distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
-    width = np.where(domain.width, domain.width, 1)
+    width = np.where(domain.extent, domain.extent, 1) / domain.scale
     kept: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -round(optimum.objective, 12)):
-        gaps = (np.sqrt(np.mean(((optimum.values - k.values) / width) ** 2)) for k in kept)
-        if all(gap > _DISTINCT for gap in gaps):
+        gaps = (domain.offsets(optimum.values, other.values) / width for other in kept)
+        if all(np.sqrt(np.mean(gap**2)) > _DISTINCT for gap in gaps):
             kept.append(optimum)
     return kept

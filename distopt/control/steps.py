@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, ascend
+from distopt.control.ascent import Method, ascend_exactly
 from distopt.control.knots import Knots
-from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.problem import ModelMap, Problem
 from distopt.errors import InputError
 from distopt.markov.model import Model
 
@@ -76,13 +76,12 @@ def reduce_to_steps(
 
 def _tune(model: Model, steps: Steps, problem: Problem, method: Method) -> Steps:
     try:
-        optimum = ascend(model, problem, steps.values, method, steps.knots())
+        optimum = ascend_exactly(model, problem, steps.values, method, steps.knots())
     except InputError:  # these steps cannot obey the limits, but others may
         optimum = None
     if optimum is None:
         return replace(steps, objective=-np.inf)
-    objective = Evaluation(model.exact, problem, optimum.values).value
-    return replace(steps, values=optimum.values, objective=objective)
+    return replace(steps, values=optimum.values, objective=optimum.objective)
 
 
 def _moves(steps: Steps, shift: int) -> list[Steps]:
@@ -104,7 +103,7 @@ def _segment(problem: Problem, protocol: Floats, count: int, ramps: bool) -> tup
     )
     spread = np.linspace(0, size, min(size, max(_COARSE_EDGES, count)) + 1).round().astype(int)
     edges = np.union1d(spread, changes + 1).tolist()
-    scaled, fixed = protocol / problem.domain.scale, pinned / problem.domain.scale
+    scaled, fixed = (problem.domain.offsets(v, problem.domain.lower) for v in (protocol, pinned))
     cost = {
         (a, b): _misfit(scaled[a:b], fixed[a:b], ramps) for a, b in itertools.combinations(edges, 2)
     }

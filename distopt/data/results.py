@@ -1,5 +1,6 @@
 """What distopt answers, and the form that it takes in JSON."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -46,9 +47,24 @@ class Yield(Plain):
 
     def __str__(self) -> str:
         source = f", {self.replicas:,} replicas" if self.replicas else ""
+        value, low, high = (
+            yield_text(each, self.high) for each in (self.value, self.low, self.high)
+        )
         if self.low == self.high and not self.replicas:
-            return f"{self.value:.3f}"
-        return f"{self.value:.3f} (95%: {self.low:.3f} to {self.high:.3f}{source})"
+            return value
+        return f"{value} (95%: {low} to {high}{source})"
+
+    def exceeds(self, other: "Yield") -> bool:
+        """Whether it is higher by more than the two intervals allow."""
+        noise = math.hypot(self.value - self.low, other.high - other.value)
+        return self.value - other.value > max(noise, 1e-3 * self.value)
+
+
+def yield_text(value: float, size: float | None = None) -> str:
+    """With three decimals, or as many as show two digits of a yield of this `size`."""
+    size = value if size is None else size
+    decimals = 1 - math.floor(math.log10(size)) if size > 0 else 3
+    return f"{value:.{min(max(3, decimals), 8)}f}"
 
 
 @dataclass(frozen=True)
@@ -56,6 +72,16 @@ class Constant:
     """The best protocol that never changes."""
 
     parameters: dict[str, float]
+    predicted: Yield
+    verified: Yield | None
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The best protocol of a plain kind, whose `name` is `constant`, `ramp` or `two-step`."""
+
+    name: str
+    protocol: _InColumns
     predicted: Yield
     verified: Yield | None
 
@@ -82,6 +108,7 @@ class Result(Plain):
         source: What was simulated, or else the model.
         sampled_time: The simulated time behind the model, summed over trajectories.
         optima: The distinct local optima, best first.
+        baselines: The best constant, ramp and two-step protocol under the same objective.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
     """
@@ -104,6 +131,20 @@ class Result(Plain):
     suggestions: list[Node] = field(default_factory=list, repr=False)
     #: The run whose data this was optimized on. A relative path starts at the result's own folder.
     run: str | None = None
+    baselines: list[Baseline] = field(default_factory=list, repr=False)
+
+    @property
+    def unbeaten(self) -> list[str]:
+        """The baselines over which the gain is not significant: verified, or else predicted."""
+        return [
+            each.name
+            for each in self.baselines
+            if not (
+                self.verified.exceeds(each.verified)
+                if self.verified and each.verified
+                else self.predicted.exceeds(each.predicted)
+            )
+        ]
 
     @computed_field  # type: ignore[prop-decorator]
     @property

@@ -204,7 +204,7 @@ class LagCheck:
         verdict = {
             "good": "is long enough: its models reproduce the sampled curves within their noise",
             "too short": "is too short: its models miss the sampled curves",
-            "inconclusive": "cannot be judged: there are too few trajectories to show an error",
+            "inconclusive": "cannot be judged: too few runs go from the start to the target",
         }[self.verdict]
         if self.suggested:
             advice = f"Suggested lag: {self.suggested:g}."
@@ -216,12 +216,13 @@ class LagCheck:
 
     @property
     def rows(self) -> list[dict[str, float]]:
-        """Each lag with its largest gap beyond the noise, and the least that could be seen."""
+        """By lag: the largest gap beyond the noise, the least that could be seen, the yield's."""
         return [
             {
                 "lag": tidy_time(c.lag_frames * self.frame_time),
                 "gap": c.gap,
                 "resolution": c.resolution,
+                "yield_gap": c.yield_gap,
             }
             for c in self.curves
         ]

@@ -36,7 +36,7 @@ class Accuracy:
         climb_bytes = _CLIMB_POINTS * matrices.expandable(0 * domain.scale).nbytes if large else 0
         if grid is None:
             bounds = domain.bounds if isinstance(domain, FeasibilitySet) else domain
-            narrowest = float(min(filter(None, bounds.width / bounds.scale), default=1))
+            narrowest = float(min(filter(None, bounds.extent / bounds.scale), default=1))
             grid = narrowest / (32 if large else 128)
         return cls(domain, large, grid, climb_bytes)
 

@@ -16,6 +16,7 @@ from distopt.control.sensitivity import Sensitivity, sensitivity
 from distopt.data.results import Yield
 from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.uncertainty import Bootstrap, Scenario, band
 from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.domain import Domain
@@ -102,6 +103,10 @@ class SampledFit(Fit):
         recipe = self.settings.recipe
         return self.local.pruned(recipe.min_count, recipe.min_self_count)
 
+    @cached_property
+    def lag_checker(self) -> LagChecker:
+        return LagChecker(self.dataset, self.local, self.settings.estimated_start)
+
     def sensitivity(self, path: Path) -> Sensitivity:
         return sensitivity(self.sketch, self.domain, self.local, path)
 
@@ -151,13 +156,13 @@ class SampledFit(Fit):
         return bands
 
     def _doubts(self, path: Path) -> list[str]:
-        share = self.blind_share(path)
-        if share < _NOTABLE_BLINDNESS:
-            return []
-        return [
-            f"{share:.0%} of the probability passes through states that nearby nodes never "
-            "sampled. The predicted interval does not allow for that."
-        ]
+        doubts = self.lag_checker.warnings(path.probabilities[0] > 0, path.target, len(path.values))
+        if (share := self.blind_share(path)) >= _NOTABLE_BLINDNESS:
+            doubts.append(
+                f"{share:.0%} of the probability passes through states that nearby nodes never "
+                "sampled. The predicted interval does not allow for that."
+            )
+        return doubts
 
 
 def _exact_path(served: GridCache, scenario: Scenario) -> Path:

@@ -1,49 +1,119 @@
-"""Whether a run's lag is long enough."""
+"""Whether a run's lag is long enough for the question that is asked of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from distopt.arrays import Flags, tidy_time
+from distopt.data.results import yield_text
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
-from distopt.estimation.fit import Fit, SampledFit
 from distopt.markov.labels import label_text
-from distopt.markov.lags import compare, longest_runs
+from distopt.markov.lags import Curves, Episodes, compare, longest_runs
+from distopt.markov.local import Dataset, LocalModels
 
-_FACTORS = (0.2, 0.5, 1, 2, 4, 5, 10)
+_FACTORS = (0.2, 0.5, 2, 4, 5, 10, 25)
 _TOLERANCE = 0.02
+_YIELD_TOLERANCE = 0.2  # of the yield, which is the stricter for a small one
 _COARSEST_RESOLUTION = 0.15
 _MAIN_STATES = 3
+_FEW_FRESH = 30  # trajectories; with fewer, later visits to the start's states stand in for them
 
 
-def judge_lag(fitted: Fit, in_target: Flags, target_name: str) -> LagCheck:
-    """Follows the target and the most populated states, in the data and in the local models."""
-    if not isinstance(fitted, SampledFit):
-        raise InputError("This model was given, not sampled, so there is no lag to check.")
-    dataset, own = longest_runs(fitted.dataset), fitted.local.lag_frames
-    length = dataset.samples[0].frames.shape[1] - 1
-    if length < 2 * own:
-        raise InputError("The lag check needs trajectories of two lags or more. Sample for longer.")
-    population = sum(counts.sum(axis=1) for counts in fitted.local.counts) * ~in_target
-    main = [
-        i for i in np.argsort(-population, kind="stable")[:_MAIN_STATES].tolist() if population[i]
-    ]
-    sets = [in_target, *(np.arange(len(in_target)) == i for i in main)]
-    lags = sorted({own, *(max(1, round(own * f)) for f in _FACTORS if 3 * own * f <= length)})
-    curves = [compare(dataset, lag, sets) for lag in lags]
-    passing = [
-        c.lag_frames for i, c in enumerate(curves) if all(d.gap <= _TOLERANCE for d in curves[i:])
-    ]
-    # A lag that the duration is a multiple of can be used as it stands.
-    usable = [lag for lag in passing if fitted.settings.intervals * own % lag == 0] or passing
-    current = curves[lags.index(own)]
-    verdict = "too short" if current.gap > _TOLERANCE else "good"
-    if verdict == "good" and current.resolution > _COARSEST_RESOLUTION:
-        verdict, usable = "inconclusive", []
-    return LagCheck(
-        lag=tidy_time(fitted.local.lag),
-        verdict=verdict,
-        suggested=tidy_time(usable[0] * dataset.frame_time) if usable else None,
-        frame_time=dataset.frame_time,
-        names=[target_name, *(label_text(dataset.states[i]) for i in main)],
-        curves=curves,
-    )
+@dataclass(frozen=True)
+class LagChecker:
+    """Follows the target and the most populated states, in a `dataset` and in its models.
+
+    `local` are the dataset's models at the run's own lag. With `estimated_start`, the start is
+    that of the fresh trajectories, and otherwise any visit to its states is as good.
+    """
+
+    dataset: Dataset
+    local: LocalModels
+    estimated_start: bool
+
+    def judge(self, start: Flags, target: Flags, intervals: int, target_name: str) -> LagCheck:
+        """From the `start` states over so many lags, at the run's lag and at others."""
+        own, duration = self.local.lag_frames, intervals * self.local.lag_frames
+        if self._length < 2 * own:
+            raise InputError(
+                "The lag check needs trajectories of two lags or more. Sample for longer."
+            )
+        lags = sorted({own, *_other_lags(own, duration, min(duration, self._length) // 2)})
+        curves = [self._curves(self._runs.count(lag), start, target, duration) for lag in lags]
+        current = curves[lags.index(own)]
+        passing = [c.lag_frames for i, c in enumerate(curves) if not any(map(_fails, curves[i:]))]
+        # A lag that the duration is a multiple of can be used as it stands.
+        usable = [lag for lag in passing if duration % lag == 0] or passing
+        verdict = "too short" if _fails(current) else "good"
+        if verdict == "good" and _is_blind(current):
+            verdict, usable = "inconclusive", []
+        states = self.dataset.states
+        return LagCheck(
+            lag=tidy_time(self.local.lag),
+            verdict=verdict,
+            suggested=tidy_time(usable[0] * self.dataset.frame_time) if usable else None,
+            frame_time=self.dataset.frame_time,
+            names=[target_name, *(label_text(states[i]) for i in self._main_states(target))],
+            curves=curves,
+        )
+
+    def warnings(self, start: Flags, target: Flags, intervals: int) -> list[str]:
+        """Says if the run's own lag fails the check, and how much of that is in the yield."""
+        own = self.local.lag_frames
+        if self._length < 2 * own:
+            return []
+        curves = self._curves(self._own_models, start, target, intervals * own)
+        if not _fails(curves):
+            return []
+        in_yield = "but not the yield"
+        if curves.yield_gap:
+            in_yield = f"and the yield by up to {yield_text(curves.yield_gap)}"
+        return [
+            f"The lag check fails. Beyond the noise, the local models miss the sampled populations "
+            f"by up to {yield_text(curves.gap)}, {in_yield}. Under a changing protocol the error "
+            "may be larger, and no interval allows for it. `distopt check-lag` tries other lags."
+        ]
+
+    @cached_property
+    def _runs(self) -> Dataset:
+        return longest_runs(self.dataset)
+
+    @cached_property
+    def _own_models(self) -> LocalModels:
+        return self._runs.count(self.local.lag_frames)
+
+    @property
+    def _length(self) -> int:
+        return self._runs.samples[0].frames.shape[1] - 1
+
+    def _main_states(self, target: Flags) -> list[int]:
+        population = sum(counts.sum(axis=1) for counts in self.local.counts) * ~target
+        order = np.argsort(-population, kind="stable")[:_MAIN_STATES].tolist()
+        return [i for i in order if population[i]]
+
+    def _curves(self, local: LocalModels, start: Flags, target: Flags, frames: int) -> Curves:
+        sets = [target, *(np.arange(len(target)) == i for i in self._main_states(target))]
+        fresh = sum(len(sample.frames) for sample in self._runs.samples if sample.fresh)
+        anywhere = not self.estimated_start or fresh < _FEW_FRESH
+        return compare(self._runs, local, sets, Episodes(frames, start, anywhere))
+
+
+def _other_lags(own: int, duration: int, longest: int) -> set[int]:
+    """Multiples of the run's lag, each moved to a divisor of the duration if one is near."""
+    divisors, lags = np.flatnonzero(duration % np.arange(1, duration + 1) == 0) + 1, set()
+    for wanted in (max(1, round(own * factor)) for factor in _FACTORS):
+        distances = abs(np.log(divisors / wanted))
+        lags.add(int(divisors[distances.argmin()]) if distances.min() < 0.3 else wanted)
+    return {lag for lag in lags if lag <= longest}
+
+
+def _fails(curves: Curves) -> bool:
+    return curves.gap > _TOLERANCE or curves.yield_gap > _YIELD_TOLERANCE * curves.peak_yield
+
+
+def _is_blind(curves: Curves) -> bool:
+    """Whether the episodes from the start are too few, or reach the target too rarely, to tell."""
+    too_few = not curves.from_start.any() or curves.resolution > _COARSEST_RESOLUTION
+    return too_few or curves.yield_resolution > curves.peak_yield / 2

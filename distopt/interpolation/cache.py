@@ -27,8 +27,9 @@ class GridCache(Model):
         self.states, self.parameters, self.lag = model.states, model.parameters, model.lag
         self.start, self.targets = model.start, model.targets
         self.limit, self.nbytes, self.hits, self.misses = limit, 0, 0, 0
-        self._model, self._domain = model, domain
+        self._model, self._domain, self.spacing = model, domain, spacing
         self._steps = spacing * domain.scale if spacing else None
+        self._corner = domain.coordinates(domain.lower)
         self._kept: OrderedDict[bytes, tuple[Floats, Matrices, int]] = OrderedDict()
         self._pattern: Integers | None = None
 
@@ -37,24 +38,29 @@ class GridCache(Model):
         return self._model.exact
 
     def matrices(self, values: Floats) -> Matrices:
-        point = values
+        domain, cell = self._domain, values
         if self._steps is not None:
             # The excess over one half sends a midpoint the same way in any unit.
-            cell = np.floor((values - self._domain.lower) / self._steps + 0.5000001)
-            point = self._domain.lower + cell * self._steps
-        key = point.tobytes()
+            cell = np.floor((domain.coordinates(values) - self._corner) / self._steps + 0.5000001)
+        key = cell.tobytes()
         if key in self._kept:
             self.hits += 1
             self._kept.move_to_end(key)
             anchor, found, _ = self._kept[key]
         else:
             self.misses += 1
-            anchor = self._domain.project(point[None])[0]  # a grid point may lie outside
+            point = cell if self._steps is None else domain.moved(domain.lower, cell * self._steps)
+            anchor = domain.project(point[None])[0]  # a grid point may lie outside
             found = self._model.matrices(anchor)
             if self._steps is not None:
-                found = found.expandable(abs(anchor - point) + self._steps / 2)
+                half_cell = domain.moved(point, self._steps / 2) - point
+                found = found.expandable(abs(anchor - point) + half_cell)
             self._keep(key, anchor, found)
         return Matrices(found.indptr, found.indices, found.values, values - anchor, found.small)
+
+    def finer(self, factor: float) -> "GridCache":
+        """A cache with a finer grid, which takes over the room of this one."""
+        return GridCache(self._model, self._domain, self.spacing / factor, self.release())
 
     def release(self) -> float:
         """Drops all matrices, and returns the limit, for other caches to use meanwhile."""

@@ -1,7 +1,7 @@
 """The region of parameter space that a protocol may visit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,12 +13,17 @@ _EDGE_TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Domain:
-    """A box. Points go in and out in physical units; distances are in units of `scale`."""
+    """A box. Points go in and out in physical units.
+
+    Distances are measured between their `coordinates`, in units of `scale`. A parameter's
+    coordinate is its value, or the natural logarithm of that where `log` is set.
+    """
 
     names: tuple[str, ...]
     lower: Floats
     upper: Floats
     scale: Floats
+    log: Flags = field(default_factory=lambda: np.zeros(1, bool), kw_only=True)
 
     @property
     def origin(self) -> Floats:
@@ -30,16 +35,60 @@ class Domain:
         return self.upper - self.lower
 
     @property
+    def extent(self) -> Floats:
+        """The width in coordinates."""
+        return self.coordinates(self.upper) - self.coordinates(self.lower)
+
+    @property
+    def physical_scale(self) -> Floats:
+        """A typical change of each parameter in its own unit: the scale, unless that is a ratio."""
+        return np.where(self.log, self.upper, self.scale)
+
+    @property
     def centre(self) -> Floats:
         """The nearest point of the domain to the middle of its box."""
-        return self.project((self.lower + self.upper)[None] / 2)[0]
+        middle = (self.coordinates(self.lower) + self.coordinates(self.upper)) / 2
+        return self.project(self.values(middle)[None])[0]
+
+    def coordinates(self, points: Floats) -> Floats:
+        if not self.log.any():
+            return points
+        return np.where(self.log, np.log(np.maximum(points, np.finfo(float).tiny)), points)
+
+    def values(self, coordinates: Floats) -> Floats:
+        """The inverse of `coordinates`."""
+        if not self.log.any():
+            return coordinates
+        return np.where(self.log, self.snapped(np.exp(coordinates * self.log)), coordinates)
+
+    def slopes(self, points: Floats) -> Floats:
+        """The derivative of each value by its coordinate."""
+        return np.where(self.log, points, 1.0)
+
+    def offsets(self, points: Floats, others: Floats) -> Floats:
+        """From `others` to `points`, in scaled units."""
+        return (self.coordinates(points) - self.coordinates(others)) / self.scale
+
+    def moved(self, points: Floats, change: Floats) -> Floats:
+        """The points after a `change` of their coordinates."""
+        return self.values(self.coordinates(points) + change)
+
+    def between(self, first: Floats, last: Floats, share: Floats) -> Floats:
+        """The points that lie a `share` of the way from `first` to `last`."""
+        return self.moved(first, share * (self.coordinates(last) - self.coordinates(first)))
+
+    def snapped(self, points: Floats, reach: float = 2e-13) -> Floats:
+        """With values that are within `reach` of a side put on it, so that they print as such."""
+        for side in (self.lower, self.upper):
+            points = np.where(abs(self.offsets(points, side)) <= reach, side, points)
+        return points
 
     def to_unit(self, points: Floats) -> Floats:
         """Scaled coordinates. They are rounded, to come out the same to the bit in any unit."""
-        return unit_free(points - self.origin, self.scale)
+        return unit_free(self.coordinates(points) - self.coordinates(self.origin), self.scale)
 
     def from_unit(self, points: Floats) -> Floats:
-        return np.clip(self.origin + points * self.scale, self.lower, self.upper)
+        return np.clip(self.moved(self.origin, points * self.scale), self.lower, self.upper)
 
     def unit(self) -> "Domain":
         """The same domain in the coordinates of `to_unit`."""
@@ -51,12 +100,17 @@ class Domain:
         return np.clip(points, self.lower, self.upper)
 
     def contains(self, points: Floats) -> Flags:
-        gaps = (points - self.project(points)) / self.scale
+        gaps = self.offsets(points, self.project(points))
         return np.linalg.norm(gaps, axis=1) <= _EDGE_TOLERANCE
 
     def edge_distance(self, points: Floats) -> Floats:
         """How far each point is from an edge beyond which the user's bounds leave room."""
         return np.full(len(points), np.inf)
+
+    def ticks(self, j: int, count: int) -> Floats:
+        """Evenly spaced values of parameter j, from one side to the other."""
+        ends = self.coordinates(self.lower), self.coordinates(self.upper)
+        return self.values(np.linspace(*ends, count))[:, j]
 
     def grid(self, most: int, move: bool = True) -> Floats:
         """A regular grid over the box, with at most `most` points but at least the corners.
@@ -65,11 +119,7 @@ class Domain:
         """
         varying = self.width > 0
         count = max(2, int(most ** (1 / max(1, int(varying.sum()))) + 1e-9))
-        axes = [
-            np.linspace(low, high, count if varies else 1)
-            for low, high, varies in zip(self.lower, self.upper, varying, strict=True)
-        ]
-        points = lattice(axes)
+        points = lattice([self.ticks(j, count if v else 1) for j, v in enumerate(varying)])
         if not move:
             return points[self.contains(points)]
         points = self.project(points)

@@ -57,10 +57,10 @@ class FeasibilitySet(Domain):
         outside = np.flatnonzero(self._solid.closest(scaled)[0] < 0)
         if len(outside):
             feet = self._surface.closest(scaled[outside])[1]
-            moves = (feet - scaled[outside]) * self.scale[self.varying]
-            projected[outside[:, None], np.flatnonzero(self.varying)] += moves
-            for limit in (self.lower, self.upper):  # so that a value on a bound prints as such
-                projected = np.where(abs(projected - limit) < 2e-13 * self.scale, limit, projected)
+            moves = np.zeros((len(outside), len(self.scale)))
+            moves[:, self.varying] = (feet - scaled[outside]) * self.scale[self.varying]
+            projected[outside] = self.moved(projected[outside], moves)
+            projected = self.snapped(projected)
         return np.clip(projected, self.lower, self.upper)
 
     def edge_distance(self, points: Floats) -> Floats:
@@ -88,7 +88,7 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
         )
         wider = replace(bounds, lower=lower, upper=upper)
         return _within(feasibility_set(nodes, wider, max_edge), bounds)
-    varying = np.ptp(nodes, axis=0) > _SAME * bounds.scale
+    varying = np.ptp(bounds.coordinates(nodes), axis=0) > _SAME * bounds.scale
     scaled = _scaled(nodes, bounds, varying)
     dimension = scaled.shape[1]
     if dimension and np.linalg.matrix_rank(scaled - scaled[0], tol=_SAME) < dimension:
@@ -112,6 +112,7 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
         lower=covered.min(axis=0),
         upper=covered.max(axis=0),
         scale=bounds.scale,
+        log=bounds.log,
         bounds=bounds,
         nodes=nodes,
         varying=varying,
@@ -132,9 +133,7 @@ def _within(whole: FeasibilitySet, bounds: Domain) -> FeasibilitySet:
         )
     covered = np.zeros((2, len(held)))
     covered[:, varying] = np.percentile(vertices[np.unique(simplices)], [0, 100], axis=0)
-    corners = held + covered * bounds.scale
-    for limit in (bounds.lower, bounds.upper):  # so that a value on a bound prints as such
-        corners = np.where(abs(corners - limit) <= _SAME * bounds.scale, limit, corners)
+    corners = bounds.snapped(bounds.moved(held, covered * bounds.scale), _SAME)
     geometry = _geometry(vertices, simplices, limits)
     return replace(
         whole, lower=corners[0], upper=corners[1], bounds=bounds, _whole=whole, **geometry

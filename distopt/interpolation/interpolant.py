@@ -48,7 +48,7 @@ class Interpolant(Model):
         domain = self.domain
         if not domain.contains(values[None])[0]:
             raise ValueError(f"{domain.describe(values)} is outside the feasibility set")
-        stretch = np.diag(1 / domain.scale)[:, domain.varying]
+        stretch = np.diag(1 / (domain.scale * domain.slopes(values)))[:, domain.varying]
         raw = self.entries.at(domain.scaled(values[None])[0], stretch)
         return normalize(self.indptr, self.indices, raw, self.entries.prune_ratio)
 

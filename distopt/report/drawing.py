@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from distopt.control.protocol import Protocol
+from distopt.interpolation.domain import Domain
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
 #: Mostly Okabe and Ito's colours, which readers with any colour vision can tell apart.
@@ -44,6 +45,11 @@ def plain(text: str, most: int = 24) -> str:
         text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
     # A legend leaves out a label that begins with an underscore.
     return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def axis_scale(domain: Domain, j: int) -> str:
+    """Matplotlib's name for the scale of a parameter."""
+    return "log" if np.broadcast_to(domain.log, len(domain.names))[j] else "linear"
 
 
 def draw_protocol(axes: Any, protocol: Protocol) -> None:

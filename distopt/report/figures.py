@@ -12,6 +12,7 @@ from distopt.report.drawing import (
     ORANGE,
     PALETTE,
     WIDTH,
+    axis_scale,
     draw_protocol,
     legend_below,
     new_figure,
@@ -37,11 +38,12 @@ class Figures:
         figure, axes = new_figure(count, 1, (WIDTH, 1.5 + 1.3 * count), sharex=True)
         draw_protocol(axes[:, 0], protocol)
         domain, constant = self._findings.study.domain, self._findings.constant
-        for ax, value, low, high in zip(
-            axes[:, 0], constant, domain.lower, domain.upper, strict=True
-        ):
-            if margin := (high - low) / 15:  # the whole range, so that a ripple looks like one
-                ax.set_ylim(low - margin, high + margin)
+        low = domain.moved(domain.lower, -domain.extent / 15)
+        high = domain.moved(domain.upper, domain.extent / 15)
+        for j, (ax, value) in enumerate(zip(axes[:, 0], constant, strict=True)):
+            ax.set_yscale(axis_scale(domain, j))
+            if low[j] < high[j]:  # the whole range, so that a ripple looks like one
+                ax.set_ylim(low[j], high[j])
             ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
             ax.set_xlim(0, protocol.duration)
         legend_below(figure, axes[0, 0], 2)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats, tidy_time
-from distopt.campaign.goal import pose, target_states
+from distopt.campaign.goal import judge_lag, pose
 from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.control.constant import constant_yields
@@ -20,7 +20,6 @@ from distopt.data.results import Result
 from distopt.data.rounds import Outcome, Trial
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError, users_code
-from distopt.estimation.lag_check import judge_lag
 from distopt.interpolation.domain import lattice
 from distopt.markov.labels import label_text
 from distopt.store.segments import Saved
@@ -99,7 +98,7 @@ class Findings:
         sparse = len(varying) > 2 or self.study.fit.accuracy.large
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):
-            ticks = [np.linspace(domain.lower[j], domain.upper[j], side) for j in axes]
+            ticks = [domain.ticks(j, side) for j in axes]
             points = np.tile(self.constant, (side ** len(axes), 1))
             points[:, axes] = lattice(ticks)
             yields = constant_yields(self.study.model, domain.project(points), self._problem)
@@ -122,7 +121,7 @@ class Findings:
         def typical(i: int) -> Saved:
             """From the node nearest to where the protocol is when the state peaks."""
             point = path.values[max(0, int(path.probabilities[:, i].argmax()) - 1)]
-            gaps = np.linalg.norm((domain.nodes - point) / domain.scale, axis=1)
+            gaps = np.linalg.norm(domain.offsets(domain.nodes, point), axis=1)
             return min(saved[path.states[i]], key=lambda snapshot: gaps[snapshot.node])
 
         replicas = store.segments.snapshots([typical(i) for i in wanted])
@@ -135,9 +134,7 @@ class Findings:
 
     @cached_property
     def lag_check(self) -> LagCheck:
-        config = self.study.config
-        in_target = target_states(config, self.study.model)
-        return judge_lag(self.study.fit, in_target, " or ".join(config.goal.target))
+        return judge_lag(self.study)
 
     @cached_property
     def rounds(self) -> list[RoundCost]:

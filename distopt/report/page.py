@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from distopt.data.results import STOP_REASONS
+from distopt.data.results import STOP_REASONS, yield_text
 from distopt.errors import InputError
 from distopt.interpolation.domain import point_text
 from distopt.io import folder
@@ -33,7 +33,7 @@ def write_page(out: Path, findings: Findings) -> Path:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"g": "{:,.6g}".format, "p": "{:.3f}".format, "point": point_text}
+    environment.filters |= {"g": "{:,.6g}".format, "p": yield_text, "point": point_text}
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = environment.from_string(template).render(
         result=result,

@@ -8,7 +8,16 @@ from scipy.interpolate import RegularGridInterpolator
 from distopt.arrays import Floats
 from distopt.config import build
 from distopt.interpolation.domain import lattice
-from distopt.report.drawing import BLUE, ORANGE, WIDTH, legend_below, new_figure, new_panels, plain
+from distopt.report.drawing import (
+    BLUE,
+    ORANGE,
+    WIDTH,
+    axis_scale,
+    legend_below,
+    new_figure,
+    new_panels,
+    plain,
+)
 from distopt.report.findings import Findings, Slice
 
 _PIXELS = 160
@@ -33,13 +42,14 @@ def space_figure(findings: Findings) -> Any:
 
 def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
     domain, axes, (x, y) = findings.study.domain, list(plane.axes), plane.axes
-    fine = lattice([np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in plane.ticks])
+    pixels = [domain.ticks(j, _PIXELS) for j in axes]
+    fine = lattice(pixels)
     points = np.tile(findings.constant, (len(fine), 1))
     points[:, axes] = fine
     yields = RegularGridInterpolator(plane.ticks, plane.yields)(fine)
     shown = np.where(domain.contains(points), yields, np.nan).reshape(_PIXELS, _PIXELS).T
-    extent = domain.lower[x], domain.upper[x], domain.lower[y], domain.upper[y]
-    image = ax.imshow(shown, origin="lower", extent=extent, aspect="auto", vmin=0, vmax=top)
+    ax.set(xscale=axis_scale(domain, x), yscale=axis_scale(domain, y))
+    image = ax.pcolormesh(*pixels, shown, shading="nearest", vmin=0, vmax=top, rasterized=True)
     path = findings.result.protocol.values[:, axes]
     ax.plot(*path.T, color="white", linewidth=3.2, clip_on=False, zorder=4)
     ax.plot(*path.T, ".-", color=_PATH, markersize=4, clip_on=False, zorder=4, label="protocol")
@@ -70,7 +80,7 @@ def _line(findings: Findings, line: Slice) -> Any:
     style = {"orientation": "horizontal", "baseline": None, "color": _PATH, "linewidth": 2}
     lower.stairs(protocol.values[:, j], edges, **style)
     lower.set(xlabel=plain(domain.names[j]), ylabel="time in the protocol", ylim=(0, edges[-1]))
-    lower.set_xlim(_view(findings, j))
+    lower.set(xscale=axis_scale(domain, j), xlim=_view(findings, j))
     legend_below(figure, upper, 2)
     return figure
 
@@ -96,7 +106,7 @@ def _round_bar(figure: Any, nodes: Any, axes: list[Any]) -> None:
 def _view(findings: Findings, j: int) -> Floats:
     """The feasibility set, and the bounds too unless they would dwarf it."""
     domain, bounds = findings.study.domain, build.bounds(findings.study.config)
-    width = domain.width[j] or bounds.scale[j]
-    low = max(bounds.lower[j], domain.lower[j] - width / 2)
-    high = min(bounds.upper[j], domain.upper[j] + width / 2)
-    return np.array([low - 0.04 * width, high + 0.04 * width])
+    width = np.where(domain.extent, domain.extent, bounds.scale)
+    low = np.maximum(bounds.lower, domain.moved(domain.lower, -width / 2))
+    high = np.minimum(bounds.upper, domain.moved(domain.upper, width / 2))
+    return np.array([domain.moved(low, -0.04 * width)[j], domain.moved(high, 0.04 * width)[j]])

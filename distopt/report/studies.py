@@ -11,6 +11,7 @@ from distopt.report.drawing import (
     BLUE,
     GREY,
     ORANGE,
+    axis_scale,
     draw_protocol,
     legend_below,
     new_figure,
@@ -101,12 +102,15 @@ def _map_figure(table: dict[str, Any], domain: Domain) -> Any:
         for (key, title), color in zip(titles.items(), (BLUE, GREY), strict=True):
             axes[0, 0].plot(table[name], table[key], color=color, label=title)
         axes[0, 0].set(xlabel=plain(name), ylabel="yield of a constant protocol")
+        axes[0, 0].set_xscale(axis_scale(domain, domain.names.index(name)))
         axes[0, 0].legend(frameon=False)
         return figure
     pairs = list(itertools.combinations(varying, 2))
     figure, axes = new_figure(len(pairs), 2, (9, 3.6 * len(pairs)))
     for row, pair in zip(axes, pairs, strict=True):
         for ax, (key, title) in zip(row, titles.items(), strict=True):
+            x, y = (axis_scale(domain, domain.names.index(name)) for name in pair)
+            ax.set(xscale=x, yscale=y)
             image = _draw_map(ax, table, pair, key)
             figure.colorbar(
                 image, ax=ax, label=title + ", best over the others" * (len(varying) > 2)

@@ -92,7 +92,7 @@ def test_an_imported_run_keeps_its_system_once_that_has_verified(cluster, tmp_pa
     run, config = tmp_path / "run", toys.campaign(2) | {"budget": {"rounds": 1}}
     distopt.import_data(tmp_path / "t.csv", run, config=config)
     assert distopt.run(run, run).verified
-    with pytest.raises(InputError, match=r"made with system\.unit"):
+    with pytest.raises(InputError, match=r"sampled with system\.unit"):
         distopt.run(config, run, overrides={"system.unit": 2})
 
 

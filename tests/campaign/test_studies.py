@@ -77,7 +77,7 @@ def test_every_setting_of_the_study_may_change_and_nothing_is_simulated_twice(tm
     assert len(streams) == len(set(streams))
     times = [result.sampled_time for result in results]
     assert times == sorted(times) and times[-1] > times[-2]
-    assert results[3].protocol.values.min() < 0.1  # it has grown into the wider bounds
+    assert results[4].protocol.values.min() < 0.1  # it has grown into the wider bounds
     for number, result in enumerate(results[:4], 1):
         kept = run / f"results/{number:03d}"
         assert (

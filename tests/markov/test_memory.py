@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from refinement import Hiding, refined, samples
 
-from distopt.markov.lags import compare
+from distopt.markov.lags import Episodes, compare
 from distopt.markov.local import Dataset
 
 
@@ -21,11 +21,12 @@ def test_a_planted_state_is_found_and_only_it():
 
 
 def test_the_lag_check_sees_memory_and_nothing_else():
-    gaps = {}
+    gaps, sets = {}, np.eye(3, dtype=bool)
+    whole = Episodes(60, sets[0], anywhere=False)
     for contrast in (1, 30):
         system = Hiding(contrast)
         coarse = {label: system.coarsen(label) for label in system.model.states}
         dataset = Dataset.of(samples(system, 0, 3000), np.eye(2), 1.0, coarse)
-        gaps[contrast] = [compare(dataset, lag, np.eye(3, dtype=bool)).gap for lag in (1, 20)]
+        gaps[contrast] = [compare(dataset, dataset.count(lag), sets, whole).gap for lag in (1, 20)]
     assert max(gaps[1]) < 0.002
     assert gaps[30][0] > 0.1 and gaps[30][1] < gaps[30][0] / 2

@@ -44,7 +44,7 @@ def test_each_figure_is_a_function_that_draws_the_result(finished):
     drawn = [ax.patches[0].get_data().values for ax in figures.protocol().axes]
     assert (np.transpose(drawn) == result.protocol.values).all()
     assert sum(bar.get_height() for bar in figures.rounds().axes[1].patches) == result.sampled_time
-    shown = figures.parameter_space().axes[0].images[0].get_array()
+    shown = figures.parameter_space().axes[0].collections[0].get_array()
     assert shown.max() == pytest.approx(result.constant.predicted.value, abs=0.01)
     assert np.allclose(
         sum(line.get_ydata() for line in figures.populations().axes[0].lines), 1, atol=0.01

@@ -71,10 +71,10 @@ def test_a_migration_may_stop_before_or_after_any_of_its_steps(tmp_path, monkeyp
     expected = everything(RunStore(unpacked(1, tmp_path / "whole") / "store.zarr"))
 
     def stopping(method, steps):
-        def step(*arguments):
+        def step(*arguments, **options):
             if next(steps) == stop:
                 raise KeyboardInterrupt
-            return method(*arguments)
+            return method(*arguments, **options)
 
         return step
 

@@ -1,0 +1,99 @@
+"""Puts a solution into a result: its predictions, its baselines, and the doubts about them."""
+
+from dataclasses import replace
+
+from distopt.campaign.scales import scale_warnings
+from distopt.campaign.solving import Solution
+from distopt.campaign.study import Study
+from distopt.control.ascent import Optimum
+from distopt.control.baselines import best_ramp, best_two_step, ramp_knots, two_step_knots
+from distopt.control.knots import Knots
+from distopt.control.protocol import Protocol
+from distopt.control.search import no_worse_than
+from distopt.data.results import Baseline, Candidate, Constant, Result
+from distopt.errors import TargetError
+from distopt.estimation.fit import held_warnings
+from distopt.estimation.uncertainty import Scenario, optimized
+from distopt.interpolation.cache import CacheMap
+
+
+def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
+    """The predictions for a solution. Nothing is verified yet."""
+    config, problem, method = study.config, solution.problem, study.search.method
+    plain, optima = _baselines(study, solution, run), solution.optima
+    for optimum, _ in plain.values():
+        optima = no_worse_than(optimum, optima, run, problem, method)
+    best, constant = optima[0], solution.constant.values
+    scenarios = {
+        "optimized": optimized(problem, best.values, method),
+        "yardstick": optimized(solution.constant_problem, constant, method, _one_knot(solution)),
+        **{name: scenario for name, (_, scenario) in plain.items()},
+    }
+    yields = dict(zip(scenarios, study.fit.predict([*scenarios.values()], run), strict=True))
+    if yields["optimized"].value == 0:
+        raise TargetError(
+            f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "
+            "Loosen the fixed values, rate limits or penalties, or lengthen the duration."
+        )
+
+    def protocol(optimum: Optimum) -> Protocol:
+        return Protocol(study.domain.names, config.model.lag, optimum.values)
+
+    baselines = [
+        Baseline(n, protocol(optimum), yields[n], None) for n, (optimum, _) in plain.items()
+    ]
+    if "constant" not in plain:
+        baselines.insert(
+            0, Baseline("constant", protocol(solution.constant), yields["yardstick"], None)
+        )
+    warnings = [
+        *held_warnings(study.domain),
+        *(study.edge_warnings(best.values) if mention_edges else []),
+        *scale_warnings(config, study.lattice.bounds, best.values),
+        *yields["optimized"].warnings,
+    ]
+    if best.stop_reason == "iterations":
+        warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
+    return Result(
+        protocol=protocol(best),
+        predicted=yields["optimized"],
+        verified=None,
+        constant=Constant(study.domain.named(constant[0]), yields["yardstick"], None),
+        stop_reason=best.stop_reason,
+        target=config.goal.target,
+        source=f"a model of {len(study.model.states):,} states",
+        optima=[Candidate(protocol(each), each.objective, each.final_yield) for each in optima],
+        warnings=warnings,
+        baselines=baselines,
+    )
+
+
+def with_verdict(result: Result) -> Result:
+    """Warns if a final result does not show that changing the parameters gains anything."""
+    if "constant" not in result.unbeaten:
+        return result
+    doubt = "The gain over the best constant protocol is not significant."
+    return replace(result, warnings=[*result.warnings, doubt])
+
+
+def _baselines(
+    study: Study, solution: Solution, run: CacheMap
+) -> dict[str, tuple[Optimum, Scenario]]:
+    """The best plain protocols that obey the limits, without a constant that is known already."""
+    problem, method, found = solution.problem, study.search.method, {}
+    if solution.obedient and solution.obedient is not solution.constant:
+        found["constant"] = solution.obedient, _one_knot(solution)
+    constant = (solution.obedient or solution.constant).values
+    guesses = [solution.optima[0].values, constant]
+    if ramp := best_ramp(run, problem, method, constant[0], guesses):
+        found["ramp"] = ramp, ramp_knots(problem.intervals)
+    if two_step := best_two_step(run, problem, method, constant[0], guesses):
+        found["two-step"] = two_step, two_step_knots(two_step.values)
+    return {
+        name: (optimum, optimized(problem, optimum.values, method, knots))
+        for name, (optimum, knots) in found.items()
+    }
+
+
+def _one_knot(solution: Solution) -> Knots:
+    return Knots.constant(solution.problem.intervals)
