@@ -13,8 +13,8 @@ from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.markov.counts import Trajectories
+from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.labels import select
-from distopt.markov.local import Dataset, Sample
 
 CUBE = lattice([np.linspace(0, 1, side) for side in (8, 5, 5)])
 # The number of shapes, the nodes and the intervals.

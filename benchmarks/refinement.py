@@ -3,7 +3,7 @@
 import numpy as np
 
 import distopt
-from distopt.markov.local import Dataset, Sample
+from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.refinement import states_to_refine
 from distopt.systems.base import Segment, Stream
 from distopt.systems.jobs import Job, run_job

@@ -1,193 +1,145 @@
-"""Guided campaigns against a uniform grid with the paper's recipe, and their intervals' coverage.
+"""The true yields of the protocols that campaigns return, beside other ways to spend simulation.
 
-Usage: sampling.py FOLDER [SYSTEM...]. Each finished case is kept in FOLDER, so the benchmark can
-be interrupted. It prints its tables and draws FOLDER/sampling.png.
+Usage: sampling.py FOLDER [SYSTEM...]. Each finished case is kept in FOLDER, so the benchmark can be
+interrupted. With `--table`, it only prints what is there.
 """
 
+import argparse
 import json
 import os
-import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
+import direct
 import known
 import numpy as np
 
 import distopt
-from distopt.campaign.solving import checked_problem, solve
-from distopt.campaign.study import Study, fit_settings
 from distopt.config import build
-from distopt.control.problem import local_map, propagate
-from distopt.estimation.fit import Fit
-from distopt.interpolation.cache import GridCache
-from distopt.interpolation.domain import lattice
-from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.interpolant import Recipe, interpolate
-from distopt.markov.local import Dataset, Sample
-from distopt.report.drawing import BLUE, legend_below, new_figure
 from distopt.systems.base import Segment, Stream
-from distopt.systems.jobs import Job, run_job
 
-SEEDS = 10
-CAMPAIGNS = {"anneal": 20, "nucleate": 20, "chain": SEEDS}
-SIDES = (3, 5, 8)
-# The grids' simulated times.
-COSTS = {"anneal": (1e5, 3e5, 1e6), "nucleate": (1e5, 3e5, 1e6), "chain": (3.6e4, 1.2e5)}
-PAPER = Recipe("paper", min_count=3, min_self_count=2)
-CHAIN_REPLICAS = 4096
+#: How many seeds each system has with each method.
+SEEDS = {
+    "anneal": {"protocols": 20, "nodes": 10, "grid": 10},
+    "nucleate": {"protocols": 20, "nodes": 10, "grid": 10},
+    "demo": {"protocols": 10, "nodes": 5},
+    "ABCDEF": {"protocols": 5, "bayesian": 5, "cma_es": 5},
+    "ABCABC": {"protocols": 10, "bayesian": 5, "cma_es": 5},
+}
+GRID_SIDES, GRID_TIME = {"anneal": 5, "nucleate": 3}, 1e6  # the best of 3, 5 and 8 nodes a side
+TRUE_REPLICAS, REPLICAS_OF_A_TRY = 2000, 32
+QUIET = {"resources.ray": False, "verification.replicas": 0, "report": False}
 
 
 def settings(kind, seed):
-    if kind == "chain":
-        return distopt.load_config("chain", {"system.engine": "builtin", "seed": seed})
-    return distopt.load_config(known.config(kind), {"seed": seed})
+    if kind in known.STEPS:
+        return distopt.load_config(known.config(kind), {"seed": seed})
+    changes = {"system.engine": "builtin", "seed": seed}
+    if kind == "ABCABC":
+        names = "E_BB", "E_BA", "E_BC", "E_AA", "E_AC", "E_CC"
+        changes |= {"system.sequence": kind, "budget.time": 5000 * 7.5}
+        changes["parameters"] = {name: {"bounds": [0, 14]} for name in names}
+    return distopt.load_config("chain" if kind == "demo" else "chain-ten", changes)
 
 
-def true_yield(kind, config, values):
-    """Exact for the Markov systems, and with a standard error of 0.008 for the chain."""
-    if kind != "chain":
-        return known.true_yield(kind, values)
-    system = build.system(config)
-    stream = Stream(config.seed, f"truth {values.sum()}")
+def simulate(config, values, replicas, number):
+    system, stream = build.system(config), Stream(config.seed, "benchmark", number)
     segment = Segment(build.complete(config, system.parameters, values), config.model.lag, stream)
-    *_, end = system.advance(system.initial(CHAIN_REPLICAS, stream.generator(1)), segment)
+    *_, end = system.advance(system.initial(replicas, stream.generator(1)), segment)
     return float(np.mean([system.targets["triangle"](label) for label in system.label(end)]))
 
 
-def guided(kind, seed):
-    config = settings(kind, seed)
-    quiet = {"resources.ray": False, "verification.replicas": 0, "report": False}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        distopt.open_campaign(config, folder, overrides=quiet) as campaign,
-    ):
-        rounds, result = list(campaign.rounds()), campaign.finish()
-    final = {
-        "cost": result.sampled_time,
-        "predicted": result.predicted.value,
+def true_yield(kind, config, values):
+    """Exact for the Markov systems, and with a standard error of up to 0.011 for the chains."""
+    if kind in known.STEPS:
+        return known.true_yield(kind, values)
+    return simulate(config, values, TRUE_REPLICAS, 0)
+
+
+def campaign(kind, config, method):
+    changes = {"sampling.along": method}
+    if method == "grid":
+        side = GRID_SIDES[kind]
+        changes = {"model.estimator": "paper", "model.min_count": 3, "model.min_self_count": 2}
+        changes["sampling.trajectories"] = round(GRID_TIME / config.goal.duration / side**2)
+        axis = {"bounds": [0, 1], "spacing": 1 / (side - 1)}
+        changes |= {"parameters": {"x": axis, "y": axis}, "budget.rounds": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        result = distopt.run(config, folder, overrides=QUIET | changes)
+    return {
         "true": true_yield(kind, config, result.protocol.values),
+        "trajectories": result.sampled_time / config.goal.duration,
+        **{key: getattr(result.predicted, key) for key in ("value", "low", "high")},
+        "lag_fails": any("lag check fails" in warning for warning in result.warnings),
+        "stop_reason": result.stop_reason,
     }
-    shown = rounds[1:2] if kind == "chain" else rounds  # its true yields are costly
-    history = [
-        {
-            "cost": each.sampled_time,
-            "predicted": each.predicted,
-            "true": true_yield(kind, config, each.protocol.values),
-        }
-        for each in shown
-    ]
-    return {**final, "low": result.predicted.low, "high": result.predicted.high, "history": history}
 
 
-def uniform(kind, seed, side):
-    """Whole trajectories at every node. Each cost adds to the data of the one before."""
-    config = settings(kind, seed)
-    system, bounds = build.system(config), build.bounds(config)
-    nodes = lattice(
-        [np.linspace(a, b, side) for a, b in zip(bounds.lower, bounds.upper, strict=True)]
+def search(kind, config, method):
+    """Over two holds and the time between them, for the campaign's budget."""
+    bounds, intervals = build.bounds(config), build.intervals(config)
+    tries = int(config.budget.time / config.goal.duration / REPLICAS_OF_A_TRY)
+    numbers = iter(range(1, tries + 1))
+
+    def protocol(point):
+        first, second = bounds.from_unit(point[1:].reshape(2, -1))
+        return np.where(np.arange(intervals)[:, None] < point[0] * intervals, first, second)
+
+    def measure(point):
+        return simulate(config, protocol(point), REPLICAS_OF_A_TRY, next(numbers))
+
+    rng = np.random.default_rng(config.seed)
+    best = getattr(direct, method)(measure, 1 + 2 * len(bounds.names), tries, rng)
+    true = true_yield(kind, config, protocol(best))
+    return {"true": true, "trajectories": tries * REPLICAS_OF_A_TRY}
+
+
+def case(folder, kind, method, seed):
+    path, work = (
+        folder / f"{kind}-{method}-{seed}.json",
+        search if hasattr(direct, method) else campaign,
     )
-    domain, lag_frames = (
-        feasibility_set(nodes, bounds, 1.5 / (side - 1)),
-        5 if kind == "chain" else 1,
-    )
-    frame_time, frames = config.model.lag / lag_frames, build.intervals(config) * lag_frames
-    samples, made, rows = [], 0, []
-    for cost in COSTS[kind]:
-        more = round(cost / config.goal.duration / len(nodes)) - made
-        for k, point in enumerate(build.complete(config, system.parameters, nodes)):
-            stream = Stream(seed, f"grid {side}", len(samples))
-            job = Job(more, None, Segment(np.tile(point, (frames, 1)), frame_time, stream))
-            samples.append(Sample(k, run_job(system, job).trajectories, True))
-        made += more
-        local = Dataset.of(samples, nodes, frame_time).count(lag_frames)
-        rows.append({"cost": cost})
-        recipes = (
-            {"paper": PAPER, "counts": Recipe()} if cost == COSTS[kind][0] else {"paper": PAPER}
-        )
-        for name, recipe in recipes.items():
-            model = interpolate(local, domain, recipe, system.targets)
-            study = Study(config, Fit(model, domain, fit_settings(config), []))
-            problem, cache = checked_problem(study), GridCache(model, domain, 1 / 128, 1e9)
-            values = solve(study, local_map(cache), problem).optima[0].values
-            predicted = float(propagate(model, problem, values).yields[-1])
-            rows[-1][name] = {"predicted": predicted, "true": true_yield(kind, config, values)}
-    return rows
-
-
-def case(folder, function, *arguments):
-    path = folder / ("-".join(map(str, (function.__name__, *arguments))) + ".json")
     if not path.exists():
-        path.write_text(json.dumps(function(*arguments)))
-    return json.loads(path.read_text())
+        path.write_text(json.dumps(work(kind, settings(kind, seed), method)))
 
 
-def score(cases):
-    """The mean true yield, and the root-mean-square error of the prediction."""
-    true, predicted = np.array([(each["true"], each["predicted"]) for each in cases]).T
-    return true.mean(), np.sqrt(np.mean((predicted - true) ** 2))
+def row(kind, method, cases):
+    true, cost = np.array([(each["true"], each["trajectories"]) for each in cases]).T
+    cells = [kind, method, len(cases), f"{cost.mean():,.0f}", f"{np.median(true):.3f}"]
+    cells.append(" ".join(f"{each:.3f}" for each in sorted(true)))
+    if "value" in cases[0]:
+        errors = np.array([each["value"] for each in cases]) - true
+        cells += [f"{errors.mean():+.3f}", f"{abs(errors).max():.3f}"]
+        cells.append(sum(each["low"] <= each["true"] <= each["high"] for each in cases))
+        cells.append(sum(each["stop_reason"] == "converged" for each in cases))
+        cells.append(sum(each["lag_fails"] for each in cases))
+    return f"| {' | '.join(map(str, cells))} |"
 
 
-def report(kind, campaigns, grids, axes):
-    covered = sum(each["low"] <= each["true"] <= each["high"] for each in campaigns)
-    reach = np.median([(each["high"] - each["low"]) / 2 for each in campaigns])
-    gap = np.median([abs(each["predicted"] - each["true"]) for each in campaigns])
-    print(f"\n{kind}: {covered} of {len(campaigns)} intervals cover the true yield.")
-    print(f"The median half-width is {reach:.3f}, and the median error {gap:.3f}.\n")
-    cost, ours = np.mean([each["cost"] for each in campaigns]), score(campaigns)
-    print("| Sampling | Simulated time | True yield | Prediction error |\n|---|---|---|---|")
-    print(f"| guided | {cost:,.0f} | {ours[0]:.3f} | {ours[1]:.3f} |")
-    history = np.array([[*row.values()] for each in campaigns for row in each["history"]])
-    parts = np.array_split(history[history[:, 0].argsort()], 1 if kind == "chain" else 5)
-    earlier = [
-        (p[:, 0].mean(), p[:, 2].mean(), np.sqrt(np.mean((p[:, 1] - p[:, 2]) ** 2))) for p in parts
-    ]
-    curves = {"guided": np.array([*(row for row in earlier if row[0] < cost), (cost, *ours)])}
-    for side, seeds in grids.items():
-        by_cost = list(zip(*seeds, strict=True))
-        rows = [(cases[0]["cost"], *score([c["paper"] for c in cases])) for cases in by_cost]
-        curves[f"{side} × {side} grid"] = np.array(rows)
-        counted = (rows[0][0], *score([c["counts"] for c in by_cost[0]]))
-        for name, row in [*(("paper", row) for row in rows), ("counts", counted)]:
-            print(f"| {side} × {side}, {name} | {row[0]:,.0f} | {row[1]:.3f} | {row[2]:.3f} |")
-    needed = min(matching_cost(curve, *ours) for name, curve in curves.items() if name != "guided")
-    if np.isfinite(needed):
-        print(f"\nThe best grid matches both figures at {needed / cost:.1f} times the cost.")
-    else:
-        print(f"\nNo grid matches both figures within {COSTS[kind][-1] / cost:.1f} times the cost.")
-    colours = [BLUE, "#e69f00", "#d55e00", "#000000"]
-    for ax, column, title in zip(axes, (1, 2), ("true yield", "prediction error"), strict=True):
-        for (name, curve), colour in zip(curves.items(), colours, strict=True):
-            ax.semilogx(curve[:, 0], curve[:, column], "o-", color=colour, label=name)
-        ax.set(ylabel=title, xlabel="simulated time")
-    axes[0].set_title(kind)
-    axes[1].set_yscale("log")
-
-
-def matching_cost(curve, true, error):
-    """Where a curve of (cost, yield, error) first has both. Yields 0.002 apart are equal."""
-    costs = np.geomspace(curve[0, 0], curve[-1, 0], 200)
-    yields, errors = (np.interp(np.log(costs), np.log(curve[:, 0]), c) for c in curve.T[1:])
-    return costs[(yields >= true - 0.002) & (errors <= error)].min(initial=np.inf)
-
-
-def main(folder, kinds):
-    folder.mkdir(parents=True, exist_ok=True)
-    figure, axes = new_figure(2, len(kinds), (4 * len(kinds), 6))
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("systems", nargs="*", default=list(SEEDS))
+    parser.add_argument("--table", action="store_true")
+    given = parser.parse_args()
+    given.folder.mkdir(parents=True, exist_ok=True)
+    pairs = [(kind, method) for kind in given.systems for method in SEEDS[kind]]
+    cases = [(seed, *pair) for pair in pairs for seed in range(1, SEEDS[pair[0]][pair[1]] + 1)]
     with ProcessPoolExecutor() as pool:
-        for kind, column in zip(kinds, axes.T, strict=True):
-            campaigns = [pool.submit(case, folder, guided, kind, s) for s in range(CAMPAIGNS[kind])]
-            grids = {
-                n: [pool.submit(case, folder, uniform, kind, s, n) for s in range(SEEDS)]
-                for n in SIDES
-            }
-            results = {side: [each.result() for each in seeds] for side, seeds in grids.items()}
-            report(kind, [each.result() for each in campaigns], results, column)
-    legend_below(figure, axes[0, 0], 4)
-    figure.savefig(folder / "sampling.png", dpi=110)
+        wanted = [] if given.table else sorted(cases)
+        for job in [pool.submit(case, given.folder, *pair, seed) for seed, *pair in wanted]:
+            job.result()
+    print(
+        "| System | Method | Seeds | Trajectories | Median true yield | All true yields "
+        "| Mean error | Largest error | Intervals that cover | Converged | Lag check fails |"
+    )
+    for kind, method in pairs:
+        if paths := sorted(given.folder.glob(f"{kind}-{method}-*.json")):
+            print(row(kind, method, [json.loads(path.read_text()) for path in paths]))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or list(CAMPAIGNS))
+    main()

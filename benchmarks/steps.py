@@ -21,10 +21,12 @@ from distopt.control.ascent import Method, ascend
 from distopt.control.objective import Smoothing, Stability, final_yield
 from distopt.control.problem import Evaluation
 from distopt.interpolation.cache import GridCache
-from distopt.interpolation.estimators import CountsFit, PaperFit
-from distopt.interpolation.interpolant import interpolate, tabulate
+from distopt.interpolation.counts_fit import CountsFit
+from distopt.interpolation.interpolant import interpolate
+from distopt.interpolation.paper_fit import PaperFit
+from distopt.interpolation.tables import tabulate
 from distopt.markov.counts import Trajectories
-from distopt.markov.local import Dataset, Sample
+from distopt.markov.datasets import Dataset, Sample
 
 SHAPES = np.geomspace(*SHAPE_RANGE, 200)
 PAPER = {"model.estimator": "paper"}
@@ -33,7 +35,7 @@ GUESS = np.full((256, 2), 0.5)
 
 def fits(run):
     study = open_study(*open_source(run, PAPER))
-    table, _ = tabulate(study.fit.local, study.domain)
+    table = tabulate(study.fit.local, study.domain)
     assert len(study.model.entries.kernels.shapes) == len(SHAPES)
     sample = np.random.default_rng(0).choice(len(table.rows), 100)
     kernels, values = plain.kernel_matrices(table.nodes, SHAPES), table.shares[sample].toarray()
@@ -100,7 +102,10 @@ def counting(run):
     def theirs():
         return [estimator.fit_fetch(list(each)).count_matrix for each in frames]
 
-    assert not any((a != b).nnz for a, b in zip(theirs(), dataset.count(lag).counts, strict=True))
+    local = dataset.count(lag)
+    assert not any(
+        (a != b).nnz for a, b in zip(theirs(), local.matrices(local.windows), strict=True)
+    )
     compare("Counting 6.4 million frames", *race(theirs, lambda: dataset.count(lag)), 2)
 
 
@@ -108,7 +113,7 @@ def optimization(run):
     """Both fit the counts by the paper's recipe, then climb from one guess on one core."""
     ours, objective, memory, history = alone(_optimize, run)
     study = open_study(*open_source(run, PAPER))
-    problem, (table, columns) = checked_problem(study), tabulate(study.fit.local, study.domain)
+    problem, table = checked_problem(study), tabulate(study.fit.local, study.domain)
     began, project, stiffness = (
         time.perf_counter(),
         problem.domain.project,
@@ -117,7 +122,7 @@ def optimization(run):
     batched = plain.fit_batched(plain.kernel_matrices(table.nodes, SHAPES), table.shares.toarray())
 
     def make(point):
-        return plain.matrices(point, table.nodes, SHAPES, batched, table.rows, columns)
+        return plain.matrices(point, table.nodes, SHAPES, batched, table.rows, table.columns)
 
     most = int(1e9 / sum(part.data.nbytes + part.indices.nbytes / 3 for part in make(GUESS[0])))
     lookup = plain.grid_cache(make, project, study.fit.accuracy.spacing, most)

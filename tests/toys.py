@@ -17,6 +17,7 @@ from distopt.estimation.counting import samples
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.markov.local import LocalModels
+from distopt.markov.windows import Tally, added
 from distopt.store.run import RunStore
 from distopt.systems.markov import MarkovSystem
 
@@ -46,6 +47,27 @@ def trap(lag: float = 1.0, dimension: int = 2, unit: float = 1.0):
         return matrix, list(derivatives)
 
     return distopt.RateModel(STATES, NAMES[:dimension], lag, rates, start={"free": 1})
+
+
+def many(lag: float = 1.0, dimension: int = 6):
+    """The trap with further parameters, each of which speeds one step up and slows another."""
+    plain, names = trap(lag), many_names(dimension)
+    effects = np.zeros((dimension, 4, 4))
+    for j in range(2, dimension):
+        effects[j, *STEPS[j % 6][:2]], effects[j, *STEPS[(j + 3) % 6][:2]] = 2, -1
+
+    def rates(values):
+        matrix, derivatives = plain.rates(values[:2])
+        factors = np.exp(np.tensordot(values - 0.5, effects, 1))
+        slopes = effects * matrix
+        slopes[:2] = derivatives
+        return matrix * factors, list(slopes * factors)
+
+    return distopt.RateModel(STATES, names, lag, rates, start={"free": 1})
+
+
+def many_names(dimension):
+    return (*NAMES, "w", *"abcdefghi")[:dimension]
 
 
 def decades(lag: float = 1.0, dimension: int = 2):
@@ -88,7 +110,7 @@ def walks(model, protocol, count, rng):
 
 def box(dimension, low=0.0, high=1.0):
     ones = np.ones(dimension)
-    return Domain(("x", "y", "z", "w")[:dimension], low * ones, high * ones, (high - low) * ones)
+    return Domain(many_names(dimension), low * ones, high * ones, (high - low) * ones)
 
 
 def problem(dimension=2, intervals=8, **changes):
@@ -145,7 +167,7 @@ def within(seconds, condition):
 def stored_samples(run):
     """The trajectories behind a run's last model."""
     store = RunStore(run / "store.zarr")
-    return list(samples(store, store.history()).values())
+    return samples(store, store.history(), list(distopt.load_config(run).controls))
 
 
 def plain_yields(model, protocol, start=(1, 0, 0, 0), target=3):
@@ -164,9 +186,16 @@ def sampled(model, nodes, visits, seed=0):
         sparse.csr_array(rng.multinomial(n, model.matrices(node).to_scipy()[0].toarray()))
         for node, n in zip(nodes, visits, strict=True)
     ]
-    return LocalModels(
-        tuple(model.states), nodes, model.lag, 1, tuple(counts), dict(model.start), visits
-    )
+    return local_models(tuple(model.states), nodes, counts, dict(model.start))
+
+
+def local_models(states, nodes, matrices, start):
+    """From a matrix of independent counts for each node."""
+    tallies = [
+        Tally(np.column_stack([m.row, m.col, np.full(m.nnz, k)]), np.column_stack([m.data] * 2))
+        for k, m in enumerate(map(sparse.coo_array, matrices))
+    ]
+    return LocalModels(states, nodes, len(nodes), 1.0, 1, added(tallies), start)
 
 
 def grid_set(dimension=2, side=4):

@@ -28,6 +28,7 @@ from distopt.campaign.runs import for_run, open_run, own_run, stored_run
 from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.study import open_study
 from distopt.campaign.verification import run_verifier, verify_result
+from distopt.config.checks import check_sampling
 from distopt.config.schema import Config
 from distopt.data.results import Check, Result, Status
 from distopt.errors import InputError
@@ -59,7 +60,7 @@ class Campaign:
         study, simulator = loop.study, loop.simulator
         assert study
         if study.config.verification.replicas:
-            verifier = run_verifier(study, loop.planner.system, loop.archive.store, "verification")
+            verifier = run_verifier(study, loop.planner.system, loop.archive.store)
             result = verify_result(result, verifier, simulator)
         return _finish(self._out, Findings(result, study), simulator.progress)
 
@@ -135,7 +136,7 @@ def open_campaign(
         >>> with distopt.open_campaign("runs/quick", "runs/quick") as campaign:
         ...     for finished in campaign.rounds():
         ...         print(finished.number, len(finished.nodes))
-        0 9
+        0 4
     """
     settings, out = load_config(config, overrides), Path(out)
     if settings.model.name:
@@ -149,6 +150,8 @@ def open_campaign(
     settings = for_run(settings, earlier, extending=True)
     system = checked_system(settings, earlier)
     assert system
+    for notice in check_sampling(settings):
+        log.warning("%s", notice)
     planner = Planner(settings, system, earlier)
     if not (earlier and earlier.plans()):
         planner.first()  # most faults of a config show here, before anything is started
@@ -259,7 +262,7 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         result = conclude(study, solve(study, served, problem), served)
         if system and config.verification.replicas:
             with simulating(config, system, store, progress) as simulator:
-                verifier = run_verifier(study, system, store, "verification")
+                verifier = run_verifier(study, system, store)
                 result = verify_result(result, verifier, simulator)
         return _finish(out, Findings(result, study), progress)
 

@@ -14,7 +14,7 @@ from distopt.api.outputs import claim
 from distopt.api.sources import Overrides, Source, Start, Target, load_config, with_goal
 from distopt.arrays import tidy_time
 from distopt.campaign.continuation import continued
-from distopt.campaign.imports import Import
+from distopt.campaign.imports import Batch, Import
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.runs import change_study, check_experiment, open_run, writing
 from distopt.campaign.study import counting, latest_round, run_states
@@ -28,6 +28,7 @@ from distopt.data.rounds import Counts, History
 from distopt.errors import InputError, suggest, users_code
 from distopt.estimation.counting import count, dataset
 from distopt.estimation.fit import data_gaps, held_warnings
+from distopt.interpolation.feasible import MOST_TRIANGULATED
 from distopt.io import folder
 from distopt.io.dialect import fold
 from distopt.io.imports.collection import Collection
@@ -37,7 +38,7 @@ from distopt.markov.labels import Label, label_text
 from distopt.store.locks import writers_turn
 from distopt.store.run import RunStore
 
-Data = str | Path | tuple[Mapping[str, float], Any]
+Data = str | Path | tuple[Mapping[str, Any], Any]
 Bounds = Mapping[str, tuple[float, float]]
 
 
@@ -62,7 +63,8 @@ def import_data(
 
     Args:
         data: One or more sources. Each is a table of frames, a table that lists files, another
-            run's folder, or a pair of parameter values and an array or a file.
+            run's folder, or a pair of parameter values and an array or a file. A value that
+            changes is an array with a number for each frame.
         out: The run's folder. It must be new, unless you `append`.
         append: Whether to add to the run that `out` holds.
         lag: The Markov model's step. By default, it is the config's or the run's.
@@ -178,7 +180,7 @@ def _settings(
     Such bounds keep following the range, if that may be set `by_data`.
     """
     before = [node.parameters for node in new.history.nodes]
-    after = [*before, *(batch.point for batch in new.batches)]
+    after = [*before, *(point for batch in new.batches for point in batch.extremes)]
     if own:
         parameters = own.to_dict()["parameters"]
         for name in own.controls if by_data and not own.system else ():
@@ -186,6 +188,9 @@ def _settings(
                 parameters[name]["bounds"] = _range(after, name) or parameters[name]["bounds"]
     else:
         parameters = _parameters(after)
+        _check_counters(
+            new.batches, [name for name in parameters if fold(name) not in map(fold, bounds)]
+        )
     for given, pair in bounds.items():
         name = {fold(name): name for name in parameters}.get(fold(given), "")
         if not name:
@@ -212,7 +217,7 @@ def _range(points: Sequence[Mapping[str, float]], name: str) -> list[float]:
 def _parameters(points: Sequence[Mapping[str, float]]) -> dict[str, dict[str, Any]]:
     """Where there would be too many, those with a single value are fixed."""
     ranges = {name: _range(points, name) for name in points[0]}
-    crowded = len(ranges) > MAX_SAMPLED_PARAMETERS
+    crowded = len(ranges) > MOST_TRIANGULATED
     if sum(low < high for low, high in ranges.values()) > MAX_SAMPLED_PARAMETERS:
         raise InputError(
             f"{', '.join(ranges)} would be over {MAX_SAMPLED_PARAMETERS} parameters. Leave out "
@@ -224,10 +229,25 @@ def _parameters(points: Sequence[Mapping[str, float]]) -> dict[str, dict[str, An
     }
 
 
+def _check_counters(batches: Sequence[Batch], names: Sequence[str]) -> None:
+    """A column of step numbers would pass for a ramp, and so for a parameter to optimize."""
+    ramps = [batch.values for batch in batches if not batch.is_constant]
+    for name in names if ramps else ():
+        steps = np.concatenate([np.diff(values[name]) for values in ramps])
+        if steps[0] > 0 and not np.ptp(steps) and not any((v[name] % 1).any() for v in ramps):
+            raise InputError(
+                f"{name} rises by {steps[0]:g} in every frame, like a counter. If it is no "
+                f"parameter, leave it out with --ignore {name}. If it is one, give it --bounds "
+                f"{name}=LOW:HIGH."
+            )
+
+
 def _create(out: Path, new: Import, config: Config) -> tuple[Config, Counts]:
     """Writes a new run, which appears whole or not at all."""
     plan, frame_time = new.plan(config), min(batch.frame_time for batch in new.batches)
     config = continued(config, History([plan]), frame_time)
+    if not all(batch.is_constant for batch in new.batches):
+        plan = new.plan(config)  # whose nodes follow the scales that the data have called for
     for name in config.controls:
         low, high = build.span(config, name)
         for value in (node.parameters[name] for node in plan.nodes):
@@ -279,9 +299,14 @@ def _without_derived_edge(config: Config, history: History) -> Config:
 
 def _doubts(store: RunStore, config: Config, counts: Counts) -> list[str]:
     local, lattice = counts.local, Lattice.of(config, store.history())
-    domain = lattice.cover(local.nodes)
-    warnings = [*held_warnings(domain), *data_gaps(dataset(store, counts), counts, domain, [])]
-    if outside := int((~lattice.bounds.contains(local.nodes)).sum()):
+    data = dataset(store, counts, lattice.bounds.names)
+    domain = lattice.cover(data.nodes)
+    warnings = [*held_warnings(domain), *data_gaps(data, counts, domain, build.recipe(config), [])]
+    requests = (plan for plan, _ in store.history().until(counts.round).counted())
+    jumps = data.across_jumps(local.lag_frames) @ [plan.imported for plan in requests]
+    if jumps:
+        warnings.append(f"Windows left out, because the parameters jump within them: {jumps:,}.")
+    if outside := int((~lattice.bounds.contains(data.nodes)).sum()):
         warnings.append(
             f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "
             "there unless you widen the bounds."

@@ -52,15 +52,19 @@ class LocalModel:
     sampled: np.ndarray
 
 
-def local_models(run: str | Path, overrides: Overrides = None) -> list[LocalModel]:
+def local_models(
+    run: str | Path, overrides: Overrides = None, *, between: bool = False
+) -> list[LocalModel]:
     """The Markov state model at each of a run's nodes, unpruned, as SciPy matrices.
 
     Args:
         run: The run's folder.
         overrides: New values for config keys, such as `model.lag` or `model.states`.
+        between: Whether to add the many small models of the windows that lie between the result's
+            nodes, which come from runs along protocols.
 
     Returns:
-        One `LocalModel` for each node, in the order of the result's `nodes`.
+        One `LocalModel` for each node, in the order of the result's `nodes`, then any others.
 
     Raises:
         InputError: If the run has no trajectories, or none as long as the lag.
@@ -75,10 +79,11 @@ def local_models(run: str | Path, overrides: Overrides = None) -> list[LocalMode
             f"{run} has no trajectories. Give the folder of a sampled or imported run."
         )
     found = count(store, latest_round(store), counting(config, run_states(config, store)))
-    local, models = found.local, []
-    if not any(counts.nnz for counts in local.counts):
-        dataset(store, found).check_lag(local.lag_frames)
-    for point, counts, shares in zip(local.nodes, local.counts, local.probabilities(), strict=True):
+    local, models = found.local if between else found.local.at_listed(), []
+    if not len(found.local.windows):
+        dataset(store, found, list(config.controls)).check_lag(local.lag_frames)
+    matrices = local.matrices(local.windows), local.matrices(local.shares)
+    for point, counts, shares in zip(local.nodes, *matrices, strict=True):
         sampled = counts.sum(axis=1) > 0
         models.append(
             LocalModel(

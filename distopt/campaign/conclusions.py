@@ -9,7 +9,7 @@ from distopt.control.ascent import Optimum
 from distopt.control.baselines import best_ramp, best_two_step, ramp_knots, two_step_knots
 from distopt.control.knots import Knots
 from distopt.control.protocol import Protocol
-from distopt.control.search import no_worse_than
+from distopt.control.search import KEPT_OPTIMA, no_worse_than
 from distopt.data.results import Baseline, Candidate, Constant, Result
 from distopt.errors import TargetError
 from distopt.estimation.fit import held_warnings
@@ -21,20 +21,35 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
     """The predictions for a solution. Nothing is verified yet."""
     config, problem, method = study.config, solution.problem, study.search.method
     plain, optima = _baselines(study, solution, run), solution.optima
+    bounded = replace(problem, limits=solution.corridor or problem.limits)
     for optimum, _ in plain.values():
-        optima = no_worse_than(optimum, optima, run, problem, method)
+        if _may_be_returned(optimum, solution):
+            optima = no_worse_than(optimum, optima, run, bounded, method)
     best, constant = optima[0], solution.constant.values
     scenarios = {
-        "optimized": optimized(problem, best.values, method),
+        "optimized": optimized(bounded, best.values, method),
         "yardstick": optimized(solution.constant_problem, constant, method, _one_knot(solution)),
         **{name: scenario for name, (_, scenario) in plain.items()},
     }
-    yields = dict(zip(scenarios, study.fit.predict([*scenarios.values()], run), strict=True))
+    predictions, overratings = study.fit.appraise([*scenarios.values()], run)
+    yields = dict(zip(scenarios, predictions, strict=True))
+    optimisms = dict(zip(scenarios, overratings, strict=True))
     if yields["optimized"].value == 0:
         raise TargetError(
             f"No allowed protocol was found that reaches {' or '.join(config.goal.target)}. "
             "Loosen the fixed values, rate limits or penalties, or lengthen the duration."
         )
+
+    # Spikes that only fit the noise add to the objective, but as much to the optimism.
+    merit = best.objective - optimisms["optimized"]
+    for name, (optimum, _) in plain.items():
+        if (
+            _may_be_returned(optimum, solution)
+            and optimum.objective - optimisms[name] > merit + 1e-9
+        ):
+            best, yields["optimized"] = optimum, yields[name]
+            merit = optimum.objective - optimisms[name]
+    optima = [best, *(each for each in optima if each is not best)][:KEPT_OPTIMA]
 
     def protocol(optimum: Optimum) -> Protocol:
         return Protocol(study.domain.names, config.model.lag, optimum.values)
@@ -93,6 +108,12 @@ def _baselines(
         name: (optimum, optimized(problem, optimum.values, method, knots))
         for name, (optimum, knots) in found.items()
     }
+
+
+def _may_be_returned(optimum: Optimum, solution: Solution) -> bool:
+    """After a contest, only protocols near one that has been run."""
+    ends = solution.corridor.corridor if solution.corridor else None
+    return ends is None or bool((optimum.values.clip(ends[0], ends[1]) == optimum.values).all())
 
 
 def _one_knot(solution: Solution) -> Knots:

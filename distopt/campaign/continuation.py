@@ -51,7 +51,9 @@ def _logs_of_the_run(config: Config, history: History) -> list[str]:
     names = list(config.controls)
     found = [name for c in earlier_configs(history)[-1:] for name, p in c.controls.items() if p.log]
     if history.imported:
-        points = History([*takewhile(lambda plan: plan.imported, history.plans)]).points(names)
+        imports = History([*takewhile(lambda plan: plan.imported, history.plans)])
+        ramps = (plan.values(r, names) for plan, r in imports.counted() if r.node is None)
+        points = np.vstack([imports.points(names), *ramps])
         found += [name for name, own in zip(names, points.T, strict=True) if spaced_by_log(own)]
     return found
 
@@ -75,6 +77,7 @@ def _follow_import(config: Config, history: History, parameters: dict[str, Any])
     points = history.points(bounds.names)
     ticks = [np.unique(column) for column in points.T]
     varying = sum(len(own) > 1 for own in ticks)
+    has_ramps = any(request.node is None for request in history.plans[0].requests)
     is_grid = math.prod(map(len, ticks)) <= 3 * len(points)
     scattered = 0 if is_grid else connecting_edge(points, bounds) / math.sqrt(varying)
     for name, own, scale in zip(bounds.names, ticks, bounds.scale.tolist(), strict=True):
@@ -82,6 +85,8 @@ def _follow_import(config: Config, history: History, parameters: dict[str, Any])
         if len(own) > 1:
             parameter = config.controls[name]
             gap = np.diff([*map(parameter.coordinate, own)]).max() if is_grid else scattered * scale
+            # The nodes of ramps are close together, and say nothing of how fine a model must be.
+            gap = max(gap, parameter.extent / 4) if has_ramps else gap
             parameters[name].setdefault("spacing", _allowed(gap, parameter))
 
 

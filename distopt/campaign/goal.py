@@ -93,7 +93,7 @@ def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> No
     if isinstance(domain, FeasibilitySet):  # the centre alone is mostly enough
         batches = [domain.centre[None], domain.project(domain.nodes)]
     else:  # a given model may be faulty at any of these, which should show now
-        batches = [np.vstack([domain.grid(9), domain.centre])]
+        batches = [np.vstack([domain.spread(9), domain.centre])]
     edges = sparse.csr_array((len(model.states),) * 2)
     for points in batches:
         edges = sum((model.matrices(point).to_scipy()[0] for point in points), edges)

@@ -1,17 +1,19 @@
-"""Works out where more simulation would make the answer better or surer."""
+"""Plans a round of runs at constant parameters, as the paper's campaign has them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats, tidy_time
+from distopt.campaign.allocation import Allocation
 from distopt.campaign.scales import sampling_for
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
 from distopt.control.problem import propagate
+from distopt.control.sensitivity import Adjoint
 from distopt.data.plans import Node, Reason
+from distopt.interpolation.feasible import Triangulation
 from distopt.markov.counts import UNASSIGNED
 
 # Rows without their least visits call for a round only if protocols spend this share in them.
@@ -23,26 +25,6 @@ _MOST_SUGGESTED = 5  # of the nodes that there are
 _MOST_INNER_NODES = 3  # in one round
 # A round adds at most this share of the simulation so far, since the protocol still moves.
 _GROWTH, _GROWTH_WHILE_EXPANDING = 0.7, 0.2
-
-
-@dataclass(frozen=True)
-class Allocation:
-    """What a round should simulate, if the budget allows.
-
-    Each array of `nodes` is of use only as a whole. `restarts[k, i]` short runs are to start from
-    state i at node k, and `least[i]` at each new node. They need not be whole numbers.
-    `fresh[k]` whole trajectories are to run from the start at node k.
-    """
-
-    nodes: list[tuple[Reason, Floats]] = field(default_factory=list)
-    restarts: Floats | None = None
-    least: Floats | None = None
-    fresh: Floats | None = None
-
-    def __bool__(self) -> bool:
-        return bool(self.nodes) or any(
-            r is not None and r.sum() >= 1 for r in (self.restarts, self.fresh)
-        )
 
 
 class Guide:
@@ -61,14 +43,14 @@ class Guide:
         spent: float,
     ) -> None:
         fit = self._fit = study.sampled_fit
-        self._lattice = study.lattice
+        self._study, self._lattice = study, study.lattice
         self._sampling = sampling_for(study.config, solution.optima[0].final_yield)
         self._usable, self._run_lags, self._spent = (
             usable & (self._sampling.restarts > 0),
             run_lags,
             spent,
         )
-        self._visits = fit.local.visits()
+        self._visits = fit.at_nodes.visits.T.toarray()
         # A protocol that is nearly as good may be the better one, and so needs data too.
         floor = solution.optima[0].objective - 2 * self._sampling.precision
         rivals = [o for o in solution.optima[1 : 1 + _RIVALS] if o.objective > floor]
@@ -102,16 +84,6 @@ class Guide:
         return self._allocate(
             [], self._guided(self.best.variance(self._visits) / factor**2, _GROWTH)
         )
-
-    def repair(self, surprises: Floats) -> Allocation:
-        """Samples where a trial run parted from the prediction, as its `surprises` show."""
-        domain, values = self._fit.domain, self.best.path.values
-        by_row = abs(domain.weights(values).T @ surprises) * self._usable
-        worst = by_row >= max(by_row.max() / 3, 1e-300)
-        runs = worst * (self._visits + self._sampling.restarts) / self._visits_per_run
-        runs *= min(1.0, _GROWTH * self._spent / max(runs.sum() * self._run_lags, 1))
-        points = self._lattice.apart(domain.nodes, values, surprises.sum(axis=1), 1)
-        return self._allocate([("guided", point[None]) for point in points], runs)
 
     def _allocate(self, nodes: list[tuple[Reason, Floats]], runs: Floats) -> Allocation:
         """Gets the visits of `runs` from whole trajectories instead, where that costs little more.
@@ -172,9 +144,9 @@ class Guide:
     @cached_property
     def _visits_per_run(self) -> Floats:
         """How many lags a run from each state at each node spends in that state."""
-        local = self._fit.local
-        stays = np.array([counts.diagonal() for counts in local.counts])
-        windows = np.array([counts.sum(axis=1) for counts in local.counts])
+        matrices = self._fit.at_nodes.matrices(self._fit.at_nodes.windows)
+        stays = np.array([counts.diagonal() for counts in matrices])
+        windows = np.array([counts.sum(axis=1) for counts in matrices])
         stay = (stays + stays.sum(axis=0) / (windows.sum(axis=0) + 1)) / (windows + 1 + 1e-9)
         return (1 - stay**self._run_lags) / (1 - stay)
 
@@ -197,18 +169,9 @@ class Guide:
         return runs
 
     def _new_nodes(self) -> list[tuple[Reason, Floats]]:
-        nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in self._beyond_edges()]
+        cells = cells_beyond(self._study, self.best, self._constant, self._sampling.min_gain)
+        nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in cells]
         return [*nodes, *(("error", point[None]) for point in self._poorly_interpolated())]
-
-    def _beyond_edges(self) -> list[Floats]:
-        found = [self.best, self._constant]
-        points = np.concatenate([each.path.values for each in found])
-        # A constant moves as a whole, so its intervals share their mean slope.
-        steady = np.broadcast_to(
-            self._constant.gradient.mean(axis=0), self._constant.gradient.shape
-        )
-        slopes = np.concatenate([self.best.gradient, steady])
-        return self._lattice.beyond(self._fit.domain, points, slopes, self._sampling.min_gain)
 
     def _poorly_interpolated(self) -> Sequence[Floats]:
         best, sampling = self.best, self._sampling
@@ -216,6 +179,18 @@ class Guide:
             return []
         nodes = self._fit.domain.nodes
         return self._lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)
+
+
+def cells_beyond(study: Study, best: Adjoint, constant: Adjoint, least: float) -> list[Floats]:
+    """The missing corners of the cells into which the protocol or the best constant would go on."""
+    if not isinstance(study.domain, Triangulation):
+        return []
+    points = np.concatenate([best.path.values, constant.path.values])
+    # A constant moves as a whole, so its intervals share their mean slope.
+    steady = np.broadcast_to(constant.gradient.mean(axis=0), constant.gradient.shape)
+    return study.lattice.beyond(
+        study.domain, points, np.concatenate([best.gradient, steady]), least
+    )
 
 
 def suggested_nodes(study: Study, solution: Solution, number: int) -> list[Node]:

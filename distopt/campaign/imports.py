@@ -5,18 +5,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distopt.arrays import Integers, tidy_time, whole_steps
-from distopt.campaign.lattice import Lattice
+from distopt.arrays import Floats, Integers, tidy_time, whole_steps
+from distopt.campaign.lattice import Lattice, cells, landmarks
 from distopt.campaign.study import counting
+from distopt.config import build
 from distopt.config.schema import MAX_NODES, Config
 from distopt.data.formats import digest
 from distopt.data.plans import Node, Plan, Request
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError
 from distopt.estimation.counting import aggregate
+from distopt.interpolation.feasible import MOST_TRIANGULATED
 from distopt.io.imports.collection import SAME_VALUE, Collection
 from distopt.io.imports.sources import Ledger, origin_of
 from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.datasets import too_long_lag
+from distopt.markov.schedules import FineLattice, Schedule
 from distopt.markov.states import StateMap
 from distopt.store.packs import Numbered
 from distopt.store.run import IMPORTED, RunStore
@@ -26,15 +30,26 @@ from distopt.systems.jobs import SampledSegment
 
 @dataclass(frozen=True)
 class Batch:
-    """Equally long trajectories from elsewhere, at one `point`. The rest is as in a `Request`."""
+    """Equally long trajectories from elsewhere, under one schedule. The rest is as in a `Request`.
 
-    point: dict[str, float]
+    `values` has each parameter during each frame, or just once if none of them changes.
+    """
+
+    values: dict[str, Floats]
     trajectories: Trajectories
     frame_time: float
     fresh: bool
     origin: str
     boxes: Integers | None = None
     stream: Stream | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return all(len(values) == 1 for values in self.values.values())
+
+    @property
+    def extremes(self) -> list[dict[str, float]]:
+        return [{n: float(end(v)) for n, v in self.values.items()} for end in (np.min, np.max)]
 
     @property
     def duration(self) -> float:
@@ -67,15 +82,28 @@ class Import:
         if not collection.labels:
             return
         self.trajectories += sum(int(each.fresh.sum()) for each in collection.pieces)
-        self.frames += sum(len(each.codes) for each in collection.pieces)
-        points, node_of = collection.nodes()
-        frame_time = tidy_time(collection.lag / collection.lag_frames)
-        for s in collection.samples(node_of):
-            point = dict(zip(collection.names, points[s.node].tolist(), strict=True))
+        self.trajectories += sum(len(each.codes) for each in collection.ramps if each.fresh)
+        self.frames += collection.frames
+        names = collection.names
+        if collection.pieces:
+            points, node_of = collection.nodes()
+            frame_time = tidy_time(collection.lag / collection.lag_frames)
+            for s in collection.samples(node_of):
+                point = dict(zip(names, points[s.node][:, None], strict=True))
+                self.batches.append(
+                    Batch(point, s.trajectories, frame_time, s.fresh, s.origin, s.boxes)
+                )
+        for ramp in collection.ramps:
+            values, labelled = (
+                dict(zip(names, ramp.values.T, strict=True)),
+                collection.trajectories(ramp.codes),
+            )
+            frame_time = tidy_time(collection.lag / ramp.per_lag)
             self.batches.append(
-                Batch(point, s.trajectories, frame_time, s.fresh, s.origin, s.boxes)
+                Batch(values, labelled, frame_time, ramp.fresh, ramp.origin, ramp.boxes)
             )
         collection.pieces.clear()
+        collection.ramps.clear()
 
     def add_run(self, other: RunStore, last_round: int) -> None:
         """Takes all that the model of another run's round rests on. Its snapshots stay behind."""
@@ -83,9 +111,10 @@ class Import:
         for source in (source for plan in history.plans for source in plan.sources if source.path):
             if not self.ledger.admit(source):
                 known.add(origin_of(source))
-        new = [(p, r) for p, r in history.counted() if _origin(other, p, r) not in known]
+        counted = [(plan, r) for plan, r in history.counted() if plan.kind != "verification"]
+        new = [(p, r) for p, r in counted if _origin(other, p, r) not in known]
         for plan, request in new:
-            point = dict(zip(plan.parameters, request.schedule[0].tolist(), strict=True))
+            point = dict(zip(plan.parameters, request.schedule.T, strict=True))
             labelled, origin = other.segments.trajectories(request), _origin(other, plan, request)
             batch = Batch(point, labelled, request.frame_time, request.fresh, origin, request.boxes)
             # The stream of its last segment is the highest that it has used.
@@ -94,7 +123,7 @@ class Import:
             self.origins.add(origin)
             self.trajectories += request.replicas
             self.frames += int(np.count_nonzero(labelled.frames != UNASSIGNED))
-        if len(new) < len(history.counted()):
+        if len(new) < len(counted):
             self.ledger.skip(f"{'Part' if new else 'All'} of {other.path.parent}")
 
     def plan(self, config: Config) -> Plan:
@@ -102,7 +131,8 @@ class Import:
         names, number = tuple(config.parameters), len(self.history.plans)
         points = [config.fixed | node.parameters for node in self.history.nodes]
         rows = [[point[name] for name in names] for point in points]
-        places = sorted({_row(batch, config) for batch in self.batches})
+        schedules = [_schedule(batch, config) for batch in self.batches]
+        places = sorted({tuple(rows[0].tolist()) for rows in schedules if len(rows) == 1})
         node_of, nodes = dict[tuple[float, ...], int](), []
         for place in places:
             same = np.isclose(np.reshape(rows, (-1, len(names))), place, rtol=SAME_VALUE, atol=0)
@@ -112,10 +142,14 @@ class Import:
                 nodes.append(Node(dict(zip(names, place, strict=True)), number, "imported"))
             else:
                 node_of[place] = int(same.all(axis=1).argmax())
+        ramps = [(b, own) for b, own in zip(self.batches, schedules, strict=True) if len(own) > 1]
+        for point in _landmarks(config, ramps, np.reshape(rows, (-1, len(names)))).tolist():
+            rows.append(point)
+            nodes.append(Node(dict(zip(names, point, strict=True)), number, "imported"))
         if len(rows) > MAX_NODES:
             raise InputError(f"The run would have {len(rows):,} nodes, and holds {MAX_NODES:,}.")
         requests: list[Request] = []
-        for batch in self.batches:
+        for batch, schedule in zip(self.batches, schedules, strict=True):
             whole_steps(config.model.lag, batch.frame_time, "The lag", "the data's frame time")
             replicas, width = batch.trajectories.frames.shape
             request = Request(
@@ -123,11 +157,11 @@ class Import:
                 replicas=replicas,
                 frames=width - 1,
                 frame_time=batch.frame_time,
-                schedule=np.array([_row(batch, config)]),
+                schedule=schedule,
                 stream=batch.stream,
                 segment_frames=max(1, width - 1),
                 fresh=batch.fresh,
-                node=node_of[_row(batch, config)],
+                node=node_of[tuple(schedule[0].tolist())] if batch.is_constant else None,
                 counted_in=number,
                 origin=batch.origin,
                 boxes=batch.boxes,
@@ -146,15 +180,64 @@ class Import:
         return aggregate(store, plan.round, counting(config, states))
 
 
-def _row(batch: Batch, config: Config) -> tuple[float, ...]:
+def _schedule(batch: Batch, config: Config) -> Floats:
     """A batch's values of all the config's parameters."""
-    if not config.controls.keys() <= batch.point.keys() <= config.parameters.keys():
+    if not config.controls.keys() <= batch.values.keys() <= config.parameters.keys():
         raise InputError(
-            f"The data have the parameters {', '.join(batch.point)}, but the config controls "
+            f"The data have the parameters {', '.join(batch.values)}, but the config controls "
             f"{', '.join(config.controls)}. Give them the same names."
         )
-    point = config.fixed | batch.point
-    return tuple(point[name] for name in config.parameters)
+    for name in config.fixed.keys() & batch.values.keys() if not batch.is_constant else ():
+        if not np.allclose(batch.values[name], config.fixed[name], rtol=SAME_VALUE, atol=0):
+            raise InputError(
+                f"The data have {name} from {batch.values[name].min():g} to "
+                f"{batch.values[name].max():g}, but it has the value {config.fixed[name]:g}. "
+                "Give it bounds."
+            )
+    values = config.fixed | batch.values
+    return np.column_stack(np.broadcast_arrays(*(values[name] for name in config.parameters)))
+
+
+def _landmarks(config: Config, ramps: Sequence[tuple[Batch, Floats]], known: Floats) -> Floats:
+    """The nodes that make the feasibility set cover those windows of the ramps that count."""
+    bounds, cell, points, windows = build.bounds(config), cells(config), [known[:0]], np.zeros(2)
+    columns, lattice = (
+        [*map([*config.parameters].index, bounds.names)],
+        FineLattice(bounds.lower, cell, bounds.log),
+    )
+    for batch, schedule in ramps:
+        if (schedule[:, columns][:, bounds.log] <= 0).any():
+            raise InputError("A parameter with `log` is not positive throughout. Remove `log`.")
+        lag = whole_steps(config.model.lag, batch.frame_time, "The lag", "the data's frame time")
+        _, steady = lattice.windows(
+            Schedule(schedule[:, columns], np.arange(len(schedule) + 1)), lag
+        )
+        if steady.any():
+            points.append(schedule[np.convolve(steady, np.ones(lag)) > 0])
+        windows += [int(steady.sum()), len(steady)]
+    if ramps and not len(known) and windows[0] <= windows[1] / 4:
+        raise _too_restless(config, ramps, columns, windows[1])
+    if not len(every := np.unique(np.vstack(points), axis=0)):
+        return every
+    diagonal = float(np.linalg.norm((cell / bounds.scale)[bounds.width > 0]))
+    gap = (0.35 if len(columns) <= MOST_TRIANGULATED else 0.6) * diagonal
+    return every[landmarks(bounds, known[:, columns], every[:, columns], gap)]
+
+
+def _too_restless(
+    config: Config, ramps: Sequence[tuple[Batch, Floats]], columns: list[int], windows: float
+) -> InputError:
+    if not windows:
+        return too_long_lag(config.model.lag, max(batch.duration for batch, _ in ramps))
+    bounds, cell = build.bounds(config), cells(config)
+    changes = sum(
+        abs(np.diff(bounds.coordinates(own[:, columns]), axis=0)).sum(axis=0) for _, own in ramps
+    )
+    name = bounds.names[int(np.argmax(changes / cell))]
+    return InputError(
+        f"{name} changes too often and too far: most windows of a lag lie across a jump. If it is "
+        f"no parameter, leave it out with --ignore {name}. Otherwise choose a shorter lag."
+    )
 
 
 def _origin(store: RunStore, plan: Plan, request: Request) -> str:
@@ -162,7 +245,8 @@ def _origin(store: RunStore, plan: Plan, request: Request) -> str:
     if request.origin:
         return request.origin
     assert request.stream
-    point = sorted(zip(plan.parameters, request.schedule[0].tolist(), strict=True))
+    values = request.schedule[0] if len(request.schedule) == 1 else request.schedule.T
+    point = sorted(zip(plan.parameters, values.tolist(), strict=True))
     starts = None if request.starts is None else plan.snapshots[request.starts]
     noise = request.stream.family, request.stream.number
     return digest(store.header["source"], noise, point, request.replicas, starts)

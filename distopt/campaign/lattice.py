@@ -9,15 +9,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from distopt.arrays import Flags, Floats, tidy_time
 from distopt.config import build
-from distopt.config.schema import Config, NodeGroup, Parameter
+from distopt.config.schema import MAX_NODES, Budget, Config, NodeGroup, Parameter
 from distopt.data.rounds import History
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain, lattice
-from distopt.interpolation.feasible import FeasibilitySet, feasibility_set
+from distopt.interpolation.feasible import (
+    MOST_TRIANGULATED,
+    FeasibilitySet,
+    Triangulation,
+    feasibility_set,
+)
 from distopt.interpolation.simplices import longest_edges
 
 _TOO_CLOSE = 0.05  # of the spacing; nearer nodes would only make the kernel matrix singular
@@ -32,17 +38,21 @@ class Lattice:
     Attributes:
         ticks: Each parameter's. They pass through its bounds and the ends of its initial range,
             and their coordinates are at most its `spacing` apart.
-        first_ticks: Those of the grid that a campaign begins with. Empty if it has none.
+        first_ticks: Those of the box that a campaign begins in. Empty if it has none.
+        cell: The spacing, but at most a quarter of the bounds. Runs along protocols go by it.
         max_edge: The longest edge of a simplex in the feasibility set, in scaled units.
         margin: How near to the set's edge a protocol asks for more nodes, in scaled units.
+        most_nodes: How many nodes the budget lets the run list.
     """
 
     bounds: Domain
     ticks: list[Floats]
     first_ticks: list[Floats]
     spacing: Floats
+    cell: Floats
     max_edge: float
     margin: float
+    most_nodes: int
 
     @classmethod
     def of(cls, config: Config, history: History | None = None) -> "Lattice":
@@ -62,9 +72,39 @@ class Lattice:
             ticks=ticks,
             first_ticks=first_ticks if gridded and not history.imported else [],
             spacing=np.array(steps),
+            cell=cells(config),
             max_edge=sampling.max_edge or _max_edge([config, *earlier], history, bounds),
             margin=sampling.margin or 0.2 * float((steps / bounds.scale).min()),
+            most_nodes=_most_nodes(config, history),
         )
+
+    @property
+    def first_box(self) -> Domain | None:
+        """Where the first runs go along random protocols, if a grid would have too many nodes."""
+        if sum(len(ticks) > 1 for ticks in self.first_ticks) <= MOST_TRIANGULATED:
+            return None
+        lower, upper = np.transpose([ticks[[0, -1]] for ticks in self.first_ticks])
+        return replace(self.bounds, lower=lower, upper=upper)
+
+    @property
+    def first_grid(self) -> list[Floats]:
+        """The ticks of the first nodes. Empty if there is no such grid."""
+        return [] if self.first_box else self.first_ticks
+
+    def between_ticks(self, j: int) -> Floats:
+        """A parameter's ticks, and the values halfway between them."""
+        ticks = self.ticks[j]
+        halves = (
+            np.sqrt(ticks[1:] * ticks[:-1])
+            if self.bounds.log[j]
+            else ticks[1:] - np.diff(ticks) / 2
+        )
+        return np.sort(np.concatenate([ticks, halves]))
+
+    def landmarks(self, known: Floats, points: Floats) -> Floats:
+        """Those of the points that a feasibility set needs as nodes, besides the `known` ones."""
+        chosen = landmarks(self.bounds, known, points, self.max_edge / 2)
+        return points[chosen[: max(0, self.most_nodes - len(known))]]
 
     def cover(self, nodes: Floats) -> FeasibilitySet:
         return feasibility_set(nodes, self.bounds, self.max_edge)
@@ -169,6 +209,32 @@ def spacings(config: Config) -> dict[str, float]:
     return {name: _axis(p, [at[name] for at in listed])[2] for name, p in config.controls.items()}
 
 
+def cells(config: Config) -> Floats:
+    bounds = build.bounds(config)
+    return np.minimum([*spacings(config).values()], np.maximum(bounds.scale, bounds.extent) / 4)
+
+
+def landmarks(bounds: Domain, known: Floats, points: Floats, gap: float) -> list[int]:
+    """Which of the points to add to the `known` ones, so that they stand for all.
+
+    They then reach as far along each parameter, and leave none farther than `gap` scaled units.
+    """
+    scaled, old = bounds.to_unit(points).round(9), bounds.to_unit(known).round(9)
+    distances, chosen = KDTree(old).query(scaled)[0], list[int]()
+    sides = np.hstack([scaled, -scaled])
+    ends = sides.max(axis=0, initial=-np.inf)
+    reached = np.hstack([old, -old]).max(axis=0, initial=-np.inf)
+    while len(points):
+        lacking = ends > reached
+        outermost = (sides[:, lacking] == ends[lacking]).any(axis=1)
+        if not outermost.any() and distances.max() <= gap:
+            break
+        chosen.append(int(np.where(outermost | ~lacking.any(), distances, -1).round(9).argmax()))
+        reached = np.maximum(reached, sides[chosen[-1]])
+        distances = np.minimum(distances, np.linalg.norm(scaled - scaled[chosen[-1]], axis=1))
+    return chosen
+
+
 def connecting_edge(points: Floats, bounds: Domain) -> float:
     """The shortest edge that puts every point into a simplex, and leaves no cluster apart."""
     if len(points) == 1:
@@ -177,8 +243,11 @@ def connecting_edge(points: Floats, bounds: Domain) -> float:
     wide = replace(bounds, lower=both.min(axis=0), upper=both.max(axis=0))
     hull = feasibility_set(points, wide, math.inf)
     scaled, shortest = hull.scaled(points), np.full(len(points), np.inf)
+    bridge = float(minimum_spanning_tree(cdist(scaled, scaled)).max())
+    if not isinstance(hull, Triangulation):
+        return bridge / 2
     np.minimum.at(shortest, hull.simplices, longest_edges(scaled, hull.simplices)[:, None])
-    bridge = minimum_spanning_tree(cdist(scaled, scaled)).max() * math.sqrt(scaled.shape[1])
+    bridge *= math.sqrt(scaled.shape[1])
     return float(max(shortest[np.isfinite(shortest)].max(), bridge))
 
 
@@ -198,6 +267,18 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
             points = history.until(plan.round).points(bounds.names)
             diagonals.append(connecting_edge(points, bounds))
     return tidy_time(_EDGE_ROOM * max(diagonals))
+
+
+def _most_nodes(config: Config, history: History) -> int:
+    """Imported nodes come on top of the default budget, which binds only sets of simplices."""
+    if (allowed := config.budget.nodes) != Budget().nodes:
+        return allowed
+    imported = sum(node.reason == "imported" for node in history.nodes)
+    return (
+        min(allowed + imported, MAX_NODES)
+        if len(config.controls) <= MOST_TRIANGULATED
+        else MAX_NODES
+    )
 
 
 def _logs(config: Config) -> set[str]:

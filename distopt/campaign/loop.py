@@ -1,21 +1,25 @@
 """The campaign: sample, count, fit, optimize and plan, until nothing is left to do."""
 
 import logging
+import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from distopt.actors.interpolants import Interpolants
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
+from distopt.campaign.allocation import Allocation
 from distopt.campaign.conclusions import conclude
-from distopt.campaign.guidance import Allocation, Guide
+from distopt.campaign.contest import Contest
+from distopt.campaign.guidance import Guide
 from distopt.campaign.planning import Planner
 from distopt.campaign.scales import crowded_at_the_low_end, sampling_for, with_logs
+from distopt.campaign.scouting import Scout
 from distopt.campaign.solving import Solution, checked_problem, serve, solve
 from distopt.campaign.study import Study, counting, fit_counts
-from distopt.campaign.trials import try_out
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Node, Plan, Request
 from distopt.data.results import Result
@@ -77,6 +81,18 @@ class Round:
                 raise InputError(f"{bounds.describe(values[0])} lies outside the bounds.")
             self._asked.append(bounds.project(values))
         self._only |= only
+
+
+class _Step(NamedTuple):
+    """What a round wants simulated next. If that is nothing, the campaign ends with the `verdict`.
+
+    `result` is there if it had to be worked out to decide that.
+    """
+
+    wanted: Allocation
+    result: Result | None = None
+    doubts: Sequence[str] = ()
+    verdict: str = "converged"
 
 
 @dataclass
@@ -166,7 +182,12 @@ class Loop:
         number, names, problem = study.counts.round, study.domain.names, checked_problem(study)
         before = [each.values(names) for each in self.archive.store.outcomes(number - 1)[-1:]]
         earlier = [values for values in before if values is not None]
-        solution = solve(study, serve(self.interpolants, study), problem, earlier)
+        run, contest = serve(self.interpolants, study), Contest(study, problem)
+        if study.config.along_protocols:
+            solution = solve(study, run, problem, [*earlier, *contest.leads()], number)
+            solution = contest.decide(solution, run)
+        else:
+            solution = solve(study, run, problem, earlier)
         best, constant = solution.optima[0], solution.constant
         outcome = Outcome(
             protocol=best.values.tolist(),
@@ -183,29 +204,63 @@ class Loop:
 
     def _plan(self, study: Study, solution: Solution, finished: Round) -> Plan | Result:
         """The next round's plan, or the result if the campaign has converged or must stop."""
-        planner, store, result = self.planner, self.archive.store, None
-        wanted = Allocation([("user", point) for point in finished._asked])
+        planner, store, step = self.planner, self.archive.store, _Step(Allocation())
+        asked = Allocation([("user", point) for point in finished._asked])
         configured, starts = planner.configured(study.history), study.starts(planner.system)
         if not (configured or finished._only):
-            if plan := self._turn_to_logs(study, solution, starts, wanted):
+            if plan := self._turn_to_logs(study, solution, starts, asked):
                 return plan
-            guide = self._guide(study, solution, starts)
-            # Imported data bring no snapshots, so whole trajectories must come first.
-            only_imports = all(plan.imported for plan in study.history.plans)
-            own = Allocation(guide.suggestions()) if only_imports else guide.allocation()
-            wanted = replace(own, nodes=wanted.nodes + own.nodes)
-            if not wanted and not study.history.deferred():
-                result, wanted = self._check(study, solution, guide)
+            choose = self._along_protocols if study.config.along_protocols else self._at_nodes
+            step = choose(study, solution, starts, asked)
+        wanted = replace(step.wanted, nodes=asked.nodes + step.wanted.nodes)
         history, goes_on = store.history(), bool(configured or wanted)
         if goes_on and (plan := planner.grant(starts, history, study.model.states, wanted)):
             return plan
         if history.deferred():
             return _closing(history)
-        result = result or self._conclude(study, solution, settled=False)
+        result = step.result or self._conclude(study, solution, settled=False)
+        warnings = [*result.warnings, *filter(None, step.doubts)]
         if goes_on:
-            warnings = [*result.warnings, planner.shortfall(history, wanted)]
-            return replace(result, stop_reason="budget", warnings=warnings)
-        return replace(result, stop_reason="user" if finished._only else "converged")
+            warnings.append(planner.shortfall(history, wanted))
+        reason = "budget" if goes_on else "user" if finished._only else step.verdict
+        return replace(result, stop_reason=reason, warnings=warnings)
+
+    def _along_protocols(
+        self, study: Study, solution: Solution, starts: Starts, asked: Allocation
+    ) -> _Step:
+        planner, result = self.planner, None
+        run_lags = math.ceil(planner.restart_frames / planner.lag_frames)
+        scout = Scout(Contest(study, solution.problem), solution, _usable(study, starts), run_lags)
+        doubts = scout.doubts()
+        # A model that fails twice, with nothing else amiss, is not short of data.
+        incurable = {"contradicted"} if scout.contradictions > 1 else set()
+        if doubts.keys() <= incurable and not asked and not study.history.deferred():
+            result = self._conclude(study, solution, settled=True)
+            doubts = scout.doubts((result.predicted.high - result.predicted.low) / 2)
+        if doubts.keys() <= incurable:
+            verdict = "unconfirmed" if doubts else "converged"
+            return _Step(Allocation(), result, [*doubts.values()], verdict)
+        room = planner.room(self.archive.store.history(), asked)
+        return _Step(scout.allocation(doubts, room), result, [*doubts.values()])
+
+    def _at_nodes(
+        self, study: Study, solution: Solution, starts: Starts, asked: Allocation
+    ) -> _Step:
+        history, planner = study.history, self.planner
+        spent = planner.room(history).spent * solution.problem.intervals
+        run_lags = planner.restart_frames / planner.lag_frames
+        guide = Guide(study, solution, _usable(study, starts), run_lags, spent)
+        # Imported data bring no snapshots, so whole trajectories must come first.
+        if all(plan.imported for plan in history.plans):
+            return _Step(Allocation(guide.suggestions()))
+        if (wanted := guide.allocation()) or asked or history.deferred():
+            return _Step(wanted)
+        result = self._conclude(study, solution, settled=True)
+        precision = sampling_for(study.config, result.predicted.value).precision
+        if (reach := (result.predicted.high - result.predicted.low) / 2) <= precision:
+            return _Step(wanted, result)
+        doubt = f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
+        return _Step(guide.sharpen(reach / precision), result, [doubt])
 
     def _turn_to_logs(
         self, study: Study, solution: Solution, starts: Starts, wanted: Allocation
@@ -245,28 +300,6 @@ class Loop:
             return _closing(history)
         raise type(error)(f"{error} {planner.shortfall(history, options[0])}") from None
 
-    def _guide(self, study: Study, solution: Solution, starts: Starts) -> Guide:
-        history, lag = study.history, study.config.model.lag
-        usable = np.array([state in starts.saved for state in study.model.states])
-        imported = sum(plan.time for plan in history.plans if plan.imported)
-        run_lags = self.planner.restart_frames / self.planner.lag_frames
-        return Guide(study, solution, usable, run_lags, (history.sampled_time() + imported) / lag)
-
-    def _check(self, study: Study, solution: Solution, guide: Guide) -> tuple[Result, Allocation]:
-        """The last steps before the answer is frozen: its real interval, then a trial run."""
-        sampling = sampling_for(study.config, solution.optima[0].final_yield)
-        result, precision = self._conclude(study, solution, True), sampling.precision
-        reach = (result.predicted.high - result.predicted.low) / 2
-        if reach > precision:
-            if wanted := guide.sharpen(reach / precision):
-                return result, wanted
-            result.warnings.append(
-                f"The predicted interval reaches {reach:.2g} each way, over sampling.precision,"
-                " and no short runs could narrow it. Raise sampling.restarts or trajectories."
-            )
-        surprises = try_out(study, result, guide.best, self.planner.system, self.simulator)
-        return result, Allocation() if surprises is None else guide.repair(surprises)
-
     def _conclude(self, study: Study, solution: Solution, settled: bool) -> Result:
         self.simulator.progress("Estimating errors", 0, 1)
         return conclude(study, solution, self.interpolants.run, mention_edges=not settled)
@@ -274,8 +307,7 @@ class Loop:
     def _summary(self, counts: Counts) -> str:
         new, local = len(self.archive.store.plans()[counts.round].nodes), counts.local
         summary = (
-            f"Round {counts.round}: {len(local.nodes)} nodes ({new} new), "
-            f"{len(local.states):,} states."
+            f"Round {counts.round}: {local.listed} nodes ({new} new), {len(local.states):,} states."
         )
         if counts.refined and self.planner.config.model.states:
             summary += f" {len(counts.refined):,} of model.states were split into their labels."
@@ -286,9 +318,7 @@ def with_data(result: Result, study: Study) -> Result:
     """Adds the nodes and the cost behind a result."""
     assert study.store and study.counts
     history = study.store.history().until(study.counts.round)
-    trials = [plan for plan in study.store.verifications() if plan.kind == "trial"]
-    plans = [*history.plans, *(plan for plan in trials if plan.round < len(history.plans))]
-    names = {request.name for plan in plans for request in plan.requests}
+    names = {request.name for plan in history.plans for request in plan.requests}
     return replace(
         result,
         nodes=history.nodes,
@@ -296,6 +326,11 @@ def with_data(result: Result, study: Study) -> Result:
         sampled_time=history.sampled_time(own_trials=True),
         lost=[loss for name, loss in study.store.losses().items() if name in names],
     )
+
+
+def _usable(study: Study, starts: Starts) -> Flags:
+    """The states that runs can start from."""
+    return np.array([state in starts.saved for state in study.model.states])
 
 
 def _describe(study: Study, solution: Solution) -> Round:

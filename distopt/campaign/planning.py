@@ -9,23 +9,29 @@ from functools import cached_property
 import numpy as np
 
 from distopt.arrays import Floats, Integers, tidy_time, whole_steps
-from distopt.campaign.guidance import Allocation
+from distopt.campaign.allocation import Allocation
+from distopt.campaign.drafts import Draft, Frames
+from distopt.campaign.exploration import at_random
 from distopt.campaign.lattice import Lattice, listed_nodes
+from distopt.campaign.scouting import Room
 from distopt.config import build
 from distopt.config.checks import check_first_nodes
-from distopt.config.schema import MAX_NODES, Budget, Config, NodeGroup
+from distopt.config.schema import Config, NodeGroup
 from distopt.control.limits import Constraints
-from distopt.data.plans import Node, Plan, Reason, Request
+from distopt.data.plans import Plan, Reason
 from distopt.data.rounds import History
 from distopt.errors import InputError, MissingDataError
+from distopt.interpolation.domain import Domain
+from distopt.interpolation.feasible import MOST_TRIANGULATED
 from distopt.markov.labels import Label
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
-from distopt.systems.base import Replicas, Stream, System
+from distopt.systems.base import Stream, System
 
 _FRAMES_PER_LAG = 5
 _RESTART_LAGS = 3
 _CRUMBS = 0.03  # of the budget
+_FIRST_SHARE = 0.2  # of the budget, for a first round of random protocols
 _USUAL = NodeGroup(at={})
 
 
@@ -51,7 +57,7 @@ class Planner:
         self.frames = self._frames(sampling.length or config.goal.duration, "sampling.length")
         length = sampling.restart_length or _RESTART_LAGS * lag
         self.restart_frames = self._frames(length, "sampling.restart_length")
-        if (count := math.prod(map(len, self.lattice.first_ticks))) > config.budget.nodes:
+        if (count := math.prod(map(len, self.lattice.first_grid))) > config.budget.nodes:
             raise InputError(
                 f"The first grid has {count} nodes, but budget.nodes is {config.budget.nodes}. "
                 "Raise that or `spacing`, or narrow `initial`."
@@ -69,18 +75,22 @@ class Planner:
         for key, needed, allowed in (
             ("time", self._time(nodes), budget.time or np.inf),
             ("nodes", len({tuple(point) for point, _ in nodes}), budget.nodes),
-            ("rounds", 1 + max(group.round for _, group in nodes), budget.rounds),
+            ("rounds", 1 + max((group.round for _, group in nodes), default=0), budget.rounds),
         ):
             if needed > allowed * (1 + 1e-9):
                 raise InputError(
                     f"budget.{key} is {allowed:g}, but the config's own nodes need {needed:.10g}. "
                     "Raise it, or start with fewer nodes or trajectories."
                 )
-        draft = _Draft(self, History(), self.own_starts)
+        draft = self._draft(History(), self.own_starts)
+        if box := self.lattice.first_box:
+            size = self.config.sampling.trajectories * int(np.count_nonzero(box.width)) / 2
+            size = min(size, _FIRST_SHARE * self.room(History()).left)
+            self._add_along(draft, self._at_random(History(), box, size, "initial"))
         if not draft.requests:
             raise InputError("Every entry of sampling.nodes has round = 1. Put some in round 0.")
         count = build.intervals(self.config)
-        domain = self.lattice.cover(np.array(draft.points))
+        domain = self.lattice.cover(draft.points)
         times = np.arange(count) * self.config.model.lag
         Constraints(build.limits(self.config, count), domain, times)
         return draft.plan()
@@ -102,7 +112,7 @@ class Planner:
         Those are the listed nodes that no earlier round has served, and the part of the first grid
         that is not covered.
         """
-        names, ticks, served = self.lattice.bounds.names, self.lattice.first_ticks, set[str]()
+        names, ticks, served = self.lattice.bounds.names, self.lattice.first_grid, set[str]()
         for plan in history.plans:
             if plan.config and not plan.imported:
                 listed = listed_nodes(Config.model_validate(plan.config))
@@ -128,24 +138,36 @@ class Planner:
         left = self._frames_left(history) - self._time(self.configured(history)) / self.frame_time
         if left < 0:
             return None
-        draft, least = _Draft(self, history, starts), _least_restarts(wanted)
+        draft, least = self._draft(history, starts), _least_restarts(wanted)
         for reason, points in wanted.nodes:
             nodes = len(draft.points) + sum(draft.find(point) is None for point in points)
             cost = len(points) * self._node_frames(wanted)
-            if cost > left or nodes > self._most_nodes(history):
+            if cost > left or nodes > self.lattice.most_nodes:
                 break  # later cells count on this one's corners
             left -= cost
             for node in [draft.node(point, reason) for point in points]:
-                draft.trajectories(node, _USUAL)
+                draft.trajectories(node, self.config.sampling.trajectories, self.frames)
                 draft.restarts(node, states, least)
         if wanted.restarts is not None and wanted.fresh is not None:
             share = min(1.0, max(left, 0) / max(self._guided_frames(wanted), 1))
             for node, count in enumerate(_whole(share * wanted.fresh)):
                 if count:
-                    draft.trajectories(node, NodeGroup(at={}, trajectories=int(count)))
+                    draft.trajectories(node, int(count), self.frames)
             for node, counts in enumerate(_whole(share * wanted.restarts)):
                 draft.restarts(node, states, counts)
+        if 0 < wanted.lags_along * self.lag_frames <= left:
+            self._add_along(draft, wanted)
         return draft.plan() if draft.requests else None
+
+    def room(self, history: History, first: Allocation | None = None) -> Room:
+        """For runs along protocols, once the nodes that come `first` are paid for."""
+        whole = self.config.goal.duration / self.frame_time
+        nodes = sum(len(points) for _, points in first.nodes) if first else 0
+        left = self._frames_left(history) - nodes * self._node_frames(Allocation())
+        imported = sum(plan.time for plan in history.plans if plan.imported)
+        spent = (history.planned_time() + imported) / self.config.goal.duration
+        rounds = self.config.budget.rounds - _own_rounds(history)
+        return Room(spent, left / whole if self.config.budget.time else math.inf, max(rounds, 1))
 
     def exploration(self, history: History, outwards: bool) -> list[Allocation]:
         """What to try, best first, when the data cannot answer the question at all.
@@ -156,6 +178,11 @@ class Planner:
         lattice, nodes = self.lattice, history.points(self.lattice.bounds.names)
         if self.configured(history):
             return [Allocation()]
+        if np.count_nonzero(np.ptp(nodes, axis=0)) > MOST_TRIANGULATED:
+            room = self.room(history)
+            return [
+                self._at_random(history, lattice.bounds, min(room.spent / 2, room.left), "explored")
+            ]
         try:
             domain = lattice.cover(nodes)
         except MissingDataError:  # the bounds have moved away from all data
@@ -170,6 +197,7 @@ class Planner:
         budget, configured = self.config.budget, self.configured(history)
         first = wanted.nodes[0][1] if wanted.nodes else np.zeros((0, len(self.lattice.ticks)))
         frames = len(first) * self._node_frames(wanted) or self._guided_frames(wanted)
+        frames = frames or wanted.lags_along * self.lag_frames
         cost = self._time(configured) or frames * self.frame_time
         # A round is not worth making for the last crumbs of a budget.
         spent, known = history.planned_time(), history.points(self.lattice.bounds.names)
@@ -181,7 +209,7 @@ class Planner:
             needs.append(
                 f"budget.time = {math.ceil(tidy_time(time * 10**digits)) / 10**digits:.10g}"
             )
-        if nodes > self._most_nodes(history):
+        if nodes > self.lattice.most_nodes:
             needs.append(f"budget.nodes = {nodes}")
         if _own_rounds(history) >= budget.rounds:
             needs.append(f"budget.rounds = {_own_rounds(history) + 1}")
@@ -196,9 +224,14 @@ class Planner:
         if _own_rounds(history) + 1 >= self.config.budget.rounds:
             return plan
         known, seen, places = len(history.nodes), Counter[int | None](), []
+        names = self.lattice.bounds.names
+        new = History([plan]).points(names)
         for request in plan.requests:
-            assert request.node is not None
-            places.append(seen[request.node] + (request.node < known))
+            if request.node is None:
+                values = plan.values(request, names)[:: self.lag_frames]
+                places.append((1 + seen[None]) * (not (values[:, None] == new).all(axis=2).any()))
+            else:
+                places.append(seen[request.node] + (request.node < known))
             seen[request.node] += 1
         requests, room = list(plan.requests), self.config.sampling.overlap * plan.time
         for i in np.argsort(places, kind="stable")[::-1].tolist():
@@ -210,6 +243,32 @@ class Planner:
     def length(self, group: NodeGroup) -> int:
         """That of the group's trajectories, in frames."""
         return self._frames(group.length, "sampling.nodes.length") if group.length else self.frames
+
+    def _draft(self, history: History, starts: Starts) -> Draft:
+        """It begins with the config's own nodes."""
+        frames = self.lag_frames, self.segment_frames, self.restart_frames
+        draft = Draft(self.config, Frames(self.frame_time, *frames), history, starts)
+        for point, group in self.configured(history):
+            node = draft.node(point, "user" if history.imported else "initial")
+            count = group.trajectories or self.config.sampling.trajectories
+            draft.trajectories(node, count, self.length(group), group.start)
+        return draft
+
+    def _add_along(self, draft: Draft, wanted: Allocation) -> None:
+        for reason, points in wanted.visited:
+            for point in points[: max(0, self.lattice.most_nodes - len(draft.points))]:
+                draft.node(point, reason)
+        for run in wanted.runs:
+            draft.along(run)
+        for challenge in wanted.challenges:
+            draft.challenge(challenge)
+
+    def _at_random(self, history: History, box: Domain, size: float, reason: Reason) -> Allocation:
+        rng = Stream(self.config.seed, "scouting", len(history.plans)).generator()
+        runs = at_random(box, build.intervals(self.config), max(1, int(size)), rng)
+        points = np.unique(np.vstack([run.values for run in runs]), axis=0)
+        nodes = self.lattice.landmarks(history.points(box.names), points)
+        return Allocation(runs=runs, visited=[(reason, nodes)])
 
     def _time(self, nodes: Sequence[tuple[Floats, NodeGroup]]) -> float:
         usual = self.config.sampling.trajectories
@@ -234,12 +293,6 @@ class Planner:
         # A round for the last crumbs of the budget would cost an optimization for nothing.
         worthwhile = time > _CRUMBS * (budget.time or 0) or self.configured(history)
         return time / self.frame_time if worthwhile else 0
-
-    def _most_nodes(self, history: History) -> int:
-        """Imported nodes come on top of the default budget."""
-        allowed = self.config.budget.nodes
-        imported = sum(node.reason == "imported" for node in history.nodes)
-        return min(allowed + imported, MAX_NODES) if allowed == Budget().nodes else allowed
 
     def _frames(self, time: float, key: str) -> int:
         frames = whole_steps(time, self.frame_time, key, "the frame time")
@@ -268,93 +321,3 @@ def _whole(amounts: Floats) -> Integers:
     """Rounds the running total down, so that small amounts get their turn and the sum holds."""
     totals = np.floor(np.cumsum(amounts) + 1e-9).astype(int)
     return np.diff(totals, prepend=0).reshape(amounts.shape)
-
-
-class _Draft:
-    """A plan in the making. It begins with the config's own nodes."""
-
-    def __init__(self, planner: Planner, history: History, starts: Starts) -> None:
-        self.planner, self.starts, self.round = planner, starts, len(history.plans)
-        self.bounds, seed = planner.lattice.bounds, planner.config.seed
-        self.points = list(history.points(self.bounds.names))
-        earlier = [request for plan in history.plans for request in plan.requests]
-        # Imported runs keep their streams, so that this run does not repeat their noise.
-        used = max((r.stream.number + r.segments for r in earlier if r.stream), default=0)
-        self.stream = Stream(seed, "sampling", used)
-        self.rng = Stream(seed, "planning", self.round).generator()
-        self.filmed = Counter(request.node for request in earlier for _ in request.movies)
-        self.nodes: list[Node] = []
-        self.requests: list[Request] = []
-        self.snapshots: list[Replicas] = []
-        self.index: dict[bytes, int] = {}
-        for point, group in planner.configured(history):
-            self.trajectories(self.node(point, "user" if history.imported else "initial"), group)
-
-    def find(self, point: Floats) -> int | None:
-        for number, known in enumerate(self.points):
-            if (abs(self.bounds.offsets(known, point)) <= 1e-9).all():
-                return number
-        return None
-
-    def node(self, point: Floats, reason: Reason) -> int:
-        """The node's number. One that is given twice pools its data."""
-        if (number := self.find(point)) is not None:
-            return number
-        self.points.append(point)
-        self.nodes.append(Node(self.bounds.named(point), self.round, reason))
-        return len(self.points) - 1
-
-    def trajectories(self, node: int, group: NodeGroup) -> None:
-        """Adds whole trajectories from the group's start, or else the goal's."""
-        config = self.planner.config
-        count = group.trajectories or config.sampling.trajectories
-        weights = group.start or config.goal.start
-        if weights and self.round:  # it is too late now to ask for another config
-            weights = self.starts.available(weights)
-        replicas = self.starts.draw(weights, count, self.rng) if weights else None
-        self._request(node, count, self.planner.length(group), replicas)
-
-    def restarts(self, node: int, states: Sequence[Label], counts: Integers) -> None:
-        """Adds so many short runs from the snapshots of each state."""
-        if counts.any():
-            offsets = self.planner.lattice.cells(np.array(self.points), self.points[node])
-            wanted = {states[i]: int(counts[i]) for i in np.flatnonzero(counts).tolist()}
-            replicas = self.starts.near(wanted, np.linalg.norm(offsets, axis=1), self.rng)
-            self._request(node, len(replicas), self.planner.restart_frames, replicas)
-
-    def plan(self) -> Plan:
-        names, settings = tuple(self.planner.system.parameters), self.planner.config.to_dict()
-        snapshots = np.array(self.snapshots)
-        return Plan("sampling", names, self.requests, snapshots, self.round, self.nodes, settings)
-
-    def _request(self, node: int, count: int, frames: int, replicas: Replicas | None) -> None:
-        config, system = self.planner.config, self.planner.system
-        starts = None if replicas is None else np.array([*map(self._keep, replicas)])
-        for part in build.batch_slices(count, config, system):
-            size, first = part.stop - part.start, self.filmed[node]
-            movies = range(first, min(config.sampling.gsd, first + size))
-            request = Request(
-                name=f"batches/{self.stream.number:08d}",
-                replicas=size,
-                frames=frames,
-                frame_time=self.planner.frame_time,
-                schedule=build.complete(config, system.parameters, self.points[node][None]),
-                stream=self.stream,
-                segment_frames=self.planner.segment_frames,
-                starts=None if starts is None else starts[part],
-                fresh=starts is None,
-                node=node,
-                counted_in=self.round,
-                snapshots=config.sampling.snapshots,
-                movies=tuple(f"node-{node}-{i}" for i in movies),
-            )
-            self.requests.append(request)
-            self.stream += request.segments
-            self.filmed[node] += len(movies)
-
-    def _keep(self, replica: Replicas) -> int:
-        """The replica's row in the plan's snapshots."""
-        number = self.index.setdefault(replica.tobytes(), len(self.index))
-        if number == len(self.snapshots):
-            self.snapshots.append(replica)
-        return number

@@ -16,7 +16,7 @@ from distopt.config.references import OBJECT_PREFIX, resolve
 from distopt.config.schema import Config
 from distopt.control.ascent import Method, Optimum
 from distopt.control.constant import best_constants
-from distopt.control.limits import Constraints
+from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.search import no_worse_than, search
@@ -30,7 +30,8 @@ class Solution:
     """`optima` are the distinct local optima of the `problem`, best first.
 
     `constant` is the best for the yield alone, as the `constant_problem` poses it. `obedient` is
-    the best constant within all limits and penalties of the `problem`, if there is any.
+    the best constant within all limits and penalties of the `problem`, if there is any. With
+    a `corridor`, the first optimum is the best within those limits, so it is near what was run.
     """
 
     problem: Problem
@@ -38,6 +39,7 @@ class Solution:
     optima: list[Optimum]
     constant: Optimum
     obedient: Optimum | None
+    corridor: Limits | None = None
 
 
 def serve(pool: Interpolants, study: Study) -> CacheMap:
@@ -76,10 +78,14 @@ def own_guesses(config: Config) -> list[Floats]:
 
 
 def solve(
-    study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = ()
+    study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = (), again: int = 0
 ) -> Solution:
-    """Finds the best constant, then the best protocols, starting from `earlier` ones too."""
-    config, settings, count = study.config, study.search, problem.intervals
+    """Finds the best constant, then the best protocols, starting from `earlier` ones too.
+
+    Each time that a campaign searches `again`, it draws other guesses.
+    """
+    config, count = study.config, problem.intervals
+    settings = replace(study.search, seed=study.search.seed + 1_000_003 * again)
     plain = replace(
         problem,
         limits=build.limits(config, count, constant=True),

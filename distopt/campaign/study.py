@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from distopt.arrays import Floats
-from distopt.campaign.lattice import Lattice
+from distopt.campaign.lattice import Lattice, cells
 from distopt.config import build
 from distopt.config.load import read_config
 from distopt.config.schema import Config
@@ -17,8 +17,9 @@ from distopt.errors import InputError
 from distopt.estimation.counting import Counting, count, dataset, named_sets
 from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
 from distopt.interpolation.domain import Domain
-from distopt.interpolation.estimators import Map
+from distopt.interpolation.feasible import Neighbourhood
 from distopt.interpolation.interpolant import interpolate
+from distopt.interpolation.tables import Map
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
 from distopt.markov.states import StateMap
@@ -69,11 +70,12 @@ class Study:
 
     @cached_property
     def search(self) -> Search:
-        """On a large model, only a few starts are climbed to the top."""
+        """On a large model, or with many parameters, only a few starts are climbed to the top."""
         search = build.search(self.config)
-        return (
-            replace(search, finalists=search.finalists or 2) if self.fit.accuracy.large else search
+        most = (
+            2 if self.fit.accuracy.large else 5 if isinstance(self.domain, Neighbourhood) else None
         )
+        return replace(search, finalists=search.finalists or most)
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Study":
         """The same model under another duration or other optimizer settings."""
@@ -130,21 +132,35 @@ def fit_counts(
     config: Config, store: RunStore, counts: Counts, states: StateMap, map_blocks: Map = map
 ) -> Study:
     """Interpolates a round's local models across the feasibility set."""
-    history, local, data = store.history().until(counts.round), counts.local, dataset(store, counts)
+    history, local, data = (
+        store.history().until(counts.round),
+        counts.local,
+        dataset(store, counts, list(config.controls)),
+    )
     data.check_lag(local.lag_frames)
-    domain, settings = Lattice.of(config, history).cover(local.nodes), fit_settings(config)
+    domain, settings = Lattice.of(config, history).cover(data.nodes), fit_settings(config)
     targets = named_sets(counts, config.goal.selectors)
     model = interpolate(local, domain, settings.recipe, targets, map_blocks)
     sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
     lost = [loss for name, loss in store.losses().items() if name in sampled]
-    fit = SampledFit(model, domain, settings, data_gaps(data, counts, domain, lost), data, local)
+    fit = SampledFit(
+        model, domain, settings, data_gaps(data, counts, domain, settings.recipe, lost), data, local
+    )
     return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
 
 
 def counting(config: Config, states: StateMap) -> Counting:
     model, selectors = config.model, tuple(config.goal.selectors)
+    bounds = build.bounds(config)
     return Counting(
-        tuple(config.controls), model.lag, states, selectors, model.refine, model.states
+        bounds.names,
+        model.lag,
+        states,
+        cells(config),
+        bounds.log,
+        selectors,
+        model.refine,
+        model.states,
     )
 
 

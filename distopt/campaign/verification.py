@@ -4,12 +4,12 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from distopt.arrays import Flags, Floats, Integers, tidy_time, whole_steps
+from distopt.campaign.scales import sampling_for
 from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.config.schema import Config
@@ -31,8 +31,8 @@ class Verifier:
     """Simulates fresh replicas from the config's start, and counts its target.
 
     `purpose` sets the random streams apart from all others. `known` are the labels seen
-    before, by which a target that no replica reaches is told from a misspelt one. `kind` and
-    `round` go into the plans.
+    before, by which a target that no replica reaches is told from a misspelt one. `round`
+    goes into the plans.
     """
 
     config: Config
@@ -40,7 +40,6 @@ class Verifier:
     starts: Starts
     purpose: str
     known: Sequence[Label] = ()
-    kind: Literal["trial", "verification"] = "verification"
     round: int = 0
 
     def stream(self, values: Floats, interval: float, count: int) -> Stream:
@@ -87,7 +86,7 @@ class Verifier:
             )
             requests.append(request)
         snapshots = np.zeros(0) if origins is None else origins
-        return Plan(self.kind, tuple(system.parameters), requests, snapshots, self.round)
+        return Plan("verification", tuple(system.parameters), requests, snapshots, self.round)
 
     def measure(
         self, protocols: Mapping[str, tuple[Protocol, int]], simulator: Simulator
@@ -122,20 +121,20 @@ class Verifier:
         return _proportion(np.concatenate([p.where(in_target) for p in parts]), interval, planned)
 
 
-def run_verifier(
-    study: Study, system: System, store: RunStore, kind: Literal["trial", "verification"]
-) -> Verifier:
+def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
     """For the simulations that a run keeps in its `store`.
 
     They are named by their purpose and their protocol in scaled units, and a name that is in the
     store is never simulated again. So the settings that give that name its meaning join the
-    purpose, as soon as they differ from the run's first.
+    purpose, as soon as they differ from the run's first. A verification that has taught the model
+    no longer verifies it, so each round that adopts one changes the purpose too.
     """
     config, number = study.config, max(0, len(study.history.plans) - 1)
-    purpose = f"trial-{number}" if kind == "trial" else "final"
+    taught = [plan.round for plan in study.history.plans if plan.adopted]
+    purpose = f"final-after-{taught[-1]}" if taught else "final"
     if _meaning(config) != _meaning(Config.model_validate(store.header["config"])):
         purpose += f"-{_meaning(config)}"
-    return Verifier(config, system, study.starts(system), purpose, study.labels, kind, number)
+    return Verifier(config, system, study.starts(system), purpose, study.labels, number)
 
 
 def _meaning(config: Config) -> str:
@@ -189,8 +188,14 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]
     if steady.exceeds(verified):
         warnings.append("In simulation, the best constant protocol beats the optimized one.")
+    gap = abs(result.predicted.value - verified.value)
+    precision = sampling_for(verifier.config, verified.value).precision
+    refuted = result.stop_reason == "converged" and result.rounds and gap > precision
     return replace(
         result,
+        stop_reason="unconfirmed"
+        if refuted and disagreement(result.predicted, verified)
+        else result.stop_reason,
         verified=verified,
         constant=replace(result.constant, verified=steady),
         baselines=[replace(b, verified=measured.get(names[b.name])) for b in result.baselines],

@@ -3,10 +3,17 @@
 from distopt.arrays import whole_steps
 from distopt.config.schema import Config, Parameter
 from distopt.errors import InputError, suggest
+from distopt.interpolation.feasible import MOST_TRIANGULATED
 
-MAX_SAMPLED_PARAMETERS = 4
+MAX_SAMPLED_PARAMETERS = 12
 MAX_INTERVALS = 100_000
 MAX_CELLS = 1000  # along one parameter
+_ONLY_AT_NODES = dict.fromkeys(
+    ("peak_importance", "mean_importance", "max_interpolation_error"),
+    'Runs along the protocol sample the states and places that it uses. sampling.along = "nodes" '
+    "brings the key back.",
+)
+_ONLY_ALONG_PROTOCOLS = {"trial": "With runs at nodes, the verification tests the prediction."}
 
 
 def check_config(config: Config) -> None:
@@ -29,6 +36,16 @@ def check_config(config: Config) -> None:
         raise InputError(
             f"{len(config.controls)} parameters have bounds, but sampling works for at most "
             f"{MAX_SAMPLED_PARAMETERS}. Give the others a fixed `value`."
+        )
+    if (
+        config.model.name is None
+        and not config.along_protocols
+        and len(config.controls) > MOST_TRIANGULATED
+    ):
+        raise InputError(
+            f"{len(config.controls)} parameters have bounds, but runs at nodes and the paper's "
+            f"estimator work for at most {MOST_TRIANGULATED}. Give the others a fixed `value`, or "
+            "remove sampling.along and model.estimator."
         )
     lag, sampling = config.model.lag, config.sampling
     if whole_steps(config.goal.duration, lag, "goal.duration", "model.lag") > MAX_INTERVALS:
@@ -58,6 +75,21 @@ def check_config(config: Config) -> None:
             "model.states makes states of sampled labels, but model.name gives a model that has "
             "its own. Remove one of them."
         )
+
+
+def check_sampling(config: Config) -> list[str]:
+    """Raises if a campaign cannot sample as told. Returns a notice for each idle key."""
+    if config.along_protocols and config.model.estimator == "paper":
+        raise InputError(
+            "The paper's estimator cannot learn from runs along protocols. Remove model.estimator, "
+            'or set sampling.along = "nodes".'
+        )
+    replaced = _ONLY_AT_NODES if config.along_protocols else _ONLY_ALONG_PROTOCOLS
+    return [
+        f"sampling.{key} has no effect here. {replaced[key]}"
+        for key in config.sampling.model_dump(exclude_defaults=True)
+        if key in replaced and getattr(config.sampling, key)
+    ]
 
 
 def check_first_nodes(config: Config) -> None:

@@ -127,6 +127,7 @@ class NodeGroup(Section):
 
 
 class Sampling(Section):
+    along: Literal["protocols", "nodes"] | None = None
     trajectories: PositiveCount = 128
     length: Positive | None = None
     frame_time: Positive | None = None
@@ -221,6 +222,12 @@ class Config(Section):
     @property
     def fixed(self) -> dict[str, float]:
         return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+
+    @property
+    def along_protocols(self) -> bool:
+        """Whether a campaign runs along protocols, and not only at constant parameters."""
+        default = "nodes" if self.model.estimator == "paper" else "protocols"
+        return (self.sampling.along or default) == "protocols"
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)

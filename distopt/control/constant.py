@@ -50,7 +50,7 @@ def best_constants(
     A constant needs one matrix for all its intervals, so it does without the grid.
     """
     domain = problem.domain
-    points = np.array([*domain.grid(_SCAN), *guesses])
+    points = np.array([*domain.spread(_SCAN), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
     points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
     scores = np.array(run(partial(_score, problem=problem), list(points)))

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from distopt.arrays import Flags, Floats
-from distopt.markov.matrices import Matrices
-from distopt.markov.model import Model
+from distopt.markov.model import Model, Step
 
 
 def forward(
@@ -22,7 +21,7 @@ def forward(
     """
     probabilities = np.empty((len(values) + 1, len(start)))
     probabilities[0] = start
-    shared = _matrices(model, values) if values.ndim == 2 else None
+    shared = _steps(model, values) if values.ndim == 2 else None
     for n in range(len(values)):
         before = probabilities[n] * passable(n) if passable else probabilities[n]
         if shared:
@@ -50,17 +49,19 @@ def backward(
     """
     adjoint, nowhere = final, np.zeros(len(final))
     numbers = reversed(range(len(values)))
-    for n, matrices in zip(numbers, _matrices(model, values[::-1]), strict=True):
+    for n, step in zip(numbers, _steps(model, values[::-1]), strict=True):
         for source in sources:
             adjoint = adjoint + source[n + 1]
         before = nowhere if probabilities is None else probabilities[n]
-        adjoint, gradient = matrices.backward(before, adjoint)
+        adjoint, gradient = step.backward(before, adjoint)
         yield n, adjoint, gradient
 
 
-def _matrices(model: Model, values: Floats) -> Iterator[Matrices]:
-    """Each interval's matrices. The model is asked once for all intervals of a hold."""
-    for n, changed in enumerate([True, *(values[1:] != values[:-1]).any(axis=1).tolist()]):
+def _steps(model: Model, values: Floats) -> Iterator[Step]:
+    """Each interval's step. The model is asked once for all intervals of a hold."""
+    changes = np.append(True, (values[1:] != values[:-1]).any(axis=1))
+    steps = iter(model.batched_steps(values[changes]) or map(model.matrices, values[changes]))
+    for changed in changes.tolist():
         if changed:
-            matrices = model.matrices(values[n])
-        yield matrices
+            step = next(steps)
+        yield step

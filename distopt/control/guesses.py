@@ -34,7 +34,7 @@ def propose(
     ranked by versions that only jump between those points, which need few matrices.
     """
     domain = problem.domain
-    anchors = [constant, domain.centre, *domain.grid(1)]
+    anchors = [constant, domain.centre, *domain.spread(1)]
     pairs = list(itertools.permutations(anchors, 2))
     pairs = [pairs[i] for i in np.sort(rng.permutation(len(pairs))[:_MOST_PAIRS])]
     phase = (np.arange(problem.intervals)[:, None] + 0.5) / problem.intervals

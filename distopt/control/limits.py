@@ -15,11 +15,14 @@ class Limits:
     """`pinned` (N, d) holds fixed values, and NaN where a value is free.
 
     `rise` and `fall` (N − 1, d) are the most that a parameter may change from one row to the next.
+    A `corridor` (2, N, d) holds the lowest and the highest free values, and some protocol that
+    obeys the other limits must lie within it.
     """
 
     pinned: Floats
     rise: Floats
     fall: Floats
+    corridor: Floats | None = None
 
     @classmethod
     def none(cls, intervals: int, dimension: int) -> "Limits":
@@ -28,7 +31,8 @@ class Limits:
 
     def to_unit(self, domain: Domain) -> "Limits":
         rise, fall = unit_free(self.rise, domain.scale), unit_free(self.fall, domain.scale)
-        return Limits(domain.to_unit(self.pinned), rise, fall)
+        corridor = None if self.corridor is None else domain.to_unit(self.corridor)
+        return Limits(domain.to_unit(self.pinned), rise, fall, corridor)
 
     @property
     def limits_rates(self) -> bool:
@@ -48,8 +52,9 @@ class Constraints:
         if times is not None:
             _check(limits, domain, times)
         free = np.isnan(limits.pinned)
-        lower = np.where(free, domain.lower, limits.pinned)
-        upper = np.where(free, domain.upper, limits.pinned)
+        ends = np.array([domain.lower, domain.upper])[:, None]
+        ends = ends if limits.corridor is None else limits.corridor.clip(*ends)
+        lower, upper = np.where(free, ends, limits.pinned)
         if self._coupled:
             _narrow(lower, upper, self._rise, self._fall)
         self._lower = np.where(free, np.minimum(lower, upper), limits.pinned)

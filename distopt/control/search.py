@@ -59,7 +59,7 @@ def search(
     if len(starts) > (settings.finalists or len(starts)):
         method = replace(settings.method, max_iterations=min(_HEAT, settings.method.max_iterations))
         ahead = run(partial(_heat, problem=problem, method=method), starts)
-        leaders = _distinct(list(filter(None, ahead)), problem.domain)[: settings.finalists]
+        leaders = distinct(list(filter(None, ahead)), problem.domain)[: settings.finalists]
         starts = [leader.values for leader in leaders]
     found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))
     optima = [optimum for some in found for optimum in some]
@@ -68,7 +68,7 @@ def search(
             "No protocol was found that obeys the fixed values and rate limits and stays in the "
             "feasibility set. Loosen them, or add nodes around the fixed values."
         )
-    return _distinct(optima, problem.domain)[:KEPT_OPTIMA]
+    return distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 
 def no_worse_than(
@@ -78,7 +78,7 @@ def no_worse_than(
     if plain.objective <= optima[0].objective + method.tolerance * abs(optima[0].objective):
         return optima
     (climbed,) = run(partial(_climb, problem=problem, method=method), [plain.values])
-    return _distinct([*filter(None, [climbed]), plain, *optima], problem.domain)[:KEPT_OPTIMA]
+    return distinct([*filter(None, [climbed]), plain, *optima], problem.domain)[:KEPT_OPTIMA]
 
 
 def _climb(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
@@ -110,10 +110,11 @@ def _explore(
             optima.append(again)
             if again.objective > best.objective + 10 * settings.method.tolerance:
                 best, failures = again, 0
-    return _distinct(optima, problem.domain)[:KEPT_OPTIMA]
+    return distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 
-def _distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
+def distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
+    """Best first, without those that hardly differ from a better one."""
     width = np.where(domain.extent, domain.extent, 1) / domain.scale
     kept: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -round(optimum.objective, 12)):

@@ -26,18 +26,38 @@ _BLEND_ROOT = 5
 
 
 @dataclass(frozen=True)
-class Sensitivity:
-    """For N intervals, K nodes and S states.
+class Adjoint:
+    """The final yield from each time and state of a `path`, and its gradient by the protocol."""
+
+    path: Path
+    values: Floats
+    gradient: Floats
+
+    @property
+    def stakes(self) -> Floats:
+        """What a transition that was never seen is taken to change, in each interval and state."""
+        return np.maximum(self.values[:-1], self.path.yields[-1]) / 2
+
+
+def adjoint(model: Model, path: Path) -> Adjoint:
+    values, gradient = np.empty(path.probabilities.shape), np.empty(path.values.shape)
+    values[-1] = path.target
+    # An actor's answer is read-only, for which Numba would compile the products again.
+    for n, earlier, slopes in backward(model, values[-1], path.values, path.probabilities.copy()):
+        values[n], gradient[n] = earlier, slopes
+    return Adjoint(path, values, gradient)
+
+
+@dataclass(frozen=True)
+class Sensitivity(Adjoint):
+    """How the yield depends on each node's own matrix, for N intervals, K nodes and S states.
 
     `passes` (K, S) is how often the protocol uses each row of each node, and `spread` (K, S) the
     variance of one observed transition's effect. `curvature` (N) is how much each interval's
     matrix would change the yield if it were blended from the nodes around it instead. `misfit`
-    is how much the nodes' raw counts would change it. `gradient` is by each parameter.
+    is how much the nodes' raw counts would change it.
     """
 
-    path: Path
-    adjoint: Floats
-    gradient: Floats
     passes: Floats
     spread: Floats
     curvature: Floats
@@ -59,13 +79,9 @@ class Sensitivity:
 def sensitivity(
     model: Model, domain: FeasibilitySet, local: LocalModels, path: Path
 ) -> Sensitivity:
-    # An actor's answer is read-only, for which Numba would compile the products again.
-    values, before = path.values, path.probabilities[:-1].copy()
-    adjoint, gradient = np.empty(path.probabilities.shape), np.empty(values.shape)
-    adjoint[-1] = path.target
-    for n, earlier, slopes in backward(model, adjoint[-1], values, before):
-        adjoint[n], gradient[n] = earlier, slopes
-    weights, visits = domain.weights(values), local.visits()
+    """`local` has the nodes of the `domain`, and no others."""
+    found, values, before = adjoint(model, path), path.values, path.probabilities[:-1]
+    ahead, weights, visits = found.values, domain.weights(values), local.visits.T.toarray()
     weights[weights < 1e-6] = 0
 
     @cache
@@ -75,13 +91,13 @@ def sensitivity(
         source = model if domain.bounds.contains(node)[0] else model.exact
         return source.matrices(domain.whole.project(node)[0]).to_scipy()[0]
 
-    spread, misfit, observed = np.zeros(visits.shape), 0.0, local.probabilities()
+    spread, misfit, observed = np.zeros(visits.shape), 0.0, local.matrices(local.shares)
     for k in np.flatnonzero(weights.any(axis=0)).tolist():
         used = np.flatnonzero(weights[:, k])
-        flows, later = weights[used, k, None] * before[used], adjoint[used + 1]
+        flows, later = weights[used, k, None] * before[used], ahead[used + 1]
         mean, square = _moments(at_node(k), flows, later)
         # A transition that was never seen counts as one more visit, with half the yield at stake.
-        unseen = (flows * np.maximum(adjoint[used], path.yields[-1])).sum(axis=0) / 2
+        unseen = (flows * found.stakes[used]).sum(axis=0)
         spread[k] = (square - mean**2).clip(0) + unseen**2 / (visits[k] + 1)
         misfit += float(
             (_moments(observed[k], flows, later)[0] - mean) @ (visits[k] / (visits[k] + 1))
@@ -92,9 +108,9 @@ def sensitivity(
         if len(corners := np.flatnonzero(around).tolist()) > 1:
             inside = np.flatnonzero(((weights > 0) == around).all(axis=1))
             matrices, shares = list(map(at_node, corners)), weights[inside][:, around]
-            blended = _blend(matrices, shares, adjoint[inside + 1])
-            curvature[inside] = (before[inside] * (blended - adjoint[inside])).sum(axis=1)
-    return Sensitivity(path, adjoint, gradient, weights.T @ before, spread, curvature, misfit)
+            blended = _blend(matrices, shares, ahead[inside + 1])
+            curvature[inside] = (before[inside] * (blended - ahead[inside])).sum(axis=1)
+    return Sensitivity(path, ahead, found.gradient, weights.T @ before, spread, curvature, misfit)
 
 
 def net_inflows(model: Model, path: Path) -> Floats:

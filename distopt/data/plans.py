@@ -1,9 +1,10 @@
 """Requests for simulation, and the plans that group them.
 
-A request says what is simulated and nothing of why. Runs at a node, trial runs, verifications and
-imported trajectories are all described by requests, and all stored in the same way.
+A request says what is simulated and nothing of why. Runs at a node or along a protocol,
+verifications and imported trajectories are all described by requests, and all stored alike.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ import numpy as np
 from distopt.arrays import Floats, Integers
 from distopt.systems.base import Replicas, Segment, Stream
 
-Reason = Literal["initial", "edge", "error", "guided", "user", "imported"]
+Reason = Literal["initial", "edge", "error", "guided", "explored", "user", "imported"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Request:
         starts: Each replica's row of the plan's snapshots, or None for the system's own start.
         refresh: Whether the starts begin new trajectories, and so get new velocities.
         fresh: Whether the first frames show where assembly begins.
-        node: The node whose local model counts these trajectories, if any does.
+        node: The listed node that they stay at. Without one, each window finds its own node.
         counted_in: The first round whose model rests on them.
         snapshots: How many restart snapshots each segment saves at most.
         movies: The names of the GSD files that the first replicas are written to.
@@ -99,6 +100,17 @@ class Provenance:
     digest: str = ""
 
 
+@dataclass(frozen=True)
+class Contender:
+    """A protocol that a round runs variants of, and the yield that was forecast for each request.
+
+    `protocol` has a row for each lag, and a column for each parameter that the round controls.
+    """
+
+    protocol: list[list[float]]
+    forecasts: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Requests that were made together. A `sampling` or `import` plan is one round of a run.
@@ -109,9 +121,10 @@ class Plan:
         nodes: The nodes that this round adds. Nodes are numbered through the rounds in order.
         config: The settings that it was planned with.
         sources: What an import read.
+        adopted: The requests of earlier verifications that count as data from this round on.
     """
 
-    kind: Literal["sampling", "import", "trial", "verification"]
+    kind: Literal["sampling", "import", "verification"]
     parameters: tuple[str, ...]
     requests: list[Request]
     snapshots: Replicas = field(default_factory=lambda: np.zeros(0))
@@ -119,10 +132,17 @@ class Plan:
     nodes: list[Node] = field(default_factory=list)
     config: dict[str, Any] = field(default_factory=dict)
     sources: list[Provenance] = field(default_factory=list)
+    contenders: list[Contender] = field(default_factory=list)
+    adopted: list[str] = field(default_factory=list)
 
     @property
     def imported(self) -> bool:
         return self.kind == "import"
+
+    def values(self, request: Request, names: Sequence[str]) -> Floats:
+        """Some parameters during each frame of one of its requests."""
+        columns = request.schedule[:, [*map(self.parameters.index, names)]]
+        return np.broadcast_to(columns, (max(1, request.frames), len(names)))
 
     @property
     def time(self) -> float:

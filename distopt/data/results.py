@@ -15,6 +15,7 @@ from distopt.data.rounds import Loss
 
 STOP_REASONS = {
     "converged": "converged",
+    "unconfirmed": "simulation did not confirm the prediction, and more of it would not help",
     "budget": "the budget is spent; raise [budget] and run again to go on",
     "user": "by the script's own rule",
     "iterations": "the optimizer ran out of iterations",

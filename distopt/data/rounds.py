@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from distopt.data.plans import Node, Plan, Request
 from distopt.interpolation.domain import point_text
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
+from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
 
 
@@ -29,6 +30,7 @@ class Counts:
     refined: frozenset[Label]
     basis: str
     local: LocalModels
+    lattice: FineLattice
     filled_in: Sequence[str] = ()
 
     @property
@@ -60,15 +62,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Trial:
-    """A trial run of a round's protocol: its simulated time, and the yield that it gave.
-
-    `batch` names its first request.
-    """
+    """A trial run in store format 1: its simulated time, and the yield that it gave."""
 
     replicas: int
     time: float
     observed: float
-    batch: str = ""
 
 
 @dataclass(frozen=True)
@@ -97,11 +95,15 @@ class Loss:
 
 @dataclass(frozen=True)
 class History:
-    """A run's rounds so far: their `plans`, their `trials` by round, and the batches `lost`."""
+    """A run's rounds so far: their `plans`, their `trials` by round, and the batches `lost`.
+
+    `verifications` are the plans whose requests a round may have adopted.
+    """
 
     plans: Sequence[Plan] = ()
     trials: Sequence[tuple[int, Trial]] = ()
     lost: frozenset[str] = frozenset()
+    verifications: Sequence[Plan] = ()
 
     @property
     def imported(self) -> bool:
@@ -124,16 +126,18 @@ class History:
 
     def until(self, last_round: int) -> "History":
         trials = [(number, trial) for number, trial in self.trials if number <= last_round]
-        return History(self.plans[: last_round + 1], trials, self.lost)
+        return replace(self, plans=self.plans[: last_round + 1], trials=trials)
 
     def counted(self) -> list[tuple[Plan, Request]]:
-        """The requests that the last round's model rests on."""
-        return [
-            (plan, request)
-            for plan in self.plans
-            for request in plan.requests
-            if request.counted_in < len(self.plans) and request.name not in self.lost
-        ]
+        """The requests that the last round's model rests on, by the round that first counts them."""
+        checks = {r.name: (plan, r) for plan in self.verifications for r in plan.requests}
+        every = []
+        for plan in self.plans:
+            every += [(plan, request) for request in plan.requests]
+            for check, request in map(checks.__getitem__, plan.adopted):
+                every.append((check, replace(request, counted_in=plan.round)))
+        due = (p for p in every if p[1].counted_in < len(self.plans) and p[1].name not in self.lost)
+        return sorted(due, key=lambda pair: pair[1].counted_in)
 
     def deferred(self) -> list[Request]:
         """The requests that the last round does not wait for. The next round counts them."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
-from distopt.interpolation.feasible import FeasibilitySet
+from distopt.interpolation.feasible import FeasibilitySet, Neighbourhood
 from distopt.markov.model import Model
 
 _LARGE = 1e7  # entries times intervals
@@ -34,6 +34,8 @@ class Accuracy:
         matrices = model.matrices(domain.project(domain.upper[None])[0])
         large = bool(np.count_nonzero(matrices.values[0]) * intervals > _LARGE)
         climb_bytes = _CLIMB_POINTS * matrices.expandable(0 * domain.scale).nbytes if large else 0
+        if grid is None and isinstance(domain, Neighbourhood):
+            grid = 0  # with so many parameters, a climb would hardly ever come back to a point
         if grid is None:
             bounds = domain.bounds if isinstance(domain, FeasibilitySet) else domain
             narrowest = float(min(filter(None, bounds.extent / bounds.scale), default=1))

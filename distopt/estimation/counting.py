@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distopt.arrays import whole_steps
+from distopt.arrays import Flags, Floats, Integers, whole_steps
 from distopt.data.formats import digest
 from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
 from distopt.markov.counts import Trajectories
+from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.gaps import completed
 from distopt.markov.labels import Label, Predicate
-from distopt.markov.local import Dataset, Sample
 from distopt.markov.refinement import states_to_refine
+from distopt.markov.schedules import FineLattice, Schedule
 from distopt.markov.states import LabelTable, StateMap
 from distopt.store.run import RunStore
 
@@ -27,12 +28,15 @@ class Counting:
         states: The map from labels to states, before any refinement.
         selectors: The goal's targets and starts. Each must come out as a set of whole states.
         refine: Whether states with memory are split into their labels.
+        cell, log: By parameter, as for the `FineLattice`.
         mapped_by: The name of the user's own map, if `states` has one.
     """
 
     names: tuple[str, ...]
     lag: float
     states: StateMap
+    cell: Floats
+    log: Flags
     selectors: tuple[str, ...] = ()
     refine: bool = True
     mapped_by: str | None = None
@@ -54,45 +58,55 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
         if _basis(table, settings) == stored.basis:
             return replace(stored, table=table)
     history = store.history().until(last_round)
-    for _, request in history.counted():
+    for request in (request for plan, request in history.counted() if plan.imported):
         whole_steps(settings.lag, request.frame_time, "model.lag", "the frame time of an import")
-    nodes, named = history.points(settings.names), samples(store, history)
-    every, filled_in = completed([*named.values()])
+    nodes = history.points(settings.names)
+    lattice = FineLattice(nodes[0], settings.cell, settings.log)
+    every, filled_in = completed(samples(store, history, settings.names))
     table = settings.states.tabulate(x for s in every for x in s.trajectories.states)
     coarse = table.redefined or table.coarse
     refined = _cut_by_selectors(table, settings.selectors)
     if settings.refine and len(set(coarse.values())) < len(coarse):
-        lumped = Dataset.of(every, nodes, store.frame_time, coarse)
+        lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
         refined |= states_to_refine(lumped, coarse, lag_frames)
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
     # How frames are filled in depends on all trajectories, so then no earlier counts hold.
-    done = set[str]()
-    if stored and not filled_in and not stored.filled_in:
+    done = 0
+    if stored and not filled_in and not stored.filled_in and _same(stored.lattice, lattice):
         done = _counted_in(stored, history, state_of, lag_frames)
-    new = [sample for name, sample in zip(named, every, strict=True) if name not in done]
-    local = Dataset.of(new, nodes, store.frame_time, state_of).count(lag_frames)
+    local = Dataset.of(every, nodes, store.frame_time, state_of, lattice).count(
+        lag_frames, skip=done
+    )
     if stored and done:
         local = local.including(stored.local)
-    return Counts(last_round, table, frozenset(refined), _basis(table, settings), local, filled_in)
+    basis = _basis(table, settings)
+    return Counts(last_round, table, frozenset(refined), basis, local, lattice, filled_in)
 
 
-def dataset(store: RunStore, counts: Counts) -> Dataset:
+def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
     """The trajectories behind some counts, which intervals and checks need."""
-    every = [*samples(store, store.history().until(counts.round)).values()]
+    every = samples(store, store.history().until(counts.round), names)
     if counts.filled_in:
         every, _ = completed(every)
-    return Dataset.of(every, counts.local.nodes, store.frame_time, counts.state_of)
+    nodes = counts.local.nodes[: counts.local.listed]
+    return Dataset.of(every, nodes, store.frame_time, counts.state_of, counts.lattice)
 
 
-def samples(store: RunStore, history: History) -> dict[str, Sample]:
-    """The trajectories that the last round's model rests on, by the names of their requests."""
-    fresh, found = _fresh(history), {}
-    for _, request in history.counted():
-        assert request.node is not None
-        labelled = _at_frame_time(store.segments.trajectories(request), request, store.frame_time)
-        found[request.name] = Sample(
-            request.node, labelled, request.name in fresh, request.origin, request.boxes
+def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
+    """The trajectories of each request that is counted, with their schedules for the `names`."""
+    fresh, found = _fresh(history), []
+    listed = np.cumsum([len(plan.nodes) for plan in history.plans]).tolist()
+    for plan, request in history.counted():
+        labelled, schedule = store.segments.trajectories(request), None
+        clock = _clock(request, store.frame_time)
+        if len(clock) != request.frames + 1:
+            labelled = Trajectories(labelled.states, labelled.frames[:, clock])
+        if request.node is None:
+            schedule = Schedule(plan.values(request, names), clock, listed[request.counted_in])
+        is_fresh = request.name in fresh
+        found.append(
+            Sample(request.node, labelled, is_fresh, request.origin, request.boxes, schedule)
         )
     return found
 
@@ -114,16 +128,18 @@ def _fresh(history: History) -> set[str]:
     return own or {request.name for _, request in fresh}
 
 
-def _at_frame_time(labelled: Trajectories, request: Request, frame_time: float) -> Trajectories:
-    """An import may be spaced otherwise than its run. Then frames are skipped or repeated.
+def _clock(request: Request, frame_time: float) -> Integers:
+    """The stored frame that each of the run's frames shows.
 
-    The lag is a multiple of both spacings, so every window is still one that was observed.
+    An import or a verification may be spaced otherwise than its run. Then frames are skipped or
+    repeated. If the lag is a multiple of both spacings, every window is still an observed one.
     """
     ratio = frame_time / request.frame_time
-    if np.isclose(ratio, 1, rtol=1e-9, atol=0):
-        return labelled
-    chosen = (np.arange(int(request.frames / ratio + 1e-6) + 1) * ratio + 1e-6).astype(int)
-    return Trajectories(labelled.states, labelled.frames[:, chosen])
+    return (np.arange(int(request.frames / ratio + 1e-6) + 1) * ratio + 1e-6).astype(int)
+
+
+def _same(first: FineLattice, second: FineLattice) -> bool:
+    return all(map(np.array_equal, vars(first).values(), vars(second).values()))
 
 
 def _basis(table: LabelTable, settings: Counting) -> str:
@@ -132,7 +148,8 @@ def _basis(table: LabelTable, settings: Counting) -> str:
     states = [(state, state in cut) for state in (table.redefined or table.coarse).values()]
     targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
     described = [*table.coarse.items()], targets, settings.mapped_by
-    return digest(settings.names, settings.lag, settings.refine, states, described)
+    lattice = settings.cell.tolist(), settings.log.tolist()
+    return digest(settings.names, settings.lag, settings.refine, states, described, lattice)
 
 
 def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
@@ -156,8 +173,8 @@ def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[
 
 def _counted_in(
     stored: Counts, history: History, state_of: Mapping[Label, Label], lag_frames: int
-) -> set[str]:
-    """The requests whose counts can be taken over from an earlier round's local models."""
+) -> int:
+    """How many of the first requests can take their counts from an earlier round's models."""
     earlier = history.until(stored.round)
     holds = (
         stored.round < len(history.plans)
@@ -165,4 +182,4 @@ def _counted_in(
         and stored.state_of.items() <= state_of.items()
         and _fresh(earlier) <= _fresh(history)
     )
-    return {request.name for _, request in earlier.counted()} if holds else set()
+    return len(earlier.counted()) if holds else 0

@@ -1,6 +1,5 @@
 """A model over parameter space, and its predictions with their intervals."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,17 +11,21 @@ from distopt.arrays import Floats, tidy_time
 from distopt.control.equations import forward
 from distopt.control.objective import Path
 from distopt.control.problem import local_map, propagate
-from distopt.control.sensitivity import Sensitivity, sensitivity
+from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
 from distopt.data.results import Yield
 from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.lag_check import LagChecker
-from distopt.estimation.uncertainty import Bootstrap, Scenario, band
+from distopt.estimation.posterior import Variances, yield_variances
+from distopt.estimation.uncertainty import Bootstrap, Scenario, band, optimism
 from distopt.interpolation.cache import CacheMap, GridCache
+from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.interpolant import Recipe
-from distopt.markov.local import Dataset, LocalModels
+from distopt.interpolation.interpolant import Interpolant, Recipe, interpolate
+from distopt.interpolation.tables import EntryTable, tabulate
+from distopt.markov.datasets import Dataset
+from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
 _NOTABLE_BLINDNESS = 0.05
@@ -62,15 +65,21 @@ class Fit:
 
     def predict(self, scenarios: Sequence[Scenario], run: CacheMap | None = None) -> list[Yield]:
         """The exact model's yields, with their intervals. `run` serves it, or this process does."""
+        return self.appraise(scenarios, run)[0]
+
+    def appraise(
+        self, scenarios: Sequence[Scenario], run: CacheMap | None
+    ) -> tuple[list[Yield], list[float]]:
+        """The same, and by how much each is overrated for having been chosen with this model."""
         run = run or local_map(self.accuracy.grid(self.model, self.settings.cache_bytes))
         paths = run(_exact_path, scenarios)
-        predictions = []
-        for path, ends in zip(paths, self._bands(scenarios, paths, run), strict=True):
+        (bands, optimisms), predictions = self._bands(scenarios, paths, run), []
+        for path, ends in zip(paths, bands, strict=True):
             curve, limits = path.yields.clip(0, 1).tolist(), ends.clip(0, 1).tolist()
             times = [tidy_time(time) for time in path.times]
             warnings, (low, high) = [*self.notes, *self._doubts(path)], limits[-1]
             predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, limits))
-        return predictions
+        return predictions, optimisms
 
     @cached_property
     def accuracy(self) -> Accuracy:
@@ -83,8 +92,8 @@ class Fit:
 
     def _bands(
         self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
-    ) -> list[Floats]:
-        return [np.column_stack([path.yields] * 2) for path in paths]
+    ) -> tuple[list[Floats], list[float]]:
+        return [np.column_stack([path.yields] * 2) for path in paths], [0.0] * len(paths)
 
     def _doubts(self, path: Path) -> list[str]:
         return []
@@ -94,21 +103,54 @@ class Fit:
 class SampledFit(Fit):
     """A model that interpolates the `local` models of a `dataset`."""
 
+    model: Interpolant
     domain: FeasibilitySet
     dataset: Dataset = field(repr=False)
     local: LocalModels = field(repr=False)
 
     @cached_property
     def _kept(self) -> LocalModels:
-        recipe = self.settings.recipe
-        return self.local.pruned(recipe.min_count, recipe.min_self_count)
+        return self.settings.recipe.kept(self.local)
+
+    @cached_property
+    def at_nodes(self) -> LocalModels:
+        """The counts that each listed node stands for: those that are nearest to it."""
+        usable = self.settings.recipe.usable(self.local)
+        return usable.at_listed(self.domain.nearest(usable.nodes))
 
     @cached_property
     def lag_checker(self) -> LagChecker:
-        return LagChecker(self.dataset, self.local, self.settings.estimated_start)
+        def refit(local: LocalModels) -> Model:
+            return interpolate(local, self.domain, Recipe(), {}).anywhere
+
+        along = refit if self.settings.recipe.estimator == "counts" else None
+        return LagChecker(self.dataset, self.local, self.settings.estimated_start, along)
 
     def sensitivity(self, path: Path) -> Sensitivity:
-        return sensitivity(self.sketch, self.domain, self.local, path)
+        return sensitivity(self.sketch, self.domain, self.at_nodes, path)
+
+    def variances(self, found: Adjoint) -> Variances:
+        """Those of a protocol's final yield, as far as they can be had without refits."""
+        if isinstance(self.model.entries, CountsFit):
+            points, nearby = (
+                self.domain.whole.scaled(found.path.values),
+                self.visits_near(found.path.values),
+            )
+            return yield_variances(self.model.entries, self._table, points, found, nearby)
+        at_nodes = self.sensitivity(found.path)
+        # Weighting n trajectories at random shows only (n − 1)/(n + 1) of a node's variance.
+        unseen = 2 / (np.maximum(self.dataset.trajectories(), 1) + 1)
+        noise = unseen @ at_nodes.variances(self.at_nodes.visits.T.toarray())
+        return Variances(0, at_nodes.interpolation_error**2 + at_nodes.misfit**2 + float(noise))
+
+    def visits_near(self, points: Floats) -> Floats:
+        """The visits at the nodes within a cell of each point, with shape (points, states)."""
+        domain, kept = self.domain, self._kept
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        near = (
+            cdist(domain.scaled(kept.nodes), domain.scaled(distinct)) <= domain.longest_edge + 1e-9
+        )
+        return (kept.visits @ near.astype(float)).T[which]
 
     def blind_share(self, path: Path) -> float:
         """The probability of ever passing through a row that nearby nodes have no data for.
@@ -116,24 +158,29 @@ class SampledFit(Fit):
         The paper's fit takes such a row as zeros, so there each node counts by its weight. The
         default fit does without it, and is blind only if no node within a cell has the row.
         """
-        domain, sampled = self.domain, self._kept.visits() > 0
+        points, which = np.unique(
+            path.values.reshape(-1, len(self.domain.names)), axis=0, return_inverse=True
+        )
+        if self.settings.recipe.estimator == "paper":
+            by_point = self.domain.weights(points) @ (self._kept.visits.T.toarray() > 0)
+        else:
+            by_point = self.visits_near(points) > 0
+        states = np.arange(len(path.states))
+        known = by_point[which.reshape(len(path.values), -1), states]
+        start = path.probabilities[0]
+        return 1 - float(forward(self.sketch, start, path.values, known.__getitem__)[-1].sum())
 
-        def known(n: int) -> Floats:
-            points = np.atleast_2d(path.values[n])
-            if self.settings.recipe.estimator == "paper":
-                return (domain.weights(points) * sampled.T).sum(axis=1)
-            gaps = cdist(domain.scaled(points), domain.scaled(domain.nodes))
-            return ((gaps <= domain.longest_edge + 1e-9) & sampled.T).any(axis=1)
-
-        return 1 - float(forward(self.sketch, path.probabilities[0], path.values, known)[-1].sum())
+    @cached_property
+    def _table(self) -> EntryTable:
+        return tabulate(self._kept, self.domain.whole)
 
     def _bands(
         self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
-    ) -> list[Floats]:
+    ) -> tuple[list[Floats], list[float]]:
         settings = self.settings
         bootstrap = Bootstrap(
             dataset=self.dataset,
-            kept=self._kept,
+            local=self.local,
             domain=self.domain,
             recipe=settings.recipe,
             estimated_start=settings.estimated_start,
@@ -142,18 +189,14 @@ class SampledFit(Fit):
             seed=settings.seed,
         )
         resample = partial(bootstrap.resample, scenarios)
-        resamples = zip(*run(resample, range(settings.resamples)), strict=True)
-        # Weighting n trajectories at random shows only (n − 1)/(n + 1) of a node's variance.
-        unseen = 2 / (np.maximum(self.dataset.trajectories(), 1) + 1)
+        resamples = [*zip(*run(resample, range(settings.resamples)), strict=True)]
         bands = []
         for path, answers in zip(paths, resamples, strict=True):
-            systematic = 0.0
-            if path.values.ndim == 2:  # a policy's rows each have their own values
-                found = self.sensitivity(path)
-                noise = math.sqrt(unseen @ found.variances(self.local.visits()))
-                systematic = math.hypot(found.interpolation_error, found.misfit, noise)
-            bands.append(band(path.yields, answers, systematic))
-        return bands
+            # A policy's rows each have their own values.
+            is_policy = path.values.ndim == 3
+            known = Variances(0, 0) if is_policy else self.variances(adjoint(self.sketch, path))
+            bands.append(band(path.yields, answers, known))
+        return bands, [*map(optimism, resamples)]
 
     def _doubts(self, path: Path) -> list[str]:
         doubts = self.lag_checker.warnings(path.probabilities[0] > 0, path.target, len(path.values))
@@ -180,9 +223,11 @@ def held_warnings(domain: Domain) -> list[str]:
     ]
 
 
-def data_gaps(dataset: Dataset, counted: Counts, domain: Domain, lost: Sequence[Loss]) -> list[str]:
+def data_gaps(
+    dataset: Dataset, counted: Counts, domain: Domain, recipe: Recipe, lost: Sequence[Loss]
+) -> list[str]:
     """Warnings of what is missing from the data."""
-    local, notes = counted.local, list(counted.filled_in)
+    local, notes = recipe.usable(counted.local), list(counted.filled_in)
     if short := dataset.too_short(local.lag_frames):
         notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
     if lost:
@@ -190,8 +235,15 @@ def data_gaps(dataset: Dataset, counted: Counts, domain: Domain, lost: Sequence[
             f"{sum(loss.trajectories for loss in lost):,} sampled trajectories were lost, so the "
             f"model may lack whatever made them fail. {lost[0]}"
         )
-    empty = [node for node, counts in zip(local.nodes, local.counts, strict=True) if not counts.nnz]
-    if empty:
+    if local.windows.sum() < (1 - _NOTABLE_BLINDNESS) * (total := counted.local.windows.sum()):
+        notes.append(
+            f"The paper's estimator leaves out the {1 - local.windows.sum() / total:.0%} of the "
+            "windows that lie between the nodes."
+        )
+    # Runs along protocols pass by a node, and need not count at it.
+    along = len(local.nodes) > local.listed
+    expected = dataset.trajectories() > 0 if along else np.ones(local.listed, bool)
+    if len(empty := dataset.nodes[expected & (local.visits.sum(axis=0)[: local.listed] == 0)]):
         notes.append(
             f"{len(empty)} nodes have no data, first {domain.describe(empty[0])}. Around them the "
             "model only guesses."

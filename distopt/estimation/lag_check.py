@@ -1,6 +1,7 @@
 """Whether a run's lag is long enough for the question that is asked of it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +10,11 @@ from distopt.arrays import Flags, tidy_time
 from distopt.data.results import yield_text
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
+from distopt.markov.datasets import Dataset
 from distopt.markov.labels import label_text
 from distopt.markov.lags import Curves, Episodes, compare, longest_runs
-from distopt.markov.local import Dataset, LocalModels
+from distopt.markov.local import LocalModels
+from distopt.markov.model import Model
 
 _FACTORS = (0.2, 0.5, 2, 4, 5, 10, 25)
 _TOLERANCE = 0.02
@@ -27,11 +30,13 @@ class LagChecker:
 
     `local` are the dataset's models at the run's own lag. With `estimated_start`, the start is
     that of the fresh trajectories, and otherwise any visit to its states is as good.
+    `interpolate` fits local models, which trajectories under schedules need.
     """
 
     dataset: Dataset
     local: LocalModels
     estimated_start: bool
+    interpolate: Callable[[LocalModels], Model] | None
 
     def judge(self, start: Flags, target: Flags, intervals: int, target_name: str) -> LagCheck:
         """From the `start` states over so many lags, at the run's lag and at others."""
@@ -41,7 +46,8 @@ class LagChecker:
                 "The lag check needs trajectories of two lags or more. Sample for longer."
             )
         lags = sorted({own, *_other_lags(own, duration, min(duration, self._length) // 2)})
-        curves = [self._curves(self._runs.count(lag), start, target, duration) for lag in lags]
+        lags = [lag for lag in lags if lag == own or len(self._models(lag)[0].windows)]
+        curves = [self._curves(lag, start, target, duration) for lag in lags]
         current = curves[lags.index(own)]
         passing = [c.lag_frames for i, c in enumerate(curves) if not any(map(_fails, curves[i:]))]
         # A lag that the duration is a multiple of can be used as it stands.
@@ -64,7 +70,7 @@ class LagChecker:
         own = self.local.lag_frames
         if self._length < 2 * own:
             return []
-        curves = self._curves(self._own_models, start, target, intervals * own)
+        curves = self._curves(own, start, target, intervals * own)
         if not _fails(curves):
             return []
         in_yield = "but not the yield"
@@ -78,26 +84,38 @@ class LagChecker:
 
     @cached_property
     def _runs(self) -> Dataset:
-        return longest_runs(self.dataset)
+        samples = [each for each in self.dataset.samples if self.interpolate or not each.schedule]
+        return longest_runs(replace(self.dataset, samples=tuple(samples)))
+
+    def _models(self, lag: int) -> tuple[LocalModels, Model | None]:
+        if lag not in self._by_lag:
+            local, along = self._runs.count(lag), any(s.schedule for s in self._runs.samples)
+            usable = along and self.interpolate and len(local.windows)
+            self._by_lag[lag] = (
+                local,
+                self.interpolate(local) if usable and self.interpolate else None,
+            )
+        return self._by_lag[lag]
 
     @cached_property
-    def _own_models(self) -> LocalModels:
-        return self._runs.count(self.local.lag_frames)
+    def _by_lag(self) -> dict[int, tuple[LocalModels, Model | None]]:
+        return {}
 
     @property
     def _length(self) -> int:
         return self._runs.samples[0].frames.shape[1] - 1
 
     def _main_states(self, target: Flags) -> list[int]:
-        population = sum(counts.sum(axis=1) for counts in self.local.counts) * ~target
+        population = self.local.visits.sum(axis=1) * ~target
         order = np.argsort(-population, kind="stable")[:_MAIN_STATES].tolist()
         return [i for i in order if population[i]]
 
-    def _curves(self, local: LocalModels, start: Flags, target: Flags, frames: int) -> Curves:
+    def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
         sets = [target, *(np.arange(len(target)) == i for i in self._main_states(target))]
         fresh = sum(len(sample.frames) for sample in self._runs.samples if sample.fresh)
         anywhere = not self.estimated_start or fresh < _FEW_FRESH
-        return compare(self._runs, local, sets, Episodes(frames, start, anywhere))
+        local, model = self._models(lag)
+        return compare(self._runs, local, sets, Episodes(frames, start, anywhere), model)
 
 
 def _other_lags(own: int, duration: int, longest: int) -> set[int]:

@@ -12,10 +12,12 @@ from distopt.control.ascent import Method, ascend
 from distopt.control.knots import Knots
 from distopt.control.problem import Problem, propagate
 from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.posterior import Variances
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.interpolant import Recipe, interpolate
-from distopt.markov.local import GROUPS, Dataset, LocalModels
+from distopt.interpolation.interpolant import Interpolant, Recipe, interpolate
+from distopt.markov.datasets import GROUPS, Dataset
+from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
@@ -62,11 +64,11 @@ class Bootstrap:
     """Fits a model again to groups of whole trajectories with random weights.
 
     The weights are continuous, so no resample loses a rare transition altogether. Yields come
-    from sketches, whose error the refits and the model share. `kept` are the pruned counts.
+    from sketches, whose error the refits and the model share. `local` are the dataset's own counts.
     """
 
     dataset: Dataset
-    kept: LocalModels
+    local: LocalModels
     domain: FeasibilitySet
     recipe: Recipe
     estimated_start: bool
@@ -80,13 +82,16 @@ class Bootstrap:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
         room = served.release()
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
-        local = self.dataset.count(self.kept.lag_frames, weights / weights.mean())
+        local = self.dataset.count(self.local.lag_frames, weights / weights.mean())
         # What is pruned follows the real counts, not the weighted ones.
-        counts = (c * (kept > 0) for c, kept in zip(local.counts, self.kept.counts, strict=True))
-        local = replace(local, counts=tuple(counts))
-        refit = interpolate(
-            local, self.domain, replace(self.recipe, min_count=0, min_self_count=0), {}
+        recipe, model = self.recipe, served.exact
+        common = recipe.usable(self.local).common(recipe.min_count, recipe.min_self_count)
+        local, recipe = (
+            recipe.usable(local).keeping(common),
+            replace(recipe, min_count=0, min_self_count=0),
         )
+        assert isinstance(model, Interpolant)
+        refit = interpolate(local, self.domain, recipe, {}, like=model)
         gridded = self.accuracy.grid(refit, 0.8 * room)
         other = gridded if self.accuracy.large else self.accuracy.sketch(refit, 0.1 * room)
         original = self.accuracy.sketch(served.exact, 0.1 * room)
@@ -95,7 +100,7 @@ class Bootstrap:
         chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0
         answers = []
         for scenario in scenarios:
-            problem, optimism = scenario.problem, None
+            problem, overrating = scenario.problem, None
             own = replace(problem, start=start) if self.estimated_start else problem
             if scenario.choose and chooses_again:
                 chosen = scenario.choose(gridded)
@@ -104,24 +109,29 @@ class Bootstrap:
                     _final(other, problem, values) - _final(original, problem, values)
                     for values in (chosen, scenario.values)
                 )
-                optimism = overrated - shifted
-            answers.append(Resample(propagate(other, own, scenario.values).yields, optimism))
+                overrating = overrated - shifted
+            answers.append(Resample(propagate(other, own, scenario.values).yields, overrating))
         return answers
 
 
-def band(curve: Floats, resamples: Sequence[Resample], systematic: float) -> Floats:
+def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
     """The interval at each time, with shape (times, 2).
 
-    `systematic` is a standard error of the last yield. It and the optimism are known only there,
-    and are taken to have grown with the yield.
+    The `known` variances and the optimism are those of the last yield, and are taken to have grown
+    with the yield. The noise is never taken for less than is known, although the refits show less.
     """
     curves = np.array([resample.curve for resample in resamples])
-    optimism = np.mean([each for _, each in resamples if each is not None] or 0.0)
     noise = special.stdtrit(len(curves) - 1, 0.975) * curves.std(axis=0, ddof=1)
     grown = np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
+    systematic = np.sqrt(known.open + max(0, known.noise - curves[:, -1].var(ddof=1)))
     reach = np.hypot(noise, 1.96 * systematic * grown)
-    centre = curve - max(0.0, float(optimism)) * grown
+    centre = curve - optimism(resamples) * grown
     return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
+
+
+def optimism(resamples: Sequence[Resample]) -> float:
+    """By how much choosing with the model overrates the final yield."""
+    return max(0.0, float(np.mean([each for _, each in resamples if each is not None] or 0.0)))
 
 
 def _final(model: Model, problem: Problem, values: Floats) -> float:

@@ -1,7 +1,7 @@
 """A model's matrices, kept for the points of a grid."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.domain import Domain
 from distopt.markov.matrices import Matrices
-from distopt.markov.model import Model
+from distopt.markov.model import Model, Step
 
 _OBJECTS = 1000  # bytes of Python objects around the arrays, which outweigh a small model's
 
@@ -57,6 +57,9 @@ class GridCache(Model):
                 found = found.expandable(abs(anchor - point) + half_cell)
             self._keep(key, anchor, found)
         return Matrices(found.indptr, found.indices, found.values, values - anchor, found.small)
+
+    def batched_steps(self, points: Floats) -> Iterable[Step] | None:
+        return None if self.spacing else self._model.batched_steps(points)
 
     def finer(self, factor: float) -> "GridCache":
         """A cache with a finer grid, which takes over the room of this one."""

@@ -9,6 +9,7 @@ from distopt.arrays import Flags, Floats
 
 # In scaled units. It keeps a point on the edge inside after a spreadsheet has rounded it.
 _EDGE_TOLERANCE = 1e-6
+_MOST_GRIDDED = 4  # parameters
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,14 @@ class Domain:
         points = self.project(points)
         keys = self.to_unit(points).round(9)
         return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+
+    def spread(self, most: int) -> Floats:
+        """The `grid`, or as many scattered points where even its corners would be far too many."""
+        if np.count_nonzero(self.width) <= _MOST_GRIDDED:
+            return self.grid(most)
+        count = max(most, 2**_MOST_GRIDDED)
+        along = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(self.names))).clip(0, 1)
+        return self.project(self.between(self.lower, self.upper, along))
 
     def named(self, point: Floats) -> dict[str, float]:
         return dict(zip(self.names, point.tolist(), strict=True))

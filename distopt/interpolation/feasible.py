@@ -1,41 +1,41 @@
 """The feasibility set: the part of the bounds that nodes cover."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import InputError, MissingDataError
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.simplices import Simplices, clip, longest_edges, outer_faces, triangulate
 
+#: With more parameters, there would be too many simplices.
+MOST_TRIANGULATED = 4
 _SAME = 1e-9  # in scaled units
 
 
 @dataclass(frozen=True)
-class FeasibilitySet(Domain):
-    """The union of the nodes' Delaunay simplices that have no long edge. It need not be convex.
+class FeasibilitySet(Domain, ABC):
+    """`lower` and `upper` enclose the set, which need not be convex. `bounds` are the user's.
 
-    `lower` and `upper` enclose the set; the user's limits are `bounds`. A parameter that is the
-    same at all nodes is not `varying`: it is held there, and the geometry leaves it out.
+    A parameter that is the same at all nodes is not `varying`: it is held there, and the geometry
+    leaves it out. No point of the set is farther than `longest_edge` from a node.
 
     Nodes may lie outside the bounds, which then cut the set off. Their data still inform the
-    model, which is fitted on the `whole` set. `simplices` are those of the whole set.
+    model, which is fitted on the `whole` set.
     """
 
     bounds: Domain
     nodes: Floats
     varying: Flags
-    simplices: Integers
     longest_edge: float
-    _solid: Simplices
-    _surface: Simplices
-    _open_surface: Simplices
-    _whole: "FeasibilitySet | None" = None
+    _whole: Self | None = field(default=None, kw_only=True)
 
     @property
-    def whole(self) -> "FeasibilitySet":
+    def whole(self) -> Self:
         """All that the nodes cover, within the bounds or not."""
         return self._whole or self
 
@@ -43,13 +43,66 @@ class FeasibilitySet(Domain):
     def origin(self) -> Floats:
         return self.bounds.lower
 
-    def unit(self) -> "FeasibilitySet":
+    def unit(self) -> Self:
         box = vars(super().unit())
         return replace(self, **box, bounds=self.bounds.unit(), nodes=self.to_unit(self.nodes))
 
     def scaled(self, points: Floats) -> Floats:
         """The coordinates that distances are measured in."""
         return _scaled(points, self.bounds, self.varying)
+
+    def nearest(self, points: Floats) -> Integers:
+        """The node that is nearest to each point."""
+        return cdist(self.scaled(points), self.scaled(self.nodes)).round(9).argmin(axis=1)
+
+    @abstractmethod
+    def weights(self, points: Floats) -> Floats:
+        """How much each node stands for each point, with shape (points, nodes)."""
+
+
+@dataclass(frozen=True)
+class Neighbourhood(FeasibilitySet):
+    """What lies within `longest_edge` of a node, and within the box of all nodes."""
+
+    _centres: Floats
+
+    def project(self, points: Floats) -> Floats:
+        boxed = np.clip(points, self.lower, self.upper)
+        nearest, distances = self._distances(scaled := self.scaled(boxed))
+        if (far := distances > self.longest_edge).any():
+            excess = 1 - self.longest_edge / distances[far, None]
+            moves = np.zeros((far.sum(), len(self.scale)))
+            moves[:, self.varying] = excess * (self._centres[nearest[far]] - scaled[far])
+            boxed[far] = self.moved(boxed[far], moves * self.scale)
+        return boxed
+
+    def edge_distance(self, points: Floats) -> Floats:
+        sides = [self.longest_edge - self._distances(self.scaled(points))[1][:, None]]
+        for own, limit in (self.lower, self.bounds.lower), (self.upper, self.bounds.upper):
+            room = self.varying & (abs(self.offsets(own, limit)) > _SAME)
+            sides.append(abs(self.offsets(points, own))[:, room])
+        return np.hstack(sides).min(axis=1)
+
+    def weights(self, points: Floats) -> Floats:
+        return (self.nearest(points)[:, None] == np.arange(len(self.nodes))).astype(float)
+
+    def _distances(self, scaled: Floats) -> tuple[Integers, Floats]:
+        """The nearest centre to each point, and how far it is."""
+        squares = cdist(scaled, self._centres, "sqeuclidean")
+        return squares.argmin(axis=1), np.sqrt(squares.min(axis=1))
+
+
+@dataclass(frozen=True)
+class Triangulation(FeasibilitySet):
+    """The union of the nodes' Delaunay simplices that have no long edge.
+
+    `simplices` are those of the whole set.
+    """
+
+    simplices: Integers
+    _solid: Simplices
+    _surface: Simplices
+    _open_surface: Simplices
 
     def project(self, points: Floats) -> Floats:
         projected = np.where(self.varying, points, self.lower)
@@ -70,7 +123,7 @@ class FeasibilitySet(Domain):
         return np.linalg.norm(self._open_surface.closest(scaled)[1] - scaled, axis=1)
 
     def weights(self, points: Floats) -> Floats:
-        """Each node's barycentric weight in each point, with shape (points, nodes)."""
+        """These are barycentric."""
         scaled = self.whole.scaled(self.project(points))
         index, _, along = self.whole._solid.closest(scaled, slack=1e-7)
         shares = np.column_stack([1 - along.sum(axis=1), along]).clip(0, 1)
@@ -80,17 +133,24 @@ class FeasibilitySet(Domain):
 
 
 def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> FeasibilitySet:
-    """The set that distinct `nodes` cover, with no simplex edge above `max_edge` scaled units."""
+    """The set that distinct `nodes` cover, across gaps of up to `max_edge` scaled units."""
     if not bounds.contains(nodes).all():
         lower, upper = (
             np.minimum(bounds.lower, nodes.min(axis=0)),
             np.maximum(bounds.upper, nodes.max(axis=0)),
         )
         wider = replace(bounds, lower=lower, upper=upper)
-        return _within(feasibility_set(nodes, wider, max_edge), bounds)
+        whole = feasibility_set(nodes, wider, max_edge)
+        if isinstance(whole, Neighbourhood):
+            return _neighbourhood_within(whole, bounds)
+        assert isinstance(whole, Triangulation)
+        return _triangulation_within(whole, bounds)
     varying = np.ptp(bounds.coordinates(nodes), axis=0) > _SAME * bounds.scale
     scaled = _scaled(nodes, bounds, varying)
     dimension = scaled.shape[1]
+    if dimension > MOST_TRIANGULATED:
+        box = bounds.names, nodes.min(axis=0), nodes.max(axis=0), bounds.scale
+        return Neighbourhood(*box, bounds, nodes, varying, max_edge, scaled, log=bounds.log)
     if dimension and np.linalg.matrix_rank(scaled - scaled[0], tol=_SAME) < dimension:
         names = ", ".join(np.array(bounds.names)[varying])
         raise InputError(
@@ -107,7 +167,7 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
         )
     simplices = simplices[short]
     covered = nodes[np.unique(simplices)]
-    return FeasibilitySet(
+    return Triangulation(
         names=bounds.names,
         lower=covered.min(axis=0),
         upper=covered.max(axis=0),
@@ -122,15 +182,33 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
     )
 
 
-def _within(whole: FeasibilitySet, bounds: Domain) -> FeasibilitySet:
+def _neighbourhood_within(whole: Neighbourhood, bounds: Domain) -> Neighbourhood:
+    """Around the nodes that are near the bounds, moved onto them."""
+    lower, upper = np.maximum(whole.lower, bounds.lower), np.minimum(whole.upper, bounds.upper)
+    moved = bounds.project(whole.nodes)
+    near = np.linalg.norm(bounds.offsets(moved, whole.nodes), axis=1) <= whole.longest_edge
+    if (lower > upper).any() or not near.any():
+        raise _outside(whole)
+    centres = _scaled(moved[near], bounds, whole.varying)
+    # What is near a moved node need not be near the node itself.
+    whole = replace(whole, longest_edge=2 * whole.longest_edge)
+    own: dict[str, Any] = {"longest_edge": whole.longest_edge / 2, "_centres": centres}
+    return replace(whole, lower=lower, upper=upper, bounds=bounds, _whole=whole, **own)
+
+
+def _outside(whole: FeasibilitySet) -> MissingDataError:
+    return MissingDataError(
+        f"The data reach from {whole.describe(whole.lower)} to {whole.describe(whole.upper)}, "
+        "and cover no region within the bounds. Widen the bounds, or sample within them."
+    )
+
+
+def _triangulation_within(whole: Triangulation, bounds: Domain) -> Triangulation:
     varying, limits = whole.varying, _limits(bounds, whole.varying)
     vertices, simplices = clip(_scaled(whole.nodes, bounds, varying), whole.simplices, *limits)
     held = np.where(varying, bounds.lower, whole.lower)
     if not len(simplices) or not bounds.contains(held[None])[0]:
-        raise MissingDataError(
-            f"The data reach from {whole.describe(whole.lower)} to {whole.describe(whole.upper)}, "
-            "and cover no region within the bounds. Widen the bounds, or sample within them."
-        )
+        raise _outside(whole)
     covered = np.zeros((2, len(held)))
     covered[:, varying] = np.percentile(vertices[np.unique(simplices)], [0, 100], axis=0)
     corners = bounds.snapped(bounds.moved(held, covered * bounds.scale), _SAME)

@@ -1,20 +1,22 @@
 """The model that interpolates local Markov state models across the feasibility set."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from distopt.arrays import Floats, Integers
-from distopt.interpolation.estimators import CountsFit, Map, NodeProbabilities, PaperFit
-from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.normalize import normalize
+from distopt.errors import InputError
+from distopt.interpolation.counts_fit import CountsFit
+from distopt.interpolation.feasible import FeasibilitySet, Triangulation
+from distopt.interpolation.paper_fit import PaperFit
+from distopt.interpolation.steps import steps
+from distopt.interpolation.tables import Map, tabulate
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import LocalModels
 from distopt.markov.matrices import Matrices
-from distopt.markov.model import Model
-from distopt.markov.patterns import align
+from distopt.markov.model import Model, Step
 
 Estimator = Literal["counts", "paper"]
 
@@ -29,10 +31,23 @@ class Recipe:
     shapes: int = 200
     shape_range: tuple[float, float] | None = None
 
+    def usable(self, local: LocalModels) -> LocalModels:
+        """All that the estimator could be fitted to. The paper's needs whole matrices at nodes."""
+        return local.at_listed() if self.estimator == "paper" else local
+
+    def kept(self, local: LocalModels) -> LocalModels:
+        """What is left of that after pruning."""
+        local = self.usable(local)
+        common = local.common(self.min_count, self.min_self_count)
+        return local if common.all() else local.keeping(common)
+
 
 @dataclass
 class Interpolant(Model):
-    """`entries` fits the entries of a CSR pattern that has a full diagonal."""
+    """`entries` fits the entries of a CSR pattern that has a full diagonal.
+
+    While it is `confined`, it refuses points outside the feasibility set.
+    """
 
     states: Sequence[Label]
     parameters: Sequence[str]
@@ -43,14 +58,30 @@ class Interpolant(Model):
     indptr: Integers
     indices: Integers
     entries: CountsFit | PaperFit
+    confined: bool = True
 
     def matrices(self, values: Floats) -> Matrices:
+        (point,), (stretch,) = self._chart(values[None])
+        entries = self.entries.at(point, stretch)
+        return Matrices(self.indptr.copy(), self.indices.copy(), entries, np.zeros(len(values)))
+
+    def batched_steps(self, points: Floats) -> Iterable[Step] | None:
+        if not isinstance(self.entries, CountsFit):
+            return None
+        return steps(self.entries, self.indices, *self._chart(points))
+
+    def _chart(self, points: Floats) -> tuple[Floats, Floats]:
+        """The points in the fit's coordinates, and how each parameter moves each of them."""
         domain = self.domain
-        if not domain.contains(values[None])[0]:
-            raise ValueError(f"{domain.describe(values)} is outside the feasibility set")
-        stretch = np.diag(1 / (domain.scale * domain.slopes(values)))[:, domain.varying]
-        raw = self.entries.at(domain.scaled(values[None])[0], stretch)
-        return normalize(self.indptr, self.indices, raw, self.entries.prune_ratio)
+        for point in points[~domain.contains(points)] if self.confined else ():
+            raise ValueError(f"{domain.describe(point)} is outside the feasibility set")
+        directions = np.eye(len(domain.names))[:, domain.varying]
+        return domain.scaled(points), directions / (domain.scale * domain.slopes(points))[..., None]
+
+    @property
+    def anywhere(self) -> "Interpolant":
+        """For comparing with trajectories, which may have gone beyond the feasibility set."""
+        return replace(self, confined=False)
 
 
 def interpolate(
@@ -59,35 +90,27 @@ def interpolate(
     recipe: Recipe,
     targets: Mapping[str, Predicate],
     map_blocks: Map = map,
+    like: Interpolant | None = None,
 ) -> Interpolant:
-    """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel."""
-    local, domain = local.pruned(recipe.min_count, recipe.min_self_count), domain.whole
-    table, columns = tabulate(local, domain)
+    """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel.
+
+    A refit to the same entries takes over the bases of the model that it is `like`.
+    """
+    domain = domain.whole
+    table = tabulate(recipe.kept(local), domain)
     entries: CountsFit | PaperFit
     if recipe.estimator == "counts":
-        entries = CountsFit.of(table, map_blocks)
-    else:
+        chosen = like.entries.chosen if like and isinstance(like.entries, CountsFit) else None
+        entries = CountsFit.of(table, map_blocks, chosen)
+    elif isinstance(domain, Triangulation):
         # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
-        limits = recipe.shape_range or (0.002 / table.cell**2, 1 / table.cell**2)
+        dimension = table.nodes.shape[1]
+        cell = domain.longest_edge / np.sqrt(dimension) if dimension else 1.0
+        limits = recipe.shape_range or (0.002 / cell**2, 1 / cell**2)
         entries = PaperFit.of(table, np.geomspace(*limits, recipe.shapes), map_blocks)
+    else:
+        raise InputError("The paper's estimator works for up to four parameters. Use the default.")
+    pattern = table.indptr, table.columns
     return Interpolant(
-        local.states,
-        domain.names,
-        local.lag,
-        local.start,
-        targets,
-        domain,
-        np.searchsorted(table.rows, np.arange(len(local.states) + 1)).astype(np.int32),
-        columns,
-        entries,
+        local.states, domain.names, local.lag, local.start, targets, domain, *pattern, entries
     )
-
-
-def tabulate(local: LocalModels, domain: FeasibilitySet) -> tuple[NodeProbabilities, Integers]:
-    """The diagonal and every other entry that some node saw, and the column of each."""
-    nodes, entries = domain.scaled(domain.nodes), align(local.probabilities())
-    cell = domain.longest_edge / np.sqrt(nodes.shape[1]) if nodes.shape[1] else 1.0
-    visits = np.ascontiguousarray(local.visits().T)
-    return NodeProbabilities(
-        nodes, cell, entries.rows, entries.values.tocsr(), visits
-    ), entries.indices

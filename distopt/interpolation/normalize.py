@@ -4,25 +4,19 @@ import numpy as np
 from numba import njit
 
 from distopt.arrays import Floats, Integers
-from distopt.markov.matrices import Matrices
 
 MIN_ROW_SUM = 0.02
 
 
-def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float) -> Matrices:
+@njit(cache=True, fastmath=True, error_model="numpy")
+def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float) -> None:
     """`raw` holds entries and derivatives, (1 + d, entries), on a pattern with a full diagonal.
 
     Negative entries count as zero. A row that sums to under MIN_ROW_SUM becomes absorbing.
     Entries `prune_ratio` times below their row's largest are dropped, and their mass is shared
     equally by the remaining ways out of the state, or stays in it if there are none.
-    The result takes over `raw`, and has zeros for the dropped entries.
+    It works in place, and leaves zeros for the dropped entries.
     """
-    _normalize(indptr, indices, raw, prune_ratio)
-    return Matrices(indptr.copy(), indices.copy(), raw, np.zeros(len(raw) - 1))
-
-
-@njit(cache=True, fastmath=True, error_model="numpy")
-def _normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float) -> None:
     entries = raw[0]
     for i in range(len(indptr) - 1):
         span = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))

@@ -1,109 +1,205 @@
-"""Gaussian RBFs for the logarithms of transition probabilities, fitted to the counts themselves.
+"""Fits the logarithms of transition probabilities to the counts themselves.
 
-An entry's count at a node is taken as Poisson, with mean `visits * exp(f(node))`, and f as a
-Gaussian process. So each node weighs as much as it has data, and one without data is left out.
-Rates depend on energies exponentially, so their logarithms are far smoother than they are.
+An entry's count at a node is taken as Poisson, with mean `visits * pooled * exp(φ(node) · w)`.
+`pooled` is its probability over all nodes, and the weights w have a standard normal prior. So each
+node weighs as much as it has data, and the work follows the counts, however many nodes there are.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy.spatial.distance import cdist
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 
-# The broad kernel comes first, with a rising amplitude, then narrower ones.
-_AMPLITUDES = np.array([0, 0.3, 1, 3, 9, 1, 4, 2])
-_NARROWNESS = np.array([0, 0, 0, 0, 0, 0.5, 0.5, 1])
-_NARROWER = 5
-_LEVEL_VARIANCE = 4.0  # of an entry's overall level, around the pooled estimate
-_LEAST_VARIANCE = 1e-3  # a kernel's weaker modes move no probability by a percent of itself
-# A mode is left out of an entry's fit if its counts would narrow the mode's variance by less than
-# this share. Without that, the work would grow faster than the number of nodes.
+# A direction of the weights is left at 0 if the counts would narrow its variance by less than this.
 _LEAST_INFORMATION = 0.02
-_MAX_STEPS = 40
+_WORTH_A_TRY = 2.0  # the gain in log evidence that a richer basis must promise
+_MAX_STEPS = 60
+_MOST_BY_HAND = 1500  # numbers in a matrix; for more, BLAS repays its overhead
 
 
-@dataclass(frozen=True)
-class Priors:
-    """Candidate c is the kernel `_AMPLITUDES[c]² exp(−shapes[c] r²)`, plus a constant.
+class Sparse(NamedTuple):
+    """The arrays of a CSR matrix."""
 
-    Its matrix is `Φ Φᵀ`, where Φ is the first `ranks[c]` columns of `features[c]`. `duals[c]` is
-    the transpose of its pseudoinverse.
+    indptr: Integers
+    indices: Integers
+    data: Floats
+
+
+class Fitted(NamedTuple):
+    """By entry: the `weights`, Laplace's log `evidence`, and whether the fit may lack detail."""
+
+    weights: Floats
+    evidence: Floats
+    lacking: Flags
+
+
+def fit(
+    functions: Floats,
+    richer: Floats,
+    visits: Sparse,
+    counts: Sparse,
+    rows: Integers,
+    which: Integers,
+) -> Fitted:
+    """The posterior mode for the entries `which`, in rising order.
+
+    `functions` and the `richer` ones that might be tried next have a row for each node. `visits`
+    has the shape (states, nodes), and `counts` (entries, nodes).
     """
-
-    shapes: Floats
-    features: Floats
-    duals: Floats
-    ranks: Integers
-
-    @classmethod
-    def on(cls, nodes: Floats, cell: float) -> "Priors":
-        """Kernels from about one `cell` wide to half as wide as the nodes' spread."""
-        squared = cdist(nodes, nodes, "sqeuclidean")
-        broad, narrow = max(4 * cell, float(np.ptp(nodes, axis=0).max(initial=0)) / 2), 1.1 * cell
-        shapes = 0.5 / (broad * (narrow / broad) ** _NARROWNESS) ** 2
-        kernels = _AMPLITUDES[:, None, None] ** 2 * np.exp(-shapes[:, None, None] * squared)
-        variances, modes = np.linalg.eigh(kernels + _LEVEL_VARIANCE)
-        kept = variances > _LEAST_VARIANCE
-        features = modes * np.sqrt(variances * kept)[:, None]
-        duals = features / np.maximum(variances, _LEAST_VARIANCE)[:, None]
-        return cls(shapes, features[..., ::-1].copy(), duals[..., ::-1].copy(), kept.sum(axis=1))
-
-    def fit(self, counts: Floats, expected: Floats) -> tuple[Integers, Floats]:
-        """Each entry's most probable candidate, and the weights of its modes.
-
-        `expected` are the counts that the entries' pooled probabilities would give. Both have the
-        shape (entries, nodes).
-        """
-        # Copies are writable in an actor too, so Numba compiles the fit once.
-        modes, ranks = self.features.mT.copy(), self.ranks.copy()
-        return _fit(modes, (modes**2).mean(axis=2), ranks, counts, expected)
-
-    def modes(self, gaussians: Floats) -> Floats:
-        """Each candidate's modes at a point, from the `rbf.basis` of its shape there."""
-        kernels = _AMPLITUDES[:, None, None] ** 2 * gaussians
-        kernels[:, 0] += _LEVEL_VARIANCE
-        return kernels @ self.duals
+    return Fitted(*_fit(functions, richer, visits, counts, rows, which))
 
 
 @njit(cache=True, fastmath=True)
 def _fit(
-    modes: Floats, variances: Floats, ranks: Integers, counts: Floats, pooled: Floats
-) -> tuple[Integers, Floats]:
-    entries, nodes = counts.shape
-    chosen, weights = np.zeros(entries, np.int32), np.zeros((entries, nodes))
-    work, factor = np.empty((5, nodes)), np.empty((nodes, nodes))
-    means, z = work[1], work[2]
-    for e in range(entries):
-        observed, expected = counts[e], pooled[e]
-        total, work[0], means[:] = observed.sum(), 0.0, expected
-        best = -total - 0.5 * np.log(1 + _LEVEL_VARIANCE * total)  # the constant's evidence
-        last, misfit, c = best, _misfit(observed, means), 1
-        while c < _NARROWER or (c < len(ranks) and misfit):
-            rank = ranks[c]
-            while rank > 1 and variances[c, rank - 1] * total < _LEAST_INFORMATION:
-                rank -= 1
-            evidence = _mode(modes[c], rank, observed, expected, work, factor)
-            if evidence > best + 1e-6:
-                best, chosen[e], weights[e] = evidence, c, z
-                misfit = _misfit(observed, means)
-            # The evidence has one peak over the amplitude, so stop once it has clearly fallen.
-            c = _NARROWER if c < _NARROWER and evidence < last - 0.1 else c + 1
-            last = evidence
-    return chosen, weights
+    functions: Floats,
+    richer: Floats,
+    visits: Sparse,
+    counts: Sparse,
+    rows: Integers,
+    which: Integers,
+) -> tuple[Floats, Floats, Flags]:
+    size, places = functions.shape[1], np.zeros(len(functions), np.int64)
+    weights, evidence = np.zeros((len(which), size)), np.zeros(len(which))
+    lacking, first = np.zeros(len(which), np.bool_), 0
+    while first < len(which):
+        row, last = rows[which[first]], first
+        while last < len(which) and rows[which[last]] == row:
+            last += 1
+        span = slice(visits.indptr[row], visits.indptr[row + 1])
+        nodes, exposure = visits.indices[span], visits.data[span]
+        places[nodes], shares = np.arange(len(nodes)), exposure / exposure.sum()
+        # In the row's own principal directions, a rare entry needs only a few weights.
+        own = functions[nodes]
+        variances, turn = np.linalg.eigh(own.T @ (own * shares.reshape(-1, 1)))
+        directions, probes = turn.T @ own.T, richer[nodes]
+        used, modes = np.empty(size, np.int64), np.empty_like(directions)
+        observed, work = np.empty(len(nodes)), np.empty((size + 1, len(nodes)))
+        for n in range(first, last):
+            span = slice(counts.indptr[which[n]], counts.indptr[which[n] + 1])
+            seen, amounts, rank = places[counts.indices[span]], counts.data[span], 0
+            observed[:], total = 0.0, amounts.sum()
+            observed[seen] = amounts
+            for m in range(size):
+                information = total * variances[m]
+                for k in range(len(seen)):
+                    information += amounts[k] * directions[m, seen[k]] ** 2
+                if information > 2 * _LEAST_INFORMATION or m == size - 1:
+                    used[rank], modes[rank], rank = m, directions[m], rank + 1
+            found, means, evidence[n] = _mode(modes[:rank], observed, total * shares, work)
+            for m in range(rank):
+                for f in range(size):
+                    weights[n, f] += turn[f, used[m]] * found[m]
+            if richer.shape[1] and total >= 5 * _WORTH_A_TRY:
+                lacking[n] = _scatter_too_much(observed, means) or _promise(probes, observed, means)
+        first = last
+    return weights, evidence, lacking
 
 
 @njit(cache=True, fastmath=True)
-def _misfit(observed: Floats, means: Floats) -> bool:
-    """Whether the counts scatter more than they should. Only then can a narrow kernel pay."""
+def posterior_variances(
+    functions: Floats,
+    visits: Sparse,
+    rows: Integers,
+    levels: Floats,
+    weights: Floats,
+    gradients: Floats,
+) -> tuple[float, float]:
+    """The variance of `Σₑ gradients[e] · weights[e]`: from the counts' noise, and from the prior.
+
+    `levels` are the logarithms of the entries' pooled probabilities.
+    """
+    size, noise, prior, last = functions.shape[1], 0.0, 0.0, -1
+    modes: Floats = np.empty((size, 0))
+    factor, work = np.empty((size, size)), np.empty_like(modes)
+    for e in range(len(rows)):
+        span = slice(visits.indptr[rows[e]], visits.indptr[rows[e] + 1])
+        if rows[e] != last:
+            modes, last = functions[visits.indices[span]].T.copy(), rows[e]
+            work = np.empty_like(modes)
+        means = visits.data[span] * np.exp(np.minimum(levels[e] + weights[e] @ modes, 0.0))
+        _curvature(modes, means, work, factor)
+        solved = gradients[e].copy()
+        _solve(factor, solved, size)
+        prior += solved @ solved
+        noise += solved @ gradients[e] - solved @ solved
+    return noise, prior
+
+
+@njit(cache=True, fastmath=True)
+def _scatter_too_much(observed: Floats, means: Floats) -> bool:
     excess, nodes = 0.0, 0
     for k, mean in enumerate(means):
-        if mean + observed[k] > 1:
-            excess += (observed[k] - mean) ** 2 / max(mean, 1.0) - 1
+        if mean > 3:
+            excess += (observed[k] - mean) ** 2 / mean - 1
             nodes += 1
-    return excess > np.sqrt(2.0 * nodes)
+    return excess > 2 * np.sqrt(2.0 * nodes)
+
+
+@njit(cache=True, fastmath=True)
+def _promise(functions: Floats, observed: Floats, means: Floats) -> bool:
+    """Whether some of these functions, each taken alone, would raise the evidence enough."""
+    scores, information = np.zeros(functions.shape[1]), np.ones(functions.shape[1])
+    for k in range(len(means)):
+        for f in range(len(scores)):
+            scores[f] += (observed[k] - means[k]) * functions[k, f]
+            information[f] += means[k] * functions[k, f] ** 2
+    gains = (scores**2 / information - np.log(information)) / 2
+    return bool(np.maximum(gains, 0.0).sum() > _WORTH_A_TRY)
+
+
+@njit(cache=True, fastmath=True)
+def _mode(
+    modes: Floats, observed: Floats, expected: Floats, work: Floats
+) -> tuple[Floats, Floats, float]:
+    """Newton's method. Returns the weights of the `modes`, the mean counts and the log evidence."""
+    rank, size = modes.shape
+    weights, step, factor = np.zeros(rank), np.empty(rank), np.empty((rank, rank))
+    means, f, value = expected.copy(), work[-1], -float(expected.sum())
+    for iteration in range(_MAX_STEPS):
+        for k in range(size):
+            f[k] = observed[k] - means[k]
+        for i in range(rank):
+            step[i] = _dot(modes[i], f, size) - weights[i]
+        _curvature(modes, means, work[:rank], factor)
+        _solve(factor, step, rank)
+        trial = value
+        for _ in range(_MAX_STEPS):  # the exponential can make a full step overshoot
+            trial, f[:] = 0.0, 0.0
+            for i in range(rank):
+                weight = weights[i] + step[i]
+                trial -= weight * weight / 2
+                for k in range(size):
+                    f[k] += weight * modes[i, k]
+            for k in range(size):
+                means[k] = expected[k] * np.exp(min(f[k], 99.0))
+                trial += observed[k] * f[k] - means[k]
+            if trial >= value - 1e-9 * (1 + abs(value)):
+                break
+            step /= 2
+        weights += step
+        gain, value = trial - value, trial
+        if gain < 0.02 and iteration > 0:
+            break
+    for i in range(rank):
+        value += np.log(factor[i, i])
+    return weights, means, float(value)
+
+
+@njit(cache=True, fastmath=True)
+def _curvature(modes: Floats, means: Floats, work: Floats, factor: Floats) -> None:
+    """Puts `modes diag(means) modesᵀ` into `factor`, or at least its lower triangle."""
+    rank, size = modes.shape
+    for i in range(rank):
+        for k in range(size):
+            work[i, k] = means[k] * modes[i, k]
+    if modes.size > _MOST_BY_HAND:
+        np.dot(work, modes.T, factor)
+        return
+    for i in range(rank):
+        for j in range(i + 1):
+            factor[i, j] = _dot(work[i], modes[j], size)
 
 
 @njit(cache=True, fastmath=True, inline="always")
@@ -112,58 +208,6 @@ def _dot(first: Floats, second: Floats, size: int) -> float:
     for i in range(size):
         total += first[i] * second[i]
     return total
-
-
-@njit(cache=True, fastmath=True)
-def _mode(
-    modes: Floats,
-    rank: int,
-    observed: Floats,
-    expected: Floats,
-    work: Floats,
-    factor: Floats,
-) -> float:
-    """Newton's method for the posterior mode `f = Φ z`. Returns Laplace's log evidence.
-
-    The first rows of `work` are f, the mean counts there, and z. It starts from the given f, and
-    leaves the mode in them.
-    """
-    f, means, z, step, weighted = work[0], work[1], work[2], work[3], work[4]
-    z[:] = 0.0
-    value, size = -expected.sum(), len(f)
-    for iteration in range(_MAX_STEPS):
-        for k in range(size):
-            f[k] = means[k] * (f[k] - 1) + observed[k]
-        step[:] = 0.0
-        for i in range(rank):
-            step[i] = _dot(modes[i], f, size)
-            for k in range(size):
-                weighted[k] = means[k] * modes[i, k]
-            for j in range(i + 1):
-                factor[i, j] = _dot(weighted, modes[j], size)
-        _solve(factor, step, rank)
-        trial = value
-        for _ in range(_MAX_STEPS):  # the exponential can make a full step overshoot
-            trial = -_dot(step, step, rank) / 2
-            f[:] = 0.0
-            for i in range(rank):
-                for k in range(size):
-                    f[k] += step[i] * modes[i, k]
-            for k in range(size):
-                f[k] = min(f[k], 99.0)
-                means[k] = expected[k] * np.exp(f[k]) if expected[k] else 0.0
-                trial += observed[k] * f[k] - means[k]
-            if trial >= value - 1e-9:
-                break
-            for i in range(rank):
-                step[i] = (step[i] + z[i]) / 2
-        z[:] = step
-        gain, value = trial - value, trial
-        if gain < 5e-3 and iteration > 0:
-            break
-    for i in range(rank):
-        value += np.log(factor[i, i])
-    return float(value)
 
 
 @njit(cache=True, fastmath=True, inline="always")

@@ -14,8 +14,8 @@ import numpy as np
 
 from distopt.arrays import Floats, Integers
 from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.datasets import Sample
 from distopt.markov.labels import Label, label_text, sort_labels
-from distopt.markov.local import Sample
 
 _STANDARD_ERRORS = 4.0
 _FALSE_ALARM = 1e-3
@@ -32,7 +32,7 @@ def completed(samples: Sequence[Sample]) -> tuple[list[Sample], list[str]]:
             "state before it, as with core sets, and so it does in a predicted yield."
         )
         whole = filled
-    longest: defaultdict[int, int] = defaultdict(int)
+    longest: defaultdict[int | None, int] = defaultdict(int)
     for sample in whole:
         longest[sample.node] = max(longest[sample.node], int(sample.lengths().max()))
     if stops := _stopping_labels(whole, longest):
@@ -79,7 +79,9 @@ def _filled(sample: Sample) -> Integers:
     return np.where(times <= sample.lengths()[:, None], filled, UNASSIGNED)
 
 
-def _stopping_labels(samples: Sequence[Sample], longest: Mapping[int, int]) -> tuple[Label, ...]:
+def _stopping_labels(
+    samples: Sequence[Sample], longest: Mapping[int | None, int]
+) -> tuple[Label, ...]:
     """Those that are never left, and end trajectories early, always equally soon after arrival.
 
     `longest` is the length of each node's longest trajectory.
@@ -117,6 +119,8 @@ def _continued(sample: Sample, stops: Collection[Label], length: int) -> Sample:
         return sample
     missing = max(0, length + 1 - sample.frames.shape[1])
     frames = np.pad(sample.frames, ((0, 0), (0, missing)), constant_values=UNASSIGNED)
+    if sample.schedule:
+        sample = replace(sample, schedule=sample.schedule.held(missing))
     times = np.arange(frames.shape[1])
     after = stopped[:, None] & (times > lengths[:, None]) & (times <= length)
     return _with_frames(sample, np.where(after, frames[rows, lengths][:, None], frames))

@@ -1,17 +1,26 @@
 """The lag check: do the local models reproduce the trajectories that they were counted from?"""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.markov.counts import UNASSIGNED, Trajectories
-from distopt.markov.local import Dataset, LocalModels, Sample
+from distopt.markov.datasets import Dataset, Sample
+from distopt.markov.local import LocalModels
+from distopt.markov.model import Model
+from distopt.markov.schedules import LEFT_OUT
 
 _STANDARD_ERRORS = 3.0
+_MOST_SCHEDULES = 48  # each needs a matrix for every lag
+
+#: Moves populations on by a lag. None stands for a window across a jump.
+_Step = Callable[[Floats], Floats] | None
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,8 @@ class Episodes:
 class Curves:
     """Populations of some sets of states at multiples of one lag, with shape (groups, times, sets).
 
-    The first set is the target. A group is one node's episodes `from_start`, or its others.
+    The first set is the target. A group is the episodes `from_start`, or the others, of one node or
+    under all schedules.
     `trajectories` (groups, times) is the number of episodes that have a state then.
     """
 
@@ -101,55 +111,100 @@ class Curves:
 def longest_runs(dataset: Dataset) -> Dataset:
     """Without short restarts: the trajectories at least half as long as the longest, cut alike.
 
-    Each begins at its first assigned frame.
+    Each begins at its first assigned frame. Under a schedule, that must be its first frame.
     """
     firsts = [(sample.frames != UNASSIGNED).argmax(axis=1) for sample in dataset.samples]
     spans = [
-        sample.lengths() - first for sample, first in zip(dataset.samples, firsts, strict=True)
+        (sample.lengths() - first) * (first == 0 if sample.schedule else 1)
+        for sample, first in zip(dataset.samples, firsts, strict=True)
     ]
     every = np.concatenate(spans)
     length, samples = every[2 * every >= every.max()].min(), []
     for sample, first, span in zip(dataset.samples, firsts, spans, strict=True):
         if len(rows := np.flatnonzero(span >= length)):
             frames = sample.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
-            cut = Trajectories(dataset.states, frames)
-            samples.append(Sample(sample.node, cut, sample.fresh, boxes=sample.groups[rows]))
+            own = sample.schedule and replace(
+                sample.schedule, clock=sample.schedule.clock[: length + 1]
+            )
+            cut, boxes = Trajectories(dataset.states, frames), sample.groups[rows]
+            samples.append(Sample(sample.node, cut, sample.fresh, boxes=boxes, schedule=own))
     return replace(dataset, samples=tuple(samples))
 
 
 def compare(
-    dataset: Dataset, local: LocalModels, sets: Sequence[Flags], episodes: Episodes
+    dataset: Dataset,
+    local: LocalModels,
+    sets: Sequence[Flags],
+    episodes: Episodes,
+    model: Model | None = None,
 ) -> Curves:
-    """Propagates the first frames of each node's episodes with its model.
+    """Propagates the first frames of each node's episodes with its local model.
 
-    The `local` models are those of the `dataset`, whose trajectories are equally long.
+    The `local` models are those of the `dataset`, whose trajectories are equally long. Episodes
+    under schedules need a `model` that interpolates them, and are pooled.
     """
-    size, members = len(dataset.states), np.array(sets, float).T
-    by_node = defaultdict(list)
-    for sample in dataset.samples:
-        by_node[sample.node].append(_cut(sample, local.lag_frames, episodes))
-    matrices, groups = local.probabilities(), []
-    for node, pieces in sorted(by_node.items()):
-        frames, from_start = map(np.concatenate, zip(*pieces, strict=True))
-        absorbing = sparse.diags_array((matrices[node].sum(axis=1) == 0).astype(float))
-        matrix = matrices[node] + absorbing
-        for kind in np.unique(from_start):
-            codes = frames[from_start == kind] - UNASSIGNED
-            counts = np.array([np.bincount(frame, minlength=size + 1)[1:] for frame in codes.T])
-            shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-            path = [shares[0]]
-            while len(path) < len(shares):
-                path.append(path[-1] @ matrix)
-            groups.append((shares @ members, np.array(path) @ members, counts.sum(axis=1), kind))
-    return Curves(local.lag_frames, *map(np.array, zip(*groups, strict=True)))
+    size, lag, members = len(dataset.states), local.lag_frames, np.array(sets, float).T
+    constant, found = (
+        [each for each in dataset.samples if not each.schedule],
+        defaultdict[tuple[int, bool], Any](int),
+    )
+    own = replace(dataset, samples=tuple(constant)).count(lag)
+    for node, matrix in enumerate(own.matrices(own.shares) if constant else ()):
+        parts = [_cut(each, lag, episodes) for each in constant if each.node == node]
+        absorbing = sparse.diags_array((matrix.sum(axis=1) == 0).astype(float))
+        step = (matrix + absorbing).T.dot
+        for kind in (True, False) if parts else ():
+            frames = np.concatenate([pieces[kinds == kind] for pieces, kinds in parts])
+            found[node, kind] = _follow(frames, size, [step] * (frames.shape[1] - 1))
+    pairs = zip(dataset.samples, dataset.placed(lag)[1], strict=True)
+    along = [
+        pair for pair in pairs if pair[0].schedule and model and (pair[1][::lag] != LEFT_OUT).any()
+    ]
+    for sample, nodes in along[:: 1 + len(along) // _MOST_SCHEDULES]:
+        pieces, kinds = _cut(sample, lag, episodes)
+        assert model
+        steps = _steps(model, local.nodes, nodes[::lag], pieces.shape[2] - 1)
+        for number, kind in itertools.product(range(pieces.shape[1]), (True, False)):
+            frames = pieces[kinds[:, number] == kind, number]
+            found[LEFT_OUT, kind] += _follow(frames, size, steps[number])
+    groups = []
+    for (_, kind), (sampled, predicted) in found.items():
+        if (counts := sampled.sum(axis=1))[0]:
+            shares = (
+                each @ members / np.maximum(counts, 1)[:, None] for each in (sampled, predicted)
+            )
+            groups.append((*shares, counts, kind))
+    return Curves(lag, *map(np.array, zip(*groups, strict=True)))
 
 
 def _cut(sample: Sample, lag_frames: int, episodes: Episodes) -> tuple[Integers, Flags]:
-    """A sample's episodes with one frame for each lag, and which of them are from the start."""
+    """The episodes, with shape (replicas, episodes, lags + 1), and which are from the start."""
     frames = sample.frames[:, ::lag_frames]
     lags = min(frames.shape[1] - 1, max(1, episodes.frames // lag_frames))
     pieces = np.lib.stride_tricks.sliding_window_view(frames, lags + 1, axis=1)[:, ::lags]
-    origins = pieces[..., 0]
-    allowed = episodes.anywhere | (sample.fresh & (np.arange(origins.shape[1]) == 0))
-    known = origins != UNASSIGNED
-    return pieces[known], (episodes.start[origins] & allowed)[known]
+    allowed = episodes.anywhere | (sample.fresh & (np.arange(pieces.shape[1]) == 0))
+    return pieces, episodes.start[pieces[..., 0]] & allowed
+
+
+def _steps(model: Model, points: Floats, nodes: Integers, lags: int) -> list[list[_Step]]:
+    """For each episode of so many lags."""
+    used = np.unique(nodes[nodes != LEFT_OUT])
+    made = model.batched_steps(points[used]) or map(model.matrices, points[used])
+    steps = {node: step.forward for node, step in zip(used, made, strict=True)}
+    every: list[_Step] = [*map(steps.get, nodes)]
+    return [every[first : first + lags] for first in range(0, len(every), lags)]
+
+
+def _follow(frames: Integers, size: int, steps: Sequence[_Step]) -> Floats:
+    """How many episodes are in each state at each time, as sampled and as predicted.
+
+    Across a jump of the parameters nothing is predicted, and the prediction begins anew.
+    """
+    codes = frames[frames[:, 0] != UNASSIGNED] - UNASSIGNED
+    counts = np.array([np.bincount(frame, minlength=size + 1)[1:] for frame in codes.T], float)
+    totals = counts.sum(axis=1, keepdims=True)
+    shares = counts / np.maximum(totals, 1)
+    path = [shares[0]]
+    for step, sampled in zip(steps, shares[1:], strict=True):
+        path.append(step(path[-1]) if step else sampled)
+    return np.array([counts, np.array(path) * totals])

@@ -1,146 +1,35 @@
-"""Local Markov state models: one count matrix per node, over one set of states."""
+"""Local Markov state models: the counts at each node, over one set of states."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Floats, Integers
-from distopt.errors import MissingDataError
-from distopt.markov.counts import UNASSIGNED, Trajectories, count_windows
+from distopt.arrays import Flags, Floats, Integers
 from distopt.markov.labels import Label, sort_labels
+from distopt.markov.windows import Tally, added
 
-GROUPS = 32
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Trajectories at one node. `fresh` ones began where assembly begins.
-
-    The independent unit of the statistics is the simulation box. By default, each trajectory had
-    one of its own. Otherwise `boxes` numbers each one's box, and samples with the same `origin`
-    share those numbers.
-    """
-
-    node: int
-    trajectories: Trajectories
-    fresh: bool
-    origin: str = ""
-    boxes: Integers | None = None
-
-    @property
-    def frames(self) -> Integers:
-        return self.trajectories.frames
-
-    @property
-    def groups(self) -> Integers:
-        """Which of the bootstrap's groups each trajectory belongs to."""
-        return (np.arange(len(self.frames)) if self.boxes is None else self.boxes) % GROUPS
-
-    def lengths(self) -> Integers:
-        """Each trajectory's, in frames. Imported ones are padded with unassigned frames."""
-        last = self.frames.shape[1] - 1
-        if (self.frames[:, -1] != UNASSIGNED).all():
-            return np.full(len(self.frames), last)
-        assigned = self.frames[:, ::-1] != UNASSIGNED
-        return (last - assigned.argmax(axis=1)) * assigned.any(axis=1)
-
-
-def too_long_lag(lag: float, longest: float) -> MissingDataError:
-    return MissingDataError(
-        f"The lag is {lag:g}, but the longest trajectory lasts only {longest:g} at constant "
-        "parameters. Choose a shorter lag, or sample for longer."
-    )
-
-
-@dataclass(frozen=True)
-class Dataset:
-    """Samples whose frames all index the same `states`, and whose boxes are numbered throughout."""
-
-    states: tuple[Label, ...]
-    nodes: Floats
-    frame_time: float
-    samples: tuple[Sample, ...]
-
-    @classmethod
-    def of(
-        cls,
-        samples: Sequence[Sample],
-        nodes: Floats,
-        frame_time: float,
-        state_of: Mapping[Label, Label] = {},
-    ) -> "Dataset":
-        """The states are the values of `state_of`, and the labels that it leaves out."""
-        renamed = [[state_of.get(label, label) for label in s.trajectories.states] for s in samples]
-        states = sort_labels([*state_of.values(), *(s for labels in renamed for s in labels)])
-        index = {state: i for i, state in enumerate(states)}
-        recoded, numbered, first_box = [], 0, dict[str, int]()
-        for sample, labels in zip(samples, renamed, strict=True):
-            codes = np.array([*map(index.__getitem__, labels), UNASSIGNED], np.int32)
-            if sample.boxes is None:
-                boxes: Integers = numbered + np.arange(len(sample.frames))
-            else:
-                boxes = first_box.setdefault(sample.origin, numbered) + sample.boxes
-            numbered = max(numbered, int(boxes.max()) + 1)
-            trajectories = Trajectories(states, codes[sample.frames])
-            recoded.append(Sample(sample.node, trajectories, sample.fresh, boxes=boxes))
-        return cls(states, nodes, frame_time, tuple(recoded))
-
-    def count(self, lag_frames: int, weights: Floats | None = None) -> "LocalModels":
-        """The local models at a lag. With `weights`, each group of boxes counts that many times."""
-        size, counted = len(self.states), []
-        first: Floats = np.zeros(size + 1)
-        by_node: list[list[Sample]] = [[] for _ in self.nodes]
-        for sample in self.samples:
-            by_node[sample.node].append(sample)
-            if sample.fresh:
-                shares = None if weights is None else weights[sample.groups]
-                first += np.bincount(sample.frames[:, 0] - UNASSIGNED, shares, size + 1)
-        for samples in by_node:
-            frames = [sample.frames for sample in samples]
-            own = None if weights is None else [weights[sample.groups] for sample in samples]
-            counted.append(count_windows(frames, size, lag_frames, own))
-        counts, stays = zip(*counted, strict=True)
-        beginnings = {s: float(n) for s, n in zip(self.states, first[1:], strict=True) if n}
-        lag = lag_frames * self.frame_time
-        return LocalModels(
-            self.states, self.nodes, lag, lag_frames, counts, beginnings, np.array(stays)
-        )
-
-    def check_lag(self, lag_frames: int) -> None:
-        """Raises unless some trajectory lasts a lag."""
-        if not any((sample.lengths() >= lag_frames).any() for sample in self.samples):
-            longest = max((int(sample.lengths().max()) for sample in self.samples), default=0)
-            raise too_long_lag(lag_frames * self.frame_time, longest * self.frame_time)
-
-    def too_short(self, lag_frames: int) -> int:
-        """How many trajectories hold no window of the lag."""
-        return sum(int((sample.lengths() < lag_frames).sum()) for sample in self.samples)
-
-    def trajectories(self) -> Floats:
-        """How many trajectories each node has."""
-        nodes, counts = zip(*((s.node, len(s.frames)) for s in self.samples), strict=True)
-        return np.bincount(nodes, counts, len(self.nodes)).astype(float)
+_OWN_EVIDENCE = 10  # lags in a state, from which on a node's own stays outweigh those of all nodes
 
 
 @dataclass(frozen=True)
 class LocalModels:
-    """`counts[k]` holds the unpruned sliding-window counts at `nodes[k]`.
+    """The `tally` holds the unpruned sliding-window counts at the `nodes`.
 
+    The first of those are `listed` in the run's plans. The others are points of the fine lattice.
     `lag` is in the system's time and spans `lag_frames` frames. `beginnings` counts the fresh
-    trajectories by their first state. `stays` (nodes, states) counts the separate stays in each
-    state.
+    trajectories by their first state.
     """
 
     states: tuple[Label, ...]
     nodes: Floats
+    listed: int
     lag: float
     lag_frames: int
-    counts: tuple[sparse.csr_array, ...]
+    tally: Tally
     beginnings: dict[Label, float]
-    stays: Floats
 
     @property
     def start(self) -> dict[Label, float]:
@@ -148,52 +37,105 @@ class LocalModels:
         total = sum(self.beginnings.values())
         return {state: count / total for state, count in self.beginnings.items()}
 
-    def including(self, earlier: "LocalModels") -> "LocalModels":
-        """With the counts of other trajectories added.
+    @property
+    def windows(self) -> Floats:
+        """Each entry's count."""
+        return self.tally.amounts[:, 0]
 
-        Their nodes must be the first of these nodes, and their states among these states.
+    @cached_property
+    def shares(self) -> Floats:
+        """Each entry's probability at its node."""
+        return self.windows / self._of_its_row(self.windows)
+
+    @cached_property
+    def independent(self) -> Floats:
+        """About how many independent windows each entry has.
+
+        Windows overlap, so a long stay in a state gives one per lag. A short stay gives one. A node
+        that has seen little of a state goes by the stays at all nodes.
         """
-        index = {state: i for i, state in enumerate(self.states)}
-        places = np.array([index[state] for state in earlier.states])
-        counts, stays = list(self.counts), self.stays.copy()
-        for k, entries in enumerate(matrix.tocoo() for matrix in earlier.counts):
-            moved = entries.data, (places[entries.row], places[entries.col])
-            counts[k] = counts[k] + sparse.csr_array(moved, shape=counts[k].shape)
-            stays[k, places] += earlier.stays[k]
-        begun = Counter(self.beginnings) + Counter(earlier.beginnings)
-        beginnings = {state: float(begun[state]) for state in sort_labels(begun)}
-        return replace(self, counts=tuple(counts), beginnings=beginnings, stays=stays)
+        rows, (windows, stays) = self.tally.entries[:, 0], self.tally.amounts.T
+        usual = np.bincount(rows, stays)[rows] / np.bincount(rows, windows)[rows]
+        prior = _OWN_EVIDENCE * self.lag_frames
+        weights = (self._of_its_row(stays) + prior * usual) / (self._of_its_row(windows) + prior)
+        return windows * weights.clip(1 / self.lag_frames, 1)
 
-    def visits(self) -> Floats:
-        """About how many independent windows each row has, with shape (nodes, states).
+    @cached_property
+    def visits(self) -> sparse.csr_array:
+        """The independent windows out of each state, with shape (states, nodes)."""
+        rows, _, nodes = self.tally.entries.T
+        shape = len(self.states), len(self.nodes)
+        return sparse.csr_array((self.independent, (rows, nodes)), shape)
 
-        Windows overlap, so a long stay in a state gives one per lag. A short stay gives one.
-        """
-        windows = np.array([counts.sum(axis=1) for counts in self.counts])
-        return np.clip(self.stays, windows / self.lag_frames, windows)
-
-    def probabilities(self) -> list[sparse.csr_array]:
-        """The row-normalized counts at each node. A row without data stays empty."""
+    def matrices(self, values: Floats) -> list[sparse.csr_array]:
+        """One for each node, from a value for each entry, such as `windows` or `shares`."""
+        rows, columns, nodes = self.tally.entries.T
+        order, shape = np.argsort(nodes, kind="stable"), (len(self.states),) * 2
+        ends = np.cumsum(np.bincount(nodes, minlength=len(self.nodes)))
         return [
-            sparse.csr_array(
-                (c.data / np.repeat(c.sum(axis=1), np.diff(c.indptr)), c.indices, c.indptr), c.shape
-            )
-            for c in self.counts
+            sparse.csr_array((values[own], (rows[own], columns[own])), shape)
+            for own in np.split(order, ends[:-1])
         ]
 
-    def pruned(self, min_count: int, min_self_count: int) -> "LocalModels":
-        """Without the transitions between states that a node saw under `min_count` times.
+    def at_listed(self, nearest: Integers | None = None) -> "LocalModels":
+        """Only the listed nodes. The others' counts are dropped, or go to the `nearest` of them."""
+        if len(self.nodes) == self.listed:
+            return self
+        own = replace(self, nodes=self.nodes[: self.listed])
+        if nearest is None:
+            return own.keeping(self.tally.entries[:, 2] < self.listed)
+        return replace(own, tally=added([self._moved(np.arange(len(self.states)), nearest)]))
+
+    def including(self, earlier: "LocalModels") -> "LocalModels":
+        """With the counts of other trajectories added. Their states must be among these states.
+
+        Their listed nodes must be the first of these listed nodes, and likewise for the others.
+        """
+        index = {state: i for i, state in enumerate(self.states)}
+        states, nodes = np.array([index[s] for s in earlier.states]), np.arange(len(earlier.nodes))
+        nodes[earlier.listed :] += self.listed - earlier.listed
+        begun = Counter(self.beginnings) + Counter(earlier.beginnings)
+        beginnings = {state: float(begun[state]) for state in sort_labels(begun)}
+        tally = added([earlier._moved(states, nodes), self.tally])
+        return replace(self, tally=tally, beginnings=beginnings)
+
+    def keeping(self, which: Flags) -> "LocalModels":
+        """With only some of the entries."""
+        return replace(self, tally=Tally(self.tally.entries[which], self.tally.amounts[which]))
+
+    def common(self, min_count: int, min_self_count: int) -> Flags:
+        """The entries that pruning keeps: those between states that a node saw `min_count` times.
 
         A state with under `min_self_count` transitions to itself loses its row and column there.
+        The nodes of the fine lattice have few counts each, so they are judged together.
         """
         if min_count <= 1 and not min_self_count:
-            return self
-        matrices = []
-        for counts in self.counts:
-            entries = counts.tocoo()
-            lasting = counts.diagonal() >= min_self_count
-            keep = lasting[entries.row] & lasting[entries.col]
-            keep &= (entries.data >= min_count) | (entries.row == entries.col)
-            places = entries.row[keep], entries.col[keep]
-            matrices.append(sparse.csr_array((entries.data[keep], places), shape=counts.shape))
-        return replace(self, counts=tuple(matrices))
+            return np.ones(len(self.windows), bool)
+        rows, columns, nodes = self.tally.entries.T
+        groups, itself = np.minimum(nodes, self.listed), rows == columns
+        stays = np.zeros((self.listed + 1, len(self.states)))
+        np.add.at(stays, (groups, rows), self.windows * itself)
+        lasting = np.minimum(stays[groups, rows], stays[groups, columns]) >= min_self_count
+        seen = _sums(self.windows, (rows * np.int64(len(self.states)) + columns), groups)
+        return lasting & (itself | (seen >= min_count))
+
+    def _of_its_row(self, values: Floats) -> Floats:
+        """For each entry, the sum over its row at its node."""
+        return np.bincount(self._rows_at_nodes, values)[self._rows_at_nodes]
+
+    @cached_property
+    def _rows_at_nodes(self) -> Integers:
+        rows, _, nodes = self.tally.entries.T
+        return np.unique(rows * np.int64(len(self.nodes)) + nodes, return_inverse=True)[1]
+
+    def _moved(self, states: Integers, nodes: Integers) -> Tally:
+        rows, columns, own = self.tally.entries.T
+        return Tally(
+            np.column_stack([states[rows], states[columns], nodes[own]]), self.tally.amounts
+        )
+
+
+def _sums(values: Floats, first: Integers, second: Integers) -> Floats:
+    """For each value, the sum of all with its two keys. Equal keys must stand together."""
+    groups = np.cumsum((np.diff(first, prepend=0) != 0) | (np.diff(second, prepend=0) != 0))
+    return np.bincount(groups, values)[groups]

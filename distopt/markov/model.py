@@ -1,8 +1,9 @@
 """The model interface: all that the optimizer knows of a system."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -10,6 +11,14 @@ from distopt.arrays import Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.matrices import Matrices
+
+
+class Step(Protocol):
+    """One lag at one θ, as `Matrices` has it."""
+
+    def forward(self, before: Floats) -> Floats: ...
+
+    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]: ...
 
 
 class Model(ABC):
@@ -29,6 +38,10 @@ class Model(ABC):
     @abstractmethod
     def matrices(self, values: Floats) -> Matrices:
         """P and its derivatives at `values`, which follow the order of `parameters`."""
+
+    def batched_steps(self, points: Floats) -> Iterable[Step] | None:
+        """The step at each point, if they come cheaper together than from `matrices`."""
+        return None
 
     @property
     def exact(self) -> "Model":

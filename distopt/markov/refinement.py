@@ -13,10 +13,12 @@ from scipy import special
 
 from distopt.arrays import Flags, Integers
 from distopt.markov.counts import UNASSIGNED
+from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.labels import Label
-from distopt.markov.local import Dataset, Sample
+from distopt.markov.schedules import LEFT_OUT
 
 _FALSE_ALARM = 0.01  # the chance of flagging any state of an exactly Markov system
+_STRATUM = 0.5  # cells
 _LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far into its tail
 
 
@@ -36,30 +38,39 @@ def states_with_memory(
         return set()
     tested = np.array([*map(set(candidates).__contains__, dataset.states), False])
     totals = np.zeros((len(dataset.states), 2, 2))  # by state and split: χ² and its freedom
-    for node in range(len(dataset.nodes)):
-        steps = [
-            _steps(sample, lag_frames, tested) for sample in dataset.samples if sample.node == node
-        ]
-        origins, arrivals, groups, ages = np.concatenate([np.empty((4, 0), int), *steps], axis=1)
-        order = np.argsort(origins, kind="stable")
-        states, begins = np.unique(origins[order], return_index=True)
-        for state, rows in zip(states, np.split(order, begins[1:]), strict=False):
-            if len(rows) >= 4 * _LEAST_EXPECTED:
-                halves = groups[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
-                totals[state] += [_homogeneity(half, arrivals[rows]) for half in halves]
+    pairs = zip(dataset.samples, _strata(dataset, lag_frames), strict=True)
+    steps = np.hstack([_steps(sample, nodes, lag_frames, tested) for sample, nodes in pairs])
+    origins, arrivals, groups, ages, nodes = steps[:, np.lexsort((steps[0], steps[4]))]
+    begins = np.flatnonzero(np.diff(origins, prepend=-1) | np.diff(nodes, prepend=-1))
+    ends = np.append(begins[1:], len(origins))[: len(begins)]
+    enough = ends - begins >= 4 * _LEAST_EXPECTED
+    for rows in map(slice, begins[enough], ends[enough]):
+        halves = groups[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
+        totals[origins[rows.start]] += [_homogeneity(half, arrivals[rows]) for half in halves]
     states, splits = np.nonzero(totals[..., 1])
     chances = special.chdtrc(totals[states, splits, 1], totals[states, splits, 0]) * len(states)
     return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
 
 
-def _steps(sample: Sample, lag_frames: int, tested: Flags) -> Integers:
-    """Each window's origin, arrival, group and the age of its stay. None overlaps another."""
-    frames = sample.frames[:, ::lag_frames]
+def _strata(dataset: Dataset, lag_frames: int) -> list[Integers]:
+    """Each window's node. The fine lattice's have too few windows, so neighbours go together."""
+    (nodes, places), listed = dataset.placed(lag_frames), len(dataset.nodes)
+    if not dataset.lattice or len(nodes) == listed:
+        return places
+    cells = np.floor(dataset.lattice.to_cells(nodes[listed:]) / _STRATUM + 0.5000001)
+    together = listed + np.unique(cells, axis=0, return_inverse=True)[1]
+    strata = np.concatenate([np.arange(listed), together, [LEFT_OUT]])
+    return [strata[own] for own in places]
+
+
+def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> Integers:
+    """Each window's origin, arrival, group, age of its stay, and node. None overlaps another."""
+    frames, nodes = sample.frames[:, ::lag_frames], nodes[::lag_frames]
     origins, arrivals, times = frames[:, :-1], frames[:, 1:], np.arange(frames.shape[1] - 1)
     entered = np.maximum.accumulate(times * (np.diff(origins, axis=1, prepend=0) != 0), axis=1)
-    used = tested[origins] & (arrivals != UNASSIGNED)
-    parts = np.broadcast_arrays(origins, arrivals, sample.groups[:, None], times - entered)
-    return np.array([part[used] for part in parts])
+    used = tested[origins] & (arrivals != UNASSIGNED) & (nodes != LEFT_OUT)
+    parts = np.broadcast_arrays(origins, arrivals, sample.groups[:, None], times - entered, nodes)
+    return np.array([part[used] for part in parts], np.int32)
 
 
 def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:

@@ -24,7 +24,7 @@ from distopt.interpolation.domain import lattice
 from distopt.markov.labels import label_text
 from distopt.store.segments import Saved
 
-_MAIN_STATES, _FEEDERS, _NOTABLE = 7, 3, 0.005
+_MAIN_STATES, _FEEDERS, _NOTABLE, _MOST_AXES = 7, 3, 0.005, 4
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,11 @@ class Findings:
 
     @cached_property
     def slices(self) -> list[Slice]:
-        """Through the best constant, for each pair of the parameters that vary."""
+        """Through the best constant, for each pair of the parameters that vary most."""
         domain, slices = self.study.domain, []
         varying = np.flatnonzero(domain.width).tolist() or [0]
+        changes = np.ptp(domain.to_unit(self.result.protocol.values), axis=0).round(9)
+        varying = sorted(sorted(varying, key=lambda j: -changes[j])[:_MOST_AXES])
         sparse = len(varying) > 2 or self.study.fit.accuracy.large
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):
@@ -112,17 +114,18 @@ class Findings:
         if not (store and study.config.system):
             raise InputError("There are no pictures of states, since no system was sampled.")
         system, domain = build.system(study.config), study.sampled_fit.domain
-        saved = study.starts(system).saved
+        starts = study.starts(system)
+        saved = starts.saved
         best = int((path.probabilities[-1] * path.target).argmax())
         wanted = [
             i for i in (best, *(s.index for s in self.main_states)) if path.states[i] in saved
         ]
 
         def typical(i: int) -> Saved:
-            """From the node nearest to where the protocol is when the state peaks."""
+            """From the run nearest to where the protocol is when the state peaks."""
             point = path.values[max(0, int(path.probabilities[:, i].argmax()) - 1)]
-            gaps = np.linalg.norm(domain.offsets(domain.nodes, point), axis=1)
-            return min(saved[path.states[i]], key=lambda snapshot: gaps[snapshot.node])
+            gaps = starts.distances(domain.bounds, point[None])
+            return min(saved[path.states[i]], key=lambda snapshot: gaps[snapshot.request])
 
         replicas = store.segments.snapshots([typical(i) for i in wanted])
         with users_code("Drawing the states"):

@@ -1,4 +1,4 @@
-"""Turns requests into trajectories. Sampling, trials, verification and feedback all go this way."""
+"""Turns requests into trajectories. Sampling, verification and feedback all go this way."""
 
 import logging
 import threading

@@ -12,6 +12,7 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.data.rounds import History
 from distopt.errors import InputError
+from distopt.interpolation.domain import Domain
 from distopt.markov.labels import Label, nearest_labels, sort_labels
 from distopt.markov.states import StateMap
 from distopt.store.run import RunStore
@@ -58,10 +59,20 @@ class Starts:
                 by_label[label].append(snapshot)
         return by_label
 
+    def distances(self, bounds: Domain, protocol: Floats) -> dict[str, float]:
+        """The root-mean-square distance of each request with snapshots from a protocol."""
+        distances = {}
+        for plan, request in (pair for pair in self.history.counted() if pair[1].snapshots):
+            values = plan.values(request, bounds.names)
+            rows = ((np.arange(len(protocol)) + 0.5) * len(values) / len(protocol)).astype(int)
+            gaps = bounds.offsets(values[rows] if len(protocol) > 1 else values, protocol)
+            distances[request.name] = round(float(np.sqrt((gaps**2).sum(axis=1).mean())), 9)
+        return distances
+
     def near(
-        self, counts: Mapping[Label, int], distances: Floats, rng: np.random.Generator
+        self, counts: Mapping[Label, int], distances: Mapping[str, float], rng: np.random.Generator
     ) -> Replicas:
-        """So many snapshots of each state, from the nodes with the least `distances`.
+        """So many snapshots of each state, from the requests with the least `distances`.
 
         A state is not quite the same everywhere: bonds that formed where the attraction is weak
         are loose, and would break too often when restarted where it is strong.
@@ -71,9 +82,7 @@ class Starts:
         for state, count in counts.items():
             pool = self.saved[state]
             lots = rng.permutation(len(pool))
-            order = lots[
-                np.argsort(distances[[pool[i].node for i in lots]].round(9), kind="stable")
-            ]
+            order = lots[np.argsort([distances[pool[i].request] for i in lots], kind="stable")]
             nearest = rng.permutation(order[: max(_VARIETY, count)])
             chosen += [pool[i] for i in np.resize(nearest, count)]
         return self.store.segments.snapshots(chosen)

@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from distopt.data.formats import adapter
 from distopt.data.plans import Plan
 from distopt.data.rounds import Counts
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
+from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
+from distopt.markov.windows import Tally
 
 #: A record's attributes, and its arrays.
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -55,18 +56,19 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
 def counts_record(counts: Counts, mapped_by: str | None) -> Record:
     """`mapped_by` is the name that `model.states` has."""
     local, table = counts.local, counts.table
-    matrices = [matrix.tocoo() for matrix in local.counts]
-    entries = [np.column_stack([np.full(m.nnz, k), m.row, m.col]) for k, m in enumerate(matrices)]
     arrays = {
         "nodes": local.nodes,
-        "entries": np.concatenate(entries).astype(np.int32),
-        "counts": np.concatenate([matrix.data for matrix in matrices]),
-        "probabilities": np.concatenate([matrix.data for matrix in local.probabilities()]),
-        "stays": local.stays,
+        "entries": local.tally.entries[:, [2, 0, 1]],
+        "counts": local.windows.astype(np.int64),
+        "probabilities": local.shares,
+        "stays": local.tally.amounts[:, 1].astype(np.int64),
     }
     index = {label: i for i, label in enumerate(table.coarse)}
     attributes = {
         "states": local.states,
+        "listed": local.listed,
+        "cell": counts.lattice.cell.tolist(),
+        "log": counts.lattice.log.tolist(),
         "lag": local.lag,
         "lag_frames": local.lag_frames,
         "beginnings": list(local.beginnings.items()),
@@ -91,21 +93,18 @@ def read_label_table(attributes: Mapping[str, Any]) -> LabelTable:
 
 
 def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Counts:
-    states, nodes = tuple(map(as_label, attributes["states"])), read("nodes")
-    (node, row, column), amounts = read("entries").T, read("counts")
-    ends, shape = np.searchsorted(node, np.arange(len(nodes) + 1)), (len(states),) * 2
+    nodes, amounts = read("nodes"), np.column_stack([read("counts"), read("stays")]).astype(float)
     local = LocalModels(
-        states=states,
+        states=tuple(map(as_label, attributes["states"])),
         nodes=nodes,
+        listed=attributes["listed"],
         lag=attributes["lag"],
         lag_frames=attributes["lag_frames"],
-        counts=tuple(
-            sparse.csr_array((amounts[own], (row[own], column[own])), shape)
-            for own in map(slice, ends, ends[1:])
-        ),
+        tally=Tally(np.ascontiguousarray(read("entries")[:, [1, 2, 0]]), amounts),
         beginnings={as_label(state): count for state, count in attributes["beginnings"]},
-        stays=read("stays"),
     )
-    refined = frozenset(map(as_label, attributes["refined"]))
-    table, filled_in = read_label_table(attributes), attributes.get("filled_in", [])
-    return Counts(number, table, refined, attributes["basis"], local, filled_in)
+    refined, table = frozenset(map(as_label, attributes["refined"])), read_label_table(attributes)
+    lattice = FineLattice(nodes[0], np.array(attributes["cell"]), np.array(attributes["log"]))
+    return Counts(
+        number, table, refined, attributes["basis"], local, lattice, attributes["filled_in"]
+    )

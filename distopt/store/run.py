@@ -1,7 +1,6 @@
 """A run's store: its plans, trajectories, counts and outcomes. docs/store.md gives the layout."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -38,6 +37,7 @@ class RunStore:
         packs = format1.Batches(self._records) if self._is_format_1 else Packs(self._records)
         self.segments = Segments(packs, str(path))
         self._plans: list[Plan] = []
+        self._verifications: dict[str, Plan] = {}
         self._losses: dict[str, Loss] = {}
 
     @classmethod
@@ -75,7 +75,7 @@ class RunStore:
         return self.header["source"] if self.has_simulated() else ""
 
     def write_plan(self, plan: Plan) -> None:
-        """A round's plan, or that of a trial run or a verification unless it is stored already."""
+        """A round's plan, or that of a verification unless it is stored already."""
         if plan.kind in ("sampling", "import"):
             self._records.write(f"rounds/{plan.round:04d}", *contents.plan_record(plan))
             return
@@ -94,14 +94,15 @@ class RunStore:
         return list(self._plans)
 
     def verifications(self) -> list[Plan]:
-        """The plans of all trial runs and verifications, except those of store format 1."""
-        return [
-            contents.read_plan(found, self._arrays(f"verifications/{name}", found))
-            for name, found in self._records.committed("verifications").items()
-        ]
+        """The plans of all verifications, except those of store format 1."""
+        for name in (f"verifications/{name}" for name in self._records.children("verifications")):
+            if name not in self._verifications and (found := self._records.attributes(name)):
+                self._verifications[name] = contents.read_plan(found, self._arrays(name, found))
+        return [plan for _, plan in sorted(self._verifications.items())]
 
     def history(self) -> History:
-        return History(self.plans(), self._by_round("trials", Trial), frozenset(self.losses()))
+        trials, lost = self._by_round("trials", Trial), frozenset(self.losses())
+        return History(self.plans(), trials, lost, self.verifications())
 
     def time_left(self) -> float:
         """The simulated time that the rounds have planned, but not yet sampled."""
@@ -160,11 +161,6 @@ class RunStore:
         defaults = format1.outcome_defaults(self.header["config"])
         return [outcome for _, outcome in self._by_round("outcomes", Outcome, number, defaults)]
 
-    def write_trial(self, number: int, trial: Trial) -> None:
-        known = [each for _, each in self._by_round("trials", Trial, number)]
-        if trial not in known and replace(trial, batch="") not in known:  # as in store format 1
-            self._append("trials", number, trial)
-
     def migrate(self) -> "RunStore":
         """The same store in the current format. Interrupting this does no harm."""
         if self._is_format_1:
@@ -195,7 +191,7 @@ class RunStore:
     def _arrays(self, name: str, attributes: Mapping[str, Any]) -> contents.Arrays:
         return partial(self._records.array, name, attributes=attributes)
 
-    def _append(self, group: str, number: int, value: Outcome | Trial) -> None:
+    def _append(self, group: str, number: int, value: Outcome) -> None:
         count = sum(int(name[:4]) == number for name in self._records.children(group))
         self._records.write(f"{group}/{number:04d}-{count:04d}", _plain(value), {})
 
@@ -211,5 +207,5 @@ class RunStore:
         ]
 
 
-def _plain(value: Loss | Outcome | Trial) -> dict[str, Any]:
+def _plain(value: Loss | Outcome) -> dict[str, Any]:
     return adapter(type(value)).dump_python(value, mode="json")

@@ -20,9 +20,8 @@ _CACHED_SEGMENTS = 64  # whose snapshots stay in memory; each has 4 MB at most
 
 
 class Saved(NamedTuple):
-    """A restart snapshot: the node where it was made, and where it is kept."""
+    """Where a restart snapshot is kept."""
 
-    node: int
     request: str
     segment: int
     row: int
@@ -65,10 +64,9 @@ class Segments:
         return self._read(partial(self._packs.array, key=key), request, number)
 
     def saved(self, request: Request) -> list[tuple[Label, Saved]]:
-        """The restart snapshots of a finished request at a node, each with its label."""
-        assert request.node is not None
+        """The restart snapshots of a finished request, each with its label."""
         return [
-            (label, Saved(request.node, request.name, number, row))
+            (label, Saved(request.name, number, row))
             for number in range(request.segments if request.snapshots else 0)
             for row, label in enumerate(self._read(self._packs.saved_labels, request.name, number))
         ]

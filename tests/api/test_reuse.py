@@ -55,13 +55,18 @@ def test_another_lag_needs_no_new_simulation(finished):
     double = distopt.predict(finished[0], protocol, overrides={"model.lag": 2})
     assert double.times == [0, 2, 4, 6, 8]
     assert double.value == pytest.approx(toys.plain_yields(MODEL, protocol.values)[-1], abs=0.03)
-    longer = distopt.predict(finished[0], protocol, overrides={"model.lag": 4})
-    assert "shorter than the lag" in longer.warnings[0]
 
 
-def test_the_model_is_not_asked_outside_its_data(finished):
+def test_the_model_is_not_asked_outside_its_data(finished, tmp_path):
+    distopt.import_data(
+        [({"x": x}, [0, 0, 1]) for x in (0.4, 1)],
+        tmp_path,
+        lag=1,
+        frame_time=1,
+        bounds={"x": (0, 1)},
+    )
     with pytest.raises(InputError, match=r"At time 0 .* outside the feasibility set"):
-        distopt.predict(finished[0], constant(0, 1))
+        distopt.predict(tmp_path, distopt.Protocol(("x",), 1.0, np.zeros((2, 1))), target="1")
     with pytest.raises(InputError, match=r"sampled with system\.unit"):
         distopt.predict(finished[0], constant(0.5, 0.5), overrides={"system.unit": 3})
     with pytest.raises(InputError, match="no model until it has been sampled"):

@@ -60,7 +60,9 @@ def test_interruptions_workers_and_a_raised_budget_change_nothing(finished, tmp_
             seen.append(distopt.status(folder))
             raise KeyboardInterrupt
 
-    short = distopt.run(toys.campaign(), folder, overrides={"budget.rounds": 1})
+    short = distopt.run(
+        toys.campaign(), folder, overrides={"budget.rounds": 1, "verification.replicas": 0}
+    )
     assert (short.stop_reason, short.rounds) == ("budget", 1)
     assert any("presses on the edge" in warning for warning in short.warnings)
     with pytest.raises(KeyboardInterrupt):
@@ -77,10 +79,10 @@ def test_interruptions_workers_and_a_raised_budget_change_nothing(finished, tmp_
 
 def test_the_budget_is_a_hard_limit(tmp_path):
     result = distopt.run(
-        toys.campaign(), tmp_path / "run", overrides=HERE | {"budget.time": 30_000}
+        toys.campaign(), tmp_path / "run", overrides=HERE | {"budget.time": 22_000}
     )
     assert result.stop_reason == "budget"
-    assert 16_000 < result.sampled_time <= 30_000
+    assert 16_000 < result.sampled_time <= 22_000
 
 
 def test_a_resumed_run_refuses_other_physics_and_a_second_writer(finished):

@@ -1,4 +1,4 @@
-"""Campaigns that decide for themselves what to sample."""
+"""Campaigns of runs at constant parameters, which decide for themselves where."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from refinement import Hiding
 import distopt
 from distopt.store.run import RunStore
 
-HERE = {"resources.ray": False}
+HERE = {"resources.ray": False, "sampling.along": "nodes"}
 QUICK = HERE | {"verification.replicas": 0, "sampling.trajectories": 20}
 
 
@@ -18,7 +18,7 @@ def hiding(contrast, **sampling):
         "parameters": {"x": {"bounds": [0, 1], "spacing": 0.5}},
         "goal": {"target": "2", "duration": 20},
         "model": {"lag": 1, "resamples": 6},
-        "sampling": {"trajectories": 600, "length": 60, "trial": 2000, **sampling},
+        "sampling": {"trajectories": 600, "length": 60, "along": "nodes", **sampling},
         "optimizer": {"starts": 2},
         "budget": {"rounds": 3},
         "resources": {"ray": False},
@@ -98,20 +98,3 @@ def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     )
     assert status == 0 and "The lag 1 is too short" in output
     assert (tmp_path / "lag/lags.png").exists()
-
-
-def test_a_trial_that_contradicts_leads_to_samples_where_it_parts(tmp_path):
-    run = tmp_path / "run"
-    result = distopt.run(hiding(30, precision=0.05), run, overrides={"model.refine": False})
-    store = RunStore(run / "store.zarr")
-    assert (
-        "contradicts the prediction, most of all from the state 1 " in (run / "run.log").read_text()
-    )
-    number = store.history().trials[0][0]
-    after = store.plans()[number + 1]
-    started = np.concatenate([after.snapshots[r.starts] for r in after.requests if not r.fresh])
-    assert np.isin(started, [1, 2]).mean() > 0.8
-    true = toys.plain_yields(Hiding(30).model, result.protocol.values, np.eye(5)[0], 3)[-1]
-    true += toys.plain_yields(Hiding(30).model, result.protocol.values, np.eye(5)[0], 4)[-1]
-    assert abs(result.predicted.value - true) < abs(store.outcomes(number)[-1].predicted - true) / 2
-    assert result.verified.replicas == 3000

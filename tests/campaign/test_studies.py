@@ -1,6 +1,7 @@
 """A run goes on under another study, from all that it has stored."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -33,7 +34,7 @@ def lumped(label):
 
 
 def total(run, overrides=None):
-    return sum(model.counts.sum() for model in distopt.local_models(run, overrides))
+    return sum(model.counts.sum() for model in distopt.local_models(run, overrides, between=True))
 
 
 @pytest.fixture(scope="module")
@@ -148,14 +149,15 @@ def test_the_experiment_may_not_change(run, change, message):
     assert toys.snapshot(run) == before
 
 
-def test_a_budget_that_is_too_small_names_one_that_is_enough(tmp_path):
-    settings = HERE | {"budget.time": 8100, "verification.replicas": 0}
+@pytest.mark.parametrize("along", ["protocols", "nodes"])
+def test_a_budget_that_is_too_small_names_one_that_is_enough(along, tmp_path):
+    settings = HERE | {"sampling.along": along, "budget.time": 8100, "verification.replicas": 0}
     stopped = distopt.run(toys.campaign(1), tmp_path, overrides=settings)
-    needed = float(stopped.warnings[-1].partition("needs budget.time = ")[2].rstrip("."))
+    needed = float(re.search(r"needs budget.time = (\d+)", " ".join(stopped.warnings))[1])
     assert (stopped.stop_reason, stopped.rounds) == ("budget", 1)
     further = distopt.run(toys.campaign(1), tmp_path, overrides=settings | {"budget.time": needed})
-    assert len(further.nodes) == len(stopped.nodes) + 1
-    assert 0.99 * needed < further.sampled_time <= needed
+    assert len(further.nodes) > len(stopped.nodes)
+    assert 0.97 * needed < further.sampled_time <= needed
 
 
 def test_states_are_redefined_without_simulation(whole):

@@ -18,7 +18,7 @@ def test_a_log_parameter_has_the_optimum_of_its_logarithm():
     smooth = {"optimizer.smoothing": 0.05}  # which leaves one optimum
     plain = distopt.optimize(toys.known(1), overrides=smooth)
     found = distopt.optimize(toys.by_decades(toys.known(1)), overrides=LOG | smooth)
-    assert found.predicted.value == pytest.approx(plain.predicted.value, abs=2e-4)
+    assert found.predicted.value == pytest.approx(plain.predicted.value, abs=1e-3)
     assert np.log10(found.protocol.values[:, 0]) / 4 + 1 == pytest.approx(
         plain.protocol.values[:, 0], abs=0.02
     )

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from distopt.control.problem import Evaluation
 from distopt.interpolation.cache import GridCache
-from distopt.interpolation.interpolant import Recipe, interpolate, tabulate
-from distopt.markov.local import LocalModels
+from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.tables import tabulate
 
 SIZE, DOMAIN, SHAPES = 700, toys.grid_set(), np.geomspace(3, 12, 20)
 PROTOCOL = np.linspace([0.1, 0.8], [0.9, 0.3], 12)
@@ -24,17 +24,17 @@ def local():
     slopes = rng.normal(size=(SIZE, SIZE, 2))
     counts = [sparse.csr_array(rng.poisson(30 * rates * np.exp(slopes @ n))) for n in DOMAIN.nodes]
     states = tuple((i,) for i in range(SIZE))
-    return LocalModels(states, DOMAIN.nodes, 1.0, 1, tuple(counts), {}, np.zeros((16, SIZE)))
+    return toys.local_models(states, DOMAIN.nodes, counts, {})
 
 
 def test_the_papers_fit(local):
     model = interpolate(local, DOMAIN, Recipe("paper", shapes=20, shape_range=(3, 12)), {})
-    table, columns = tabulate(local, DOMAIN)
+    table = tabulate(local, DOMAIN)
     kernels, values = plain.kernel_matrices(table.nodes, SHAPES), table.shares.toarray()
     fit = plain.fit_batched(kernels, values)
     for entry in range(1000, len(values), 1000):
         assert entry in fit[plain.fit_entry(kernels, values[entry])[0]][0]
-    expected = plain.matrices(PROTOCOL[3], table.nodes, SHAPES, fit, table.rows, columns)
+    expected = plain.matrices(PROTOCOL[3], table.nodes, SHAPES, fit, table.rows, table.columns)
     transition, derivatives = model.matrices(PROTOCOL[3]).to_scipy()
     for ours, theirs in zip([transition, *derivatives], expected, strict=True):
         assert abs(ours - theirs).max() < 1e-8
@@ -44,7 +44,7 @@ def test_the_papers_fit(local):
 def test_the_objective_and_its_gradient(local, estimator):
     cache = GridCache(interpolate(local, DOMAIN, Recipe(estimator), {}), DOMAIN, 1 / 8, 1e9)
     served = cache.matrices(PROTOCOL[0])
-    assert served.values.dtype == np.float32 and len(served.small.rows)
+    assert served.values.dtype == np.float32 and (estimator == "counts" or len(served.small.rows))
 
     def lookup(point):
         transition, derivatives = cache.matrices(point).to_scipy()

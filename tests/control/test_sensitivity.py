@@ -2,14 +2,9 @@ import numpy as np
 import pytest
 import toys
 
-from distopt import Segment
-from distopt.campaign.trials import surprises
 from distopt.control.problem import propagate
 from distopt.control.sensitivity import sensitivity
 from distopt.interpolation.interpolant import Recipe, interpolate
-from distopt.systems.base import Stream
-from distopt.systems.jobs import Job, run_job
-from distopt.systems.markov import MarkovSystem
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()
 ON_NODES = DOMAIN.nodes[[9, 9, 9, 5, 5, 4, 4, 4]]
@@ -23,7 +18,8 @@ def analyse(model, values, visits=400, domain=DOMAIN, seed=0):
 def test_the_variance_is_that_of_repeated_sampling():
     yields = []
     for seed in range(400):
-        matrices = toys.sampled(TRUE, DOMAIN.nodes[[9, 5, 4]], 400, seed).probabilities()
+        local = toys.sampled(TRUE, DOMAIN.nodes[[9, 5, 4]], 400, seed)
+        matrices = local.matrices(local.shares)
         powers = [
             np.linalg.matrix_power(m.toarray(), n) for m, n in zip(matrices, (3, 2, 3), strict=True)
         ]
@@ -55,19 +51,6 @@ def test_the_curvature_is_that_of_a_plain_blend():
     roots = np.array([TRUE.matrices(node).to_scipy()[0].toarray() for node in DOMAIN.nodes]) ** 0.2
     for n, weights in enumerate(DOMAIN.weights(values)):
         blend = np.tensordot(weights, roots, 1) ** 5
-        change = blend @ found.adjoint[n + 1] / blend.sum(axis=1) - found.adjoint[n]
+        change = blend @ found.values[n + 1] / blend.sum(axis=1) - found.values[n]
         assert found.curvature[n] == pytest.approx(found.path.probabilities[n] @ change, abs=1e-9)
     assert abs(found.curvature).max() > 1e-4
-
-
-def test_a_trial_shows_when_and_where_it_parts_from_the_model():
-    """In the trial, the fifth interval is hotter than the model thinks: nuclei grow less."""
-    actual = ON_NODES.copy()
-    actual[4] = 1, 0
-    job = Job(40_000, None, Segment(actual, 1.0, Stream(0, "test")))
-    frames = run_job(MarkovSystem(TRUE), job).trajectories.over(TRUE.states)
-    found = analyse(TRUE, ON_NODES)
-    booked = surprises(frames, found)
-    assert booked.sum() == pytest.approx((frames[:, -1] == 3).mean() - found.path.yields[-1])
-    assert abs(booked).sum(axis=1).argmax() == 4
-    assert abs(np.delete(booked, 4, axis=0)).max() < abs(booked[4]).max() / 5

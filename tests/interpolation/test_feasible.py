@@ -75,3 +75,18 @@ def test_narrower_bounds_cut_the_set_off(dimension):
     assert (cut.contains(points) == inside).all() and 0.05 < inside.mean() < 0.7
     assert whole.contains(cut.project(points)).all() and narrow.contains(cut.project(points)).all()
     assert np.allclose(cut.weights(points[inside]), whole.weights(points[inside]))
+
+
+def test_beyond_four_parameters_the_set_is_what_lies_near_a_node():
+    rng = np.random.default_rng(0)
+    nodes, points = rng.uniform(0.2, 1, (40, 6)), rng.random((500, 6))
+    domain = feasibility_set(nodes, toys.box(6), 0.5)
+    gaps = np.linalg.norm(points[:, None] - nodes, axis=2).min(axis=1)
+    boxed = ((points >= nodes.min(axis=0)) & (points <= nodes.max(axis=0))).all(axis=1)
+    assert (domain.contains(points) == boxed & (gaps <= 0.5)).all() and (
+        boxed & (gaps <= 0.5)
+    ).any()
+    moved = domain.project(points[boxed])
+    assert domain.contains(moved).all()
+    assert np.allclose(np.linalg.norm(moved - points[boxed], axis=1), (gaps[boxed] - 0.5).clip(0))
+    assert np.allclose(domain.edge_distance(moved[gaps[boxed] > 0.5]), 0)

@@ -8,6 +8,7 @@ from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.interpolant import Recipe, interpolate
 from distopt.interpolation.normalize import normalize
+from distopt.markov.matrices import Matrices
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()
 both = pytest.mark.parametrize("estimator", ["counts", "paper"])
@@ -17,6 +18,11 @@ def fitted(estimator, visits, domain=DOMAIN, seed=0):
     return interpolate(
         toys.sampled(TRUE, domain.nodes, visits, seed), domain, Recipe(estimator), {}
     )
+
+
+def normalized(pattern, raw, prune_ratio):
+    normalize(*pattern, raw, prune_ratio)
+    return Matrices(*pattern, raw, np.zeros(len(raw) - 1))
 
 
 def dense(model, point):
@@ -55,7 +61,7 @@ def test_plenty_of_data_gives_the_true_matrix_between_nodes(estimator):
 def test_the_papers_recipe_passes_through_the_local_models():
     local = toys.sampled(TRUE, DOMAIN.nodes, 40)
     model = interpolate(local, DOMAIN, Recipe("paper"), {})
-    for node, matrix in zip(DOMAIN.nodes, local.probabilities(), strict=True):
+    for node, matrix in zip(DOMAIN.nodes, local.matrices(local.shares), strict=True):
         assert np.allclose(dense(model, node), matrix.toarray(), atol=1e-5)
 
 
@@ -74,7 +80,7 @@ def test_a_row_weighs_as_much_as_it_has_data(seen):
 def test_normalizing_by_the_papers_rules():
     raw = np.array([[0.8, 0.2, 1e-5, -0.1, 0.01, 0.005, 1, 1], [1, 2, 3, 4, 5, 6, 7, 8]])
     pattern = np.array([0, 4, 6, 7, 8], np.int32), np.array([0, 1, 2, 3, 0, 1, 2, 3], np.int32)
-    transition, (derivative,) = normalize(*pattern, raw, 40_000).to_scipy()
+    transition, (derivative,) = normalized(pattern, raw, 40_000).to_scipy()
     assert np.allclose(
         transition.toarray()[0], np.array([0.8, 0.20001, 0, 0]) / 1.00001, rtol=1e-12
     )
@@ -132,4 +138,4 @@ def test_a_caller_cannot_damage_the_model():
 def test_dropped_entries_do_not_reach_scipy():
     raw = np.array([[0.5, 0.5, -0.1, 1, 1]])
     pattern = np.array([0, 3, 4, 5], np.int32), np.array([0, 1, 2, 1, 2], np.int32)
-    assert normalize(*pattern, raw, 100).to_scipy()[0].indices.tolist() == [0, 1, 1, 2]
+    assert normalized(pattern, raw, 100).to_scipy()[0].indices.tolist() == [0, 1, 1, 2]

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.interpolate import RBFInterpolator
-from scipy.optimize import minimize
 
 from distopt import InputError
-from distopt.interpolation import poisson, rbf
+from distopt.interpolation import rbf
 
 RNG = np.random.default_rng(0)
 NODES = RNG.random((14, 2))
@@ -50,23 +49,3 @@ def test_singular_shapes_are_left_out():
     assert rbf.Kernels.on(NODES, np.array([1e-4, 5])).shapes.tolist() == [5]
     with pytest.raises(InputError, match=r"model\.shape_range"):
         rbf.Kernels.on(NODES, np.array([1e-4]))
-
-
-def test_the_fit_to_counts_is_the_posterior_mode():
-    rng = np.random.default_rng(1)
-    visits = rng.integers(0, 3, 14) * 300.0
-    counts = rng.poisson(visits * np.exp(-1 - 5 * NODES[:, 0])).astype(float)
-    priors = poisson.Priors.on(NODES, 0.25)
-    pooled = np.log(counts.sum() / visits.sum())
-    chosen, weights = priors.fit(counts[None], visits[None] * np.exp(pooled))
-    sums = rbf.Sums(chosen, sparse.csr_array(weights))
-    fitted = [sums.of(priors.modes(rbf.basis(n, NODES, priors.shapes, np.eye(2)))) for n in NODES]
-    root = priors.features[sums.chosen[0]]
-
-    def loss(z):
-        f = pooled + root @ z
-        return z @ z / 2 + visits @ np.exp(f) - counts @ f
-
-    mode = pooled + root @ minimize(loss, np.zeros(14)).x
-    assert np.ptp(mode) > 2
-    assert np.allclose(pooled + np.array(fitted)[:, 0, 0], mode, atol=0.01)

@@ -5,12 +5,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distopt import InputError
-from distopt.markov.counts import Trajectories, count_windows, join_segments
-from distopt.markov.local import GROUPS, Dataset, Sample
+from distopt.markov.counts import Trajectories, join_segments
+from distopt.markov.datasets import GROUPS, Dataset, Sample
+from distopt.markov.windows import Block, count_windows
 
 
 def single(labels):
     return Trajectories.from_labels([[label] for label in labels])
+
+
+def counted(blocks, size, lag):
+    """The windows and the stays, as matrices."""
+    tally = count_windows([Block(each, np.zeros(1), np.ones(len(each))) for each in blocks], lag)
+    assert len(np.unique(tally.entries, axis=0)) == len(tally.entries)
+    matrices = np.zeros((2, size, size))
+    matrices[:, tally.entries[:, 0], tally.entries[:, 1]] = tally.amounts.T
+    return matrices
+
+
+def dense(local):
+    return [matrix.toarray() for matrix in local.matrices(local.windows)]
 
 
 def models(*labels, lag=1):
@@ -25,7 +39,7 @@ def test_counts_equal_deeptime(lag):
     expected = TransitionCountEstimator(lag, "sliding", n_states=30).fit_fetch(
         [row for block in blocks for row in block]
     )
-    assert (count_windows(blocks, 30, lag)[0].toarray() == expected.count_matrix).all()
+    assert (counted(blocks, 30, lag)[0] == expected.count_matrix).all()
 
 
 @given(
@@ -36,28 +50,27 @@ def test_counts_equal_a_plain_loop(rows, lag):
     for row in rows:
         for t in range(len(row) - lag):
             expected[row[t], row[t + lag]] += -1 not in row[t : t + lag + 1]
-            stays[row[t]] += row[t] != -1 and row[t] != [-1, *row][t]
-    counts, found = count_windows([np.array(rows)], 3, lag)
-    assert (counts.toarray() == expected).all() and (found == stays).all()
-    assert counts.has_canonical_format
+            stays[row[t]] += -1 not in row[t : t + lag + 1] and row[t] != [-1, *row][t]
+    counts, found = counted([np.array(rows)], 3, lag)
+    assert (counts == expected).all() and (found.sum(axis=1) == stays).all()
 
 
 def test_a_trajectory_splits_at_an_unassigned_frame():
     labels = ["a", "a", "c", None, "c", "b", "a"]
-    assert models(labels).counts[0].toarray().tolist() == [[1, 0, 1], [1, 0, 0], [0, 1, 0]]
-    assert models(labels, lag=2).counts[0].toarray().tolist() == [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
+    assert dense(models(labels))[0].tolist() == [[1, 0, 1], [1, 0, 0], [0, 1, 0]]
+    assert dense(models(labels, lag=2))[0].tolist() == [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
 
 
 def test_one_way_assembly_keeps_every_state():
     local = models([0, 1, 2, 3])
     assert local.states == ((0,), (1,), (2,), (3,))
-    assert (local.counts[0].toarray() == np.eye(4, k=1)).all()
+    assert (dense(local)[0] == np.eye(4, k=1)).all()
 
 
 def test_nodes_share_one_map_of_sparse_labels():
     local = models([4000, 7], [188, 4000])
     assert local.states == ((7,), (188,), (4000,))
-    assert [tuple(np.ravel(c.nonzero())) for c in local.counts] == [(2, 0), (1, 2)]
+    assert [tuple(np.ravel(c.nonzero())) for c in dense(local)] == [(2, 0), (1, 2)]
     assert local.start == {(188,): 0.5, (4000,): 0.5}
 
 
@@ -77,17 +90,15 @@ def test_weights_apply_to_whole_trajectories():
         Sample(0, Trajectories(("a", "b", "c"), part), True) for part in np.split(frames, [7])
     ]
     weighted = Dataset.of(samples, np.zeros((1, 1)), 1.0).count(2, 2 * np.eye(GROUPS)[3])
-    assert (
-        weighted.counts[0].toarray() == 2 * count_windows([frames[3::GROUPS]], 3, 2)[0].toarray()
-    ).all()
+    assert (dense(weighted)[0] == 2 * counted([frames[3::GROUPS]], 3, 2)[0]).all()
 
 
 def test_a_long_stay_gives_a_visit_per_lag_and_a_short_stay_gives_one():
-    assert models("aaaaaaaabcbcdddd", lag=4).visits().tolist() == [[2, 2, 2, 0]]
+    assert models("aaaaaaaabcbcdddd", lag=4).visits.T.toarray().tolist() == [[2, 2, 2, 0]]
 
 
 def test_pruning_drops_rare_transitions_and_fleeting_states():
     local = models("aaabbbaaabbbaaabbbcaa")
-    assert local.pruned(3, 2).counts[0].toarray().tolist() == [[7, 3, 0], [0, 6, 0], [0, 0, 0]]
-    assert local.counts[0].sum() == 20
-    assert np.allclose(local.probabilities()[0].sum(axis=1), 1)
+    assert dense(local.keeping(local.common(3, 2)))[0].tolist() == [[7, 3, 0], [0, 6, 0], [0, 0, 0]]
+    assert local.windows.sum() == 20
+    assert np.allclose(local.matrices(local.shares)[0].sum(axis=1), 1)

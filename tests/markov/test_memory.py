@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from refinement import Hiding, refined, samples
 
+from distopt.markov.datasets import Dataset
 from distopt.markov.lags import Episodes, compare
-from distopt.markov.local import Dataset
 
 
 @pytest.mark.parametrize("lag", [1, 3])

@@ -6,8 +6,8 @@ import toys
 import zarr
 from scipy import sparse
 
+import distopt
 from distopt import DistoptError, InputError
-from distopt.markov.local import Dataset
 from distopt.store import records as records_module
 from distopt.store.records import Records
 
@@ -52,16 +52,18 @@ def test_a_newer_format_is_refused(records):
 def test_the_local_models_open_with_plain_zarr_and_equal_a_recount(finished):
     folder = finished[0]
     ((_, models),) = zarr.open_group(folder / "store.zarr", mode="r")["models"].groups()
-    samples = toys.stored_samples(folder)
-    local = Dataset.of(samples, models["nodes"][:], 1.0).count(1)
+    again = distopt.local_models(folder, {"model.refine": False}, between=True)  # counted anew
     entries = models["entries"][:]
-    assert tuple(models.attrs["states"]) == local.states
-    for node, expected in enumerate(local.counts):
+    assert tuple(models.attrs["states"]) == again[0].states
+    assert models["nodes"][:].tolist() == [[*each.parameters.values()] for each in again]
+    for node, expected in enumerate(again):
         own = entries[:, 0] == node
         counts, probabilities = (
             sparse.coo_array((models[key][:][own], entries[own, 1:].T), (4, 4)).toarray()
             for key in ("counts", "probabilities")
         )
-        assert (counts == expected.toarray()).all()
+        assert (counts == expected.counts.toarray()).all()
         assert np.allclose(probabilities * counts.sum(axis=1, keepdims=True), counts)
-    assert models["counts"][:].sum() == sum(s.trajectories.frames[:, 1:].size for s in samples)
+    assert models["counts"][:].sum() == sum(
+        s.frames[:, 1:].size for s in toys.stored_samples(folder)
+    )

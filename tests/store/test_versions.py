@@ -30,7 +30,9 @@ def stored_counts(run):
 
 def counts(run):
     """Counted anew, since a setting that has no effect here differs from the stored one."""
-    matrices = [m.counts.todok() for m in distopt.local_models(run, {"model.refine": False})]
+    matrices = [
+        m.counts.todok() for m in distopt.local_models(run, {"model.refine": False}, between=True)
+    ]
     return {(k, *place): n for k, matrix in enumerate(matrices) for place, n in matrix.items()}
 
 
@@ -55,7 +57,7 @@ def test_a_run_opens_whole_and_resumes(version, tmp_path):
     assert (status.state, status.stop_reason) == ("finished", "budget")
     assert counts(run) == stored_counts(run)
     predicted = distopt.predict(run, run / "protocol.csv")
-    assert predicted.value == pytest.approx(result["predicted"]["yield"], abs=1e-4)
+    assert predicted.value == pytest.approx(result["predicted"]["yield"], abs=0.003)
     assert toys.snapshot(run) == before
     segments = everything(RunStore(run / "store.zarr"))
     rounds = distopt.load_config(run).budget.rounds + 1

@@ -14,10 +14,10 @@ from distopt.config.schema import MAX_NODES
 from distopt.errors import InputError, suggest
 from distopt.io.dialect import fold
 from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.datasets import Sample, too_long_lag
 from distopt.markov.labels import Label, sort_labels
-from distopt.markov.local import Sample, too_long_lag
 
-MAX_FRAMES, MAX_STATES, MAX_POINTS = 200_000_000, 200_000, 200_000
+MAX_FRAMES, MAX_STATES, MAX_POINTS = 200_000_000, 200_000, 2_000_000
 _PASSING = "Frames left out, because their parameters never held for a lag"
 _BATCH_FRAMES = 2_000_000
 SAME_VALUE = 1e-6  # of a parameter's size: single precision, or a spreadsheet's rounding
@@ -40,6 +40,22 @@ class Pieces:
     per_lag: Integers
 
 
+@dataclass(frozen=True)
+class Ramp:
+    """Trajectories with the shape (replicas, frames) that share changing parameters.
+
+    Row t of `values` holds from frame t to the next. `boxes` number the trajectories that these
+    are, or are pieces of. The rest is as for `Pieces`.
+    """
+
+    codes: Integers
+    values: Floats
+    fresh: bool
+    per_lag: int
+    boxes: Integers
+    origin: str
+
+
 @dataclass
 class Collection:
     """`names` are the parameters. Unless a config has set them, the first source does."""
@@ -47,6 +63,7 @@ class Collection:
     lag: float
     names: list[str] = field(default_factory=list)
     pieces: list[Pieces] = field(default_factory=list)
+    ramps: list[Ramp] = field(default_factory=list)
     labels: dict[Label, int] = field(default_factory=dict)
     points: dict[tuple[float, ...], int] = field(default_factory=dict)
     #: How often each thing happened that the user should know of, by its description.
@@ -62,10 +79,23 @@ class Collection:
     _period: tuple[int, Path] | None = None
 
     def add(self, pieces: Pieces) -> None:
-        self.pieces.append(pieces)
-        self._origins.append(self.origin)
-        unassigned = int(np.count_nonzero(pieces.codes == UNASSIGNED))
-        self.tally["Unassigned frames"] += unassigned
+        if len(pieces.codes):
+            self.pieces.append(pieces)
+            self._origins.append(self.origin)
+        self.tally["Unassigned frames"] += int(np.count_nonzero(pieces.codes == UNASSIGNED))
+
+    def add_ramp(
+        self, codes: Integers, values: Floats, fresh: bool, per_lag: int, boxes: Integers
+    ) -> None:
+        self.ramps.append(Ramp(codes, values, fresh, per_lag, boxes, self.origin))
+        self.tally["Unassigned frames"] += int(np.count_nonzero(codes == UNASSIGNED))
+
+    def trajectories(self, codes: Integers) -> Trajectories:
+        """With only the labels that they have."""
+        labels, seen = tuple(self.labels), np.zeros(len(self.labels) + 1, bool)
+        seen[codes] = True
+        states = sort_labels(labels[code] for code in np.flatnonzero(seen[:-1]).tolist())
+        return Trajectories(states, Trajectories(labels, codes).over(states))
 
     def check_period(self, steps: int, path: Path) -> None:
         """GSD files get one frame time, so they must have one number of steps between frames."""
@@ -122,8 +152,12 @@ class Collection:
             *(f"{what}: {count:,}." for what, count in self.tally.items() if count),
         ]
 
+    @property
+    def frames(self) -> int:
+        return sum(p.codes.size for p in self.pieces) + sum(r.codes.size for r in self.ramps)
+
     def check_room(self, frames: int, source: str) -> None:
-        if frames + sum(len(each.codes) for each in self.pieces) > MAX_FRAMES:
+        if frames + self.frames > MAX_FRAMES:
             raise InputError(f"With {source} there are over {MAX_FRAMES:,} frames. Thin them out.")
 
     def nodes(self) -> tuple[Floats, Integers]:
@@ -137,14 +171,7 @@ class Collection:
             best = {g: v for v, g in sorted(zip(values.tolist(), group, strict=True), key=_longer)}
             column[:] = [best[g] for g in group[inverse]]
         used = np.unique(np.concatenate([p.points[p.lengths > p.per_lag] for p in self.pieces]))
-        if not len(used):
-            frames = sum(len(each.codes) for each in self.pieces)
-            if sum(np.count_nonzero(~each.fresh) for each in self.pieces) > frames / 4:
-                restless = self.names[int(np.argmax([len(set(column)) for column in points.T]))]
-                raise InputError(
-                    f"{restless} changes too often for any trajectory to hold its parameters for a "
-                    f"lag. If it is no parameter, leave it out with --ignore {restless}."
-                )
+        if not len(used) and not self.ramps:
             longest = max(((p.lengths - 1) / p.per_lag).max() for p in self.pieces)
             raise too_long_lag(self.lag, longest * self.lag)
         nodes = np.unique(points[used], axis=0)
@@ -160,11 +187,11 @@ class Collection:
     def lag_frames(self) -> int:
         """The most that all pieces have in common. Finer ones are thinned to it."""
         counts = np.concatenate([np.unique(p.per_lag[p.lengths > p.per_lag]) for p in self.pieces])
-        return math.gcd(*counts.tolist())
+        return math.gcd(*counts.tolist()) or 1
 
     def samples(self, node_of: Integers) -> Iterator[Sample]:
         """Pieces of like length share a batch, and are padded with unassigned frames."""
-        labels, lag_frames = list(self.labels), self.lag_frames
+        lag_frames = self.lag_frames
         for each, origin in zip(self.pieces, self._origins, strict=True):
             nodes, strides = node_of[each.points], np.maximum(each.per_lag // lag_frames, 1)
             # A piece that is too short may be spaced in a way that the others do not share.
@@ -182,7 +209,7 @@ class Collection:
                     frames[columns >= lengths[rows, None]] = UNASSIGNED
                     fresh = bool(each.fresh[rows[0]])
                     yield Sample(
-                        int(nodes[rows[0]]), _own_states(frames, labels), fresh, origin, boxes[rows]
+                        int(nodes[rows[0]]), self.trajectories(frames), fresh, origin, boxes[rows]
                     )
 
 
@@ -197,10 +224,3 @@ def _boxes(fresh: Flags, order: Integers) -> Integers:
 
 def _longer(pair: tuple[float, int]) -> int:
     return -len(repr(pair[0]))
-
-
-def _own_states(frames: Integers, labels: Sequence[Label]) -> Trajectories:
-    seen = np.zeros(len(labels) + 1, bool)
-    seen[frames] = True
-    states = sort_labels(labels[code] for code in np.flatnonzero(seen[:-1]).tolist())
-    return Trajectories(states, Trajectories(tuple(labels), frames).over(states))

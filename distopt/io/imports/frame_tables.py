@@ -7,7 +7,7 @@ import hashlib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +59,14 @@ class _Rows:
 def read_frames(reader: Reader, collection: Collection, ignore: Sequence[str]) -> None:
     rows = _read(reader, collection, ignore)
     goes_on = _sort(rows, collection)
-    collection.add(_cut(rows, goes_on, collection))
+    if (ramping := _ramping(rows, goes_on, collection.lag)).any():
+        (ramps := replace(rows)).keep(ramping)
+        _add_ramps(ramps, np.append(goes_on, False)[ramping][:-1], collection)
+        rows.keep(~ramping)
+        goes_on = np.append(goes_on, False)[~ramping][:-1]
+    if len(rows.times):
+        steady = goes_on & (rows.points[1:] == rows.points[:-1])
+        collection.add(_cut(rows, goes_on, steady, collection))
 
 
 def _read(reader: Reader, collection: Collection, ignore: Sequence[str]) -> _Rows:
@@ -126,13 +133,39 @@ def _sort(rows: _Rows, collection: Collection) -> Flags:
     if twice.any():
         collection.tally["Repeated rows, counted once"] += int(twice.sum())
         rows.keep(np.append(True, ~twice))
-    rows.ids = rows.ids[:0].copy()
+    rows.ids = np.zeros(len(rows.ids), np.int8)  # they have served, and would take much memory
     return goes_on[~twice]
 
 
-def _cut(rows: _Rows, goes_on: Flags, collection: Collection) -> Pieces:
-    """Into pieces, wherever the parameters change or rows are missing."""
-    steady = np.append(goes_on & (rows.points[1:] == rows.points[:-1]), False)
+def _ramping(rows: _Rows, goes_on: Flags, lag: float) -> Flags:
+    """The rows of those trajectories whose parameters hold for less than a lag, twice running."""
+    ends = np.flatnonzero(np.append(~goes_on | (rows.points[1:] != rows.points[:-1]), True))
+    brief = rows.times[ends] - rows.times[np.append(0, ends[:-1] + 1)] < (1 - _SLACK) * lag
+    changes = ends[:-1][brief[:-1] & brief[1:] & goes_on[ends[:-1]]]
+    if not len(changes):
+        return np.zeros(len(rows.times), bool)
+    trajectories = np.append(0, np.cumsum(~goes_on))
+    return np.isin(trajectories, trajectories[changes])
+
+
+def _add_ramps(rows: _Rows, goes_on: Flags, collection: Collection) -> None:
+    """Pieces with the same parameters throughout go together."""
+    pieces = _cut(rows, goes_on, goes_on & (rows.times[1:] > rows.times[:-1]), collection)
+    values, boxes = np.array(list(collection.points)), np.cumsum(pieces.fresh) - 1
+    alike: dict[tuple[bytes, bool, int], list[int]] = {}
+    for n in np.flatnonzero(pieces.lengths > 1).tolist():
+        points = rows.points[pieces.begins[n] :][: pieces.lengths[n] - 1]
+        key = points.tobytes(), bool(pieces.fresh[n]), int(pieces.per_lag[n])
+        alike.setdefault(key, []).append(n)
+    for (_, fresh, per_lag), which in alike.items():
+        places = pieces.begins[which, None] + np.arange(pieces.lengths[which[0]])
+        schedule = values[rows.points[places[0, :-1]]]
+        collection.add_ramp(rows.codes[places], schedule, fresh, per_lag, boxes[which])
+
+
+def _cut(rows: _Rows, goes_on: Flags, steady: Flags, collection: Collection) -> Pieces:
+    """Into pieces, after each row that is not `steady`, and wherever rows are missing."""
+    steady = np.append(steady, False)
     begins = np.flatnonzero(np.append(True, ~steady[:-1]))
     lengths = np.diff(begins, append=len(steady))
     steps = np.diff(rows.times, append=np.inf)

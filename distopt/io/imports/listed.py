@@ -1,8 +1,8 @@
 """Arrays and GSD files, each listed with its parameter values."""
 
 import math
-import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from distopt.errors import InputError
 from distopt.io.dialect import fold
 from distopt.io.imports.collection import Collection, Pieces
 from distopt.io.imports.frame_tables import parse_label
-from distopt.io.tables import Reader
+from distopt.io.imports.parameters import by_frame, logged, read_courses
+from distopt.io.tables import Chunk, Reader
 from distopt.markov.labels import Label, as_label
 from distopt.systems.hoomd import gsd_frames
 
@@ -23,53 +24,86 @@ _FEW_FRAMES = 8
 Labeller = Callable[[Path], Iterable[Label | None]]
 
 
-def read_list(reader: Reader, ignore: Sequence[str]) -> Iterator[tuple[dict[str, float], Path]]:
-    """The rows of a table with the column `file`. Its paths start at its own folder."""
+def read_list(reader: Reader, ignore: Sequence[str]) -> Iterator[tuple[dict[str, Any], Path]]:
+    """The rows of a table with the column `file`, and perhaps `protocol`."""
     names = [name for name in reader.others if fold(name) not in map(fold, ignore)]
+    courses = cache(partial(read_courses, ignore=ignore))
     for chunk in reader:
-        (files, which), values = chunk.texts("file"), list(map(chunk.numbers, names))
-        for row, line in enumerate(chunk.lines):
-            file = files[which[row]]
-            spellings = [reader.path.parent / each for each in (file, file.replace("\\", "/"))]
-            if not (found := [path for path in spellings if path.is_file()]):
-                raise InputError(f"{reader.path}, line {line}: {spellings[0]} is not a file.")
-            yield {name: float(v[row]) for name, v in zip(names, values, strict=True)}, found[0]
+        values, protocols = list(map(chunk.numbers, names)), [None] * len(chunk.lines)
+        listed = "protocol" in reader.places and "protocol" not in names
+        pairs = zip(
+            _paths(chunk, "file"), _paths(chunk, "protocol") if listed else protocols, strict=True
+        )
+        for row, (file, protocol) in enumerate(pairs):
+            point = {name: float(v[row]) for name, v in zip(names, values, strict=True)}
+            changing = courses(protocol) if protocol else {}
+            for name in (name for name in changing if fold(name) in map(fold, names)):
+                raise InputError(f"{reader.path} and {protocol} both give {name}. Remove one.")
+            yield point | changing, file
+
+
+def _paths(chunk: Chunk, column: str) -> Iterator[Path]:
+    """They start at the table's own folder."""
+    (files, which), table = chunk.texts(column), chunk.reader.path
+    for file, line in zip(map(files.__getitem__, which), chunk.lines, strict=True):
+        spellings = [table.parent / each for each in (file, file.replace("\\", "/"))]
+        if not (found := [path for path in spellings if path.is_file()]):
+            raise InputError(f"{table}, line {line}: {spellings[0]} is not a file.")
+        yield found[0]
 
 
 def read_listed(
-    point: Mapping[str, float],
+    point: Mapping[str, Any],
     data: Any,
     collection: Collection,
     frame_time: float | None,
     labeller: Labeller | None,
 ) -> None:
-    """`data` is a `.npy` or `.gsd` file, an array, or a list of arrays of any lengths."""
+    """`data` is a `.npy` or `.gsd` file, an array, or a list of arrays of any lengths.
+
+    The `point` has a number for each parameter, or values that change from frame to frame.
+    """
     is_file = isinstance(data, str | Path)
-    source = str(data) if is_file else f"The array at {dict(point)}"
+    numbers_only = {name: value for name, value in point.items() if np.isscalar(value)}
+    source = str(data) if is_file else f"The array at {numbers_only or ', '.join(point)}"
     if frame_time is None or not 0 < frame_time < math.inf:
         raise InputError(f"{source} has no times. Give the time between frames, with --frame-time.")
     per_lag = whole_steps(collection.lag, frame_time, "The lag", "the frame time")
-    if not all(isinstance(v, numbers.Real) and math.isfinite(v) for v in point.values()):
-        raise InputError(f"{source} needs a finite number for each parameter.")
-    own = zip(collection.columns(list(point), source), collection.names, strict=True)
-    values = [float(point[key] if key else collection.defaults[name]) for key, name in own]
     blocks: list[Integers]
     if is_file and Path(data).suffix.lower() == ".gsd":
         labels = _read_gsd(Path(data), labeller, collection)
         blocks = [np.array([[collection.label_code(each, source) for each in labels]], np.int32)]
+        given = {*map(fold, point), *map(fold, collection.defaults)}
+        if lacking := [name for name in collection.names if fold(name) not in given]:
+            logs = [frame.log for frame in gsd_frames(Path(data))]
+            point = {**point, **logged(logs, lacking, Path(data))}
     else:
         blocks = [_encode(array, collection, source) for array in _arrays(data, source)]
-    lengths = np.concatenate([np.full(*block.shape) for block in blocks])
-    collection.add(
-        Pieces(
-            codes=np.concatenate([block.ravel() for block in blocks]),
+    own = zip(collection.columns(list(point), source), collection.names, strict=True)
+    values = {name: point[key] if key else collection.defaults[name] for key, name in own}
+    constant, points, boxes = [], [], 0
+    for block in blocks:
+        frames = max(1, block.shape[1] - 1)
+        rows = np.column_stack(
+            [by_frame(v, n, frames, frame_time, source) for n, v in values.items()]
+        )
+        if (rows == rows[0]).all():
+            constant.append(block)
+            points += [collection.point_code(rows[0].tolist(), source)] * len(block)
+        else:
+            collection.add_ramp(block, rows, True, per_lag, boxes + np.arange(len(block)))
+            boxes += len(block)
+    if constant:
+        lengths = np.concatenate([np.full(*block.shape) for block in constant])
+        pieces = Pieces(
+            codes=np.concatenate([block.ravel() for block in constant]),
             begins=np.cumsum(lengths) - lengths,
             lengths=lengths,
-            points=np.full(len(lengths), collection.point_code(values, source)),
+            points=np.array(points),
             fresh=np.ones(len(lengths), bool),
             per_lag=np.full(len(lengths), per_lag),
         )
-    )
+        collection.add(pieces)
 
 
 def _read_gsd(

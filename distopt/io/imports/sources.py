@@ -114,7 +114,7 @@ class Sources:
         elif self._is_new(path):
             frame_tables.read_frames(reader, collection, self.ignore)
 
-    def _read_listed(self, point: Mapping[str, float], data: Any) -> None:
+    def _read_listed(self, point: Mapping[str, Any], data: Any) -> None:
         if not isinstance(data, str | Path):
             self.collection.origin = uuid.uuid4().hex  # an array comes from nowhere that is known
         elif not self._is_new(Path(data)):
@@ -145,6 +145,11 @@ def _open(path: Path) -> Reader:
         return Reader(path, frame_tables.COLUMNS, max_bytes=frame_tables.MAX_BYTES)
     except HeaderError as error:
         try:
-            return Reader(path, ["file"])
+            listed = Reader(path, ["file"])
+            return (
+                Reader(path, ["file"], ["protocol"])
+                if "protocol" in map(fold, listed.remarks)
+                else listed
+            )
         except HeaderError:
             raise error from None

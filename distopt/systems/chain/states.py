@@ -16,11 +16,25 @@ from distopt.arrays import Floats, Integers
 from distopt.markov.labels import Label, Predicate
 from distopt.systems.chain.physics import Physics
 
+#: The labels of a chain without contacts, from the most coiled on.
+OPEN = ("open", "bent", "stretched", "straight")
+_EXTENDED_FROM = (0.7, 0.85, 0.95)  # of the backbone's length
+
 
 def label_chains(positions: Floats, physics: Physics) -> list[str]:
     """`positions` has shape (chains, beads, 2)."""
     codes = _codes(np.ascontiguousarray(positions, float), physics.pairs, physics.contact)
     return [_name(code, physics.beads) for code in codes.tolist()]
+
+
+def with_extensions(labels: list[str], positions: Floats) -> list[str]:
+    """With the open chains told apart by the distance between their ends.
+
+    A chain starts straight and takes a while to bend, so `open` alone has memory.
+    """
+    lengths = np.linalg.norm(positions[:, -1] - positions[:, 0], axis=1) / (positions.shape[1] - 1)
+    kinds = np.digitize(lengths, _EXTENDED_FROM).tolist()
+    return [OPEN[k] if label == "open" else label for label, k in zip(labels, kinds, strict=True)]
 
 
 @njit(cache=True)

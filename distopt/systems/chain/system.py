@@ -13,7 +13,7 @@ from distopt.markov.labels import Label
 from distopt.systems.base import Replicas, Segment, System
 from distopt.systems.chain import builtin_engine, hoomd_engine
 from distopt.systems.chain.physics import MAX_DEPTH, Physics
-from distopt.systems.chain.states import STRUCTURES, label_chains
+from distopt.systems.chain.states import OPEN, STRUCTURES, label_chains, with_extensions
 from distopt.systems.hoomd import gsd_frames, hoomd_installed, new_frame, require_gpu, require_hoomd
 
 
@@ -57,7 +57,10 @@ class Chain(System):
         return engine.advance(self.physics, replicas, segment)
 
     def label(self, replicas: Replicas) -> Sequence[Label]:
-        return label_chains(replicas[..., :2], self.physics)
+        return with_extensions(label_chains(replicas[..., :2], self.physics), replicas[..., :2])
+
+    def coarsen(self, label: Label) -> Label:
+        return "open" if label in OPEN else label
 
     def read(self, path: Path) -> Iterator[Label]:
         for number, frame in enumerate(gsd_frames(path)):
@@ -70,7 +73,7 @@ class Chain(System):
             cell = np.array([[width, 0], [tilt * height, height]], float)
             bonds = np.diff(frame.particles.position[:, :2].astype(float), axis=0, prepend=0)
             bonds -= np.round(bonds @ np.linalg.inv(cell)) @ cell
-            yield from label_chains(np.cumsum(bonds, axis=0)[None], self.physics)
+            yield from self.label(np.cumsum(bonds, axis=0)[None])
 
     def frame(self, replica: Replicas) -> Any:
         physics, plane = self.physics, replica[:, :2] - replica[:, :2].mean(axis=0)

@@ -1,0 +1,140 @@
+"""The functions on the unit box that the logarithms of transition probabilities are sums of.
+
+They are a constant, a plane, and Gaussian RBFs on a regular grid of centres. The Gaussians along
+one parameter are combined into their principal modes, and those of several parameters multiplied.
+Only the products that vary most are kept, so their number does not grow with the grid.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numba import njit
+
+from distopt.arrays import Floats, Integers
+
+_LEVEL = _SLOPE = 4.0  # standard deviations; the slope is across the box
+_MOST_JOINT = 4  # parameters; with more, only pairs of them act together, and only in rich bases
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Function f is `sizes[f]` times the `factors[f]` along the parameters `axes[f]`.
+
+    Factor 0 is constant, 1 is linear, and the others are the Gaussians combined by `modes`, less
+    their `means`. Each function's weight has a standard normal prior.
+    """
+
+    centres: Floats
+    width: float
+    modes: Floats
+    means: Floats
+    axes: Integers
+    factors: Integers
+    sizes: Floats
+
+    def at(self, points: Floats) -> Floats:
+        """With shape (points, functions)."""
+        return self._evaluate(points, 0)[:, 0]
+
+    def with_slopes(self, points: Floats) -> Floats:
+        """The functions, then their derivatives, with shape (points, 1 + d, functions)."""
+        return self._evaluate(points, points.shape[1])
+
+    def _evaluate(self, points: Floats, slopes: int) -> Floats:
+        arrays = (
+            self.centres,
+            self.width,
+            self.modes,
+            self.means,
+            self.axes,
+            self.factors,
+            self.sizes,
+        )
+        return _products(*arrays, np.ascontiguousarray(points), slopes)
+
+
+@cache
+def bases(dimension: int) -> tuple[Basis, ...]:
+    """The one that serves most entries, then ever richer ones for those whose counts need them."""
+    spacings = {0: (), 1: (2, 5, 12, 30), 2: (2, 5, 12)}.get(dimension, (2, 5))
+    return _basis(dimension, 4, rich=False), *(_basis(dimension, n, rich=True) for n in spacings)
+
+
+def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
+    """With so many `spacings` of the centres across the box. Each Gaussian is as wide as one."""
+    amplitude, most, least = (3.0, 100, 1e-6) if rich else (0.6, 30, 1e-3)
+    width, grid = 1 / spacings, np.linspace(0, 1, 257)
+    centres = np.arange(-1, spacings + 2) * width
+    gaussians = np.exp(-(((grid[:, None] - centres) / width) ** 2) / 2) / np.pi**0.25
+    means = gaussians.mean(axis=0)
+    _, spreads, modes = np.linalg.svd((gaussians - means) / np.sqrt(len(grid)), full_matrices=False)
+    modes *= np.sign(modes[:, :1]) / spreads[:, None]
+    joint = dimension if dimension <= _MOST_JOINT else 1 + rich
+    ratios = np.append(1, spreads**2 / (means @ means))
+    products, variances = _largest_products(ratios, dimension, joint, 4 * most)
+    variances *= amplitude**2 * (means @ means) ** min(dimension, 2)
+    # The first mode is nearly linear, so where speed matters the plane stands in for it.
+    useful = (products.sum(axis=1) > (0 if rich else 1)) & (variances > least)
+    products, variances = products[useful], variances[useful]
+    if len(variances) > most:  # products that vary equally stay or go together
+        kept = variances > variances[most] * (1 + 1e-9)
+        products, variances = products[kept], variances[kept]
+    plane = np.eye(1 + dimension, dimension, -1, np.int32)
+    factors = np.vstack([plane, products + (products > 0)]).astype(np.int32)
+    sizes = np.concatenate([[_LEVEL], np.full(dimension, _SLOPE), np.sqrt(variances)])
+    axes = np.argsort(factors == 0, axis=1, kind="stable")[:, : max(joint, 1)].copy()
+    used, factors = modes[: factors.max(initial=1) - 1], np.take_along_axis(factors, axes, axis=1)
+    return Basis(centres, width, used.copy(), used @ means, axes, factors, sizes)
+
+
+def _largest_products(
+    ratios: Floats, dimension: int, joint: int, most: int
+) -> tuple[Integers, Floats]:
+    """The mode along each parameter, with at most `joint` that are not 0, and the variance."""
+    products, variances = np.zeros((1, 0), int), np.ones(1)
+    for _ in range(dimension):
+        old, mode = (each.ravel() for each in np.indices((len(products), len(ratios))))
+        acting = np.count_nonzero(products[old], axis=1)
+        # With many parameters, any two of them are less likely to act together.
+        together = np.where((acting > 0) & (mode > 0), min(1, 2 / dimension), 1)
+        options = variances[old] * ratios[mode] * together * (acting + (mode > 0) <= joint)
+        best = np.argsort(-options, kind="stable")[:most]
+        products, variances = np.column_stack([products[old], mode])[best], options[best]
+    return products, variances
+
+
+@njit(cache=True, fastmath=True)
+def _products(
+    centres: Floats,
+    width: float,
+    modes: Floats,
+    means: Floats,
+    axes: Integers,
+    factors: Integers,
+    sizes: Floats,
+    points: Floats,
+    slopes: int,
+) -> Floats:
+    """The functions at each point, and their `slopes` derivatives: none, or all."""
+    count, dimension = points.shape
+    values = np.zeros((count, 1 + slopes, len(sizes)))
+    table = np.zeros((2, dimension, 2 + len(modes)))  # the factors, and their derivatives
+    for n in range(count):
+        table[:] = 0.0
+        for j in range(dimension):
+            table[0, j, 0], table[0, j, 1], table[1, j, 1] = 1.0, points[n, j] - 0.5, 1.0
+            table[0, j, 2:] -= means
+            for c in range(len(centres)):
+                offset = (points[n, j] - centres[c]) / width
+                gaussian = np.exp(-offset * offset / 2) / np.pi**0.25
+                for m in range(len(modes)):
+                    table[0, j, 2 + m] += modes[m, c] * gaussian
+                    table[1, j, 2 + m] -= modes[m, c] * gaussian * offset / width
+        for f in range(len(sizes)):
+            for by in range(-1, axes.shape[1] if slopes else 0):
+                value = sizes[f]
+                for k in range(axes.shape[1]):
+                    value *= table[int(k == by), axes[f, k], factors[f, k]]
+                values[n, 1 + axes[f, by] if by >= 0 else 0, f] = value
+    return values

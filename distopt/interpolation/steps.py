@@ -1,0 +1,84 @@
+"""The default estimator's steps along a protocol, without a matrix of derivatives for each.
+
+The entries of many intervals come from one product. The gradient is taken by the entries first,
+then by the basis functions, and only then by the parameters, so its cost hardly grows with their
+number.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from distopt.arrays import Floats, Integers
+from distopt.interpolation.counts_fit import CountsFit
+
+_AT_ONCE = 500_000  # entries times intervals
+
+
+@dataclass(frozen=True)
+class _Batch:
+    fit: CountsFit
+    columns: Integers
+    points: Floats
+    stretches: Floats
+
+    @cached_property
+    def slopes(self) -> list[Floats]:
+        """Of each family's functions, with shape (points, parameters, functions)."""
+        fit, unit = self.fit, self.fit.to_unit(self.points)
+        return [self.stretches / fit.sides @ f.basis.with_slopes(unit)[:, 1:] for f in fit.families]
+
+
+@dataclass(frozen=True)
+class _Step:
+    batch: _Batch
+    number: int
+    entries: Floats
+
+    def forward(self, before: Floats) -> Floats:
+        return _forward(self.batch.fit.indptr, self.batch.columns, self.entries, before)
+
+    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
+        batch, (first, *others) = self.batch, self.batch.fit.families
+        earlier, gains = _backward(batch.fit.indptr, batch.columns, self.entries, before, later)
+        gradient = batch.slopes[0][self.number] @ (first.weights @ gains)
+        for family, slopes in zip(others, batch.slopes[1:], strict=True):
+            gradient += slopes[self.number] @ (family.weights @ gains[family.entries])
+        return earlier, gradient
+
+
+def steps(fit: CountsFit, columns: Integers, points: Floats, stretches: Floats) -> Iterator[_Step]:
+    """One for each point. `stretches[n, j]` is how parameter j moves point n."""
+    size = max(1, _AT_ONCE // len(columns))
+    for part in (slice(first, first + size) for first in range(0, len(points), size)):
+        batch = _Batch(fit, columns, points[part], stretches[part])
+        for number, entries in enumerate(fit.every_entry(batch.points)):
+            yield _Step(batch, number, entries)
+
+
+@njit(cache=True, fastmath=True)
+def _forward(indptr: Integers, columns: Integers, entries: Floats, before: Floats) -> Floats:
+    after = np.zeros(len(before))
+    for i, share in enumerate(before):
+        for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1] if share else 0)):
+            after[np.uint32(columns[e])] += share * entries[e]
+    return after
+
+
+@njit(cache=True, fastmath=True)
+def _backward(
+    indptr: Integers, columns: Integers, entries: Floats, before: Floats, later: Floats
+) -> tuple[Floats, Floats]:
+    """The values one lag earlier, and the derivative of their mean by each entry's logarithm."""
+    earlier, gains = np.empty(len(before)), np.empty(len(entries))
+    for i, share in enumerate(before):
+        span, mean = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
+        for e in span:
+            mean += entries[e] * later[np.uint32(columns[e])]
+        for e in span:
+            gains[e] = share * entries[e] * (later[np.uint32(columns[e])] - mean)
+        earlier[i] = mean
+    return earlier, gains

@@ -1,0 +1,54 @@
+"""Local models, arranged by entry as the estimators need them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distopt.arrays import Floats, Integers
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.markov.local import LocalModels
+
+#: Like `map`. It may work in parallel.
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class EntryTable:
+    """The diagonal and every other entry that some node saw, as a CSR pattern with its `rows`.
+
+    `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows, and `shares`
+    are the probabilities that go with the counts. `nodes` are in scaled units.
+    """
+
+    nodes: Floats
+    indptr: Integers
+    rows: Integers
+    columns: Integers
+    counts: sparse.csr_array
+    shares: sparse.csr_array
+    visits: sparse.csr_array
+
+
+def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
+    size, (rows, columns, nodes) = len(local.states), local.tally.entries.T
+    codes = rows * np.int64(size) + columns
+    pattern = np.union1d(codes[np.diff(codes, prepend=-1) > 0], np.arange(size) * (size + 1))
+    pointers = np.append(np.searchsorted(codes, pattern), len(codes)).astype(np.int32)
+    counts, shares = (
+        sparse.csr_array((values, nodes.copy(), pointers), (len(pattern), len(local.nodes)))
+        for values in (local.independent, local.shares)
+    )
+    indptr = np.searchsorted(pattern, np.arange(size + 1) * size)
+    rows, columns = (each.astype(np.int32) for each in np.divmod(pattern, size))
+    return EntryTable(
+        domain.scaled(local.nodes),
+        indptr.astype(np.int32),
+        rows,
+        columns,
+        counts,
+        shares,
+        local.visits,
+    )

@@ -1,0 +1,101 @@
+"""Gives each window of a trajectory under changing parameters the node that it counts at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from distopt.arrays import Flags, Floats, Integers
+
+#: The node of a window that counts nowhere.
+LEFT_OUT = -1
+#: The most that a parameter may change within a window, in cells of the listed nodes.
+MOST_DRIFT = 0.5
+_POINTS_PER_CELL = 8
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The parameters' `values` from each stored frame to the next.
+
+    The run's frames may be spaced otherwise: its frame t is the stored frame `clock[t]`. Windows
+    may count at the first `listed` nodes, which are those that the run had at the time.
+    """
+
+    values: Floats
+    clock: Integers
+    listed: int = 0
+
+    def held(self, frames: int) -> "Schedule":
+        """Longer by so many of the run's frames, in which the last values hold."""
+        spacing = self.clock[-1] / max(len(self.clock) - 1, 1)
+        later = (np.arange(len(self.clock), len(self.clock) + frames) * spacing + 1e-6).astype(int)
+        clock = np.append(self.clock, later)
+        rows = np.minimum(np.arange(max(clock[-1], 1)), len(self.values) - 1)
+        return Schedule(self.values[rows], clock, self.listed)
+
+
+@dataclass(frozen=True)
+class FineLattice:
+    """A lattice through `origin` with several points to a `cell`, which is given in coordinates."""
+
+    origin: Floats
+    cell: Floats
+    log: Flags
+
+    def windows(self, schedule: Schedule, lag_frames: int) -> tuple[Floats, Flags]:
+        """Each window's mean parameters, in cells, and whether they are steady enough to count."""
+        clock, cells = schedule.clock, self.to_cells(schedule.values)
+        firsts, spans = clock[:-lag_frames], clock[lag_frames:] - clock[:-lag_frames]
+        if not len(spans) or np.ptp(spans):  # the lag is no multiple of the stored frames' spacing
+            return np.zeros((len(spans), len(self.cell))), np.zeros(len(spans), bool)
+        span = max(1, int(spans[0]))
+        sums = np.cumsum(np.vstack([0 * cells[:1], cells]), axis=0)
+        highest, lowest = (
+            extreme(cells, span, axis=0, origin=-(span // 2))[firsts]
+            for extreme in (ndimage.maximum_filter1d, ndimage.minimum_filter1d)
+        )
+        means = ((sums[firsts + span] - sums[firsts]) / span).clip(lowest, highest)
+        return means, ((highest - lowest).max(axis=1) <= MOST_DRIFT + 1e-9) & (spans > 0)
+
+    def place(
+        self, listed: Floats, schedules: Sequence[Schedule], sizes: Sequence[int], lag_frames: int
+    ) -> tuple[Floats, list[Integers]]:
+        """All nodes, and the node of each schedule's windows. `sizes` count their trajectories.
+
+        A window that lies at one of the `listed` nodes counts there. Any other goes to the nearest
+        point of the lattice. Those points follow the listed nodes in the order of their first
+        windows, and each then lies at the mean of its windows.
+        """
+        means, steady = zip(*(self.windows(each, lag_frames) for each in schedules), strict=True)
+        lengths, every = [*map(len, means)], np.concatenate(means)
+        exact = _numbered(np.vstack([self.to_cells(listed), every]).round(6) + 0.0)
+        places = exact[len(listed) :]
+        known = np.repeat([each.listed for each in schedules], lengths)
+        counted = np.concatenate(steady)
+        between = counted & (places >= known)
+        points = _numbered(np.floor(every[between] * _POINTS_PER_CELL + 0.5000001))
+        places[between], places[~counted] = len(listed) + points, LEFT_OUT
+        weights = np.repeat(sizes, lengths)[between]
+        sums = np.array([np.bincount(points, weights * each) for each in every[between].T]).T
+        centres = self.from_cells((sums / np.bincount(points, weights)[:, None]).round(9))
+        return np.vstack([listed, centres]), np.split(places, np.cumsum(lengths)[:-1])
+
+    def to_cells(self, points: Floats) -> Floats:
+        offsets = self._coordinates(points) - self._coordinates(self.origin)
+        return (offsets / self.cell).round(9)
+
+    def from_cells(self, cells: Floats) -> Floats:
+        coordinates = self._coordinates(self.origin) + cells * self.cell
+        return np.where(self.log, np.exp(coordinates * self.log), coordinates)
+
+    def _coordinates(self, points: Floats) -> Floats:
+        return np.where(self.log, np.log(np.where(self.log, points, 1)), points)
+
+
+def _numbered(rows: Floats) -> Integers:
+    """Equal rows get equal numbers, in the order in which they first come."""
+    changes = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]
+    _, firsts, inverse = np.unique(rows[changes], axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[inverse][np.cumsum(changes) - 1].astype(np.int32)

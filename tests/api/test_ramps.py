@@ -1,0 +1,101 @@
+"""Imported trajectories whose parameters change."""
+
+import gsd.hoomd
+import numpy as np
+import pytest
+import toys
+
+import distopt
+from distopt import InputError
+from distopt.systems.chain.system import Chain
+
+HERE = {"resources.ray": False, "report": False}
+RAMP = np.linspace(0, 1, 21).round(2)
+STATES = np.random.default_rng(0).integers(3, size=(5, 21))
+
+
+def counts(run):
+    """By the node's parameters and the two states."""
+    return {
+        (*np.round([*model.parameters.values()], 6), model.states[i], model.states[j]): n
+        for model in distopt.local_models(run, between=True)
+        for (i, j), n in model.counts.todok().items()
+    }
+
+
+def table(path, values, states=STATES):
+    rows = [f"{i},{t},{state},{values[t]}\n" for (i, t), state in np.ndenumerate(states)]
+    path.write_text(
+        "trajectory,time,state,x\n" + "".join(np.random.default_rng(0).permutation(rows))
+    )
+    return path
+
+
+def test_ramps_alone_lead_to_the_optimum(tmp_path):
+    model, rng, data = toys.trap(), np.random.default_rng(1), []
+    corners = toys.box(2).grid(9)
+    for first, last in (rng.choice(corners, 2, replace=False) for _ in range(60)):
+        values = np.linspace(first, last, 16)
+        data.append((dict(zip("xy", values.T, strict=True)), toys.walks(model, values, 100, rng)))
+    made = distopt.import_data(data, tmp_path, lag=1, frame_time=1, target="goal", duration=8)
+    found = distopt.optimize(tmp_path, overrides=HERE)
+    best = distopt.optimize(toys.known(), overrides=HERE | {"optimizer.restarts": 2})
+    true = toys.plain_yields(model, found.protocol.values)[-1]
+    assert (made.trajectories, made.warnings) == (6000, [])
+    assert true > best.predicted.value - 0.03
+    assert found.predicted.low <= true <= found.predicted.high
+    assert distopt.check_lag(tmp_path).verdict == "good"
+
+
+def test_a_table_an_array_and_a_protocol_file_give_the_same_counts(tmp_path):
+    np.save(tmp_path / "runs.npy", STATES)
+    rows = "".join(f"{t};{str(x).replace('.', ',')}\n" for t, x in enumerate(RAMP))
+    (tmp_path / "ramp.csv").write_text("Time;x\n" + rows)
+    (tmp_path / "list.csv").write_text("file,Protocol\nruns.npy,ramp.csv\n")
+    sources = table(tmp_path / "t.csv", RAMP), ({"x": RAMP}, STATES), tmp_path / "list.csv"
+    for number, source in enumerate(sources):
+        made = distopt.import_data(source, tmp_path / str(number), lag=2, frame_time=1)
+        assert (made.trajectories, made.frames) == (5, 105)
+    first = counts(tmp_path / "0")
+    assert first == counts(tmp_path / "1") == counts(tmp_path / "2")
+    assert sum(first.values()) == 5 * 19
+    assert sorted({key[0] for key in first}) == pytest.approx(RAMP[:19] + 0.025)
+
+
+def test_windows_across_a_jump_are_tallied(tmp_path):
+    values = RAMP / 2 + (np.arange(21) >= 10)
+    made = distopt.import_data(table(tmp_path / "t.csv", values), tmp_path / "run", lag=3)
+    assert "Windows left out, because the parameters jump within them: 10." in made.warnings
+    assert sum(counts(tmp_path / "run").values()) == 5 * 18 - 10
+
+
+def test_ramps_join_constant_runs_and_another_run_takes_both(tmp_path):
+    distopt.import_data([({"x": x}, STATES) for x in (0, 0.5)], tmp_path / "a", lag=1, frame_time=1)
+    more = distopt.import_data(table(tmp_path / "t.csv", RAMP), tmp_path / "a", append=True)
+    assert more.bounds == {"x": [0, 0.95]} and sum(counts(tmp_path / "a").values()) == 300
+    distopt.import_data(tmp_path / "a", tmp_path / "b")
+    assert sum(counts(tmp_path / "b").values()) == 300
+
+
+def test_a_column_that_is_no_parameter_is_named(tmp_path):
+    noise = np.random.default_rng(0).random(21)
+    with pytest.raises(InputError, match="--ignore x"):
+        distopt.import_data(table(tmp_path / "t.csv", noise), tmp_path / "run", lag=4)
+    with pytest.raises(InputError, match="21 frames, but 5 values of x"):
+        distopt.import_data(({"x": noise[:5]}, STATES), tmp_path / "run", lag=1, frame_time=1)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_gsd_files_log_gives_the_parameters(tmp_path):
+    chain = Chain(engine="builtin")
+    with gsd.hoomd.open(tmp_path / "run.gsd", "w") as file:
+        for step, depth in enumerate(10 * RAMP):
+            frame = chain.frame(chain.initial(1, np.random.default_rng(0))[0])
+            frame.configuration.step, frame.log["depths/E_RB"] = 100 * step, [depth]
+            file.append(frame)
+    (tmp_path / "list.csv").write_text("file,E_BB\nrun.gsd,9\n")
+    settings = {"config": "chain", "frame_time": 0.15, "overrides": {"system.engine": "builtin"}}
+    distopt.import_data(tmp_path / "list.csv", tmp_path / "run", **settings)
+    assert sorted(counts(tmp_path / "run")) == [
+        (x, 9, "open", "open") for x in (10 * RAMP[:-1]).round(6)
+    ]

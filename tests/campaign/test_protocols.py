@@ -1,0 +1,130 @@
+"""Campaigns that sample along protocols."""
+
+import numpy as np
+import pytest
+import toys
+from refinement import Hiding
+
+import distopt
+from distopt import InputError
+from distopt.campaign.contest import Comparison
+from distopt.store.run import RunStore
+
+HERE = {"resources.ray": False, "report": False, "verification.replicas": 0, "model.resamples": 4}
+
+
+def plans(run):
+    return RunStore(run / "store.zarr").plans()
+
+
+def campaign(model, duration, **sections):
+    return sections | {
+        "system": model,
+        "parameters": {name: {"bounds": [0, 1]} for name in model.parameters},
+        "goal": {"target": "goal", "duration": duration},
+        "model": {"lag": 1},
+        "optimizer": {"starts": 3, "max_iterations": 50},
+    }
+
+
+def one_parameter(rates):
+    """A model whose rates, by pairs of the toy's states, are functions of x."""
+
+    def matrices(values):
+        below, at, above = np.zeros((3, 4, 4))
+        for matrix, x in zip((below, at, above), np.add(values, [-1e-6, 0, 1e-6]), strict=True):
+            for pair, rate in rates(x).items():
+                matrix[pair] = rate
+        return at, [(above - below) / 2e-6]
+
+    return distopt.RateModel(toys.STATES, ["x"], 1.0, matrices, start={"free": 1})
+
+
+def test_seven_parameters(tmp_path):
+    model = toys.many(dimension=7)
+    config = campaign(model, 3, budget={"time": 3 * 2500, "rounds": 5})
+    result = distopt.run(config, tmp_path, overrides=HERE | {"report": True})
+    given = {key: value for key, value in config.items() if key != "system"}
+    best = distopt.optimize(given, overrides=HERE | {"model.name": model})
+    true = toys.plain_yields(model, result.protocol.values)[-1]
+    assert true > best.predicted.value - 0.03 > best.constant.predicted.value
+    assert result.predicted.value == pytest.approx(true, abs=0.03)
+    tried = [each.protocol for plan in plans(tmp_path) for each in plan.contenders]
+    assert min(np.median(abs(result.protocol.values - each)) for each in tried) <= 0.25
+    assert {"initial", "edge", "explored"} >= {node.reason for node in result.nodes} > {"initial"}
+    narrow = {"parameters.z.bounds": [0.3, 0.6]}
+    again = distopt.optimize(tmp_path, overrides=HERE | narrow).protocol.values[:, 2]
+    assert again.min() >= 0.3 and again.max() <= 0.6
+
+
+def test_a_window_between_the_first_nodes_is_found(tmp_path):
+    model = one_parameter(
+        lambda x: {(0, 3): 0.02 + 0.3 / (1 + ((x - 0.62) / 0.07) ** 10), (0, 2): 0.02}
+    )
+    result = distopt.run(campaign(model, 20), tmp_path, overrides=HERE)
+    best = toys.plain_yields(model, np.full((20, 1), 0.62))[-1]
+    assert toys.plain_yields(model, result.protocol.values)[-1] > best - 0.02 > 0.9
+
+
+def test_short_runs_are_spent_on_a_rare_step_and_only_there(tmp_path):
+    def share(name, rates):
+        config = campaign(one_parameter(rates), 60, budget={"rounds": 2})
+        distopt.run(config, tmp_path / name, overrides=HERE)
+        plan = plans(tmp_path / name)[1]
+        return sum(r.time for r in plan.requests if r.starts is not None) / plan.time
+
+    assert share("fork", lambda x: {(0, 1): 2, (1, 2): 0.5, (1, 3): 0.2 + x}) > 0.2
+    assert share("slow", lambda x: {(0, 3): 0.002 + 0.003 * x}) == 0
+
+
+def test_a_model_that_fresh_runs_contradict_does_not_converge(tmp_path):
+    config = campaign(
+        Hiding(30).model, 20, sampling={"trajectories": 2000, "length": 3, "restarts": 0}
+    )
+    config |= {"system": Hiding(30), "goal": {"target": "2", "duration": 20}}
+    settings = HERE | {"model.refine": False, "sampling.precision": 0.02}
+    result = distopt.run(config, tmp_path, overrides=settings)
+    assert result.stop_reason == "unconfirmed"
+    assert any("where the model had forecast" in warning for warning in result.warnings)
+
+
+def test_forecasts_are_those_of_the_model_that_planned_the_runs(tmp_path):
+    with distopt.open_campaign(toys.campaign(1), tmp_path, overrides=HERE) as campaign:
+        first, _ = (next(rounds) for rounds in [campaign.rounds()] * 2)
+    plan, model = plans(tmp_path)[1], first.model.anywhere
+    schedules = {request.name: request.schedule for request in plan.requests}
+    start, goal = np.eye(4)[model.states.index("free")], model.states.index("goal")
+    assert plan.contenders[0].protocol == first.protocol.values.tolist()
+    for name, forecast in plan.contenders[0].forecasts.items():
+        assert forecast == pytest.approx(toys.plain_yields(model, schedules[name], start, goal)[-1])
+
+
+def test_a_contradiction_needs_both_the_noise_and_the_precision_to_be_exceeded():
+    assert Comparison(0.4, 0.5, 1000).contradicts(0.02)
+    assert not Comparison(0.4, 0.5, 30).contradicts(0.02)
+    assert not Comparison(0.49, 0.5, 10**6).contradicts(0.02)
+
+
+def test_a_verification_teaches_later_rounds_and_never_verifies_them(tmp_path):
+    # With one interval the optimum stays where it is, so the same replicas would be used again.
+    settings = HERE | {"goal.duration": 1, "goal.target": "nucleus", "verification.replicas": 300}
+    settings |= {"parameters.x": {"bounds": [0, 1]}, "budget.rounds": 1}
+    first = distopt.run(toys.campaign(1), tmp_path, overrides=settings)
+    later = distopt.run(toys.campaign(1), tmp_path, overrides=settings | {"budget.rounds": 2})
+    windows = sum(model.counts.sum() for model in distopt.local_models(tmp_path, between=True))
+    assert (later.protocol.values == first.protocol.values).all()
+    assert windows == later.sampled_time + 300
+    assert len(RunStore(tmp_path / "store.zarr").verifications()) == 2
+
+
+def test_keys_that_do_not_go_together_are_named(tmp_path, caplog):
+    settings = HERE | {"budget.rounds": 1, "sampling.peak_importance": 0.1}
+    distopt.run(toys.campaign(1), tmp_path / "a", overrides=settings)
+    assert "sampling.peak_importance has no effect here" in caplog.text
+    with pytest.raises(InputError, match="cannot learn from runs along protocols"):
+        paper = {"model.estimator": "paper", "sampling.along": "protocols"}
+        distopt.run(toys.campaign(1), tmp_path / "b", overrides=paper)
+    with pytest.raises(InputError, match="for at most 4"):
+        distopt.load_config(campaign(toys.many(), 8, sampling={"along": "nodes"}))
+    with pytest.raises(InputError, match="for at most 12"):
+        distopt.load_config(campaign(toys.many(dimension=13), 8))

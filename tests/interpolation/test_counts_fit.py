@@ -1,0 +1,77 @@
+"""The default estimator, on counts at scattered points."""
+
+import numpy as np
+import pytest
+import toys
+from scipy.optimize import minimize
+
+from distopt.control.problem import Evaluation, propagate
+from distopt.control.sensitivity import adjoint
+from distopt.estimation.posterior import yield_variances
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.feasible import feasibility_set
+from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.tables import tabulate
+
+TRUE, DOMAIN = toys.trap(), toys.grid_set()
+POINTS = np.vstack([DOMAIN.nodes, np.random.default_rng(0).random((44, 2))])
+PROTOCOL = np.linspace([0.9, 0.2], [0.1, 0.6], 8)
+
+
+def test_the_weights_are_the_posterior_mode():
+    local = toys.sampled(TRUE, POINTS, 9)
+    fit, table = interpolate(local, DOMAIN, Recipe(), {}).entries, tabulate(local, DOMAIN)
+    entry = np.flatnonzero((table.rows == 0) & (table.columns == 1))[0]
+    counts, family = table.counts[[entry]].toarray()[0], fit.families[0]
+    functions = family.basis.at(POINTS)
+
+    def loss(weights):
+        logarithms = np.log(counts.mean()) + functions @ weights
+        return weights @ weights / 2 + np.exp(logarithms).sum() - counts @ logarithms
+
+    mode = functions @ minimize(loss, np.zeros(functions.shape[1])).x
+    assert fit.chosen[entry] == 0 and np.ptp(mode) > 2
+    assert functions @ family.weights[:, entry] == pytest.approx(mode, abs=0.03)
+
+
+def test_a_narrow_window_gets_a_narrow_basis():
+    def rate(x):
+        return 0.02 + 0.3 * np.exp(-(((x - 0.62) / 0.05) ** 2))
+
+    rng, nodes = np.random.default_rng(0), np.linspace(0, 1, 33)[:, None]
+    matrices = [[[2000 - n, n], [0, 1]] for n in rng.binomial(2000, rate(nodes[:, 0]))]
+    local = toys.local_models(("a", "b"), nodes, np.array(matrices), {})
+    model = interpolate(local, feasibility_set(nodes, toys.box(1), 1), Recipe(), {})
+    for x in (0.1, 0.5, 0.62, 0.68, 0.9):
+        assert model.matrices(np.array([x])).to_scipy()[0][0, 1] == pytest.approx(rate(x), rel=0.25)
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 7])
+def test_steps_along_a_protocol_equal_the_matrices_and_finite_differences(dimension):
+    rng, box = np.random.default_rng(0), toys.box(dimension)
+    nodes = np.vstack([box.grid(1), rng.random((100, dimension))])
+    local = toys.sampled(toys.many(dimension=dimension), nodes, 3000)
+    model = interpolate(local, feasibility_set(nodes, box, 3), Recipe(), {})
+    problem, values = toys.problem(dimension), rng.uniform(0.1, 0.9, (8, dimension))
+    found = Evaluation(model, problem, values)
+    assert len(model.entries.families) > 1
+    assert found.path.yields == pytest.approx(toys.plain_yields(model, values), abs=1e-12)
+    measured = toys.differences(lambda v: Evaluation(model, problem, v).value, values)
+    assert found.gradient == pytest.approx(measured, abs=1e-7)
+    gridded = Evaluation(GridCache(model, box, 1e-7, 1e9), problem, values)
+    assert gridded.gradient == pytest.approx(measured, abs=1e-5)
+
+
+def test_the_variance_of_a_yield_is_that_of_repeated_sampling():
+    yields, variances = [], []
+    for seed in range(120):
+        local = toys.sampled(TRUE, POINTS, 36, seed)
+        model = interpolate(local, DOMAIN, Recipe(), {})
+        found = adjoint(model, propagate(model, toys.problem(), PROTOCOL))
+        yields.append(found.path.yields[-1])
+        table, nearby = tabulate(local, DOMAIN), np.full((8, 4), np.inf)
+        variances.append(yield_variances(model.entries, table, PROTOCOL, found, nearby))
+    noise, still_open = np.mean(variances, axis=0)
+    bias = np.mean(yields) - toys.plain_yields(TRUE, PROTOCOL)[-1]
+    assert noise == pytest.approx(np.var(yields), rel=0.3)
+    assert 0 < still_open < noise and abs(bias) < np.sqrt(noise + still_open)
