@@ -13,7 +13,7 @@ whole_bounds = {
     "system.engine": "builtin",
     "parameters.E_RB.initial": [0, 14],
     "parameters.E_BB.initial": [0, 14],
-    "sampling": {"trajectories": 256, "restarts": 64, "peak_importance": 0.005, "trial": 0},
+    "sampling": {"along": "nodes", "trajectories": 256, "restarts": 64, "peak_importance": 0.005},
     "budget": {"rounds": 2},
     "verification.replicas": 0,
 }

@@ -301,7 +301,7 @@ def _doubts(store: RunStore, config: Config, counts: Counts) -> list[str]:
     local, lattice = counts.local, Lattice.of(config, store.history())
     data = dataset(store, counts, lattice.bounds.names)
     domain = lattice.cover(data.nodes)
-    warnings = [*held_warnings(domain), *data_gaps(data, counts, domain, build.recipe(config), [])]
+    warnings = [*held_warnings(domain), *data_gaps(data, local, counts, domain, [])]
     requests = (plan for plan, _ in store.history().until(counts.round).counted())
     jumps = data.across_jumps(local.lag_frames) @ [plan.imported for plan in requests]
     if jumps:

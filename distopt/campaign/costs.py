@@ -35,7 +35,7 @@ def estimate_costs(
     costs, sampling, checks = [], config.sampling, config.verification
     if first:
         size = sum(stored(r.replicas, r.frames, sampling.snapshots) for r in first.requests)
-        films = sampling.gsd * len(first.nodes) * planner.frames
+        films = sum(len(request.movies) * request.frames for request in first.requests)
         costs.append(
             cost(
                 "First round",

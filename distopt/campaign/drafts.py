@@ -39,6 +39,7 @@ class Draft:
         self._stream = Stream(config.seed, "sampling", used)
         self.rng = Stream(config.seed, "planning", self._round).generator()
         self._filmed = Counter(request.node for request in earlier for _ in request.movies)
+        self._filmed[None] = 0  # runs along protocols are filmed in every round
         self.requests: list[Request] = []
         self._nodes: list[Node] = []
         self._contenders: list[Contender] = []
@@ -99,15 +100,19 @@ class Draft:
         )
 
     def _unadopted(self) -> list[str]:
-        """The finished requests of earlier verifications that no round has taken as data yet."""
+        """The finished requests of earlier verifications that no round has taken as data yet.
+
+        One that was run again for its GSD files has the same stream, and counts once.
+        """
         history, store = self._history, self._starts.store
-        known = history.lost | {name for plan in history.plans for name in plan.adopted}
         requests = {r.name: r for plan in history.verifications for r in plan.requests}
-        return [
-            name
+        known = {requests[name].stream for plan in history.plans for name in plan.adopted}
+        new = {
+            request.stream: name
             for name, request in requests.items()
-            if store and name not in known and not store.segments.frames_left(request)
-        ]
+            if store and name not in history.lost and not store.segments.frames_left(request)
+        }
+        return [name for stream, name in new.items() if stream not in known]
 
     def _origins(self, count: int, start: Mapping[str, float] | None) -> Replicas | None:
         weights = start or self._config.goal.start
@@ -123,9 +128,10 @@ class Draft:
     ) -> None:
         config, system = self._config, self._starts.system
         starts = None if replicas is None else np.array([*map(self._keep, replicas)])
+        place = f"round-{self._round}" if node is None else f"node-{node}"
         for part in build.batch_slices(count, config, system):
             size, first = part.stop - part.start, self._filmed[node]
-            movies = range(first, min(config.sampling.gsd * (node is not None), first + size))
+            movies = range(first, min(config.sampling.gsd, first + size))
             request = Request(
                 name=f"batches/{self._stream.number:08d}",
                 replicas=size,
@@ -139,7 +145,7 @@ class Draft:
                 node=node,
                 counted_in=self._round,
                 snapshots=config.sampling.snapshots,
-                movies=tuple(f"node-{node}-{i}" for i in movies),
+                movies=tuple(f"{place}-{i}" for i in movies),
             )
             self.requests.append(request)
             self._stream += request.segments

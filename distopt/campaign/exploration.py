@@ -34,13 +34,17 @@ def shares(total: int, parts: int) -> list[int]:
     return np.diff(np.linspace(0, total, min(total, parts) + 1).round()).astype(int).tolist()
 
 
-def at_random(box: Domain, intervals: int, replicas: int, rng: np.random.Generator) -> list[Run]:
-    """Protocols of a few holds anywhere in a box. Optima often lie on its sides, so some do."""
+def at_random(box: Domain, pinned: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
+    """Protocols of a few holds anywhere in a box. Optima often lie on its sides, so some do.
+
+    They keep the `pinned` values, which are NaN where a protocol is free.
+    """
     runs = []
     for count in shares(replicas, min(max(replicas // _REPLICAS, 8), _MOST_PROTOCOLS)):
         along = rng.uniform(-0.1, 1.1, (_STAGES, len(box.names))).clip(0, 1)
         holds = box.project(box.between(box.lower, box.upper, along))
-        runs.append(Run(stages(holds, intervals, rng), count))
+        values = np.where(np.isnan(pinned), stages(holds, len(pinned), rng), pinned)
+        runs.append(Run(values, count))
     return runs
 
 

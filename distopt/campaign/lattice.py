@@ -264,8 +264,11 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
         diagonals.append(float(np.linalg.norm(sides)))
     for plan in history.plans:
         if plan.imported and plan.nodes:
-            points = history.until(plan.round).points(bounds.names)
+            so_far = history.until(plan.round)
+            points = so_far.points(bounds.names)
             diagonals.append(connecting_edge(points, bounds))
+            if configs[0].model.estimator == "paper" and (own := so_far.constant_nodes()):
+                diagonals.append(connecting_edge(points[own], bounds))
     return tidy_time(_EDGE_ROOM * max(diagonals))
 
 

@@ -85,7 +85,12 @@ class Planner:
         draft = self._draft(History(), self.own_starts)
         if box := self.lattice.first_box:
             size = self.config.sampling.trajectories * int(np.count_nonzero(box.width)) / 2
-            size = min(size, _FIRST_SHARE * self.room(History()).left)
+            if (left := self.room(History()).left) < 1:
+                raise InputError(
+                    f"budget.time is {budget.time:g}, which is less than one trajectory of "
+                    "goal.duration. Raise it."
+                )
+            size = min(size, _FIRST_SHARE * left)
             self._add_along(draft, self._at_random(History(), box, size, "initial"))
         if not draft.requests:
             raise InputError("Every entry of sampling.nodes has round = 1. Put some in round 0.")
@@ -110,7 +115,7 @@ class Planner:
         """The nodes that the config asks for by the next round, and that the run still lacks.
 
         Those are the listed nodes that no earlier round has served, and the part of the first grid
-        that is not covered.
+        that is not covered. The paper's estimator also needs runs at every node.
         """
         names, ticks, served = self.lattice.bounds.names, self.lattice.first_grid, set[str]()
         for plan in history.plans:
@@ -126,7 +131,9 @@ class Planner:
             and _identity(at, group) not in served
         ]
         grid = self.lattice.uncovered(ticks, history.points(names)) if ticks else ()
-        return [*nodes, *((point, _USUAL) for point in grid)]
+        bare = np.delete(history.points(names), history.constant_nodes(), axis=0)
+        unsampled = bare if self.config.model.estimator == "paper" else ()
+        return [*nodes, *((point, _USUAL) for point in (*grid, *unsampled))]
 
     def grant(
         self, starts: Starts, history: History, states: Sequence[Label], wanted: Allocation
@@ -178,11 +185,9 @@ class Planner:
         lattice, nodes = self.lattice, history.points(self.lattice.bounds.names)
         if self.configured(history):
             return [Allocation()]
-        if np.count_nonzero(np.ptp(nodes, axis=0)) > MOST_TRIANGULATED:
-            room = self.room(history)
-            return [
-                self._at_random(history, lattice.bounds, min(room.spent / 2, room.left), "explored")
-            ]
+        if np.count_nonzero(varying := np.ptp(nodes, axis=0) > 0) > MOST_TRIANGULATED:
+            room, box = self.room(history), lattice.bounds.holding(~varying, nodes[0])
+            return [self._at_random(history, box, min(room.spent / 2, room.left), "explored")]
         try:
             domain = lattice.cover(nodes)
         except MissingDataError:  # the bounds have moved away from all data
@@ -265,7 +270,8 @@ class Planner:
 
     def _at_random(self, history: History, box: Domain, size: float, reason: Reason) -> Allocation:
         rng = Stream(self.config.seed, "scouting", len(history.plans)).generator()
-        runs = at_random(box, build.intervals(self.config), max(1, int(size)), rng)
+        pinned = build.limits(self.config, build.intervals(self.config)).pinned
+        runs = at_random(box, pinned, max(1, int(size)), rng)
         points = np.unique(np.vstack([run.values for run in runs]), axis=0)
         nodes = self.lattice.landmarks(history.points(box.names), points)
         return Allocation(runs=runs, visited=[(reason, nodes)])

@@ -108,7 +108,7 @@ class Probes:
 
     def _corners(self) -> tuple[list[str], list[SampledSegment]]:
         """Runs at each corner, then jumps as far towards the opposite one as a protocol may."""
-        corners, describe = self._bounds.grid(1), self._bounds.describe
+        corners, describe = self._bounds.spread(1), self._bounds.describe
         rise, fall = build.step_limits(self._config)
         ends = corners + (corners[::-1] - corners).clip(-fall, rise)
         faults: dict[str, str] = {}  # where each cause first showed

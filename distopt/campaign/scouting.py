@@ -262,10 +262,9 @@ class Scout:
         study, best = self.contest.study, self._best.values
         if self._triangulated:
             return exploration.into_holes(study, best, replicas, not self._cells, rng)
-        box, varying = study.lattice.bounds, study.sampled_fit.domain.varying
-        lower, upper = (np.where(varying, end, best[0]) for end in (box.lower, box.upper))
-        box = replace(box, lower=lower, upper=upper)
-        return Allocation(runs=exploration.at_random(box, len(best), replicas, rng))
+        box = study.lattice.bounds.holding(~study.sampled_fit.domain.varying, best[0])
+        pinned = self.solution.problem.limits.pinned
+        return Allocation(runs=exploration.at_random(box, pinned, replicas, rng))
 
     def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
         """Without simplices, the feasibility set grows by the points that the runs come to."""

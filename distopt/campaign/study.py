@@ -13,7 +13,7 @@ from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.control.search import Search
 from distopt.data.rounds import Counts, History
-from distopt.errors import InputError
+from distopt.errors import InputError, MissingDataError
 from distopt.estimation.counting import Counting, count, dataset, named_sets
 from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
 from distopt.interpolation.domain import Domain
@@ -132,20 +132,24 @@ def fit_counts(
     config: Config, store: RunStore, counts: Counts, states: StateMap, map_blocks: Map = map
 ) -> Study:
     """Interpolates a round's local models across the feasibility set."""
-    history, local, data = (
-        store.history().until(counts.round),
-        counts.local,
-        dataset(store, counts, list(config.controls)),
-    )
+    history, local = store.history().until(counts.round), counts.local
+    data, settings = dataset(store, counts, list(config.controls)), fit_settings(config)
+    if settings.recipe.estimator == "paper" and any(sample.schedule for sample in data.samples):
+        if not (nodes := history.constant_nodes()):
+            raise MissingDataError(
+                "The paper's estimator needs runs at constant parameters, and all of these data "
+                "lie along protocols. Remove model.estimator, or sample the nodes with `run`."
+            )
+        data = data.only_at(nodes)
+        local = data.count(local.lag_frames)
     data.check_lag(local.lag_frames)
-    domain, settings = Lattice.of(config, history).cover(data.nodes), fit_settings(config)
+    domain = Lattice.of(config, history).cover(data.nodes)
     targets = named_sets(counts, config.goal.selectors)
     model = interpolate(local, domain, settings.recipe, targets, map_blocks)
     sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
     lost = [loss for name, loss in store.losses().items() if name in sampled]
-    fit = SampledFit(
-        model, domain, settings, data_gaps(data, counts, domain, settings.recipe, lost), data, local
-    )
+    notes = data_gaps(data, local, counts, domain, lost)
+    fit = SampledFit(model, domain, settings, notes, data, local)
     return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
 
 

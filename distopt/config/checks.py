@@ -85,6 +85,11 @@ def check_sampling(config: Config) -> list[str]:
             'or set sampling.along = "nodes".'
         )
     replaced = _ONLY_AT_NODES if config.along_protocols else _ONLY_ALONG_PROTOCOLS
+    if (
+        sum(p.extent > 0 for p in config.controls.values()) > MOST_TRIANGULATED
+        and not config.sampling.nodes
+    ):
+        replaced = replaced | {"length": "Beyond four parameters, runs last the whole duration."}
     return [
         f"sampling.{key} has no effect here. {replaced[key]}"
         for key in config.sampling.model_dump(exclude_defaults=True)

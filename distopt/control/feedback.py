@@ -85,7 +85,7 @@ def _candidates(rest: Problem, open_loop: Floats, plans: Sequence[Floats]) -> li
     """
     count = rest.intervals
     guesses = [open_loop[-count:], *(plan[1:] for plan in plans), stretch(open_loop, count)]
-    for corner in rest.domain.grid(1):
+    for corner in rest.domain.spread(1):
         for detour in (length for length in _DETOURS if length < count):
             again = stretch(open_loop, count - detour)
             guesses.append(np.concatenate([np.tile(corner, (detour, 1)), again]))

@@ -124,12 +124,16 @@ class History:
         rows = [[node.parameters[name] for name in names] for node in self.nodes]
         return np.array(rows, float).reshape(-1, len(names))
 
+    def constant_nodes(self) -> list[int]:
+        """The numbers of the nodes that have runs of their own. Others only lie along protocols."""
+        return sorted({r.node for plan in self.plans for r in plan.requests if r.node is not None})
+
     def until(self, last_round: int) -> "History":
         trials = [(number, trial) for number, trial in self.trials if number <= last_round]
         return replace(self, plans=self.plans[: last_round + 1], trials=trials)
 
     def counted(self) -> list[tuple[Plan, Request]]:
-        """The requests that the last round's model rests on, by the round that first counts them."""
+        """The requests that the last model rests on, by the round that first counts them."""
         checks = {r.name: (plan, r) for plan in self.verifications for r in plan.requests}
         every = []
         for plan in self.plans:

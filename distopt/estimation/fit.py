@@ -115,16 +115,14 @@ class SampledFit(Fit):
     @cached_property
     def at_nodes(self) -> LocalModels:
         """The counts that each listed node stands for: those that are nearest to it."""
-        usable = self.settings.recipe.usable(self.local)
-        return usable.at_listed(self.domain.nearest(usable.nodes))
+        return self.local.at_listed(self.domain.nearest(self.local.nodes))
 
     @cached_property
     def lag_checker(self) -> LagChecker:
         def refit(local: LocalModels) -> Model:
             return interpolate(local, self.domain, Recipe(), {}).anywhere
 
-        along = refit if self.settings.recipe.estimator == "counts" else None
-        return LagChecker(self.dataset, self.local, self.settings.estimated_start, along)
+        return LagChecker(self.dataset, self.local, self.settings.estimated_start, refit)
 
     def sensitivity(self, path: Path) -> Sensitivity:
         return sensitivity(self.sketch, self.domain, self.at_nodes, path)
@@ -224,10 +222,10 @@ def held_warnings(domain: Domain) -> list[str]:
 
 
 def data_gaps(
-    dataset: Dataset, counted: Counts, domain: Domain, recipe: Recipe, lost: Sequence[Loss]
+    dataset: Dataset, local: LocalModels, counted: Counts, domain: Domain, lost: Sequence[Loss]
 ) -> list[str]:
-    """Warnings of what is missing from the data."""
-    local, notes = recipe.usable(counted.local), list(counted.filled_in)
+    """Warnings of what is missing from the `local` models, of all that has been `counted`."""
+    notes = list(counted.filled_in)
     if short := dataset.too_short(local.lag_frames):
         notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
     if lost:
@@ -238,7 +236,7 @@ def data_gaps(
     if local.windows.sum() < (1 - _NOTABLE_BLINDNESS) * (total := counted.local.windows.sum()):
         notes.append(
             f"The paper's estimator leaves out the {1 - local.windows.sum() / total:.0%} of the "
-            "windows that lie between the nodes."
+            "windows that come from runs along protocols."
         )
     # Runs along protocols pass by a node, and need not count at it.
     along = len(local.nodes) > local.listed

@@ -1,7 +1,7 @@
 """Whether a run's lag is long enough for the question that is asked of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ class LagChecker:
     dataset: Dataset
     local: LocalModels
     estimated_start: bool
-    interpolate: Callable[[LocalModels], Model] | None
+    interpolate: Callable[[LocalModels], Model]
 
     def judge(self, start: Flags, target: Flags, intervals: int, target_name: str) -> LagCheck:
         """From the `start` states over so many lags, at the run's lag and at others."""
@@ -84,17 +84,13 @@ class LagChecker:
 
     @cached_property
     def _runs(self) -> Dataset:
-        samples = [each for each in self.dataset.samples if self.interpolate or not each.schedule]
-        return longest_runs(replace(self.dataset, samples=tuple(samples)))
+        return longest_runs(self.dataset)
 
     def _models(self, lag: int) -> tuple[LocalModels, Model | None]:
         if lag not in self._by_lag:
             local, along = self._runs.count(lag), any(s.schedule for s in self._runs.samples)
-            usable = along and self.interpolate and len(local.windows)
-            self._by_lag[lag] = (
-                local,
-                self.interpolate(local) if usable and self.interpolate else None,
-            )
+            model = self.interpolate(local) if along and len(local.windows) else None
+            self._by_lag[lag] = local, model
         return self._by_lag[lag]
 
     @cached_property

@@ -85,9 +85,9 @@ class Bootstrap:
         local = self.dataset.count(self.local.lag_frames, weights / weights.mean())
         # What is pruned follows the real counts, not the weighted ones.
         recipe, model = self.recipe, served.exact
-        common = recipe.usable(self.local).common(recipe.min_count, recipe.min_self_count)
+        common = self.local.common(recipe.min_count, recipe.min_self_count)
         local, recipe = (
-            recipe.usable(local).keeping(common),
+            local.keeping(common),
             replace(recipe, min_count=0, min_self_count=0),
         )
         assert isinstance(model, Interpolant)

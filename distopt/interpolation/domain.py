@@ -135,6 +135,11 @@ class Domain:
         along = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(self.names))).clip(0, 1)
         return self.project(self.between(self.lower, self.upper, along))
 
+    def holding(self, which: Flags, point: Floats) -> "Domain":
+        """The box in which some parameters stay as they are at a point."""
+        lower, upper = (np.where(which, point, end) for end in (self.lower, self.upper))
+        return Domain(self.names, lower, upper, self.scale, log=self.log)
+
     def named(self, point: Floats) -> dict[str, float]:
         return dict(zip(self.names, point.tolist(), strict=True))
 

@@ -31,13 +31,8 @@ class Recipe:
     shapes: int = 200
     shape_range: tuple[float, float] | None = None
 
-    def usable(self, local: LocalModels) -> LocalModels:
-        """All that the estimator could be fitted to. The paper's needs whole matrices at nodes."""
-        return local.at_listed() if self.estimator == "paper" else local
-
     def kept(self, local: LocalModels) -> LocalModels:
-        """What is left of that after pruning."""
-        local = self.usable(local)
+        """What is left after pruning."""
         common = local.common(self.min_count, self.min_self_count)
         return local if common.all() else local.keeping(common)
 

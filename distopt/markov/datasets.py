@@ -96,6 +96,12 @@ class Dataset:
             recoded.append(replace(sample, trajectories=trajectories, origin="", boxes=boxes))
         return cls(states, nodes, frame_time, tuple(recoded), lattice)
 
+    def only_at(self, nodes: Sequence[int]) -> "Dataset":
+        """With only the runs at these nodes, which are numbered anew."""
+        numbers: dict[int | None, int] = {node: k for k, node in enumerate(nodes)}
+        kept = [replace(s, node=numbers[s.node]) for s in self.samples if s.node in numbers]
+        return Dataset(self.states, self.nodes[nodes], self.frame_time, tuple(kept))
+
     def placed(self, lag_frames: int) -> tuple[Floats, list[Integers]]:
         """All nodes, and for each sample the node of each window, or one node for all."""
         if lag_frames not in self._placed:
@@ -126,10 +132,15 @@ class Dataset:
         return LocalModels(self.states, nodes, len(self.nodes), lag, lag_frames, tally, beginnings)
 
     def check_lag(self, lag_frames: int) -> None:
-        """Raises unless some trajectory lasts a lag."""
+        """Raises unless some trajectory lasts a lag without a jump of the parameters."""
         if not any((sample.lengths() >= lag_frames).any() for sample in self.samples):
             longest = max((int(sample.lengths().max()) for sample in self.samples), default=0)
             raise too_long_lag(lag_frames * self.frame_time, longest * self.frame_time)
+        if all((places == LEFT_OUT).all() for places in self.placed(lag_frames)[1]):
+            raise MissingDataError(
+                f"The lag is {lag_frames * self.frame_time:g}, and the parameters jump within "
+                "every window of that length. Choose a shorter lag, or a larger `spacing`."
+            )
 
     def too_short(self, lag_frames: int) -> int:
         """How many trajectories hold no window of the lag."""

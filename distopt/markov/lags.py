@@ -111,20 +111,20 @@ class Curves:
 def longest_runs(dataset: Dataset) -> Dataset:
     """Without short restarts: the trajectories at least half as long as the longest, cut alike.
 
-    Each begins at its first assigned frame. Under a schedule, that must be its first frame.
+    Each begins at its first assigned frame. Those that share a schedule begin where most do.
     """
     firsts = [(sample.frames != UNASSIGNED).argmax(axis=1) for sample in dataset.samples]
-    spans = [
-        (sample.lengths() - first) * (first == 0 if sample.schedule else 1)
-        for sample, first in zip(dataset.samples, firsts, strict=True)
-    ]
+    for sample, first in zip(dataset.samples, firsts, strict=True):
+        if sample.schedule:
+            first[:] = np.median(first)
+    spans = [each.lengths() - first for each, first in zip(dataset.samples, firsts, strict=True)]
     every = np.concatenate(spans)
     length, samples = every[2 * every >= every.max()].min(), []
     for sample, first, span in zip(dataset.samples, firsts, spans, strict=True):
         if len(rows := np.flatnonzero(span >= length)):
             frames = sample.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
             own = sample.schedule and replace(
-                sample.schedule, clock=sample.schedule.clock[: length + 1]
+                sample.schedule, clock=sample.schedule.clock[first[0] :][: length + 1]
             )
             cut, boxes = Trajectories(dataset.states, frames), sample.groups[rows]
             samples.append(Sample(sample.node, cut, sample.fresh, boxes=boxes, schedule=own))

@@ -71,7 +71,8 @@ class FineLattice:
         means, steady = zip(*(self.windows(each, lag_frames) for each in schedules), strict=True)
         lengths, every = [*map(len, means)], np.concatenate(means)
         exact = _numbered(np.vstack([self.to_cells(listed), every]).round(6) + 0.0)
-        places = exact[len(listed) :]
+        firsts = np.unique(exact, return_index=True)[1].astype(np.int32)
+        places = firsts[exact[len(listed) :]]
         known = np.repeat([each.listed for each in schedules], lengths)
         counted = np.concatenate(steady)
         between = counted & (places >= known)

@@ -13,7 +13,7 @@ from distopt.systems.base import System
 
 
 def write_movies(store: RunStore, plan: Plan, request: Request, system: System) -> None:
-    """A node's files never change, but each verification replaces those of the one before."""
+    """A round's files never change, but each verification replaces those of the one before."""
     for replica, name in enumerate(request.movies):
         path = store.path.parent / "trajectories" / f"{name}.gsd"
         if plan.kind != "sampling" or not path.exists():

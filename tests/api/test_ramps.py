@@ -99,3 +99,54 @@ def test_a_gsd_files_log_gives_the_parameters(tmp_path):
     assert sorted(counts(tmp_path / "run")) == [
         (x, 9, "open", "open") for x in (10 * RAMP[:-1]).round(6)
     ]
+
+
+def test_a_slow_ramp_does_not_merge_the_nodes_that_it_passes(tmp_path):
+    slow = np.linspace(1, 1.00001, 21)
+    data = [({"x": x}, STATES) for x in (1, 1.00001, 2)]
+    distopt.import_data(
+        [*data, table(tmp_path / "t.csv", slow)], tmp_path / "a", lag=1, frame_time=1
+    )
+    assert [m.parameters["x"] for m in distopt.local_models(tmp_path / "a")] == [1, 1.00001, 2]
+
+
+def test_holds_become_nodes_beside_a_quick_change_and_beside_a_ramp(tmp_path):
+    states = np.random.default_rng(0).integers(3, size=(5, 46))
+    for steps in 2, 20:
+        values = np.r_[np.zeros(13), np.linspace(0, 1, steps + 2)[1:-1], np.ones(33 - steps)]
+        source, run = table(tmp_path / "t.csv", values, states), tmp_path / str(steps)
+        made = distopt.import_data(source, run, lag=3)
+        windows = {m.parameters["x"]: m.counts.sum() for m in distopt.local_models(run)}
+        assert (made.trajectories, made.frames) == (5, 230)
+        assert (windows[0], windows[1]) == (5 * 10, 5 * (30 - steps))
+        assert sum(counts(run).values()) == 5 * (40 - steps + max(steps - 3, 0))
+
+
+def test_the_papers_estimator_rests_on_the_constant_runs_alone(tmp_path):
+    constant = [({"x": x}, STATES) for x in (0, 0.5)]
+    settings = {"lag": 1, "frame_time": 1, "target": "2", "duration": 4}
+    paper, found = HERE | {"model.estimator": "paper", "model.resamples": 4}, []
+    ramp = ({"x": RAMP}, STATES[::-1, ::-1])
+    for name, data in ("constant", constant), ("both", [*constant, ramp]):
+        distopt.import_data(data, tmp_path / name, bounds={"x": (0, 1)}, **settings)
+        found.append(distopt.optimize(tmp_path / name, overrides=paper | {"goal.start": "0"}))
+    assert found[1].predicted.value == pytest.approx(found[0].predicted.value, abs=1e-3)
+    assert any("leaves out the 33% of the windows" in each for each in found[1].warnings)
+    distopt.import_data(ramp, tmp_path / "ramp", **settings)
+    with pytest.raises(InputError, match="needs runs at constant parameters"):
+        distopt.optimize(tmp_path / "ramp", overrides=paper)
+
+
+def test_a_lag_that_leaves_no_window_is_named(tmp_path):
+    distopt.import_data(({"x": RAMP}, STATES), tmp_path, lag=1, frame_time=1, target="2")
+    with pytest.raises(InputError, match="jump within every window"):
+        distopt.optimize(tmp_path, overrides=HERE | {"model.lag": 10})
+
+
+def test_the_lag_check_follows_ramps_that_begin_unassigned(tmp_path):
+    states = np.random.default_rng(0).integers(3, size=(400, 21))
+    states[:, 0] = -1
+    distopt.import_data(
+        ({"x": RAMP}, states), tmp_path, lag=1, frame_time=1, target="2", duration=8
+    )
+    assert distopt.check_lag(tmp_path, overrides={"goal.start": "0"}).verdict == "good"

@@ -128,3 +128,22 @@ def test_keys_that_do_not_go_together_are_named(tmp_path, caplog):
         distopt.load_config(campaign(toys.many(), 8, sampling={"along": "nodes"}))
     with pytest.raises(InputError, match="for at most 12"):
         distopt.load_config(campaign(toys.many(dimension=13), 8))
+
+
+def test_random_protocols_keep_fixed_values_and_the_budget(tmp_path):
+    config = campaign(toys.many(dimension=5), 3, budget={"time": 600, "rounds": 1})
+    pins = {f"parameters.{name}.start": 0 for name in config["parameters"]}
+    result = distopt.run(config, tmp_path / "a", overrides=HERE | pins)
+    assert not result.protocol.values[0].any()
+    assert not any(request.schedule[0].any() for request in plans(tmp_path / "a")[0].requests)
+    with pytest.raises(InputError, match="less than one trajectory"):
+        distopt.run(config, tmp_path / "b", overrides=HERE | {"budget.time": 2})
+
+
+def test_the_papers_estimator_first_samples_the_nodes_that_only_protocols_passed(tmp_path):
+    distopt.run(toys.campaign(1), tmp_path, overrides=HERE | {"budget.rounds": 2})
+    before = RunStore(tmp_path / "store.zarr").history()
+    paper = {"budget.rounds": 3, "model.estimator": "paper"}
+    distopt.run(toys.campaign(1), tmp_path, overrides=HERE | paper)
+    after = RunStore(tmp_path / "store.zarr").history()
+    assert len(before.constant_nodes()) < len(before.nodes) == len(after.constant_nodes())

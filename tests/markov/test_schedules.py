@@ -54,3 +54,9 @@ def test_counting_only_what_is_new_gives_the_same_models():
     whole, joined = after.count(2), after.count(2, skip=2).including(before)
     assert whole.windows.sum() == 3 * 4 * 19 and joined.beginnings == whole.beginnings
     assert all(map(np.array_equal, joined.tally, whole.tally))
+
+
+def test_listed_nodes_that_nearly_coincide_leave_the_others_their_numbers():
+    listed = np.array([[0.0], [1e-8], [4.0]])
+    _, (places,) = LATTICE.place(listed, [schedule([4, 0, 2], 3)], [1], 1)
+    assert places.tolist() == [2, 0, 3]

@@ -28,8 +28,8 @@ class Pieces:
     """Runs of evenly spaced frames at one point in parameter space.
 
     Piece i is `codes[begins[i]:][:lengths[i]]`, and has `per_lag[i]` frames in a lag. It is
-    `fresh` if a trajectory began with it, and otherwise goes on from the piece before. Codes and
-    points are those of a `Collection`.
+    part of the trajectory `boxes[i]`, and `fresh` if that began with it. Codes and points are those
+    of a `Collection`.
     """
 
     codes: Integers
@@ -38,14 +38,18 @@ class Pieces:
     points: Integers
     fresh: Flags
     per_lag: Integers
+    boxes: Integers
+
+    def only(self, which: Flags) -> "Pieces":
+        kept = {name: each[which] for name, each in vars(self).items() if name != "codes"}
+        return Pieces(self.codes, **kept)
 
 
 @dataclass(frozen=True)
 class Ramp:
     """Trajectories with the shape (replicas, frames) that share changing parameters.
 
-    Row t of `values` holds from frame t to the next. `boxes` number the trajectories that these
-    are, or are pieces of. The rest is as for `Pieces`.
+    Row t of `values` holds from frame t to the next. The rest is as for `Pieces`.
     """
 
     codes: Integers
@@ -79,15 +83,16 @@ class Collection:
     _period: tuple[int, Path] | None = None
 
     def add(self, pieces: Pieces) -> None:
-        if len(pieces.codes):
+        if len(pieces.begins):
             self.pieces.append(pieces)
             self._origins.append(self.origin)
-        self.tally["Unassigned frames"] += int(np.count_nonzero(pieces.codes == UNASSIGNED))
 
     def add_ramp(
         self, codes: Integers, values: Floats, fresh: bool, per_lag: int, boxes: Integers
     ) -> None:
         self.ramps.append(Ramp(codes, values, fresh, per_lag, boxes, self.origin))
+
+    def tally_unassigned(self, codes: Integers) -> None:
         self.tally["Unassigned frames"] += int(np.count_nonzero(codes == UNASSIGNED))
 
     def trajectories(self, codes: Integers) -> Trajectories:
@@ -154,7 +159,8 @@ class Collection:
 
     @property
     def frames(self) -> int:
-        return sum(p.codes.size for p in self.pieces) + sum(r.codes.size for r in self.ramps)
+        constant = sum(int(each.lengths.sum()) for each in self.pieces)
+        return constant + sum(each.codes.size for each in self.ramps)
 
     def check_room(self, frames: int, source: str) -> None:
         if frames + self.frames > MAX_FRAMES:
@@ -163,14 +169,9 @@ class Collection:
     def nodes(self) -> tuple[Floats, Integers]:
         """The points at which some piece lasts a lag, in order, and each point's node or −1."""
         points = np.array(list(self.points))
-        for column in points.T:
-            values, inverse = np.unique(column, return_inverse=True)
-            apart = np.diff(values) > SAME_VALUE * np.maximum(abs(values[1:]), abs(values[:-1]))
-            group = np.append(0, np.cumsum(apart))
-            # Of spellings of one value, the shortest is the one that was meant.
-            best = {g: v for v, g in sorted(zip(values.tolist(), group, strict=True), key=_longer)}
-            column[:] = [best[g] for g in group[inverse]]
         used = np.unique(np.concatenate([p.points[p.lengths > p.per_lag] for p in self.pieces]))
+        for column in points.T if len(used) else ():
+            column[:] = _as_meant(column, column[used])
         if not len(used) and not self.ramps:
             longest = max(((p.lengths - 1) / p.per_lag).max() for p in self.pieces)
             raise too_long_lag(self.lag, longest * self.lag)
@@ -199,7 +200,7 @@ class Collection:
             self.tally[_PASSING] += int(each.lengths[nodes < 0].sum())
             kinds = (nodes * 2 + ~each.fresh) * 64 + np.log2(lengths).astype(int)
             order = np.argsort(kinds, kind="stable")[np.count_nonzero(nodes < 0) :]
-            boxes = _boxes(each.fresh, order)
+            boxes = _renumbered(each.boxes, order)
             for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
                 width = int(lengths[alike].max(initial=1))
                 step, columns = max(1, _BATCH_FRAMES // width), np.arange(width, dtype=np.int32)
@@ -213,14 +214,21 @@ class Collection:
                     )
 
 
-def _boxes(fresh: Flags, order: Integers) -> Integers:
-    """Each piece's trajectory. These are numbered as they come up in `order`, so node by node."""
-    trajectories = np.cumsum(fresh) - 1
-    found, firsts = np.unique(trajectories[order], return_index=True)
-    numbers = np.zeros(trajectories[-1] + 1, np.int32)
+def _renumbered(boxes: Integers, order: Integers) -> Integers:
+    """As they come up in `order`, so node by node."""
+    found, firsts = np.unique(boxes[order], return_index=True)
+    numbers = np.zeros(boxes.max() + 1, np.int32)
     numbers[found[np.argsort(firsts)]] = np.arange(len(found))
-    return numbers[trajectories]
+    return numbers[boxes]
 
 
-def _longer(pair: tuple[float, int]) -> int:
-    return -len(repr(pair[0]))
+def _as_meant(values: Floats, held: Floats) -> Floats:
+    """Of the spellings of a value that was `held`, the shortest takes the place of the others."""
+    groups: list[list[float]] = []
+    for value in np.unique(held).tolist():
+        if not groups or not math.isclose(value, groups[-1][0], rel_tol=SAME_VALUE):
+            groups.append([])
+        groups[-1].append(value)
+    meant = np.array([min(group, key=lambda value: len(repr(value))) for group in groups])
+    nearest = meant[np.searchsorted((meant[1:] + meant[:-1]) / 2, values)]
+    return np.where(np.isclose(values, nearest, rtol=SAME_VALUE, atol=0), nearest, values)

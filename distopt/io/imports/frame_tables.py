@@ -7,7 +7,7 @@ import hashlib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +26,7 @@ _INTEGER = r"-?(?:0|[1-9]\d{0,17})"
 _WHOLE = re.compile(rf"({_INTEGER})(?:\.0+)?")
 _TUPLE = re.compile(rf"[(\[]?\s*{_INTEGER}(\s*,\s*{_INTEGER})*,?\s*[)\]]?")
 _SLACK = 0.02  # of a frame time, by which a rounded time may be off
+_LONG_HOLD = 4  # lags, from which on values within a ramp become a node
 
 
 def parse_label(text: str) -> Label | None:
@@ -59,14 +60,13 @@ class _Rows:
 def read_frames(reader: Reader, collection: Collection, ignore: Sequence[str]) -> None:
     rows = _read(reader, collection, ignore)
     goes_on = _sort(rows, collection)
-    if (ramping := _ramping(rows, goes_on, collection.lag)).any():
-        (ramps := replace(rows)).keep(ramping)
-        _add_ramps(ramps, np.append(goes_on, False)[ramping][:-1], collection)
-        rows.keep(~ramping)
-        goes_on = np.append(goes_on, False)[~ramping][:-1]
-    if len(rows.times):
-        steady = goes_on & (rows.points[1:] == rows.points[:-1])
-        collection.add(_cut(rows, goes_on, steady, collection))
+    ramping = _ramping(rows, goes_on, collection.lag)
+    held = rows.points[1:] == rows.points[:-1]
+    along = ramping[1:] & ramping[:-1] & (rows.times[1:] > rows.times[:-1])
+    pieces = _cut(rows, goes_on, goes_on & (held | along), collection)
+    collection.tally_unassigned(rows.codes)
+    _add_ramps(rows, pieces.only(ramping[pieces.begins]), collection)
+    collection.add(pieces.only(~ramping[pieces.begins]))
 
 
 def _read(reader: Reader, collection: Collection, ignore: Sequence[str]) -> _Rows:
@@ -138,20 +138,24 @@ def _sort(rows: _Rows, collection: Collection) -> Flags:
 
 
 def _ramping(rows: _Rows, goes_on: Flags, lag: float) -> Flags:
-    """The rows of those trajectories whose parameters hold for less than a lag, twice running."""
+    """The rows, between long holds, among which the parameters keep changing for a whole lag."""
     ends = np.flatnonzero(np.append(~goes_on | (rows.points[1:] != rows.points[:-1]), True))
-    brief = rows.times[ends] - rows.times[np.append(0, ends[:-1] + 1)] < (1 - _SLACK) * lag
-    changes = ends[:-1][brief[:-1] & brief[1:] & goes_on[ends[:-1]]]
-    if not len(changes):
-        return np.zeros(len(rows.times), bool)
-    trajectories = np.append(0, np.cumsum(~goes_on))
-    return np.isin(trajectories, trajectories[changes])
+    since, until = rows.times[np.append(0, ends[:-1] + 1)] / lag, rows.times[ends] / lag
+
+    def joined(shorter_than: float) -> Integers:
+        """Numbers the holds. Neighbours that are both shorter than so many lags share a number."""
+        short = until - since < shorter_than
+        return np.append(0, np.cumsum(~(short[1:] & short[:-1] & goes_on[ends[:-1]])))
+
+    brief, parts = joined(1 - _SLACK), joined(_LONG_HOLD)
+    firsts = np.searchsorted(brief, brief)
+    restless = (firsts < np.arange(len(ends))) & (until - since[firsts] >= 1 - _SLACK)
+    return np.repeat(np.isin(parts, parts[restless]), np.diff(ends, prepend=-1))
 
 
-def _add_ramps(rows: _Rows, goes_on: Flags, collection: Collection) -> None:
+def _add_ramps(rows: _Rows, pieces: Pieces, collection: Collection) -> None:
     """Pieces with the same parameters throughout go together."""
-    pieces = _cut(rows, goes_on, goes_on & (rows.times[1:] > rows.times[:-1]), collection)
-    values, boxes = np.array(list(collection.points)), np.cumsum(pieces.fresh) - 1
+    values = np.array(list(collection.points))
     alike: dict[tuple[bytes, bool, int], list[int]] = {}
     for n in np.flatnonzero(pieces.lengths > 1).tolist():
         points = rows.points[pieces.begins[n] :][: pieces.lengths[n] - 1]
@@ -160,7 +164,7 @@ def _add_ramps(rows: _Rows, goes_on: Flags, collection: Collection) -> None:
     for (_, fresh, per_lag), which in alike.items():
         places = pieces.begins[which, None] + np.arange(pieces.lengths[which[0]])
         schedule = values[rows.points[places[0, :-1]]]
-        collection.add_ramp(rows.codes[places], schedule, fresh, per_lag, boxes[which])
+        collection.add_ramp(rows.codes[places], schedule, fresh, per_lag, pieces.boxes[which])
 
 
 def _cut(rows: _Rows, goes_on: Flags, steady: Flags, collection: Collection) -> Pieces:
@@ -183,13 +187,15 @@ def _cut(rows: _Rows, goes_on: Flags, steady: Flags, collection: Collection) -> 
     gaps = steady & (steps > 1.5)
     collection.tally["Gaps in time, at which trajectories split"] += int(gaps.sum())
     cuts = np.flatnonzero(np.append(True, (gaps | ~steady)[:-1]))
+    fresh = np.append(True, ~goes_on)[cuts]
     return Pieces(
         codes=rows.codes,
         begins=cuts,
         lengths=np.diff(cuts, append=len(steady)),
         points=rows.points[cuts],
-        fresh=np.append(True, ~goes_on)[cuts],
+        fresh=fresh,
         per_lag=np.maximum(per_lag, 1)[np.searchsorted(begins, cuts, "right") - 1],
+        boxes=np.cumsum(fresh) - 1,
     )
 
 

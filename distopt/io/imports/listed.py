@@ -83,6 +83,7 @@ def read_listed(
     values = {name: point[key] if key else collection.defaults[name] for key, name in own}
     constant, points, boxes = [], [], 0
     for block in blocks:
+        collection.tally_unassigned(block)
         frames = max(1, block.shape[1] - 1)
         rows = np.column_stack(
             [by_frame(v, n, frames, frame_time, source) for n, v in values.items()]
@@ -102,6 +103,7 @@ def read_listed(
             points=np.array(points),
             fresh=np.ones(len(lengths), bool),
             per_lag=np.full(len(lengths), per_lag),
+            boxes=np.arange(len(lengths)),
         )
         collection.add(pieces)
 
