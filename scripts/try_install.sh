@@ -24,6 +24,6 @@ env/bin/distopt run chain "$@" | tee summary.txt
 grep -q "built-in engine (HOOMD-blue is not installed)" summary.txt
 
 status=0
-env/bin/distopt run cones-small 2>error.txt || status=$?
+env/bin/distopt run cones-small --set system.engine=hoomd 2>error.txt || status=$?
 [ "$status" = 2 ]
 grep "conda-forge" error.txt

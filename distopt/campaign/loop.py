@@ -260,7 +260,7 @@ class Loop:
         if (reach := (result.predicted.high - result.predicted.low) / 2) <= precision:
             return _Step(wanted, result)
         doubt = f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
-        return _Step(guide.sharpen(reach / precision), result, [doubt])
+        return _Step(guide.sharpen(reach / precision), result, [doubt], "imprecise")
 
     def _turn_to_logs(
         self, study: Study, solution: Solution, starts: Starts, wanted: Allocation

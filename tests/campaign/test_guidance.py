@@ -47,6 +47,16 @@ def test_sampling_goes_on_until_the_precision_is_reached(tmp_path):
     assert runs[used].mean() > 3 * runs[np.invert(used)].mean()
 
 
+def test_a_campaign_that_cannot_reach_its_precision_has_not_converged(tmp_path):
+    few = {"sampling.trajectories": 40, "sampling.restarts": 0, "sampling.precision": 0.005}
+    few |= {"sampling.min_gain": 5, "sampling.max_interpolation_error": 1}
+    result = distopt.run(toys.campaign(1), tmp_path, overrides=QUICK | few)
+    assert result.predicted.high - result.predicted.low > 0.01
+    assert result.stop_reason == "imprecise"
+    more = QUICK | few | {"sampling.trajectories": 400}
+    assert distopt.run(tmp_path, tmp_path, overrides=more).sampled_time > 5 * result.sampled_time
+
+
 def test_an_expansion_that_cannot_pay_is_skipped(tmp_path):
     overrides = QUICK | {"sampling.min_gain": 5, "sampling.precision": 0.2}
     result = distopt.run(toys.campaign(1), tmp_path / "run", overrides=overrides)
