@@ -16,7 +16,7 @@ from distopt.data.rounds import Loss
 STOP_REASONS = {
     "converged": "converged",
     "unconfirmed": "simulation did not confirm the prediction, and more of it would not help",
-    "imprecise": "no run from a snapshot would narrow the interval; raise sampling.trajectories",
+    "imprecise": "no run from a snapshot would narrow the interval; add entries to sampling.nodes",
     "budget": "the budget is spent; raise [budget] and run again to go on",
     "user": "by the script's own rule",
     "iterations": "the optimizer ran out of iterations",

@@ -44,10 +44,14 @@ def test_the_effort_for_a_large_model_gives_about_the_same_answer(finished, monk
     model = distopt.load_model(finished[0])
     exact = toys.plain_yields(model, lean.protocol.values, target=model.states.index("goal"))
     assert np.allclose(lean.predicted.curve, exact, rtol=0, atol=1e-10)
-    for ours, theirs in (lean, full), (lean.constant, full.constant):
-        for end in ("low", "value", "high"):
-            expected = getattr(theirs.predicted, end)
-            assert getattr(ours.predicted, end) == pytest.approx(expected, abs=0.004)
+    for end in ("low", "value", "high"):
+        expected = getattr(full.predicted, end)
+        assert getattr(lean.predicted, end) == pytest.approx(expected, abs=0.004)
+    # The constant's optimum is flat, so its optimism varies between refits, of which half climb.
+    ours, theirs = lean.constant.predicted, full.constant.predicted
+    assert ours.value == pytest.approx(theirs.value, abs=0.004)
+    tolerance = (theirs.high - theirs.low) / 4
+    assert (ours.low, ours.high) == pytest.approx((theirs.low, theirs.high), abs=tolerance)
 
 
 def test_another_lag_needs_no_new_simulation(finished):

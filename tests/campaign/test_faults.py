@@ -118,7 +118,7 @@ def test_asked_trajectories_come_back_as_gsd_files(tmp_path):
     assert names == {"optimized-0", *(f"node-{n}-{i}" for n in (0, 1) for i in range(3))}
     stored = toys.stored_samples(tmp_path)[4].trajectories
     path = tmp_path / "trajectories/node-1-2.gsd"
-    assert distopt.states(tmp_path, path) == [stored.states[i] for i in stored.frames[0]]
+    assert distopt.states(tmp_path, path, fine=True) == [stored.states[i] for i in stored.frames[0]]
     with gsd.hoomd.open(path) as movie:
         assert (movie[-1].log["distopt/time"], movie[-1].log["distopt/E_BB"]) == (1.5, 12)
     with pytest.raises(distopt.InputError, match="no method `frame`"):

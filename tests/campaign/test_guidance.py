@@ -53,8 +53,9 @@ def test_a_campaign_that_cannot_reach_its_precision_has_not_converged(tmp_path):
     result = distopt.run(toys.campaign(1), tmp_path, overrides=QUICK | few)
     assert result.predicted.high - result.predicted.low > 0.01
     assert result.stop_reason == "imprecise"
-    more = QUICK | few | {"sampling.trajectories": 400}
-    assert distopt.run(tmp_path, tmp_path, overrides=more).sampled_time > 5 * result.sampled_time
+    more = QUICK | few | {"sampling.nodes": [{"at": {"x": [0.4, 0.5, 0.6]}, "trajectories": 400}]}
+    advised = distopt.run(tmp_path, tmp_path, overrides=more).predicted
+    assert advised.high - advised.low < (result.predicted.high - result.predicted.low) / 2
 
 
 def test_an_expansion_that_cannot_pay_is_skipped(tmp_path):
@@ -98,10 +99,9 @@ def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     asked = {"start": (1, 1), "target": (2, 1), "overrides": {"system": Hiding(30)}}
     part = distopt.predict(run, result.protocol, **asked)  # 2 is refined only for this target
     assert np.allclose(part.curve, distopt.verify(run, result.protocol, **asked).curve, atol=0.03)
-    coarse = {"model.refine": False}
-    assert (
-        distopt.predict(run, result.protocol, overrides=coarse).value < result.predicted.low - 0.02
-    )
+    coarse = distopt.predict(run, result.protocol, overrides={"model.refine": False})
+    assert not result.predicted.low <= coarse.value <= result.predicted.high
+    assert "The lag check fails" in coarse.warnings[0]
     assert (distopt.check_lag(run).verdict, distopt.check_lag(run).suggested) == ("good", 1)
     status, output, _ = command(
         "check-lag", run, "--set", "model.refine=false", "--out", tmp_path / "lag"

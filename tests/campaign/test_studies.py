@@ -102,7 +102,7 @@ def test_nothing_is_simulated_outside_narrowed_bounds(whole, run):
     settings = HERE | {"parameters.x.bounds": [0.3, 0.7], "sampling.precision": 0.006}
     result = distopt.run(toys.campaign(1), run, overrides=settings)
     plans = RunStore(run / "store.zarr").plans()[whole[1].rounds :]
-    values = [request.schedule[0, 0] for plan in plans for request in plan.requests]
+    values = [x for plan in plans for request in plan.requests for x in request.schedule[:, 0]]
     assert result.stop_reason == "converged" and (min(values), max(values)) == (0.3, 0.7)
 
 
