@@ -30,7 +30,7 @@ SEEDS = {
     "ABCABC": {"protocols": 10, "bayesian": 5, "cma_es": 5},
 }
 GRID_SIDES, GRID_TIME = {"anneal": 5, "nucleate": 3}, 1e6  # the best of 3, 5 and 8 nodes a side
-TRUE_REPLICAS, REPLICAS_OF_A_TRY = 2000, 32
+TRUE_REPLICAS, REPLICAS_OF_A_TRY = 8000, 32
 QUIET = {"resources.ray": False, "verification.replicas": 0, "report": False}
 
 
@@ -53,7 +53,7 @@ def simulate(config, values, replicas, number):
 
 
 def true_yield(kind, config, values):
-    """Exact for the Markov systems, and with a standard error of up to 0.011 for the chains."""
+    """Exact for the Markov systems, and with a standard error of up to 0.006 for the chains."""
     if kind in known.STEPS:
         return known.true_yield(kind, values)
     return simulate(config, values, TRUE_REPLICAS, 0)

@@ -109,8 +109,12 @@ def test_the_builtin_engine_gives_the_papers_chain(cluster, target, parts, refer
 @pytest.mark.parametrize(
     ("dynamics", "time", "count"), [("overdamped", 0.04, 1500), ("langevin", 0.4, 3000)]
 )
-def test_the_engines_agree(dynamics, time, count):
-    """Bonds break and form in a triangle with shallow wells, and the whole of it diffuses."""
+def test_the_engines_agree(dynamics, time, count, monkeypatch):
+    """Bonds break and form in a triangle with shallow wells, and the whole of it diffuses.
+
+    With inertia the engines have different integrators, which agree only as the step shrinks.
+    """
+    monkeypatch.setattr("distopt.systems.chain.physics._INERTIAL_STEP", 0.4 / 3)
     segment = Segment(np.array([[0, 3.0, 4.0]]), time, Stream(0, "test"))
     observed = []
     for engine in ("hoomd", "builtin"):

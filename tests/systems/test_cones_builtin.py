@@ -10,11 +10,11 @@ from scipy import stats
 
 import distopt
 from distopt import InputError, Segment, SimulationError
+from distopt.systems import lanes
 from distopt.systems.base import Stream
 from distopt.systems.cones import hoomd_engine
 from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.bodies import POSITION, VELOCITY
-from distopt.systems.cones.builtin import lanes
 from distopt.systems.cones.builtin.box import Box
 from distopt.systems.cones.pairs import CUTOFF_SQUARED, NANOPARTICLE, bead_offsets, pair_table
 from distopt.systems.cones.physics import INERTIA

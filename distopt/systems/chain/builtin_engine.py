@@ -1,154 +1,113 @@
-"""Advances chains in compiled single-precision loops, vectorized across replicas.
-
-Every inner loop runs over a fixed number of lanes, one chain in each, and holds nothing that
-stops the compiler from using SIMD instructions: no branches and no library calls.
-"""
+"""Advances chains in single precision, with one replica in each of the processor's lanes."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numba import float32, int32, njit, uint32, uint64
+from numba import float32
 
 from distopt.systems.base import Replicas, Segment
 from distopt.systems.chain.physics import FRICTION, Physics
-
-LANES = 64
-
-_kernel = njit(cache=True, fastmath=True, error_model="numpy")
-_inline = njit(cache=True, fastmath=True, error_model="numpy", inline="always")
+from distopt.systems.lanes import (
+    WIDTH,
+    exp2,
+    fill,
+    inlined,
+    kernel,
+    load,
+    random_bits,
+    sqrt,
+    store,
+    to_real,
+    where,
+)
 
 
 def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
     count, beads = len(replicas), physics.beads
-    blocks = -(-count // LANES)
-    padded = replicas[np.arange(blocks * LANES) % count].reshape(blocks, LANES, beads, 4)
+    rows = np.arange(-(-count // WIDTH) * WIDTH).reshape(-1, WIDTH) % count
     # Each block holds x, y, vx and vy, for each bead, for each lane.
-    state = np.ascontiguousarray(padded.transpose(0, 3, 2, 1), np.float32)
-    backbone = np.column_stack([np.arange(beads - 1), np.arange(1, beads)])
-    pairs = (LANES * np.concatenate([physics.pairs, backbone])).astype(np.uint32)
-    rng = segment.stream.generator()
+    state = np.ascontiguousarray(replicas[rows].transpose(0, 3, 2, 1), np.float32)
+    words = segment.stream.generator().integers(0, 2**32, (count, 4), np.uint32).view(np.int32)
+    generators = np.ascontiguousarray(words[rows].transpose(0, 2, 1))
+    forces, pairs = np.zeros((2, beads, WIDTH), np.float32), physics.pairs.astype(np.uint32)
     steps, dt = physics.steps(segment.frame_time)
-    constants = tuple(np.array([physics.rho, physics.stiffness, dt], np.float32))
+    constants = physics.rho, physics.stiffness, dt
     for depths in segment.schedule:
         state[:, :2] -= state[:, :2].mean(axis=2, keepdims=True)  # keeps the precision
-        wells = np.repeat(depths[physics.depth_of_pair], LANES).astype(np.float32)
-        for block in state:
-            noise = tuple(rng.integers(0, 2**32, (3, beads * LANES), np.uint32))
-            _run(
-                tuple(block.reshape(4, -1)),
-                noise,
-                pairs,
-                wells,
-                constants,
-                steps,
-                physics.overdamped,
-            )
+        wells = depths[physics.depth_of_pair].astype(np.float32)
+        for block, generator in zip(state, generators, strict=True):
+            _run(block, generator, forces, pairs, wells, *constants, steps, physics.overdamped)
         yield state.transpose(0, 3, 2, 1).reshape(-1, beads, 4)[:count].astype(float)
 
 
-@_kernel
+@kernel
 def _run(
-    block: Any, noise: Any, pairs: Any, wells: Any, constants: Any, steps: int, overdamped: bool
+    block: Any,
+    generator: Any,
+    forces: Any,
+    pairs: Any,
+    wells: Any,
+    rho: float,
+    stiffness: float,
+    dt: float,
+    steps: int,
+    overdamped: bool,
 ) -> None:
-    """`pairs` holds the offsets of two beads' lanes: first the wells, then the backbone.
+    """Euler steps, or BAOAB steps with the two half kicks of neighbouring steps merged.
 
-    The force takes several short loops. In one long loop, the processor would wait on each
-    operation's result instead of overlapping lanes.
+    The noise is uniform, as HOOMD's is, and each number takes 16 bits.
     """
-    x, y, vx, vy = block
-    old, new, counter = noise
-    rho, k, dt = constants
-    fx, fy = np.zeros_like(x), np.zeros_like(x)
-    size = len(pairs) * LANES  # never fewer than the beads, so dx and dy can hold the kicks too
-    dx, dy = np.empty(size, np.float32), np.empty(size, np.float32)
-    gap, force = np.empty(size, np.float32), np.empty(size, np.float32)
-    inverse = np.empty(size, np.float32)
-    one, zero, cutoff = float32(1), float32(0), float32(10) / rho
-    keep = float32(math.exp(-FRICTION * dt))
-    spread = math.sqrt(float32(2) * dt) if overdamped else math.sqrt(one - keep * keep)
+    keep = math.exp(-FRICTION * dt)
+    size = math.sqrt(12 * (2 * dt if overdamped else 1 - keep**2)) / 2**16
+    words = load(generator[0]), load(generator[1]), load(generator[2]), load(generator[3])
     for _ in range(steps):
-        for p in range(len(pairs)):
-            a, b, own = uint64(pairs[p, 0]), uint64(pairs[p, 1]), uint64(p * LANES)
-            for lane in range(uint64(LANES)):
-                dx[own + lane], dy[own + lane] = (
-                    x[a + lane] - x[b + lane],
-                    y[a + lane] - y[b + lane],
-                )
-        for i in range(size):
-            squared = dx[i] * dx[i] + dy[i] * dy[i]
-            inverse[i] = one / math.sqrt(squared)
-            gap[i] = squared * inverse[i] - one
-            force[i] = -k * gap[i]
-        for i in range(len(wells)):
-            decay = _decay(rho * min(gap[i], cutoff))
-            attraction = float32(2) * rho * wells[i] * decay * (decay - one)
-            attraction = attraction if gap[i] < cutoff else zero
-            force[i] = attraction if gap[i] > zero else force[i]
-        for i in range(size):
-            dx[i] *= force[i] * inverse[i]
-            dy[i] *= force[i] * inverse[i]
-        for p in range(len(pairs)):
-            a, b, own = uint64(pairs[p, 0]), uint64(pairs[p, 1]), uint64(p * LANES)
-            for lane in range(uint64(LANES)):
-                fx[a + lane] += dx[own + lane]
-                fy[a + lane] += dy[own + lane]
-            for lane in range(uint64(LANES)):
-                fx[b + lane] -= dx[own + lane]
-                fy[b + lane] -= dy[own + lane]
-        for i in range(len(x)):
-            dx[i], dy[i] = _kicks(old, new, counter, i)
-        if overdamped:
-            _brownian(x, fx, dx, dt, spread)
-            _brownian(y, fy, dy, dt, spread)
-        else:
-            _langevin(x, vx, fx, dx, dt, spread, keep)
-            _langevin(y, vy, fy, dy, dt, spread, keep)
+        _add_forces(block, forces, pairs, wells, float32(rho), float32(stiffness))
+        for bead in range(block.shape[1]):
+            noise, words = random_bits(words)
+            for axis in range(2):
+                kick = (to_real(noise & 0xFFFF) - (2**15 - 0.5)) * size
+                place, push = load(block[axis, bead]), dt * load(forces[axis, bead])
+                if overdamped:
+                    place += push + kick
+                else:
+                    pushed = load(block[2 + axis, bead]) + push
+                    velocity = keep * pushed + kick
+                    place += dt / 2 * (pushed + velocity)
+                    store(block[2 + axis, bead], velocity)
+                store(block[axis, bead], place)
+                store(forces[axis, bead], fill(0.0))
+                noise = noise >> 16
+    for k in range(4):
+        store(generator[k], words[k])
 
 
-@_inline
-def _decay(z: Any) -> Any:
-    """exp(−z) within 2e-6 for z from 0 to 10: a series for exp(−z/16), squared four times."""
-    u = z * float32(-1 / 16)
-    tail = float32(1 / 6) + u * (float32(1 / 24) + u * float32(1 / 120))
-    value = float32(1) + u * (float32(1) + u * (float32(1 / 2) + u * tail))
-    value *= value
-    value *= value
-    value *= value
-    return value * value
+@inlined
+def _add_forces(block: Any, forces: Any, pairs: Any, wells: Any, rho: Any, stiffness: Any) -> None:
+    for p in range(len(pairs)):
+        a, b = pairs[p, 0], pairs[p, 1]
+        dx, dy, distance = _separation(block, a, b)
+        gap = distance - 1
+        in_well = (gap > 0) & (gap < 10 / rho)
+        decay = exp2(where(in_well, gap) * (-rho * float32(math.log2(math.e))))
+        attraction = where(in_well, 2 * rho * wells[p] * decay * (decay - 1))
+        _push_apart(forces, a, b, dx, dy, (attraction - where(gap < 0, stiffness * gap)) / distance)
+    for a in range(block.shape[1] - 1):
+        dx, dy, distance = _separation(block, a, a + 1)
+        _push_apart(forces, a, a + 1, dx, dy, stiffness * (1 - distance) / distance)
 
 
-@_inline
-def _kicks(older: Any, newer: Any, counters: Any, i: int) -> tuple[Any, Any]:
-    """Two uniform numbers with mean 0 and variance 1, from one step of a 96-bit generator.
-
-    Uniform noise is what HOOMD's Brownian and Langevin methods use too. The generator adds a
-    Weyl sequence to a 64-bit xorshift; the sequence also keeps it from ever sticking at zero.
-    """
-    old, new = older[i], newer[i]
-    mixed = uint32(old ^ uint32(old << uint32(10)))
-    mixed = uint32(new ^ (new >> uint32(10)) ^ mixed ^ (mixed >> uint32(13)))
-    counter = uint32(counters[i] + uint32(0x9E3779B9))
-    older[i], newer[i], counters[i] = new, mixed, counter
-    bits = uint32(mixed + counter)
-    unit, middle = float32(math.sqrt(12) / 2**16), float32(2**15 - 0.5)
-    high, low = int32(bits >> uint32(16)), int32(bits & uint32(0xFFFF))
-    return (float32(high) - middle) * unit, (float32(low) - middle) * unit
+@inlined
+def _separation(block: Any, a: int, b: int) -> tuple[Any, Any, Any]:
+    dx, dy = load(block[0, a]) - load(block[0, b]), load(block[1, a]) - load(block[1, b])
+    return dx, dy, sqrt(dx * dx + dy * dy)
 
 
-@_inline
-def _brownian(x: Any, force: Any, kick: Any, dt: Any, spread: Any) -> None:
-    for i in range(len(x)):
-        x[i] += dt * force[i] + spread * kick[i]
-        force[i] = 0
-
-
-@_inline
-def _langevin(x: Any, v: Any, force: Any, kick: Any, dt: Any, spread: Any, keep: Any) -> None:
-    """A BAOAB step, with the two half kicks of neighbouring steps merged."""
-    for i in range(len(x)):
-        pushed = v[i] + dt * force[i]
-        v[i] = keep * pushed + spread * kick[i]
-        x[i] += float32(0.5) * dt * (pushed + v[i])
-        force[i] = 0
+@inlined
+def _push_apart(forces: Any, a: int, b: int, dx: Any, dy: Any, per_distance: Any) -> None:
+    fx, fy = per_distance * dx, per_distance * dy
+    store(forces[0, a], load(forces[0, a]) + fx)
+    store(forces[1, a], load(forces[1, a]) + fy)
+    store(forces[0, b], load(forces[0, b]) - fx)
+    store(forces[1, b], load(forces[1, b]) - fy)

@@ -10,6 +10,7 @@ import numpy as np
 from distopt.arrays import Floats, Integers
 
 FRICTION = 10.0  # of the Langevin dynamics, with mass 1
+_INERTIAL_STEP = 0.4  # in units of the inverse square root of the stiffness
 MAX_DEPTH = 20.0  # deeper wells are stiffer than the time step allows for
 
 
@@ -65,7 +66,8 @@ class Physics:
         """The number and size of the integrator's steps that span `time` of the chain."""
         # With inertia a bead diffuses 1/FRICTION as fast, so the clock runs that much longer.
         clock = time if self.overdamped else time * FRICTION
-        longest = 0.2 / self.stiffness if self.overdamped else 0.4 / math.sqrt(self.stiffness)
+        inertial = _INERTIAL_STEP / math.sqrt(self.stiffness)
+        longest = 0.2 / self.stiffness if self.overdamped else inertial
         count = math.ceil(clock / longest - 1e-9)
         return count, clock / count
 

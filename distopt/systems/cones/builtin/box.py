@@ -8,7 +8,6 @@ from distopt.systems.cones import pairs
 from distopt.systems.cones.bodies import POSITION, VELOCITY, Bodies, rotational_columns
 from distopt.systems.cones.builtin import steps as integrator
 from distopt.systems.cones.builtin.forces import measure
-from distopt.systems.cones.builtin.lanes import ROW, WIDTH
 from distopt.systems.cones.builtin.layout import (
     BODY_BLOCK,
     CLASSES,
@@ -21,6 +20,7 @@ from distopt.systems.cones.builtin.layout import (
     potentials,
 )
 from distopt.systems.cones.physics import INERTIA, Geometry
+from distopt.systems.lanes import ROW, WIDTH
 
 INNER_SKIN, OUTER_SKIN = 0.9, 6.0
 #: Places have 32 bits, so in this box they resolve a hundredth of a thermal step.

@@ -10,7 +10,9 @@ from typing import Any
 
 from numba import int64, uint64
 
-from distopt.systems.cones.builtin.lanes import (
+from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
+from distopt.systems.cones.physics import BEADS
+from distopt.systems.lanes import (
     WIDTH,
     dot,
     exp2,
@@ -31,8 +33,6 @@ from distopt.systems.cones.builtin.lanes import (
     union,
     where,
 )
-from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
-from distopt.systems.cones.physics import BEADS
 
 
 @inlined

@@ -13,7 +13,8 @@ import numpy as np
 from numba import uint64
 
 from distopt.systems.cones.builtin.forces import pair_vectors, products_of, squared_distance
-from distopt.systems.cones.builtin.lanes import (
+from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
+from distopt.systems.lanes import (
     ROW,
     WIDTH,
     bits,
@@ -27,7 +28,6 @@ from distopt.systems.cones.builtin.lanes import (
     to_real,
     vector,
 )
-from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
 
 # For each value of a byte, the indices of the bits that are set, and their number.
 _FLAGS = (np.arange(256)[:, None] >> np.arange(WIDTH)) & 1

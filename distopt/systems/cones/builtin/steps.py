@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from numba import float32
 
 from distopt.systems.cones.builtin.forces import add_forces
-from distopt.systems.cones.builtin.lanes import (
+from distopt.systems.cones.builtin.layout import Lists, Potentials, State
+from distopt.systems.cones.builtin.neighbours import renew
+from distopt.systems.lanes import (
     ROW,
     WIDTH,
     bits,
@@ -21,6 +23,7 @@ from distopt.systems.cones.builtin.lanes import (
     inlined,
     kernel,
     load,
+    random_bits,
     recast,
     scatter,
     store,
@@ -29,8 +32,6 @@ from distopt.systems.cones.builtin.lanes import (
     to_whole,
     vector,
 )
-from distopt.systems.cones.builtin.layout import Lists, Potentials, State
-from distopt.systems.cones.builtin.neighbours import renew
 
 #: Why `run` returned.
 DONE, LISTS_FULL, BLOWN_UP = range(3)
@@ -74,9 +75,9 @@ def _kick(state: State, dt: Any) -> None:
     words = load(lanes[0]), load(lanes[1]), load(lanes[2]), load(lanes[3])
     for b in range(len(state.blocks)):
         block = state.blocks[b]
-        x, words = _random_bits(words)
-        y, words = _random_bits(words)
-        z, words = _random_bits(words)
+        x, words = random_bits(words)
+        y, words = random_bits(words)
+        z, words = random_bits(words)
         noise, (force, moment) = vector(x, y, z), gather(state.loads, None, b * WIDTH)
         for k in range(ROW):
             store_at(state.loads, fill(0.0), (b * ROW + k) * WIDTH)
@@ -93,14 +94,6 @@ def _kick(state: State, dt: Any) -> None:
         store(block.angular_momentum, momentum)
     for k in range(4):
         store(lanes[k], words[k])
-
-
-@inlined
-def _random_bits(words: Any) -> Any:
-    """32 bits and the next four words, from the generator xoshiro128+ of Blackman and Vigna."""
-    a, b, c, d = words
-    mixed_c, mixed_d = c ^ a, d ^ b
-    return a + d, (a ^ mixed_d, b ^ mixed_c, mixed_c ^ (b << 9), (mixed_d << 11) | (mixed_d >> 21))
 
 
 @inlined

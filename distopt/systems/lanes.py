@@ -1,6 +1,7 @@
 """A Numba type for the 8 or 16 numbers that the processor handles in one instruction.
 
-Numba vectorizes only plain loops by itself, and the cones' loops gather, scatter and compact.
+Numba vectorizes only long, plain loops by itself. The cones' loops gather, scatter and compact, and
+the chain's are short.
 With `Lanes`, a kernel reads like the formula for one body or pair, and computes many. A value
 holds a number or a three-dimensional vector in each lane, and the usual operators broadcast
 plain numbers over lanes and numbers over vectors.
@@ -390,3 +391,11 @@ def exp2(x: Any) -> Any:
     tail = 0.05550713277 + z * (0.009675541739 + z * 0.001327647196)
     series = 1.000000072 + z * (0.6931469671 + z * (0.2402211972 + z * tail))
     return recast(recast(series) + (whole << 23))
+
+
+@inlined
+def random_bits(words: Any) -> Any:
+    """32 bits and the next four words, from the generator xoshiro128+ of Blackman and Vigna."""
+    a, b, c, d = words
+    mixed_c, mixed_d = c ^ a, d ^ b
+    return a + d, (a ^ mixed_d, b ^ mixed_c, mixed_c ^ (b << 9), (mixed_d << 11) | (mixed_d >> 21))
