@@ -9,7 +9,8 @@ from distopt.api.campaigns import Campaign, check, open_campaign, run, status
 from distopt.api.estimating import fit
 from distopt.api.importing import import_data
 from distopt.api.models import LocalModel, load_model, local_models
-from distopt.api.optimizing import feedback, optimize, simplify
+from distopt.api.optimizing import optimize, simplify
+from distopt.api.policies import feedback
 from distopt.api.reporting import check_lag, load_figures, write_report
 from distopt.api.sources import init, load_config
 from distopt.api.sweeps import sweep

@@ -73,11 +73,18 @@ def feedback(
     method: Annotated[Literal["exact", "replan"], Option()] = "exact",
     points: Annotated[int, Option(help="The most values that `exact` chooses from.")] = 289,
     replicas: o.Replicas = None,
+    trials: Annotated[int, Option(help="Runs of the policy that correct the model first.")] = 1,
     out: o.Out = None,
 ) -> None:
     """Find and verify a policy that reacts to the state."""
     result = shared.call(
-        distopt.feedback, source, out, method=method, points=points, replicas=replicas
+        distopt.feedback,
+        source,
+        out,
+        method=method,
+        points=points,
+        replicas=replicas,
+        trials=trials,
     )
     shared.show(result, out)
 

@@ -1,7 +1,7 @@
 """A model over parameter space, and its predictions with their intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -24,7 +24,7 @@ from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.interpolant import Interpolant, Recipe, interpolate
 from distopt.interpolation.tables import EntryTable, tabulate
-from distopt.markov.datasets import Dataset
+from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
@@ -123,6 +123,16 @@ class SampledFit(Fit):
             return interpolate(local, self.domain, Recipe(), {}).anywhere
 
         return LagChecker(self.dataset, self.local, self.settings.estimated_start, refit)
+
+    def including(self, samples: Sequence[Sample]) -> "SampledFit":
+        """Fitted again with more trajectories, whose states must be among the model's."""
+        old, states = self.dataset, {state: state for state in self.dataset.states}
+        dataset = Dataset.of(
+            [*old.samples, *samples], old.nodes, old.frame_time, states, old.lattice
+        )
+        local = dataset.count(self.local.lag_frames)
+        model = interpolate(local, self.domain, self.settings.recipe, self.model.targets)
+        return replace(self, model=model, dataset=dataset, local=local)
 
     def sensitivity(self, path: Path) -> Sensitivity:
         return sensitivity(self.sketch, self.domain, self.at_nodes, path)
