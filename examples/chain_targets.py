@@ -23,10 +23,13 @@ def settings(structure):
         # Sampled models predict far better than the config's semi-analytic one.
         "model": {"lag": 0.25},
         "goal": {"target": structure, "duration": duration},
-        "sampling": {"trajectories": 16, "precision": 0.015},
+        "sampling": {"trajectories": 48, "precision": 0.015},
         "budget.time": 4000 * duration,
+        "optimizer.smoothing": 4e-4,
         "verification": {"replicas": 3000, "constant_replicas": 400},
     }
+    # The first round has 27 nodes, and leaves two thirds of the budget to runs along protocols.
+    changes |= {f"parameters.{name}.spacing": 7 for name in ("E_RR", "E_RB", "E_BB")}
     if structure.startswith("floppy"):
         # These structures ignore the red beads' contacts, which must then be only passing ones.
         last_fifth = {"since": 0.8 * duration, "value": 0}
