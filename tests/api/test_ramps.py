@@ -62,6 +62,18 @@ def test_a_table_an_array_and_a_protocol_file_give_the_same_counts(tmp_path):
     assert sorted({key[0] for key in first}) == pytest.approx(RAMP[:19] + 0.025)
 
 
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [("runs.npy,times.csv", "times.csv is a protocol, but"), (",times.csv", "the file is missing")],
+)
+def test_an_incomplete_list_names_what_it_lacks(tmp_path, row, cause):
+    np.save(tmp_path / "runs.npy", STATES)
+    (tmp_path / "times.csv").write_text("time\n0\n1\n")
+    (tmp_path / "list.csv").write_text(f"file,protocol\n{row}\n")
+    with pytest.raises(InputError, match=cause):
+        distopt.import_data(tmp_path / "list.csv", tmp_path / "run", lag=1, frame_time=1)
+
+
 def test_windows_across_a_jump_are_tallied(tmp_path):
     values = RAMP / 2 + (np.arange(21) >= 10)
     made = distopt.import_data(table(tmp_path / "t.csv", values), tmp_path / "run", lag=3)

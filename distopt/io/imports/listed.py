@@ -46,6 +46,8 @@ def _paths(chunk: Chunk, column: str) -> Iterator[Path]:
     """They start at the table's own folder."""
     (files, which), table = chunk.texts(column), chunk.reader.path
     for file, line in zip(map(files.__getitem__, which), chunk.lines, strict=True):
+        if not file:
+            raise InputError(f"{table}, line {line}: the {column} is missing. Name one.")
         spellings = [table.parent / each for each in (file, file.replace("\\", "/"))]
         if not (found := [path for path in spellings if path.is_file()]):
             raise InputError(f"{table}, line {line}: {spellings[0]} is not a file.")

@@ -30,6 +30,8 @@ class Course:
 def read_courses(path: Path, ignore: Sequence[str]) -> dict[str, Course]:
     reader = Reader(path, ["time"])
     names = [name for name in reader.others if fold(name) not in map(fold, ignore)]
+    if not names:
+        raise InputError(f"{path} is a protocol, but has only times. Add each parameter's column.")
     rows = np.vstack([np.transpose([*map(chunk.numbers, ["time", *names])]) for chunk in reader])
     times, *columns = rows[np.argsort(rows[:, 0], kind="stable")].T
     if times[0] != 0 or not np.diff(times).all():
