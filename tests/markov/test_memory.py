@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from refinement import Hiding, refined, samples
 
-from distopt.markov.datasets import Dataset
+from distopt.markov.counts import Trajectories
+from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.lags import Episodes, compare
+from distopt.markov.refinement import states_with_memory
 
 
 @pytest.mark.parametrize("lag", [1, 3])
@@ -18,6 +20,18 @@ def test_an_exactly_markov_system_is_left_alone(lag):
 def test_a_planted_state_is_found_and_only_it():
     found = [refined(Hiding(contrast=8), seed) for seed in range(20)]
     assert found.count({(1,)}) >= 19
+
+
+@pytest.mark.parametrize(("delay", "expected"), [(0, range(3)), (2, [40])])
+def test_memory_shows_at_nodes_of_eight_trajectories(delay, expected):
+    """Each node has its own rate of leaving, which sets in only after the `delay`."""
+    rng, states, flagged = np.random.default_rng(0), ("waiting", "gone"), 0
+    for _ in range(40):
+        stays = delay + rng.geometric(rng.uniform(0.1, 0.6, (60, 1)), (60, 8))
+        frames = (np.arange(12) >= stays[..., None]).astype(np.int32)
+        thin = [Sample(k, Trajectories(states, own), True) for k, own in enumerate(frames)]
+        flagged += len(states_with_memory(Dataset.of(thin, np.eye(60), 1.0), 1, states))
+    assert flagged in expected
 
 
 def test_the_lag_check_sees_memory_and_nothing_else():
