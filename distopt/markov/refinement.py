@@ -51,9 +51,9 @@ def states_with_memory(
         halves = boxes[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
         totals[origins[rows.start], :2] += [_homogeneity(half, arrivals[rows]) for half in halves]
     order = np.argsort(origins, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
-        if len(rows) >= 4 * _LEAST_EXPECTED:
-            totals[origins[rows[0]], 2] = _ageing(*steps[:, rows])
+    for own in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
+        if len(own) >= 4 * _LEAST_EXPECTED:
+            totals[origins[own[0]], 2] = _ageing(*steps[:, own])
     states, splits = np.nonzero(totals[..., 1])
     chances = special.chdtrc(totals[states, splits, 1], totals[states, splits, 0]) * len(states)
     return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
