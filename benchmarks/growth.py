@@ -11,7 +11,8 @@ from distopt.control.problem import Evaluation, Problem
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.labels import select

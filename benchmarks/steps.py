@@ -22,7 +22,7 @@ from distopt.control.objective import Smoothing, Stability, final_yield
 from distopt.control.problem import Evaluation
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.counts_fit import CountsFit
-from distopt.interpolation.interpolant import interpolate
+from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.tables import tabulate
 from distopt.markov.counts import Trajectories

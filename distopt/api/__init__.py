@@ -22,6 +22,7 @@ from distopt.control.protocol import Protocol
 from distopt.data.results import Check, Imported, Result, Status, Yield
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.errors import DistoptError, InputError, SimulationError, TargetError
+from distopt.markov.clusters import Clusters
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
@@ -32,6 +33,7 @@ from distopt.systems.base import Segment, System
 __all__ = [
     "Campaign",
     "Check",
+    "Clusters",
     "Config",
     "DistoptError",
     "Estimate",

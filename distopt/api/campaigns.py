@@ -14,6 +14,7 @@ from distopt.api.sources import (
     Source,
     checked_system,
     connected,
+    is_folder,
     load_config,
     open_source,
     optimizers,
@@ -29,6 +30,7 @@ from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.study import open_study
 from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config.checks import check_sampling
+from distopt.config.load import trial_lag
 from distopt.config.schema import Config
 from distopt.data.results import Check, Result, Status
 from distopt.errors import InputError
@@ -178,6 +180,8 @@ def check(
 ) -> Check:
     """Tries the system in short runs, to find its faults, and estimates a campaign's cost.
 
+    It also proposes a lag, so the config need not have one yet.
+
     Args:
         config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
         seconds: About how long each short run may take.
@@ -186,7 +190,7 @@ def check(
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:
-        The `problems` that the simulations showed, and the `costs` of each stage.
+        The `problems` that the simulations showed, the `costs` of each stage, and a `proposed_lag`.
 
     Raises:
         InputError: If the config or an argument is wrong.
@@ -197,7 +201,10 @@ def check(
     """
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
-    settings, store = open_source(config, {**(overrides or {}), "resources.retries": 0})
+    changes = {**(overrides or {}), "resources.retries": 0}
+    if not is_folder(config) and (lag := trial_lag(config, changes)):
+        changes |= {"model.lag": lag, "sampling.frame_time": lag}
+    settings, store = open_source(config, changes)
     system = checked_system(settings, store)
     if settings.model.name or not system:
         checked_problem(open_study(settings, store))

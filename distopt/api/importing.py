@@ -4,14 +4,22 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distopt.api.outputs import claim
-from distopt.api.sources import Overrides, Source, Start, Target, load_config, with_goal
+from distopt.api.sources import (
+    Overrides,
+    Source,
+    Start,
+    Target,
+    gsd_labeller,
+    load_config,
+    rule_alone,
+    with_goal,
+)
 from distopt.arrays import tidy_time
 from distopt.campaign.continuation import continued
 from distopt.campaign.imports import Batch, Import
@@ -25,16 +33,17 @@ from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.data.results import Imported
 from distopt.data.rounds import Counts, History
-from distopt.errors import InputError, suggest, users_code
+from distopt.errors import InputError, suggest
 from distopt.estimation.counting import count, dataset
 from distopt.estimation.fit import data_gaps, held_warnings
 from distopt.interpolation.feasible import MOST_TRIANGULATED
 from distopt.io import folder
 from distopt.io.dialect import fold
 from distopt.io.imports.collection import Collection
-from distopt.io.imports.listed import Labeller
 from distopt.io.imports.sources import Sources, is_pair
-from distopt.markov.labels import Label, label_text
+from distopt.markov.counts import are_boxes, mixed_labels
+from distopt.markov.labels import label_text
+from distopt.markov.networks import BoxModels
 from distopt.store.locks import writers_turn
 from distopt.store.run import RunStore
 
@@ -71,7 +80,8 @@ def import_data(
         bounds: By parameter. By default, they are the config's, or else the data's range.
         frame_time: The time between the frames of arrays and GSD files.
         ignore: The columns that are no parameters.
-        config: Gives the settings, and a system to label GSD files and to sample with.
+        config: Gives the settings, and a system to label GSD files and to sample with. It may also
+            have a bond rule, and nothing else.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
 
@@ -95,8 +105,11 @@ def import_data(
     own, store = open_run(out) if append and folder.is_run(out) else (None, None)
     if not store:
         _claim_new(out)
+    changes, rule = with_goal(overrides, start, target, duration), rule_alone(config)
+    if rule:
+        config, changes = None, {"clusters": rule.model_dump(), **changes}
+        rule = rule_alone({}, {k: v for k, v in changes.items() if k.startswith("clusters")})
     own = load_config(config) if config is not None else own or (runs[0][0] if runs else None)
-    changes = with_goal(overrides, start, target, duration)
     if lag is not None and 0 < lag < np.inf:
         changes["model.lag"] = lag
     elif lag is not None or not own:
@@ -107,7 +120,7 @@ def import_data(
     collection = Collection(own.model.lag if own else changes["model.lag"])
     if own:
         collection.names, collection.defaults = list(own.parameters), own.fixed
-    sources = Sources(collection, new.ledger, frame_time, ignore, _labeller(own), append)
+    sources = Sources(collection, new.ledger, frame_time, ignore, gsd_labeller(own, rule), append)
     for item in (item for item in items if not _is_folder(item)):
         sources.read(item)
     new.add_collection(collection)
@@ -116,6 +129,9 @@ def import_data(
         check_same_system(other.path.parent, theirs, other.header.get("files", {}), own)
         new.add_run(other, latest_round(other))
 
+    boxes = are_boxes(batch.trajectories for batch in new.batches)
+    if store and new.batches and not store.is_bare() and boxes != store.has_boxes():
+        raise mixed_labels()
     if new.batches:
         names = [Path(item).name if isinstance(item, str | Path) else "arrays" for item in items]
         changes["imported"] = list(dict.fromkeys([*new.history.sources, *names]))
@@ -156,19 +172,6 @@ def _claim_new(out: Path) -> None:
             f"{out} already holds files. Choose a new folder, or add to that run with --append."
         )
     claim(out)
-
-
-def _labeller(config: Config | None) -> Labeller | None:
-    """Labels GSD files with the config's system, which is only made if there are any."""
-    if not (config and config.system):
-        return None
-    system = cache(lambda: build.system(config))
-
-    def label(path: Path) -> list[Label | None]:
-        with users_code(f"Labelling {path}"):
-            return list(system().read(path))
-
-    return label
 
 
 def _settings(
@@ -311,7 +314,7 @@ def _doubts(store: RunStore, config: Config, counts: Counts) -> list[str]:
             f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "
             "there unless you widen the bounds."
         )
-    if len(local.start) > 1 and not config.goal.start:
+    if len(local.start) > 1 and not config.goal.start and not isinstance(local, BoxModels):
         common = max(local.start, key=local.start.__getitem__)
         warnings.append(
             f"The trajectories begin in {len(local.start)} states, {local.start[common]:.0%} of "

@@ -78,6 +78,11 @@ def local_models(
         raise InputError(
             f"{run} has no trajectories. Give the folder of a sampled or imported run."
         )
+    if store.has_boxes():
+        raise InputError(
+            f"{run} has boxes of clusters, whose rates depend on how many subunits are free. So "
+            "no node has one transition matrix. docs/store.md says where the counts are stored."
+        )
     found = count(store, latest_round(store), counting(config, run_states(config, store)))
     local, models = found.local if between else found.local.at_listed(), []
     if not len(found.local.windows):

@@ -74,7 +74,7 @@ def optimize(
         home = study.store.path.parent.resolve()
         place = os.path.relpath(home, folder.resolve()) if folder else str(home)
         result = replace(with_data(result, study), run=place)
-        if not config.system:
+        if not config.system and not study.box_fit:  # a box needs runs along the protocol
             result = replace(result, suggestions=suggested_nodes(study, solution, result.rounds))
     save(result, folder, config)
     add_report(folder, Findings(result, study), progress)

@@ -87,6 +87,12 @@ def feedback(
     if replicas or (config.system and config.verification.replicas):
         verifier = make_verifier(config, store)
     with studying(config, store, address) as (study, pool):
+        if study.box_fit:
+            raise InputError(
+                "Feedback sets the parameters by the state of one structure, but a box holds many "
+                "clusters in different states at once. Use `distopt optimize`, or label the "
+                "largest cluster alone, with clusters.largest = true."
+            )
         problem = checked_problem(study)
         check_feedback(problem)
         progress("Optimizing", 0, 1)

@@ -4,6 +4,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,18 @@ from distopt.campaign.runs import for_run, open_run
 from distopt.campaign.solving import own_guesses
 from distopt.campaign.study import Study, latest_round, open_study
 from distopt.config import build
-from distopt.config.load import read_config, shipped_configs
+from distopt.config.load import read_config, read_rule_alone, shipped_configs
 from distopt.config.references import references
-from distopt.config.schema import Config
-from distopt.errors import InputError, suggest
+from distopt.config.schema import ClustersSection, Config
+from distopt.errors import InputError, suggest, users_code
 from distopt.io import folder
+from distopt.io.imports.listed import Labeller
+from distopt.markov.counts import Observed, as_observed
 from distopt.markov.labels import Label
 from distopt.sampling.simulator import Archive, Progress, Simulator
 from distopt.store.run import RunStore
 from distopt.systems.base import System
+from distopt.systems.hoomd import gsd_frames
 
 Source = str | Path | Mapping[str, Any] | Config
 Overrides = Mapping[str, Any] | None
@@ -97,12 +101,38 @@ def open_source(
 ) -> tuple[Config, RunStore | None]:
     """The config with its goal changed as asked, and the run's store if `source` is a run."""
     changes = with_goal(overrides, start, target, duration)
-    if not isinstance(source, str | Path) or not Path(source).is_dir():
+    if not is_folder(source):
         return read_config(source, changes), None
-    if not folder.is_run(Path(source)) and str(source) in shipped_configs():
-        return read_config(source, changes), None
-    stored, store = open_run(Path(source))
+    stored, store = open_run(Path(str(source)))
     return for_run(read_config(stored, changes), store), store
+
+
+def is_folder(source: Source) -> bool:
+    """Whether a source is meant as a run. A folder may merely be named like a shipped config."""
+    if not isinstance(source, str | Path) or not Path(source).is_dir():
+        return False
+    return folder.is_run(Path(source)) or str(source) not in shipped_configs()
+
+
+def rule_alone(source: Source | None, overrides: Overrides = None) -> ClustersSection | None:
+    """The bond rule of a config that has nothing else."""
+    return None if source is None or is_folder(source) else read_rule_alone(source, overrides)
+
+
+def gsd_labeller(config: Config | None, rule: ClustersSection | None = None) -> Labeller | None:
+    """Labels GSD files by a bond rule, or else by the system, which is only made once needed."""
+    if rule := rule or (config.clusters if config else None):
+        label = build.bond_rule(rule)
+        return lambda path: [*map(label, gsd_frames(path))]
+    if not (config and config.system):
+        return None
+    system = cache(lambda: build.system(config))
+
+    def read(path: Path) -> list[Observed]:
+        with users_code(f"Labelling {path}"):
+            return [*map(as_observed, system().read(path))]
+
+    return read
 
 
 def with_goal(

@@ -18,7 +18,7 @@ from distopt.api.sources import (
 from distopt.arrays import Floats
 from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.study import Study
-from distopt.control.constant import Steady, steady_yields
+from distopt.control.constant import Steady
 from distopt.control.problem import ModelMap
 from distopt.control.protocol import Protocol
 from distopt.data.studies import Sweep
@@ -101,7 +101,7 @@ def _map_constants(study: Study, run: ModelMap, most: int) -> Sweep:
     grid = study.domain.grid(most, move=False)
     if not len(grid):
         raise InputError(f"No point of a grid of {most} lies in the feasibility set. Ask for more.")
-    found = run(partial(steady_yields, problem=checked_problem(study)), list(grid))
+    found = run(partial(study.fit.steady, problem=checked_problem(study)), list(grid))
     rows = [
         {**study.domain.named(point), "predicted": steady.final} | _equilibrium(steady)
         for point, steady in zip(grid, found, strict=True)
@@ -121,7 +121,7 @@ def _optimize_each(
     method = last.search.method
     scenarios = [optimized(s.problem, s.optima[0].values, method) for s in solutions]
     yields = last.fit.predict(scenarios, run)
-    found = [steady_yields(last.model, s.constant.values[0], s.problem) for s in solutions]
+    found = [last.fit.steady(last.model, s.constant.values[0], s.problem) for s in solutions]
     rows, warnings = [], _not_unique(found)
     for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):
         config = variant.config

@@ -12,7 +12,9 @@ from distopt.api.sources import (
     Target,
     asked_duration,
     connected,
+    gsd_labeller,
     open_source,
+    rule_alone,
     run_protocols,
     simulating,
 )
@@ -28,7 +30,8 @@ from distopt.errors import InputError
 from distopt.estimation.counting import count
 from distopt.estimation.uncertainty import Scenario, optimized
 from distopt.io.protocols import load_protocol
-from distopt.markov.labels import Label, as_label
+from distopt.markov.clusters import Clusters
+from distopt.markov.counts import Observed
 from distopt.sampling.simulator import Progress, silent
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
@@ -122,17 +125,18 @@ def verify(
 
 def states(
     config: Source, path: str | Path, *, fine: bool = False, overrides: Overrides = None
-) -> list[Label | None]:
+) -> list[Observed]:
     """The state of each frame of a GSD file.
 
     Args:
         config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
+            A bond rule under [clusters] is all that it needs.
         path: A trajectory of the config's system.
         fine: Whether to give the system's labels, in place of the states that they belong to.
         overrides: New values for config keys, by their dotted names.
 
     Returns:
-        A state for each frame, or None where it has none.
+        A state for each frame, or None where it has none. For a box, it is a `Clusters`.
 
     Raises:
         InputError: If the file cannot be read, or is not one of this system.
@@ -142,11 +146,19 @@ def states(
         >>> len(distopt.states("runs/quick", "runs/quick/trajectories/optimized-0.gsd"))
         21
     """
-    settings = open_source(config, overrides)[0]
-    system = build.system(settings)
-    coarse = build.state_map(settings, system).coarse
-    labels = (None if label is None else as_label(label) for label in system.read(Path(path)))
-    return [label if fine or label is None else coarse(label) for label in labels]
+    rule = rule_alone(config, overrides)
+    settings = None if rule else open_source(config, overrides)[0]
+    if not (label := gsd_labeller(settings, rule)):
+        raise InputError("This config has no [system] or [clusters] to label frames with. Add one.")
+    if fine or not settings:
+        return label(Path(path))
+    coarse = build.state_map(settings, build.system(settings) if settings.system else None).coarse
+    return [
+        Clusters(each.members, [*map(coarse, each.labels)])
+        if isinstance(each, Clusters)
+        else (None if each is None else coarse(each))
+        for each in label(Path(path))
+    ]
 
 
 def make_verifier(config: Config, store: RunStore | None) -> Verifier:

@@ -10,9 +10,9 @@ from distopt.campaign.verification import Verifier
 from distopt.config import build
 from distopt.data.plans import Plan, Request
 from distopt.data.studies import Policy
-from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import Sample
-from distopt.markov.labels import Label
+from distopt.markov.labels import UNASSIGNED, Label
 from distopt.markov.schedules import Schedule
 from distopt.sampling.simulator import Simulator
 from distopt.systems.base import Replicas, Stream

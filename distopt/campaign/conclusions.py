@@ -61,12 +61,18 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
         baselines.insert(
             0, Baseline("constant", protocol(solution.constant), yields["yardstick"], None)
         )
+    finals = study.fit.final_yields(problem, optima)
     warnings = [
         *held_warnings(study.domain),
         *(study.edge_warnings(best.values) if mention_edges else []),
         *scale_warnings(config, study.lattice.bounds, best.values),
         *yields["optimized"].warnings,
     ]
+    if solution.beyond and mention_edges:
+        warnings.append(
+            "The protocol is held back by the data: the model promises more at shares of free "
+            "subunits that no run had at such parameters. Runs along protocols would show."
+        )
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")
     return Result(
@@ -77,7 +83,7 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
         stop_reason=best.stop_reason,
         target=config.goal.target,
         source=f"a model of {len(study.model.states):,} states",
-        optima=[Candidate(protocol(each), each.objective, each.final_yield) for each in optima],
+        optima=[*map(Candidate, map(protocol, optima), (o.objective for o in optima), finals)],
         warnings=warnings,
         baselines=baselines,
     )

@@ -5,7 +5,7 @@ An optimizer finds a model's errors. So a campaign returns a protocol only near 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,11 +16,10 @@ from distopt.arrays import Floats
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
 from distopt.control.ascent import Method, Optimum, ascend_exactly
-from distopt.control.equations import forward
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, ModelMap, Problem
 from distopt.control.search import KEPT_OPTIMA, distinct
-from distopt.markov.counts import UNASSIGNED
+from distopt.estimation.proportions import worth
 from distopt.markov.datasets import Sample
 from distopt.markov.model import Model
 
@@ -33,16 +32,20 @@ _STANDARD_ERRORS = 2.5
 
 
 class Comparison(NamedTuple):
-    """The mean yield that some `replicas` gave, and the mean that a model gave for them."""
+    """The mean yield that some `replicas` gave, and the mean that a model gave for them.
+
+    They are `worth` so many independent outcomes. A box of clusters is worth many.
+    """
 
     observed: float = 0.0
     predicted: float = 0.0
     replicas: int = 0
+    worth: float = 0
 
     @property
     def variance(self) -> float:
-        share = ((self.observed + self.predicted) / 2 * self.replicas + 0.5) / (self.replicas + 1)
-        return share * (1 - share) / max(self.replicas, 1)
+        share = ((self.observed + self.predicted) / 2 * self.worth + 0.5) / (self.worth + 1)
+        return share * (1 - share) / max(self.worth, 1)
 
     def contradicts(self, precision: float) -> bool:
         """Whether the two differ by more than both the noise and the precision asked for."""
@@ -66,6 +69,7 @@ class Contest:
 
     study: Study
     problem: Problem
+    _forecasts: dict[bytes, float] = field(default_factory=dict, init=False)
 
     @cached_property
     def attempts(self) -> list[Attempt]:
@@ -88,8 +92,9 @@ class Contest:
             for sample in self._samples.values()
             if sample.schedule and len(sample.schedule.values) == frames and id(sample) not in known
         ]
-        ranked = sorted(whole, key=lambda sample: -self._hits(sample) / (len(sample.frames) + 2))
-        return [self._protocol(sample) for sample in ranked[:_FINALISTS] if self._hits(sample)]
+        scores = [self._yields(each).sum() / (len(each.frames) + 2 * self.step) for each in whole]
+        ranked = np.argsort(np.negative(scores), kind="stable")[:_FINALISTS]
+        return [self._protocol(whole[i]) for i in ranked if scores[i]]
 
     def decide(self, solution: Solution, run: ModelMap) -> Solution:
         """The solution with the winner as its first optimum. It needs attempts to change."""
@@ -140,8 +145,16 @@ class Contest:
         return self._compare(samples, [value for each in attempts for value in each.forecasts])
 
     def forecast(self, values: Floats) -> float:
-        final = forward(self.study.sampled_fit.model.anywhere, self.problem.start, values)[-1]
-        return float(final @ self.problem.target)
+        if (key := values.tobytes()) not in self._forecasts:
+            self._forecasts[key] = self.study.sampled_fit.forecast(self.problem, values)
+        return self._forecasts[key]
+
+    @property
+    def step(self) -> float:
+        """By how much one more assembly of the target changes a run's yield."""
+        if not (fit := self.study.box_fit):
+            return 1.0
+        return fit.model.network.sizes[self.problem.target].max() / fit.model.network.subunits
 
     def _correction(self, optimum: Optimum) -> float:
         """By how much the runs near an optimum beat the model, less what may be their noise."""
@@ -154,12 +167,12 @@ class Contest:
         sizes = [len(sample.frames) for sample in samples]
         if not sizes:
             return Comparison()
-        observed = sum(map(self._hits, samples)) / sum(sizes)
-        return Comparison(observed, float(np.average(yields, weights=sizes)), sum(sizes))
+        found = np.concatenate([*map(self._yields, samples)])
+        predicted, each = float(np.average(yields, weights=sizes)), float(worth(found, self.step))
+        return Comparison(float(found.mean()), predicted, len(found), len(found) * each)
 
-    def _hits(self, sample: Sample) -> int:
-        ends = sample.frames[:, -1]
-        return int(self.problem.target[ends[ends != UNASSIGNED]].sum())
+    def _yields(self, sample: Sample) -> Floats:
+        return self.study.sampled_fit.dataset.final_share(sample, self.problem.target)
 
     def _protocol(self, sample: Sample) -> Floats:
         assert sample.schedule

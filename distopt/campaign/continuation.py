@@ -103,6 +103,11 @@ def _check_data(config: Config, history: History, frame_time: float) -> None:
         )
     for plan in history.plans:
         _check_parameters(config, plan)
+        if plan.config.get("clusters") not in (None, config.to_dict().get("clusters")):
+            raise InputError(
+                "The run's frames were labelled by another bond rule than this [clusters]. Restore "
+                "it, or choose a new folder."
+            )
     if not math.isclose(config.sampling.frame_time or frame_time, frame_time, rel_tol=1e-9):
         raise InputError(
             f"sampling.frame_time is {config.sampling.frame_time:g}, but the data's frames are "

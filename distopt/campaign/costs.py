@@ -18,14 +18,14 @@ def estimate_costs(
     """`rate` is in seconds for one frame of one replica. Later rounds count as whole runs."""
     config, frame_time = planner.config, planner.frame_time
     row = len(zlib.compress(sample.final.tobytes())) / len(sample.final)
-    label = (
-        len(zlib.compress(sample.trajectories.frames.tobytes())) / sample.trajectories.frames.size
-    )
+    codes, clusters = sample.trajectories.frames, sample.trajectories.clusters
+    labels = (codes, clusters.members, clusters.codes) if clusters else (codes,)
+    label = sum(len(zlib.compress(each.tobytes())) for each in labels) / codes.size
 
     def stored(count: int, frames: int, snapshots: int) -> float:
         """The bytes of one batch."""
         segments = -(-frames // planner.segment_frames)
-        saved = min(most_saved(snapshots, sample.final), count * frames // segments)
+        saved = min(most_saved(snapshots, sample.final, bool(clusters)), count * frames // segments)
         rows = saved * segments + count * (segments - 1)
         return rows * row + count * frames * label + segments * _ENTRY_BYTES
 

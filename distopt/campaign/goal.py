@@ -1,6 +1,7 @@
 """Poses a study's goal as a control problem on its model, and says when it cannot be met."""
 
 import difflib
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,10 @@ from distopt.control.limits import Limits
 from distopt.control.problem import Problem
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError, TargetError
+from distopt.interpolation.box_model import BoxModel
 from distopt.interpolation.feasible import FeasibilitySet
+from distopt.markov.clusters import Clusters, masses_of
+from distopt.markov.counts import mixed_labels
 from distopt.markov.equilibrium import reachable
 from distopt.markov.labels import Label, label_text, nearest_labels, select
 from distopt.markov.model import Model
@@ -32,6 +36,7 @@ def pose(study: Study) -> Problem:
         limits=build.limits(config, build.intervals(config)),
         smoothing=config.optimizer.smoothing,
         terms=build.terms(config),
+        coverage=study.fit.coverage,
     )
 
 
@@ -70,8 +75,8 @@ def start_distribution(study: Study) -> Floats:
     start = np.zeros(len(model.states))
     for source, weight in config.goal.start.items():
         shares = select(model.states, [source], model.targets).astype(float)
-        if not shares.any():
-            shares = _loaded_shares(study, source)
+        if not shares.any() or study.box_fit:  # whose start may be a box that a label also names
+            shares = _loaded_shares(study, source, shares)
         start += weight * shares / shares.sum()
     return start / start.sum()
 
@@ -96,7 +101,10 @@ def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> No
         batches = [np.vstack([domain.spread(9), domain.centre])]
     edges = sparse.csr_array((len(model.states),) * 2)
     for points in batches:
-        edges = sum((model.matrices(point).to_scipy()[0] for point in points), edges)
+        if isinstance(model, BoxModel):
+            edges = model.links()
+        else:
+            edges = sum((model.matrices(point).to_scipy()[0] for point in points), edges)
         reached = reachable(edges, problem.start > 0, problem.intervals)
         if (reached & problem.target).any():
             return
@@ -131,16 +139,26 @@ def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) 
             )
 
 
-def _loaded_shares(study: Study, source: str) -> Floats:
-    """How many of the replicas of a named start, or of a GSD file, are in each state."""
+def _loaded_shares(study: Study, source: str, otherwise: Floats) -> Floats:
+    """How much of a named start, or of a GSD file, is in each state, if the system knows it."""
     model, system = study.model, build.system(study.config) if study.config.system else None
     replicas = study.starts(system).load(source) if system else None
     if system is None or replicas is None:
+        if otherwise.any():
+            return otherwise
         hint = nearest_labels(source, model.states, model.targets)
         raise InputError(f"The start {source!r} matches no state of the model. {hint}")
-    state_of = study.state_of(system)
-    states = [None if label is None else state_of(label) for label in labels_of(system, replicas)]
-    for state in set(states) - set(model.states):
+    state_of, amounts = study.state_of(system), Counter[Label | None]()
+    for observed in labels_of(system, replicas):
+        if isinstance(observed, Clusters) and study.box_fit:
+            for kind, mass in masses_of(observed).items():
+                code = study.box_fit.dataset.state_of.get(kind)
+                amounts[kind.name if code is None else model.states[code]] += mass
+        elif isinstance(observed, Clusters):
+            raise mixed_labels()
+        else:
+            amounts[None if observed is None else state_of(observed)] += 1
+    for state in amounts.keys() - set(model.states):
         name = "no state" if state is None else f"the state {label_text(state)}"
         raise InputError(f"The start {source!r} is in {name}, which the model never saw.")
-    return np.array([states.count(state) for state in model.states], float)
+    return np.array([amounts[state] for state in model.states], float)

@@ -14,7 +14,7 @@ from distopt.control.problem import propagate
 from distopt.control.sensitivity import Adjoint
 from distopt.data.plans import Node, Reason
 from distopt.interpolation.feasible import Triangulation
-from distopt.markov.counts import UNASSIGNED
+from distopt.markov.labels import UNASSIGNED
 
 # Rows without their least visits call for a round only if protocols spend this share in them.
 _THIN_SHARE = 0.02

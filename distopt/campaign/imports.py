@@ -18,8 +18,9 @@ from distopt.estimation.counting import aggregate
 from distopt.interpolation.feasible import MOST_TRIANGULATED
 from distopt.io.imports.collection import SAME_VALUE, Collection
 from distopt.io.imports.sources import Ledger, origin_of
-from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import too_long_lag
+from distopt.markov.labels import UNASSIGNED
 from distopt.markov.schedules import FineLattice, Schedule
 from distopt.markov.states import StateMap
 from distopt.store.packs import Numbered

@@ -127,13 +127,13 @@ class Loop:
                 with self.simulator.working_on():
                     counts = self._count(number)
                     study = self._fit(counts)
-                    solution = self._optimize(study)
+                    solution, outcome = self._optimize(study)
             except MissingDataError as error:
                 assert counts
                 step = self._explore(counts, error)
                 continue
             self.study, self._solution = study, solution
-            finished = _describe(study, solution)
+            finished = _describe(study, outcome)
             yield finished
             step = self._plan(study, solution, finished)
             if isinstance(step, Result):
@@ -176,7 +176,7 @@ class Loop:
         config, states = self.planner.config, self.planner.own_starts.states
         return fit_counts(config, self.archive.store, counts, states, self.interpolants.map)
 
-    def _optimize(self, study: Study) -> Solution:
+    def _optimize(self, study: Study) -> tuple[Solution, Outcome]:
         """The search also starts from the best protocol of the round before."""
         assert study.counts
         number, names, problem = study.counts.round, study.domain.names, checked_problem(study)
@@ -189,18 +189,19 @@ class Loop:
         else:
             solution = solve(study, run, problem, earlier)
         best, constant = solution.optima[0], solution.constant
+        yields = study.fit.final_yields(problem, [best, constant])
         outcome = Outcome(
             protocol=best.values.tolist(),
-            predicted=best.final_yield,
+            predicted=yields[0],
             constant=constant.values[0].tolist(),
-            constant_predicted=constant.final_yield,
+            constant_predicted=yields[1],
             names=list(names),
             goal=study.config.to_dict()["goal"],
         )
         self.archive.writer.call(RunStore.write_outcome, number, outcome)
-        summary, yields = self._summary(study.counts), (best.final_yield, constant.final_yield)
+        summary = self._summary(study.counts)
         log.info("%s Predicted yield %.3f, best constant %.3f.", summary, *yields)
-        return solution
+        return solution, outcome
 
     def _plan(self, study: Study, solution: Solution, finished: Round) -> Plan | Result:
         """The next round's plan, or the result if the campaign has converged or must stop."""
@@ -329,18 +330,17 @@ def with_data(result: Result, study: Study) -> Result:
 
 
 def _usable(study: Study, starts: Starts) -> Flags:
-    """The states that runs can start from."""
-    return np.array([state in starts.saved for state in study.model.states])
+    """The states that runs can start from. A box is in no one state, so its runs are all whole."""
+    return np.array([not study.box_fit and state in starts.saved for state in study.model.states])
 
 
-def _describe(study: Study, solution: Solution) -> Round:
-    best, constant = solution.optima[0], solution.constant
+def _describe(study: Study, outcome: Outcome) -> Round:
     return Round(
         number=len(study.history.plans) - 1,
-        protocol=Protocol(study.domain.names, study.config.model.lag, best.values),
-        predicted=best.final_yield,
-        constant=study.domain.named(constant.values[0]),
-        constant_predicted=constant.final_yield,
+        protocol=Protocol(study.domain.names, study.config.model.lag, np.array(outcome.protocol)),
+        predicted=outcome.predicted,
+        constant=study.domain.named(np.array(outcome.constant)),
+        constant_predicted=outcome.constant_predicted,
         nodes=study.history.nodes,
         sampled_time=study.history.sampled_time(),
         model=study.model,

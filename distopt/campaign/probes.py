@@ -12,14 +12,15 @@ from distopt.campaign.planning import Planner
 from distopt.config import build
 from distopt.data.results import Check
 from distopt.errors import SimulationError, users_code
-from distopt.markov.counts import UNASSIGNED
-from distopt.markov.labels import Label, label_text
+from distopt.estimation.lag_proposal import propose_lag
+from distopt.markov.labels import UNASSIGNED, Label, label_text
 from distopt.sampling.simulator import Progress
 from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Segment, Stream
 from distopt.systems.jobs import Failure, Job, SampledSegment
 
 _LEAST_RESTORED = 8
+_PLENTY_OF_BOXES = 16  # at one node
 _TRIES = 4  # before two runs that should differ count as equal
 
 
@@ -71,7 +72,15 @@ class Probes:
         if self._first and not self._config.budget.time:
             warnings.append("Later rounds are not in the estimate. Set budget.time to bound them.")
         costs = estimate_costs(self._planner, self._first, sample, rate)
-        return Check(source, problems, warnings, sample.device, self._time, len(states), costs)
+        found = Check(source, problems, warnings, sample.device, self._time, len(states), costs)
+        return replace(found, proposed_lag=self._proposed_lag([sample, *corners]))
+
+    def _proposed_lag(self, runs: Sequence[SampledSegment]) -> float | None:
+        frame_time = self._planner.frame_time
+        duration = round(self._config.goal.duration / frame_time)
+        with users_code("The system's coarsen()"):
+            frames = propose_lag([run.trajectories for run in runs], self._states, duration)
+        return frames and tidy_time(frames * frame_time)
 
     @property
     def _time(self) -> float:
@@ -188,7 +197,13 @@ class Probes:
         frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
         if (share := (frames == UNASSIGNED).mean()) > 0.2:
             yield f"{share:.0%} of the frames have no state, and trajectories split at each."
-        if len(frames) >= 200 and states > len(frames) / 2:
+        if runs[0].trajectories.clusters:
+            if (count := self._config.sampling.trajectories) > _PLENTY_OF_BOXES and self._first:
+                yield (
+                    f"sampling.trajectories is {count}, but one box gives as many counts as "
+                    "hundreds of single structures. Two at each node are enough to begin with."
+                )
+        elif len(frames) >= 200 and states > len(frames) / 2:
             yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
         whole = self._frames >= self._planner.frames
         if whole and not self._states.matching(target, labels):

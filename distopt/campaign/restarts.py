@@ -33,6 +33,8 @@ class Restarts:
         Whole runs visit the states by their probabilities. The yield's variance would be least if
         that were weighted by the spread of the final yields that follow (Neyman's allocation).
         """
+        if not self.usable.any():
+            return 0.0
         flows, spreads = self.found.path.probabilities[:-1], self._spreads
         helped, others = (flows * spreads**2)[:, self.usable], (flows * spreads**2)[:, ~self.usable]
         if not helped.any():

@@ -28,6 +28,7 @@ _SPREAD = 0.4  # cells, by which runs near a protocol differ from it
 _RIVALS = 3
 _ROUGHER = 2  # times the precision, to which the best constant's yield must be known
 _FEWEST_PROTOCOLS = 6  # near one contender
+_FEWEST_OUTCOMES = 4  # under one of those
 # A round's size, as a share of the simulation so far and of the budget.
 _GROWTH, _GROWTH_ONCE_PRECISE, _OF_THE_BUDGET = 0.5, 0.2, 0.11
 _FEWEST_RUNS = 8
@@ -59,10 +60,13 @@ class Scout:
         """What stands in the way of convergence, by kind. `reach` is that of the full interval."""
         best, sampling, doubts = self._best, self._sampling, {}
         fresh = self.contest.held_out(self.contest.near(best.values))
-        if fresh.replicas < max(sampling.trial, 1):
+        if fresh.worth < max(sampling.trial, 1):
+            runs = f"{fresh.replicas:,} runs"
+            if fresh.worth > fresh.replicas:
+                runs = f"{fresh.replicas:,} boxes, worth {int(fresh.worth):,} single runs,"
             doubts["untried"] = (
-                f"{fresh.replicas:,} runs have tested the protocol while it was optimized, and "
-                f"sampling.trial asks for {max(sampling.trial, 1):,}."
+                f"{runs} have tested the protocol while it was optimized, and sampling.trial asks "
+                f"for {max(sampling.trial, 1):,}."
             )
         if self.contradictions:
             latest = self.contest.held_out(self._latest(1))
@@ -72,10 +76,10 @@ class Scout:
                 f"{yield_text(latest.predicted)}. Its states may have memory at this lag."
             )
         if promising := [rival for rival in self._rivals if self._promises_more(rival)]:
-            doubts["rival"] = (
-                f"An untried protocol promises {yield_text(promising[0].final_yield)}. "
-                "It is among `optima` in result.json."
-            )
+            (promise,) = self.contest.study.fit.final_yields(self.solution.problem, promising[:1])
+            doubts["rival"] = f"An untried protocol promises {yield_text(promise)}."
+            if not any(promising[0] is each for each in self.solution.beyond):
+                doubts["rival"] += " It is among `optima` in result.json."
         if self._presses_on_the_edge:
             doubts["edge"] = ""  # every result says so itself
         if (reach := max(reach or 0, self._reach(self._found))) > sampling.precision:
@@ -181,7 +185,8 @@ class Scout:
     def _rivals(self) -> list[Optimum]:
         """The optima that have not been run, and that a step from the best would not reach."""
         contest, rivals = self.contest, list[Optimum]()
-        for optimum in sorted(self.solution.optima[1:], key=lambda each: -each.objective):
+        others = [*self.solution.optima[1:], *self.solution.beyond]
+        for optimum in sorted(others, key=lambda each: -each.objective):
             taken = [self._best, *rivals]
             if not contest.near(optimum.values) and not any(
                 contest.is_near(optimum.values, other.values) for other in taken
@@ -218,7 +223,7 @@ class Scout:
         growth = _GROWTH if "imprecise" in doubts else _GROWTH_ONCE_PRECISE
         size = growth * room.spent
         if doubts.keys() == {"untried"}:
-            size = max(size, 1.5 * self._sampling.trial)
+            size = max(size, 1.5 * self._sampling.trial * self.contest.step)
         if math.isfinite(room.left):
             even = room.left / room.rounds
             size = min(size, max(_OF_THE_BUDGET * (room.spent + room.left), even))
@@ -234,7 +239,8 @@ class Scout:
         return bounds.project(bounds.moved(values, noise * np.isnan(pinned)))
 
     def _around(self, values: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
-        protocols = min(max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / 4))
+        alike = math.ceil(_FEWEST_OUTCOMES * self.contest.step)
+        protocols = min(max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / alike))
         return [Run(self._shaken(values, rng), count) for count in shares(replicas, protocols)]
 
     def _challenge(self, values: Floats, replicas: int, rng: np.random.Generator) -> Challenge:

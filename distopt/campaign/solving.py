@@ -9,7 +9,7 @@ import numpy as np
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_reachable, pose
-from distopt.campaign.scales import yield_unit
+from distopt.campaign.scales import sampling_for, yield_unit
 from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.config.references import OBJECT_PREFIX, resolve
@@ -32,6 +32,7 @@ class Solution:
     `constant` is the best for the yield alone, as the `constant_problem` poses it. `obedient` is
     the best constant within all limits and penalties of the `problem`, if there is any. With
     a `corridor`, the first optimum is the best within those limits, so it is near what was run.
+    `beyond` are the better optima at free shares that no data cover, which are worth a run.
     """
 
     problem: Problem
@@ -40,6 +41,7 @@ class Solution:
     constant: Optimum
     obedient: Optimum | None
     corridor: Limits | None = None
+    beyond: Sequence[Optimum] = ()
 
 
 def serve(pool: Interpolants, study: Study) -> CacheMap:
@@ -99,14 +101,20 @@ def solve(
     constant = best_constants(
         run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
     )[0]
-    optima = search(run, problem, settings, constant.values[0], guesses)
+    bold, point = replace(problem, coverage=None), constant.values[0]
+    optima, beyond = search(run, bold, settings, point, guesses), []
     if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:
-        problem = replace(problem, smoothing=unit * problem.smoothing)
-        optima = search(run, problem, settings, constant.values[0], [optima[0].values, *guesses])
+        problem, bold = (replace(p, smoothing=unit * p.smoothing) for p in (problem, bold))
+        optima = search(run, bold, settings, point, [optima[0].values, *guesses])
+    if problem.coverage:
+        found, settings = optima, replace(settings, starts=0, restarts=0)
+        optima = search(run, problem, settings, point, [each.values for each in found])
+        least = optima[0].objective + sampling_for(config, optima[0].final_yield).min_gain
+        beyond = [each for each in found if each.objective > least]
     obedient = _obedient_constant(run, problem, plain, constant, settings.method)
     if obedient:
         optima = no_worse_than(obedient, optima, run, problem, settings.method)
-    return Solution(problem, plain, optima, constant, obedient)
+    return Solution(problem, plain, optima, constant, obedient, beyond=beyond)
 
 
 def _obedient_constant(

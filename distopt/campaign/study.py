@@ -14,12 +14,14 @@ from distopt.config.schema import Config
 from distopt.control.search import Search
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError, MissingDataError
+from distopt.estimation.box_fit import BoxFit
 from distopt.estimation.counting import Counting, count, dataset, named_sets
 from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import Neighbourhood
-from distopt.interpolation.interpolant import interpolate
+from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.tables import Map
+from distopt.markov.boxes import BoxDataset
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
 from distopt.markov.states import StateMap
@@ -58,6 +60,11 @@ class Study:
     def sampled_fit(self) -> SampledFit:
         assert isinstance(self.fit, SampledFit)
         return self.fit
+
+    @property
+    def box_fit(self) -> BoxFit | None:
+        """The fit, if it is one of boxes in which many clusters assemble."""
+        return self.fit if isinstance(self.fit, BoxFit) else None
 
     @property
     def labels(self) -> list[Label]:
@@ -134,6 +141,14 @@ def fit_counts(
     """Interpolates a round's local models across the feasibility set."""
     history, local = store.history().until(counts.round), counts.local
     data, settings = dataset(store, counts, list(config.controls)), fit_settings(config)
+    if isinstance(data, BoxDataset) and not (
+        config.along_protocols and config.model.estimator == "counts"
+    ):
+        raise InputError(
+            "A box of clusters needs runs along protocols and the default estimator, since runs at "
+            "constant parameters miss most shares of free subunits that a protocol meets. Remove "
+            "sampling.along and model.estimator. The simulations so far are kept."
+        )
     if settings.recipe.estimator == "paper" and any(sample.schedule for sample in data.samples):
         if not (nodes := history.constant_nodes()):
             raise MissingDataError(
@@ -149,7 +164,8 @@ def fit_counts(
     sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
     lost = [loss for name, loss in store.losses().items() if name in sampled]
     notes = data_gaps(data, local, counts, domain, lost)
-    fit = SampledFit(model, domain, settings, notes, data, local)
+    kind: Any = BoxFit if isinstance(data, BoxDataset) else SampledFit
+    fit = kind(model, domain, settings, notes, data, local)
     return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
 
 

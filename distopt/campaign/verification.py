@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from distopt.arrays import Flags, Floats, Integers, tidy_time, whole_steps
+from distopt.arrays import Floats, tidy_time, whole_steps
 from distopt.campaign.scales import sampling_for
 from distopt.campaign.study import Study
 from distopt.config import build
@@ -18,7 +17,8 @@ from distopt.data.formats import digest
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
-from distopt.markov.counts import Trajectories
+from distopt.estimation.proportions import wilson, worth
+from distopt.markov.counts import Trajectories, are_boxes, as_boxes
 from distopt.markov.labels import Label, nearest_labels, sort_labels
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
@@ -107,7 +107,7 @@ class Verifier:
         return yields
 
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
-        """The share of the replicas that is in the target at each time, with its interval."""
+        """The share of the replicas, or of their subunits, that is in the target at each time."""
         states, selectors = self.starts.states, self.config.goal.target
         seen = sort_labels([*self.known, *(label for part in parts for label in part.states)])
         for selector in selectors:
@@ -118,7 +118,15 @@ class Verifier:
                     f"misspelt. {nearest_labels(selector, names, states.targets)}"
                 )
         in_target = states.matching(selectors, seen).__contains__
-        return _proportion(np.concatenate([p.where(in_target) for p in parts]), interval, planned)
+        shares = np.concatenate([part.shares(in_target) for part in parts])
+        if not are_boxes(parts):
+            return _proportion(shares, 1.0, interval, planned)
+        boxes = [*map(as_boxes, parts)]
+        kinds = {kind for each in boxes for kind in each.kinds}
+        # If the target never formed, the largest cluster stands in for its size.
+        size = max([k.size for k in kinds if in_target(k.label)] or [k.size for k in kinds])
+        subunits = int(np.median(np.concatenate([each.subunits for each in boxes if each.kinds])))
+        return replace(_proportion(shares, size / subunits, interval, planned), subunits=subunits)
 
 
 def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
@@ -144,28 +152,20 @@ def _meaning(config: Config) -> str:
     return digest(bounds.names, bounds.lower, bounds.scale, config.model.lag, start, batches)
 
 
-def _proportion(hits: Flags, interval: float, planned: int) -> Yield:
+def _proportion(shares: Floats, step: float, interval: float, planned: int) -> Yield:
     """A lost replica may have ended either way, and the interval allows for both."""
-    successes, lost = hits.sum(axis=0), planned - len(hits)
-    band = np.column_stack([_wilson(successes, planned)[0], _wilson(successes + lost, planned)[1]])
-    times, curve = [tidy_time(n * interval) for n in range(hits.shape[1])], hits.mean(axis=0)
+    total, lost, count = shares.sum(axis=0), planned - len(shares), planned * worth(shares, step)
+    ends = wilson(total / planned, count)[0], wilson((total + lost) / planned, count)[1]
+    times, curve = [tidy_time(n * interval) for n in range(shares.shape[1])], shares.mean(axis=0)
     warnings = []
     if lost:
         warnings.append(
             f"{lost:,} of {planned:,} verifying replicas were lost. The interval allows for any "
             "outcome of theirs."
         )
-    low, high = band[-1].tolist()
-    return Yield(
-        float(curve[-1]), low, high, len(hits), times, curve.tolist(), warnings, band.tolist()
-    )
-
-
-def _wilson(successes: Integers, count: int) -> Floats:
-    z = special.ndtri(0.975)
-    reach = z * np.sqrt(successes * (count - successes) / count + z**2 / 4)
-    ends = (successes + z**2 / 2 + np.outer([-1, 1], reach)) / (count + z**2)
-    return ends.round(15).clip(0, 1)
+    band = np.column_stack(ends).tolist()
+    low, high = band[-1]
+    return Yield(float(curve[-1]), low, high, len(shares), times, curve.tolist(), warnings, band)
 
 
 def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> Result:

@@ -40,7 +40,7 @@ def check(
     config: o.ConfigFile,
     seconds: Annotated[float, Option(help="About how long each short run may take.")] = 2.0,
 ) -> None:
-    """Look for mistakes, and estimate a campaign's cost."""
+    """Look for mistakes, propose a lag, and estimate the cost."""
     result = shared.call(distopt.check, config, seconds=seconds)
     shared.show(result)
     if result.problems:
@@ -109,12 +109,14 @@ def states(
     file: Annotated[Path, Argument(metavar="FILE.gsd", help="A trajectory of the system.")],
     fine: Annotated[bool, Option("--fine", help="Print the most detailed labels.")] = False,
 ) -> None:
-    """Print each frame's state, one per line. An unassigned frame is a question mark."""
-    from distopt.markov.labels import label_text
+    """Print each frame's state, or the numbers of its clusters, one frame to a line."""
+    from distopt.cli.summaries import frame_json, frame_text
 
-    labels = shared.call(distopt.states, config, file, fine=fine)
-    lines = ("?" if label is None else label_text(label) for label in labels)
-    print(json.dumps(labels) if shared.as_json else printable("\n".join(lines)))
+    frames = shared.call(distopt.states, config, file, fine=fine)
+    if shared.as_json:
+        print(json.dumps([*map(frame_json, frames)]))
+    else:
+        print(printable("\n".join(map(frame_text, frames))))
 
 
 @app.command("import")
@@ -144,7 +146,7 @@ def import_data(
         list[str] | None, Option(metavar="COLUMN", help="It is no parameter. Repeatable.")
     ] = None,
     config: Annotated[
-        str | None, Option("--config", metavar="CONFIG", help="Gives the system and the settings.")
+        str | None, Option("--config", metavar="CONFIG", help="The settings, or a bond rule alone.")
     ] = None,
 ) -> None:
     """Build a run from existing trajectories, or add them to one."""

@@ -1,16 +1,34 @@
 """Results in plain words. Import it only once a command runs, as it brings in the numerics."""
 
+from collections import Counter
 from functools import singledispatch
 from typing import Any
 
 from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield, yield_text
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
+from distopt.markov.clusters import Clusters
+from distopt.markov.counts import Observed
+from distopt.markov.labels import label_text, sort_labels
 
 
 @singledispatch
 def summary(answer: Any) -> list[str]:
     raise TypeError(f"{type(answer).__name__} has no summary")
+
+
+def frame_text(frame: Observed) -> str:
+    """An unassigned frame is a question mark, and a box says how many clusters have each label."""
+    if isinstance(frame, Clusters):
+        counts = Counter(frame.labels)
+        return "; ".join(f"{counts[x]} of {label_text(x)}" for x in sort_labels(counts))
+    return "?" if frame is None else label_text(frame)
+
+
+def frame_json(frame: Observed) -> Any:
+    if isinstance(frame, Clusters):
+        return {"members": frame.members.tolist(), "labels": frame.labels}
+    return frame
 
 
 def yields(predicted: Yield, verified: Yield | None) -> list[str]:
@@ -22,6 +40,7 @@ def _(result: Result) -> list[str]:
     lines = [
         f"Yield of {' or '.join(result.target)} at time {result.protocol.duration:g}, "
         f"for {result.source}",
+        *_of_boxes(result.predicted),
         "Optimized protocol",
         *yields(result.predicted, result.verified),
         f"Best constant, {point_text(result.constant.parameters)}",
@@ -138,7 +157,11 @@ def _(check: LagCheck) -> list[str]:
 @summary.register
 def _(found: Yield) -> list[str]:
     kind = "Verified" if found.replicas else "Predicted"
-    return [f"{kind} yield at time {found.times[-1]:g}: {found}"]
+    return [f"{kind} yield at time {found.times[-1]:g}: {found}", *_of_boxes(found)]
+
+
+def _of_boxes(found: Yield) -> list[str]:
+    return [f"Yields are shares of a box's {found.subunits:,} subunits."] if found.subunits else []
 
 
 @summary.register
@@ -166,6 +189,10 @@ def _(check: Check) -> list[str]:
         f"{check.states:,} states, and give this estimate:",
         f"{'':<22} {'simulated time':>14} {'core-hours':>11} {'disk (MB)':>10}",
         *(f"{s:<22} {t:>14,.10g} {_rough(h):>11} {_rough(d):>10}" for s, t, h, d in rows),
+        f"These runs propose model.lag = {check.proposed_lag:g}. `distopt check-lag` tests a "
+        "lag on a run's data."
+        if check.proposed_lag
+        else "These runs are too short to propose a lag. Raise --seconds.",
     ]
 
 

@@ -1,5 +1,6 @@
 """Turns settings into the objects and plain arguments that the lower layers take."""
 
+import copy
 import inspect
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.config.references import call, resolve
-from distopt.config.schema import Config
+from distopt.config.schema import ClustersSection, Config
 from distopt.control.ascent import Method
 from distopt.control.limits import Limits
 from distopt.control.objective import Magnitude, Stability, Term, final_yield
@@ -17,7 +18,9 @@ from distopt.interpolation.domain import Domain
 from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model, Restricted, check_derivatives
 from distopt.markov.states import StateMap
+from distopt.systems.adapter import HoomdSystem
 from distopt.systems.base import System
+from distopt.systems.bonds import Bond, BondRule
 from distopt.systems.markov import MarkovSystem
 
 SYSTEMS = {
@@ -79,6 +82,35 @@ def system(config: Config) -> System:
     if not isinstance(made, System):
         raise InputError(f"system.name gave a {type(made).__name__}, not a distopt.System.")
     _check_names(config, made, "system")
+    return _labelled(made, config.clusters)
+
+
+def bond_rule(section: ClustersSection) -> BondRule:
+    bonds = tuple(Bond(bond.sites[0], bond.sites[1], bond.within) for bond in section.bonds)
+    return BondRule(bonds, tuple(section.composition), section.count_bonds, section.largest)
+
+
+def _labelled(made: System, section: ClustersSection | None) -> System:
+    """The system, with the config's bond rule if it has no labels of its own."""
+    name, base = type(made).__name__, HoomdSystem if isinstance(made, HoomdSystem) else System
+    methods = ("state", "label") if base is HoomdSystem else ("label",)
+    own = [m for m in methods if getattr(getattr(made, m), "__func__", 0) is not getattr(base, m)]
+    if own and section:
+        raise InputError(
+            f"{name} has a method `{own[0]}`, and the config has [clusters]. Both would label the "
+            "frames, so remove one."
+        )
+    if own:
+        return made
+    if not section:
+        raise InputError(
+            f"{name} has no labels. Write its method `{methods[0]}`, or give the config a bond "
+            "rule under [clusters]."
+        )
+    if type(made).frame is System.frame:
+        raise InputError(f"[clusters] needs frames to label, but {name} has no method `frame`.")
+    made = copy.copy(made)
+    made._bond_rule = bond_rule(section)
     return made
 
 

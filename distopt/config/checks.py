@@ -18,7 +18,7 @@ _ONLY_ALONG_PROTOCOLS = {"trial": "With runs at nodes, the verification tests th
 
 def check_config(config: Config) -> None:
     data_only = config.system is None and config.model.name is None
-    if data_only and not config.imported:
+    if data_only and not (config.imported or config.clusters):
         raise InputError("The config names nothing to work on. Add system.name or model.name.")
     if not config.goal.target and not data_only:
         raise InputError("goal.target is missing. Add it; `distopt init chain` writes an example.")

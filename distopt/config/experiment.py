@@ -1,7 +1,8 @@
 """What must stay the same within a run.
 
 A config has two halves. The experiment decides what a simulation gives: the system's physics, its
-parameters' names and fixed values, and the seed. All the rest is the study, which may change.
+bond rule, its parameters' names and fixed values, and the seed. All the rest is the study, which
+may change.
 """
 
 import ast
@@ -95,6 +96,7 @@ def _experiment(config: Config, extending: bool) -> dict[str, Any]:
         system.pop("engine", None)
     return {
         "system": system,
+        "clusters": config.to_dict().get("clusters"),
         "the parameters": sorted(config.parameters),
         "parameters": {name: {"value": p.value} for name, p in config.parameters.items()},
         "seed": config.seed if extending else None,

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from distopt.config.checks import check_config
 from distopt.config.references import object_name
-from distopt.config.schema import Config
+from distopt.config.schema import ClustersSection, Config
 from distopt.config.text import open_text
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError, suggest
@@ -23,6 +23,9 @@ from distopt.markov.model import Model
 _PACKAGE = Path(__file__).parent.parent
 _STATE_KEYS = ("target", "start")
 _MAX_BYTES = 10_000_000
+_TRIAL_FRAMES = 200
+
+S = typing.TypeVar("S", bound=BaseModel)
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -40,6 +43,47 @@ def read_config(
 
     `overrides` maps dotted keys to new values; None removes a key.
     """
+    data, objects = _settings(source, overrides)
+    config = _validated(Config, data)
+    config._objects.update(objects)
+    check_config(config)
+    return config
+
+
+def read_rule_alone(
+    source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
+) -> ClustersSection | None:
+    """The bond rule of a config that has nothing else, which is enough to label GSD files."""
+    data = _settings(source, overrides)[0]
+    if data.keys() - {"folder"} != {"clusters"}:
+        return None
+    return _validated(ClustersSection, data["clusters"], "clusters")
+
+
+def trial_lag(
+    source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
+) -> float | None:
+    """For a config without model.lag: one frame, which is enough for runs that will propose one."""
+    data = _settings(source, overrides)[0]
+    model, goal, sampling = (data.get(key, {}) for key in ("model", "goal", "sampling"))
+    if not all(isinstance(each, dict) for each in (model, goal, sampling)) or "lag" in model:
+        return None
+    duration = goal.get("duration")
+    usual = duration / _TRIAL_FRAMES if isinstance(duration, int | float) else 1.0
+    return sampling.get("frame_time", usual)
+
+
+def _validated(schema: type[S], data: Any, prefix: str = "") -> S:
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(error, schema, prefix)) from None
+
+
+def _settings(
+    source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """As plain data that is not validated yet, and the objects that names in it stand for."""
     objects: dict[str, Any] = {}
     if isinstance(source, Config):
         data, objects = source.to_dict(), dict(source._objects)
@@ -52,13 +96,7 @@ def read_config(
         _name_objects(data, objects)
     if isinstance(data.get("folder", "."), str):
         data["folder"] = str(Path(data.get("folder", ".")).absolute())
-    try:
-        config = Config.model_validate(data)
-    except ValidationError as error:
-        raise InputError(explain(error, Config)) from None
-    config._objects.update(objects)
-    check_config(config)
-    return config
+    return data, objects
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -94,6 +132,8 @@ def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -
             lines.append(f"{key} = {value}: there is no such key. {hint}")
         elif fault["type"] == "missing" and isinstance(place[-1], int):
             lines.append(f"{key.rpartition('[')[0]} = {value}: give two numbers, as in [0, 1].")
+        elif fault["type"] == "missing" and key in ("model", "model.lag"):
+            lines.append("model.lag is missing. Add it; `distopt check` proposes one.")
         elif fault["type"] == "missing":
             lines.append(f"{key} is missing. Add it; `distopt init chain` writes an example.")
         else:

@@ -51,6 +51,18 @@ class SystemSection(Section):
     name: str
 
 
+class BondSection(Section):
+    sites: Annotated[list[str], Field(min_length=2, max_length=2)]
+    within: Positive
+
+
+class ClustersSection(Section):
+    bonds: Annotated[list[BondSection], BeforeValidator(_as_list), Field(min_length=1)]
+    composition: Names = []
+    count_bonds: Annotated[bool, Strict()] = False
+    largest: Annotated[bool, Strict()] = False
+
+
 class Hold(Section):
     value: Number
     since: Number = 0.0
@@ -202,6 +214,7 @@ class Config(Section):
     report: Annotated[bool, Strict()] = True
     imported: list[str] = []
     system: SystemSection | None = None
+    clusters: ClustersSection | None = None
     parameters: dict[str, Parameter]
     goal: Goal
     model: ModelSection

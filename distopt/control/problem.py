@@ -28,7 +28,8 @@ class Problem:
     """Maximize the `terms`, less the smoothing penalty, over protocols in `domain`.
 
     `start` is a distribution over the model's states and `target` marks some of them. The rows
-    of `limits` set the number of intervals. `smoothing` is the paper's λ*.
+    of `limits` set the number of intervals. `smoothing` is the paper's λ*. For a box of clusters,
+    `coverage` is the penalty for leaving the free shares that the data cover.
     """
 
     start: Floats
@@ -37,6 +38,7 @@ class Problem:
     limits: Limits
     smoothing: float = 0.0
     terms: tuple[Term, ...] = (final_yield,)
+    coverage: Term | None = None
 
     @property
     def intervals(self) -> int:
@@ -73,7 +75,7 @@ class Evaluation:
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
         self.path = propagate(model, problem, values)
         smoothing = Smoothing(problem.smoothing_weight, problem.domain)
-        terms: tuple[Term, ...] = (*problem.terms, smoothing)
+        terms: tuple[Term, ...] = (*problem.terms, smoothing, *filter(None, [problem.coverage]))
         self._model, self._scores = model, [term(self.path) for term in terms]
         self.value = sum(score.value for score in self._scores)
 

@@ -28,6 +28,7 @@ def _from_columns(values: dict[str, list[float]], info: ValidationInfo[float]) -
 
 
 _InColumns = Annotated[Protocol, PlainValidator(_from_columns), PlainSerializer(columns)]
+_IF_ANY = Field(exclude_if=lambda value: value is None)
 
 
 @dataclass(frozen=True)
@@ -35,26 +36,37 @@ class Yield(Plain):
     """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.
 
     `replicas` is the number simulated, and None for a model's prediction. `band` holds the
-    interval at each time.
+    interval at each time. For a box of clusters, the yield is the share of its `subunits` that are
+    in the target, and a prediction also gives that of an `infinite_box`.
     """
 
     value: Annotated[float, Field(alias="yield")]
     low: float
     high: float
-    replicas: Annotated[int | None, Field(exclude_if=lambda count: count is None)] = None
+    replicas: Annotated[int | None, _IF_ANY] = None
     times: list[float] = field(default_factory=list, repr=False)
     curve: list[float] = field(default_factory=list, repr=False)
     warnings: list[str] = field(default_factory=list)
     band: list[list[float]] = field(default_factory=list, repr=False)
+    subunits: Annotated[int | None, _IF_ANY] = None
+    infinite_box: Annotated[float | None, _IF_ANY] = None
 
     def __str__(self) -> str:
-        source = f", {self.replicas:,} replicas" if self.replicas else ""
+        source = f", {self.replicas:,} {self.units}" if self.replicas else ""
         value, low, high = (
             yield_text(each, self.high) for each in (self.value, self.low, self.high)
         )
         if self.low == self.high and not self.replicas:
             return value
-        return f"{value} (95%: {low} to {high}{source})"
+        text = f"{value} (95%: {low} to {high}{source})"
+        if self.infinite_box is None:
+            return text
+        return f"{text}; {yield_text(self.infinite_box, self.high)} in an infinite box"
+
+    @property
+    def units(self) -> str:
+        """What `replicas` counts."""
+        return "boxes" if self.subunits else "replicas"
 
     def exceeds(self, other: "Yield") -> bool:
         """Whether it is higher by more than the two intervals allow."""
@@ -194,6 +206,7 @@ class Check(Plain):
     """What short simulations, each `probed_time` long, showed of a config.
 
     `problems` would spoil a campaign. The `costs` are empty if nothing could be timed.
+    `proposed_lag` is None if the runs were too short to tell.
     """
 
     source: str
@@ -203,6 +216,7 @@ class Check(Plain):
     probed_time: float = 0.0
     states: int = 0
     costs: list[Cost] = field(default_factory=list)
+    proposed_lag: float | None = None
 
     @computed_field  # type: ignore[prop-decorator]
     @property

@@ -12,6 +12,7 @@ from distopt.data.plans import Node, Plan, Request
 from distopt.interpolation.domain import point_text
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
+from distopt.markov.networks import BoxModels
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
 
@@ -37,6 +38,13 @@ class Counts:
     def state_of(self) -> dict[Label, Label]:
         states = self.table.state_map(self.refined)
         return {label: states.state(label) for label in self.table.coarse}
+
+    @property
+    def wholes(self) -> dict[Label, Label]:
+        """For each of the model's states, the one that it was split from by size, or itself."""
+        local = self.local
+        wholes = local.network.wholes if isinstance(local, BoxModels) else local.states
+        return dict(zip(local.states, wholes, strict=True))
 
 
 @dataclass(frozen=True)

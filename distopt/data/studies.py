@@ -185,9 +185,10 @@ class Simplified:
 
 @dataclass(frozen=True)
 class LagCheck:
-    """The `verdict` on a run's `lag` is `good`, `too short` or `inconclusive`.
+    """The `verdict` on a run's `lag` is `good`, `too short`, `too long` or `inconclusive`.
 
-    `suggested` is the shortest lag that passes along with all longer ones, if there is one.
+    `suggested` is the shortest lag that passes along with all longer ones, if there is one. Only
+    for a box of clusters can a lag be too long, and there the nearest that passes is suggested.
     `curves` follow the sets of states in `names`, at each lag that was tried.
     """
 
@@ -202,13 +203,14 @@ class LagCheck:
     def advice(self) -> str:
         """The verdict in words, and what to do about it."""
         verdict = {
-            "good": "is long enough: its models reproduce the sampled curves within their noise",
+            "good": "passes: its models reproduce the sampled curves within their noise",
             "too short": "is too short: its models miss the sampled curves",
+            "too long": "is too long: the box changes too much within it",
             "inconclusive": "cannot be judged: too few runs go from the start to the target",
         }[self.verdict]
         if self.suggested:
             advice = f"Suggested lag: {self.suggested:g}."
-        elif self.verdict == "too short":
+        elif self.verdict != "inconclusive":
             advice = "No lag that was tried passes. Use finer states, or longer trajectories."
         else:
             advice = "Sample more trajectories."

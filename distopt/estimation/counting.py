@@ -9,7 +9,8 @@ from distopt.arrays import Flags, Floats, Integers, whole_steps
 from distopt.data.formats import digest
 from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
-from distopt.markov.counts import Trajectories
+from distopt.markov.boxes import BoxDataset
+from distopt.markov.counts import are_boxes
 from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.gaps import completed
 from distopt.markov.labels import Label, Predicate
@@ -62,22 +63,24 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
         whole_steps(settings.lag, request.frame_time, "model.lag", "the frame time of an import")
     nodes = history.points(settings.names)
     lattice = FineLattice(nodes[0], settings.cell, settings.log)
-    every, filled_in = completed(samples(store, history, settings.names))
+    every = samples(store, history, settings.names)
+    # The tests for gaps and for memory follow one structure in each trajectory.
+    boxes = are_boxes(sample.trajectories for sample in every)
+    every, filled_in = (every, []) if boxes else completed(every)
     table = settings.states.tabulate(x for s in every for x in s.trajectories.states)
     coarse = table.redefined or table.coarse
     refined = _cut_by_selectors(table, settings.selectors)
-    if settings.refine and len(set(coarse.values())) < len(coarse):
+    if settings.refine and not boxes and len(set(coarse.values())) < len(coarse):
         lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
         refined |= states_to_refine(lumped, coarse, lag_frames)
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
-    # How frames are filled in depends on all trajectories, so then no earlier counts hold.
+    # How frames are filled in, and which clusters merge, depends on all trajectories. Then no
+    # earlier counts hold.
     done = 0
-    if stored and not filled_in and not stored.filled_in and _same(stored.lattice, lattice):
+    if stored and not (boxes or filled_in or stored.filled_in) and _same(stored.lattice, lattice):
         done = _counted_in(stored, history, state_of, lag_frames)
-    local = Dataset.of(every, nodes, store.frame_time, state_of, lattice).count(
-        lag_frames, skip=done
-    )
+    local = _dataset(every, nodes, store.frame_time, state_of, lattice).count(lag_frames, skip=done)
     if stored and done:
         local = local.including(stored.local)
     basis = _basis(table, settings)
@@ -90,7 +93,19 @@ def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
     if counts.filled_in:
         every, _ = completed(every)
     nodes = counts.local.nodes[: counts.local.listed]
-    return Dataset.of(every, nodes, store.frame_time, counts.state_of, counts.lattice)
+    return _dataset(every, nodes, store.frame_time, counts.state_of, counts.lattice)
+
+
+def _dataset(
+    every: Sequence[Sample],
+    nodes: Floats,
+    frame_time: float,
+    state_of: Mapping[Label, Label],
+    lattice: FineLattice,
+) -> Dataset:
+    found = Dataset.of(every, nodes, frame_time, state_of, lattice)
+    boxes = are_boxes(sample.trajectories for sample in every)
+    return BoxDataset.of_clusters(found, state_of) if boxes else found
 
 
 def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
@@ -101,7 +116,7 @@ def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sam
         labelled, schedule = store.segments.trajectories(request), None
         clock = _clock(request, store.frame_time)
         if len(clock) != request.frames + 1:
-            labelled = Trajectories(labelled.states, labelled.frames[:, clock])
+            labelled = labelled.at(clock)
         if request.node is None:
             schedule = Schedule(plan.values(request, names), clock, listed[request.counted_in])
         is_fresh = request.name in fresh
@@ -117,7 +132,8 @@ def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]
     for name in (*counts.table.targets, *selectors):
         inside = states.matching([name], state_of)
         if (inside or name in counts.table.targets) and not _cut(inside, state_of):
-            sets[name] = {state_of[label] for label in inside}.__contains__
+            wholes = {state_of[label] for label in inside}
+            sets[name] = {s for s, whole in counts.wholes.items() if whole in wholes}.__contains__
     return sets
 
 

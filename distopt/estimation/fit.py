@@ -8,10 +8,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, tidy_time
+from distopt.control.ascent import Optimum
+from distopt.control.constant import Steady, steady_yields
 from distopt.control.equations import forward
-from distopt.control.objective import Path
-from distopt.control.problem import local_map, propagate
-from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
+from distopt.control.objective import Path, Term
+from distopt.control.problem import Problem, local_map, propagate
+from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, net_inflows, sensitivity
 from distopt.data.results import Yield
 from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
@@ -22,7 +24,8 @@ from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.interpolant import Interpolant, Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Interpolant, Recipe
 from distopt.interpolation.tables import EntryTable, tabulate
 from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.local import LocalModels
@@ -90,6 +93,24 @@ class Fit:
         """For what is not reported as a yield. A large model is taken from its grid."""
         return self.accuracy.sketch(self.model, self.settings.cache_bytes / 4)
 
+    @property
+    def coverage(self) -> Term | None:
+        """What keeps a protocol where the model holds, besides the domain."""
+        return None
+
+    def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
+        """What direct simulation should give for some optima."""
+        return [optimum.final_yield for optimum in optima]
+
+    def inflows(self, path: Path) -> Floats:
+        """What each state gives the target, less what it takes, with shape (intervals, states)."""
+        return net_inflows(self.sketch, path)
+
+    @staticmethod
+    def steady(model: Model, point: Floats, problem: Problem) -> Steady:
+        """The yields of a constant protocol, on this fit's model wherever that is served."""
+        return steady_yields(model, point, problem)
+
     def _bands(
         self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
     ) -> tuple[list[Floats], list[float]]:
@@ -119,10 +140,11 @@ class SampledFit(Fit):
 
     @cached_property
     def lag_checker(self) -> LagChecker:
-        def refit(local: LocalModels) -> Model:
-            return interpolate(local, self.domain, Recipe(), {}).anywhere
+        return LagChecker(self.dataset, self.local, self.settings.estimated_start, self._refit)
 
-        return LagChecker(self.dataset, self.local, self.settings.estimated_start, refit)
+    def forecast(self, problem: Problem, values: Floats) -> float:
+        """The yield of a run, which may go beyond the feasibility set."""
+        return float(forward(self.model.anywhere, problem.start, values)[-1] @ problem.target)
 
     def including(self, samples: Sequence[Sample]) -> "SampledFit":
         """Fitted again with more trajectories, whose states must be among the model's."""
@@ -158,7 +180,7 @@ class SampledFit(Fit):
         near = (
             cdist(domain.scaled(kept.nodes), domain.scaled(distinct)) <= domain.longest_edge + 1e-9
         )
-        return (kept.visits @ near.astype(float)).T[which]
+        return (kept.visits @ near.astype(float)).T[which, : len(kept.states)]
 
     def blind_share(self, path: Path) -> float:
         """The probability of ever passing through a row that nearby nodes have no data for.
@@ -178,6 +200,11 @@ class SampledFit(Fit):
         start = path.probabilities[0]
         return 1 - float(forward(self.sketch, start, path.values, known.__getitem__)[-1].sum())
 
+    def _refit(self, local: LocalModels) -> Model:
+        if local is self.local and self.settings.recipe == Recipe():
+            return self.model.anywhere
+        return interpolate(local, self.domain, Recipe(), {}).anywhere
+
     @cached_property
     def _table(self) -> EntryTable:
         return tabulate(self._kept, self.domain.whole)
@@ -187,7 +214,7 @@ class SampledFit(Fit):
     ) -> tuple[list[Floats], list[float]]:
         settings = self.settings
         bootstrap = Bootstrap(
-            dataset=self.dataset,
+            recount=self.dataset.recounter(self.local.lag_frames),
             local=self.local,
             domain=self.domain,
             recipe=settings.recipe,
@@ -251,7 +278,8 @@ def data_gaps(
     # Runs along protocols pass by a node, and need not count at it.
     along = len(local.nodes) > local.listed
     expected = dataset.trajectories() > 0 if along else np.ones(local.listed, bool)
-    if len(empty := dataset.nodes[expected & (local.visits.sum(axis=0)[: local.listed] == 0)]):
+    visited = set(map(tuple, local.nodes[local.visits.sum(axis=0) > 0].tolist()))
+    if empty := [node for node in dataset.nodes[expected] if tuple(node) not in visited]:
         notes.append(
             f"{len(empty)} nodes have no data, first {domain.describe(empty[0])}. Around them the "
             "model only guesses."

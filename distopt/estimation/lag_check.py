@@ -1,12 +1,13 @@
 """Whether a run's lag is long enough for the question that is asked of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from distopt.arrays import Flags, tidy_time
+from distopt.arrays import Flags, Floats, tidy_time
 from distopt.data.results import yield_text
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
@@ -16,7 +17,6 @@ from distopt.markov.lags import Curves, Episodes, compare, longest_runs
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
-_FACTORS = (0.2, 0.5, 2, 4, 5, 10, 25)
 _TOLERANCE = 0.02
 _YIELD_TOLERANCE = 0.2  # of the yield, which is the stricter for a small one
 _COARSEST_RESOLUTION = 0.15
@@ -38,6 +38,9 @@ class LagChecker:
     estimated_start: bool
     interpolate: Callable[[LocalModels], Model]
 
+    #: Of the run's lag, for the other lags that are tried.
+    factors: ClassVar[tuple[float, ...]] = (0.2, 0.5, 2, 4, 5, 10, 25)
+
     def judge(self, start: Flags, target: Flags, intervals: int, target_name: str) -> LagCheck:
         """From the `start` states over so many lags, at the run's lag and at others."""
         own, duration = self.local.lag_frames, intervals * self.local.lag_frames
@@ -45,14 +48,11 @@ class LagChecker:
             raise InputError(
                 "The lag check needs trajectories of two lags or more. Sample for longer."
             )
-        lags = sorted({own, *_other_lags(own, duration, min(duration, self._length) // 2)})
+        lags = sorted({own, *self._other_lags(duration)})
         lags = [lag for lag in lags if lag == own or len(self._models(lag)[0].windows)]
         curves = [self._curves(lag, start, target, duration) for lag in lags]
         current = curves[lags.index(own)]
-        passing = [c.lag_frames for i, c in enumerate(curves) if not any(map(_fails, curves[i:]))]
-        # A lag that the duration is a multiple of can be used as it stands.
-        usable = [lag for lag in passing if duration % lag == 0] or passing
-        verdict = "too short" if _fails(current) else "good"
+        verdict, usable = self._verdict(curves, duration)
         if verdict == "good" and _is_blind(current):
             verdict, usable = "inconclusive", []
         states = self.dataset.states
@@ -71,7 +71,7 @@ class LagChecker:
         if self._length < 2 * own:
             return []
         curves = self._curves(own, start, target, intervals * own)
-        if not _fails(curves):
+        if not fails(curves):
             return []
         in_yield = "but not the yield"
         if curves.yield_gap:
@@ -82,14 +82,35 @@ class LagChecker:
             "may be larger, and no interval allows for it. `distopt check-lag` tries other lags."
         ]
 
+    def _verdict(self, curves: Sequence[Curves], duration: int) -> tuple[str, list[int]]:
+        """That on the run's own lag, and the lags to suggest, best first."""
+        passing = [c.lag_frames for i, c in enumerate(curves) if not any(map(fails, curves[i:]))]
+        current = next(each for each in curves if each.lag_frames == self.local.lag_frames)
+        # A lag that the duration is a multiple of can be used as it stands.
+        usable = [lag for lag in passing if duration % lag == 0] or passing
+        return "too short" if fails(current) else "good", usable
+
+    def _other_lags(self, duration: int) -> set[int]:
+        """Multiples of the run's lag, each moved to a divisor of the duration if one is near."""
+        divisors, lags = np.flatnonzero(duration % np.arange(1, duration + 1) == 0) + 1, set()
+        for wanted in (max(1, round(self.local.lag_frames * each)) for each in self.factors):
+            distances = abs(np.log(divisors / wanted))
+            lags.add(int(divisors[distances.argmin()]) if distances.min() < 0.3 else wanted)
+        return {lag for lag in lags if lag <= min(duration, self._length) // 2}
+
     @cached_property
     def _runs(self) -> Dataset:
         return longest_runs(self.dataset)
 
+    @property
+    def _interpolates(self) -> bool:
+        return any(sample.schedule for sample in self._runs.samples)
+
     def _models(self, lag: int) -> tuple[LocalModels, Model | None]:
         if lag not in self._by_lag:
-            local, along = self._runs.count(lag), any(s.schedule for s in self._runs.samples)
-            model = self.interpolate(local) if along and len(local.windows) else None
+            is_own = self._runs is self.dataset and lag == self.local.lag_frames
+            local = self.local if is_own else self._runs.count(lag)
+            model = self.interpolate(local) if self._interpolates and len(local.windows) else None
             self._by_lag[lag] = local, model
         return self._by_lag[lag]
 
@@ -101,29 +122,27 @@ class LagChecker:
     def _length(self) -> int:
         return self._runs.samples[0].frames.shape[1] - 1
 
+    def _populations(self) -> Floats:
+        return self.local.visits.sum(axis=1)
+
+    def _sets(self, target: Flags) -> list[Flags]:
+        return [target, *(np.arange(len(target)) == i for i in self._main_states(target))]
+
     def _main_states(self, target: Flags) -> list[int]:
-        population = self.local.visits.sum(axis=1) * ~target
+        population = self._populations() * ~target
         order = np.argsort(-population, kind="stable")[:_MAIN_STATES].tolist()
         return [i for i in order if population[i]]
 
     def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
-        sets = [target, *(np.arange(len(target)) == i for i in self._main_states(target))]
         fresh = sum(len(sample.frames) for sample in self._runs.samples if sample.fresh)
         anywhere = not self.estimated_start or fresh < _FEW_FRESH
         local, model = self._models(lag)
-        return compare(self._runs, local, sets, Episodes(frames, start, anywhere), model)
+        return compare(
+            self._runs, local, self._sets(target), Episodes(frames, start, anywhere), model
+        )
 
 
-def _other_lags(own: int, duration: int, longest: int) -> set[int]:
-    """Multiples of the run's lag, each moved to a divisor of the duration if one is near."""
-    divisors, lags = np.flatnonzero(duration % np.arange(1, duration + 1) == 0) + 1, set()
-    for wanted in (max(1, round(own * factor)) for factor in _FACTORS):
-        distances = abs(np.log(divisors / wanted))
-        lags.add(int(divisors[distances.argmin()]) if distances.min() < 0.3 else wanted)
-    return {lag for lag in lags if lag <= longest}
-
-
-def _fails(curves: Curves) -> bool:
+def fails(curves: Curves) -> bool:
     return curves.gap > _TOLERANCE or curves.yield_gap > _YIELD_TOLERANCE * curves.peak_yield
 
 

@@ -35,5 +35,10 @@ def yield_variances(
         before, after = table.rows[entries], table.columns[entries]
         effects = probabilities * (flows[:, before] * (values[1:, after] - values[:-1, before])).T
         total += fit.variances(table, entries, points, effects, (_NEGLIGIBLE * size) ** 2)
-    unseen = ((flows * found.stakes / (nearby + 1)).sum(axis=0) ** 2).sum()
-    return Variances(float(total[0]), float(total[1] + unseen))
+    return Variances(float(total[0]), float(total[1]) + unseen_variance(found, nearby))
+
+
+def unseen_variance(found: Adjoint, nearby: Floats) -> float:
+    """What transitions that were never seen may add. Each state is granted one."""
+    flows = found.path.probabilities[:-1]
+    return float(((flows * found.stakes / (nearby + 1)).sum(axis=0) ** 2).sum())

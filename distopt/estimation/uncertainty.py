@@ -15,8 +15,9 @@ from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.posterior import Variances
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.interpolant import Interpolant, Recipe, interpolate
-from distopt.markov.datasets import GROUPS, Dataset
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Interpolant, Recipe
+from distopt.markov.datasets import GROUPS
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
@@ -64,10 +65,11 @@ class Bootstrap:
     """Fits a model again to groups of whole trajectories with random weights.
 
     The weights are continuous, so no resample loses a rare transition altogether. Yields come
-    from sketches, whose error the refits and the model share. `local` are the dataset's own counts.
+    from sketches, whose error the refits and the model share. `local` are the plain counts, and
+    `recount` gives them for any weights.
     """
 
-    dataset: Dataset
+    recount: Callable[[Floats], LocalModels]
     local: LocalModels
     domain: FeasibilitySet
     recipe: Recipe
@@ -82,7 +84,7 @@ class Bootstrap:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
         room = served.release()
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
-        local = self.dataset.count(self.local.lag_frames, weights / weights.mean())
+        local = self.recount(weights / weights.mean())
         # What is pruned follows the real counts, not the weighted ones.
         recipe, model = self.recipe, served.exact
         common = self.local.common(recipe.min_count, recipe.min_self_count)

@@ -5,11 +5,13 @@ one parameter are combined into their principal modes, and those of several para
 Only the products that vary most are kept, so their number does not grow with the grid.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from scipy.linalg import block_diag
 
 from distopt.arrays import Floats, Integers
 
@@ -17,8 +19,7 @@ _LEVEL = _SLOPE = 4.0  # standard deviations; the slope is across the box
 _MOST_JOINT = 4  # parameters; with more, only pairs of them act together, and only in rich bases
 
 
-@dataclass(frozen=True)
-class Basis:
+class Basis(NamedTuple):
     """Function f is `sizes[f]` times the `factors[f]` along the parameters `axes[f]`.
 
     Factor 0 is constant, 1 is linear, and the others are the Gaussians combined by `modes`, less
@@ -26,7 +27,7 @@ class Basis:
     """
 
     centres: Floats
-    width: float
+    widths: Floats
     modes: Floats
     means: Floats
     axes: Integers
@@ -35,23 +36,31 @@ class Basis:
 
     def at(self, points: Floats) -> Floats:
         """With shape (points, functions)."""
-        return self._evaluate(points, 0)[:, 0]
+        return evaluate(self, np.ascontiguousarray(points), 0)[:, 0]
 
     def with_slopes(self, points: Floats) -> Floats:
         """The functions, then their derivatives, with shape (points, 1 + d, functions)."""
-        return self._evaluate(points, points.shape[1])
+        return evaluate(self, np.ascontiguousarray(points), points.shape[1])
 
-    def _evaluate(self, points: Floats, slopes: int) -> Floats:
-        arrays = (
-            self.centres,
-            self.width,
-            self.modes,
-            self.means,
-            self.axes,
-            self.factors,
-            self.sizes,
-        )
-        return _products(*arrays, np.ascontiguousarray(points), slopes)
+
+def joined(parts: Sequence[Basis]) -> Basis:
+    """One basis with the functions of several, in order."""
+    joint, axes, factors, modes = max(part.axes.shape[1] for part in parts), [], [], 0
+    for part in parts:
+        missing = (0, 0), (0, joint - part.axes.shape[1])
+        # A function of one parameter becomes one of two, which is constant along another.
+        axes.append(np.hstack([part.axes, part.axes == 0])[:, :joint])
+        factors.append(np.pad(part.factors + modes * (part.factors > 1), missing))
+        modes += len(part.modes)
+    return Basis(
+        centres=np.concatenate([part.centres for part in parts]),
+        widths=np.concatenate([part.widths for part in parts]),
+        modes=block_diag(*(part.modes for part in parts)),
+        means=np.concatenate([part.means for part in parts]),
+        axes=np.ascontiguousarray(np.vstack(axes), np.int64),
+        factors=np.vstack(factors).astype(np.int32),
+        sizes=np.concatenate([part.sizes for part in parts]),
+    )
 
 
 @cache
@@ -85,7 +94,9 @@ def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
     sizes = np.concatenate([[_LEVEL], np.full(dimension, _SLOPE), np.sqrt(variances)])
     axes = np.argsort(factors == 0, axis=1, kind="stable")[:, : max(joint, 1)].copy()
     used, factors = modes[: factors.max(initial=1) - 1], np.take_along_axis(factors, axes, axis=1)
-    return Basis(centres, width, used.copy(), used @ means, axes, factors, sizes)
+    return Basis(
+        centres, np.full(len(centres), width), used.copy(), used @ means, axes, factors, sizes
+    )
 
 
 def _largest_products(
@@ -105,18 +116,9 @@ def _largest_products(
 
 
 @njit(cache=True, fastmath=True)
-def _products(
-    centres: Floats,
-    width: float,
-    modes: Floats,
-    means: Floats,
-    axes: Integers,
-    factors: Integers,
-    sizes: Floats,
-    points: Floats,
-    slopes: int,
-) -> Floats:
+def evaluate(basis: Basis, points: Floats, slopes: int) -> Floats:
     """The functions at each point, and their `slopes` derivatives: none, or all."""
+    centres, widths, modes, means, axes, factors, sizes = basis
     count, dimension = points.shape
     values = np.zeros((count, 1 + slopes, len(sizes)))
     table = np.zeros((2, dimension, 2 + len(modes)))  # the factors, and their derivatives
@@ -126,11 +128,11 @@ def _products(
             table[0, j, 0], table[0, j, 1], table[1, j, 1] = 1.0, points[n, j] - 0.5, 1.0
             table[0, j, 2:] -= means
             for c in range(len(centres)):
-                offset = (points[n, j] - centres[c]) / width
+                offset = (points[n, j] - centres[c]) / widths[c]
                 gaussian = np.exp(-offset * offset / 2) / np.pi**0.25
                 for m in range(len(modes)):
                     table[0, j, 2 + m] += modes[m, c] * gaussian
-                    table[1, j, 2 + m] -= modes[m, c] * gaussian * offset / width
+                    table[1, j, 2 + m] -= modes[m, c] * gaussian * offset / widths[c]
         for f in range(len(sizes)):
             for by in range(-1, axes.shape[1] if slopes else 0):
                 value = sizes[f]

@@ -51,6 +51,7 @@ class CountsFit:
     def of(cls, table: EntryTable, map_blocks: Map, chosen: Integers | None = None) -> "CountsFit":
         """Each entry gets the basis with the greatest evidence, unless one is `chosen` already."""
         corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
+        sides[sides == 0] = 1  # as for a box whose free share never changes
         seen, visits = table.counts.sum(axis=1), table.visits.sum(axis=1)[table.rows]
         levels = np.where(visits > 0, _NEVER, 0.0)  # a state that was never left stays as it is
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])

@@ -7,12 +7,10 @@ from typing import Literal
 import numpy as np
 
 from distopt.arrays import Floats, Integers
-from distopt.errors import InputError
 from distopt.interpolation.counts_fit import CountsFit
-from distopt.interpolation.feasible import FeasibilitySet, Triangulation
+from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.steps import steps
-from distopt.interpolation.tables import Map, tabulate
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import LocalModels
 from distopt.markov.matrices import Matrices
@@ -77,35 +75,3 @@ class Interpolant(Model):
     def anywhere(self) -> "Interpolant":
         """For comparing with trajectories, which may have gone beyond the feasibility set."""
         return replace(self, confined=False)
-
-
-def interpolate(
-    local: LocalModels,
-    domain: FeasibilitySet,
-    recipe: Recipe,
-    targets: Mapping[str, Predicate],
-    map_blocks: Map = map,
-    like: Interpolant | None = None,
-) -> Interpolant:
-    """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel.
-
-    A refit to the same entries takes over the bases of the model that it is `like`.
-    """
-    domain = domain.whole
-    table = tabulate(recipe.kept(local), domain)
-    entries: CountsFit | PaperFit
-    if recipe.estimator == "counts":
-        chosen = like.entries.chosen if like and isinstance(like.entries, CountsFit) else None
-        entries = CountsFit.of(table, map_blocks, chosen)
-    elif isinstance(domain, Triangulation):
-        # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
-        dimension = table.nodes.shape[1]
-        cell = domain.longest_edge / np.sqrt(dimension) if dimension else 1.0
-        limits = recipe.shape_range or (0.002 / cell**2, 1 / cell**2)
-        entries = PaperFit.of(table, np.geomspace(*limits, recipe.shapes), map_blocks)
-    else:
-        raise InputError("The paper's estimator works for up to four parameters. Use the default.")
-    pattern = table.indptr, table.columns
-    return Interpolant(
-        local.states, domain.names, local.lag, local.start, targets, domain, *pattern, entries
-    )

@@ -10,6 +10,7 @@ from scipy import sparse
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.local import LocalModels
+from distopt.markov.networks import BoxModels
 
 #: Like `map`. It may work in parallel.
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -20,7 +21,8 @@ class EntryTable:
     """The diagonal and every other entry that some node saw, as a CSR pattern with its `rows`.
 
     `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows, and `shares`
-    are the probabilities that go with the counts. `nodes` are in scaled units.
+    are the probabilities that go with the counts. `nodes` are in scaled units, and those of
+    a box end with its depletion.
     """
 
     nodes: Floats
@@ -33,7 +35,7 @@ class EntryTable:
 
 
 def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
-    size, (rows, columns, nodes) = len(local.states), local.tally.entries.T
+    size, (rows, columns, nodes) = local.row_count, local.tally.entries.T
     codes = rows * np.int64(size) + columns
     pattern = np.union1d(codes[np.diff(codes, prepend=-1) > 0], np.arange(size) * (size + 1))
     pointers = np.append(np.searchsorted(codes, pattern), len(codes)).astype(np.int32)
@@ -43,8 +45,9 @@ def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
     )
     indptr = np.searchsorted(pattern, np.arange(size + 1) * size)
     rows, columns = (each.astype(np.int32) for each in np.divmod(pattern, size))
+    points = domain.scaled(local.nodes)
     return EntryTable(
-        domain.scaled(local.nodes),
+        np.hstack([points, local.depletion]) if isinstance(local, BoxModels) else points,
         indptr.astype(np.int32),
         rows,
         columns,

@@ -1,28 +1,62 @@
 """Labelled trajectories."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from distopt.arrays import Flags, Integers
-from distopt.markov.labels import Label, Predicate, as_label, sort_labels
+from distopt.arrays import Flags, Floats, Integers
+from distopt.errors import InputError
+from distopt.markov.clusters import ClusterFrames, Clusters, Kind, masses_of
+from distopt.markov.labels import UNASSIGNED, Label, Predicate, as_label, sort_labels
 
-UNASSIGNED = -1
+#: What a system says of one frame.
+Observed = Label | Clusters | None
+
+
+def as_observed(value: Any) -> Observed:
+    return value if value is None or isinstance(value, Clusters) else as_label(value)
 
 
 @dataclass(frozen=True)
 class Trajectories:
-    """Equally long trajectories. `frames[replica, frame]` indexes `states`, or is UNASSIGNED."""
+    """Equally long trajectories. `frames[replica, frame]` indexes `states`, or is UNASSIGNED.
+
+    Replicas that are boxes also have their `clusters`. The `states` are then all of the clusters'
+    labels, and a frame has that of the kind of cluster with the most subunits.
+    """
 
     states: tuple[Label, ...]
     frames: Integers
+    clusters: ClusterFrames | None = None
 
     @classmethod
-    def from_labels(cls, frames: Iterable[Sequence[Label | None]]) -> "Trajectories":
+    def from_labels(cls, frames: Iterable[Sequence[Observed]]) -> "Trajectories":
         """From one sequence per frame, which holds each replica's label or None."""
         numbering = Numbering()
         return numbering.trajectories([numbering.of(frame) for frame in frames])
+
+    @classmethod
+    def of_clusters(
+        cls,
+        clusters: ClusterFrames,
+        code_of: Mapping[Kind, int] | None = None,
+        states: tuple[Label, ...] = (),
+    ) -> "Trajectories":
+        """Over the clusters' own labels, or over `states` with a code for each kind."""
+        if code_of is None:
+            states = sort_labels(kind.label for kind in clusters.kinds)
+            index = {label: code for code, label in enumerate(states)}
+            code_of = {kind: index[kind.label] for kind in clusters.kinds}
+        codes = np.array([UNASSIGNED, *map(code_of.__getitem__, clusters.kinds)], np.int32)
+        masses = np.pad(clusters.masses, ((0, 0), (0, 0), (1, 0)))
+        return cls(states, codes[masses.argmax(axis=2)], clusters)
+
+    def at(self, frames: Integers) -> "Trajectories":
+        """With only these frames."""
+        clusters = self.clusters and self.clusters.at(frames)
+        return Trajectories(self.states, self.frames[:, frames], clusters)
 
     def over(self, states: Sequence[Label], own: Sequence[Label] | None = None) -> Integers:
         """The frames as indices into other `states`. `own` renames this object's states first.
@@ -37,19 +71,34 @@ class Trajectories:
         """Which frames pass the test, with the shape of `frames`."""
         return np.array([*map(test, self.states), False])[self.frames]
 
+    def shares(self, test: Predicate) -> Floats:
+        """The share of each frame's subunits that pass the test. One structure has 0 or 1."""
+        if not self.clusters:
+            return self.where(test).astype(float)
+        inside = np.array([test(kind.label) for kind in self.clusters.kinds], float)
+        return self.clusters.masses @ inside / self.clusters.subunits.clip(1)[:, None]
 
-class Numbering(dict[Label | None, int]):
-    """Numbers labels as they arrive. None is UNASSIGNED."""
+
+class Numbering(dict[Observed, int]):
+    """Numbers labels as they arrive. None is UNASSIGNED, and a box stands for its main label."""
 
     def __init__(self) -> None:
         self[None] = UNASSIGNED
+        self.has_boxes, self._given = False, list[Sequence[Observed]]()
 
-    def __missing__(self, label: Label) -> int:
+    def __missing__(self, label: Label | Clusters) -> int:
+        if isinstance(label, Clusters):
+            self.has_boxes = True
+            masses = masses_of(label)
+            return self[max(masses, key=masses.__getitem__).label]
         self[label] = number = len(self) - 1
         return number
 
-    def of(self, labels: Sequence[Label | None]) -> Integers:
-        return np.fromiter(map(self.__getitem__, labels), np.int32, len(labels))
+    def of(self, labels: Sequence[Observed]) -> Integers:
+        """The numbers of the replicas' labels in the next frame."""
+        numbers = np.fromiter(map(self.__getitem__, labels), np.int32, len(labels))
+        self._given.append(labels if self.has_boxes else ())
+        return numbers
 
     def labels(self) -> tuple[Label, ...]:
         return tuple(as_label(label) for label in self if label is not None)
@@ -57,12 +106,42 @@ class Numbering(dict[Label | None, int]):
     def trajectories(self, frames: Sequence[Integers]) -> Trajectories:
         """From the replicas' numbers in each frame."""
         arrived = Trajectories(self.labels(), np.stack(frames, axis=1))
-        states = sort_labels(arrived.states)
-        return Trajectories(states, arrived.over(states))
+        if not self.has_boxes:
+            states = sort_labels(arrived.states)
+            return Trajectories(states, arrived.over(states))
+        given = zip(*(frame or [None] * len(frames[0]) for frame in self._given), strict=True)
+        boxes = [[each if isinstance(each, Clusters) else None for each in box] for box in given]
+        whole = Trajectories.of_clusters(ClusterFrames.of(boxes))
+        if ((whole.frames == UNASSIGNED) != (arrived.frames == UNASSIGNED)).any():
+            raise mixed_labels()
+        return whole
+
+
+def mixed_labels() -> InputError:
+    return InputError(
+        "Some frames are labelled with Clusters, and others with one label for the whole frame. "
+        "A run takes only one kind."
+    )
+
+
+def are_boxes(parts: Iterable[Trajectories]) -> bool:
+    """Whether some trajectories are of boxes. Those without any label go with either kind."""
+    kinds = {part.clusters is not None for part in parts if part.states}
+    if len(kinds) > 1:
+        raise mixed_labels()
+    return True in kinds
+
+
+def as_boxes(part: Trajectories) -> ClusterFrames:
+    """The clusters of trajectories that are of boxes, or have no labels."""
+    nothing = np.full((*part.frames.shape, 1), UNASSIGNED, np.int16)
+    return part.clusters or ClusterFrames((), 0 * nothing, nothing)
 
 
 def join_segments(segments: Sequence[Trajectories]) -> Trajectories:
     """Consecutive segments of the same replicas. Each repeats the last frame of the one before."""
+    if are_boxes(segments):
+        return Trajectories.of_clusters(ClusterFrames.joined([*map(as_boxes, segments)]))
     states = sort_labels(state for segment in segments for state in segment.states)
     parts = [segment.over(states)[:, min(i, 1) :] for i, segment in enumerate(segments)]
     return Trajectories(states, np.concatenate(parts, axis=1))

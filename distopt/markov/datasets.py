@@ -1,14 +1,16 @@
 """Labelled trajectories with their parameters: all that local models are counted from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import MissingDataError
-from distopt.markov.counts import UNASSIGNED, Trajectories
-from distopt.markov.labels import Label, sort_labels
+from distopt.markov.clusters import ClusterFrames
+from distopt.markov.counts import Trajectories, as_boxes
+from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.local import LocalModels
 from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule
 from distopt.markov.windows import Block, count_windows
@@ -35,6 +37,11 @@ class Sample:
     @property
     def frames(self) -> Integers:
         return self.trajectories.frames
+
+    @property
+    def clusters(self) -> ClusterFrames:
+        """For a sample of boxes."""
+        return as_boxes(self.trajectories)
 
     @property
     def groups(self) -> Integers:
@@ -92,7 +99,7 @@ class Dataset:
             else:
                 boxes = first_box.setdefault(sample.origin, numbered) + sample.boxes
             numbered = max(numbered, int(boxes.max()) + 1)
-            trajectories = Trajectories(states, codes[sample.frames])
+            trajectories = replace(sample.trajectories, states=states, frames=codes[sample.frames])
             recoded.append(replace(sample, trajectories=trajectories, origin="", boxes=boxes))
         return cls(states, nodes, frame_time, tuple(recoded), lattice)
 
@@ -130,6 +137,14 @@ class Dataset:
         beginnings = {s: float(n) for s, n in zip(self.states, first[1:], strict=True) if n}
         tally, lag = count_windows(blocks, lag_frames), lag_frames * self.frame_time
         return LocalModels(self.states, nodes, len(self.nodes), lag, lag_frames, tally, beginnings)
+
+    def recounter(self, lag_frames: int) -> Callable[[Floats], LocalModels]:
+        """Gives the local models for any weights of the groups of boxes."""
+        return partial(self.count, lag_frames)
+
+    def final_share(self, sample: Sample, target: Flags) -> Floats:
+        """The yield at the end of each of a sample's trajectories."""
+        return np.append(target, 0.0)[sample.frames[:, -1]]
 
     def check_lag(self, lag_frames: int) -> None:
         """Raises unless some trajectory lasts a lag without a jump of the parameters."""

@@ -13,9 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from distopt.arrays import Floats, Integers
-from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import Sample
-from distopt.markov.labels import Label, label_text, sort_labels
+from distopt.markov.labels import UNASSIGNED, Label, label_text, sort_labels
 
 _STANDARD_ERRORS = 4.0
 _FALSE_ALARM = 1e-3

@@ -15,6 +15,8 @@ from distopt.errors import InputError
 
 Label = tuple[int, ...] | str
 Predicate = Callable[[Label], bool]
+#: The code of a frame that has no label.
+UNASSIGNED = -1
 
 _RANGE = re.compile(r"(-?\d+)?\.\.(-?\d+)?")
 _INTEGER = re.compile(r"-?\d+")

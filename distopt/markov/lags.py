@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
-from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import Dataset, Sample
+from distopt.markov.labels import UNASSIGNED
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 from distopt.markov.schedules import LEFT_OUT

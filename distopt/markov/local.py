@@ -38,6 +38,11 @@ class LocalModels:
         return {state: count / total for state, count in self.beginnings.items()}
 
     @property
+    def row_count(self) -> int:
+        """One for each state. The models of a box have more."""
+        return len(self.states)
+
+    @property
     def windows(self) -> Floats:
         """Each entry's count."""
         return self.tally.amounts[:, 0]
@@ -64,13 +69,13 @@ class LocalModels:
     def visits(self) -> sparse.csr_array:
         """The independent windows out of each state, with shape (states, nodes)."""
         rows, _, nodes = self.tally.entries.T
-        shape = len(self.states), len(self.nodes)
+        shape = self.row_count, len(self.nodes)
         return sparse.csr_array((self.independent, (rows, nodes)), shape)
 
     def matrices(self, values: Floats) -> list[sparse.csr_array]:
         """One for each node, from a value for each entry, such as `windows` or `shares`."""
         rows, columns, nodes = self.tally.entries.T
-        order, shape = np.argsort(nodes, kind="stable"), (len(self.states),) * 2
+        order, shape = np.argsort(nodes, kind="stable"), (self.row_count,) * 2
         ends = np.cumsum(np.bincount(nodes, minlength=len(self.nodes)))
         return [
             sparse.csr_array((values[own], (rows[own], columns[own])), shape)
@@ -84,7 +89,7 @@ class LocalModels:
         own = replace(self, nodes=self.nodes[: self.listed])
         if nearest is None:
             return own.keeping(self.tally.entries[:, 2] < self.listed)
-        return replace(own, tally=added([self._moved(np.arange(len(self.states)), nearest)]))
+        return replace(own, tally=added([self._moved(np.arange(self.row_count), nearest)]))
 
     def including(self, earlier: "LocalModels") -> "LocalModels":
         """With the counts of other trajectories added. Their states must be among these states.
@@ -113,10 +118,10 @@ class LocalModels:
             return np.ones(len(self.windows), bool)
         rows, columns, nodes = self.tally.entries.T
         groups, itself = np.minimum(nodes, self.listed), rows == columns
-        stays = np.zeros((self.listed + 1, len(self.states)))
+        stays = np.zeros((self.listed + 1, self.row_count))
         np.add.at(stays, (groups, rows), self.windows * itself)
         lasting = np.minimum(stays[groups, rows], stays[groups, columns]) >= min_self_count
-        seen = _sums(self.windows, (rows * np.int64(len(self.states)) + columns), groups)
+        seen = _sums(self.windows, (rows * np.int64(self.row_count) + columns), groups)
         return lasting & (itself | (seen >= min_count))
 
     def _of_its_row(self, values: Floats) -> Floats:

@@ -14,9 +14,8 @@ import numpy as np
 from scipy import special
 
 from distopt.arrays import Flags, Integers
-from distopt.markov.counts import UNASSIGNED
 from distopt.markov.datasets import Dataset, Sample
-from distopt.markov.labels import Label
+from distopt.markov.labels import UNASSIGNED, Label
 from distopt.markov.schedules import LEFT_OUT
 
 _FALSE_ALARM = 0.01  # the chance of flagging any state of an exactly Markov system

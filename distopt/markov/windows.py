@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 
 from distopt.arrays import Floats, Integers
-from distopt.markov.counts import UNASSIGNED
+from distopt.markov.labels import UNASSIGNED
 
 _AT_ONCE = 200_000  # listed windows; sorting more together would outgrow the processor's cache
 

@@ -24,6 +24,8 @@ from distopt.report.particles import draw_frames
 from distopt.report.space import space_figure
 from distopt.report.studies import lag_figure
 
+_VISIBLE = 0.002  # of the subunits; larger sizes than those that reach it share the last colour
+
 
 class Figures:
     """Each method returns a new Matplotlib figure, or raises InputError if there can be none."""
@@ -66,6 +68,31 @@ class Figures:
         ax.set(xlabel="time", ylabel=f"yield of {plain(' or '.join(self._result.target))}")
         ax.set(xlim=(0, self._result.protocol.duration), ylim=(0, None))
         legend_below(figure, ax, 2)
+        return figure
+
+    def cluster_sizes(self) -> Any:
+        """For a box: the mass in clusters of each size, under the protocol and the constant."""
+        from matplotlib import colormaps
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import BoundaryNorm
+
+        masses, protocol = self._findings.masses, self._result.protocol
+        figure, axes = new_figure(2, 1, (WIDTH, 5.4), sharex=True)
+        notable = (np.flatnonzero(each.shares.max(axis=0) > _VISIBLE) for each in masses.values())
+        count = 1 + max(int(sizes.max()) for sizes in notable)
+        colours = colormaps["viridis"].resampled(count)
+        for ax, (name, each) in zip(axes[:, 0], masses.items(), strict=True):
+            times, layers = np.arange(len(each.shares)) * protocol.interval, each.shares.T[::-1]
+            shades = colours(np.arange(len(layers))[::-1])
+            ax.stackplot(times, layers, colors=shades, edgecolor="white", linewidth=0.3)
+            ax.set(ylabel="share of the subunits", xlim=(0, protocol.duration), ylim=(0, 1))
+            ax.set_title(f"{name}, {each.source}", size="medium")
+        axes[-1, 0].set_xlabel("time")
+        scale = ScalarMappable(BoundaryNorm(np.arange(count + 1) + 0.5, count), colours)
+        ticks = range(1, count + 1, 1 + count // 15)
+        bar = figure.colorbar(scale, ax=axes, ticks=ticks, label="cluster size", aspect=30)
+        bar.minorticks_off()
+        bar.ax.invert_yaxis()
         return figure
 
     def parameter_space(self) -> Any:

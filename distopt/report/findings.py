@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from distopt.arrays import Floats, tidy_time
+from distopt.arrays import Floats, Integers, tidy_time
 from distopt.campaign.goal import judge_lag, pose
 from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.control.constant import constant_yields
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
-from distopt.control.sensitivity import net_inflows
-from distopt.data.results import Result
+from distopt.data.results import Result, Yield
 from distopt.data.rounds import Outcome, Trial
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError, users_code
 from distopt.interpolation.domain import lattice
+from distopt.markov.clusters import ClusterFrames
+from distopt.markov.counts import as_boxes
 from distopt.markov.labels import label_text
 from distopt.store.segments import Saved
 
@@ -35,6 +36,19 @@ class MainState:
     name: str
     population: Floats
     inflow: Floats
+
+
+@dataclass(frozen=True)
+class MassBySize:
+    """`shares[n, s]` of the subunits are in clusters of size s + 1 at time n, by some `source`."""
+
+    shares: Floats
+    source: str
+
+    @classmethod
+    def of(cls, masses: Floats | Integers, sizes: Integers, source: str) -> "MassBySize":
+        by_size = np.array([np.bincount(sizes - 1, row) for row in masses])
+        return cls(by_size / by_size.sum(axis=1, keepdims=True).clip(1e-300), source)
 
 
 @dataclass(frozen=True)
@@ -72,7 +86,7 @@ class Findings:
 
     @cached_property
     def inflows(self) -> Floats:
-        return net_inflows(self.study.fit.sketch, self.path)
+        return self.study.fit.inflows(self.path)
 
     @cached_property
     def main_states(self) -> list[MainState]:
@@ -85,6 +99,45 @@ class Findings:
             MainState(i, label_text(path.states[i]), path.probabilities[:, i], self.inflows[:, i])
             for i in list(dict.fromkeys(map(int, feeders + populated)))[:_MAIN_STATES]
         ]
+
+    @cached_property
+    def masses(self) -> dict[str, MassBySize]:
+        """Under the protocol and the best constant: as verified, or else as predicted."""
+        fit, values = self.study.box_fit, self.path.values
+        if not fit:
+            raise InputError("There are no sizes of clusters, since each run has one structure.")
+        found, sizes = {}, fit.model.network.sizes
+        for name, own, verified in (
+            ("optimized", values, self.result.verified),
+            (
+                "best constant",
+                np.tile(self.constant, (len(values), 1)),
+                self.result.constant.verified,
+            ),
+        ):
+            if verified and (boxes := self._verifying_boxes(own, verified)):
+                masses = np.hstack([each.masses.sum(axis=0) for each in boxes])
+                own_sizes = np.array([kind.size for each in boxes for kind in each.kinds])
+                found[name] = MassBySize.of(masses, own_sizes, "simulated")
+            else:
+                found[name] = MassBySize.of(fit.populations(self._problem, own), sizes, "predicted")
+        return found
+
+    def _verifying_boxes(self, values: Floats, verified: Yield) -> list[ClusterFrames]:
+        """Those of the run's last verification of a protocol, with so many replicas."""
+        store, domain = self.study.store, self.study.domain
+        assert store
+        for plan in sorted(store.verifications(), key=lambda plan: -plan.round):
+            own = plan.values(plan.requests[0], domain.names)
+            done = [r for r in plan.requests if not store.segments.frames_left(r)]
+            if (
+                plan.round < len(self.study.history.plans)
+                and sum(request.replicas for request in done) == verified.replicas
+                and own.shape == values.shape
+                and np.allclose(domain.offsets(own, values), 0)
+            ):
+                return [as_boxes(store.segments.trajectories(request)) for request in done]
+        return []
 
     @property
     def constant(self) -> Floats:

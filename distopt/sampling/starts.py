@@ -113,6 +113,11 @@ class Starts:
         loaded = self.load(source)
         if loaded is not None:
             return loaded[rng.integers(len(loaded), size=count)]
+        if self.store and self.store.has_boxes():
+            raise InputError(
+                f"Nothing can be simulated from the start {source!r}, since a cluster's label does "
+                "not describe a whole box. Name a GSD file, or a start that the system can load."
+            )
         states = self._matching(source)
         if not states:
             hint = (

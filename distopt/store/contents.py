@@ -11,6 +11,7 @@ from distopt.data.plans import Plan
 from distopt.data.rounds import Counts
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
+from distopt.markov.networks import BoxModels, Network
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
 from distopt.markov.windows import Tally
@@ -22,6 +23,7 @@ Arrays = Callable[[str], np.ndarray]
 
 # Each of these fields of a request is stored as a range of rows in one array of the plan.
 _IN_ARRAYS = ("schedule", "starts", "boxes")
+_OF_THE_NETWORK = ("sizes", "contents", "sources")
 
 
 def plan_record(plan: Plan) -> Record:
@@ -59,7 +61,7 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
     arrays = {
         "nodes": local.nodes,
         "entries": local.tally.entries[:, [2, 0, 1]],
-        "counts": local.windows.astype(np.int64),
+        "counts": local.windows if isinstance(local, BoxModels) else local.windows.astype(np.int64),
         "probabilities": local.shares,
         "stays": local.tally.amounts[:, 1].astype(np.int64),
     }
@@ -80,6 +82,10 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
         "basis": counts.basis,
         "filled_in": list(counts.filled_in),
     }
+    if isinstance(local, BoxModels):
+        attributes |= {"wholes": local.network.wholes, "subunits": local.network.subunits}
+        arrays |= {key: getattr(local.network, key) for key in _OF_THE_NETWORK}
+        arrays["depletion"] = local.depletion
     return attributes, arrays
 
 
@@ -103,6 +109,13 @@ def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Cou
         tally=Tally(np.ascontiguousarray(read("entries")[:, [1, 2, 0]]), amounts),
         beginnings={as_label(state): count for state, count in attributes["beginnings"]},
     )
+    if "wholes" in attributes:
+        network = Network(
+            wholes=tuple(map(as_label, attributes["wholes"])),
+            subunits=attributes["subunits"],
+            **{key: read(key) for key in _OF_THE_NETWORK},
+        )
+        local = BoxModels(**vars(local), network=network, depletion=read("depletion"))
     refined, table = frozenset(map(as_label, attributes["refined"])), read_label_table(attributes)
     lattice = FineLattice(nodes[0], np.array(attributes["cell"]), np.array(attributes["log"]))
     return Counts(

@@ -5,7 +5,8 @@ gathered, they are written again as one full pack, which supersedes them. A pack
 first and the last of the running numbers that it covers.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ import numpy as np
 
 from distopt.arrays import Integers
 from distopt.data.formats import adapter
-from distopt.markov.counts import UNASSIGNED, Trajectories
-from distopt.markov.labels import Label, as_label, sort_labels
+from distopt.markov.clusters import ClusterFrames, Kind
+from distopt.markov.counts import Trajectories
+from distopt.markov.labels import UNASSIGNED, Label, as_label, sort_labels
 from distopt.store.records import Records
 from distopt.systems.jobs import SampledSegment
 
@@ -81,6 +83,10 @@ class Packs:
 
     def trajectories(self, entry: Entry) -> Trajectories:
         labels, codes = self._contents(entry.pack)
+        if "kinds" in entry.arrays:
+            kinds = (Kind(labels[code], size) for code, size in self.array(entry, "kinds").tolist())
+            members, own = self.array(entry, "members"), self.array(entry, "clusters")
+            return Trajectories.of_clusters(ClusterFrames(tuple(kinds), members, own))
         frames = codes[entry.offset :][: entry.replicas * (entry.length + 1)]
         used, own = np.unique(frames, return_inverse=True)
         unassigned = int(used[0] == UNASSIGNED)
@@ -93,7 +99,7 @@ class Packs:
         return tuple(labels[code] for code in codes[first:][: entry.saved].tolist())
 
     def array(self, entry: Entry, key: str) -> np.ndarray:
-        """A segment's `final`, `saved` or `movie`."""
+        """A segment's `final`, `saved` or `movie`, or an array of its clusters."""
         if not (slot := entry.arrays.get(key)):
             return np.zeros(0)
         size = int(np.prod(slot.shape)) * np.dtype(slot.dtype).itemsize
@@ -165,8 +171,8 @@ class Packs:
             frames = recode[segment.trajectories.frames]
             saved = np.array([index[label] for label in segment.saved_labels], np.int32)
             slots = {}
-            for key in _ARRAYS:
-                if (array := np.ascontiguousarray(getattr(segment, key))).size:
+            for key, given in _arrays(segment, index).items():
+                if (array := np.ascontiguousarray(given)).size:
                     slots[key] = Slot(filled, array.dtype.str, array.shape)
                     contents.append(array.reshape(-1).view(np.uint8))
                     filled += array.nbytes
@@ -217,8 +223,17 @@ class Packs:
         return tuple(map(as_label, found["labels"])), codes
 
 
+def _arrays(segment: SampledSegment, codes: Mapping[Label, int]) -> dict[str, np.ndarray]:
+    """What goes into a pack's `bytes`. `codes` are those of the pack's labels."""
+    arrays = {key: getattr(segment, key) for key in _ARRAYS}
+    if clusters := segment.trajectories.clusters:
+        kinds = np.array([(codes[label], size) for label, size in clusters.kinds], np.int32)
+        arrays |= {"kinds": kinds, "members": clusters.members, "clusters": clusters.codes}
+    return arrays
+
+
 def _size(each: Numbered) -> int:
-    arrays = [getattr(each.segment, key) for key in _ARRAYS]
+    arrays = _arrays(each.segment, defaultdict(int)).values()
     return sum(array.nbytes for array in (*arrays, each.segment.trajectories.frames))
 
 

@@ -66,6 +66,10 @@ class RunStore:
         except DamageError:  # only what was simulated can be repaired
             return True
 
+    def has_boxes(self) -> bool:
+        """Whether its frames are labelled with many clusters each."""
+        return any("kinds" in e.arrays for entries in self.segments.index.values() for e in entries)
+
     def is_bare(self) -> bool:
         """Whether nothing has been simulated or imported."""
         return not self.has_simulated() and not self.segments.index

@@ -11,7 +11,7 @@ import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.errors import InputError, SimulationError
-from distopt.markov.labels import Label
+from distopt.markov.counts import Observed
 from distopt.systems.base import Replicas, Segment, Stream, System
 from distopt.systems.hoomd import (
     STEPS_PER_SEGMENT,
@@ -32,6 +32,7 @@ _MOST_DRIFT = 0.2  # of the kinetic energy
 class HoomdSystem(System):
     """A subclass sets `parameters` and writes `start`, `build`, `apply` and `state`.
 
+    A bond rule in the config takes the place of `state`.
     Each replica is a simulation of its own, which is built anew for every segment. `build` and
     `apply` work on a copy of the system, so they may keep HOOMD's objects in its attributes.
     Time is HOOMD's own, steps times `dt`; under Monte Carlo it is the number of steps.
@@ -49,9 +50,13 @@ class HoomdSystem(System):
     def apply(self, simulation: Any, values: dict[str, float]) -> None:
         """Sets the parameters, before the first step and whenever one changes."""
 
-    @abstractmethod
     def state(self, frame: Any) -> Any:
-        """The label of a `gsd.hoomd.Frame`: a name, an integer, a tuple of integers, or None."""
+        """The label of a `gsd.hoomd.Frame`: a name, an integer, a tuple of integers, or None.
+
+        For a box in which many clusters assemble, it is a `Clusters`.
+        """
+        assert self._bond_rule
+        return self._bond_rule(frame)
 
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
         return np.array(
@@ -63,7 +68,7 @@ class HoomdSystem(System):
         *earlier, last = (self._run(r, segment, i, len(replicas)) for i, r in enumerate(replicas))
         return map(np.array, zip(*map(list, earlier), last, strict=True))
 
-    def label(self, replicas: Replicas) -> Sequence[Label | None]:
+    def label(self, replicas: Replicas) -> Sequence[Observed]:
         return [self.state(self.frame(row)) for row in replicas]
 
     def frame(self, replica: Replicas) -> Any:
@@ -74,7 +79,7 @@ class HoomdSystem(System):
             return None
         return self._layout.pack(self._built(named[0], np.random.default_rng(0)))[None]
 
-    def read(self, path: Path) -> Iterator[Label | None]:
+    def read(self, path: Path) -> Iterator[Observed]:
         return map(self.state, gsd_frames(path))
 
     def check(self, lower: Floats, upper: Floats) -> None:

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from distopt.arrays import Floats
 from distopt.errors import InputError
+from distopt.markov.counts import Observed
 from distopt.markov.labels import Label, Predicate
 
 #: The full states of some replicas: a numeric array with one replica per row of its first axis.
@@ -61,8 +62,9 @@ class Segment:
 class System(ABC):
     """Advances independent replicas under a schedule of parameters, and labels their states.
 
-    A subclass sets `parameters` and writes `initial`, `advance` and `label`. All randomness must
-    come from the generator or stream that it is given.
+    A subclass sets `parameters` and writes `initial`, `advance` and `label`. With a bond rule in
+    the config, it writes `frame` in place of `label`. All randomness must come from the generator
+    or stream that it is given.
     """
 
     parameters: Sequence[str]
@@ -72,6 +74,7 @@ class System(ABC):
     batch_size: int = 1
     #: The time between frames, for a system that can only be observed at its multiples.
     frame_time: float | None = None
+    _bond_rule: Callable[[Any], Observed] | None = None
 
     @abstractmethod
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
@@ -81,9 +84,13 @@ class System(ABC):
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
         """Yields the replicas after each frame. Their rows hold all that a restart needs."""
 
-    @abstractmethod
-    def label(self, replicas: Replicas) -> Sequence[Label | None]:
-        """Each replica's state, in as much detail as a model may need. None is unassigned."""
+    def label(self, replicas: Replicas) -> Sequence[Observed]:
+        """Each replica's state, in as much detail as a model may need. None is unassigned.
+
+        For a box in which many clusters assemble, that is a `Clusters`.
+        """
+        assert self._bond_rule
+        return [self._bond_rule(self.frame(row)) for row in replicas]
 
     def coarsen(self, label: Label) -> Label:
         """The state that models use for a label."""
@@ -97,7 +104,7 @@ class System(ABC):
         """Prepares saved or loaded replicas for a new trajectory, before its first `segment`."""
         return replicas
 
-    def read(self, path: Path) -> Iterator[Label | None]:
+    def read(self, path: Path) -> Iterator[Observed]:
         """The label of each frame of a GSD file."""
         raise InputError(f"{type(self).__name__} cannot read GSD files.")
 

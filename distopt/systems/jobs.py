@@ -8,12 +8,12 @@ import numpy as np
 
 from distopt.arrays import Integers
 from distopt.errors import DistoptError, SimulationError, blame
-from distopt.markov.counts import UNASSIGNED, Numbering, Trajectories
-from distopt.markov.labels import Label, as_label
+from distopt.markov.counts import Numbering, Observed, Trajectories, as_observed
+from distopt.markov.labels import UNASSIGNED, Label
 from distopt.systems.base import Replicas, Segment, System
 
 _MAX_SAVED_BYTES = 4e6
-_SAVED_PER_LABEL = 32
+_SAVED_PER_LABEL, _SAVED_BOXES = 32, 4
 _FRAMES_BEFORE_THINNING = 32
 
 
@@ -68,13 +68,13 @@ def attempt(system: System, job: Job) -> SampledSegment | Failure:
         return Failure(blame(error), retry=True)
 
 
-def labels_of(system: System, replicas: Replicas) -> list[Label | None]:
-    labels = _label(system, replicas, len(replicas))
-    return [None if label is None else as_label(label) for label in labels]
+def labels_of(system: System, replicas: Replicas) -> list[Observed]:
+    return [*map(as_observed, _label(system, replicas, len(replicas)))]
 
 
-def most_saved(wanted: int, replicas: Replicas) -> int:
-    """How many snapshots like these one job saves at most."""
+def most_saved(wanted: int, replicas: Replicas, boxes: bool) -> int:
+    """How many snapshots like these one job saves at most. Those of boxes only make pictures."""
+    wanted = min(wanted, _SAVED_BOXES) if boxes else wanted
     return min(wanted, max(1, int(_MAX_SAVED_BYTES // replicas[:1].nbytes)))
 
 
@@ -87,7 +87,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
         replicas = system.refresh(replicas, segment) if job.refresh else replicas
     numbering = Numbering()
     frames = [numbering.of(_label(system, replicas, job.count))]
-    most = most_saved(job.snapshots, replicas)
+    most = most_saved(job.snapshots, replicas, numbering.has_boxes)
     movie = [replicas[: job.record].copy()]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
@@ -113,7 +113,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
     )
 
 
-def _label(system: System, replicas: Replicas, count: int) -> Sequence[Label | None]:
+def _label(system: System, replicas: Replicas, count: int) -> Sequence[Observed]:
     if not isinstance(replicas, np.ndarray) or replicas.dtype.kind not in "biuf":
         raise SimulationError("Replicas must be a NumPy array of numbers, one replica per row.")
     if not np.isfinite(replicas).all():

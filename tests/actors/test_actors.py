@@ -13,7 +13,8 @@ from distopt.actors.interpolants import interpolants
 from distopt.actors.samplers import samplers
 from distopt.config.schema import Resources
 from distopt.interpolation.cache import GridCache
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model
 from distopt.systems.base import Segment, Stream
 from distopt.systems.jobs import Job

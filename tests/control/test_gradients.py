@@ -8,7 +8,8 @@ from distopt.control.knots import Knots
 from distopt.control.objective import Magnitude, Stability, check_term, final_yield
 from distopt.control.problem import Evaluation, propagate
 from distopt.interpolation.cache import GridCache
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 
 VALUES = np.random.default_rng(0).uniform(0.1, 0.9, (8, 2))
 

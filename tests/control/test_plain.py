@@ -8,7 +8,8 @@ from scipy import sparse
 
 from distopt.control.problem import Evaluation
 from distopt.interpolation.cache import GridCache
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.tables import tabulate
 
 SIZE, DOMAIN, SHAPES = 700, toys.grid_set(), np.geomspace(3, 12, 20)

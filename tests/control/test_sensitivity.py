@@ -4,7 +4,8 @@ import toys
 
 from distopt.control.problem import propagate
 from distopt.control.sensitivity import sensitivity
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()
 ON_NODES = DOMAIN.nodes[[9, 9, 9, 5, 5, 4, 4, 4]]

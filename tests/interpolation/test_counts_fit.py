@@ -10,7 +10,8 @@ from distopt.control.sensitivity import adjoint
 from distopt.estimation.posterior import yield_variances
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.tables import tabulate
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()

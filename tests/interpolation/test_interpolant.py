@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.interpolant import Recipe, interpolate
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.normalize import normalize
 from distopt.markov.matrices import Matrices
 

@@ -13,9 +13,10 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.config.schema import MAX_NODES
 from distopt.errors import InputError, suggest
 from distopt.io.dialect import fold
-from distopt.markov.counts import UNASSIGNED, Trajectories
+from distopt.markov.clusters import Clusters
+from distopt.markov.counts import Observed, Trajectories, mixed_labels
 from distopt.markov.datasets import Sample, too_long_lag
-from distopt.markov.labels import Label, sort_labels
+from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 
 MAX_FRAMES, MAX_STATES, MAX_POINTS = 200_000_000, 200_000, 2_000_000
 _PASSING = "Frames left out, because their parameters never held for a lag"
@@ -68,7 +69,8 @@ class Collection:
     names: list[str] = field(default_factory=list)
     pieces: list[Pieces] = field(default_factory=list)
     ramps: list[Ramp] = field(default_factory=list)
-    labels: dict[Label, int] = field(default_factory=dict)
+    #: Each frame of a box has a code of its own.
+    labels: dict[Label | Clusters, int] = field(default_factory=dict)
     points: dict[tuple[float, ...], int] = field(default_factory=dict)
     #: How often each thing happened that the user should know of, by its description.
     tally: Counter[str] = field(default_factory=Counter)
@@ -97,7 +99,10 @@ class Collection:
 
     def trajectories(self, codes: Integers) -> Trajectories:
         """With only the labels that they have."""
-        labels, seen = tuple(self.labels), np.zeros(len(self.labels) + 1, bool)
+        labels: Any = tuple(self.labels)
+        seen = np.zeros(len(labels) + 1, bool)
+        if isinstance(labels[0], Clusters):
+            return Trajectories.from_labels(np.array([*labels, None], object)[codes.T].tolist())
         seen[codes] = True
         states = sort_labels(labels[code] for code in np.flatnonzero(seen[:-1]).tolist())
         return Trajectories(states, Trajectories(labels, codes).over(states))
@@ -128,9 +133,12 @@ class Collection:
                 raise InputError(f"{source} gives no values for the parameter {name}. Add them.")
         return [own.get(fold(name)) for name in self.names]
 
-    def label_code(self, label: Label | None, source: str) -> int:
+    def label_code(self, label: Observed, source: str) -> int:
         code = UNASSIGNED if label is None else self.labels.setdefault(label, len(self.labels))
-        if code >= MAX_STATES:
+        is_box = isinstance(label, Clusters)
+        if code > 0 and is_box != isinstance(next(iter(self.labels)), Clusters):
+            raise InputError(f"{source}: {mixed_labels()}")
+        if code >= MAX_STATES and not is_box:
             raise InputError(f"{source} has over {MAX_STATES:,} states. Use coarser labels.")
         return code
 

@@ -6,7 +6,7 @@ Rows may come in any order, so they are kept as a few numbers each and then sort
 import hashlib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import InputError
 from distopt.io.dialect import fold
 from distopt.io.imports.collection import Collection, Pieces
-from distopt.io.tables import Reader
+from distopt.io.tables import Chunk, Reader
 from distopt.markov.labels import Label
 
 COLUMNS = ("trajectory", "time", "state")
@@ -41,7 +41,7 @@ def parse_label(text: str) -> Label | None:
 
 
 @dataclass
-class _Rows:
+class Rows:
     path: Path
     ids: Integers
     times: Floats
@@ -58,7 +58,16 @@ class _Rows:
 
 
 def read_frames(reader: Reader, collection: Collection, ignore: Sequence[str]) -> None:
-    rows = _read(reader, collection, ignore)
+    def describe(chunk: Chunk) -> Integers:
+        texts, states = chunk.texts("state")
+        codes = [collection.label_code(parse_label(text), str(reader.path)) for text in texts]
+        return np.array(codes, np.int32)[states]
+
+    add_rows(read_rows(reader, collection, ignore, describe), collection)
+
+
+def add_rows(rows: Rows, collection: Collection) -> None:
+    """Each row is a frame, and its code one of the collection's."""
     goes_on = _sort(rows, collection)
     ramping = _ramping(rows, goes_on, collection.lag)
     held = rows.points[1:] == rows.points[:-1]
@@ -69,7 +78,13 @@ def read_frames(reader: Reader, collection: Collection, ignore: Sequence[str]) -
     collection.add(pieces.only(~ramping[pieces.begins]))
 
 
-def _read(reader: Reader, collection: Collection, ignore: Sequence[str]) -> _Rows:
+def read_rows(
+    reader: Reader,
+    collection: Collection,
+    ignore: Sequence[str],
+    describe: Callable[[Chunk], Integers],
+) -> Rows:
+    """`describe` gives the codes of some rows."""
     source, skipped = str(reader.path), set(map(fold, ignore))
     given = [name for name in reader.others if fold(name) not in skipped]
     columns = list(zip(collection.columns(given, source), collection.names, strict=True))
@@ -80,8 +95,7 @@ def _read(reader: Reader, collection: Collection, ignore: Sequence[str]) -> _Row
         if "" in names:
             line = chunk.lines[np.argmax(named == names.index(""))]
             raise InputError(f"{source}, line {line}: the trajectory has no name. Give it one.")
-        texts, states = chunk.texts("state")
-        codes = [collection.label_code(parse_label(text), source) for text in texts]
+        codes = describe(chunk)
         values = np.column_stack(
             [
                 chunk.numbers(own) if own else np.full(len(named), collection.defaults[name])
@@ -91,18 +105,18 @@ def _read(reader: Reader, collection: Collection, ignore: Sequence[str]) -> _Row
         changes = np.append(True, (values[1:] != values[:-1]).any(axis=1))
         points = [collection.point_code(row, source) for row in values[changes].tolist()]
         read: tuple[np.ndarray, ...] = (
-            np.array([_identity(name) for name in names], np.int64)[named],
+            np.array([identity(name) for name in names], np.int64)[named],
             chunk.numbers("time"),
-            np.array(codes, np.int32)[states],
+            codes,
             np.array(points, np.int32)[np.cumsum(changes) - 1],
             chunk.lines.astype(np.int32),
         )
         for part, array in zip(parts, read, strict=True):
             part.append(array)
-    return _Rows(reader.path, *(np.concatenate(parts.pop(0)) for _ in range(5)))
+    return Rows(reader.path, *(np.concatenate(parts.pop(0)) for _ in range(5)))
 
 
-def _identity(name: str) -> int:
+def identity(name: str) -> int:
     """A number for a trajectory's name. A table of all names could outgrow the rows themselves."""
     if whole := _WHOLE.fullmatch(name):
         return int(whole[1])
@@ -110,7 +124,7 @@ def _identity(name: str) -> int:
     return int.from_bytes(digest, "little", signed=True)
 
 
-def _sort(rows: _Rows, collection: Collection) -> Flags:
+def _sort(rows: Rows, collection: Collection) -> Flags:
     """Orders the rows by trajectory and time. Says which are followed by one of their own."""
     rows.keep(np.lexsort((rows.times, rows.ids)))
     goes_on = rows.ids[1:] == rows.ids[:-1]
@@ -137,7 +151,7 @@ def _sort(rows: _Rows, collection: Collection) -> Flags:
     return goes_on[~twice]
 
 
-def _ramping(rows: _Rows, goes_on: Flags, lag: float) -> Flags:
+def _ramping(rows: Rows, goes_on: Flags, lag: float) -> Flags:
     """The rows, between long holds, among which the parameters keep changing for a whole lag."""
     ends = np.flatnonzero(np.append(~goes_on | (rows.points[1:] != rows.points[:-1]), True))
     since, until = rows.times[np.append(0, ends[:-1] + 1)] / lag, rows.times[ends] / lag
@@ -153,7 +167,7 @@ def _ramping(rows: _Rows, goes_on: Flags, lag: float) -> Flags:
     return np.repeat(np.isin(parts, parts[restless]), np.diff(ends, prepend=-1))
 
 
-def _add_ramps(rows: _Rows, pieces: Pieces, collection: Collection) -> None:
+def _add_ramps(rows: Rows, pieces: Pieces, collection: Collection) -> None:
     """Pieces with the same parameters throughout go together."""
     values = np.array(list(collection.points))
     alike: dict[tuple[bytes, bool, int], list[int]] = {}
@@ -167,7 +181,7 @@ def _add_ramps(rows: _Rows, pieces: Pieces, collection: Collection) -> None:
         collection.add_ramp(rows.codes[places], schedule, fresh, per_lag, pieces.boxes[which])
 
 
-def _cut(rows: _Rows, goes_on: Flags, steady: Flags, collection: Collection) -> Pieces:
+def _cut(rows: Rows, goes_on: Flags, steady: Flags, collection: Collection) -> Pieces:
     """Into pieces, after each row that is not `steady`, and wherever rows are missing."""
     steady = np.append(steady, False)
     begins = np.flatnonzero(np.append(True, ~steady[:-1]))
@@ -200,7 +214,7 @@ def _cut(rows: _Rows, goes_on: Flags, steady: Flags, collection: Collection) -> 
 
 
 def _frames_per_lag(
-    rows: _Rows, steps: Floats, begins: Integers, lengths: Integers, lag: float
+    rows: Rows, steps: Floats, begins: Integers, lengths: Integers, lag: float
 ) -> Integers:
     """For each stretch at one point. It is 0 for one or two frames that fit no spacing."""
     least = np.minimum.reduceat(steps, begins)

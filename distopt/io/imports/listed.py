@@ -1,7 +1,7 @@
 """Arrays and GSD files, each listed with its parameter values."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,15 @@ from distopt.io.imports.collection import Collection, Pieces
 from distopt.io.imports.frame_tables import parse_label
 from distopt.io.imports.parameters import by_frame, logged, read_courses
 from distopt.io.tables import Chunk, Reader
+from distopt.markov.clusters import Clusters
+from distopt.markov.counts import Observed
 from distopt.markov.labels import Label, as_label
 from distopt.systems.hoomd import gsd_frames
 
 _FEW_FRAMES = 8
 
 #: Gives the label of each frame of a GSD file.
-Labeller = Callable[[Path], Iterable[Label | None]]
+Labeller = Callable[[Path], list[Observed]]
 
 
 def read_list(reader: Reader, ignore: Sequence[str]) -> Iterator[tuple[dict[str, Any], Path]]:
@@ -110,12 +112,12 @@ def read_listed(
         collection.add(pieces)
 
 
-def _read_gsd(
-    path: Path, labeller: Labeller | None, collection: Collection
-) -> Iterator[Label | None]:
+def _read_gsd(path: Path, labeller: Labeller | None, collection: Collection) -> list[Observed]:
     steps = np.array([frame.configuration.step for frame in gsd_frames(path)], np.int64)
     if labeller is None:
-        raise InputError(f"Only a system can label {path}. Name a config that has one: --config.")
+        raise InputError(
+            f"Only a system or a bond rule can label {path}. Name a config with one: --config."
+        )
     gaps = np.diff(steps)
     for n in np.flatnonzero(gaps != gaps[:1])[:1]:
         raise InputError(
@@ -124,7 +126,7 @@ def _read_gsd(
         )
     if len(gaps):
         collection.check_period(int(gaps[0]), path)
-    return (None if label is None else as_label(label) for label in labeller(path))
+    return labeller(path)
 
 
 def _arrays(data: Any, source: str) -> list[np.ndarray]:
@@ -141,7 +143,8 @@ def _arrays(data: Any, source: str) -> list[np.ndarray]:
             f"{source} is neither GSD nor a plain array of labels from numpy.save ({error})."
         ) from None
     kinds = {2: "biufU", 3: "biu"}
-    if not arrays or any(not a.size or a.dtype.kind not in kinds.get(a.ndim, "") for a in arrays):
+    others = [array for array in arrays if not _has_boxes(array)]
+    if not arrays or any(not a.size or a.dtype.kind not in kinds.get(a.ndim, "") for a in others):
         raise InputError(
             f"{source} must hold integers or names with the shape (frames) or (trajectories, "
             "frames), or integers with the shape (trajectories, frames, fields)."
@@ -149,8 +152,17 @@ def _arrays(data: Any, source: str) -> list[np.ndarray]:
     return arrays
 
 
+def _has_boxes(array: np.ndarray) -> bool:
+    kinds = set(map(type, array.flat)) if array.dtype == object and array.ndim == 2 else set()
+    return kinds - {type(None)} == {Clusters}
+
+
 def _encode(array: np.ndarray, collection: Collection, source: str) -> Integers:
     collection.check_room(array.shape[0] * array.shape[1], source)
+    if _has_boxes(array):
+        return np.array(
+            [[collection.label_code(x, source) for x in box] for box in array], np.int32
+        )
     flat = array.reshape(-1, *array.shape[2:])
     distinct, inverse = np.unique(flat, axis=0 if flat.ndim > 1 else None, return_inverse=True)
     codes = [collection.label_code(_label(value, source), source) for value in distinct.tolist()]

@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from distopt.data.formats import digest
 from distopt.data.plans import Provenance
 from distopt.errors import InputError
 from distopt.io.dialect import HeaderError, fold
-from distopt.io.imports import frame_tables
+from distopt.io.imports import box_tables, frame_tables
 from distopt.io.imports.collection import Collection
 from distopt.io.imports.listed import Labeller, read_list, read_listed
 from distopt.io.tables import Reader
@@ -112,7 +113,9 @@ class Sources:
             for point, file in list(read_list(reader, self.ignore)):
                 self._read_listed(point, file)
         elif self._is_new(path):
-            frame_tables.read_frames(reader, collection, self.ignore)
+            of_boxes = reader.required == box_tables.COLUMNS
+            read = box_tables.read_boxes if of_boxes else frame_tables.read_frames
+            read(reader, collection, self.ignore)
 
     def _read_listed(self, point: Mapping[str, Any], data: Any) -> None:
         if not isinstance(data, str | Path):
@@ -141,6 +144,8 @@ def _open(path: Path) -> Reader:
             f"{path} does not say which parameters it was made with. List it in a table with the "
             "column `file` and one for each parameter, and import that."
         )
+    with suppress(HeaderError):
+        return Reader(path, box_tables.COLUMNS, ["state"], frame_tables.MAX_BYTES)
     try:
         return Reader(path, frame_tables.COLUMNS, max_bytes=frame_tables.MAX_BYTES)
     except HeaderError as error:

@@ -1,0 +1,130 @@
+"""Predictions for a box of clusters: for its simulated size, with the infinite box beside it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.control.ascent import Optimum
+from distopt.control.constant import Steady
+from distopt.control.coverage import Coverage
+from distopt.control.objective import Path
+from distopt.control.problem import Problem, local_map
+from distopt.control.sensitivity import Adjoint
+from distopt.data.results import Yield
+from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.box_lags import BoxLagChecker
+from distopt.estimation.fit import SampledFit
+from distopt.estimation.posterior import Variances, unseen_variance
+from distopt.estimation.uncertainty import Scenario
+from distopt.interpolation.box_model import BoxModel
+from distopt.interpolation.cache import CacheMap
+from distopt.markov.boxes import BoxDataset
+from distopt.markov.model import Model
+from distopt.markov.networks import BoxModels
+
+# Subunits in all the boxes that are replayed for one yield, whose noise is about 0.002 or 0.006.
+_REPORTED, _ROUGH = 400_000, 30_000
+_FEWEST_BOXES = 16
+
+
+@dataclass(frozen=True)
+class BoxFit(SampledFit):
+    """Protocols are optimized for an infinite box. Yields come from replays of finite ones."""
+
+    model: BoxModel
+    dataset: BoxDataset = field(repr=False)
+    local: BoxModels = field(repr=False)
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        """There is no grid, since no matrix belongs to a point of parameter space."""
+        return Accuracy(self.domain, large=False, spacing=0, climb_bytes=0)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage.of(self.local, self.domain)
+
+    @cached_property
+    def lag_checker(self) -> BoxLagChecker:
+        return BoxLagChecker(self.dataset, self.local, False, self._refit)
+
+    def appraise(
+        self, scenarios: Sequence[Scenario], run: CacheMap | None
+    ) -> tuple[list[Yield], list[float]]:
+        run = run or local_map(self.accuracy.grid(self.model, 0))
+        infinite, optimisms = super().appraise(scenarios, run)
+        work = partial(_replayed_yields, subunits=_REPORTED, seed=self.settings.seed)
+        predictions = []
+        for found, curve in zip(infinite, run(work, scenarios), strict=True):
+            band = (np.array(found.band) + (curve - found.curve)[:, None]).clip(0, 1).tolist()
+            (low, high), subunits = band[-1], self.model.network.subunits
+            moved = replace(found, value=float(curve[-1]), low=low, high=high, curve=curve.tolist())
+            predictions.append(
+                replace(moved, band=band, subunits=subunits, infinite_box=found.value)
+            )
+        return predictions, optimisms
+
+    def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
+        return [float(self.populations(problem, o.values)[-1] @ problem.target) for o in optima]
+
+    def forecast(self, problem: Problem, values: Floats) -> float:
+        scenario = Scenario(problem, values)
+        return float(_replayed_yields(self._anywhere, scenario, _ROUGH, self.settings.seed)[-1])
+
+    def populations(self, problem: Problem, values: Floats) -> Floats:
+        """Those of the simulated box, with shape (intervals + 1, states)."""
+        return _replayed(self.model, problem.start, values, _REPORTED, self.settings.seed)
+
+    @staticmethod
+    def steady(model: Model, point: Floats, problem: Problem) -> Steady:
+        assert isinstance(model.exact, BoxModel)
+        limit, unique = model.exact.long_time_limit(point, problem.start)
+        values = np.tile(point, (problem.intervals, 1))
+        final = _replayed_yields(model, Scenario(problem, values), _REPORTED // 4, 0)[-1]
+        return Steady(float(final), float(limit @ problem.target), unique)
+
+    def inflows(self, path: Path) -> Floats:
+        return self.model.net_inflows(path.values, path.probabilities, path.target)
+
+    def variances(self, found: Adjoint) -> Variances:
+        path, fit = found.path, self.model.entries
+        before = path.probabilities[:-1].copy()
+        steps = zip(self.model.batched_steps(path.values), before, found.values[1:], strict=True)
+        effects = np.transpose([step.effects(own, later) for step, own, later in steps])
+        depletion = self.model.network.depletion(before)
+        points = np.hstack([self.domain.whole.scaled(path.values), depletion])
+        least = (1e-5 * path.yields[-1]) ** 2
+        noise, open_ = fit.variances(self._table, np.arange(len(effects)), points, effects, least)
+        return Variances(noise, open_ + unseen_variance(found, self.visits_near(path.values)))
+
+    @cached_property
+    def _anywhere(self) -> Model:
+        return self.model.anywhere
+
+    def _doubts(self, path: Path) -> list[str]:
+        doubts = super()._doubts(path)
+        if (outside := self.coverage.outside(path)).any():
+            first = int(outside.argmax())
+            free = path.probabilities[first, self.model.network.free].sum()
+            doubts.append(
+                f"In {outside.sum()} of {len(outside)} intervals the protocol has a share of free "
+                f"subunits that no run had at such parameters, first {free:.2g} at "
+                f"{self.domain.describe(path.values[first])}. The model only extrapolates there. "
+                "Simulate this protocol, and add that to the data."
+            )
+        return doubts
+
+
+def _replayed(model: Model, start: Floats, values: Floats, subunits: int, seed: int) -> Floats:
+    assert isinstance(model.exact, BoxModel)
+    boxes = max(subunits // model.exact.network.subunits, _FEWEST_BOXES)
+    return model.exact.replay(start, values, boxes, seed)
+
+
+def _replayed_yields(model: Model, scenario: Scenario, subunits: int, seed: int) -> Floats:
+    problem = scenario.problem
+    populations = _replayed(model, problem.start, scenario.values, subunits, seed)
+    return (populations @ problem.target).clip(0, 1)
