@@ -22,7 +22,7 @@ class Box(distopt.System):
     """A replica lists each subunit's cluster.
 
     With `merging`, two oligomers join as fast as one takes up a subunit. With `agitated`, a second
-    parameter h from 0 to 1 speeds all reactions up to three times, and weakens the last step.
+    parameter h from 0 to 1 makes all reactions 0.5 + h times as fast, but weakens the last step.
     """
 
     def __init__(self, subunits: int = 600, merging: bool = False, agitated: bool = False):
@@ -46,9 +46,10 @@ class Box(distopt.System):
     def rates(self, values):
         """Of each pair's joining and parting, at each row of the parameters."""
         g, h = values[:, :1], values[:, 1:] if values.shape[1] > 1 else 0.0
+        speed = 0.5 + h if values.shape[1] > 1 else 1.0
         steps = 6 - g * (CONTACTS - 3 * h * (np.arange(FULL - 1) == FULL - 2))
         energies, (i, j) = np.pad(np.cumsum(steps, axis=1), ((0, 0), (2, 0))), self._pairs.T
-        joining = np.where(j == 1, 0.1, np.where(i == j, 0.5, 1.0)) * 3.0**h + 0 * g
+        joining = np.where(j == 1, 0.1, np.where(i == j, 0.5, 1.0)) * speed + 0 * g
         return joining, joining * np.exp(energies[:, i + j] - energies[:, i] - energies[:, j])
 
     def infinite_yield(self, values):

@@ -61,7 +61,7 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
         baselines.insert(
             0, Baseline("constant", protocol(solution.constant), yields["yardstick"], None)
         )
-    finals = study.fit.final_yields(problem, optima)
+    finals = [yields["optimized"].value, *study.fit.final_yields(problem, optima[1:])]
     warnings = [
         *held_warnings(study.domain),
         *(study.edge_warnings(best.values) if mention_edges else []),

@@ -49,7 +49,9 @@ def estimate_costs(
         each = stored(count, planner.frames, sampling.snapshots) / (count * planner.frames)
         costs.append(cost("Rest of budget.time", later, later * each))
     if checks.replicas:
-        replicas = checks.replicas + (checks.constant_replicas or checks.replicas)
+        plain = {"ramp", "two-step"} if checks.baselines is True else set(checks.baselines or ())
+        others = len({"constant", *plain}) * (checks.constant_replicas or checks.replicas)
+        replicas = checks.replicas + others
         frames = round(config.goal.duration / frame_time)
         batches = batch_slices(replicas, config, planner.system)
         size = len(batches) * stored(batches[0].stop, frames, 0)

@@ -181,8 +181,9 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
         each.name: "constant" if (each.protocol.values == point).all() else f"best-{each.name}"
         for each in result.baselines
     }
-    for each in result.baselines if counts.baselines else ():
-        wanted[names[each.name]] = each.protocol, others
+    for each in result.baselines:
+        if counts.baselines is True or each.name in (counts.baselines or ()):
+            wanted[names[each.name]] = each.protocol, others
     measured = dict(zip(wanted, verifier.measure(wanted, simulator), strict=True))
     verified, steady = measured["optimized"], measured["constant"]
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]

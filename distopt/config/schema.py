@@ -187,7 +187,7 @@ class Optimizer(Section):
 class Verification(Section):
     replicas: Count = 1000
     constant_replicas: PositiveCount | None = None
-    baselines: Annotated[bool, Strict()] = False
+    baselines: Annotated[bool, Strict()] | list[Literal["constant", "ramp", "two-step"]] = False
     gsd: Count = 0
 
 

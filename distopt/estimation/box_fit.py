@@ -25,9 +25,9 @@ from distopt.markov.boxes import BoxDataset
 from distopt.markov.model import Model
 from distopt.markov.networks import BoxModels
 
-# Subunits in all the boxes that are replayed for one yield, whose noise is about 0.002 or 0.006.
-_REPORTED, _ROUGH = 400_000, 30_000
-_FEWEST_BOXES = 16
+# Subunits in all the boxes that are replayed for one yield, whose noise is then 0.002 or more.
+_REPORTED, _IN_PASSING, _ROUGH = 400_000, 100_000, 25_000
+_FEWEST_BOXES, _MOST_BOXES = 16, 1000
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class BoxFit(SampledFit):
         return predictions, optimisms
 
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
-        return [float(self.populations(problem, o.values)[-1] @ problem.target) for o in optima]
+        scenarios, seed = (Scenario(problem, each.values) for each in optima), self.settings.seed
+        return [float(_replayed_yields(self.model, s, _IN_PASSING, seed)[-1]) for s in scenarios]
 
     def forecast(self, problem: Problem, values: Floats) -> float:
         scenario = Scenario(problem, values)
@@ -83,7 +84,7 @@ class BoxFit(SampledFit):
         assert isinstance(model.exact, BoxModel)
         limit, unique = model.exact.long_time_limit(point, problem.start)
         values = np.tile(point, (problem.intervals, 1))
-        final = _replayed_yields(model, Scenario(problem, values), _REPORTED // 4, 0)[-1]
+        final = _replayed_yields(model, Scenario(problem, values), _IN_PASSING, 0)[-1]
         return Steady(float(final), float(limit @ problem.target), unique)
 
     def inflows(self, path: Path) -> Floats:
@@ -120,7 +121,8 @@ class BoxFit(SampledFit):
 
 def _replayed(model: Model, start: Floats, values: Floats, subunits: int, seed: int) -> Floats:
     assert isinstance(model.exact, BoxModel)
-    boxes = max(subunits // model.exact.network.subunits, _FEWEST_BOXES)
+    size = max(model.exact.network.subunits, _REPORTED // _MOST_BOXES)
+    boxes = max(subunits // size, _FEWEST_BOXES)
     return model.exact.replay(start, values, boxes, seed)
 
 

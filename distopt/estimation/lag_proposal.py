@@ -10,7 +10,7 @@ from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.states import StateMap
 
 _FEWEST_INTERVALS = 20
-_MOST_DEPLETION = 0.1  # of all subunits, in one lag
+_MOST_DEPLETION = 0.12  # of all subunits, in one lag
 _MOST_GROWTH = 1.2  # of the slowest implied timescale, when the lag is doubled
 _FEWEST_CHANGES = 100
 _MOST_STATES = 500
@@ -38,8 +38,8 @@ def _for_boxes(runs: Sequence[Trajectories], lags: Sequence[int]) -> int:
         curves.append(clusters.masses.sum(axis=0) @ free / np.where(totals, totals, np.nan))
 
     def fastest(lag: int) -> float:
-        """Means over a whole lag are compared, so that mere flicker hardly counts."""
-        means = [np.convolve(curve, np.ones(lag) / lag, "valid") for curve in curves]
+        """Of means over a lag, to smooth out flicker. In the first lag, a fresh start settles."""
+        means = [np.convolve(curve[lag:], np.ones(lag) / lag, "valid") for curve in curves]
         return max(np.nan_to_num(abs(each[lag:] - each[:-lag])).max() for each in means)
 
     return max((lag for lag in lags if fastest(lag) <= _MOST_DEPLETION), default=1)

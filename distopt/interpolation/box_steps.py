@@ -1,6 +1,7 @@
 """Compiled steps of a box's model. Its probabilities follow the free shares, so each step must
 evaluate the fit anew, at the populations that it is given."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +10,25 @@ from numba import njit
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.basis import Basis, evaluate, joined
 from distopt.interpolation.counts_fit import CountsFit
-from distopt.markov.kinetics import Reactions, react, react_backward
+from distopt.markov.kinetics import Reactions, compiled, react, react_backward
 from distopt.markov.networks import Network
 
 _FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
-_compiled = njit(cache=True, fastmath=True, error_model="numpy")
 
 
 class FlatFit(NamedTuple):
     """A `CountsFit` over one joined `basis`.
 
-    Entry e adds to its level the `weights[pointers[e]:pointers[e + 1]]` times the functions from
-    `firsts[e]` on. The last coordinates are the logarithms of the `pools` plus a `floor`, and the
-    fit's box begins at `corner` and has these `sides` along them.
+    The families' entries stand one after another in `members`, and their rows of weights in
+    `weights`. Function f has a weight for each member from `spans[f, 0]` up to `spans[f, 1]`. The
+    last coordinates are the logarithms of the `pools` plus a `floor`, and the fit's box begins at
+    `corner` and has these `sides` along them.
     """
 
     basis: Basis
     levels: Floats
-    firsts: Integers
-    pointers: Integers
+    members: Integers
+    spans: Integers
     weights: Floats
     pools: Floats
     floor: float
@@ -37,20 +38,14 @@ class FlatFit(NamedTuple):
     @classmethod
     def of(cls, fit: CountsFit, network: Network) -> "FlatFit":
         """The arrays are copies, which are writable in an actor too, so Numba compiles once."""
-        firsts, first = np.zeros(len(fit.levels), np.int32), 0
-        weights = [np.zeros(0)] * len(fit.levels)
-        for family in fit.families:
-            for entry, own in zip(family.entries.tolist(), family.weights.T, strict=True):
-                if own.any():
-                    firsts[entry], weights[entry] = first, own
-            first += len(family.weights)
+        ends = np.cumsum([0, *(len(family.entries) for family in fit.families)])
         pools = network.pools.shape[1]
         return cls(
             joined([family.basis for family in fit.families]),
             fit.levels.copy(),
-            firsts,
-            np.cumsum([0, *map(len, weights)], dtype=np.int32),
-            np.concatenate(weights),
+            np.concatenate([family.entries for family in fit.families]),
+            np.repeat([*itertools.pairwise(ends)], [len(f.weights) for f in fit.families], axis=0),
+            np.concatenate([family.weights.ravel() for family in fit.families]),
             network.pools.T.copy(),
             float(network.floor),
             fit.corner[-pools:].copy(),
@@ -58,7 +53,7 @@ class FlatFit(NamedTuple):
         )
 
 
-@_compiled
+@compiled
 def advance(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats
 ) -> tuple[Floats, Floats]:
@@ -66,7 +61,7 @@ def advance(
     return react(reactions, probabilities(fit, reactions, point, before, 1.0, False)[0], before)
 
 
-@_compiled
+@compiled
 def retreat(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -76,11 +71,11 @@ def retreat(
     """
     entries, functions = probabilities(fit, reactions, point, before, 1.0, True)
     earlier, gains = react_backward(reactions, entries, before, later)
-    pulls = np.zeros(functions.shape[1])
-    for e in range(len(gains)):
-        weights, own = fit.weights[fit.pointers[e] : fit.pointers[e + 1]], pulls[fit.firsts[e] :]
-        for k in range(len(weights)):
-            own[k] += gains[e] * weights[k]
+    pulls, own, done = np.empty(len(fit.spans)), np.empty(len(fit.members)), 0
+    for place, e in enumerate(fit.members):
+        own[place] = gains[e]
+    for f, (first, last) in enumerate(fit.spans):
+        pulls[f], done = _dot(own[first:last], fit.weights[done:]), done + last - first
     slopes = np.empty(len(point))
     for j in range(len(point)):
         slopes[j] = _dot(pulls, functions[1 + j])
@@ -92,7 +87,7 @@ def retreat(
     return earlier, slopes, gains
 
 
-@_compiled
+@compiled
 def probabilities(
     fit: FlatFit,
     reactions: Reactions,
@@ -109,13 +104,19 @@ def probabilities(
         share = max(_dot(fit.pools[j], masses), 0.0) / total
         place[0, len(point) + j] = (np.log(share + fit.floor) - fit.corner[j]) / fit.sides[j]
     functions = evaluate(fit.basis, place, place.shape[1] * with_slopes)[0]
-    entries = np.empty(len(fit.levels))
-    for row in range(len(reactions.chances)):
-        span, total = range(reactions.indptr[row], reactions.indptr[row + 1]), 0.0
+    entries, sums, indptr, done = fit.levels.copy(), np.zeros(len(fit.members)), reactions.indptr, 0
+    for f, (first, last) in enumerate(fit.spans):
+        own, weights, value = sums[first:last], fit.weights[done:], functions[0, f]
+        for k in range(len(own)):
+            own[k] += weights[k] * value
+        done += len(own)
+    for member, e in enumerate(fit.members):
+        entries[e] += sums[member]
+    for e in range(len(entries)):
+        entries[e] = np.exp(min(max(entries[e], -_FARTHEST), _FARTHEST))
+    for row in range(len(indptr) - 1):
+        span, total = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])), 0.0
         for e in span:
-            weights = fit.weights[fit.pointers[e] : fit.pointers[e + 1]]
-            logarithm = fit.levels[e] + _dot(weights, functions[0, fit.firsts[e] :])
-            entries[e] = np.exp(min(max(logarithm, -_FARTHEST), _FARTHEST))
             total += entries[e]
         for e in span:
             entries[e] /= total

@@ -5,13 +5,11 @@ mostly yields less: its last few subunits cannot complete one more cluster.
 """
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.box_steps import FlatFit, probabilities
-from distopt.markov.kinetics import Reactions
+from distopt.markov.kinetics import Reactions, compiled
 
-_compiled = njit(cache=True, fastmath=True, error_model="numpy")
 _ROUNDING = 1e-9
 
 
@@ -29,7 +27,7 @@ def replay(
     return np.array(sums) / (subunits * len(masses))
 
 
-@_compiled
+@compiled
 def _step(
     fit: FlatFit,
     reactions: Reactions,
@@ -47,12 +45,10 @@ def _step(
             entries, _ = probabilities(fit, reactions, point, own, subunits, False)
             last = keys[box]
         count = _draw(reactions, entries, own, subunits, events, rng)
-        for place in range(count):
-            _apply(reactions, events[place], own, 1.0)
-        _undo_overdrafts(reactions, events, count, own, rng)
+        _carry_out(reactions, events, count, own, rng)
 
 
-@_compiled
+@compiled
 def _draw(
     reactions: Reactions,
     entries: Floats,
@@ -62,60 +58,53 @@ def _draw(
     rng: np.random.Generator,
 ) -> int:
     """Fills `events` with the entries that happen, and returns how many those are."""
+    indptr, reactants, per_subunit, pointers, _, _, _, sizes = reactions
     count = 0
-    for row in range(len(reactions.chances)):
-        a, b = reactions.reactants[row, 0], reactions.reactants[row, 1]
-        chances = reactions.chances[row] * masses[a]
+    for row in range(len(per_subunit)):
+        a, b = reactants[row, 0], reactants[row, 1]
+        chances = per_subunit[row] * masses[a]
         if b >= 0:
-            chances *= (masses[b] - (a == b) * reactions.sizes[a]) / subunits
+            chances *= (masses[b] - (a == b) * sizes[a]) / subunits
         if chances <= _ROUNDING:
             continue
-        span, total = range(reactions.indptr[row], reactions.indptr[row + 1]), 0.0
+        span, total = range(indptr[row], indptr[row + 1]), 0.0
         for e in span:
-            total += entries[e] * _does_something(reactions, e)
-        left = np.floor(chances + rng.random())
+            total += entries[e] * (pointers[e + 1] > pointers[e])  # unless it changes nothing
+        left, idle = np.floor(chances + rng.random()), np.log1p(-min(total, 1 - 1e-15))
         while total > 0:
             # The chances that come to nothing before each event are geometrically distributed.
-            left -= 1 + np.floor(np.log1p(-rng.random()) / np.log1p(-min(total, 1 - 1e-15)))
+            left -= 1 + np.floor(np.log(1 - rng.random()) / idle)
             if left < 0:
                 break
             rest = total * rng.random()
             for e in span:
-                rest -= entries[e] * _does_something(reactions, e)
+                rest -= entries[e] * (pointers[e + 1] > pointers[e])
                 if rest < 0 and count < len(events):
                     events[count], count = e, count + 1
                     break
     return count
 
 
-@_compiled
-def _undo_overdrafts(
+@compiled
+def _carry_out(
     reactions: Reactions, events: Integers, count: int, masses: Floats, rng: np.random.Generator
 ) -> None:
-    """Takes back events at random, among those that draw on a state which has run out."""
+    """Where a state would run out, events that draw on it are taken back at random."""
+    pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
+    for place in range(count):
+        for k in range(pointers[events[place]], pointers[events[place] + 1]):
+            masses[places[k]] += changes[k]
     while True:
         chosen, seen = -1, 0
         for place in range(count):
-            for k in range(
-                reactions.pointers[events[place]], reactions.pointers[events[place] + 1]
-            ):
-                if reactions.changes[k] < 0 and masses[reactions.places[k]] < -_ROUNDING:
+            for k in range(pointers[events[place]], pointers[events[place] + 1]):
+                if masses[places[k]] < -_ROUNDING and changes[k] < 0:
                     seen += 1
                     if rng.random() * seen < 1:
                         chosen = place
         if chosen < 0:
             return
-        _apply(reactions, events[chosen], masses, -1.0)
+        for k in range(pointers[events[chosen]], pointers[events[chosen] + 1]):
+            masses[places[k]] -= changes[k]
         count -= 1
         events[chosen] = events[count]
-
-
-@_compiled
-def _apply(reactions: Reactions, entry: int, masses: Floats, sign: float) -> None:
-    for k in range(reactions.pointers[entry], reactions.pointers[entry + 1]):
-        masses[reactions.places[k]] += sign * reactions.changes[k]
-
-
-@njit(cache=True, inline="always")
-def _does_something(reactions: Reactions, entry: int) -> bool:
-    return bool(reactions.pointers[entry + 1] > reactions.pointers[entry])

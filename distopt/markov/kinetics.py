@@ -13,7 +13,9 @@ from numba import njit
 from distopt.arrays import Flags, Floats, Integers
 from distopt.markov.networks import Network
 
-_compiled = njit(cache=True, fastmath=True, error_model="numpy")
+compiled = njit(cache=True, fastmath=True, error_model="numpy")
+# What a state loses, what it gains by events that need no free subunits, and what by the others.
+_TAKEN, _SET_FREE, _PAID = range(3)
 
 
 class Reactions(NamedTuple):
@@ -50,38 +52,44 @@ class Reactions(NamedTuple):
         )
 
 
-@_compiled
+@compiled
 def react(reactions: Reactions, probabilities: Floats, before: Floats) -> tuple[Floats, Floats]:
     """The populations one lag later, and the events of each entry for one subunit of the box."""
     events = _events(reactions, probabilities, before)
     ledger = _ledger(reactions, events)
     for free in (False, True):  # what the clusters can give comes first
-        shares = _affordable(reactions, ledger, before, free)
-        if shares.min() < 1:
-            events = events * _scales(reactions, shares)
+        shares, short = _affordable(reactions, ledger, before, free)
+        if short:
+            events = _scaled(reactions, events, shares)
             ledger = _ledger(reactions, events)
-    return np.maximum(before - ledger[0] + ledger[1] + ledger[2], 0.0), events
+    after = np.empty(len(before))
+    for s in range(len(before)):
+        after[s] = max(before[s] - ledger[_TAKEN, s] + ledger[_SET_FREE, s] + ledger[_PAID, s], 0.0)
+    return after, events
 
 
-@_compiled
+@compiled
 def react_backward(
     reactions: Reactions, probabilities: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats]:
-    """The derivatives of `later · react(...)` by the populations, at fixed probabilities, and by
-    the logarithm of each entry before its row is normalized."""
-    indptr, reactants, chances = reactions.indptr, reactions.reactants, reactions.chances
+    """The derivatives of the `later` values' mean over what `react` gives.
+
+    The first is by the populations, at fixed probabilities. The second is by each entry's
+    logarithm, before its row is normalized.
+    """
+    indptr, reactants, chances, pointers, places, changes, _, _ = reactions
     worth, earlier = np.zeros(len(probabilities)), later.copy()
     for e in range(len(worth)):
-        for k in range(reactions.pointers[e], reactions.pointers[e + 1]):
-            worth[e] += reactions.changes[k] * later[reactions.places[k]]
-    wanted = _events(reactions, probabilities, before)
-    ledger = _ledger(reactions, wanted)
-    shares, given, second_ledger = _affordable(reactions, ledger, before, False), wanted, ledger
-    if shares.min() < 1:
-        given = wanted * _scales(reactions, shares)
-        second_ledger = _ledger(reactions, given)
-    _limit_backward(reactions, given, second_ledger, before, True, worth, earlier)
-    _limit_backward(reactions, wanted, ledger, before, False, worth, earlier)
+        for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
+            worth[e] += changes[k] * later[np.uint32(places[k])]
+    wanted = given = _events(reactions, probabilities, before)
+    first_ledger = ledger = _ledger(reactions, wanted)
+    shares, short = _affordable(reactions, ledger, before, False)
+    if short:
+        given = _scaled(reactions, wanted, shares)
+        ledger = _ledger(reactions, given)
+    for free, events, own in ((True, given, ledger), (False, wanted, first_ledger)):
+        worth = _scale_backward(reactions, events, own, before, free, worth, earlier)
     gains = np.empty(len(worth))
     for row in range(len(chances)):
         a, b, mean = reactants[row, 0], reactants[row, 1], 0.0
@@ -95,55 +103,58 @@ def react_backward(
     return earlier, gains
 
 
-@_compiled
+@compiled
 def _events(reactions: Reactions, probabilities: Floats, before: Floats) -> Floats:
-    events = np.empty(len(probabilities))
-    for row in range(len(reactions.chances)):
-        a, b = reactions.reactants[row, 0], reactions.reactants[row, 1]
-        chances = reactions.chances[row] * before[a] * (before[b] if b >= 0 else 1.0)
-        for e in range(reactions.indptr[row], reactions.indptr[row + 1]):
-            events[e] = chances * probabilities[e]
+    events, indptr, reactants = probabilities.copy(), reactions.indptr, reactions.reactants
+    for row, chances in enumerate(reactions.chances):
+        a, b = reactants[row, 0], reactants[row, 1]
+        chances *= before[a] * (before[b] if b >= 0 else 1.0)
+        for e in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            events[e] *= chances
     return events
 
 
-@_compiled
+@compiled
 def _ledger(reactions: Reactions, events: Floats) -> Floats:
-    """By state: what is taken, what events that need no free subunits give, and what others do."""
-    ledger = np.zeros((3, len(reactions.sizes)))
+    """What each state loses and gains, by the three accounts."""
+    _, _, _, pointers, places, changes, takes_free, sizes = reactions
+    ledger = np.zeros((3, len(sizes)))
     for e in range(len(events)):
-        for k in range(reactions.pointers[e], reactions.pointers[e + 1]):
-            change = reactions.changes[k]
-            account = 0 if change < 0 else 1 + reactions.takes_free[e]
-            ledger[account, reactions.places[k]] += events[e] * abs(change)
+        for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
+            account = (changes[k] > 0) * (_SET_FREE + takes_free[e])
+            ledger[np.uint32(account), np.uint32(places[k])] += events[e] * abs(changes[k])
     return ledger
 
 
-@_compiled
-def _affordable(reactions: Reactions, ledger: Floats, before: Floats, free: bool) -> Floats:
-    """The share of the demand that each `free` state, or each other one, can meet.
+@compiled
+def _affordable(
+    reactions: Reactions, ledger: Floats, before: Floats, free: bool
+) -> tuple[Floats, bool]:
+    """The share of the demand that each `free` state, or each other, can meet, and if any is short.
 
     Subunits that are set free within the lag may be used again in it.
     """
-    shares = np.ones(len(before))
-    for s in range(len(before)):
-        supply = before[s] + free * ledger[1, s]
-        if (reactions.sizes[s] == 1) == free and ledger[0, s] > supply:
-            shares[s] = supply / ledger[0, s]
-    return shares
+    shares, short = np.empty(len(before)), False
+    for s, size in enumerate(reactions.sizes):
+        supply, shares[s] = before[s] + free * ledger[_SET_FREE, s], 1.0
+        if (size == 1) == free and ledger[_TAKEN, s] > supply:
+            shares[s], short = supply / ledger[_TAKEN, s], True
+    return shares, short
 
 
-@_compiled
-def _scales(reactions: Reactions, shares: Floats) -> Floats:
-    scales = np.ones(len(reactions.takes_free))
-    for e in range(len(scales)):
-        for k in range(reactions.pointers[e], reactions.pointers[e + 1]):
-            if reactions.changes[k] < 0:
-                scales[e] *= shares[reactions.places[k]]
-    return scales
+@compiled
+def _scaled(reactions: Reactions, amounts: Floats, shares: Floats) -> Floats:
+    """Each entry's amount, times the shares of the states that it draws on."""
+    pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
+    scaled = amounts.copy()
+    for e in range(len(scaled)):
+        for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
+            scaled[e] *= shares[np.uint32(places[k])] if changes[k] < 0 else 1.0
+    return scaled
 
 
-@_compiled
-def _limit_backward(
+@compiled
+def _scale_backward(
     reactions: Reactions,
     events: Floats,
     ledger: Floats,
@@ -151,23 +162,24 @@ def _limit_backward(
     free: bool,
     worth: Floats,
     earlier: Floats,
-) -> None:
-    """In place, takes the `worth` of an event back through one scaling, and adds to `earlier`."""
-    shares = _affordable(reactions, ledger, before, free)
-    if shares.min() >= 1:
-        return
-    pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
-    worth *= _scales(reactions, shares)
-    by_supply = np.zeros(len(before))
+) -> Floats:
+    """The `worth` of an event before one scaling. That of a larger supply is added to `earlier`."""
+    shares, short = _affordable(reactions, ledger, before, free)
+    if not short:
+        return worth
+    _, _, _, pointers, places, changes, takes_free, _ = reactions
+    worth, by_supply = _scaled(reactions, worth, shares), np.zeros(len(before))
     for e in range(len(events)):
         for k in range(pointers[e], pointers[e + 1]):
             s = places[k]
             if changes[k] < 0 and 0 < shares[s] < 1:
-                by_supply[s] += worth[e] * events[e] / (shares[s] * ledger[0, s])
-    earlier += by_supply
+                by_supply[s] += worth[e] * events[e] / (shares[s] * ledger[_TAKEN, s])
+    for s in range(len(before)):
+        earlier[s] += by_supply[s]
     for e in range(len(events)):
         for k in range(pointers[e], pointers[e + 1]):
             if changes[k] < 0:
                 worth[e] += by_supply[places[k]] * shares[places[k]] * changes[k]
-            elif free and not reactions.takes_free[e]:
+            elif free and not takes_free[e]:
                 worth[e] += by_supply[places[k]] * changes[k]
+    return worth
