@@ -8,7 +8,8 @@ import pytest
 import toys
 from scipy import stats
 
-from distopt import Segment
+from distopt import Segment, load_config
+from distopt.config import build
 from distopt.io.exports import write_gsd
 from distopt.systems.base import Stream
 from distopt.systems.chain.system import Chain
@@ -33,6 +34,7 @@ SYSTEMS = {
     ),
     "chain-builtin": lambda: (Chain(rho=20, engine="builtin"), [0] * 3, [9] * 3, 0.3, 70),
     "discs": lambda: (toys.discs(), [0.05], [0.2], 1.0, 3),
+    "rings": lambda: (build.system(load_config("rings")), [2.5], [5.5], 3.0, 2),
     "cones-builtin": lambda: small_cones(engine="builtin", equilibration=1),
     "cones-bodies": lambda: small_cones(engine="hoomd", equilibration=1),
     "cones-beads": lambda: small_cones(forces="beads"),
