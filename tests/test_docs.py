@@ -23,7 +23,13 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    ("page", "last"), [("python.md", "careful"), ("systems.md", "result"), ("import.md", "msm")]
+    ("page", "last"),
+    [
+        ("python.md", "careful"),
+        ("systems.md", "result"),
+        ("import.md", "msm"),
+        ("boxes.md", "result"),
+    ],
 )
 def test_a_pages_code_runs(cluster, tmp_path, monkeypatch, page, last):
     monkeypatch.chdir(tmp_path)
@@ -41,7 +47,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     for module in ("config.load", "api.sources"):
         monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: {"discs": shipped})
     monkeypatch.chdir(tmp_path)
-    for line in "".join(blocks("tutorial.md", "sh")[1:]).splitlines():
+    for line in "".join(blocks("tutorial.md", "sh")[1:-1]).splitlines():
         status, _, error = command(*shlex.split(line.replace("replicas 200", "replicas 20"))[1:])
         assert status == 0, error
     assert blocks("tutorial.md", "python") == [Path("discs.py").read_text()]
@@ -59,6 +65,35 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
             shipped.write_text(shipped.read_text().replace("= 32", "= 16").replace("= 80", "= 40"))
         runpy.run_path(DOCS.parent / "examples" / script)
         assert "Verified yield:" in capsys.readouterr().out
+
+
+def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
+    """Word for word, but in a smaller box and for a shorter time, which makes smaller rings."""
+    monkeypatch.chdir(tmp_path)
+    first, *others = (
+        shlex.split(line)[1:] for line in blocks("tutorial.md", "sh")[-1].splitlines()
+    )
+    assert command(*first)[0] == 0
+    config = Path("rings.toml").read_text()
+    assert re.sub(r"  # .*", "", config).count(*blocks("tutorial.md", "toml")) == 1
+    for old, new in {
+        'Rings"': 'Rings"\ndiscs = 40\nbox = 16',
+        '"8..': '"4..',
+        "duration = 3000": "duration = 120",
+        "spacing = 0.5": "spacing = 1.75",
+        "192000": "1680",
+        "replicas = 40": "replicas = 2",
+        "lag = 30": "lag = 30\nresamples = 4",
+    }.items():
+        config = config.replace(old, new)
+    Path("rings.toml").write_text(config)
+    for arguments in others:
+        status, output, error = command(*arguments)
+        assert status == 0, error
+    assert len(output.splitlines()) == 5 and " of 1,0,1; " in output
+    result = json.loads(Path("runs/rings/result.json").read_text())
+    assert all(each["verified"]["subunits"] == 40 for each in result["baselines"][:2])
+    assert Path("runs/rings/report.html").read_text().count("<img") == 8
 
 
 def test_the_examples_in_the_docstrings(cluster, tmp_path, monkeypatch):
@@ -79,7 +114,9 @@ def test_every_link_leads_somewhere():
             assert target.exists(), (page.name, file)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-                assert anchor in [t.replace("'", "").replace(" ", "-") for t in titles], page.name
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], (
+                    page.name
+                )
 
 
 @pytest.mark.parametrize(

@@ -34,18 +34,22 @@ _STANDARD_ERRORS = 2.5
 class Comparison(NamedTuple):
     """The mean yield that some `replicas` gave, and the mean that a model gave for them.
 
-    They are `worth` so many independent outcomes. A box of clusters is worth many.
+    Each is `worth` so many independent outcomes, which is more than 1 for a box of clusters.
     """
 
     observed: float = 0.0
     predicted: float = 0.0
     replicas: int = 0
-    worth: float = 0
+    worth: float = 1.0
+
+    @property
+    def outcomes(self) -> float:
+        return self.replicas * self.worth
 
     @property
     def variance(self) -> float:
-        share = ((self.observed + self.predicted) / 2 * self.worth + 0.5) / (self.worth + 1)
-        return share * (1 - share) / max(self.worth, 1)
+        share = ((self.observed + self.predicted) / 2 * self.outcomes + 0.5) / (self.outcomes + 1)
+        return share * (1 - share) / max(self.outcomes, 1)
 
     def contradicts(self, precision: float) -> bool:
         """Whether the two differ by more than both the noise and the precision asked for."""
@@ -169,7 +173,7 @@ class Contest:
             return Comparison()
         found = np.concatenate([*map(self._yields, samples)])
         predicted, each = float(np.average(yields, weights=sizes)), float(worth(found, self.step))
-        return Comparison(float(found.mean()), predicted, len(found), len(found) * each)
+        return Comparison(float(found.mean()), predicted, len(found), each)
 
     def _yields(self, sample: Sample) -> Floats:
         return self.study.sampled_fit.dataset.final_share(sample, self.problem.target)

@@ -60,10 +60,10 @@ class Scout:
         """What stands in the way of convergence, by kind. `reach` is that of the full interval."""
         best, sampling, doubts = self._best, self._sampling, {}
         fresh = self.contest.held_out(self.contest.near(best.values))
-        if fresh.worth < max(sampling.trial, 1):
+        if fresh.outcomes < max(sampling.trial, 1):
             runs = f"{fresh.replicas:,} runs"
-            if fresh.worth > fresh.replicas:
-                runs = f"{fresh.replicas:,} boxes, worth {int(fresh.worth):,} single runs,"
+            if fresh.worth > 1:
+                runs = f"{fresh.replicas:,} boxes, worth {int(fresh.outcomes):,} single runs,"
             doubts["untried"] = (
                 f"{runs} have tested the protocol while it was optimized, and sampling.trial asks "
                 f"for {max(sampling.trial, 1):,}."

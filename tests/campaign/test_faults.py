@@ -82,7 +82,7 @@ def test_too_many_failures_stop_the_run_and_are_tried_again_later(sound, tmp_pat
 
 def test_lost_replicas_widen_the_verified_interval():
     hits = (np.arange(900) < 450)[:, None]
-    whole, partial = _proportion(hits, 1.0, 900), _proportion(hits, 1.0, 1000)
+    whole, partial = _proportion(hits, 1, 1.0, 900), _proportion(hits, 1, 1.0, 1000)
     exact = stats.binomtest(450, 900).proportion_ci(method="wilson")
     assert (whole.low, whole.high) == pytest.approx(exact) and not whole.warnings
     assert partial.low < 0.45 and partial.high > 0.55 and "100 of 1,000" in partial.warnings[0]
