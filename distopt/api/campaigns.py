@@ -29,6 +29,7 @@ from distopt.campaign.runs import for_run, open_run, own_run, stored_run
 from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.study import open_study
 from distopt.campaign.verification import run_verifier, verify_result
+from distopt.config import build
 from distopt.config.checks import check_sampling
 from distopt.config.load import trial_lag
 from distopt.config.schema import Config
@@ -203,6 +204,7 @@ def check(
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
     changes = {**(overrides or {}), "resources.retries": 0}
     if not is_folder(config) and (lag := trial_lag(config, changes)):
+        lag = build.system(load_config(config, changes | {"model.lag": lag})).frame_time or lag
         changes |= {"model.lag": lag, "sampling.frame_time": lag}
     settings, store = open_source(config, changes)
     system = checked_system(settings, store)

@@ -192,7 +192,7 @@ def _(check: Check) -> list[str]:
         f"These runs propose model.lag = {check.proposed_lag:g}. `distopt check-lag` tests a "
         "lag on a run's data."
         if check.proposed_lag
-        else "These runs are too short to propose a lag. Raise --seconds.",
+        else "These runs show too little to propose a lag. More --seconds may help.",
     ]
 
 

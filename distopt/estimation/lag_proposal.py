@@ -11,7 +11,7 @@ from distopt.markov.states import StateMap
 
 _FEWEST_INTERVALS = 20
 _MOST_DEPLETION = 0.12  # of all subunits, in one lag
-_MOST_GROWTH = 1.2  # of the slowest implied timescale, when the lag is doubled
+_OF_THE_PLATEAU = 0.8
 _FEWEST_CHANGES = 100
 _MOST_STATES = 500
 
@@ -46,13 +46,13 @@ def _for_boxes(runs: Sequence[Trajectories], lags: Sequence[int]) -> int:
 
 
 def _for_one_structure(frames: Integers, lags: Sequence[int]) -> int | None:
-    """The shortest lag from which on the slowest implied timescale has levelled off."""
-    if np.count_nonzero(np.diff(frames)) < _FEWEST_CHANGES:
+    """The shortest lag at which the slowest implied timescale has nearly reached its plateau."""
+    if not lags or np.count_nonzero(np.diff(frames)) < _FEWEST_CHANGES:
         return None
-    for lag in lags:
-        if _timescale(frames, 2 * lag) <= _MOST_GROWTH * max(_timescale(frames, lag), lag):
-            return lag
-    return None
+    timescales = np.array([_timescale(frames, lag) for lag in lags])
+    # A process that is faster than the lag shows only as noise.
+    plateau = timescales[timescales >= lags].max(initial=0)
+    return lags[int(np.argmax(timescales >= _OF_THE_PLATEAU * plateau))]
 
 
 def _commonest(run: Trajectories, states: Sequence[Label]) -> tuple[Label, ...]:

@@ -19,6 +19,7 @@ from distopt.markov.networks import BoxModels, Network
 from distopt.markov.windows import Tally
 
 _BIN = 0.25  # the width of a node in the logarithm of a free share
+_AT_ONCE = 1_000_000  # windows times rows
 _NEVER_FREE = "free subunit"
 
 
@@ -111,10 +112,10 @@ class BoxDataset(Dataset):
         for sample in self.samples:
             clusters = sample.clusters
             states = np.array([*map(self.state_of.__getitem__, clusters.kinds), UNASSIGNED])
-            lumping = states[:-1, None] == np.arange(len(self.states))
+            lumping = sparse.eye_array(len(self.states), format="csr")[states[:-1]]
             for replica, size in enumerate(clusters.subunits.tolist()):
                 if size:
-                    masses = clusters.masses[replica] @ lumping.astype(float)
+                    masses = clusters.masses[replica] @ lumping
                     own = replica, slice(None), slice(size)
                     yield Box(
                         sample, replica, clusters.members[own], clusters.codes[own], states, masses
@@ -174,7 +175,8 @@ class BoxDataset(Dataset):
             )
             used, at = np.unique(places, return_inverse=True)
             idle = np.zeros((len(used), count))
-            np.add.at(idle, at, network.exposures(box.masses[starts]))
+            for part in np.array_split(np.arange(len(at)), 1 + len(at) * count // _AT_ONCE):
+                np.add.at(idle, at[part], network.exposures(box.masses[starts[part]]))
             np.subtract.at(idle, (at[windows], rows), 1)
             where, idle_rows = np.nonzero(idle > 1e-9)
             keys += [events, idle_rows * (count + 1) * len(nodes) + used[where]]

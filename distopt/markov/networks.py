@@ -56,7 +56,7 @@ class Network:
 
         Each free state is a pool of its own. If there are many, they make one pool together.
         """
-        each = np.eye(len(self.sizes))[:, self.free]
+        each = (np.arange(len(self.sizes))[:, None] == self.free).astype(float)
         return each if len(self.free) <= _MOST_POOLS else each.sum(axis=1, keepdims=True)
 
     @property

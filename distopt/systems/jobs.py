@@ -8,6 +8,7 @@ import numpy as np
 
 from distopt.arrays import Integers
 from distopt.errors import DistoptError, SimulationError, blame
+from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Numbering, Observed, Trajectories, as_observed
 from distopt.markov.labels import UNASSIGNED, Label
 from distopt.systems.base import Replicas, Segment, System
@@ -119,6 +120,8 @@ def _label(system: System, replicas: Replicas, count: int) -> Sequence[Observed]
     if not np.isfinite(replicas).all():
         raise SimulationError("It blew up: a replica holds NaN or infinity. Try a shorter step.")
     given = system.label(replicas)
+    if isinstance(given, Clusters):
+        raise SimulationError("label() must return a list, with one Clusters for each replica.")
     if isinstance(given, np.ndarray):
         given = given.tolist()
     if not len(replicas) == len(given) == count:

@@ -2,10 +2,14 @@
 
 import json
 
+import numpy as np
 import pytest
 import toys
 
 import distopt
+from distopt.estimation.lag_proposal import propose_lag
+from distopt.markov.counts import Trajectories
+from distopt.markov.states import StateMap
 
 pytestmark = pytest.mark.usefixtures("cluster")
 QUICK = ["--set=goal.duration=16", "--set=sampling.trajectories=4", "--set=budget.time=1000"]
@@ -68,3 +72,20 @@ def test_a_given_model_that_is_faulty_only_at_a_bound():
     model = distopt.RateModel(["free", "goal"], ["x"], 1.0, rates, start={"free": 1})
     with pytest.raises(distopt.InputError, match=r"negative at \[0\.0\]"):
         distopt.check(toys.known(1) | {"model": model})
+
+
+def test_a_lag_is_proposed_that_outlasts_a_flicker():
+    """A state that is left once in 200 frames is mislabelled now and then, for about 3 frames."""
+    rng = np.random.default_rng(0)
+    hidden = (rng.random((200, 2000)) < 1 / 200).cumsum(axis=1) % 2
+    blips = np.repeat(rng.random((200, 667)) < 0.01, 3, axis=1)[:, :2000]
+    clean, noisy = (Trajectories(((0,), (1,)), each) for each in (hidden, hidden ^ blips))
+    assert propose_lag([clean], StateMap(), 2000) == 1
+    # The slowest timescale is 100, and the flicker makes it seem 1 / (0.01 + 0.04 / lag).
+    assert 10 <= propose_lag([noisy], StateMap(), 2000) <= 20
+    assert propose_lag([clean.at(np.arange(20))], StateMap(), 2000) is None
+
+
+def test_a_system_with_a_step_of_its_own_needs_no_lag_to_be_checked():
+    config = toys.campaign() | {"model": {}}
+    assert distopt.check(config, overrides={"resources.ray": False}).proposed_lag == 1
