@@ -34,6 +34,7 @@ from distopt.config.schema import Config
 from distopt.data.results import Imported
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError, suggest
+from distopt.estimation.box_fit import MIXED_STARTS
 from distopt.estimation.counting import count, dataset
 from distopt.estimation.fit import data_gaps, held_warnings
 from distopt.interpolation.feasible import MOST_TRIANGULATED
@@ -41,6 +42,7 @@ from distopt.io import folder
 from distopt.io.dialect import fold
 from distopt.io.imports.collection import Collection
 from distopt.io.imports.sources import Sources, is_pair
+from distopt.markov.boxes import BoxDataset
 from distopt.markov.counts import are_boxes, mixed_labels
 from distopt.markov.labels import label_text
 from distopt.markov.networks import BoxModels
@@ -314,7 +316,10 @@ def _doubts(store: RunStore, config: Config, counts: Counts) -> list[str]:
             f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "
             "there unless you widen the bounds."
         )
-    if len(local.start) > 1 and not config.goal.start and not isinstance(local, BoxModels):
+    if isinstance(data, BoxDataset) and isinstance(local, BoxModels):
+        if local.start and not config.goal.start and data.beginnings.differ(local.network):
+            warnings.append(MIXED_STARTS)
+    elif len(local.start) > 1 and not config.goal.start:
         common = max(local.start, key=local.start.__getitem__)
         warnings.append(
             f"The trajectories begin in {len(local.start)} states, {local.start[common]:.0%} of "

@@ -1,13 +1,14 @@
 """Poses a study's goal as a control problem on its model, and says when it cannot be met."""
 
 import difflib
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Flags, Floats
+from distopt.arrays import Flags
+from distopt.campaign.beginnings import beginnings, start_distribution
 from distopt.campaign.study import Study
 from distopt.config import build
 from distopt.config.schema import Config
@@ -17,13 +18,10 @@ from distopt.data.studies import LagCheck
 from distopt.errors import InputError, TargetError
 from distopt.interpolation.box_model import BoxModel
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.markov.clusters import Clusters, masses_of
-from distopt.markov.counts import mixed_labels
 from distopt.markov.equilibrium import reachable
-from distopt.markov.labels import Label, label_text, nearest_labels, select
+from distopt.markov.labels import Label, label_text, nearest_labels, select, sort_labels
 from distopt.markov.model import Model
 from distopt.systems.base import System
-from distopt.systems.jobs import labels_of
 
 
 def pose(study: Study) -> Problem:
@@ -37,6 +35,7 @@ def pose(study: Study) -> Problem:
         smoothing=config.optimizer.smoothing,
         terms=build.terms(config),
         coverage=study.fit.coverage,
+        beginnings=beginnings(study),
     )
 
 
@@ -45,6 +44,7 @@ def unconstrained(study: Study, count: int) -> Problem:
     config, model, domain = study.config, study.model, study.domain
     limits = Limits.none(count, len(domain.names))
     problem = Problem(start_distribution(study), target_states(config, model), domain, limits)
+    problem = replace(problem, beginnings=beginnings(study))
     check_reachable(model, problem, config.goal.target)
     return problem
 
@@ -55,30 +55,16 @@ def target_states(config: Config, model: Model) -> Flags:
         raise InputError(
             f"This run has no target. Give one with --target. Its states begin {some}."
         )
+    # A simulation knows nothing of the states that a box's model has split by size.
+    labels = sort_labels(model.network.wholes) if isinstance(model, BoxModel) else model.states
     for selector in config.goal.target:
-        if not select(model.states, [selector], model.targets).any():
+        known = model.states if selector in model.targets else labels
+        if not select(known, [selector], model.targets).any():
             cause = "matches no state of the model" if config.model.name else "was never seen"
             others = model.targets.keys() - {selector}
-            hint = nearest_labels(selector, model.states, sorted(others))
+            hint = nearest_labels(selector, labels, sorted(others))
             raise TargetError(f"The target {selector!r} {cause}. {hint}")
     return select(model.states, config.goal.target, model.targets)
-
-
-def start_distribution(study: Study) -> Floats:
-    """Each source's weight is shared equally by the states, or the replicas, that it stands for."""
-    config, model = study.config, study.model
-    if config.goal.start is None:
-        start = np.array([model.start.get(state, 0.0) for state in model.states])
-        if not start.any() or model.start.keys() - set(model.states):
-            raise InputError("The model has no start among its states. Set goal.start.")
-        return start / start.sum()
-    start = np.zeros(len(model.states))
-    for source, weight in config.goal.start.items():
-        shares = select(model.states, [source], model.targets).astype(float)
-        if not shares.any() or study.box_fit:  # whose start may be a box that a label also names
-            shares = _loaded_shares(study, source, shares)
-        start += weight * shares / shares.sum()
-    return start / start.sum()
 
 
 def judge_lag(study: Study) -> LagCheck:
@@ -137,28 +123,3 @@ def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) 
                 f"The target {selector!r} is not known. Did you mean {close[0]!r}? "
                 f"If it is a label, write it as a pattern, such as {selector + '*'!r}."
             )
-
-
-def _loaded_shares(study: Study, source: str, otherwise: Floats) -> Floats:
-    """How much of a named start, or of a GSD file, is in each state, if the system knows it."""
-    model, system = study.model, build.system(study.config) if study.config.system else None
-    replicas = study.starts(system).load(source) if system else None
-    if system is None or replicas is None:
-        if otherwise.any():
-            return otherwise
-        hint = nearest_labels(source, model.states, model.targets)
-        raise InputError(f"The start {source!r} matches no state of the model. {hint}")
-    state_of, amounts = study.state_of(system), Counter[Label | None]()
-    for observed in labels_of(system, replicas):
-        if isinstance(observed, Clusters) and study.box_fit:
-            for kind, mass in masses_of(observed).items():
-                code = study.box_fit.dataset.state_of.get(kind)
-                amounts[kind.name if code is None else model.states[code]] += mass
-        elif isinstance(observed, Clusters):
-            raise mixed_labels()
-        else:
-            amounts[None if observed is None else state_of(observed)] += 1
-    for state in amounts.keys() - set(model.states):
-        name = "no state" if state is None else f"the state {label_text(state)}"
-        raise InputError(f"The start {source!r} is in {name}, which the model never saw.")
-    return np.array([amounts[state] for state in model.states], float)

@@ -19,7 +19,7 @@ from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
 from distopt.estimation.proportions import wilson, worth
 from distopt.markov.counts import Trajectories, are_boxes, as_boxes
-from distopt.markov.labels import Label, nearest_labels, sort_labels
+from distopt.markov.labels import UNASSIGNED, Label, nearest_labels, sort_labels
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
@@ -126,7 +126,10 @@ class Verifier:
         # If the target never formed, the largest cluster stands in for its size.
         size = max([k.size for k in kinds if in_target(k.label)] or [k.size for k in kinds])
         subunits = int(np.median(np.concatenate([each.subunits for each in boxes if each.kinds])))
-        return replace(_proportion(shares, size / subunits, interval, planned), subunits=subunits)
+        found = replace(_proportion(shares, size / subunits, interval, planned), subunits=subunits)
+        if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
+            found.warnings.append(f"{blank:,} boxes end without labels, and count as a yield of 0.")
+        return found
 
 
 def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:

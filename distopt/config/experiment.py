@@ -41,7 +41,12 @@ def check_same_experiment(
 
 
 def check_same_system(run: Path, theirs: Config, known: Mapping[str, str], config: Config) -> None:
-    """Raises if a run whose data are to be imported has another system than `config`."""
+    """Raises if a run whose data are to be imported has another system or rule than `config`."""
+    if theirs.clusters and config.clusters and theirs.clusters != config.clusters:
+        raise InputError(
+            f"{run} was labelled by another bond rule than this [clusters], so its labels mean "
+            "something else. Import its GSD files instead."
+        )
     if theirs.system and config.system:
         old, new = ({"system": _experiment(each, False)["system"]} for each in (theirs, config))
         _check_keys(run, old, new, known, config)

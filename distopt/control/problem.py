@@ -13,6 +13,7 @@ from distopt.control.limits import Limits
 from distopt.control.objective import Path, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
+from distopt.markov.networks import Beginnings
 
 #: Calls `function(model, item)` for each item, wherever the model lives, and keeps their order.
 ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
@@ -29,7 +30,8 @@ class Problem:
 
     `start` is a distribution over the model's states and `target` marks some of them. The rows
     of `limits` set the number of intervals. `smoothing` is the paper's λ*. For a box of clusters,
-    `coverage` is the penalty for leaving the free shares that the data cover.
+    `coverage` is the penalty for leaving the free shares that the data cover, and `start` is the
+    mean of the `beginnings`.
     """
 
     start: Floats
@@ -39,6 +41,7 @@ class Problem:
     smoothing: float = 0.0
     terms: tuple[Term, ...] = (final_yield,)
     coverage: Term | None = None
+    beginnings: Beginnings | None = None
 
     @property
     def intervals(self) -> int:

@@ -210,7 +210,9 @@ class LagCheck:
         }[self.verdict]
         if self.suggested:
             advice = f"Suggested lag: {self.suggested:g}."
-        elif self.verdict != "inconclusive":
+        elif self.verdict == "too long":
+            advice = "No lag that was tried passes. Save frames more often, or sample more boxes."
+        elif self.verdict == "too short":
             advice = "No lag that was tried passes. Use finer states, or longer trajectories."
         else:
             advice = "Sample more trajectories."

@@ -10,6 +10,7 @@ from distopt.arrays import Floats
 from distopt.control.ascent import Optimum
 from distopt.control.constant import Steady
 from distopt.control.coverage import Coverage
+from distopt.control.equations import forward
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, local_map
 from distopt.control.sensitivity import Adjoint
@@ -28,6 +29,12 @@ from distopt.markov.networks import BoxModels
 # Subunits in all the boxes that are replayed for one yield, whose noise is then 0.002 or more.
 _REPORTED, _IN_PASSING, _ROUGH = 400_000, 100_000, 25_000
 _FEWEST_BOXES, _MOST_BOXES = 16, 1000
+_NOTABLE_MERGES = 0.15
+
+MIXED_STARTS = (
+    "The boxes begin differently. Yields are means over those beginnings, but protocols are "
+    "optimized for one box with their mean populations. goal.start, or --start, chooses one."
+)
 
 
 @dataclass(frozen=True)
@@ -57,15 +64,28 @@ class BoxFit(SampledFit):
         run = run or local_map(self.accuracy.grid(self.model, 0))
         infinite, optimisms = super().appraise(scenarios, run)
         work = partial(_replayed_yields, subunits=_REPORTED, seed=self.settings.seed)
-        predictions = []
-        for found, curve in zip(infinite, run(work, scenarios), strict=True):
-            band = (np.array(found.band) + (curve - found.curve)[:, None]).clip(0, 1).tolist()
-            (low, high), subunits = band[-1], self.model.network.subunits
-            moved = replace(found, value=float(curve[-1]), low=low, high=high, curve=curve.tolist())
-            predictions.append(
-                replace(moved, band=band, subunits=subunits, infinite_box=found.value)
-            )
-        return predictions, optimisms
+        predictions = map(self._for_the_box, scenarios, infinite, run(work, scenarios))
+        return list(predictions), optimisms
+
+    def _for_the_box(self, scenario: Scenario, infinite: Yield, curve: Floats) -> Yield:
+        """Moves an infinite box's prediction, with its band, to the `curve` of the finite one."""
+        band = (np.array(infinite.band) + (curve - infinite.curve)[:, None]).clip(0, 1).tolist()
+        starts, limit, warnings = scenario.problem.beginnings, infinite.value, infinite.warnings
+        if starts and starts.differ(self.model.network):
+            ends = [forward(self.model, each, scenario.values)[-1] for each in starts.populations]
+            limit = float(starts.weights @ ends @ scenario.problem.target)
+            warnings = [*warnings, MIXED_STARTS]
+        return replace(
+            infinite,
+            value=float(curve[-1]),
+            low=band[-1][0],
+            high=band[-1][1],
+            curve=curve.tolist(),
+            band=band,
+            warnings=warnings,
+            subunits=self.model.network.subunits,
+            infinite_box=limit,
+        )
 
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
         scenarios, seed = (Scenario(problem, each.values) for each in optima), self.settings.seed
@@ -77,7 +97,7 @@ class BoxFit(SampledFit):
 
     def populations(self, problem: Problem, values: Floats) -> Floats:
         """Those of the simulated box, with shape (intervals + 1, states)."""
-        return _replayed(self.model, problem.start, values, _REPORTED, self.settings.seed)
+        return _replayed(self.model, problem, values, _REPORTED, self.settings.seed)
 
     @staticmethod
     def steady(model: Model, point: Floats, problem: Problem) -> Steady:
@@ -116,17 +136,31 @@ class BoxFit(SampledFit):
                 f"{self.domain.describe(path.values[first])}. The model only extrapolates there. "
                 "Simulate this protocol, and add that to the data."
             )
+        if (share := self._merged_by_chance(path)) > _NOTABLE_MERGES:
+            doubts.append(
+                f"{min(share, 1):.0%} of the subunits go through merges that were seen only once, "
+                "so about as many go through merges that the model lacks. It then underrates large "
+                "clusters, and no interval allows for that. Sample more boxes."
+            )
         return doubts
 
+    def _merged_by_chance(self, path: Path) -> float:
+        """Good and Turing: what was seen once weighs about as much as what was never seen."""
+        table, network = self._table, self.model.network
+        reactants = network.reactants[table.rows]
+        once = (reactants[:, 1] >= 0) & (table.counts.sum(axis=1) < 1.5)
+        masses = network.sizes[reactants.clip(0)].sum(axis=1) * once * (table.rows != table.columns)
+        return float(self.model.events(path.values, path.probabilities).sum(axis=0) @ masses)
 
-def _replayed(model: Model, start: Floats, values: Floats, subunits: int, seed: int) -> Floats:
-    assert isinstance(model.exact, BoxModel)
+
+def _replayed(model: Model, problem: Problem, values: Floats, subunits: int, seed: int) -> Floats:
+    assert isinstance(model.exact, BoxModel) and problem.beginnings
     size = max(model.exact.network.subunits, _REPORTED // _MOST_BOXES)
     boxes = max(subunits // size, _FEWEST_BOXES)
-    return model.exact.replay(start, values, boxes, seed)
+    return model.exact.replay(problem.beginnings, values, boxes, seed)
 
 
 def _replayed_yields(model: Model, scenario: Scenario, subunits: int, seed: int) -> Floats:
     problem = scenario.problem
-    populations = _replayed(model, problem.start, scenario.values, subunits, seed)
+    populations = _replayed(model, problem, scenario.values, subunits, seed)
     return (populations @ problem.target).clip(0, 1)

@@ -16,7 +16,7 @@ from distopt.estimation.lag_check import LagChecker, fails
 from distopt.interpolation.box_model import BoxModel
 from distopt.markov.boxes import Box, BoxDataset
 from distopt.markov.lags import Curves
-from distopt.markov.networks import BoxModels
+from distopt.markov.networks import Beginnings, BoxModels
 
 _MOST_BOXES = 64
 _REPLAYS = 8  # of each box
@@ -37,7 +37,7 @@ class BoxLagChecker(LagChecker):
             return "good", [own]
         gaps = {each.lag_frames: each.gap for each in curves}
         better = passing[0] if passing else min(gaps, key=gaps.__getitem__)
-        return "too long" if better < own else "too short", passing
+        return "too short" if better > own else "too long", passing
 
     @cached_property
     def _runs(self) -> BoxDataset:
@@ -66,7 +66,9 @@ class BoxLagChecker(LagChecker):
             times = np.arange(box.assigned[0], box.assigned[-1] + 1, lag)[: lags + 1]
             sampled, size = box.populations[times], box.members.shape[1]
             values = self._window_means(box, times)
-            predicted = model.replay(sampled[0], values, _REPLAYS, number, size)
+            predicted = model.replay(
+                Beginnings(sampled[:1], np.ones(1)), values, _REPLAYS, number, size
+            )
             found = sampled @ members, predicted @ members, np.ones((len(times), members.shape[1]))
             worth = max(size / large, 1) * sampled.any(axis=1)[:, None]
             totals[box.sample.node][:, : len(times)] += worth * np.array(found)

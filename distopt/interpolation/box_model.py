@@ -16,7 +16,7 @@ from distopt.interpolation.interpolant import Interpolant
 from distopt.interpolation.replay import replay
 from distopt.markov.kinetics import Reactions
 from distopt.markov.matrices import Matrices
-from distopt.markov.networks import Network
+from distopt.markov.networks import Beginnings, Network
 
 _FOR_EVER = 1e8  # lags
 _SAME_LIMIT = 1e-2
@@ -69,14 +69,16 @@ class BoxModel(Interpolant):
         return [BoxStep(*arrays, *pair) for pair in zip(unit, stretches, strict=True)]
 
     def replay(
-        self, start: Floats, values: Floats, boxes: int, seed: int, subunits: int | None = None
+        self, starts: Beginnings, values: Floats, boxes: int, seed: int, subunits: int | None = None
     ) -> Floats:
         """The mean populations of so many finite boxes, with shape (intervals + 1, states).
 
         By default, they are as large as the simulated ones.
         """
         network, rng = self.network, np.random.default_rng(seed)
-        masses = _whole_clusters(network, start * (subunits or network.subunits), boxes, rng)
+        picks = np.searchsorted(np.cumsum(starts.weights), (np.arange(boxes) + 0.5) / boxes)
+        wanted = starts.populations[picks] * (subunits or network.subunits)
+        masses = _whole_clusters(network, wanted, rng)
         points = self._in_unit_box(values)[0]
         return replay(self._flat_fit, self._reactions, points, masses, rng)
 
@@ -97,8 +99,13 @@ class BoxModel(Interpolant):
         partner = np.where(target[first] & (second >= 0), second, first)
         outside = np.where(target[partner], self.indices % size, partner)
         outside = np.where(target[outside], self.network.free[0], outside)
-        steps = zip(self.batched_steps(values), populations, strict=False)
-        return np.array([np.bincount(outside, s.events(p.copy()) * gains, size) for s, p in steps])
+        events = self.events(values, populations)
+        return np.array([np.bincount(outside, own * gains, size) for own in events])
+
+    def events(self, values: Floats, populations: Floats) -> Floats:
+        """How often each entry happens for one subunit, with shape (intervals, entries)."""
+        steps = zip(self.batched_steps(values), populations.copy(), strict=False)
+        return np.array([step.events(before) for step, before in steps])
 
     def long_time_limit(self, point: Floats, start: Floats) -> tuple[Floats, bool]:
         """The populations after infinite time, and whether an even start would give them too."""
@@ -137,15 +144,16 @@ class BoxModel(Interpolant):
         return Reactions.of(self.network, self.indptr, self.indices)
 
 
-def _whole_clusters(
-    network: Network, masses: Floats, boxes: int, rng: np.random.Generator
-) -> Floats:
-    """Boxes with these mean masses, each with a whole number of clusters in every state."""
-    bound, free = network.sizes > 1, network.free
-    wanted = masses / network.sizes * bound
-    numbers = np.floor(wanted + bound * rng.random((boxes, len(masses))).clip(1e-9, 1 - 1e-9))
-    spare = masses[free] + (wanted - numbers) @ network.contents
-    numbers[(spare < -1e-6).any(axis=1)] = np.floor(wanted + 1e-9)
-    whole = numbers * network.sizes
-    whole[:, free] = (masses[free] + (wanted - numbers) @ network.contents).clip(0)
+def _whole_clusters(network: Network, masses: Floats, rng: np.random.Generator) -> Floats:
+    """Rounds each box's numbers of clusters at random, as far as its subunits are enough."""
+    wanted = (masses / network.sizes * (network.sizes > 1)).round(6)
+    numbers = np.floor(wanted)
+    spare = masses[:, network.free] + (wanted - numbers) @ network.contents
+    for state in rng.permutation(np.flatnonzero((wanted > numbers).any(axis=0))):
+        up = rng.random(len(masses)) < (wanted - numbers)[:, state]
+        up &= (spare >= network.contents[state] - 1e-4).all(axis=1)
+        numbers[up, state] += 1
+        spare[up] -= network.contents[state]
+    whole: Floats = (numbers * network.sizes).astype(float)
+    whole[:, network.free] = spare.round(4).clip(0)
     return whole

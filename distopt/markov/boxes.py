@@ -10,12 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
+from distopt.errors import MissingDataError
 from distopt.markov.clusters import Kind
 from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import GROUPS, Dataset, Sample
 from distopt.markov.heirs import ALONE, DISSOLVED, list_reactions
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
-from distopt.markov.networks import BoxModels, Network
+from distopt.markov.networks import Beginnings, BoxModels, Network
 from distopt.markov.windows import Tally
 
 _BIN = 0.25  # the width of a node in the logarithm of a free share
@@ -125,6 +126,20 @@ class BoxDataset(Dataset):
         inside = target[[*map(self.state_of.__getitem__, sample.clusters.kinds)]]
         return sample.clusters.masses[:, -1] @ inside / sample.clusters.subunits.clip(1)
 
+    def check_lag(self, lag_frames: int) -> None:
+        super().check_lag(lag_frames)
+        if not any(np.isin(box.assigned + lag_frames, box.assigned).any() for box in self.boxes()):
+            raise MissingDataError(
+                f"No two frames with labels are a lag ({lag_frames * self.frame_time:g}) apart. "
+                "Label every frame, or choose another lag."
+            )
+
+    @cached_property
+    def beginnings(self) -> Beginnings:
+        """The first frames of the fresh boxes."""
+        firsts = [box.populations[box.assigned[0]] for box in self.boxes() if box.sample.fresh]
+        return Beginnings(np.array(firsts), np.ones(len(firsts)) / max(len(firsts), 1))
+
     @cached_property
     def box_sizes(self) -> Counter[int]:
         """How many boxes there are of each size, among the fresh ones if there are any."""
@@ -184,7 +199,7 @@ class BoxDataset(Dataset):
             group = box.sample.groups[box.replica]
             groups.append(np.full(len(events) + len(where), group))
             if box.sample.fresh:
-                beginnings[group] += box.populations[0]
+                beginnings[group] += box.populations[box.assigned[0]]
         distinct, which = np.unique(np.concatenate(keys), return_inverse=True)
         entries = np.column_stack(np.unravel_index(distinct, (count, count, len(nodes))))
         by_group = sparse.csr_array(

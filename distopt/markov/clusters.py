@@ -1,7 +1,7 @@
 """Boxes in which many clusters assemble at once: one frame of them, and many."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -42,12 +42,14 @@ class Clusters:
             distinct, self._codes = np.unique(sizes, return_inverse=True)
             self._kinds = [Kind((size,), size) for size in distinct.tolist()]
             return
-        if isinstance(labels, str) or len(labels) != numbers[-1] + 1:
+        if isinstance(labels, Mapping):
+            labels = [labels.get(number) for number in range(numbers[-1] + 1)]
+        given = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
+        if isinstance(labels, str) or len(given) != numbers[-1] + 1:
             raise InputError(
-                f"Clusters got clusters numbered up to {numbers[-1]}, and {len(labels)} labels. "
+                f"Clusters got clusters numbered up to {numbers[-1]}, and {len(given)} labels. "
                 "Give one label for each cluster, not for each subunit."
             )
-        given = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
         used = (given[number] for number in numbers.tolist())
         used = (tuple(each) if isinstance(each, list | np.ndarray) else each for each in used)
         kinds, index = zip(used, sizes.tolist(), strict=True), dict[tuple[Any, int], int]()

@@ -14,6 +14,7 @@ So the rows are normalized and fitted as those of a Markov model are.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -110,6 +111,21 @@ class Network:
         changes.data[abs(changes.data) < 1e-9] = 0
         changes.eliminate_zeros()
         return changes
+
+
+class Beginnings(NamedTuple):
+    """The `populations` (boxes, states) that boxes begin with, and each one's share, its weight."""
+
+    populations: Floats
+    weights: Floats
+
+    def differ(self, network: Network) -> bool:
+        """Whether they differ by more than boxes that were prepared alike would by chance."""
+        mean = self.weights @ self.populations
+        spread = np.sqrt(self.weights @ (self.populations - mean) ** 2)
+        largest = network.sizes[mean > 0].max()
+        chance = np.sqrt(mean * (1 - mean) * largest / network.subunits)
+        return bool((spread > 1.5 * chance + 0.02).any())
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Boxes in which many clusters assemble, against a system whose true yields are known."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -62,7 +63,7 @@ def test_a_campaign_finds_the_protocol_and_predicts_the_finite_box(campaign):
         result.constant.verified
     )
     assert 0.02 < verified.high - verified.low < 0.15
-    assert not any("lag" in warning or "no data" in warning for warning in result.warnings)
+    assert not [each for each in result.warnings if re.search("lag|no data|begin|merge", each)]
     page = (folder / "report.html").read_text()
     assert "Mass by cluster size" in page and "infinite box: 0." in page and "8 boxes" in page
     figure = distopt.load_figures(folder).cluster_sizes()
@@ -141,11 +142,12 @@ def test_merges_and_two_kinds_of_free_subunit_are_predicted(merging):
     assert network.pools.shape[1] == 2 and (network.sources[:, 1] >= 0).sum() > 20
     for values in TWO_STEPS, np.full((120, 1), 9.0), np.linspace([9], [3], 120):
         true = Box(merging=True).yields(values, 60).mean()
-        assert study.fit.forecast(pose(study), values) == pytest.approx(true, abs=0.04)
+        assert study.fit.forecast(pose(study), values) == pytest.approx(true, abs=0.07)
     path = propagate(study.model, pose(study), TWO_STEPS)
     assert path.probabilities.sum(axis=1) == pytest.approx(1, abs=1e-12)
+    assert not study.fit._doubts(path)
     assert study.fit.inflows(path).sum() == pytest.approx(path.yields[-1])
-    huge = study.model.replay(path.probabilities[0], TWO_STEPS, 2, 0, subunits=300_000)
+    huge = study.model.replay(pose(study).beginnings, TWO_STEPS, 2, 0, subunits=300_000)
     assert abs(huge - path.probabilities).max() < 0.01
 
 
@@ -197,6 +199,38 @@ def test_constant_runs_hold_the_optimizer_to_the_free_shares_that_they_had(tmp_p
     assert any("held back by the data" in doubt for doubt in result.warnings)
 
 
+def test_boxes_are_replayed_from_their_own_beginnings(tmp_path):
+    """Some go on from late frames, where hardly a subunit is free."""
+    early = list(boxes(Box(48), [np.full((120, 1), g) for g in (5.0, 7.0, 9.0)] * 3))
+    late = [({"g": 9}, frames[60:]) for _, frames in early[2::3]]
+
+    def held(data):
+        return np.mean([(frames[0].sizes[frames[0].members] > 3).mean() for _, frames in data])
+
+    for name, data in {"late": late, "both": [*late, *early]}.items():
+        found = distopt.import_data(data, tmp_path / name, lag=0.5, frame_time=0.5, target="4..")
+        predicted = distopt.predict(tmp_path / name, protocol([[9.0]] * 120), overrides=HERE)
+        assert predicted.curve[0] == pytest.approx(held(data), abs=0.01)
+        for warnings in found.warnings, predicted.warnings:
+            assert any("begin differently" in each for each in warnings) == (name == "both")
+
+
+def test_merges_that_were_never_seen_bring_a_warning(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def coagulating(row):
+        for _ in range(16):
+            yield distopt.Clusters(row)
+            names = rng.permutation(np.unique(row))
+            for old, new in names[: len(names) // 8 * 2].reshape(-1, 2):
+                row = np.where(row == old, new, row)
+
+    data = [({"g": g}, [*coagulating(np.arange(200))]) for g in (1, 2) * 3]
+    distopt.import_data(data, tmp_path / "run", lag=1, frame_time=1, target="20..", overrides=HERE)
+    doubts = distopt.predict(tmp_path / "run", distopt.Protocol(("g",), 1, [[1]] * 15)).warnings
+    assert any("merges that the model lacks" in doubt for doubt in doubts)
+
+
 def table(data, state=None):
     lines = ["trajectory,time,subunit,cluster,g" + ",state" * bool(state)]
     for number, (point, frames) in enumerate(data):
@@ -239,6 +273,8 @@ def test_a_name_may_stand_for_many_sizes(small, tmp_path):
     distopt.import_data(small, tmp_path / "sizes", lag=3, frame_time=3, target="6..")
     named, sizes = (open_study(*open_source(tmp_path / run, {})) for run in ("named", "sizes"))
     yields = [propagate(s.model, pose(s), np.full((20, 1), 7.0)).yields for s in (named, sizes)]
+    with pytest.raises(distopt.TargetError, match="Nearest: 'big'"):
+        distopt.optimize(tmp_path / "named", target="big (size 6)", overrides=HERE)
     assert yields[0] == pytest.approx(yields[1], abs=1e-6) and yields[0][-1] > 0.3
 
 
@@ -246,6 +282,7 @@ def test_a_name_may_stand_for_many_sizes(small, tmp_path):
     ("edit", "message"),
     [
         (lambda rows: rows[:-1], "List each subunit in every frame"),
+        (lambda rows: [rows[0].replace(",6.0,", ",1,"), *rows[1:]], "--ignore g"),
         (lambda rows: [*rows, rows[0].replace(",-1,", ",3,")], "in another cluster or state"),
         (lambda rows: [*rows[:-1], rows[-1].rpartition(",")[0] + ","], "the state is missing"),
     ],

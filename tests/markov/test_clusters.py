@@ -131,6 +131,8 @@ def test_segments_join_whatever_labels_each_has_seen():
         ([0, 1, 1], np.array([[1, 0], [2, 1]]), ((1, 0), (2, 1))),
         ([0, 1, 1], [(np.int64(1), np.False_), [2, True]], ((1, 0), (2, 1))),
         ([0, 1, 1], np.array([7, 8]), ((7,), (8,))),
+        ([0, 1, 1], {1: "dimer", 0: "free"}, ("free", "dimer")),
+        ([0, 1, 1], iter("ab"), ("a", "b")),
     ],
 )
 def test_labels_as_users_give_them(members, labels, expected):

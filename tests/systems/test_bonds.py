@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import distopt
+from distopt.api.sources import open_source
+from distopt.campaign.beginnings import start_distribution
+from distopt.campaign.study import open_study
 from distopt.config import build
 from distopt.systems.bonds import Bond, BondRule
 from distopt.systems.hoomd import new_frame
@@ -90,6 +93,15 @@ def test_a_rule_alone_labels_and_imports_gsd_files(command, tmp_path, monkeypatc
     assert status == 2 and "another bond rule" in error
     assert command("import", "b.csv", *shared, "--append")[0] == 0  # with the run's own rule
     assert distopt.load_model("run").states == ((1,), (2,))
+    assert (
+        command(
+            "import", "b.csv", "--out", "wide", *shared[2:], "--config", "rule.toml", "--lag", 1
+        )[0]
+        == 0
+    )
+    assert "another bond rule" in command("import", "wide", "--out", "run", "--append")[2]
+    study = open_study(*open_source("run", {}, start="a.gsd"))
+    assert start_distribution(study).tolist() == [0.5, 0.5]
 
 
 def test_a_system_has_its_own_labels_or_a_rule():

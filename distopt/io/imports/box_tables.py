@@ -10,6 +10,7 @@ import numpy as np
 
 from distopt.arrays import Flags, Integers
 from distopt.errors import InputError
+from distopt.io.dialect import fold
 from distopt.io.imports.collection import Collection
 from distopt.io.imports.frame_tables import Rows, add_rows, identity, parse_label, read_rows
 from distopt.io.tables import Chunk, Reader
@@ -18,10 +19,13 @@ from distopt.markov.labels import UNASSIGNED, Label
 
 COLUMNS = ("trajectory", "time", "subunit", "cluster")
 _FREE = np.iinfo(np.int64).min
+# How programs that find clusters mark what is in none.
+_IN_NONE = (None, (-1,), "None", "null", "NULL", "<NA>")
 
 
 def read_boxes(reader: Reader, collection: Collection, ignore: Sequence[str]) -> None:
     labels: dict[Label | None, int] = {None: UNASSIGNED}
+    has_states = "state" in reader.places and "state" not in map(fold, ignore)
 
     def describe(chunk: Chunk) -> Integers:
         """Each row's subunit, cluster and label."""
@@ -29,9 +33,8 @@ def read_boxes(reader: Reader, collection: Collection, ignore: Sequence[str]) ->
         if "" in names:
             line = chunk.lines[np.argmax(subunits == names.index(""))]
             raise InputError(f"{reader.path}, line {line}: the subunit has no name. Give it one.")
-        # Programs that find clusters mark what is in none by -1.
-        numbers = [_FREE if parse_label(t) in (None, (-1,)) else identity(t) for t in texts]
-        states, which = chunk.texts("state") if "state" in reader.places else ([""], 0 * clusters)
+        numbers = [_FREE if parse_label(t) in _IN_NONE else identity(t) for t in texts]
+        states, which = chunk.texts("state") if has_states else ([""], 0 * clusters)
         codes = [labels.setdefault(parse_label(text), len(labels) - 1) for text in states]
         columns = ([*map(identity, names)], subunits), (numbers, clusters), (codes, which)
         return np.column_stack([np.array(values, np.int64)[rows] for values, rows in columns])
@@ -40,14 +43,16 @@ def read_boxes(reader: Reader, collection: Collection, ignore: Sequence[str]) ->
     rows.keep(np.lexsort((rows.codes[:, 0], rows.points, rows.times, rows.ids)))
     _drop_repeats(rows, collection)
     firsts, known = np.flatnonzero(np.append(True, ~_same_frame(rows))), [*labels][1:]
-    frames, first_frame = list[int](), slice(0)
-    for frame in map(slice, firsts, [*firsts[1:], len(rows.ids)]):
-        if not frames or rows.ids[frame.start] != rows.ids[first_frame.start]:
-            first_frame = frame
-        _check_subunits(rows, frame, first_frame)
-        frames.append(collection.label_code(_clusters(rows, frame, known), str(reader.path)))
+    frames = [*map(slice, firsts, [*firsts[1:], len(rows.ids)])]
+    _check_subunits(rows, frames, collection)
+    boxes = [_clusters(rows, frame, known) for frame in frames]
+    if all(box.sizes.min() > 1 for box in boxes) or len(boxes[0].sizes) == 1:
+        collection.notes.append(
+            f"{reader.path} has no free subunits, or begins with one cluster that holds all. If a "
+            "number such as 0 stands for no cluster, replace it by -1 and import the table anew."
+        )
     rows.keep(firsts)
-    rows.codes = np.array(frames, np.int32)
+    rows.codes = np.array([collection.label_code(box, str(reader.path)) for box in boxes], np.int32)
     add_rows(rows, collection)
 
 
@@ -68,15 +73,35 @@ def _drop_repeats(rows: Rows, collection: Collection) -> None:
     rows.keep(np.append(True, ~twice))
 
 
-def _check_subunits(rows: Rows, frame: slice, first: slice) -> None:
-    own, usual = rows.codes[frame, 0], rows.codes[first, 0]
-    if not np.array_equal(own, usual):
-        raise rows.fault(
-            frame.start,
-            f"the {len(own):,} subunits at the time {rows.times[frame.start]:g} are not the "
-            f"{len(usual):,} that this trajectory begins with. List each subunit in every frame, "
-            "the free ones too. If the file was cut short, remove its last frame.",
-        )
+def _check_subunits(rows: Rows, frames: Sequence[slice], collection: Collection) -> None:
+    """Trajectories that are numbered anew at each node share a name, and begin at one time."""
+    points, first, usual = np.array(list(collection.points)), 0, list[Integers]()
+    for earlier, frame in zip([None, *frames], frames, strict=False):
+        row, own = frame.start, rows.codes[frame, 0]
+        if rows.ids[row] != rows.ids[first]:
+            first, usual = row, []
+        if earlier and _same_frame_but_for_the_point(rows, earlier.start, row):
+            differing = points[rows.points[row]] != points[rows.points[earlier.start]]
+            if not np.isin(own, rows.codes[earlier, 0]).any():
+                name = collection.names[int(differing.argmax())]
+                raise rows.fault(
+                    row,
+                    f"{name} differs between the subunits of one frame, so it is no parameter. "
+                    f"Leave it out with --ignore {name}.",
+                )
+        if rows.times[row] == rows.times[first]:
+            usual.append(own)
+        elif not any(np.array_equal(own, each) for each in usual):
+            raise rows.fault(
+                row,
+                f"the {len(own):,} subunits at the time {rows.times[row]:g} are not the "
+                f"{len(usual[0]):,} that this trajectory begins with. List each subunit in every "
+                "frame, the free ones too. If the file was cut short, remove its last frame.",
+            )
+
+
+def _same_frame_but_for_the_point(rows: Rows, first: int, second: int) -> bool:
+    return bool(rows.ids[first] == rows.ids[second] and rows.times[first] == rows.times[second])
 
 
 def _clusters(rows: Rows, frame: slice, labels: Sequence[Label | None]) -> Clusters:

@@ -157,4 +157,5 @@ def _open(path: Path) -> Reader:
                 else listed
             )
         except HeaderError:
-            raise error from None
+            boxes = f"A table of boxes needs {', '.join(box_tables.COLUMNS)}."
+            raise InputError(f"{error} {boxes}") from None
