@@ -18,6 +18,9 @@ from distopt.errors import DistoptError, InputError
 # Ray caches the token that it first reads, so one serves every start in this process.
 _TOKEN = secrets.token_hex(32)
 _MAX_FOLDER = 43  # bytes; Ray's socket paths must fit into 107
+_ON_A_NODE = (
+    "Run distopt on a node of the cluster, with the address 'auto' or the head's HOST:PORT."
+)
 
 # For each open block, outermost first: what `kept` holds for a later call.
 _spares: list[dict[Hashable, Any]] = []
@@ -44,6 +47,8 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
     import ray
 
     with ExitStack() as stack:
+        if ray.util.client.ray.is_connected():
+            raise InputError(f"This script is a remote client of Ray. {_ON_A_NODE}")
         if ray.is_initialized():
             if address:
                 raise InputError(
@@ -52,10 +57,7 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
                 )
         elif address:
             if address.startswith(("ray://", "http")):
-                raise InputError(
-                    f"{address!r} is for remote clients. Run distopt on a node of the cluster, "
-                    "with the address 'auto' or the head's HOST:PORT."
-                )
+                raise InputError(f"{address!r} is for remote clients. {_ON_A_NODE}")
             try:
                 _start(stack, address=address)
             except (ConnectionError, ValueError, RuntimeError) as error:
@@ -64,6 +66,9 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
                 ) from None
         else:
             stack.enter_context(loopback_only())
+            # By default, Ray's workers give way to every other process on the machine.
+            niceness = {"RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0")}  # noqa: SIM112
+            stack.enter_context(mock.patch.dict(os.environ, niceness))
             folder = stack.enter_context(_short_folder())
             _start(
                 stack,

@@ -101,7 +101,7 @@ def interpolants(resources: Resources) -> Iterator[Interpolants]:
 
     def make() -> Pool:
         options: dict[str, Any] = {"num_cpus": 0, "scheduling_strategy": "SPREAD"}
-        return Pool(Interpolator, {}, lambda: count, resources, **options)
+        return Pool(Interpolator, {}, count, lambda node: 1, resources, **options)
 
     with kept((Interpolator, count), make) as pool:
         pool.resources = resources

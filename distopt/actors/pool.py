@@ -6,16 +6,18 @@ Ray's own pool keeps handing work to dead actors, and its retries know no time l
 import bisect
 import logging
 import math
+import socket
 import time
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import ThreadpoolController
 
 from distopt.actors.cluster import Death, get, live_nodes
+from distopt.actors.hosts import Health, Host
 from distopt.errors import DistoptError, blame
 from distopt.systems.jobs import Failure
 
@@ -27,35 +29,40 @@ log = logging.getLogger("distopt")
 _TICK = 0.5  # seconds between looks at the cluster's size and at the clock
 _QUIET = 30  # seconds of waiting for a first actor before the log says so
 _FAILED_STARTS = 4  # for each actor, in a row
+_REPLACEMENTS = 2  # of actors without a GPU, on a host where nothing succeeds in between
 
 
 class Worker:
     """What a pool's actors have in common."""
 
-    def start(self, pickled: bytes) -> str:
-        """Takes on the pool's settings as attributes. Returns the id of its node."""
+    def start(self, pickled: bytes) -> tuple[Host, DistoptError | None]:
+        """Takes on the pool's settings as attributes. Returns its host, and why that is unfit."""
         import ray
 
+        host = Host(ray.get_runtime_context().get_node_id(), socket.gethostname())
         try:
             if not vars(self):
                 vars(self).update(ray.cloudpickle.loads(pickled))
         except Exception as error:
-            raise DistoptError(
-                f"The system could not be loaded on a worker ({blame(error)}). Every node needs "
+            return host, DistoptError(
+                f"The system could not be loaded on {host.name} ({blame(error)}). Every node needs "
                 "the same packages as the driver."
-            ) from None
-        self.prepare()
-        return ray.get_runtime_context().get_node_id()
+            )
+        try:
+            self.prepare()
+        except DistoptError as error:
+            return host, error
+        return host, None
 
     def prepare(self) -> None:
         """Raises if this worker cannot do its job."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Call:
     """One call of an actor's `method`. Those with the lowest `rank` are handed out first.
 
-    `limit` gives the seconds that it may take, and `failed_on` lists the nodes where it failed.
+    `limit` gives the seconds that it may take, and `failures` says where it failed, and why.
     """
 
     key: Any
@@ -63,7 +70,7 @@ class Call:
     arguments: tuple[Any, ...]
     limit: Callable[[], float] = lambda: math.inf
     rank: int = 0
-    failed_on: list[str] = field(default_factory=list)
+    failures: list[tuple[Host, str]] = field(default_factory=list)
 
 
 class Workers(ABC):
@@ -123,29 +130,32 @@ class InProcess(Workers):
         call = self._queue.popleft()
         with self._threads.limit(limits=1):  # as in an actor, so that sums round alike
             answer = getattr(self._worker, call.method)(*call.arguments)
-        call.failed_on.append("")
-        return [] if self._retries(call, answer, len(call.failed_on)) else [(call.key, answer)]
+        call.failures.append((Host(), ""))
+        return [] if self._retries(call, answer, len(call.failures)) else [(call.key, answer)]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Member:
     handle: Any
-    node: str = ""
+    host: Host = field(default_factory=Host)
     call: Call | None = None
     since: float = 0.0
 
 
 class Pool(Workers):
-    """Keeps `size()` actors of the class `shell`, with Ray's `options`.
+    """Keeps `count` actors of the class `shell`, with Ray's `options`, or else as many as fit.
 
-    Actors get work once they have started, so one that waits for a core delays nothing.
+    `room` says how many fit on a node with some resources. Actors get work once they have started,
+    so one that waits for a core delays nothing. One that has failed is replaced, since a process is
+    useless after an error of its GPU, and its work goes to another host if there is one.
     """
 
     def __init__(
         self,
         shell: type[Worker],
         settings: dict[str, Any],
-        size: Callable[[], int],
+        count: int | None,
+        room: Callable[[Mapping[str, float]], int],
         resources: "Resources",
         **options: Any,
     ) -> None:
@@ -153,7 +163,10 @@ class Pool(Workers):
 
         super().__init__(shell.__name__, resources)
         self._remote: Any = ray.remote(**options)(shell)
-        self._size = size
+        self._count, self._room, self._health = count, room, Health()
+        self._on_gpus, self._streaks = bool(options.get("num_gpus")), Counter[Host]()
+        self._usable: dict[str, int] = {}
+        self._reserves, self._announced = bool(options.get("num_cpus")), ""
         self._settings = ray.put(ray.cloudpickle.dumps(settings))
         self._idle: deque[_Member] = deque()
         self._awaited: dict[Any, _Member] = {}  # those without a call are starting
@@ -184,11 +197,12 @@ class Pool(Workers):
             self._check_waiting(self._looked - self._worked, now - self._worked)
             ended += self._stop_overdue(now)
             self._grow()
+            self._announce()
             self._looked = now
         answers = [
             (call.key, answer)
-            for member, call, answer in filter(None, ended)
-            if not (isinstance(answer, Failure) and self._tries_again(member, call, answer))
+            for call, answer in filter(None, ended)
+            if not self._retries(call, answer, self._own_failures(call))
         ]
         self._dispatch()  # before the caller takes its time
         self._polled = time.monotonic()
@@ -213,9 +227,31 @@ class Pool(Workers):
     def _running(self) -> list[Any]:
         return [reference for reference, member in self._awaited.items() if member.call]
 
+    @property
+    def _size(self) -> int:
+        return max(1, self._count or sum(self._usable.values()))
+
     def _grow(self) -> None:
-        for _ in range(max(1, self._size()) - len(self._idle) - len(self._awaited)):
-            self._await_start(_Member(self._remote.remote()))
+        import ray
+
+        aside, rooms = self._health.set_aside, {id: self._room(r) for id, r in live_nodes().items()}
+        self._usable = {id: room for id, room in rooms.items() if room and id not in aside}
+        for member in [member for member in self._idle if member.host.id in aside]:
+            self._idle.remove(member)
+            ray.kill(member.handle)
+        elsewhere = {"ray.io/node-id": f"!in({','.join(sorted(aside))})"} if aside else None
+        for _ in range(self._size - len(self._idle) - len(self._awaited)):
+            self._await_start(_Member(self._remote.options(label_selector=elsewhere).remote()))
+
+    def _announce(self) -> None:
+        """Logs the hosts of the actors that reserve cores, whenever those have changed."""
+        members = [*self._idle, *self._awaited.values()]
+        if self._reserves and all(member.host.id for member in members):
+            counts = sorted(Counter(member.host.name for member in members).items())
+            hosts = ", ".join(f"{count} on {name}" for name, count in counts)
+            if hosts and hosts != self._announced:
+                log.info("%ss: %s.", self._name.capitalize(), hosts)
+                self._announced = hosts
 
     def _await_start(self, member: _Member) -> None:
         self._awaited[member.handle.start.remote(self._settings)] = member
@@ -226,13 +262,23 @@ class Pool(Workers):
             self._await_start(self._idle.pop())
 
     def _dispatch(self) -> None:
-        while self._queue and self._idle:
-            member = self._idle.popleft()
-            member.call, member.since = self._queue.popleft(), time.monotonic()
-            method = getattr(member.handle, member.call.method)
-            self._awaited[method.remote(*member.call.arguments)] = member
+        for member in list(self._idle):
+            call = next((each for each in self._queue if self._suits(each, member.host)), None)
+            if call and member.host.id not in self._health.set_aside:
+                self._idle.remove(member)
+                self._queue.remove(call)
+                member.call, member.since = call, time.monotonic()
+                self._awaited[getattr(member.handle, call.method).remote(*call.arguments)] = member
 
-    def _receive(self, reference: Any) -> tuple[_Member, Call, Any] | None:
+    def _suits(self, call: Call, host: Host) -> bool:
+        """A call goes back to a host where it has failed only if no other has a working actor."""
+        tried = {each.id for each, _ in call.failures}
+        if host.id not in tried:
+            return True
+        hosts = {member.host.id for member in (*self._idle, *self._awaited.values())}
+        return not (hosts & self._usable.keys()) - tried
+
+    def _receive(self, reference: Any) -> tuple[Call, Any] | None:
         import ray
 
         member = self._awaited.pop(reference)
@@ -240,39 +286,74 @@ class Pool(Workers):
         try:
             answer = get(reference)
         except Death as death:
-            ray.kill(member.handle)
             self._check_idle()
             self._failed_starts += call is None
-            if self._failed_starts > _FAILED_STARTS * max(1, self._size()) + len(self._awaited):
+            if self._failed_starts > _FAILED_STARTS * self._size + len(self._awaited):
+                ray.kill(member.handle)
                 raise DistoptError(f"No {self._name} could be started. {death}") from None
-            self._grow()
-            answer = Failure(f"Its process died. {death.reason}".strip(), retry=True)
+            cause = f"Its process died. {death.reason}".strip()
+            return self._fail(member, call, Failure(cause, retry=True), is_gone=True)
         except BaseException:
             ray.kill(member.handle)
             raise
+        if isinstance(answer, Failure):
+            return self._fail(member, call, answer, is_gone=False)
+        if call:
+            self._health.succeeded(member.host, call.failures)
+            del self._streaks[member.host]
         else:
-            self._idle.append(member)
-            if call is None:
-                member.node, self._failed_starts = answer, 0
-        return (member, call, answer) if call else None
+            (member.host, unfit), self._failed_starts = answer, 0
+            if unfit:
+                self._turn_away(member, unfit)
+                return None
+        self._idle.append(member)
+        return (call, answer) if call else None
 
-    def _stop_overdue(self, now: float) -> list[tuple[_Member, Call, Any] | None]:
+    def _fail(
+        self, member: _Member, call: Call | None, failure: Failure, is_gone: bool
+    ) -> tuple[Call, Any] | None:
         import ray
 
-        ended: list[tuple[_Member, Call, Any] | None] = []
+        self._streaks[member.host] += 1
+        # A mistake in the user's code fails everywhere, and should not wait for many new processes.
+        may_help = self._on_gpus or self._streaks[member.host] <= _REPLACEMENTS
+        if is_gone or (failure.retry and may_help):
+            ray.kill(member.handle)
+            self._grow()
+        else:
+            self._idle.append(member)
+        if not call:
+            return None
+        call.failures.append((member.host, failure.cause))
+        return call, replace(
+            failure, cause=f"{failure.cause.rstrip('.')}. It ran on {member.host.name}."
+        )
+
+    def _turn_away(self, member: _Member, error: DistoptError) -> None:
+        """For an actor that has failed its check. That ends the run only if no host is left."""
+        import ray
+
+        ray.kill(member.handle)
+        if not self._usable.keys() - {member.host.id}:
+            raise error
+        self._health.exclude(member.host, str(error))
+        self._grow()
+
+    def _stop_overdue(self, now: float) -> list[tuple[Call, Any] | None]:
+        import ray
+
+        ended = []
         for reference, member in list(self._awaited.items()):
             call = member.call
             if call and now - member.since > call.limit() and ray.wait([reference], timeout=0)[1]:
-                ray.kill(self._awaited.pop(reference).handle)
                 cause = f"It gave no answer within {call.limit():.0f} s (resources.timeout)."
-                ended.append((member, call, Failure(cause, retry=True)))
+                del self._awaited[reference]
+                ended.append(self._fail(member, call, Failure(cause, retry=True), is_gone=True))
         return ended
 
-    def _tries_again(self, member: _Member, call: Call, failure: Failure) -> bool:
-        """A node that has left the cluster took the call with it, which is not the call's fault."""
-        call.failed_on.append(member.node)
-        nodes = live_nodes()
-        return self._retries(call, failure, sum(node in nodes for node in call.failed_on))
+    def _own_failures(self, call: Call) -> int:
+        """Those on a host that has left or was set aside are not the call's fault."""
+        return sum(host.id in self._usable for host, _ in call.failures)
 
     def _check_waiting(self, before: float, waited: float) -> None:
         if waited > self.resources.wait:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -132,7 +132,8 @@ def _pool(system: System, resources: "Resources", device: Device) -> Pool:
     return Pool(
         Sampler,
         {"system": system, "device": device},
-        lambda: resources.samplers or _room(resources, device),
+        resources.samplers,
+        partial(_fitting, resources, device),
         resources,
         num_cpus=1,
         num_gpus=share if device == "gpu" else 0,
@@ -140,12 +141,13 @@ def _pool(system: System, resources: "Resources", device: Device) -> Pool:
 
 
 def _room(resources: "Resources", device: Device) -> int:
-    return sum(
-        int(min(node.get("CPU", 0), node.get("GPU", 0) * resources.samplers_per_gpu))
-        if device == "gpu"
-        else int(node.get("CPU", 0))
-        for node in live_nodes().values()
-    )
+    return sum(_fitting(resources, device, node) for node in live_nodes().values())
+
+
+def _fitting(resources: "Resources", device: Device, node: Mapping[str, float]) -> int:
+    """How many samplers a node has room for."""
+    on_gpus = node.get("GPU", 0) * resources.samplers_per_gpu if device == "gpu" else math.inf
+    return int(min(node.get("CPU", 0), on_gpus))
 
 
 def _work(job: Job) -> int:

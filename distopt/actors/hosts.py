@@ -1,0 +1,44 @@
+"""Which hosts of a cluster a pool may use.
+
+A simulation may fail because of its parameters, or because of the machine that it ran on. It was
+the machine if the same work then succeeds on another.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+log = logging.getLogger("distopt")
+
+_STRIKES = 2  # calls in a row that failed on a host and succeeded elsewhere
+
+
+class Host(NamedTuple):
+    """A Ray node's `id`, and the `name` of its machine."""
+
+    id: str = ""
+    name: str = ""
+
+
+@dataclass
+class Health:
+    """Keeps the ids of the hosts that are `set_aside`, for as long as its pool lasts."""
+
+    set_aside: set[str] = field(default_factory=set)
+    _strikes: Counter[Host] = field(default_factory=Counter)
+
+    def succeeded(self, host: Host, failures: Iterable[tuple[Host, str]]) -> None:
+        """A call has succeeded on a host, after these `failures`, each with its cause."""
+        del self._strikes[host]
+        for other, cause in dict(failures).items():
+            if other != host and other.id not in self.set_aside:
+                self._strikes[other] += 1
+                if self._strikes[other] >= _STRIKES:
+                    self.exclude(other, f"Work fails there that succeeds elsewhere. {cause}")
+
+    def exclude(self, host: Host, cause: str) -> None:
+        if host.id not in self.set_aside:
+            log.warning("The host %s is set aside. %s", host.name, cause)
+            self.set_aside.add(host.id)
