@@ -10,6 +10,7 @@
 #SBATCH --cpus-per-task=16
 #SBATCH --time=24:00:00
 #SBATCH --requeue
+#SBATCH --no-kill
 #SBATCH --signal=B:USR1@300
 #SBATCH --open-mode=append
 set -euo pipefail
@@ -25,12 +26,29 @@ shift 2
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 
+margin=300  # seconds before the time limit at which the job is requeued, as in --signal above
+if ((${SLURM_JOB_END_TIME:-0} > 0 && SLURM_JOB_END_TIME - SLURM_JOB_START_TIME <= margin)); then
+  echo "The job would be requeued before it began. Give it more than five minutes." >&2
+  exit 2
+fi
+
+steps=() driver="" ending=false
+trap 'ending=true; [[ -z $driver ]] || kill "$driver"' USR1
+
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-# This script runs on the first node. Set HEAD_IP if the others reach that by another address.
-ip=${HEAD_IP:-$(getent ahostsv4 "${nodes[0]}" | awk 'NR == 1 { print $1 }')}
+head=$SLURMD_NODENAME
+mapfile -t workers < <(printf '%s\n' "${nodes[@]}" | grep -Fxv "$head")
+# This node's own name may lead to a loopback address, so it takes the one that it has on the way to
+# a worker. Set HEAD_IP if the workers reach it by another.
+ip=${HEAD_IP:-$(python -c '
+import socket, sys
+probe = socket.socket(type=socket.SOCK_DGRAM)
+probe.connect((sys.argv[1], 9))
+print(probe.getsockname()[0])' "${workers[0]:-$head}")}
 port=$(python -c 'import socket; s = socket.socket(); s.bind(("", 0)); print(s.getsockname()[1])')
 folder=/tmp/ray-$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}  # short, for the sake of Ray's sockets
-steps=()
+logs=$run.ray-$SLURM_JOB_ID.log
+mkdir -p "$(dirname "$logs")"
 
 # Ray would take the whole machine, so it is told the job's share. Port 0 means any free one, for
 # nodes that hold other jobs too. Each node is a step of its own, and may fail alone.
@@ -41,37 +59,50 @@ start_ray() {
   # shellcheck disable=SC2016  # the node's own shell knows how many GPUs it has
   srun --nodes=1 --ntasks=1 --nodelist="$node" --cpus-per-task="$SLURM_CPUS_PER_TASK" --export=ALL \
     bash -c 'exec ray start --num-gpus="${SLURM_GPUS_ON_NODE:-0}" "$@"' ray \
-    --block --num-cpus="$SLURM_CPUS_PER_TASK" --disable-usage-stats \
-    --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "$@" &
+    --block --num-cpus="$SLURM_CPUS_PER_TASK" --disable-usage-stats --temp-dir="$folder" \
+    --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "$@" &>>"$logs" &
   steps+=($!)
 }
 
 # Only this job's own steps are ended. `ray stop` would end the user's other jobs on these nodes.
-trap 'kill "${steps[@]}" 2>/dev/null || true; wait' EXIT
+stop_ray() {
+  kill "${steps[@]}" 2>/dev/null || true
+  wait
+  for node in "${nodes[@]}"; do
+    timeout 20 srun --nodes=1 --ntasks=1 --nodelist="$node" rm -rf "$folder" &>/dev/null &
+  done
+  wait
+}
+trap stop_ray EXIT
 
-start_ray "${nodes[0]}" --head --node-ip-address="$ip" --port="$port" --temp-dir="$folder" \
-  --include-dashboard=false --ray-client-server-port=0
+start_ray "$head" --head --node-ip-address="$ip" --port="$port" --include-dashboard=false
 until ray health-check --address="$ip:$port" &>/dev/null; do
   if ((SECONDS > 300)) || ! kill -0 "${steps[0]}" 2>/dev/null; then
-    echo "Ray's head did not start on ${nodes[0]}. Its messages are above." >&2
+    echo "Ray's head did not start on $head. Its messages are in $logs." >&2
     exit 1
   fi
   sleep 2
 done
-for node in "${nodes[@]:1}"; do
+for node in "${workers[@]}"; do
   start_ray "$node" --address="$ip:$port"
 done
 
-distopt run "$config" --out "$run" --address "$ip:$port" "$@" &
-driver=$! ending=false status=0
-trap 'ending=true; kill "$driver"' USR1
-wait "$driver" || status=$?
-if $ending; then
-  status=0
-  wait "$driver" || status=$?  # the signal cut the first wait short
-  if ((status != 0)); then
-    echo "The time limit is near. Job $SLURM_JOB_ID is requeued, and will resume."
-    scontrol requeue "$SLURM_JOB_ID"
+status=1
+if ! $ending; then
+  distopt run "$config" --out "$run" --address "$ip:$port" "$@" &
+  driver=$! status=0
+  wait "$driver" || status=$?
+  if $ending; then  # the signal has cut the first wait short
+    status=0
+    wait "$driver" || status=$?
   fi
+fi
+trap - EXIT
+stop_ray
+if ((status == 0)); then
+  rm -f "$logs"
+elif $ending; then
+  echo "The time limit is near. Job $SLURM_JOB_ID is requeued, and will resume."
+  scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

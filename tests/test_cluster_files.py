@@ -1,13 +1,11 @@
-"""The files in cluster/. The Slurm script runs against stand-ins for Slurm, Ray and distopt."""
+"""The files in cluster/."""
 
 import json
 import os
 import shlex
 import shutil
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jsonschema
@@ -20,14 +18,6 @@ from distopt.cli.commands import app
 
 CLUSTER = Path(__file__).parent.parent / "cluster"
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-STAND_INS = {
-    "scontrol": '[ "$1" = show ] && printf "a\\nb\\nc\\n" || echo "scontrol $*" >> calls',
-    "srun": 'while [ "${1#--}" != "$1" ]; do shift; done; SLURM_GPUS_ON_NODE=2 exec "$@"',
-    "ray": """[ "$1" = health-check ] && exec grep -q -- --head calls
-echo "ray $* token=${#RAY_AUTH_TOKEN} $RAY_AUTH_MODE" >> calls; echo $$ >> pids; exec sleep 600""",
-    "distopt": """until [ "$(wc -l < pids)" = 3 ]; do sleep 0.1; done
-trap 'kill $!; exit 1' TERM; sleep "$LASTS" & echo "distopt $*" >> calls; wait; exit "$STATUS" """,
-}
 
 
 def test_the_job_script_passes_shellcheck():
@@ -37,36 +27,13 @@ def test_the_job_script_passes_shellcheck():
     assert done.returncode == 0, done.stdout
 
 
-@pytest.mark.parametrize(("lasts", "status"), [(0, 0), (0, 2), (600, 1)])
-def test_the_job_script_keeps_to_its_share_and_requeues_only_at_the_limit(lasts, status, tmp_path):
-    for name, text in STAND_INS.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
-        (tmp_path / name).chmod(0o755)
-    job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "a,b,c", "SLURM_CPUS_PER_TASK": "3"}
-    job |= {"HEAD_IP": "127.0.0.1", "LASTS": str(lasts), "STATUS": str(status)}
-    (tmp_path / "calls").touch()
-    script = subprocess.Popen(
-        ["bash", CLUSTER / "slurm.sh", "my config.toml", "run", "--set", "seed=2"],
-        cwd=tmp_path,
-        env=job | {"PATH": f"{tmp_path}{os.pathsep}{PATH}"},
+@pytest.mark.skipif(not os.environ.get("DISTOPT_SLURM"), reason="needs root, and DISTOPT_SLURM set")
+def test_the_job_script_under_real_slurm_with_a_sick_host(tmp_path):
+    script = CLUSTER.parent / "scripts" / "try_slurm.py"
+    done = subprocess.run(
+        [sys.executable, script, tmp_path, "sick"], capture_output=True, text=True
     )
-    while lasts and script.poll() is None and "distopt" not in (tmp_path / "calls").read_text():
-        time.sleep(0.1)
-    if lasts:
-        time.sleep(0.2)
-        script.send_signal(signal.SIGUSR1)
-    assert script.wait(60) == status
-    head, *workers, driver = (calls := (tmp_path / "calls").read_text().splitlines())[:4]
-    address = driver.split()[-3]
-    assert driver == f"distopt run my config.toml --out run --address {address} --set seed=2"
-    assert f"--port={address.split(':')[1]} " in head
-    assert all(f"--address={address} " in worker for worker in workers)
-    for line in (head, *workers):
-        assert {"--num-cpus=3", "--num-gpus=2", "token=64", "token"} <= set(line.split())
-    assert calls[4:] == ["scontrol requeue 7"] * bool(lasts)
-    for pid in (tmp_path / "pids").read_text().split():
-        with pytest.raises(ProcessLookupError):
-            os.kill(int(pid), 0)
+    assert "sick: the result is the undisturbed one." in done.stdout, done.stdout + done.stderr
 
 
 def test_the_vm_file_fits_rays_schema():

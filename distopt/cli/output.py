@@ -3,10 +3,14 @@
 import json
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
+
+_LOG_EVERY = 60  # seconds
 
 
 def printable(text: str) -> str:
@@ -21,8 +25,29 @@ def show(result: Any, as_json: bool, out: Path | None = None) -> None:
         print(json.dumps(result.to_dict(), allow_nan=False))
     else:
         warnings = [f"Warning: {warning}" for warning in getattr(result, "warnings", [])]
-        files = [f"Wrote the results to {out}."] if out else []
+        files = [f"Wrote the results to {out.absolute()}."] if out else []
         print(printable("\n".join([*warnings, *summary(result), *files])))
+
+
+class ProgressLog:
+    """For a log file, which shows no bar: a line now and then, with the time that is left."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock, self._stage = clock, ""
+        self._began = self._logged = self._first = 0.0
+
+    def __call__(self, stage: str, done: float, total: float) -> None:
+        now = self._clock()
+        if stage != self._stage:  # which may be partly done already, in a resumed run
+            self._stage, self._first, self._began, self._logged = stage, done, now, now
+        if now - self._logged >= _LOG_EVERY and self._first < done < total:
+            left = timedelta(
+                seconds=round((now - self._began) * (total - done) / (done - self._first))
+            )
+            logging.getLogger("distopt").info(
+                "%s: %d%%, about %s left.", stage, 100 * done / total, left
+            )
+            self._logged = now
 
 
 @contextmanager
@@ -36,11 +61,15 @@ def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     task = bar.add_task("Starting", total=None)
 
+    log_progress = ProgressLog()
+
     def update(stage: str, done: float, total: float) -> None:
         if stage != bar.tasks[0].description:
             bar.reset(task, description=stage)
         bar.tasks[0].total = total if total > 1 else None  # a single step pulses
         bar.update(task, completed=done)
+        if not console.is_terminal:
+            log_progress(stage, done, total)
 
     class Lines(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -24,8 +25,23 @@ def is_run(folder: Path) -> bool:
     return (folder / STORE).is_dir()
 
 
+def require_lasting(folder: Path) -> None:
+    """Refuses places where the results would seem to be written, but could not be found."""
+    if folder.parts and re.fullmatch(r"\w{2,}:", folder.parts[0]):
+        raise InputError(
+            f"The results cannot go to {folder.parts[0]}//, since distopt writes only to mounted "
+            "filesystems. Give a folder on one, and copy it there afterwards."
+        )
+    if {"runtime_resources", "working_dir_files"} <= set(folder.absolute().parts):
+        raise InputError(
+            f"{folder.absolute()} lies in Ray's copy of the job's working directory, which Ray "
+            "deletes. Give an absolute path on a disk that lasts."
+        )
+
+
 def require_empty(folder: Path, ignoring: set[str] | None = None) -> None:
     """Results never overwrite other files."""
+    require_lasting(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Choose a new folder for the results.")
     if folder.exists() and {path.name for path in folder.iterdir()} - (ignoring or set()):
@@ -106,6 +122,8 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(exist_ok=True)
         yield draft
+        with draft.open("rb") as file:  # or a power cut could leave an empty file in its place
+            os.fsync(file.fileno())
         os.replace(draft, path)
     except OSError as error:
         raise DistoptError(

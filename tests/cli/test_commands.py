@@ -7,7 +7,7 @@ import tomli_w
 import toys
 
 import distopt
-from distopt.cli.output import printable
+from distopt.cli.output import ProgressLog, printable
 
 
 def test_run_from_a_new_process_prints_only_json(tmp_path):
@@ -87,3 +87,24 @@ def test_a_failed_simulation_exits_with_1(command, cluster, tmp_path):
 
 def test_state_names_cannot_drive_a_terminal():
     assert printable("a\x1b[31m\nb") == "a\\x1b[31m\nb"
+
+
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [
+        ("s3://bucket/run", "only to mounted filesystems"),
+        ("runtime_resources/working_dir_files/job/run", "which Ray deletes"),
+    ],
+)
+def test_results_go_only_where_they_can_be_found(command, tmp_path, monkeypatch, out, message):
+    monkeypatch.chdir(tmp_path)
+    status, _, error = command("run", "chain", "--out", out, "--set", "system.engine=builtin")
+    assert status == 2 and message in error and not [*tmp_path.iterdir()]
+
+
+def test_a_log_file_gets_the_time_that_is_left(caplog):
+    caplog.set_level("INFO", "distopt")
+    progress = ProgressLog(iter([0, 30, 90, 100]).__next__)
+    for done in (20, 25, 40, 45):
+        progress("Sampling", done, 100)
+    assert caplog.messages == ["Sampling: 40%, about 0:04:30 left."]
