@@ -51,3 +51,9 @@ class Rings(distopt.HoomdSystem):
     def apply(self, simulation, values):
         for tips, share in {("a", "a"): 1, ("b", "b"): 1, ("a", "b"): 0.55}.items():
             self.pair.params[tips] = {"epsilon": -share * values["attraction"], "sigma": 0.22}
+
+    def picture(self, replica):
+        """For the report, which would otherwise draw the tips as large as the discs."""
+        frame = self.frame(replica)
+        frame.particles.diameter = np.where(frame.particles.typeid < 2, 1, 0.3)
+        return frame

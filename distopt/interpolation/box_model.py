@@ -95,12 +95,14 @@ class BoxModel(Interpolant):
         Subunits that a cluster takes up as it becomes the target count as that cluster's.
         """
         (first, second), size = self.network.reactants[self._rows].T, len(self.states)
-        gains = self.network.changes(self._rows, self.indices) @ target.astype(float)
+        changes = self.network.changes(self._rows, self.indices)
         partner = np.where(target[first] & (second >= 0), second, first)
         outside = np.where(target[partner], self.indices % size, partner)
-        outside = np.where(target[outside], self.network.free[0], outside)
-        events = self.events(values, populations)
-        return np.array([np.bincount(outside, own * gains, size) for own in events])
+        # Between two states of the target, it is the free subunits that give or take.
+        events, within = self.events(values, populations), target[outside]
+        gains = changes @ target.astype(float) * ~within
+        credits = sparse.csr_array((gains, (np.arange(len(gains)), outside)), changes.shape)
+        return events @ credits - (events * within) @ changes * ~target
 
     def events(self, values: Floats, populations: Floats) -> Floats:
         """How often each entry happens for one subunit, with shape (intervals, entries)."""

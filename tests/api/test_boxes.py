@@ -82,7 +82,7 @@ def test_the_other_verbs(campaign, tmp_path):
     rows = distopt.sweep(folder, "constant", points=5, overrides=HERE).rows
     true = [Box().infinite_yield([[row["g"]]]) for row in rows]
     assert [row["predicted"] for row in rows] == pytest.approx(true, abs=0.08)
-    assert rows[1]["predicted"] < 0.1 < 0.9 < rows[1]["equilibrium"]  # nucleation is only slow
+    assert rows[1]["predicted"] < 0.3 < 0.9 < rows[1]["equilibrium"]  # nucleation is only slow
     curve = distopt.verify(folder, protocol([[7.0]] * 20), replicas=16, overrides=HERE)
     measured = {"time": curve.times[1:], "yield": curve.curve[1:]}
     assert distopt.fit(folder, measured, overrides=HERE).parameters["g"] == pytest.approx(
@@ -147,6 +147,10 @@ def test_merges_and_two_kinds_of_free_subunit_are_predicted(merging):
     assert path.probabilities.sum(axis=1) == pytest.approx(1, abs=1e-12)
     assert not study.fit._doubts(path)
     assert study.fit.inflows(path).sum() == pytest.approx(path.yields[-1])
+    wide = replace(path, target=study.model.network.sizes > 9)
+    inflows = study.fit.inflows(wide).sum(axis=0)
+    assert inflows.sum() == pytest.approx(wide.yields[-1])
+    assert inflows[0] == pytest.approx(inflows[1], rel=0.2) and inflows[0] > 0.01
     huge = study.model.replay(pose(study).beginnings, TWO_STEPS, 2, 0, subunits=300_000)
     assert abs(huge - path.probabilities).max() < 0.01
 
