@@ -8,11 +8,15 @@ kind: RayJob
 metadata:
   name: distopt
 spec:
-  entrypoint: distopt run /data/campaign.toml --out /data/run --address auto
+  # Samplers fill the pods that there are. Only resources.samplers asks the autoscaler for more.
+  entrypoint: >-
+    distopt run /data/campaign.toml --out /data/run --address auto
+    --set resources.samplers=256 --set sampling.overlap=0.4
   backoffLimit: 3  # each try starts a new cluster, and the same command resumes
   shutdownAfterJobFinishes: true
   rayClusterSpec:
-    rayVersion: "2.61.0"  # as in the image: ray --version
+    rayVersion: "2.61.0"  # as in the Dockerfile
+    enableInTreeAutoscaling: true
     authOptions:
       mode: token
     headGroupSpec:
@@ -24,7 +28,7 @@ spec:
             fsGroup: 57439  # the image's user, who must be able to write the volume
           containers:
             - name: head
-              image: &image YOUR-REGISTRY/distopt:latest
+              image: &image YOUR-REGISTRY/distopt:1  # a new tag for each build, so that all pods agree
               env: &env
                 - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
               resources:
@@ -36,9 +40,9 @@ spec:
               persistentVolumeClaim: {claimName: distopt}
     workerGroupSpecs:
       - groupName: samplers
-        replicas: 4
+        replicas: 1
         minReplicas: 0
-        maxReplicas: 64
+        maxReplicas: 16
         rayStartParams: {}
         template:
           spec:

@@ -4,6 +4,8 @@
 #   export PATH="/path/to/distopt/.venv/bin:$PATH"   # the same on every node
 #   sbatch [--nodes=8 --gpus-per-node=4 ...] cluster/slurm.sh CONFIG RUN [--set KEY=VALUE ...]
 #
+# With `--set sampling.overlap=0.4`, the samplers go on while each round is optimized.
+#
 #SBATCH --job-name=distopt
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1

@@ -2,7 +2,8 @@
 #
 #   ray up cluster/vms.yaml
 #   ray rsync-up cluster/vms.yaml campaign/ '~/campaign/'
-#   ray exec --tmux cluster/vms.yaml 'distopt run campaign/my.toml --out run --address auto'
+#   ray exec --tmux cluster/vms.yaml 'distopt run campaign/my.toml --out run --address auto \
+#     --set sampling.overlap=0.4'
 #   ray rsync-down cluster/vms.yaml '~/run/' run/
 #   ray down cluster/vms.yaml   # deletes the head's disk, and the run with it
 cluster_name: distopt
@@ -22,7 +23,9 @@ available_node_types:
     resources: {CPU: 0}  # no samplers here
     node_config:
       InstanceType: m6i.xlarge
-      BlockDeviceMappings:
+      # The newest image that has NVIDIA's driver, in any region. It suits machines without GPUs too.
+      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+      BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 200}}
   samplers:
     # Samplers fill the machines that there are. Set resources.samplers to ask for more.
@@ -31,15 +34,31 @@ available_node_types:
     resources: {}
     node_config:
       InstanceType: c6i.8xlarge
+      ImageId: *image
+      BlockDeviceMappings: *disk
       InstanceMarketOptions: {MarketType: spot}  # a preempted one costs its segments in flight
+  gpu_samplers:
+    # For GPUs, swap these two numbers with those of `samplers`.
+    min_workers: 0
+    max_workers: 0
+    resources: {CPU: 8, GPU: 1}
+    node_config:
+      InstanceType: g6.2xlarge
+      ImageId: *image
+      BlockDeviceMappings: *disk
+      InstanceMarketOptions: {MarketType: spot}
 
 file_mounts:
   ~/distopt: .
 rsync_exclude: ["**/.git", "**/.venv", "**/runs"]
 
+# Nodes whose Python or Ray differ even by a patch cannot join, and a worker may be set up days
+# after the head. A machine with a GPU gets HOOMD's build for it.
 setup_commands:
-  - make -C ~/distopt env
-  - ~/distopt/.venv/bin/python -m pip install --quiet "ray[default]" boto3
+  - >-
+    test -x ~/distopt/.venv/bin/python || python3 ~/distopt/scripts/create_env.py ~/distopt/.venv
+    python=3.12.15 "hoomd=7.2.0=*$(nvidia-smi -L &>/dev/null && echo gpu || echo cpu)*"
+  - ~/distopt/.venv/bin/python -m pip install --quiet ~/distopt "ray[default]==2.61.0" boto3
   - grep -q distopt/.venv ~/.bashrc || echo 'export PATH=~/distopt/.venv/bin:$PATH' >> ~/.bashrc
 
 # After editing this file, use `ray up --no-restart`: these commands expect Ray not to be running.

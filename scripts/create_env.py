@@ -1,10 +1,12 @@
 """Installs the packages of environment.yml from conda-forge into the given folder.
 
+Further arguments, such as `python=3.12.15`, take the place of its lines for those packages.
 It uses micromamba, mamba or conda. Without them, it borrows the py-rattler package from PyPI.
 """
 
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -26,7 +28,8 @@ asyncio.run(main(*sys.argv[1:]))
 def specifications() -> "list[str]":
     text = (Path(__file__).parent.parent / "environment.yml").read_text()
     lines = text.partition("dependencies:")[2].splitlines()
-    return [line.partition("#")[0].strip()[2:] for line in lines if line.strip().startswith("- ")]
+    own = [line.partition("#")[0].strip()[2:] for line in lines if line.strip().startswith("- ")]
+    return list({re.split("[<>=]", each)[0]: each for each in own + sys.argv[2:]}.values())
 
 
 def with_conda(tool: str, prefix: Path) -> None:

@@ -1,13 +1,17 @@
-"""Runs cluster/slurm.sh under real Slurm, through faults, and compares with an undisturbed run.
+"""Launches campaigns on several hosts, through faults, and compares with an undisturbed run.
 
-    sudo .venv/bin/python scripts/try_slurm.py FOLDER [sick] [requeue]
+    sudo .venv/bin/python scripts/try_slurm.py FOLDER [sick] [requeue] [by_hand]
 
-In `sick`, one of two hosts fails every segment. In `requeue`, the job meets its time limit, and a
-worker then loses its power. Together they take about five minutes. FOLDER keeps Slurm and the logs.
+The first two run cluster/slurm.sh under real Slurm. In `sick`, one of two hosts fails every
+segment. In `requeue`, the job meets its time limit, and a worker then loses its power. `by_hand`
+follows docs/clusters.md with `ray start` and `ray job submit`, and ships a file that the worker
+lacks. Together they take about seven minutes. FOLDER keeps Slurm and the logs.
 """
 
 import json
+import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -28,10 +32,11 @@ class Walk(distopt.System):
         host, rng = socket.gethostname(), segment.stream.generator()
         if Path(f"/home/sick-{host}").exists():
             raise RuntimeError("CUDA error: uncorrectable ECC error encountered")
+        scale = float(Path(__file__).with_name("scale.txt").read_text())
         Path(f"/home/began-{host}").touch()
         time.sleep(float(Path("/home/pause").read_text()))
         for (x,) in segment.schedule:
-            sites = (sites + (rng.random(len(sites)) < np.where(sites, 1 - x, x) / 2)).clip(0, 2)
+            sites = (sites + (rng.random(len(sites)) < np.where(sites, 1 - x, x) / scale)).clip(0, 2)
             yield sites
 
     def label(self, sites):
@@ -47,6 +52,7 @@ sampling = { trajectories = 64, frame_time = 1 }
 budget.rounds = 2
 optimizer.starts = 2
 verification.replicas = 64
+resources.ship = "scale.txt"
 """
 HOME = Path("/mnt/home")
 
@@ -67,11 +73,45 @@ def finish(bed, name, job):
     log = (HOME / f"{name}.log").read_text()
     print(log)
     assert state() == "COMPLETED", state()
+    compare(name)
+    assert "error" not in log.rpartition("Stopped:")[2].lower(), "The log ends in errors."
+    assert not any(bed.on(host, "ls -d /tmp/ray-* 2>/dev/null || true") for host in HOSTS[:2])
+    return log
+
+
+def compare(name):
     ours, theirs = (json.loads((HOME / run / "result.json").read_text()) for run in (name, "calm"))
     assert ours == theirs, "The result differs from the undisturbed one."
-    assert "error" not in log.rpartition("Stopped:")[2].lower(), "The log ends in errors."
-    assert not any(bed.on(host, "ls -d /tmp/ray* 2>/dev/null || true") for host in HOSTS[:2])
-    return log
+
+
+def by_hand(bed):
+    """The head has no cores, and the campaign's files are in its own /tmp."""
+    page = (CLONE / "docs/clusters.md").read_text().partition("### By hand")[2]
+    head, worker, submitting = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)[:3]
+    path = "export PATH=/mnt/jobs/bin:$PATH HEAD_IP=10.17.0.1\n"
+    (HOME / "pause").write_text("0")
+    bed.on(HOSTS[0], "mkdir /tmp/own; cp walk.py scale.txt /tmp/own; cp walk.toml /tmp/own/my.toml")
+    bed.on(HOSTS[0], f"{path}({head}) >head.log")
+    bed.on(HOSTS[1], f"{path}({worker}) >worker.log")
+    token = "export RAY_AUTH_MODE=token\n"
+    print(bed.on(HOSTS[0], f"{path}{token}distopt run /tmp/own/my.toml --out hand --address auto"))
+    compare("hand")
+    print(bed.on(HOSTS[0], f"{path}{token}cd /tmp/own\n{submitting}"))
+    compare("runs/mine")
+    misplaced = re.sub(r"--out \S+", "--out run", submitting).strip() + " 2>&1 || true"
+    assert "Error:" in bed.on(HOSTS[0], f"{path}{token}cd /tmp/own\n{misplaced}")
+
+
+def install_job_server(folder):
+    """`ray job submit` needs more of Ray than distopt does."""
+    if not (python := folder / "jobs/bin/python").exists():
+        venv = "venv", "--system-site-packages", "--without-pip"
+        subprocess.run([sys.executable, "-m", *venv, folder / "jobs"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "ray[default]"], check=True)
+        for name, module in (("ray", "ray.scripts.scripts"), ("distopt", "distopt.cli")):
+            script = folder / "jobs/bin" / name
+            script.write_text(f"#!/mnt/jobs/bin/python\nfrom {module} import main\nmain()\n")
+            script.chmod(0o755)
 
 
 def sick(bed):
@@ -95,15 +135,23 @@ def requeue(bed):
 
 
 def main():
-    folder, chosen = Path(sys.argv[1]).resolve(), sys.argv[2:] or ["sick", "requeue"]
+    trials = sick, by_hand, requeue  # the last one leaves a host dead
+    folder, chosen = Path(sys.argv[1]).resolve(), sys.argv[2:] or [t.__name__ for t in trials]
     folder.mkdir(exist_ok=True)
+    if "by_hand" in chosen:
+        install_job_server(folder)
     enter(folder)
     shutil.rmtree(folder / "home", ignore_errors=True)
     bed = Bed(folder)
-    for name, text in {"walk.py": SYSTEM, "walk.toml": CONFIG, "pause": "0"}.items():
+    for name, text in {
+        "walk.py": SYSTEM,
+        "walk.toml": CONFIG,
+        "scale.txt": "2",
+        "pause": "0",
+    }.items():
         (HOME / name).write_text(text)
     bed.on(HOSTS[0], "distopt run walk.toml --out calm --set resources.ray=false")
-    for trial in (sick, requeue):
+    for trial in trials:
         if trial.__name__ in chosen:
             trial(bed)
             print(f"{trial.__name__}: the result is the undisturbed one.", flush=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -48,3 +49,11 @@ def test_the_ray_job_runs_a_valid_command_on_its_volume():
     (head,) = job["rayClusterSpec"]["headGroupSpec"]["template"]["spec"]["containers"]
     assert given["address"] == "auto"
     assert Path(given["out"]).is_relative_to(head["volumeMounts"][0]["mountPath"])
+
+
+def test_all_files_pin_the_same_python_and_ray():
+    text = "".join((CLUSTER / name).read_text() for name in ("Dockerfile", "vms.yaml"))
+    job = yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())["spec"]["rayClusterSpec"]
+    assert re.findall(r"ray\[default]==([\d.]+)", text) == [job["rayVersion"]] * 2
+    first, second = re.findall(r"python=(\d+\.\d+\.\d+)", text)
+    assert first == second

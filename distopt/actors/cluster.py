@@ -1,5 +1,6 @@
 """Starts a private Ray on this machine, or joins the user's."""
 
+import importlib
 import logging
 import os
 import secrets
@@ -13,10 +14,9 @@ from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
+from distopt.actors.machine import object_store_bytes, usable_cpus
 from distopt.errors import DistoptError, InputError
 
-# Ray caches the token that it first reads, so one serves every start in this process.
-_TOKEN = secrets.token_hex(32)
 _MAX_FOLDER = 43  # bytes; Ray's socket paths must fit into 107
 _ON_A_NODE = (
     "Run distopt on a node of the cluster, with the address 'auto' or the head's HOST:PORT."
@@ -73,7 +73,8 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
             _start(
                 stack,
                 address="local",
-                num_cpus=cpus or _usable_cpus(),
+                num_cpus=cpus or usable_cpus(),
+                object_store_memory=object_store_bytes(),
                 include_dashboard=False,
                 resources={"TPU": 0},  # or Ray asks a cloud metadata service for them
                 _temp_dir=folder,
@@ -88,7 +89,7 @@ def loopback_only() -> Iterator[None]:
     """Keeps any Ray started within the block off the network.
 
     A default Ray listens on every interface, and its dashboard process asks cloud metadata
-    services where it runs even when switched off. Two private parts of Ray are patched here.
+    services where it runs even when switched off. Private parts of Ray are patched here.
     """
     from ray._private import ray_constants, services
 
@@ -96,15 +97,26 @@ def loopback_only() -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this selects loopback
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": _TOKEN,
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }
-    with (
-        mock.patch.dict(os.environ, variables),
-        # Ray read the first variable when it was imported.
-        mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-        mock.patch.object(services, "start_api_server", lambda *args, **kwargs: (None, None)),
-    ):
-        yield
+    try:
+        with (
+            mock.patch.dict(os.environ, variables),
+            # Ray read the first variable when it was imported.
+            mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
+            mock.patch.object(services, "start_api_server", lambda *args, **kwargs: (None, None)),
+        ):
+            _reread_authentication()
+            yield
+    finally:
+        _reread_authentication()
+
+
+def _reread_authentication() -> None:
+    """Ray reads its mode and its token from the environment only once, unless it is made to."""
+    core = importlib.import_module("ray._raylet")
+    core.Config.initialize("")
+    core.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def live_nodes() -> dict[str, dict[str, float]]:
@@ -189,13 +201,6 @@ def _start(stack: ExitStack, **options: Any) -> None:
     ray.init(logging_level=logging.ERROR, **options)
     if is_main:  # Ray's own handler exits with a stack dump
         signal.signal(signal.SIGTERM, signal.default_int_handler if own == signal.SIG_DFL else own)
-
-
-def _usable_cpus() -> int:
-    # Ray's own count ignores the affinity that a scheduler sets.
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @contextmanager

@@ -5,8 +5,8 @@ the machine if the same work then succeeds on another.
 """
 
 import logging
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -42,3 +42,17 @@ class Health:
         if host.id not in self.set_aside:
             log.warning("The host %s is set aside. %s", host.name, cause)
             self.set_aside.add(host.id)
+
+
+def in_words(actors: Iterable[tuple[Host, Sequence[str]]]) -> str:
+    """Where some actors are, from each one's host and GPUs: "4 on one (GPUs 0, 1), 2 on two"."""
+    counts, gpus = Counter[str](), defaultdict[str, set[str]](set)
+    for host, own in actors:
+        counts[host.name] += 1
+        gpus[host.name].update(own)
+    parts = []
+    for name, count in sorted(counts.items()):
+        noun = "GPUs" if len(gpus[name]) > 1 else "GPU"
+        devices = f" ({noun} {', '.join(sorted(gpus[name]))})" if gpus[name] else ""
+        parts.append(f"{count} on {name}{devices}")
+    return ", ".join(parts)

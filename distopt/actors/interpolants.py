@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from distopt.actors.cluster import Shared, kept, live_nodes
+from distopt.actors.places import Place
 from distopt.actors.pool import Call, InProcess, Pool, Worker, Workers
 from distopt.config.schema import Resources
 from distopt.errors import DistoptError
@@ -101,7 +102,7 @@ def interpolants(resources: Resources) -> Iterator[Interpolants]:
 
     def make() -> Pool:
         options: dict[str, Any] = {"num_cpus": 0, "scheduling_strategy": "SPREAD"}
-        return Pool(Interpolator, {}, count, lambda node: 1, resources, **options)
+        return Pool(Interpolator, {}, lambda nodes: [Place()] * count, resources, **options)
 
     with kept((Interpolator, count), make) as pool:
         pool.resources = resources

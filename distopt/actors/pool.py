@@ -10,14 +10,16 @@ import socket
 import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import ThreadpoolController
 
 from distopt.actors.cluster import Death, get, live_nodes
-from distopt.actors.hosts import Health, Host
+from distopt.actors.hosts import Health, Host, in_words
+from distopt.actors.places import Nodes, Place
+from distopt.actors.shipping import Parcel
 from distopt.errors import DistoptError, blame
 from distopt.systems.jobs import Failure
 
@@ -28,33 +30,40 @@ log = logging.getLogger("distopt")
 
 _TICK = 0.5  # seconds between looks at the cluster's size and at the clock
 _QUIET = 30  # seconds of waiting for a first actor before the log says so
+_SETTLED = 10  # seconds without a change, after which the log stops waiting for more actors
 _FAILED_STARTS = 4  # for each actor, in a row
 _REPLACEMENTS = 2  # of actors without a GPU, on a host where nothing succeeds in between
+
+
+class NoRoomError(DistoptError):
+    """No actor could start for as long as `resources.wait` allows."""
 
 
 class Worker:
     """What a pool's actors have in common."""
 
-    def start(self, pickled: bytes) -> tuple[Host, DistoptError | None]:
-        """Takes on the pool's settings as attributes. Returns its host, and why that is unfit."""
+    def start(self, settings: Parcel) -> tuple[Host, list[str], DistoptError | None]:
+        """Takes on the settings as attributes. Returns its host and GPUs, and why it is unfit."""
         import ray
 
         host = Host(ray.get_runtime_context().get_node_id(), socket.gethostname())
+        gpus = [*map(str, ray.get_gpu_ids())]
+        if vars(self):  # the pool asks again to see whether it is alive
+            return host, gpus, None
         try:
-            if not vars(self):
-                vars(self).update(ray.cloudpickle.loads(pickled))
-        except Exception as error:
-            return host, DistoptError(
-                f"The system could not be loaded on {host.name} ({blame(error)}). Every node needs "
-                "the same packages as the driver."
-            )
-        try:
-            self.prepare()
+            vars(self).update(settings.open())
+            self.prepare(has_gpu=bool(gpus))
         except DistoptError as error:
-            return host, error
-        return host, None
+            return host, gpus, error
+        except Exception as error:
+            cause = (
+                f"The system could not be loaded on {host.name} ({blame(error)}). Every node needs "
+                "the same packages as the driver, and resources.ship must list your other files."
+            )
+            return host, gpus, DistoptError(cause)
+        return host, gpus, None
 
-    def prepare(self) -> None:
+    def prepare(self, has_gpu: bool) -> None:
         """Raises if this worker cannot do its job."""
 
 
@@ -137,37 +146,41 @@ class InProcess(Workers):
 @dataclass(eq=False)
 class _Member:
     handle: Any
+    place: Place
     host: Host = field(default_factory=Host)
+    gpus: list[str] = field(default_factory=list)
     call: Call | None = None
     since: float = 0.0
 
 
 class Pool(Workers):
-    """Keeps `count` actors of the class `shell`, with Ray's `options`, or else as many as fit.
+    """Keeps an actor of the class `shell`, with Ray's `options`, in each of the `places`.
 
-    `room` says how many fit on a node with some resources. Actors get work once they have started,
-    so one that waits for a core delays nothing. One that has failed is replaced, since a process is
-    useless after an error of its GPU, and its work goes to another host if there is one.
+    Those follow from the nodes that are in use. Actors get work once they have started, so one that
+    waits for a core delays nothing. One that has failed is replaced, since a process is useless
+    after an error of its GPU, and its work goes to another host if there is one. With `announce`,
+    the log says where the actors are.
     """
 
     def __init__(
         self,
         shell: type[Worker],
         settings: dict[str, Any],
-        count: int | None,
-        room: Callable[[Mapping[str, float]], int],
+        places: Callable[[Nodes], list[Place]],
         resources: "Resources",
+        announce: bool = False,
         **options: Any,
     ) -> None:
         import ray
 
         super().__init__(shell.__name__, resources)
         self._remote: Any = ray.remote(**options)(shell)
-        self._count, self._room, self._health = count, room, Health()
-        self._on_gpus, self._streaks = bool(options.get("num_gpus")), Counter[Host]()
-        self._usable: dict[str, int] = {}
-        self._reserves, self._announced = bool(options.get("num_cpus")), ""
-        self._settings = ray.put(ray.cloudpickle.dumps(settings))
+        self._places, self._cores = places, options.get("num_cpus", 0)
+        self._health, self._streaks = Health(), Counter[Host]()
+        self._wanted = Counter[Place]()
+        self._usable: set[str] = set()  # the nodes that could hold an actor
+        self._announces, self._announced, self._seen = announce, "", ("", 0.0)
+        self._settings = ray.put(Parcel.of(settings))
         self._idle: deque[_Member] = deque()
         self._awaited: dict[Any, _Member] = {}  # those without a call are starting
         self._failed_starts = 0
@@ -178,7 +191,7 @@ class Pool(Workers):
     def submit(self, call: Call) -> None:
         if time.monotonic() > self._polled + _TICK and not self.busy:
             self._check_idle()
-            self._looked = self._worked = time.monotonic()
+            self._worked = time.monotonic()
         super().submit(call)
 
     @property
@@ -197,7 +210,7 @@ class Pool(Workers):
             self._check_waiting(self._looked - self._worked, now - self._worked)
             ended += self._stop_overdue(now)
             self._grow()
-            self._announce()
+            self._announce(now)
             self._looked = now
         answers = [
             (call.key, answer)
@@ -227,31 +240,44 @@ class Pool(Workers):
     def _running(self) -> list[Any]:
         return [reference for reference, member in self._awaited.items() if member.call]
 
-    @property
-    def _size(self) -> int:
-        return max(1, self._count or sum(self._usable.values()))
-
     def _grow(self) -> None:
+        """Fills the places that are wanted now, and ends the actors that rest in any other."""
         import ray
 
-        aside, rooms = self._health.set_aside, {id: self._room(r) for id, r in live_nodes().items()}
-        self._usable = {id: room for id, room in rooms.items() if room and id not in aside}
-        for member in [member for member in self._idle if member.host.id in aside]:
-            self._idle.remove(member)
+        aside = self._health.set_aside
+        nodes = {id: resources for id, resources in live_nodes().items() if id not in aside}
+        self._wanted = Counter(self._places(nodes))
+        needs = {"CPU": self._cores, "GPU": min(place.gpus for place in self._wanted)}
+        self._usable = {
+            id for id, has in nodes.items() if all(has.get(k, 0) >= n for k, n in needs.items())
+        }
+        missing = self._wanted - Counter(self._awaited[each].place for each in self._running())
+        starting = {member: key for key, member in self._awaited.items() if not member.call}
+        for member in (*self._idle, *starting):
+            if missing[member.place] and member.host.id not in aside:
+                missing[member.place] -= 1
+                continue
             ray.kill(member.handle)
-        elsewhere = {"ray.io/node-id": f"!in({','.join(sorted(aside))})"} if aside else None
-        for _ in range(self._size - len(self._idle) - len(self._awaited)):
-            self._await_start(_Member(self._remote.options(label_selector=elsewhere).remote()))
+            if member in starting:
+                del self._awaited[starting[member]]
+            else:
+                self._idle.remove(member)
+        for place in missing.elements():
+            node = place.node or (f"!in({','.join(sorted(aside))})" if aside else "")
+            selector = {"ray.io/node-id": node} if node else None
+            handle = self._remote.options(label_selector=selector, num_gpus=place.gpus).remote()
+            self._await_start(_Member(handle, place))
 
-    def _announce(self) -> None:
-        """Logs the hosts of the actors that reserve cores, whenever those have changed."""
+    def _announce(self, now: float) -> None:
+        """Logs the actors' hosts and GPUs, whenever those have changed and then settled."""
         members = [*self._idle, *self._awaited.values()]
-        if self._reserves and all(member.host.id for member in members):
-            counts = sorted(Counter(member.host.name for member in members).items())
-            hosts = ", ".join(f"{count} on {name}" for name, count in counts)
-            if hosts and hosts != self._announced:
-                log.info("%ss: %s.", self._name.capitalize(), hosts)
-                self._announced = hosts
+        hosts = in_words((member.host, member.gpus) for member in members if member.host.id)
+        if hosts != self._seen[0]:
+            self._seen = hosts, now
+        settled = all(member.host.id for member in members) or now > self._seen[1] + _SETTLED
+        if self._announces and settled and hosts and hosts != self._announced:
+            log.info("%ss: %s.", self._name.capitalize(), hosts)
+            self._announced = hosts
 
     def _await_start(self, member: _Member) -> None:
         self._awaited[member.handle.start.remote(self._settings)] = member
@@ -264,7 +290,7 @@ class Pool(Workers):
     def _dispatch(self) -> None:
         for member in list(self._idle):
             call = next((each for each in self._queue if self._suits(each, member.host)), None)
-            if call and member.host.id not in self._health.set_aside:
+            if call and self._wanted[member.place] and member.host.id in self._usable:
                 self._idle.remove(member)
                 self._queue.remove(call)
                 member.call, member.since = call, time.monotonic()
@@ -276,7 +302,7 @@ class Pool(Workers):
         if host.id not in tried:
             return True
         hosts = {member.host.id for member in (*self._idle, *self._awaited.values())}
-        return not (hosts & self._usable.keys()) - tried
+        return not (hosts & self._usable) - tried
 
     def _receive(self, reference: Any) -> tuple[Call, Any] | None:
         import ray
@@ -288,7 +314,7 @@ class Pool(Workers):
         except Death as death:
             self._check_idle()
             self._failed_starts += call is None
-            if self._failed_starts > _FAILED_STARTS * self._size + len(self._awaited):
+            if self._failed_starts > _FAILED_STARTS * self._wanted.total() + len(self._awaited):
                 ray.kill(member.handle)
                 raise DistoptError(f"No {self._name} could be started. {death}") from None
             cause = f"Its process died. {death.reason}".strip()
@@ -302,7 +328,7 @@ class Pool(Workers):
             self._health.succeeded(member.host, call.failures)
             del self._streaks[member.host]
         else:
-            (member.host, unfit), self._failed_starts = answer, 0
+            (member.host, member.gpus, unfit), self._failed_starts = answer, 0
             if unfit:
                 self._turn_away(member, unfit)
                 return None
@@ -316,7 +342,7 @@ class Pool(Workers):
 
         self._streaks[member.host] += 1
         # A mistake in the user's code fails everywhere, and should not wait for many new processes.
-        may_help = self._on_gpus or self._streaks[member.host] <= _REPLACEMENTS
+        may_help = bool(member.gpus) or self._streaks[member.host] <= _REPLACEMENTS
         if is_gone or (failure.retry and may_help):
             ray.kill(member.handle)
             self._grow()
@@ -334,7 +360,7 @@ class Pool(Workers):
         import ray
 
         ray.kill(member.handle)
-        if not self._usable.keys() - {member.host.id}:
+        if not self._usable - {member.host.id}:
             raise error
         self._health.exclude(member.host, str(error))
         self._grow()
@@ -357,7 +383,7 @@ class Pool(Workers):
 
     def _check_waiting(self, before: float, waited: float) -> None:
         if waited > self.resources.wait:
-            raise DistoptError(
+            raise NoRoomError(
                 f"No {self._name} could start for {waited:.0f} s: the cluster has no free core, "
                 "or GPU if one is needed. Add a node or raise resources.wait, then run the same "
                 "command again."

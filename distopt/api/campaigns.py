@@ -213,7 +213,8 @@ def check(
     if not system:
         return Check("the model", [], [])
     probes = Probes(Planner(settings, system, store), store)
-    with connected(settings, address), samplers(system, settings.resources) as workers:
+    trial = build.trial(settings, system, store.frame_time if store else None)
+    with connected(settings, address), samplers(system, settings.resources, trial) as workers:
         return probes.run(workers, seconds, progress)
 
 

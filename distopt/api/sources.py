@@ -12,7 +12,7 @@ from distopt.actors.aggregator import aggregator
 from distopt.actors.cluster import cluster
 from distopt.actors.interpolants import Interpolants, interpolants
 from distopt.actors.samplers import samplers
-from distopt.actors.shipping import own_modules_by_value
+from distopt.actors.shipping import Files, shipping
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_spelling
 from distopt.campaign.runs import for_run, open_run
@@ -20,7 +20,7 @@ from distopt.campaign.solving import own_guesses
 from distopt.campaign.study import Study, latest_round, open_study
 from distopt.config import build
 from distopt.config.load import read_config, read_rule_alone, shipped_configs
-from distopt.config.references import references
+from distopt.config.references import references, shipped_files
 from distopt.config.schema import ClustersSection, Config
 from distopt.errors import InputError, suggest, users_code
 from distopt.io import folder
@@ -189,9 +189,11 @@ def connected(config: Config, address: str | None) -> Iterator[None]:
     folders = [Path(config.folder, source).parent for source in sources if source.endswith(".py")]
     folders += [Path(config.folder), Path.cwd(), Path(script).parent]
     named = [*sources, *(getattr(item, "__module__", "") for item in config._objects.values())]
+    contents = {path: path.read_bytes() for path in shipped_files(config).values()}
+    files = Files(contents, Path(config.folder).resolve())
     with (
         cluster(address, config.resources.cpus),
-        own_modules_by_value(folders, [str(name).partition(".")[0] for name in named]),
+        shipping(files, folders, [str(name).partition(".")[0] for name in named]),
     ):
         yield
 
@@ -224,7 +226,8 @@ def simulating(
 ) -> Iterator[Simulator]:
     """Within `connected`. The `store` of a run that the caller owns keeps what is simulated."""
     with ExitStack() as stack:
-        workers = stack.enter_context(samplers(system, config.resources))
+        trial = build.trial(config, system, store.frame_time if store else None)
+        workers = stack.enter_context(samplers(system, config.resources, trial))
         archive = None
         if store:
             archive = Archive(

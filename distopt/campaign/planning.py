@@ -28,7 +28,6 @@ from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.systems.base import Stream, System
 
-_FRAMES_PER_LAG = 5
 _RESTART_LAGS = 3
 _CRUMBS = 0.03  # of the budget
 _FIRST_SHARE = 0.2  # of the budget, for a first round of random protocols
@@ -45,7 +44,7 @@ class Planner:
         history = store.history() if store else History()
         self.config, self.system, self.lattice = config, system, Lattice.of(config, history)
         lag, sampling = config.model.lag, config.sampling
-        self.frame_time = sampling.frame_time or system.frame_time or lag / _FRAMES_PER_LAG
+        self.frame_time = build.frame_time(config, system)
         if store and history.plans:
             self.frame_time = store.frame_time
         if system.frame_time:

@@ -19,8 +19,9 @@ from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model, Restricted, check_derivatives
 from distopt.markov.states import StateMap
 from distopt.systems.adapter import HoomdSystem
-from distopt.systems.base import System
+from distopt.systems.base import Segment, Stream, System
 from distopt.systems.bonds import Bond, BondRule
+from distopt.systems.jobs import Job
 from distopt.systems.markov import MarkovSystem
 
 SYSTEMS = {
@@ -28,7 +29,7 @@ SYSTEMS = {
     "cones": "distopt.systems.cones.system:Cones",
 }
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
-_SEGMENT_LAGS = 100
+_SEGMENT_LAGS, _FRAMES_PER_LAG = 100, 5
 
 
 def bounds(config: Config) -> Domain:
@@ -66,6 +67,19 @@ def complete(config: Config, names: Sequence[str], values: Floats) -> Floats:
     """Rows of controlled values, widened with the fixed ones to the parameters `names`."""
     columns = {**config.fixed, **dict(zip(config.controls, values.T, strict=True))}
     return np.column_stack([np.broadcast_to(columns[name], len(values)) for name in names])
+
+
+def frame_time(config: Config, system: System) -> float:
+    """That of a new run."""
+    return config.sampling.frame_time or system.frame_time or config.model.lag / _FRAMES_PER_LAG
+
+
+def trial(config: Config, system: System, stored_frame_time: float | None) -> Job:
+    """One frame of one batch from the system's own start, at the centre of the bounds."""
+    centre = np.array([[np.mean(span(config, name)) for name in system.parameters]])
+    segment = Segment(centre, stored_frame_time or frame_time(config, system), Stream(0, "trial"))
+    most = config.sampling.batch or system.batch_size
+    return Job(min(most, config.sampling.trajectories), None, segment)
 
 
 def system(config: Config) -> System:

@@ -9,13 +9,14 @@ import ast
 import hashlib
 import json
 import logging
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from distopt.config.load import differences
-from distopt.config.references import OBJECT_PREFIX, object_digest
+from distopt.config.references import OBJECT_PREFIX, object_digest, shipped_files
 from distopt.config.schema import Config
 from distopt.errors import InputError
 
@@ -83,8 +84,9 @@ def _check_files(run: Path, known: Mapping[str, str], config: Config) -> None:
 def fingerprints(config: Config) -> dict[str, str]:
     """Digests of the user's files, or the script's object, that decide what is simulated."""
     reference = config.system.name if config.system else ""
+    module, system = _module(config), reference.rpartition(":")[2]
     found = {
-        name: _digest(path, reference.rpartition(":")[2])
+        name: _digest(path, system if os.path.normpath(name) == os.path.normpath(module) else None)
         for name, path in _own_files(config).items()
     }
     if reference in config._objects:
@@ -108,14 +110,19 @@ def _experiment(config: Config, extending: bool) -> dict[str, Any]:
     }
 
 
-def _own_files(config: Config) -> dict[str, Path]:
-    """The system's module and any GSD files, by the names that the config gives them."""
+def _module(config: Config) -> str:
+    """The name of the file that the system is in, if it is the user's own."""
     reference = config.system.name if config.system else ""
     stem = "" if reference.startswith(OBJECT_PREFIX) else reference.rpartition(":")[0]
-    module = stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
+    return stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
+
+
+def _own_files(config: Config) -> dict[str, Path]:
+    """The system's module, any GSD files and all that is shipped, by their names in the config."""
     quoted = json.dumps(config.to_dict(), ensure_ascii=False)
-    names = {module, *re.findall(r'"([^"]+\.gsd)[:"]', quoted)}
-    return {name: path for name in names if (path := Path(config.folder, name)).is_file()}
+    names = {_module(config), *re.findall(r'"([^"]+\.gsd)[:"]', quoted)}
+    named = {name: path for name in names if (path := Path(config.folder, name)).is_file()}
+    return shipped_files(config) | named
 
 
 def _digest(path: Path, system: str | None = None) -> str:

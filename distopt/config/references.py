@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import inspect
 import numbers
+import os
 import sys
 import types
 import typing
@@ -20,6 +21,7 @@ from distopt.config.schema import Config
 from distopt.errors import InputError, suggest, users_code
 
 OBJECT_PREFIX = "Python object "
+_MOST_SHIPPED = 5e8  # bytes
 
 
 def object_name(value: Any, key: str) -> str:
@@ -70,6 +72,8 @@ def resolve(config: Config, key: str, reference: str, built_in: Mapping[str, str
             "Name your own as 'file.py:name' or 'module:name'."
         )
     path = Path(config.folder, source)
+    if config.resources.ship and config.folder not in sys.path:
+        sys.path.append(config.folder)  # as on the workers, for modules that are imported later
     with users_code(f"{key} = {reference!r}"), _importing_from(path.parent):
         module = _run_file(path, key) if source.endswith(".py") else importlib.import_module(source)
     if not hasattr(module, name):
@@ -105,6 +109,24 @@ def references(config: Config) -> list[str]:
     return [name for name in (*named, *config.optimizer.terms) if isinstance(name, str)]
 
 
+def shipped_files(config: Config) -> dict[str, Path]:
+    """The files that `resources.ship` lists, by their names within the config's folder."""
+    home, found = Path(config.folder).resolve(), {}
+    for name in config.resources.ship:
+        path = Path(os.path.normpath(home / name))
+        if not path.exists():
+            raise InputError(f"resources.ship lists {path}, which does not exist.")
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if file.is_file() and "__pycache__" not in file.parts:
+                found[os.path.relpath(file, home)] = file
+    if (size := sum(file.stat().st_size for file in found.values())) > _MOST_SHIPPED:
+        raise InputError(
+            f"resources.ship lists {size / 1e6:,.0f} MB, but may list {_MOST_SHIPPED / 1e6:,.0f}. "
+            "Put such large files on every node yourself."
+        )
+    return found
+
+
 @contextmanager
 def _importing_from(folder: Path) -> Iterator[None]:
     """A user's code may import its neighbours, as it could when it was a script."""
@@ -133,11 +155,12 @@ def _run_file(path: Path, key: str) -> types.ModuleType:
         raise InputError(f"{key} names {path}, which does not exist.")
     module = types.ModuleType(f"distopt_user_{path.stem}")
     module.__file__ = str(path)
-    # Dataclasses look their module up while they are defined. Once it is unlisted again, its
-    # classes travel to the workers by value, so that these need no copy of the file.
+    # Dataclasses look their module up while they are defined, and Numba's cache needs its name
+    # later. Classes that cannot be found under that name travel to the workers by value, so that
+    # these need no copy of the file. So an empty module takes its place.
     sys.modules[module.__name__] = module
     try:
         exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     finally:
-        del sys.modules[module.__name__]
+        sys.modules[module.__name__] = types.ModuleType(module.__name__)
     return module

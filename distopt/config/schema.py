@@ -203,6 +203,7 @@ class Resources(Section):
     timeout: Positive | None = None
     max_lost: Annotated[NonNegative, Field(lt=1)] = 0.1
     wait: Positive = 1800.0
+    ship: Names = []
     accept_edits: Annotated[bool, Strict()] = False
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats
+from distopt.compiling import compiled
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain, unit_free
 
@@ -115,7 +115,7 @@ def _check(limits: Limits, domain: Domain, times: Floats) -> None:
                 )
 
 
-@njit(cache=True)
+@compiled()
 def _narrow(lower: Floats, upper: Floats, rise: Floats, fall: Floats) -> None:
     """Tightens each row's range to the values from which all the other rows can be reached."""
     for j in range(lower.shape[1]):
@@ -127,7 +127,7 @@ def _narrow(lower: Floats, upper: Floats, rise: Floats, fall: Floats) -> None:
             upper[n, j] = min(upper[n, j], upper[n + 1, j] + fall[n, j])
 
 
-@njit(cache=True)
+@compiled()
 def _nearest_chain(
     wanted: Floats, lower: Floats, upper: Floats, rise: Floats, fall: Floats
 ) -> Floats:
@@ -167,7 +167,7 @@ def _nearest_chain(
     return best
 
 
-@njit(cache=True)
+@compiled()
 def _read(x: Floats, y: Floats, size: int, at: float, from_right: bool) -> float:
     """A rising polyline's value at `at`, from one side where it jumps; flat beyond its ends."""
     k = 0

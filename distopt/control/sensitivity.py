@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.control.equations import backward
 from distopt.control.objective import Path
 from distopt.interpolation.feasible import FeasibilitySet
@@ -129,7 +129,7 @@ def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> Floats:
     return _row_moments(*pattern, matrix.data, flows.T.copy(), later.T.copy())
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _row_moments(
     indptr: Integers, indices: Integers, entries: Floats, flows: Floats, later: Floats
 ) -> Floats:

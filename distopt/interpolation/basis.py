@@ -10,10 +10,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import block_diag
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 
 _LEVEL = _SLOPE = 4.0  # standard deviations; the slope is across the box
 _MOST_JOINT = 4  # parameters; with more, only pairs of them act together, and only in rich bases
@@ -115,7 +115,7 @@ def _largest_products(
     return products, variances
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def evaluate(basis: Basis, points: Floats, slopes: int) -> Floats:
     """The functions at each point, and their `slopes` derivatives: none, or all."""
     centres, widths, modes, means, axes, factors, sizes = basis

@@ -5,12 +5,12 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.interpolation.basis import Basis, evaluate, joined
 from distopt.interpolation.counts_fit import CountsFit
-from distopt.markov.kinetics import Reactions, compiled, react, react_backward
+from distopt.markov.kinetics import Reactions, kernel, react, react_backward
 from distopt.markov.networks import Network
 
 _FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
@@ -53,7 +53,7 @@ class FlatFit(NamedTuple):
         )
 
 
-@compiled
+@kernel
 def advance(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats
 ) -> tuple[Floats, Floats]:
@@ -61,7 +61,7 @@ def advance(
     return react(reactions, probabilities(fit, reactions, point, before, 1.0, False)[0], before)
 
 
-@compiled
+@kernel
 def retreat(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -87,7 +87,7 @@ def retreat(
     return earlier, slopes, gains
 
 
-@compiled
+@kernel
 def probabilities(
     fit: FlatFit,
     reactions: Reactions,
@@ -123,7 +123,7 @@ def probabilities(
     return entries, functions
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _dot(first: Floats, second: Floats) -> float:
     """The second may be longer."""
     total = 0.0

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.interpolation import poisson
 from distopt.interpolation.basis import Basis, bases
 from distopt.interpolation.tables import EntryTable, Map
@@ -20,7 +20,7 @@ _BLOCK = 65_536  # counts, of an entry at a node, that are fitted together
 _NEVER = -1e4  # the logarithm of a probability that is 0
 _FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
 _NEGLIGIBLE = 1e-30
-_compiled = njit(cache=True, fastmath=True, error_model="numpy")
+_kernel = compiled(fastmath=True, error_model="numpy")
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def _arrays(matrix: sparse.csr_array) -> poisson.Sparse:
     return poisson.Sparse(indptr, indices, matrix.data.copy())
 
 
-@_compiled
+@_kernel
 def _rescale(indptr: Integers, matrices: Floats) -> None:
     """Makes the rows of the matrix at each point sum to 1, in place."""
     scales = np.empty(matrices.shape[1])
@@ -189,7 +189,7 @@ def _rescale(indptr: Integers, matrices: Floats) -> None:
             entries[n] = entries[n] * scales[n] if entries[n] * scales[n] > _NEGLIGIBLE else 0.0
 
 
-@_compiled
+@_kernel
 def _differentiate(indptr: Integers, values: Floats) -> None:
     """Below the probabilities, the derivatives of their logarithms become their own, in place."""
     entries = values[0]

@@ -1,14 +1,14 @@
 """Turns interpolated entries into a stochastic matrix, with the derivatives of the result."""
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 
 MIN_ROW_SUM = 0.02
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float) -> None:
     """`raw` holds entries and derivatives, (1 + d, entries), on a pattern with a full diagonal.
 

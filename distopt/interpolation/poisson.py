@@ -8,9 +8,9 @@ node weighs as much as it has data, and the work follows the counts, however man
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Flags, Floats, Integers
+from distopt.compiling import compiled
 
 # A direction of the weights is left at 0 if the counts would narrow its variance by less than this.
 _LEAST_INFORMATION = 0.02
@@ -51,7 +51,7 @@ def fit(
     return Fitted(*_fit(functions, richer, visits, counts, rows, which))
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _fit(
     functions: Floats,
     richer: Floats,
@@ -97,7 +97,7 @@ def _fit(
     return weights, evidence, lacking
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def posterior_variances(
     functions: Floats,
     visits: Sparse,
@@ -127,7 +127,7 @@ def posterior_variances(
     return noise, prior
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _scatter_too_much(observed: Floats, means: Floats) -> bool:
     excess, nodes = 0.0, 0
     for k, mean in enumerate(means):
@@ -137,7 +137,7 @@ def _scatter_too_much(observed: Floats, means: Floats) -> bool:
     return excess > 2 * np.sqrt(2.0 * nodes)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _promise(functions: Floats, observed: Floats, means: Floats) -> bool:
     """Whether some of these functions, each taken alone, would raise the evidence enough."""
     scores, information = np.zeros(functions.shape[1]), np.ones(functions.shape[1])
@@ -149,7 +149,7 @@ def _promise(functions: Floats, observed: Floats, means: Floats) -> bool:
     return bool(np.maximum(gains, 0.0).sum() > _WORTH_A_TRY)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _mode(
     modes: Floats, observed: Floats, expected: Floats, work: Floats
 ) -> tuple[Floats, Floats, float]:
@@ -187,7 +187,7 @@ def _mode(
     return weights, means, float(value)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _curvature(modes: Floats, means: Floats, work: Floats, factor: Floats) -> None:
     """Puts `modes diag(means) modesᵀ` into `factor`, or at least its lower triangle."""
     rank, size = modes.shape
@@ -202,7 +202,7 @@ def _curvature(modes: Floats, means: Floats, work: Floats, factor: Floats) -> No
             factor[i, j] = _dot(work[i], modes[j], size)
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _dot(first: Floats, second: Floats, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -210,7 +210,7 @@ def _dot(first: Floats, second: Floats, size: int) -> float:
     return total
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _solve(factor: Floats, x: Floats, size: int) -> None:
     """Solves `(I + A) y = x` in place, for the lower triangle of A in `factor`.
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.errors import InputError
 
 # A flatter kernel loses the digits that both the fit and its error estimate need.
@@ -86,7 +86,7 @@ def basis(point: Floats, nodes: Floats, shapes: Floats, stretch: Floats) -> Floa
     return np.concatenate([kernel, slopes], axis=1)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _best_shapes(forms: Floats, indptr: Integers, nodes: Integers, data: Floats) -> Integers:
     chosen, errors = np.zeros(len(indptr) - 1, np.int32), np.empty(forms.shape[2])
     for e in range(len(chosen)):
@@ -103,7 +103,7 @@ def _best_shapes(forms: Floats, indptr: Integers, nodes: Integers, data: Floats)
     return chosen
 
 
-@njit(cache=True)
+@compiled()
 def _combine(
     functions: Floats,
     chosen: Integers,

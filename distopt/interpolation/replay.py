@@ -8,7 +8,7 @@ import numpy as np
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.box_steps import FlatFit, probabilities
-from distopt.markov.kinetics import Reactions, compiled
+from distopt.markov.kinetics import Reactions, kernel
 
 _ROUNDING = 1e-9
 
@@ -27,7 +27,7 @@ def replay(
     return np.array(sums) / (subunits * len(masses))
 
 
-@compiled
+@kernel
 def _step(
     fit: FlatFit,
     reactions: Reactions,
@@ -48,7 +48,7 @@ def _step(
         _carry_out(reactions, events, count, own, rng)
 
 
-@compiled
+@kernel
 def _draw(
     reactions: Reactions,
     entries: Floats,
@@ -85,7 +85,7 @@ def _draw(
     return count
 
 
-@compiled
+@kernel
 def _carry_out(
     reactions: Reactions, events: Integers, count: int, masses: Floats, rng: np.random.Generator
 ) -> None:

@@ -4,10 +4,10 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.spatial import Delaunay
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 
 _TOUCHING = 1e-9
 
@@ -111,7 +111,7 @@ class Simplices:
         return _closest(points, self.origins, self.edges, self.duals, slack)
 
 
-@njit(cache=True)
+@compiled()
 def _closest(
     points: Floats, origins: Floats, edges: Floats, duals: Floats, slack: float
 ) -> tuple[Integers, Floats, Floats]:

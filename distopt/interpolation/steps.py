@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.interpolation.counts_fit import CountsFit
 
 _AT_ONCE = 500_000  # entries times intervals
@@ -59,7 +59,7 @@ def steps(fit: CountsFit, columns: Integers, points: Floats, stretches: Floats) 
             yield _Step(batch, number, entries)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _forward(indptr: Integers, columns: Integers, entries: Floats, before: Floats) -> Floats:
     after = np.zeros(len(before))
     for i, share in enumerate(before):
@@ -68,7 +68,7 @@ def _forward(indptr: Integers, columns: Integers, entries: Floats, before: Float
     return after
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _backward(
     indptr: Integers, columns: Integers, entries: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats]:

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Integers
+from distopt.compiling import compiled
 from distopt.errors import InputError
 from distopt.markov.labels import UNASSIGNED, Label, as_label, label_text
 
@@ -176,7 +176,7 @@ def _type_for(count: int) -> type[np.signedinteger[Any]]:
     return np.int16 if count < 2**15 else np.int32
 
 
-@njit(cache=True)
+@compiled()
 def _count_codes(codes: Integers, kinds: int) -> Integers:
     counts = np.zeros((codes.shape[0], codes.shape[1], kinds), np.int32)
     for box in range(codes.shape[0]):

@@ -6,9 +6,9 @@ earlier one, or else has nucleated from free subunits.
 """
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Integers
+from distopt.compiling import compiled
 
 #: In the place of a reaction's second reactant: there is none, or the product is a fragment.
 ALONE, FRAGMENT = -1, -2
@@ -17,7 +17,7 @@ DISSOLVED = -1
 _NONE = -1
 
 
-@njit(cache=True)
+@compiled()
 def list_reactions(members: Integers, states: Integers, starts: Integers, lag: int) -> Integers:
     """All changes in the windows that begin at the frames `starts`.
 
@@ -67,7 +67,7 @@ def list_reactions(members: Integers, states: Integers, starts: Integers, lag: i
     return found[:filled].copy()
 
 
-@njit(cache=True)
+@compiled()
 def _chains(members: Integers) -> Integers:
     """Links each cluster's subunits, from its first one on. A free subunit has no next one."""
     following = np.full(len(members), _NONE, np.int32)
@@ -77,7 +77,7 @@ def _chains(members: Integers) -> Integers:
     return following
 
 
-@njit(cache=True)
+@compiled()
 def _main_share(
     first: int, following: Integers, others: Integers, shared: Integers
 ) -> tuple[int, int]:
@@ -97,7 +97,7 @@ def _main_share(
     return int(best), most
 
 
-@njit(cache=True)
+@compiled()
 def _add(found: Integers, filled: int, window: int, first: int, second: int, product: int) -> int:
     row = found[filled]
     row[0], row[1], row[2], row[3] = window, first, second, product

@@ -8,12 +8,12 @@ take more, all that draw on it are scaled down alike.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Flags, Floats, Integers
+from distopt.compiling import compiled
 from distopt.markov.networks import Network
 
-compiled = njit(cache=True, fastmath=True, error_model="numpy")
+kernel = compiled(fastmath=True, error_model="numpy")
 # What a state loses, what it gains by events that need no free subunits, and what by the others.
 _TAKEN, _SET_FREE, _PAID = range(3)
 
@@ -52,7 +52,7 @@ class Reactions(NamedTuple):
         )
 
 
-@compiled
+@kernel
 def react(reactions: Reactions, probabilities: Floats, before: Floats) -> tuple[Floats, Floats]:
     """The populations one lag later, and the events of each entry for one subunit of the box."""
     events = _events(reactions, probabilities, before)
@@ -68,7 +68,7 @@ def react(reactions: Reactions, probabilities: Floats, before: Floats) -> tuple[
     return after, events
 
 
-@compiled
+@kernel
 def react_backward(
     reactions: Reactions, probabilities: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats]:
@@ -103,7 +103,7 @@ def react_backward(
     return earlier, gains
 
 
-@compiled
+@kernel
 def _events(reactions: Reactions, probabilities: Floats, before: Floats) -> Floats:
     events, indptr, reactants = probabilities.copy(), reactions.indptr, reactions.reactants
     for row, chances in enumerate(reactions.chances):
@@ -114,7 +114,7 @@ def _events(reactions: Reactions, probabilities: Floats, before: Floats) -> Floa
     return events
 
 
-@compiled
+@kernel
 def _ledger(reactions: Reactions, events: Floats) -> Floats:
     """What each state loses and gains, by the three accounts."""
     _, _, _, pointers, places, changes, takes_free, sizes = reactions
@@ -126,7 +126,7 @@ def _ledger(reactions: Reactions, events: Floats) -> Floats:
     return ledger
 
 
-@compiled
+@kernel
 def _affordable(
     reactions: Reactions, ledger: Floats, before: Floats, free: bool
 ) -> tuple[Floats, bool]:
@@ -142,7 +142,7 @@ def _affordable(
     return shares, short
 
 
-@compiled
+@kernel
 def _scaled(reactions: Reactions, amounts: Floats, shares: Floats) -> Floats:
     """Each entry's amount, times the shares of the states that it draws on."""
     pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
@@ -153,7 +153,7 @@ def _scaled(reactions: Reactions, amounts: Floats, shares: Floats) -> Floats:
     return scaled
 
 
-@compiled
+@kernel
 def _scale_backward(
     reactions: Reactions,
     events: Floats,

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 
 _LANES = 8
-_compiled = njit(cache=True, fastmath=True, error_model="numpy")
+_kernel = compiled(fastmath=True, error_model="numpy")
 
 
 class SmallEntries(NamedTuple):
@@ -30,7 +31,7 @@ class SmallEntries(NamedTuple):
     values: Floats
 
 
-@_compiled
+@_kernel
 def spread(
     indptr: Integers, indices: Integers, values: Floats, offset: tuple[float, ...], weights: Floats
 ) -> Floats:
@@ -51,7 +52,7 @@ def spread(
     return after
 
 
-@_compiled
+@_kernel
 def negatives(
     rows: Integers, values: Floats, offset: Floats, size: int
 ) -> tuple[Integers, Floats, Floats]:
@@ -70,7 +71,7 @@ def negatives(
     return which[:count], entries, totals
 
 
-@_compiled
+@_kernel
 def restore(
     rows: Integers,
     columns: Integers,
@@ -86,7 +87,7 @@ def restore(
         after[i] = max(after[i], 0.0)  # rounding errors
 
 
-@_compiled
+@_kernel
 def backward(
     indptr: Integers,
     indices: Integers,

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.markov.labels import UNASSIGNED
 
 _AT_ONCE = 200_000  # listed windows; sorting more together would outgrow the processor's cache
@@ -61,7 +61,7 @@ def added(tallies: Sequence[Tally]) -> Tally:
     return Tally(entries[:filled].copy(), amounts[:filled].copy())
 
 
-@njit(cache=True)
+@compiled()
 def _list_windows(
     frames: Integers, lag: int, nodes: Integers, weights: Floats, entries: Integers, amounts: Floats
 ) -> int:
@@ -91,7 +91,7 @@ def _list_windows(
     return filled
 
 
-@njit(cache=True)
+@compiled()
 def _sort_by(key: int, entries: Integers, amounts: Floats) -> tuple[Integers, Floats]:
     """A stable counting sort. It carries all along, as fetching by index would miss the cache."""
     places = np.zeros(entries[:, key].max() + 2, np.int64)
@@ -108,7 +108,7 @@ def _sort_by(key: int, entries: Integers, amounts: Floats) -> tuple[Integers, Fl
     return moved_entries, moved_amounts
 
 
-@njit(cache=True)
+@compiled()
 def _merge(entries: Integers, amounts: Floats) -> int:
     """Adds up equal neighbours in place. Returns how many entries are left."""
     last = -1

@@ -1,13 +1,16 @@
 """What every HOOMD-blue system needs: the import, the device, its streams and GSD frames."""
 
 import importlib.util
+import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from distopt.errors import InputError, SimulationError
-from distopt.systems.base import Segment, Stream
+from distopt.systems import tuning
+from distopt.systems.base import Device, Segment, Stream
 
 _SEEDS = 2**16
 STEPS_PER_SEGMENT = 2**30
@@ -72,18 +75,32 @@ def new_simulation(snapshot: Any, segment: Segment, steps: int, skip: int = 0) -
     check_steps(skip + steps)
     hoomd = require_hoomd()
     seed, first_step = stream_slot(segment.stream)
-    # Never `auto_select`, which takes the CPU without a word.
-    device = hoomd.device.GPU if segment.device == "gpu" else hoomd.device.CPU
-    simulation = hoomd.Simulation(device(notice_level=1), seed=seed)
+    simulation = hoomd.Simulation(_device(segment.device), seed=seed)
     simulation.timestep = first_step + skip
     simulation.create_state_from_snapshot(snapshot)
+    if not simulation.state.box.is2D:
+        # The default grid has 256³ cells, which take 0.3 s and 128 MB to set up.
+        (sorter,) = simulation.operations.tuners
+        sorter.grid = min(256, 2 ** math.ceil(math.log2(8 * max(1, snapshot.particles.N)) / 3))
     return simulation
+
+
+@cache
+def _device(kind: Device) -> Any:
+    """One for each process. Never `auto_select`, which takes the CPU without a word."""
+    devices = require_hoomd().device
+    return (devices.GPU if kind == "gpu" else devices.CPU)(notice_level=1)
 
 
 def run_steps(simulation: Any, steps: int) -> None:
     """Tells a blow-up, which a retry would only repeat, from a crash."""
     try:
-        simulation.run(steps)
+        if simulation.device is _device("cpu"):
+            simulation.run(steps)
+        else:
+            tuning.resume(simulation)
+            simulation.run(steps)
+            tuning.remember(simulation)
     except RuntimeError as error:
         if not _BLOW_UP.search(str(error)):
             raise

@@ -19,6 +19,8 @@ from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from distopt.compiling import compiled
+
 _FEATURES = config.CPU_FEATURES
 if _FEATURES is None:  # Numba compiles for the processor at hand
     _FEATURES = binding.get_host_cpu_features().flatten()
@@ -27,7 +29,7 @@ WIDTH = 16 if "+avx512f" in _FEATURES else 8
 ROW = 8
 
 #: Kernels allocate nothing, so they can do without counting references to their arrays.
-kernel = njit(cache=True, error_model="numpy", _nrt=False)
+kernel = compiled(error_model="numpy", _nrt=False)
 inlined = njit(error_model="numpy", _nrt=False, forceinline=True)
 
 _INT = ir.IntType(32)

@@ -19,8 +19,10 @@ from distopt.markov.model import Model
 from distopt.systems.base import Segment, Stream
 from distopt.systems.jobs import Job
 
+JOB = Job(1, None, Segment(np.zeros((2, 1)), 1.0, Stream(0, "a")))
 LISTENERS = """
-import os, sys
+import os, resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (4_096_000_000,) * 2)  # as under `ulimit -v 4000000`
 from pathlib import Path
 import ray  # imported first, as a user's script may do
 import distopt
@@ -30,7 +32,7 @@ def children(pid):
     found = [int(child) for file in lists for child in file.read_text().split()]
     return [pid, *(later for child in found for later in children(child))]
 
-before = dict(os.environ)
+before, mode = dict(os.environ), ray._raylet.get_authentication_mode()
 with distopt.cluster(cpus=1):
     ray.get(ray.remote(lambda: 1).remote())
     family = children(os.getpid())
@@ -43,11 +45,12 @@ with distopt.cluster(cpus=1):
     assert not any(b"dashboard.py" in Path(f"/proc/{p}/cmdline").read_bytes() for p in family[1:])
 assert "RAY_AUTH_TOKEN" not in os.environ or "RAY_AUTH_TOKEN" in before
 assert not ray.is_initialized()
+assert ray._raylet.get_authentication_mode() == mode, "It could not join another cluster."
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_the_embedded_ray_uses_loopback_only(tmp_path):
+def test_the_embedded_ray_uses_loopback_only_and_little_address_space(tmp_path):
     deep = tmp_path / ("long" * 20)
     deep.mkdir()
     environment = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
@@ -80,7 +83,7 @@ def test_one_slow_job_does_not_idle_the_other_sampler(cluster):
     def job(seconds):
         return Job(1, None, Segment(np.full((1, 1), seconds), 1.0, Stream(0, "a")))
 
-    with samplers(toys.Whose(""), Resources()) as pool:
+    with samplers(toys.Whose(""), Resources(), job(0)) as pool:
         pool.submit("slow", job(600))
         for number in range(20):
             pool.submit(number, job(0))
@@ -113,8 +116,8 @@ def test_later_calls_reuse_the_interpolants_unless_one_failed(cluster):
 
 
 def test_an_error_in_a_sampler_arrives_as_itself(cluster):
-    with samplers(toys.Faulty("nan"), Resources(samplers=1)) as pool:
-        pool.submit(0, Job(1, None, Segment(np.zeros((2, 1)), 1.0, Stream(0, "a"))))
+    with samplers(toys.Faulty("nan"), Resources(samplers=1), JOB) as pool:
+        pool.submit(0, JOB)
         with pytest.raises(distopt.SimulationError, match=r"^The simulation from x = 0 failed"):
             [pool.required(job, answer) for _, job, answer in pool.outcomes()]
 
@@ -133,7 +136,7 @@ def test_the_pool_fits_and_serves_what_plain_objects_do(cluster, estimator):
 
     domain, points = toys.grid_set(side=3), list(np.random.default_rng(0).random((12, 2)))
     resources = Resources(cache_mb=2)
-    with samplers(toys.Faulty(""), resources), interpolants(resources) as pool:
+    with samplers(toys.Faulty(""), resources, JOB), interpolants(resources) as pool:
         for seed in (0, 1):  # new data must replace all that was cached
             local = toys.sampled(Dense(), domain.nodes, 300, seed)
             pool.serve(interpolate(local, domain, Recipe(estimator), {}, pool.map), domain, 0.1)

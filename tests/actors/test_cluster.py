@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -16,11 +17,16 @@ import helper  # a neighbour, of which the workers have no copy either
 import os, time, ray
 from distopt.systems.markov import MarkovSystem
 
+HERE = helper.Path(__file__).parent
+
 class Mine(MarkovSystem):
     def __init__(self):
         super().__init__(helper.trap())
 
     def advance(self, replicas, segment):
+        import later  # these three are gone from the driver's disk by then
+        assert open("code/data/table.txt").read() == (HERE / "data/table.txt").read_text() == "7"
+        assert helper.Path(__file__).with_name("later.py").exists()
         helper.Path(os.environ["NOTES"], ray.get_runtime_context().get_node_id()).touch()
         return super().advance(replicas, segment)
 """
@@ -33,6 +39,7 @@ from ray.cluster_utils import Cluster
 from distopt.actors.cluster import loopback_only
 
 folder, done = Path(sys.argv[1]), []
+os.chdir(folder)
 
 def kill(kind):
     actors = ray._private.state.actors().values()
@@ -51,7 +58,7 @@ def progress(stage, made, total):
         due()
 
 FAULTS = {
-    "Round 0: sampling": lambda: (shutil.rmtree(folder / "code"), kill("Sampler")),
+    "Round 0: sampling": lambda: (kill("Sampler"), shutil.rmtree(folder / "code")),
     "Round 1: sampling": lambda: (cluster.remove_node(leaving), join()),
     "Round 2: optimizing": lambda: kill("Interpolator"),
     "Round 2: sampling": lambda: kill("AggregatorActor"),
@@ -62,6 +69,7 @@ with loopback_only():
     try:
         leaving = cluster.add_node(num_cpus=1)
         mine = {"folder": folder / "code", "system": {"name": "mine:Mine"}, "resources.retries": 1}
+        mine["resources.ship"] = ["data", "later.py"]
         options = {"overrides": mine, "address": cluster.address, "progress": progress}
         result = distopt.run(toys.campaign(), folder / "run", **options)
     finally:
@@ -70,9 +78,9 @@ print(json.dumps({"left": list(FAULTS), "machines": [leaving.node_id, *done], **
 """
 
 GPUS = """
-import json, os, sys
-from unittest import mock
+import json, logging, os, sys, time
 import numpy as np, ray, distopt
+from ray.cluster_utils import Cluster
 from distopt.actors.cluster import loopback_only
 from distopt.actors.samplers import samplers
 from distopt.config.schema import Resources
@@ -80,40 +88,67 @@ from distopt.systems.base import Segment, Stream
 from distopt.systems.chain.system import Chain
 from distopt.systems.jobs import Job
 
-class Watched(Chain):
-    # Stands in for the GPU that this machine lacks, and notes what was asked of HOOMD and Ray.
+class Timed(distopt.System):
+    # A frame takes so many seconds on each device. It fails on the host that is `sick`.
+    parameters = "a", "b", "c"
+
+    def __init__(self, cpu, gpu, sick=None):
+        self.seconds, self.sick = {"cpu": cpu, "gpu": gpu}, sick
+
     def check_gpu(self):
         pass
 
-    def advance(self, replicas, segment):
-        import hoomd
-        with mock.patch.object(hoomd.device, "GPU", side_effect=hoomd.device.CPU) as gpu:
-            (last,) = super().advance(replicas, segment)
-        share = ray.get_runtime_context().get_assigned_resources()["GPU"]
-        last[0, 0] = os.getpid(), share, int(os.environ["CUDA_VISIBLE_DEVICES"]), gpu.call_count
-        yield last
+    def initial(self, count, rng):
+        return np.zeros(count)
 
-def run(system, jobs, **settings):
-    job = Job(1, None, Segment(np.ones((1, 3)), 0.01, Stream(0, "test")))
+    def advance(self, replicas, segment):
+        if self.sick == ray.get_runtime_context().get_node_id():
+            raise RuntimeError("Not implemented on the GPU")
+        for _ in segment.schedule:
+            time.sleep(self.seconds[segment.device])
+            yield replicas
+
+    def label(self, replicas):
+        return replicas.astype(int)
+
+job, said = Job(1, None, Segment(np.ones((1, 3)), 0.01, Stream(0, "test"))), []
+logging.getLogger("distopt").setLevel(logging.INFO)
+logging.getLogger("distopt").addFilter(lambda record: said.append(record.getMessage()))
+
+def work(pool):
+    # Goes on until the log names the samplers. Gives the last job's device, and the log.
+    while not any(line.startswith("Samplers") for line in said):
+        pool.submit(0, job)
+        list(pool.outcomes())
+    pool.submit(0, job)
+    found = [answer.device for *_, answer in pool.outcomes()] + said[:]
+    said.clear()
+    return found
+
+def run(system, **settings):
     try:
-        with samplers(system, Resources(**settings)) as pool:
-            seen = {}
-            pool.submit(0, job)
-            for *_, sampled in pool.outcomes():
-                seen[sampled.final[0, 0, 0]] = [sampled.device, *sampled.final[0, 0, 1:]]
-                for _ in range(2 if len(seen) < jobs and len(pool.workers._queue) < 4 else 0):
-                    pool.submit(0, job)
-            return sorted(seen.values())
+        with samplers(system, Resources(**settings), job) as pool:
+            return work(pool)
     except distopt.InputError as error:
-        return str(error)
+        return [str(error)]
 
 with loopback_only():
-    ray.init(address="local", num_cpus=5, num_gpus=2, include_dashboard=False, resources={"TPU": 0})
-    print(json.dumps({
-        "shared": run(Watched(engine="hoomd"), 4, samplers_per_gpu=2),
-        "asked": run(Chain(engine="hoomd"), 1, device="gpu", samplers=1),
-        "auto": run(Chain(engine="builtin"), 1, samplers=1),
-    }))
+    head = {"num_cpus": 1, "include_dashboard": False, "resources": {"TPU": 0}}
+    cluster = Cluster(initialize_head=True, head_node_args=head, connect=True)
+    try:
+        with samplers(Timed(0.5, 0.002), Resources(samplers_per_gpu=4), job) as pool:
+            found = {"before": work(pool)}
+            first = cluster.add_node(num_cpus=3, num_gpus=2)
+            found["joined"] = work(pool)
+        found["slower"] = run(Timed(0.002, 0.5), samplers=1)
+        found["no code"] = run(Timed(0, 0, sick=first.node_id), device="gpu", samplers=1)
+        found["no support"] = run(Chain(engine="hoomd"), device="gpu", samplers=1)
+        cluster.add_node(num_cpus=1, num_gpus=1)
+        found["sick"] = run(Timed(0, 0, sick=first.node_id), device="gpu")
+    finally:
+        ray.shutdown()
+        cluster.shutdown()
+print(json.dumps(found))
 """
 
 
@@ -125,14 +160,16 @@ def run(script, *arguments, **variables):
         env=environment | {"TMPDIR": "/tmp"} | variables,
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=300,
     )
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def test_a_campaign_survives_its_actors_and_a_node_and_follows_the_cluster(finished, tmp_path):
-    (tmp_path / "code").mkdir()
+def test_a_campaign_survives_its_actors_a_node_and_the_loss_of_its_files(finished, tmp_path):
+    (tmp_path / "code/data").mkdir(parents=True)
+    (tmp_path / "code/data/table.txt").write_text("7")
+    (tmp_path / "code/later.py").touch()
     (tmp_path / "notes").mkdir()
     (tmp_path / "code/mine.py").write_text(MINE)
     (tmp_path / "code/helper.py").write_text((Path(__file__).parents[1] / "toys.py").read_text())
@@ -142,15 +179,19 @@ def test_a_campaign_survives_its_actors_and_a_node_and_follows_the_cluster(finis
     assert found == finished[1].to_dict()
 
 
-def test_samplers_share_logical_gpus_and_never_fall_back_unasked():
+def test_samplers_spread_over_logical_gpus_that_are_worth_it_and_never_fall_back_unasked():
     import hoomd
 
     if hoomd.version.gpu_enabled:
         pytest.skip("needs a build of HOOMD without GPU support")
-    found = run(GPUS)
-    assert found["shared"] == [["gpu", 0.5, gpu, 1] for gpu in (0, 0, 1, 1)]
-    assert "has no GPU support" in found["asked"]
-    assert [row[0] for row in found["auto"]] == ["cpu"]
+    found, host = run(GPUS), socket.gethostname()
+    assert found["before"] == ["cpu", f"Samplers: 1 on {host}."]
+    assert found["joined"] == ["gpu", f"Samplers: 3 on {host} (GPUs 0, 1)."]
+    assert found["slower"][0] == "cpu" and "GPUs stay idle" in found["slower"][1]
+    assert "Not implemented on the GPU" in found["no code"][0]
+    assert "has no GPU support" in found["no support"][0]
+    assert found["sick"][0] == "gpu" and "is set aside. A frame" in found["sick"][-2]
+    assert found["sick"][-1] == f"Samplers: 1 on {host} (GPU 0)."
 
 
 def test_a_gpu_that_the_cluster_lacks_is_an_error(cluster, tmp_path):

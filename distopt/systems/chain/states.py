@@ -10,9 +10,9 @@ from collections import Counter
 from functools import cache, partial
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.markov.labels import Label, Predicate
 from distopt.systems.chain.physics import Physics
 
@@ -37,7 +37,7 @@ def with_extensions(labels: list[str], positions: Floats) -> list[str]:
     return [OPEN[k] if label == "open" else label for label, k in zip(labels, kinds, strict=True)]
 
 
-@njit(cache=True)
+@compiled()
 def _codes(positions: Floats, pairs: Integers, contact: float) -> Integers:
     """A ternary digit for each pair: 0 without contact, else 1 for left and 2 for right."""
     codes = np.zeros(len(positions), np.int64)

@@ -8,9 +8,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.systems.cones.pairs import (
     CUTOFF_SQUARED,
     LENGTH,
@@ -74,7 +74,7 @@ def _custom_force(owner: BodyForces, state: Any) -> Any:
     return Force(aniso=True)
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _between(
     first: Floats, a: int, second: Floats, b: int, box: Floats
 ) -> tuple[float, float, float]:
@@ -86,7 +86,7 @@ def _between(
     return x, y, z
 
 
-@njit(cache=True)
+@compiled()
 def _moved(positions: Floats, before: Floats, box: Floats, limit: float) -> bool:
     for a in range(len(positions)):
         x, y, z = _between(before, a, positions, a, box)
@@ -95,7 +95,7 @@ def _moved(positions: Floats, before: Floats, box: Floats, limit: float) -> bool
     return False
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _near(positions: Floats, kinds: Integers, box: Floats, reach: Floats) -> Integers:
     pairs, count = np.empty((64 * len(kinds), 2), np.int64), 0
     for a in range(len(kinds)):
@@ -108,7 +108,7 @@ def _near(positions: Floats, kinds: Integers, box: Floats, reach: Floats) -> Int
     return pairs[:count]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _interact(
     positions: Floats,
     orientations: Floats,
@@ -169,6 +169,6 @@ def _interact(
             loads[1, b, k] += ft * (v[m] * d[n] - v[n] * d[m]) + twist
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _dot(a: tuple[float, float, float], b: tuple[float, float, float]) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -1,0 +1,41 @@
+"""What this process may use of its machine. Ray would assume that it has all of it."""
+
+import math
+import os
+import resource
+from pathlib import Path
+
+# Every Ray process maps the whole object store, and needs most of its address space for itself.
+_STORE_SHARE = 0.05
+
+
+def usable_cpus(root: Path = Path("/")) -> int:
+    """The cores of its affinity, but no more than the quota of its control groups pays for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *(math.ceil(quota) for quota in _quotas(root))])
+
+
+def object_store_bytes() -> int | None:
+    """A size that fits under `ulimit -v`, or None if there is no such limit."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if limit == resource.RLIM_INFINITY:
+        return None
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return max(80 * 2**20, int(min(_STORE_SHARE * limit, 0.3 * memory)))  # Ray's least and its most
+
+
+def _quotas(root: Path) -> list[float]:
+    """In cores, for the process's control group and each one above it, in versions 1 and 2."""
+    listing, quotas = root / "proc/self/cgroup", []
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        for place in (Path(group), *Path(group).parents):
+            folder = root / "sys/fs/cgroup" / controllers / place.relative_to("/")
+            if (folder / names[0]).exists():
+                quota, period = " ".join((folder / name).read_text() for name in names).split()
+                if quota not in ("max", "-1"):
+                    quotas.append(int(quota) / int(period))
+    return quotas

@@ -1,0 +1,36 @@
+"""Carries the GPU kernel parameters that HOOMD has tuned from one simulation to the next.
+
+Tuning takes tens of thousands of steps, and every segment is a new simulation.
+"""
+
+from typing import Any
+from weakref import WeakSet
+
+# For this process, by the number of particles and each operation's place and kind.
+_tuned: dict[tuple[int, int, type], dict[str, Any]] = {}
+_begun: WeakSet[Any] = WeakSet()
+
+
+def resume(simulation: Any) -> None:
+    """Before a simulation's first step, gives it what the earlier ones have found."""
+    if simulation not in _begun:
+        _begun.add(simulation)
+        simulation.run(0)  # attaches the operations
+        for key, operation in _operations(simulation).items():
+            if _tuned.get(key, {}).keys() == operation.kernel_parameters.keys() != set():
+                operation.kernel_parameters = _tuned[key]
+
+
+def remember(simulation: Any) -> None:
+    """Notes the parameters of the operations that have finished tuning."""
+    for key, operation in _operations(simulation).items():
+        if key not in _tuned and operation.is_tuning_complete:
+            _tuned[key] = dict(operation.kernel_parameters)
+
+
+def _operations(simulation: Any) -> dict[tuple[int, int, type], Any]:
+    integrator, count = simulation.operations.integrator, simulation.state.N_particles
+    forces = [*getattr(integrator, "forces", ())]
+    lists = [force.nlist for force in forces if hasattr(force, "nlist")]
+    operations = [integrator, *getattr(integrator, "methods", ()), *forces, *lists]
+    return {(count, place, type(each)): each for place, each in enumerate(operations)}
