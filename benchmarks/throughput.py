@@ -11,7 +11,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from measure import compare, peak_gigabytes, race, seconds
+from measure import compare, race
 
 import distopt
 from distopt.actors.aggregator import aggregator
@@ -94,6 +94,7 @@ def _write(writer, segment, numbers):
 
 
 def importing(_):
+    """With DISTOPT_BASELINE, the folder of another version, the two take turns."""
     with tempfile.TemporaryDirectory() as folder:
         table, rng = Path(folder, "frames.csv"), np.random.default_rng(0)
         with table.open("w") as file:
@@ -101,5 +102,25 @@ def importing(_):
             for n in range(10_000):
                 states, point = rng.integers(3, size=1000).cumsum().tolist(), f"{n % 5 / 4},{n % 7}"
                 file.writelines(f"run-{n},{t / 10},s{s},{point}\n" for t, s in enumerate(states))
-        took = seconds(lambda: distopt.import_data(table, Path(folder, "run"), lag=0.5))
-    print(f"Importing ten million rows takes {took:.0f} s and {peak_gigabytes():.2f} GB.")
+        baseline = os.environ.get("DISTOPT_BASELINE")
+        homes = [*filter(None, [baseline]), Path(distopt.__file__).parent.parent]
+        turns = [[_import(table, home) for home in homes] for _ in range(4)][
+            1:
+        ]  # the first compiles
+    for home, (took, gigabytes) in zip(homes, np.median(turns, axis=0), strict=True):
+        print(f"Importing ten million rows with {home} takes {took:.1f} s and {gigabytes:.2f} GB.")
+
+
+IMPORT = """
+import resource, sys, tempfile, time
+from distopt import import_data
+with tempfile.TemporaryDirectory() as folder:
+    began = time.perf_counter()
+    import_data(sys.argv[1], folder + "/run", lag=0.5)
+    print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+"""
+
+
+def _import(table, home):
+    command = [sys.executable, "-c", IMPORT, table]
+    return [*map(float, subprocess.check_output(command, cwd=home).split())]

@@ -36,7 +36,8 @@ class Walk(distopt.System):
         Path(f"/home/began-{host}").touch()
         time.sleep(float(Path("/home/pause").read_text()))
         for (x,) in segment.schedule:
-            sites = (sites + (rng.random(len(sites)) < np.where(sites, 1 - x, x) / scale)).clip(0, 2)
+            hops = rng.random(len(sites)) < np.where(sites, 1 - x, x) / scale
+            sites = (sites + hops).clip(0, 2)
             yield sites
 
     def label(self, sites):

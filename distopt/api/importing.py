@@ -80,7 +80,8 @@ def import_data(
         append: Whether to add to the run that `out` holds.
         lag: The Markov model's step. By default, it is the config's or the run's.
         bounds: By parameter. By default, they are the config's, or else the data's range.
-        frame_time: The time between the frames of arrays and GSD files.
+        frame_time: The time between the frames of arrays and GSD files. By default, it is the
+            config's `sampling.frame_time`.
         ignore: The columns that are no parameters.
         config: Gives the settings, and a system to label GSD files and to sample with. It may also
             have a bond rule, and nothing else.
@@ -120,9 +121,11 @@ def import_data(
 
     new = Import.into(store)
     collection = Collection(own.model.lag if own else changes["model.lag"])
+    collection.ignored, collection.bounded = ignore, list(bounds or ())
     if own:
         collection.names, collection.defaults = list(own.parameters), own.fixed
-    sources = Sources(collection, new.ledger, frame_time, ignore, gsd_labeller(own, rule), append)
+    clocks = frame_time, own.sampling.frame_time if own else None
+    sources = Sources(collection, new.ledger, *clocks, gsd_labeller(own, rule), append)
     for item in (item for item in items if not _is_folder(item)):
         sources.read(item)
     new.add_collection(collection)

@@ -15,7 +15,7 @@ from distopt.markov.datasets import Sample
 from distopt.markov.labels import UNASSIGNED, Label
 from distopt.markov.schedules import Schedule
 from distopt.sampling.simulator import Simulator
-from distopt.systems.base import Replicas, Stream
+from distopt.systems.base import Replicas, Stream, join_replicas
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class _Ensemble:
         snapshots = np.zeros(0) if self._replicas is None else self._replicas
         plan = Plan("verification", tuple(self._system.parameters), requests, snapshots)
         segments, order = self._simulator.advance(plan), np.argsort(np.concatenate(batches))
-        self._replicas = np.concatenate([segment.final for segment in segments])[order]
+        self._replicas = join_replicas([segment.final for segment in segments])[order]
         labels = [
             (*segment.trajectories.states, None)[code]
             for segment in segments

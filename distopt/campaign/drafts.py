@@ -14,7 +14,7 @@ from distopt.data.plans import Contender, Node, Plan, Reason, Request
 from distopt.data.rounds import History
 from distopt.markov.labels import Label
 from distopt.sampling.starts import Starts
-from distopt.systems.base import Replicas, Stream
+from distopt.systems.base import Replicas, Stream, stack_replicas
 
 
 class Frames(NamedTuple):
@@ -91,7 +91,7 @@ class Draft:
             kind="sampling",
             parameters=tuple(self._starts.system.parameters),
             requests=self.requests,
-            snapshots=np.array(self._snapshots),
+            snapshots=stack_replicas(self._snapshots),
             round=self._round,
             nodes=self._nodes,
             config=self._config.to_dict(),

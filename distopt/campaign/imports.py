@@ -1,7 +1,9 @@
 """Adds trajectories that were simulated elsewhere to a run, as a round of their own."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,13 +22,16 @@ from distopt.io.imports.collection import SAME_VALUE, Collection
 from distopt.io.imports.sources import Ledger, origin_of
 from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import too_long_lag
+from distopt.markov.histories import shared_history
 from distopt.markov.labels import UNASSIGNED
 from distopt.markov.schedules import FineLattice, Schedule
 from distopt.markov.states import StateMap
 from distopt.store.packs import Numbered
 from distopt.store.run import IMPORTED, RunStore
-from distopt.systems.base import Stream
+from distopt.systems.base import Stream, stack_replicas
 from distopt.systems.jobs import SampledSegment
+
+_COMPARED, _COMPARED_FRAMES = 2000, 20_000  # of the trajectories at a node
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Import:
         self.trajectories += sum(int(each.fresh.sum()) for each in collection.pieces)
         self.trajectories += sum(len(each.codes) for each in collection.ramps if each.fresh)
         self.frames += collection.frames
-        names = collection.names
+        names, before = collection.names, len(self.batches)
         if collection.pieces:
             points, node_of = collection.nodes()
             frame_time = tidy_time(collection.lag / collection.lag_frames)
@@ -103,6 +108,7 @@ class Import:
             self.batches.append(
                 Batch(values, labelled, frame_time, ramp.fresh, ramp.origin, ramp.boxes)
             )
+        collection.notes[:0] = _shared_histories(self.batches[before:])
         collection.pieces.clear()
         collection.ramps.clear()
 
@@ -175,10 +181,31 @@ class Import:
         """The data are in the run once the plan is, so all that may fail is tried before that."""
         history = replace(self.history, plans=[*self.history.plans, plan])
         Lattice.of(config, history).cover(history.points(list(config.controls)))
-        states.tabulate(label for batch in self.batches for label in batch.trajectories.states)
+        earlier = stored.table.coarse if (stored := store.counts()) else ()
+        states.tabulate([*earlier, *(x for each in self.batches for x in each.trajectories.states)])
         store.write_segments(_segments(plan.requests, self.batches))
         store.write_plan(plan)
         return aggregate(store, plan.round, counting(config, states))
+
+
+def _shared_histories(batches: Sequence[Batch]) -> list[str]:
+    """A warning, if trajectories with the same parameters look like branches of one another."""
+    alike = defaultdict[bytes, list[Batch]](list)
+    for batch in batches:
+        if not batch.trajectories.clusters:
+            alike[np.concatenate([*batch.values.values()]).tobytes()].append(batch)
+    for group in alike.values():
+        labels = tuple(dict.fromkeys(chain(*(batch.trajectories.states for batch in group))))
+        parts = [batch.trajectories.over(labels)[:_COMPARED, :_COMPARED_FRAMES] for batch in group]
+        rows = [row + 1 for row in islice(chain(*parts), _COMPARED)]
+        if len(rows) > 1 and (found := shared_history(stack_replicas(rows) - 1)):
+            point = ", ".join(f"{name} = {values[0]:g}" for name, values in group[0].values.items())
+            return [
+                f"At {point}, {found[0]:,} trajectories begin with the same {found[1]:,} frames, "
+                "which are too eventful for that to be chance. Each counts as independent, so the "
+                "intervals are too narrow. If they are branches, import what they share only once."
+            ]
+    return []
 
 
 def _schedule(batch: Batch, config: Config) -> Floats:

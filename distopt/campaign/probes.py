@@ -55,6 +55,7 @@ class Probes:
             with users_code("The system's coarsen() or targets"):
                 labels = {label for run in runs for label in run.trajectories.states}
                 states = {self._states.coarse(label) for label in labels}
+                self._states.tabulate(labels)
                 warnings = list(self._odd_labels([sample, *corners], labels, len(states)))
             if _same(sample, again):
                 problems += self._ignored(sample, corners) if not problems else ()

@@ -29,7 +29,7 @@ SYSTEMS = {
     "cones": "distopt.systems.cones.system:Cones",
 }
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
-_SEGMENT_LAGS, _FRAMES_PER_LAG = 100, 5
+_SEGMENT_LAGS, _FRAMES_PER_LAG, _MAX_BATCHES = 100, 5, 1_000_000
 
 
 def bounds(config: Config) -> Domain:
@@ -53,6 +53,11 @@ def intervals(config: Config) -> int:
 def batch_slices(count: int, config: Config, system: System) -> list[slice]:
     """Splits replicas into batches of nearly equal size, whatever the number of samplers."""
     batches = -(-count // (config.sampling.batch or system.batch_size))
+    if batches > _MAX_BATCHES:
+        raise InputError(
+            f"{count:,} replicas would run in {batches:,} batches, of {_MAX_BATCHES:,} at most. "
+            "Ask for fewer, or raise sampling.batch."
+        )
     return [slice(i * count // batches, (i + 1) * count // batches) for i in range(batches)]
 
 
@@ -136,6 +141,7 @@ def runnable_system(config: Config, begun_with: str = "") -> System:
     made, box = system(config), bounds(config)
     if begun_with:
         made = made.choose_engine("cpu", begun_with)
+    batch_slices(config.verification.replicas or 1, config, made)  # fails now, not at the end
     with users_code("The system's own check"):
         made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
     for key, count in (

@@ -7,6 +7,8 @@ from distopt.interpolation.feasible import MOST_TRIANGULATED
 
 MAX_SAMPLED_PARAMETERS = 12
 MAX_INTERVALS = 100_000
+MAX_FRAMES = 10_000_000  # in one trajectory
+MAX_FRAMES_AT_ONCE = 1_000_000_000  # at one node, or under one protocol
 MAX_CELLS = 1000  # along one parameter
 _ONLY_AT_NODES = dict.fromkeys(
     ("peak_importance", "mean_importance", "max_interpolation_error"),
@@ -55,6 +57,7 @@ def check_config(config: Config) -> None:
         )
     if sampling.frame_time:
         whole_steps(lag, sampling.frame_time, "model.lag", "sampling.frame_time")
+    _check_sizes(config)
     if config.model.shape_range:
         _check_order("model.shape_range", config.model.shape_range)
     times = [time for time, _ in config.optimizer.stability]
@@ -103,6 +106,36 @@ def check_first_nodes(config: Config) -> None:
         _check_within(f"parameters.{name}.initial", list(parameter.initial or ()), parameter)
         for number, group in enumerate(config.sampling.nodes):
             _check_within(f"sampling.nodes[{number}].at.{name}", group.at[name], parameter)
+
+
+def _check_sizes(config: Config) -> None:
+    """Refuses at once what would exhaust the memory or never end."""
+    sampling, duration = config.sampling, config.goal.duration
+    unit = "sampling.frame_time" if sampling.frame_time else "model.lag"
+    step, whole = sampling.frame_time or config.model.lag, sampling.length or duration
+    lengths = {"goal.duration": duration, "sampling.length": sampling.length}
+    lengths["sampling.restart_length"] = sampling.restart_length
+    runs = {"sampling.trajectories": sampling.trajectories * whole / step}
+    runs["sampling.trial"] = sampling.trial * duration / step
+    for key in ("replicas", "constant_replicas"):
+        count = getattr(config.verification, key) or 0
+        runs[f"verification.{key}"] = count * duration / config.model.lag
+    for number, group in enumerate(sampling.nodes):
+        lengths[f"sampling.nodes[{number}].length"] = group.length
+        count = group.trajectories or sampling.trajectories
+        runs[f"sampling.nodes[{number}]"] = count * (group.length or whole) / step
+    for key, length in lengths.items():
+        if length and length / step > MAX_FRAMES:
+            raise InputError(
+                f"{key} is {length:g} and {unit} is {step:g}, which makes {length / step:.3g} "
+                f"frames. A trajectory may have {MAX_FRAMES:,}. Change one of the two."
+            )
+    for key, frames in runs.items():
+        if config.system and frames > MAX_FRAMES_AT_ONCE:
+            raise InputError(
+                f"{key} asks for {frames:.3g} frames at once, of {MAX_FRAMES_AT_ONCE:,} at most. "
+                "Ask for fewer or shorter trajectories, or fewer frames in each."
+            )
 
 
 def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:

@@ -9,15 +9,18 @@ from distopt.arrays import Flags, Floats, Integers, whole_steps
 from distopt.data.formats import digest
 from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
+from distopt.errors import InputError
 from distopt.markov.boxes import BoxDataset
 from distopt.markov.counts import are_boxes
 from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.gaps import completed
-from distopt.markov.labels import Label, Predicate
+from distopt.markov.labels import UNASSIGNED, Label, Predicate
 from distopt.markov.refinement import states_to_refine
 from distopt.markov.schedules import FineLattice, Schedule
 from distopt.markov.states import LabelTable, StateMap
 from distopt.store.run import RunStore
+
+_MAX_STATES, _TELLING_FRAMES = 2_000_000, 1000
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     every, filled_in = (every, []) if boxes else completed(every)
     table = settings.states.tabulate(x for s in every for x in s.trajectories.states)
     coarse = table.redefined or table.coarse
+    _check_states(len(set(coarse.values())), 0 if boxes else sum(map(_labelled_frames, every)))
     refined = _cut_by_selectors(table, settings.selectors)
     if settings.refine and not boxes and len(set(coarse.values())) < len(coarse):
         lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
@@ -85,6 +89,22 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
         local = local.including(stored.local)
     basis = _basis(table, settings)
     return Counts(last_round, table, frozenset(refined), basis, local, lattice, filled_in)
+
+
+def _labelled_frames(sample: Sample) -> int:
+    return int(np.count_nonzero(sample.trajectories.frames != UNASSIGNED))
+
+
+def _check_states(states: int, frames: int) -> None:
+    """More simulation would cure neither fault."""
+    advice = "Leave out of the label what never recurs, or join labels with model.states."
+    if states > _MAX_STATES:
+        raise InputError(f"The labels make {states:,} states, of {_MAX_STATES:,} at most. {advice}")
+    if frames >= _TELLING_FRAMES and states > 0.8 * frames:
+        raise InputError(
+            f"Nearly every frame has a label of its own: {frames:,} frames have {states:,} states. "
+            f"A Markov model needs states that recur. {advice}"
+        )
 
 
 def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:

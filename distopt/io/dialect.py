@@ -1,21 +1,24 @@
 """How a table is written: where its header is, what parts its cells, and its decimal mark."""
 
 import csv
-import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distopt.arrays import Floats
 from distopt.errors import InputError
 
 HEADER_WITHIN = 200  # lines
+PLUMED = "#! FIELDS"
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_LOOK_ALIKES = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\x1a": ""}
-)
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_LOOK_ALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " "} | dict.fromkeys("\u200b\ufeff\x1a", "")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
 class HeaderError(InputError):
@@ -31,8 +34,7 @@ def find_header(
     nearest: tuple[int, int, list[str]] = (0, 0, [])
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
-            # NumPy's savetxt writes the header as a comment.
-            cells = split(line.lstrip().removeprefix("#"), delimiter)
+            cells = header_cells(line, delimiter)
             matches = len(wanted.keys() & map(fold, cells))
             if matches == len(wanted):
                 found.append((not is_comment(line), number, delimiter, cells))
@@ -55,27 +57,46 @@ def find_header(
     )
 
 
+def has_units(line: str, delimiter: str, header: Sequence[str]) -> bool:
+    """Whether the line under a header gives units. It has no number, and names no file."""
+    cells = dict(zip(map(fold, header), split(line, delimiter), strict=False))
+    has_data = any(map(is_number, cells.values())) or cells.get("file", "").strip("-()[]")
+    return any(cells.values()) and not (has_data or is_comment(line))
+
+
+def header_cells(line: str, delimiter: str) -> list[str]:
+    """NumPy's savetxt and PLUMED write the header as a comment."""
+    return split(line.lstrip().removeprefix(PLUMED).removeprefix("#"), delimiter)
+
+
 def is_comment(line: str) -> bool:
     return line.lstrip().startswith("#")
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell.replace(",", ".").removesuffix("%").strip()) is not None
+    return _NUMBER.fullmatch(cell.removesuffix("%").strip()) is not None
+
+
+def plain(text: str, delimiter: str) -> str:
+    """Without look-alike characters, and with single spaces if those part the cells."""
+    for odd, usual in _LOOK_ALIKES.items():
+        text = text.replace(odd, usual)
+    if delimiter == " ":
+        text = text.replace("\t", " ")
+        while "  " in text:
+            text = text.replace("  ", " ")
+        text = text.replace("\n ", "\n").replace(" \n", "\n").strip(" ")
+    return text
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    line = line.translate(_LOOK_ALIKES)
-    if delimiter == " ":
-        line = " ".join(line.split())
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        cells = next(
+            csv.reader([plain(line, delimiter)], delimiter=delimiter, skipinitialspace=True), []
+        )
     except csv.Error:
         return [line]
     return [cell.strip() for cell in cells]
-
-
-def clean(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(_LOOK_ALIKES)).strip(" \t\x1a")
 
 
 def fold(name: str) -> str:
@@ -93,14 +114,15 @@ class Numerals:
         # A mark is beyond doubt once it has stood where it could not group thousands.
         self._doubtful = {",", "."} if delimiter == ";" else {","}
 
-    def read(self, cell: str, line: int, column: str) -> float:
-        if cell.isascii() and cell.isdigit() and len(cell) < 300:
-            return float(cell)
+    def read(self, cells: pa.Array, line_of: Callable[[int], int], column: str) -> Floats:
+        """`line_of` gives the first line that has the cell with some index."""
         for mark in ",.":
-            if mark in cell:
-                self._first.setdefault(mark, (line, column, cell))
-                if mark in self._doubtful and not _GROUPED.fullmatch(cell):
-                    self._doubtful.remove(mark)
+            marked = pc.match_substring(cells, mark)
+            if mark not in self._first and (n := pc.index(marked, True).as_py()) >= 0:
+                self._first[mark] = line_of(n), column, cells[n].as_py()
+            doubtful = cells.filter(marked) if mark in self._doubtful else cells[:0]
+            if pc.match_substring_regex(doubtful, _GROUPED).false_count:
+                self._doubtful.remove(mark)
         if len(self._first) > 1:
             other, _, point = self._first["."]
             raise self._fault(
@@ -108,11 +130,13 @@ class Numerals:
                 f"but line {other} has {point!r}. Use one decimal mark throughout, and no "
                 "thousands separators.",
             )
-        text = cell.replace(",", ".").removesuffix("%").strip()
-        if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text)):
+        valid = pc.match_substring_regex(cells, f"^{_NUMBER.pattern} *%?$")
+        texts = pc.replace_substring(pc.ascii_rtrim(cells, "% "), ",", ".")
+        values = pc.if_else(valid, texts, "nan").cast(pa.float64()).to_numpy()
+        for n in np.flatnonzero(~np.isfinite(values))[:1].tolist():
             cause = "which is not a number. Write one, or remove the row."
-            raise self._fault(line, column, cell, cause)
-        return value / 100 if cell.endswith("%") else value
+            raise self._fault(line_of(n), column, cells[n].as_py(), cause)
+        return values / np.where(pc.ends_with(cells, "%"), 100, 1)
 
     def finish(self) -> None:
         for mark in self._doubtful & self._first.keys():

@@ -1,22 +1,25 @@
 """Reads tables as spreadsheets and scripts save them, a chunk at a time."""
 
-import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
 from distopt.arrays import Floats, Integers
 from distopt.config.text import open_text
 from distopt.errors import InputError, suggest
 from distopt.io import dialect
-from distopt.io.dialect import clean, fold, is_comment, is_number, split
+from distopt.io.dialect import fold, is_comment, is_number, split
 
 MAX_BYTES = 50_000_000
-_CHUNK = 1_000_000  # characters
+_CHUNK = 2_000_000  # characters
+_CELLS = pa.dictionary(pa.int32(), pa.string())
 _CELL_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]$")  # as in #DIV/0!, which is no comment
 
 
@@ -24,28 +27,31 @@ _CELL_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]$")  # as in #DIV/0!, which is 
 class Chunk:
     """Some rows of a table, as the cells of each column, and the line that each row came from."""
 
-    columns: list[Sequence[str]]
+    columns: list[pa.DictionaryArray]
     lines: Integers
     reader: "Reader"
 
     def texts(self, name: str) -> tuple[list[str], Integers]:
         """A column's distinct cells, and which of them each row has."""
-        cells = self.columns[self.reader.places[name]]
-        codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
-        return list(map(clean, codes)), np.fromiter(map(codes.__getitem__, cells), int, len(cells))
+        column = self.columns[self.reader.places[name]]
+        return _distinct(column).to_pylist(), column.indices.to_numpy()
 
     def numbers(self, name: str) -> Floats:
-        texts, codes = self.texts(name)
-        lines = self.lines[np.unique(codes, return_index=True)[1]].tolist()
-        read = self.reader.numerals.read
-        return np.array([read(*pair, name) for pair in zip(texts, lines, strict=True)])[codes]
+        column = self.columns[self.reader.places[name]]
+        which, read = column.indices.to_numpy(), self.reader.numerals.read
+        return read(_distinct(column), lambda n: self.lines[np.argmax(which == n)], name)[which]
+
+
+def _distinct(column: pa.DictionaryArray) -> pa.Array:
+    return pc.utf8_trim_whitespace(column.dictionary)
 
 
 class Reader:
     """Finds the named columns, in any order and letter case.
 
-    Titles, comments, blank rows, repeated headers and columns of remarks are skipped. `others`
-    names the columns of numbers that were not asked for, which may be misspelt ones that matter.
+    Titles, comments, blank rows, repeated headers, a row of units, and columns that are empty or
+    hold remarks are skipped. `others` names the columns of numbers that were not asked for, which
+    may be misspelt ones that matter.
     """
 
     def __init__(
@@ -60,17 +66,23 @@ class Reader:
             self._encoding = file.encoding
         self._start, self._delimiter, self._header = dialect.find_header(path, head, required)
         self.path, self.numerals = path, dialect.Numerals(path, self._delimiter)
+        self.from_plumed = head[self._start].startswith(dialect.PLUMED)
+        below = "".join(head[self._start + 1 : self._start + 2])
+        self._skipped = self._start + 1 + dialect.has_units(below, self._delimiter, self._header)
         self.required, known = required, {fold(name): name for name in (*required, *optional)}
         self.places: dict[str, int] = {}
         for place, cell in enumerate(self._header):
             name = known.setdefault(fold(cell), cell)
             if cell and self.places.setdefault(name, place) != place:
                 raise self.header_fault(f"{cell!r} heads two columns. Remove one.")
-        asked = self.places.keys() & {*required, *optional}
-        self._least = 1 + max(self.places[name] for name in asked)
+        self._least = 1 + max(self.places[name] for name in required)
         first = next(self._chunks(), None)
         if first is None:
             raise InputError(f"{path} has a header but no rows.")
+        for name in self.places.keys() - required:
+            if not any(any(chunk.texts(name)[0]) for chunk in chain([first], self._chunks())):
+                del self.places[name]
+        asked = self.places.keys() & {*required, *optional}
         self.others = [
             name
             for name in self.places
@@ -87,42 +99,50 @@ class Reader:
 
     def _chunks(self) -> Iterator[Chunk]:
         with open(self.path, encoding=self._encoding, errors="replace") as file:
-            done = len(list(islice(file, self._start + 1)))
-            while lines := file.readlines(_CHUNK):
-                numbers = np.arange(done + 1, done + 1 + len(lines))
-                done += len(lines)
-                if not (columns := self._tidy(lines)):
-                    rows = list(map(self._row, lines, numbers.tolist()))
+            done = len(list(islice(file, self._skipped)))
+            while text := file.read(_CHUNK) + file.readline():
+                text = dialect.plain(text, self._delimiter).removesuffix("\n")
+                numbers = np.arange(done + 1, done + 2 + text.count("\n"))
+                done += len(numbers)
+                if not (columns := self._tidy(text, len(numbers))):
+                    rows = list(map(self._row, text.split("\n"), numbers.tolist()))
                     numbers = numbers[[bool(row) for row in rows]]
-                    columns = list(zip(*filter(None, rows), strict=True))
+                    columns = [pa.array(c, _CELLS) for c in zip(*filter(None, rows), strict=True)]
                 if columns:
                     yield Chunk(columns, numbers, self)
 
-    def _tidy(self, lines: list[str]) -> list[Sequence[str]] | None:
-        """The columns, quickly, unless some line needs a closer look."""
-        header, delimiter = self._header, self._delimiter
-        if delimiter == " ":
-            lines = [" ".join(line.split()) for line in lines]
+    def _tidy(self, text: str, lines: int) -> list[pa.DictionaryArray] | None:
+        """The columns as Arrow reads them, unless some line needs a closer look."""
+        header, keys = self._header, [*map(str, range(len(self._header)))]
         try:
-            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
+            table = csv.read_csv(
+                pa.BufferReader(text.encode()),
+                csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 30),
+                csv.ParseOptions(delimiter=self._delimiter),
+                csv.ConvertOptions(column_types=dict.fromkeys(keys, _CELLS)),
+            )
+        except pa.ArrowInvalid:
             return None
-        if len(rows) < len(lines) or set(map(len, rows)) != {len(header)} or not all(header[1:]):
-            return None
-        columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-        firsts = {clean(cell).lstrip("\ufeff") for cell in set(columns[0])}
-        return None if firsts & {"", header[0]} or any(map(is_comment, firsts)) else columns
+        columns = [column.chunk(0) for column in table.columns]
+        odd = [r'^"' if name or not place else "." for place, name in enumerate(header)]
+        odd[0] += f"|^#|^(\\Q{header[0]}\\E)?$"
+        found = map(pc.match_substring_regex, map(_distinct, columns), odd)
+        is_tidy = len(table) == lines and not any(each.true_count for each in found)
+        return columns if is_tidy else None
 
     def _row(self, line: str, number: int) -> list[str]:
         """A cell for each column, or none if the line is to be skipped."""
         header = self._header
-        cells = split(line.rstrip("\n").lstrip("\ufeff"), self._delimiter)
+        cells = split(line, self._delimiter)
         if is_comment(line) and not _CELL_ERROR.match(cells[0]):
             if fold(header[0]) == "state" and len(cells) == len(header) and line[1:2] != " ":
                 raise InputError(
                     f"{self.path}, line {number}: this could be a comment or the state "
                     f"{cells[0]!r}. Put a space after the #, or quotes around the state."
                 )
+            cells = dialect.header_cells(line, self._delimiter)
+            if cells != header and (line.startswith(dialect.PLUMED) or {*cells} == {*header}):
+                raise InputError(f"{self.path}, line {number}: the columns change. Split it there.")
             return []
         if not any(cells) or cells == header:
             return []

@@ -6,6 +6,8 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from operator import eq
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,19 @@ def label_text(label: Label) -> str:
     return label if isinstance(label, str) else ",".join(map(str, label))
 
 
+def check_distinct(labels: Iterable[Label]) -> None:
+    """Raises if a name reads like a tuple that is there too, such as "1" beside 1."""
+    labels = set(labels)
+    for label in sort_labels(
+        x for x in labels if not isinstance(x, str) and label_text(x) in labels
+    ):
+        number = label[0] if len(label) == 1 else label
+        raise InputError(
+            f"Both {number} and the text {label_text(label)!r} occur as labels, and would count as "
+            "two states. Give that label one type throughout, or join the two with model.states."
+        )
+
+
 def sort_labels(labels: Iterable[Label]) -> tuple[Label, ...]:
     """The distinct labels, in an order that does not depend on their arrival."""
     return tuple(sorted(set(labels), key=lambda label: (isinstance(label, str), label)))
@@ -46,15 +61,23 @@ def sort_labels(labels: Iterable[Label]) -> tuple[Label, ...]:
 def matcher(
     selectors: Sequence[str],
     named: Mapping[str, Predicate],
+    known: Iterable[Label],
     coarsen: Callable[[Label], Label] = lambda label: label,
 ) -> Predicate:
     """The test for the union of some selectors. A label also matches as its coarse state does.
 
     A selector is the name of a set in `named`, a label, or a pattern. Names are matched with
     the wildcards `*` and `?`. Tuples are matched field by field, as in `12,*,26..30` or
-    `12,30..`; fields that the pattern leaves out at the end are free.
+    `12,30..`; fields that the pattern leaves out at the end are free. The exact name of a
+    `known` label, or of its coarse state, is never a pattern.
     """
-    patterns = [_pattern(text) for text in selectors if text not in named]
+    wild = any(set(text) & set("*?") for text in selectors)
+    names = {name for label in known for name in (label, as_label(coarsen(label)))} if wild else ()
+    patterns = [
+        partial(eq, text) if text in names else _pattern(text)
+        for text in selectors
+        if text not in named
+    ]
     tests = [*patterns, *(named[text] for text in selectors if text in named)]
     return lambda label: (
         any(test(label) for test in patterns)
@@ -66,7 +89,7 @@ def select(
     states: Sequence[Label], selectors: Sequence[str], named: Mapping[str, Predicate]
 ) -> Flags:
     """Which of `states` the selectors match."""
-    return np.fromiter(map(matcher(selectors, named), states), bool, len(states))
+    return np.fromiter(map(matcher(selectors, named, states), states), bool, len(states))
 
 
 def nearest_labels(selector: str, states: Sequence[Label], named: Iterable[str]) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from distopt.errors import users_code
-from distopt.markov.labels import Label, Predicate, as_label, matcher, sort_labels
+from distopt.markov.labels import Label, Predicate, as_label, check_distinct, matcher, sort_labels
 
 
 def _itself(label: Label) -> Label:
@@ -48,20 +48,23 @@ class StateMap:
         for selector in selectors:
             own: list[Label] = []
             if self.redefine:
-                is_meant = matcher([selector], {})
+                is_meant = matcher([selector], {}, map(self.coarse, labels))
                 own = [label for label in labels if is_meant(self.coarse(label))]
             with users_code("The system's coarsen() or targets"):
-                found.update(own or filter(matcher([selector], self.targets, self.coarsen), labels))
+                is_meant = matcher([selector], self.targets, labels, self.coarsen)
+                found.update(own or filter(is_meant, labels))
         return frozenset(found)
 
     def tabulate(self, labels: Iterable[Label]) -> "LabelTable":
         labels = sort_labels(labels)
         system = StateMap(self.coarsen, self.targets)
-        return LabelTable(
+        table = LabelTable(
             coarse={label: system.coarse(label) for label in labels},
             targets={name: system.matching([name], labels) for name in self.targets},
             redefined={label: self.coarse(label) for label in labels} if self.redefine else None,
         )
+        check_distinct((table.redefined or table.coarse).values())
+        return table
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from distopt.markov.labels import Label, nearest_labels, sort_labels
 from distopt.markov.states import StateMap
 from distopt.store.run import RunStore
 from distopt.store.segments import Saved
-from distopt.systems.base import Replicas, System
+from distopt.systems.base import Replicas, System, join_replicas
 
 log = logging.getLogger("distopt")
 
@@ -92,7 +92,7 @@ class Starts:
         shares = np.array(list(weights.values()))
         counts = rng.multinomial(count, shares / shares.sum())
         parts = [self._draw(source, n, rng) for source, n in zip(weights, counts, strict=True)]
-        return np.concatenate([part for part in parts if len(part)])
+        return join_replicas([part for part in parts if len(part)])
 
     def available(self, weights: Mapping[str, float]) -> dict[str, float]:
         """Without the states of which no snapshot is saved, unless that would leave nothing."""

@@ -88,10 +88,11 @@ class Packs:
             members, own = self.array(entry, "members"), self.array(entry, "clusters")
             return Trajectories.of_clusters(ClusterFrames(tuple(kinds), members, own))
         frames = codes[entry.offset :][: entry.replicas * (entry.length + 1)]
-        used, own = np.unique(frames, return_inverse=True)
-        unassigned = int(used[0] == UNASSIGNED)
-        states = tuple(labels[code] for code in used[unassigned:].tolist())
-        return Trajectories(states, (own - unassigned).astype(np.int32).reshape(entry.replicas, -1))
+        used = np.zeros(len(labels) + 1, bool)  # the last place is that of UNASSIGNED
+        used[frames] = True
+        own = np.append(np.cumsum(used[:-1]) - 1, UNASSIGNED).astype(np.int32)
+        states = tuple(labels[code] for code in np.flatnonzero(used[:-1]).tolist())
+        return Trajectories(states, own[frames].reshape(entry.replicas, -1))
 
     def saved_labels(self, entry: Entry) -> tuple[Label, ...]:
         labels, codes = self._contents(entry.pack)

@@ -4,15 +4,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 from distopt.data.plans import Request
 from distopt.errors import DistoptError
 from distopt.markov.counts import Trajectories, join_segments
 from distopt.markov.labels import Label
 from distopt.store.packs import Entry, Numbered, Packs
 from distopt.store.records import DamageError
-from distopt.systems.base import Replicas
+from distopt.systems.base import Replicas, stack_replicas
 
 T = TypeVar("T")
 
@@ -72,7 +70,7 @@ class Segments:
         ]
 
     def snapshots(self, wanted: Sequence[Saved]) -> Replicas:
-        return np.array([self._saved(each.request, each.segment)[each.row] for each in wanted])
+        return stack_replicas(self._saved(each.request, each.segment)[each.row] for each in wanted)
 
     def copies(self) -> Iterator[Numbered]:
         """Every segment, whole, one at a time."""

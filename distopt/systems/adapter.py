@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 from distopt.arrays import Floats, whole_steps
 from distopt.errors import InputError, SimulationError
 from distopt.markov.counts import Observed
-from distopt.systems.base import Replicas, Segment, Stream, System
+from distopt.systems.base import Replicas, Segment, Stream, System, stack_replicas
 from distopt.systems.hoomd import (
     STEPS_PER_SEGMENT,
     check_steps,
@@ -22,8 +23,10 @@ from distopt.systems.hoomd import (
     require_gpu,
     require_hoomd,
     run_steps,
+    shape_arrays,
 )
 from distopt.systems.snapshots import Layout
+from distopt.systems.timing import Rhythm, check_operations
 
 _DRIFT_STEPS, _DRIFT_LOOKS = 20, 25
 _MOST_DRIFT = 0.2  # of the kinetic energy
@@ -59,14 +62,14 @@ class HoomdSystem(System):
         return self._bond_rule(frame)
 
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
-        return np.array(
-            [self._layout.pack(self._built(self.start(rng), rng)) for _ in range(count)]
+        return stack_replicas(
+            self._layout.pack(self._built(self.start(rng), rng)) for _ in range(count)
         )
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
         """One after another, since a script may keep HOOMD's objects where all copies see them."""
         *earlier, last = (self._run(r, segment, i, len(replicas)) for i, r in enumerate(replicas))
-        return map(np.array, zip(*map(list, earlier), last, strict=True))
+        return map(stack_replicas, zip(*map(list, earlier), last, strict=True))
 
     def label(self, replicas: Replicas) -> Sequence[Observed]:
         return [self.state(self.frame(row)) for row in replicas]
@@ -80,7 +83,10 @@ class HoomdSystem(System):
         return self._layout.pack(self._built(named[0], np.random.default_rng(0)))[None]
 
     def read(self, path: Path) -> Iterator[Observed]:
-        return map(self.state, gsd_frames(path))
+        for number, frame in enumerate(gsd_frames(path)):
+            if not number:
+                self._check_belongs(frame, path)
+            yield self.state(frame)
 
     def check(self, lower: Floats, upper: Floats) -> None:
         self.label(self.initial(1, np.random.default_rng(0)))
@@ -90,6 +96,11 @@ class HoomdSystem(System):
 
     def diagnose(self, replica: Replicas, segment: Segment) -> str | None:
         """A thermostat hides a step that is too long, so this runs without one."""
+        if overlaps := self._overlaps(segment):
+            return (
+                f"start() gives particles that overlap ({overlaps:,} pairs), and HOOMD's Monte "
+                "Carlo would run on with them. Place them apart, or compress a dilute start there."
+            )
         coarse, fine = (self._drift(replica, segment, finer) for finer in (1, 4))
         if coarse > max(_MOST_DRIFT, 4 * fine) or coarse == np.inf:
             size = "without bound" if coarse == np.inf else f"by {coarse:.0%} of the kinetic energy"
@@ -113,10 +124,45 @@ class HoomdSystem(System):
             raise InputError(
                 f"start() gave a {type(start).__name__}, not a hoomd.Snapshot or gsd.hoomd.Frame."
             )
+        if getattr(getattr(start, "mpcd", None), "N", 0):
+            raise InputError(
+                "start() gives an MPCD solvent, which distopt does not carry from one segment to "
+                "the next. Use Langevin or Brownian dynamics, or subclass distopt.System and keep "
+                "the solvent in a replica."
+            )
+        if hasattr(start, "validate"):
+            shape_arrays(start)
         segment = Segment(np.zeros((0, 0)), 0, Stream(int(rng.integers(2**62)), "start"))
         simulation = new_simulation(start, segment, 0)
         self._build(simulation)
+        check_operations(simulation)
         return simulation.state.get_snapshot()
+
+    def _check_belongs(self, frame: Any, path: Path) -> None:
+        """A file may lack whole types of particles, which a writer's filter has left out."""
+        own, theirs = map(
+            _composition, (self.frame(self.initial(1, np.random.default_rng(0))[0]), frame)
+        )
+        fits = self._layout.count == frame.particles.N or theirs.items() <= own.items()
+        if not (fits and theirs.keys() <= set(self._layout.types)):
+            found, expected = (
+                ", ".join(f"{n:,} {name}" for name, n in c.items()) for c in (theirs, own)
+            )
+            raise InputError(
+                f"{path} has the particles {found}, but {type(self).__name__} has {expected}. Name "
+                "the config of the system that wrote it."
+            )
+
+    def _overlaps(self, segment: Segment) -> int:
+        """Of hard particles, in a start."""
+        own, simulation = self._restore(self.initial(1, segment.stream.generator(1))[0], segment, 0)
+        if not isinstance(
+            simulation.operations.integrator, require_hoomd().hpmc.integrate.HPMCIntegrator
+        ):
+            return 0
+        own.apply(simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True)))
+        run_steps(simulation, 0)
+        return int(simulation.operations.integrator.overlaps)
 
     def _build(self, simulation: Any) -> "HoomdSystem":
         own, step, seed = copy.copy(self), simulation.timestep, simulation.seed
@@ -141,11 +187,14 @@ class HoomdSystem(System):
 
     def _run(self, row: Floats, segment: Segment, number: int, count: int) -> Iterator[Floats]:
         own, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
-        applied, steps, total = None, 0, 0
+        applied, steps, total, rhythm = None, 0, 0, Rhythm(simulation, self._layout.steps(row))
         for n, values in enumerate(segment.schedule.tolist(), 1):
             if values != applied:
-                applied = values
                 own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
+                if applied is None:
+                    check_operations(simulation, since=simulation.timestep)
+                applied = values
+                rhythm.keep()
                 dt = getattr(simulation.operations.integrator, "dt", 1)
                 steps = whole_steps(
                     segment.frame_time, dt, "sampling.frame_time", "the integrator's dt"
@@ -153,7 +202,7 @@ class HoomdSystem(System):
             check_steps(count * (total + steps * (len(segment.schedule) + 1 - n)))
             total += steps
             run_steps(simulation, steps)
-            yield self._layout.pack(simulation.state.get_snapshot(), n == len(segment.schedule))
+            yield self._layout.pack(simulation.state.get_snapshot(), rhythm.elapsed)
 
     def _drift(self, row: Floats, segment: Segment, finer: int) -> float:
         """The range of the total energy over the mean kinetic one; 0 where there is no inertia."""
@@ -178,3 +227,8 @@ class HoomdSystem(System):
         kinetic, potential = np.array(energies).T
         drift = np.ptp(kinetic + potential) / max(np.median(kinetic[: len(kinetic) // 4]), 1e-300)
         return float(drift) if np.isfinite(drift) else np.inf
+
+
+def _composition(frame: Any) -> dict[str, int]:
+    """How many particles a frame has of each type."""
+    return Counter(np.array(frame.particles.types)[frame.particles.typeid].tolist())

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -18,6 +18,23 @@ from distopt.markov.labels import Label, Predicate
 #: The full states of some replicas: a numeric array with one replica per row of its first axis.
 Replicas = NDArray[Any]
 Device = Literal["cpu", "gpu"]
+
+
+def stack_replicas(rows: Iterable[Replicas]) -> Replicas:
+    """Single replicas as one array. Flat ones that are shorter than others get zeros at the end."""
+    rows = list(rows)
+    if len({row.shape for row in rows}) > 1 and all(row.ndim == 1 for row in rows):
+        width = max(map(len, rows))
+        rows = [np.pad(row, (0, width - len(row))) for row in rows]
+    return np.array(rows)
+
+
+def join_replicas(parts: Sequence[Replicas]) -> Replicas:
+    """Arrays of replicas as one, widened as by `stack_replicas`."""
+    if len({part.shape[1:] for part in parts}) > 1 and all(part.ndim == 2 for part in parts):
+        width = max(part.shape[1] for part in parts)
+        parts = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts]
+    return np.concatenate(parts)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from distopt.errors import InputError, SimulationError
 from distopt.systems import tuning
 from distopt.systems.base import Device, Segment, Stream
@@ -15,6 +17,11 @@ from distopt.systems.base import Device, Segment, Stream
 _SEEDS = 2**16
 STEPS_PER_SEGMENT = 2**30
 _SLOTS = _SEEDS * 2**40 // STEPS_PER_SEGMENT
+_VECTORS = dict.fromkeys(("position", "velocity", "moment_inertia", "image"), 3)
+_MEMBERS = {"bonds": 2, "angles": 3, "dihedrals": 4, "impropers": 4, "pairs": 2, "constraints": 2}
+#: How many numbers a row has, in the arrays of each part of a frame that have several.
+WIDTHS = {kind: {"group": count} for kind, count in _MEMBERS.items()}
+WIDTHS["particles"] = _VECTORS | {"orientation": 4, "angmom": 4}
 _BLOW_UP = re.compile(r"no longer in the simulation box|NaN|out of bounds", re.IGNORECASE)
 _INSTALL = (
     "It is not on PyPI. Install it with `conda install -c conda-forge 'hoomd>=7.1'` (or mamba or "
@@ -128,6 +135,14 @@ def new_frame(box: Sequence[float], types: Sequence[str], **particles: Any) -> A
     return frame
 
 
+def shape_arrays(frame: Any) -> None:
+    """Gives a GSD frame's flat lists the shapes that they would have in a file."""
+    for part, widths in WIDTHS.items():
+        for name, width in widths.items():
+            if (values := getattr(getattr(frame, part), name)) is not None:
+                setattr(getattr(frame, part), name, np.reshape(values, (-1, width)))
+
+
 def gsd_frames(path: Path, only: int | None = None) -> Iterator[Any]:
     """The frames of a GSD file, or `only` the one with that index."""
     import gsd.hoomd
@@ -138,7 +153,13 @@ def gsd_frames(path: Path, only: int | None = None) -> Iterator[Any]:
                 raise InputError(f"{path} holds no frames. Was its writer flushed?")
             if only is not None and not -len(trajectory) <= only < len(trajectory):
                 raise InputError(f"{path} has no frame {only}, only 0 to {len(trajectory) - 1}.")
-            yield from trajectory if only is None else [trajectory[only]]
+            for frame in trajectory if only is None else [trajectory[only]]:
+                if not frame.particles.N:
+                    raise InputError(
+                        f"{path} has frames without particles, as a file that only logs has. Give "
+                        "the file with the trajectory."
+                    )
+                yield frame
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.") from None
     except (RuntimeError, OSError) as error:

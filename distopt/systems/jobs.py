@@ -11,7 +11,7 @@ from distopt.errors import DistoptError, SimulationError, blame
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Numbering, Observed, Trajectories, as_observed
 from distopt.markov.labels import UNASSIGNED, Label
-from distopt.systems.base import Replicas, Segment, System
+from distopt.systems.base import Replicas, Segment, System, join_replicas
 
 _MAX_SAVED_BYTES = 4e6
 _SAVED_PER_LABEL, _SAVED_BOXES = 32, 4
@@ -103,13 +103,14 @@ def run_job(system: System, job: Job) -> SampledSegment:
             f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
         )
     (saved, numbers), labels = reservoir.thin(), numbering.labels()
+    recorded = join_replicas(movie)
     return SampledSegment(
         numbering.trajectories(frames),
         replicas,
         saved,
         tuple(labels[number] for number in numbers.tolist()),
         time.perf_counter() - began,
-        np.stack(movie, axis=1),
+        recorded.reshape(len(movie), len(movie[0]), *recorded.shape[1:]).swapaxes(0, 1),
         segment.device,
     )
 
@@ -161,6 +162,6 @@ class _Reservoir:
         wanted = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
         order, ranks = order[wanted], ranks[wanted]
         kept = order[np.lexsort((lots[order], ranks))[: self._most]]
-        self._replicas = [np.concatenate(self._replicas)[kept]]
+        self._replicas = [join_replicas(self._replicas)[kept]]
         self._lots, self._labels = [lots[kept]], [labels[kept]]
         return self._replicas[0], self._labels[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from distopt.arrays import Floats
 from distopt.errors import InputError
-from distopt.systems.hoomd import new_frame, require_hoomd
+from distopt.systems.hoomd import WIDTHS, new_frame, require_hoomd
 
 _REAL = {"position": 3, "velocity": 3, "orientation": 4, "angmom": 4, "moment_inertia": 3}
 _REAL |= {"mass": 1, "charge": 1, "diameter": 1}
@@ -16,14 +16,21 @@ _BONDED = ("typeid", "group")
 _GROUPS = dict.fromkeys(("bonds", "angles", "dihedrals", "impropers", "pairs"), _BONDED)
 _GROUPS["constraints"] = ("value", "group")
 
+#: For each kind of bonded group: its number `N`, its arrays, and the names of its `types`.
+Topology = dict[str, dict[str, Any]]
+
 
 @dataclass(frozen=True)
 class Layout:
-    """What all replicas share. A row holds the box, then each array of the particles."""
+    """What all replicas share. A row holds the box, then each array of the particles.
+
+    It may go on with the steps that its trajectory has made. If its bonded groups are not those of
+    the `topology`, each kind's number plus one and arrays follow. Further zeros mean nothing.
+    """
 
     count: int
     types: list[str]
-    topology: dict[str, dict[str, Any]]
+    topology: Topology
 
     @classmethod
     def of(cls, snapshot: Any) -> "Layout":
@@ -35,24 +42,29 @@ class Layout:
                 topology[kind]["types"] = list(groups.types)
         return cls(snapshot.particles.N, list(snapshot.particles.types), topology)
 
-    def pack(self, snapshot: Any, thorough: bool = True) -> Floats:
+    def pack(self, snapshot: Any, steps: int = 0) -> Floats:
         particles = snapshot.particles
-        if self.count != particles.N or (thorough and not self._equals(Layout.of(snapshot))):
+        if self.count != particles.N or self.types != particles.types:
             raise InputError(
-                f"The number of particles (here {particles.N}, at first {self.count}), their "
-                "type names and their bonds must be the same in every start and at all times. For "
-                "a model where they are not, subclass distopt.System."
+                f"The number of particles (here {particles.N}, at first {self.count}) and their "
+                "type names must be the same in every start and at all times. For a model where "
+                "they are not, subclass distopt.System."
             )
         if not snapshot.configuration.box[2]:  # HOOMD counts crossings of a flat box's z too
             particles.image[:, 2] = 0
         arrays = [getattr(particles, name).ravel() for name in (*_REAL, *_WHOLE)]
-        return np.concatenate([snapshot.configuration.box, *arrays], dtype=float)
+        groups = self._pack_groups(snapshot)
+        extra = [[steps], *groups] if steps or groups else []
+        return np.concatenate([snapshot.configuration.box, *arrays, *extra], dtype=float)
+
+    def steps(self, row: Floats) -> int:
+        return int(row[self._length :][:1].sum())
 
     def frame(self, row: Floats) -> Any:
         """Its arrays are copies, so that a labelling function may change them."""
         frame = new_frame(row[:6].tolist(), self.types, **self._arrays(row.copy()))
         frame.configuration.box = row[:6].copy()
-        for kind, fields in self.topology.items():
+        for kind, fields in self._groups(row).items():
             for name, value in fields.items():
                 setattr(getattr(frame, kind), name, value if name == "N" else value.copy())
         return frame
@@ -62,13 +74,18 @@ class Layout:
         snapshot = require_hoomd().Snapshot()
         snapshot.configuration.box = row[:6].tolist()
         parts = {"particles": {"N": self.count, "types": self.types, **self._arrays(row)}}
-        for kind, fields in (parts | self.topology).items():
+        for kind, fields in (parts | self._groups(row)).items():
             for name, value in fields.items():
                 if name in ("N", "types"):
                     setattr(getattr(snapshot, kind), name, value)
                 else:
                     getattr(getattr(snapshot, kind), name)[:] = value
         return snapshot
+
+    @property
+    def _length(self) -> int:
+        """That of the box and the particles."""
+        return 6 + self.count * sum((_REAL | _WHOLE).values())
 
     def _arrays(self, row: Floats) -> dict[str, Any]:
         arrays: dict[str, Any] = {}
@@ -79,9 +96,32 @@ class Layout:
             arrays[name] = values.astype(np.int32) if name in _WHOLE else values
         return arrays
 
-    def _equals(self, other: "Layout") -> bool:
-        return self.types == other.types and all(
-            np.array_equal(value, other.topology[kind][name])
-            for kind, fields in self.topology.items()
-            for name, value in fields.items()
-        )
+    def _pack_groups(self, snapshot: Any) -> list[Any]:
+        """Nothing, if they are those of the topology."""
+        packed, changed = [], False
+        for kind, fields in _GROUPS.items():
+            groups, usual = getattr(snapshot, kind), self.topology[kind]
+            arrays = {name: getattr(groups, name) for name in fields if groups.N}
+            if groups.N and "types" in usual and groups.types != usual["types"]:
+                raise InputError(
+                    f"The types of the {kind} are {groups.types} here, but {usual['types']} at "
+                    "first. Name them all in start(), even those that no group has yet."
+                )
+            changed |= usual["N"] != groups.N
+            changed |= not all(np.array_equal(array, usual[n]) for n, array in arrays.items())
+            packed += [[groups.N + 1], *(array.ravel() for array in arrays.values())]
+        return packed if changed else []
+
+    def _groups(self, row: Floats) -> Topology:
+        rest, topology = row[self._length + 1 :], {}
+        if not rest[:1].any():
+            return self.topology
+        for kind, (first, _) in _GROUPS.items():
+            count, usual, width = int(rest[0]) - 1, self.topology[kind], WIDTHS[kind]["group"]
+            _, values, members, rest = np.split(rest, np.cumsum([1, count, count * width]))
+            topology[kind] = usual | {
+                "N": count,
+                first: values.astype(usual[first].dtype),
+                "group": members.reshape(count, width).astype(usual["group"].dtype),
+            }
+        return topology

@@ -176,7 +176,9 @@ def test_a_constant_parameter_is_named_and_held(cluster, tmp_path):
     ("text", "options", "message"),
     [
         (CLEAN + "2,1,a,1.5\n", {}, "line 8: .* line 7 too"),
-        (CLEAN + "2,1.7,a,1.5\n", {}, "line 8: .*evenly spaced"),
+        (HEADER + "".join(f"1,{1.5**n},a,1\n" for n in range(9)), {}, "line 4: .*evenly spaced"),
+        (CLEAN.replace(",x", ",weight"), {}, "--ignore weight"),
+        ("#! FIELDS time state x\n0 1 1\n#! FIELDS time x state\n1 1 1\n", {}, "columns change"),
         (CLEAN + "2,1.5,a,hot\n", {}, "line 8: x is 'hot'"),
         (CLEAN.replace("state", "stat"), {}, "line 1: .*no column state"),
         ("trajectory,time,state,x,step\n1,0,a,1,0\n1,1,b,1,50\n1,2,b,1,100\n", {}, "--ignore step"),

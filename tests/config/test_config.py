@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import ray
@@ -119,3 +122,33 @@ def test_an_objects_name_follows_its_data():
     used = Chain(rho=30)
     used.label(used.initial(1, np.random.default_rng(0)))
     assert name(Chain(rho=30)) == name(used) != name(Chain(rho=40))
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("sampling.frame_time", 2**-30, "A trajectory may have 10,000,000"),
+        ("sampling.length", 1e9, "A trajectory may have 10,000,000"),
+        ("sampling.trajectories", 10**8, "sampling.trajectories asks for"),
+        ("resources.ship", "absent.txt", "absent.txt, which does not exist"),
+    ],
+)
+def test_what_is_past_all_sense_is_refused_before_anything_runs(key, value, message, tmp_path):
+    changes = {key: value, "goal.duration": 20, "resources.ray": False}
+    with pytest.raises(distopt.InputError, match=message):
+        distopt.run(toys.campaign(), tmp_path, overrides=changes)
+
+
+def test_a_users_file_may_cache_compiled_code(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import numba, numpy\n\n@numba.njit(cache=True)\ndef ones(n):\n    return numpy.ones(n)\n"
+    )
+    script = """
+import distopt, toys
+from distopt.config.references import resolve
+ones = resolve(distopt.load_config(toys.campaign()), "key", "mine.py:ones")
+print(ones(2).sum(), len(ones.stats.cache_hits))
+"""
+    for hits in "01":
+        said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+        assert said.split() == ["2.0", hits]

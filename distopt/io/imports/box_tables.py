@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from distopt.arrays import Flags, Integers
-from distopt.errors import InputError
-from distopt.io.dialect import fold
+from distopt.io.imports.clocks import Rows
 from distopt.io.imports.collection import Collection
-from distopt.io.imports.frame_tables import Rows, add_rows, identity, parse_label, read_rows
+from distopt.io.imports.frame_tables import add_rows, identities, identity, read_rows
+from distopt.io.imports.states import parse_label
 from distopt.io.tables import Chunk, Reader
 from distopt.markov.clusters import Clusters
 from distopt.markov.labels import UNASSIGNED, Label
@@ -20,26 +20,23 @@ from distopt.markov.labels import UNASSIGNED, Label
 COLUMNS = ("trajectory", "time", "subunit", "cluster")
 _FREE = np.iinfo(np.int64).min
 # How programs that find clusters mark what is in none.
-_IN_NONE = (None, (-1,), "None", "null", "NULL", "<NA>")
+_IN_NONE = (None, (-1,))
 
 
-def read_boxes(reader: Reader, collection: Collection, ignore: Sequence[str]) -> None:
+def read_boxes(reader: Reader, collection: Collection) -> None:
     labels: dict[Label | None, int] = {None: UNASSIGNED}
-    has_states = "state" in reader.places and "state" not in map(fold, ignore)
+    has_states = "state" in reader.places and not collection.ignores("state")
 
     def describe(chunk: Chunk) -> Integers:
         """Each row's subunit, cluster and label."""
-        (names, subunits), (texts, clusters) = chunk.texts("subunit"), chunk.texts("cluster")
-        if "" in names:
-            line = chunk.lines[np.argmax(subunits == names.index(""))]
-            raise InputError(f"{reader.path}, line {line}: the subunit has no name. Give it one.")
+        texts, clusters = chunk.texts("cluster")
         numbers = [_FREE if parse_label(t) in _IN_NONE else identity(t) for t in texts]
         states, which = chunk.texts("state") if has_states else ([""], 0 * clusters)
         codes = [labels.setdefault(parse_label(text), len(labels) - 1) for text in states]
-        columns = ([*map(identity, names)], subunits), (numbers, clusters), (codes, which)
-        return np.column_stack([np.array(values, np.int64)[rows] for values, rows in columns])
+        own = np.array(numbers, np.int64)[clusters], np.array(codes, np.int64)[which]
+        return np.column_stack([identities(chunk, "subunit"), *own])
 
-    rows = read_rows(reader, collection, ignore, describe)
+    rows = read_rows(reader, collection, describe)
     rows.keep(np.lexsort((rows.codes[:, 0], rows.points, rows.times, rows.ids)))
     _drop_repeats(rows, collection)
     firsts, known = np.flatnonzero(np.append(True, ~_same_frame(rows))), [*labels][1:]

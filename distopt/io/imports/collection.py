@@ -1,8 +1,9 @@
 """Gathers pieces of trajectories from any source, and deals them into batches."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,22 @@ from distopt.io.dialect import fold
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Observed, Trajectories, mixed_labels
 from distopt.markov.datasets import Sample, too_long_lag
-from distopt.markov.labels import UNASSIGNED, Label, sort_labels
+from distopt.markov.labels import UNASSIGNED, Label, label_text, sort_labels
 
 MAX_FRAMES, MAX_STATES, MAX_POINTS = 200_000_000, 200_000, 2_000_000
 _PASSING = "Frames left out, because their parameters never held for a lag"
 _BATCH_FRAMES = 2_000_000
 SAME_VALUE = 1e-6  # of a parameter's size: single precision, or a spreadsheet's rounding
+_REPLICA = re.compile(
+    r"(\w*_|rng|random)?seed|(rep(lica(te)?|eat|etition)?|run|trial|job|walker|sample|sim|traj"
+    r"(ectory)?)_?(id|index|idx|number|num|no)?|id|index|idx"
+)
+_WEIGHT = re.compile(r"((log|ln|stat\w*|we|walker|traj\w*)_?)?weights?")
+
+
+def names_a_replica(column: str) -> bool:
+    """Whether it has a seed or a replica's number, by its name."""
+    return _REPLICA.fullmatch(fold(column)) is not None
 
 
 @dataclass(frozen=True)
@@ -78,6 +89,9 @@ class Collection:
     #: Values for the parameters that a source may leave out.
     defaults: Mapping[str, float] = field(default_factory=dict)
 
+    #: The columns that the user has said are no parameters, and those that have bounds.
+    ignored: Sequence[str] = ()
+    bounded: Sequence[str] = ()
     #: Where the pieces that are being added come from.
     origin: str = ""
 
@@ -117,6 +131,27 @@ class Collection:
                 "with their times."
             )
 
+    def ignores(self, column: str) -> bool:
+        return fold(column) in map(fold, self.ignored)
+
+    def parameters_among(self, columns: Iterable[str], source: str) -> list[str]:
+        """Without what is ignored, and the seeds and replica numbers that have no bounds."""
+        meant, found = {*map(fold, (*self.names, *self.bounded))}, []
+        for name in (name for name in columns if not self.ignores(name)):
+            choice = f"--bounds {name}=LOW:HIGH"
+            if fold(name) not in meant and _WEIGHT.fullmatch(fold(name)):
+                raise InputError(
+                    f"{source} has {name!r}, but distopt gives all trajectories one weight. Leave "
+                    f"it out with --ignore {name}. If it is a parameter, give it {choice}."
+                )
+            if fold(name) in meant or not names_a_replica(name):
+                found.append(name)
+            else:
+                self.notes.append(
+                    f"{name!r} is taken for no parameter. If it is one, give {choice}."
+                )
+        return found
+
     def columns(self, given: Sequence[str], source: str) -> list[str | None]:
         """What a source calls each parameter; None where it leaves one to its default."""
         self.names = self.names or list(given)
@@ -151,14 +186,22 @@ class Collection:
             )
         return code
 
+    def points_as_meant(self, codes: Integers) -> Integers:
+        """Gives the points that are one value in two precisions one code."""
+        points = np.array(list(self.points))
+        meant = np.column_stack([_as_meant(column, column) for column in points.T])
+        if np.array_equal(meant, points):
+            return codes
+        return np.array([self.point_code(row, "") for row in meant.tolist()], np.int32)[codes]
+
     def warnings(self) -> list[str]:
         spellings: dict[str, list[str]] = {}
-        for name in (label for label in self.labels if isinstance(label, str)):
-            spellings.setdefault(fold(name).rstrip("."), []).append(name)
+        for name in (label_text(x) for x in self.labels if not isinstance(x, Clusters)):
+            spellings.setdefault(re.sub(r"^0+\B", "", fold(name).rstrip(".")), []).append(name)
         alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
         minus_one = (-1,) in self.labels and (-2,) not in self.labels
         return [
-            *self.notes[:10],
+            *[*dict.fromkeys(self.notes)][:10],
             *["The state -1 counts as a state. If it means none, leave its cells empty."]
             * minus_one,
             *(f"{names} look alike, but count as different states." for names in alike[:3]),
@@ -232,6 +275,10 @@ def _renumbered(boxes: Integers, order: Integers) -> Integers:
 
 def _as_meant(values: Floats, held: Floats) -> Floats:
     """Of the spellings of a value that was `held`, the shortest takes the place of the others."""
+    # What arithmetic leaves of a zero lies many decades below the next value.
+    sizes, noise = np.unique(abs(held[held != 0])), SAME_VALUE if held.min() < 0 else 1e-12
+    for below in sizes[:-1][sizes[:-1] < noise * sizes[1:]][-1:] if held.min() <= 0 else ():
+        values, held = (np.where(abs(each) <= below, 0.0, each) for each in (values, held))
     groups: list[list[float]] = []
     for value in np.unique(held).tolist():
         if not groups or not math.isclose(value, groups[-1][0], rel_tol=SAME_VALUE):

@@ -1,35 +1,33 @@
 """Arrays and GSD files, each listed with its parameter values."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distopt.arrays import Integers, whole_steps
+from distopt.arrays import Floats, Integers, whole_steps
 from distopt.errors import InputError
 from distopt.io.dialect import fold
+from distopt.io.imports.arrays import read_arrays
+from distopt.io.imports.clocks import Rows, cut, sort_rows, usual_step
 from distopt.io.imports.collection import Collection, Pieces
-from distopt.io.imports.frame_tables import parse_label
 from distopt.io.imports.parameters import by_frame, logged, read_courses
 from distopt.io.tables import Chunk, Reader
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Observed
-from distopt.markov.labels import Label, as_label
 from distopt.systems.hoomd import gsd_frames
-
-_FEW_FRAMES = 8
 
 #: Gives the label of each frame of a GSD file.
 Labeller = Callable[[Path], list[Observed]]
 
 
-def read_list(reader: Reader, ignore: Sequence[str]) -> Iterator[tuple[dict[str, Any], Path]]:
+def read_list(reader: Reader, collection: Collection) -> Iterator[tuple[dict[str, Any], Path]]:
     """The rows of a table with the column `file`, and perhaps `protocol`."""
-    names = [name for name in reader.others if fold(name) not in map(fold, ignore)]
-    courses = cache(partial(read_courses, ignore=ignore))
+    names = collection.parameters_among(reader.others, str(reader.path))
+    courses = cache(partial(read_courses, collection=collection))
     for chunk in reader:
         values, protocols = list(map(chunk.numbers, names)), [None] * len(chunk.lines)
         listed = "protocol" in reader.places and "protocol" not in names
@@ -56,6 +54,19 @@ def _paths(chunk: Chunk, column: str) -> Iterator[Path]:
         yield found[0]
 
 
+class _Block(NamedTuple):
+    """Trajectories with the shape (replicas, frames), out of a source with `total` frames.
+
+    Their frames have these `numbers` and `times` in it. Unless `fresh`, they follow a gap.
+    """
+
+    codes: Integers
+    numbers: Integers
+    times: Floats
+    total: int
+    fresh: bool = True
+
+
 def read_listed(
     point: Mapping[str, Any],
     data: Any,
@@ -63,7 +74,7 @@ def read_listed(
     frame_time: float | None,
     labeller: Labeller | None,
 ) -> None:
-    """`data` is a `.npy` or `.gsd` file, an array, or a list of arrays of any lengths.
+    """`data` is a GSD file, or trajectories as `read_arrays` takes them.
 
     The `point` has a number for each parameter, or values that change from frame to frame.
     """
@@ -73,115 +84,79 @@ def read_listed(
     if frame_time is None or not 0 < frame_time < math.inf:
         raise InputError(f"{source} has no times. Give the time between frames, with --frame-time.")
     per_lag = whole_steps(collection.lag, frame_time, "The lag", "the frame time")
-    blocks: list[Integers]
     if is_file and Path(data).suffix.lower() == ".gsd":
-        labels = _read_gsd(Path(data), labeller, collection)
-        blocks = [np.array([[collection.label_code(each, source) for each in labels]], np.int32)]
+        blocks = _read_gsd(Path(data), labeller, frame_time, collection)
         given = {*map(fold, point), *map(fold, collection.defaults)}
         if lacking := [name for name in collection.names if fold(name) not in given]:
             logs = [frame.log for frame in gsd_frames(Path(data))]
             point = {**point, **logged(logs, lacking, Path(data))}
     else:
-        blocks = [_encode(array, collection, source) for array in _arrays(data, source)]
-    own = zip(collection.columns(list(point), source), collection.names, strict=True)
+        blocks = [
+            _Block(codes, numbers := np.arange(codes.shape[1]), frame_time * numbers, len(numbers))
+            for codes in read_arrays(data, collection, source)
+        ]
+    names = collection.parameters_among(point, source)
+    own = zip(collection.columns(names, source), collection.names, strict=True)
     values = {name: point[key] if key else collection.defaults[name] for key, name in own}
     constant, points, boxes = [], [], 0
     for block in blocks:
-        collection.tally_unassigned(block)
-        frames = max(1, block.shape[1] - 1)
-        rows = np.column_stack(
-            [by_frame(v, n, frames, frame_time, source) for n, v in values.items()]
-        )
+        collection.tally_unassigned(block.codes)
+        during = slice(max(1, len(block.numbers) - 1))
+        frames = block.numbers[during], block.times[during] + frame_time / 2, block.total
+        rows = np.column_stack([by_frame(v, name, *frames, source) for name, v in values.items()])
         if (rows == rows[0]).all():
             constant.append(block)
-            points += [collection.point_code(rows[0].tolist(), source)] * len(block)
+            points += [collection.point_code(rows[0].tolist(), source)] * len(block.codes)
         else:
-            collection.add_ramp(block, rows, True, per_lag, boxes + np.arange(len(block)))
-            boxes += len(block)
+            boxes += len(block.codes) * block.fresh
+            own_boxes = max(boxes - len(block.codes), 0) + np.arange(len(block.codes))
+            collection.add_ramp(block.codes, rows, block.fresh, per_lag, own_boxes)
     if constant:
-        lengths = np.concatenate([np.full(*block.shape) for block in constant])
+        lengths = np.concatenate([np.full(*block.codes.shape) for block in constant])
+        fresh = np.concatenate([np.full(len(block.codes), block.fresh) for block in constant])
         pieces = Pieces(
-            codes=np.concatenate([block.ravel() for block in constant]),
+            codes=np.concatenate([block.codes.ravel() for block in constant]),
             begins=np.cumsum(lengths) - lengths,
             lengths=lengths,
             points=np.array(points),
-            fresh=np.ones(len(lengths), bool),
+            fresh=fresh,
             per_lag=np.full(len(lengths), per_lag),
-            boxes=np.arange(len(lengths)),
+            boxes=(np.cumsum(fresh) - 1).clip(0),
         )
         collection.add(pieces)
 
 
-def _read_gsd(path: Path, labeller: Labeller | None, collection: Collection) -> list[Observed]:
-    steps = np.array([frame.configuration.step for frame in gsd_frames(path)], np.int64)
+def _read_gsd(
+    path: Path, labeller: Labeller | None, frame_time: float, collection: Collection
+) -> list[_Block]:
+    """Its steps are a clock like a table's times. A file without steps is evenly spaced."""
+    steps = np.array([frame.configuration.step for frame in gsd_frames(path)], float)
     if labeller is None:
         raise InputError(
             f"Only a system or a bond rule can label {path}. Name a config with one: --config."
         )
-    gaps = np.diff(steps)
-    for n in np.flatnonzero(gaps != gaps[:1])[:1]:
-        raise InputError(
-            f"{path} has frames {gaps[0]} steps apart, but goes from step {steps[n]} to "
-            f"{steps[n + 1]} at frame {n + 1}. Was it appended to after a restart? Split it there."
-        )
-    if len(gaps):
-        collection.check_period(int(gaps[0]), path)
-    return labeller(path)
+    numbers = np.arange(len(steps))
+    period = round(usual_step(np.unique(steps))[0]) if np.ptp(steps) else 0
+    if len(steps) > 1:
+        collection.check_period(period, path)
+    times = frame_time * ((steps - steps.min()) / period if period else numbers)
+    labels = labeller(path)
+    for n in np.flatnonzero(np.diff(times) == 0).tolist():
+        if _same_box(labels[n], labels[n + 1]):
+            labels[n + 1] = labels[n]
+    codes = np.array([collection.label_code(each, str(path)) for each in labels], np.int32)
+    rows = Rows(path, 0 * numbers, times, codes, 0 * numbers, numbers, "frame")
+    goes_on = sort_rows(rows, collection)
+    pieces, _ = cut(rows, goes_on, goes_on, collection)
+    parts = map(slice, pieces.begins, pieces.begins + pieces.lengths)
+    return [
+        _Block(rows.codes[None, part], rows.lines[part], rows.times[part], len(steps), not n)
+        for n, part in enumerate(parts)
+    ]
 
 
-def _arrays(data: Any, source: str) -> list[np.ndarray]:
-    """Each has the shape (trajectories, frames), or (trajectories, frames, fields)."""
-    try:
-        if isinstance(data, str | Path):
-            data = np.lib.format.open_memmap(data, mode="r")
-        if isinstance(data, list | tuple) and all(np.ndim(each) for each in data):
-            arrays = [np.asarray(each)[None] for each in data]
-        else:
-            arrays = [np.atleast_2d(data)]
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(
-            f"{source} is neither GSD nor a plain array of labels from numpy.save ({error})."
-        ) from None
-    kinds = {2: "biufU", 3: "biu"}
-    others = [array for array in arrays if not _has_boxes(array)]
-    if not arrays or any(not a.size or a.dtype.kind not in kinds.get(a.ndim, "") for a in others):
-        raise InputError(
-            f"{source} must hold integers or names with the shape (frames) or (trajectories, "
-            "frames), or integers with the shape (trajectories, frames, fields)."
-        )
-    return arrays
-
-
-def _has_boxes(array: np.ndarray) -> bool:
-    kinds = set(map(type, array.flat)) if array.dtype == object and array.ndim == 2 else set()
-    return kinds - {type(None)} == {Clusters}
-
-
-def _encode(array: np.ndarray, collection: Collection, source: str) -> Integers:
-    collection.check_room(array.shape[0] * array.shape[1], source)
-    if _has_boxes(array):
-        return np.array(
-            [[collection.label_code(x, source) for x in box] for box in array], np.int32
-        )
-    flat = array.reshape(-1, *array.shape[2:])
-    distinct, inverse = np.unique(flat, axis=0 if flat.ndim > 1 else None, return_inverse=True)
-    codes = [collection.label_code(_label(value, source), source) for value in distinct.tolist()]
-    if array.ndim == 2 and array.shape[1] <= _FEW_FRAMES and len(array) > 4 * array.shape[1]:
-        collection.notes.append(
-            f"{source} was read as {len(array):,} trajectories of {array.shape[1]} frames. If it "
-            "is one trajectory of tuples, give it a first axis, as array[None] does."
-        )
-    return np.array(codes, np.int32)[inverse].reshape(array.shape[:2])
-
-
-def _label(value: Any, source: str) -> Label | None:
-    """A negative number is unassigned, as in deeptime."""
-    if isinstance(value, str):
-        return parse_label(value)
-    if isinstance(value, list):
-        return as_label(value)
-    if not value >= 0:
-        return None
-    if value % 1 != 0:
-        raise InputError(f"{source} holds {value:g}. A label is a whole number or a name.")
-    return (int(value),)
+def _same_box(first: Observed, second: Observed) -> bool:
+    """Every box has a code of its own, so a frame that was written twice would seem to differ."""
+    if not (isinstance(first, Clusters) and isinstance(second, Clusters)):
+        return False
+    return np.array_equal(first.members, second.members) and first.labels == second.labels

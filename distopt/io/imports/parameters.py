@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
 from distopt.io.dialect import fold
+from distopt.io.imports.collection import Collection
 from distopt.io.tables import Reader
 
 
@@ -21,15 +22,13 @@ class Course:
     times: Floats
     values: Floats
 
-    def during(self, frames: int, frame_time: float) -> Floats:
-        """The value in the middle of each interval between the frames."""
-        middles = (np.arange(frames) + 0.5) * frame_time
-        return self.values[np.searchsorted(self.times, middles, side="right") - 1]
+    def at(self, times: Floats) -> Floats:
+        return self.values[np.searchsorted(self.times, times, side="right") - 1]
 
 
-def read_courses(path: Path, ignore: Sequence[str]) -> dict[str, Course]:
+def read_courses(path: Path, collection: Collection) -> dict[str, Course]:
     reader = Reader(path, ["time"])
-    names = [name for name in reader.others if fold(name) not in map(fold, ignore)]
+    names = collection.parameters_among(reader.others, str(path))
     if not names:
         raise InputError(f"{path} is a protocol, but has only times. Add each parameter's column.")
     rows = np.vstack([np.transpose([*map(chunk.numbers, ["time", *names])]) for chunk in reader])
@@ -61,18 +60,22 @@ def logged(
     return found
 
 
-def by_frame(value: Any, name: str, frames: int, frame_time: float, source: str) -> Floats:
-    """A parameter during each of the `frames` intervals between a trajectory's frames."""
+def by_frame(
+    value: Any, name: str, frames: Integers, middles: Floats, total: int, source: str
+) -> Floats:
+    """A parameter after some `frames` out of a `total`, in intervals that have these `middles`."""
     if isinstance(value, Course):
-        return value.during(frames, frame_time)
+        return value.at(middles)
     values = np.asarray(value if isinstance(value, numbers.Real | Sequence | np.ndarray) else "")
     if values.dtype.kind not in "biuf" or values.ndim > 1 or not np.isfinite(values).all():
         raise InputError(
             f"{source} needs a finite number for each parameter, or one for each frame."
         )
-    if values.ndim and len(values) not in (frames, frames + 1):
+    if values.ndim and len(values) not in (max(1, total - 1), total):
         raise InputError(
-            f"{source} has {frames + 1:,} frames, but {len(values):,} values of {name}. Give one "
+            f"{source} has {total:,} frames, but {len(values):,} values of {name}. Give one "
             "for each frame."
         )
-    return values[:frames].astype(float) if values.ndim else np.full(frames, float(values))
+    if values.ndim:
+        return values.take(frames, mode="clip").astype(float)
+    return np.full(len(frames), float(values))

@@ -72,14 +72,14 @@ class Ledger:
 class Sources:
     """Reads one source after another into a `collection`.
 
-    `frame_time` is that of arrays and GSD files, and `ignore` names columns that are no parameters.
-    Unless the data are for `appending` to a run, a file that is given twice is taken for a mistake.
+    `frame_time` is that of arrays and GSD files, and `config_frame_time` stands in for it. Unless
+    the data are for `appending` to a run, a file that is given twice is taken for a mistake.
     """
 
     collection: Collection
     ledger: Ledger
     frame_time: float | None
-    ignore: Sequence[str]
+    config_frame_time: float | None
     labeller: Labeller | None
     appending: bool
     _seen: set[Path] = field(default_factory=set)
@@ -107,22 +107,28 @@ class Sources:
         collection.notes += [
             f"The column {name!r} of {path} holds no numbers, so it was left out."
             for name in reader.remarks
-            if fold(name) not in map(fold, self.ignore)
+            if not collection.ignores(name)
         ]
         if "file" in reader.required:  # a list holds no data itself, and may grow
-            for point, file in list(read_list(reader, self.ignore)):
+            for point, file in list(read_list(reader, collection)):
                 self._read_listed(point, file)
         elif self._is_new(path):
             of_boxes = reader.required == box_tables.COLUMNS
             read = box_tables.read_boxes if of_boxes else frame_tables.read_frames
-            read(reader, collection, self.ignore)
+            read(reader, collection)
 
     def _read_listed(self, point: Mapping[str, Any], data: Any) -> None:
         if not isinstance(data, str | Path):
             self.collection.origin = uuid.uuid4().hex  # an array comes from nowhere that is known
         elif not self._is_new(Path(data)):
             return
-        read_listed(point, data, self.collection, self.frame_time, self.labeller)
+        frame_time = self.frame_time
+        if frame_time is None and (frame_time := self.config_frame_time):
+            self.collection.notes.append(
+                f"Frames are taken to be {frame_time:g} apart, as sampling.frame_time says. If "
+                "they are not, give --frame-time."
+            )
+        read_listed(point, data, self.collection, frame_time, self.labeller)
 
     def _is_new(self, path: Path) -> bool:
         if path.resolve() in self._seen and not self.appending:
@@ -139,7 +145,7 @@ class Sources:
 
 
 def _open(path: Path) -> Reader:
-    if path.suffix.lower() in (".npy", ".gsd"):
+    if path.suffix.lower() in (".npy", ".npz", ".dtraj", ".gsd"):
         raise InputError(
             f"{path} does not say which parameters it was made with. List it in a table with the "
             "column `file` and one for each parameter, and import that."
@@ -149,6 +155,9 @@ def _open(path: Path) -> Reader:
     try:
         return Reader(path, frame_tables.COLUMNS, max_bytes=frame_tables.MAX_BYTES)
     except HeaderError as error:
+        with suppress(HeaderError):  # PLUMED writes one trajectory to a file
+            if (single := Reader(path, ["time", "state"], (), frame_tables.MAX_BYTES)).from_plumed:
+                return single
         try:
             listed = Reader(path, ["file"])
             return (

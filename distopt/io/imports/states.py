@@ -1,0 +1,36 @@
+"""The many ways in which files spell a state."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+from distopt.markov.labels import Label
+
+_NO_STATE = {"", "?", "NA", "None", "NaT", "--"}
+_NO_STATE_IN_ANY_CASE = {"nan", "-nan", "n/a", "#n/a", "<na>", "null"}
+# With a leading zero it is a name, such as a string of bits, whose length may matter.
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.[0-9]*)?([eE][+-]?[0-9]{1,3})?")
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+
+
+def parse_label(text: str) -> Label | None:
+    """`7`, `7.0e+00` and `(12, 30)` are tuples of integers, as a system's labels are.
+
+    Other text is a name, or says that the frame is unassigned.
+    """
+    if text in _NO_STATE or text.casefold() in _NO_STATE_IN_ANY_CASE:
+        return None
+    fields = _NUMPY_SCALAR.sub(r"\1", text).strip()
+    if fields[:1] + fields[-1:] in ("()", "[]"):  # NumPy prints an array with spaces alone
+        fields = fields[1:-1] if "," in fields else ",".join(fields[1:-1].split())
+    numbers = [whole_number(field.strip()) for field in fields.removesuffix(",").split(",")]
+    if all(number is not None for number in numbers):
+        return tuple(number or 0 for number in numbers)
+    return unicodedata.normalize("NFC", text)
+
+
+def whole_number(text: str) -> int | None:
+    """Its value, if it has one that 64 bits hold."""
+    if _NUMBER.fullmatch(text) and abs(value := Decimal(text)) < 10**18 and value == int(value):
+        return int(value)
+    return None

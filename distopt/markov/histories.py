@@ -1,0 +1,84 @@
+"""Finds trajectories that share a history too eventful to be chance.
+
+Adaptive sampling starts branches from a parent. If each is saved behind a copy of its parent's
+frames, those count many times, and every interval comes out too narrow.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse, stats
+
+from distopt.arrays import Integers
+
+_DEPTHS = (2, 4, 8, 16, 32)  # changes of state, after which the histories are compared
+_GROUPS = 3  # the largest, at each depth
+_MARGIN = 5  # by which a group must exceed chance, since that is known only roughly
+_FALSE_ALARMS = 1e-9  # for one group
+
+
+def shared_history(frames: Integers) -> tuple[int, int] | None:
+    """So many rows of `frames` begin with the same frames, and so many, if chance would not do so.
+
+    `frames` holds codes from −1, by trajectory and time. Trajectories that stay in one state, or
+    that do what the others are likely to do as well, may be equal for any time.
+    """
+    for members, length in _groups(frames):
+        path = frames[members[0], :length]
+        peers = np.flatnonzero(frames[:, 0] == path[0])
+        early = frames[:, : 4 * length]
+        chance = _chance(path, early, np.delete(early, members, axis=0))
+        # Where most trajectories agree, too few are left to show how regular the system is.
+        telling = 2 * len(members) <= len(peers) or np.count_nonzero(np.diff(path)) >= _DEPTHS[-2]
+        telling &= len(members) > _MARGIN * chance * len(peers)
+        if telling and stats.binom.sf(len(members) - 2, len(peers) - 1, chance) < _FALSE_ALARMS:
+            same = (frames[members] == frames[members[0]]).all(axis=0)
+            return len(members), int(np.append(same, False).argmin())
+    return None
+
+
+def _groups(frames: Integers) -> Iterator[tuple[Integers, int]]:
+    """Rows that are equal up to some change of state, and how many frames that is."""
+    changes = (frames[:, 1:] != frames[:, :-1]) & (frames[:, 1:] >= 0)
+    histories: dict[tuple[int, int], dict[bytes, list[int]]] = {}
+    for row, own in enumerate(changes):
+        times = np.flatnonzero(own)[: _DEPTHS[-1]].tolist()
+        for depth in (depth for depth in _DEPTHS if depth <= len(times)):
+            length = times[depth - 1] + 2
+            key = frames[row, :length].tobytes()
+            histories.setdefault((depth, length), {}).setdefault(key, []).append(row)
+    for depth in _DEPTHS[::-1]:
+        groups = [
+            (rows, length)
+            for (own_depth, length), alike in histories.items()
+            for rows in alike.values()
+            if own_depth == depth and len(rows) > 1
+        ]
+        groups.sort(key=lambda group: -len(group[0]) * group[1])
+        yield from ((np.array(rows), length) for rows, length in groups[:_GROUPS])
+
+
+def _chance(path: Integers, frames: Integers, others: Integers) -> float:
+    """The probability of a path, given its first state, with the benefit of every doubt.
+
+    Each stay is as likely as in a Markov chain that is counted from all `frames`, or as its length
+    or its end is common among the `others`, since some systems keep to a timetable.
+    """
+    size, before, after = frames.max() + 2, frames[:, :-1].ravel() + 1, frames[:, 1:].ravel() + 1
+    counts = sparse.csr_array((np.ones(len(before)), (before, after)), shape=(size, size))
+    totals, seen, chance = counts.sum(axis=1), _stays(others), 1.0
+    for state, following, length, end in _stays(path[None]).tolist():
+        staying, leaving = counts[[state + 1] * 2, [state + 1, following + 1]] / totals[state + 1]
+        own = seen[seen[:, 0] == state]
+        common = (own[own[:, 1] == following, 2:] == [length, end]).sum(axis=0).max() / (
+            len(own) + 1
+        )
+        chance *= max(staying ** (length - 1) * leaving, common)
+    return chance
+
+
+def _stays(frames: Integers) -> Integers:
+    """For each that has ended: its state, the next state, its length and its last frame."""
+    rows, ends = np.nonzero(frames[:, 1:] != frames[:, :-1])
+    lengths = np.where(np.diff(rows, prepend=-1) == 0, np.diff(ends, prepend=0), ends + 1)
+    return np.column_stack([frames[rows, ends], frames[rows, ends + 1], lengths, ends])
