@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -18,7 +19,7 @@ from distopt.io import dialect
 from distopt.io.dialect import fold, is_comment, is_number, split
 
 MAX_BYTES = 50_000_000
-_CHUNK = 2_000_000  # characters
+_CHUNK = 4_000_000  # characters
 _CELLS = pa.dictionary(pa.int32(), pa.string())
 _CELL_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]$")  # as in #DIV/0!, which is no comment
 
@@ -94,7 +95,12 @@ class Reader:
         return InputError(f"{self.path}, line {self._start + 1}: {cause}")
 
     def __iter__(self) -> Iterator[Chunk]:
-        yield from self._chunks()
+        chunks = self._chunks()
+        with ThreadPoolExecutor(1) as thread:  # reads the next while the caller works on one
+            ahead = thread.submit(next, chunks, None)
+            while chunk := ahead.result():
+                ahead = thread.submit(next, chunks, None)
+                yield chunk
         self.numerals.finish()
 
     def _chunks(self) -> Iterator[Chunk]:
@@ -117,13 +123,13 @@ class Reader:
         try:
             table = csv.read_csv(
                 pa.BufferReader(text.encode()),
-                csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 30),
+                csv.ReadOptions(column_names=keys, block_size=1 << 19),
                 csv.ParseOptions(delimiter=self._delimiter),
                 csv.ConvertOptions(column_types=dict.fromkeys(keys, _CELLS)),
             )
         except pa.ArrowInvalid:
             return None
-        columns = [column.chunk(0) for column in table.columns]
+        columns = [column.combine_chunks() for column in table.unify_dictionaries().columns]
         odd = [r'^"' if name or not place else "." for place, name in enumerate(header)]
         odd[0] += f"|^#|^(\\Q{header[0]}\\E)?$"
         found = map(pc.match_substring_regex, map(_distinct, columns), odd)

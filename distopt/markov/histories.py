@@ -7,7 +7,7 @@ frames, those count many times, and every interval comes out too narrow.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from distopt.arrays import Integers
 
@@ -30,8 +30,8 @@ def shared_history(frames: Integers) -> tuple[int, int] | None:
         chance = _chance(path, early, np.delete(early, members, axis=0))
         # Where most trajectories agree, too few are left to show how regular the system is.
         telling = 2 * len(members) <= len(peers) or np.count_nonzero(np.diff(path)) >= _DEPTHS[-2]
-        telling &= len(members) > _MARGIN * chance * len(peers)
-        if telling and stats.binom.sf(len(members) - 2, len(peers) - 1, chance) < _FALSE_ALARMS:
+        tail = special.bdtrc(len(members) - 2, len(peers) - 1, chance)
+        if telling and len(members) > _MARGIN * chance * len(peers) and tail < _FALSE_ALARMS:
             same = (frames[members] == frames[members[0]]).all(axis=0)
             return len(members), int(np.append(same, False).argmin())
     return None

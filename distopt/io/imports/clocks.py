@@ -38,11 +38,15 @@ class Rows:
 def sort_rows(rows: Rows, collection: Collection) -> Flags:
     """Orders the rows by trajectory and time. Says which are followed by one of their own."""
     goes_on = rows.ids[1:] == rows.ids[:-1]
-    names = rows.ids[np.append(True, ~goes_on)]
+    firsts = np.flatnonzero(np.append(True, ~goes_on))
+    names = rows.ids[firsts]
     if (goes_on & (rows.times[1:] < rows.times[:-1])).any() or len(np.unique(names)) < len(names):
         rows.keep(np.lexsort((rows.times, rows.ids)))
-    else:  # the usual table, which is several times as quick
-        rows.keep(np.argsort(rows.ids, kind="stable"))
+    else:  # in the usual table, only whole trajectories need to move
+        order = np.argsort(names)
+        lengths = np.diff(firsts, append=len(rows.ids))[order]
+        shifts = firsts[order] - (np.cumsum(lengths) - lengths)
+        rows.keep(np.repeat(shifts, lengths) + np.arange(len(rows.ids)))
     goes_on = rows.ids[1:] == rows.ids[:-1]
     twice = goes_on & (rows.times[1:] == rows.times[:-1])
     # One time at two points marks a change of the parameters. At a trajectory's first time, or at

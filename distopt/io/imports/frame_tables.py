@@ -64,19 +64,18 @@ def read_rows(
         for name in [*naming, *reader.places.keys() & {"trajectory"}]:
             ids = ids * _MIXER + identities(chunk, name)
         codes = describe(chunk)
-        values = np.column_stack(
-            [
-                chunk.numbers(own) if own else np.full(len(ids), collection.defaults[name])
-                for own, name in columns
-            ]
-        )
-        changes = np.append(True, (values[1:] != values[:-1]).any(axis=1))
-        points = [collection.point_code(row, source) for row in values[changes].tolist()]
+        values = [
+            chunk.numbers(own) if own else np.full(len(ids), collection.defaults[name])
+            for own, name in columns
+        ]
+        changes = np.flatnonzero(np.append(True, np.any([v[1:] != v[:-1] for v in values], axis=0)))
+        changed = np.column_stack([v[changes] for v in values]).tolist()
+        points = [collection.point_code(row, source) for row in changed]
         read: tuple[np.ndarray, ...] = (
             ids,
             chunk.numbers("time"),
             codes,
-            np.array(points, np.int32)[np.cumsum(changes) - 1],
+            np.repeat(np.array(points, np.int32), np.diff(changes, append=len(ids))),
             chunk.lines.astype(np.int32),
         )
         for part, array in zip(parts, read, strict=True):
