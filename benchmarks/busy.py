@@ -79,7 +79,7 @@ def _campaign(folder, overlap):
 
 def cost(*overlaps):
     """Whole campaigns on the Markov systems, with ten seeds each."""
-    for kind in known.STEPS:
+    for kind in ("anneal", "nucleate"):
         for overlap in map(float, overlaps or (0, 0.3)):
             rows = []
             for seed in range(1, 11):

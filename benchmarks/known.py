@@ -30,13 +30,21 @@ STEPS = {
         ("trap", "flawed", 0.001, (-3, -3)),
         ("goal", "half", 0.002, (-3, -4)),
     ],
+    # Growth speeds up with x, and just beyond its best value nearly all is trapped.
+    "cliff": [
+        ("free", "half", 0.06, (6, 0)),
+        ("half", "free", 0.05, (-3, -1)),
+        ("half", "goal", 0.15, (2, 1)),
+        ("half", "trap", 0.002, (25, 0)),
+        ("goal", "half", 0.004, (-2, 4)),
+    ],
 }
 DURATION = 30
 
 
 def model(kind: str) -> distopt.RateModel:
     steps = STEPS[kind]
-    states = sorted({step[0] for step in steps})
+    states = sorted({state for step in steps for state in step[:2]})
 
     def rates(values):
         matrix, derivatives = np.zeros((len(states),) * 2), np.zeros((2, len(states), len(states)))

@@ -18,7 +18,7 @@ pip install --quiet --only-binary :all: --constraint "$scratch/lowest.txt" ".[de
 pip uninstall --quiet --yes distopt
 pip install --quiet --no-deps --editable .
 
-# By default, a campaign on Ray and the tests of whatever leans most on a library. None needs HOOMD.
+# By default, the tests of whatever leans most on a library. pip cannot install HOOMD.
 (($#)) || set -- tests/{cli,config,io,store,report} tests/actors/test_actors.py \
-  tests/{markov,interpolation,control}
+  tests/{markov,interpolation,control} tests/api/test_explain.py -k 'not discs and not rings'
 python -m pytest --quiet "$@"

@@ -53,7 +53,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     assert blocks("tutorial.md", "python") == [Path("discs.py").read_text()]
     result = json.loads(Path("runs/discs/result.json").read_text())
     assert result["verified"]["yield"] > result["constant"]["verified"]["yield"]
-    assert Path("runs/discs/report.html").read_text().count("<img") == 7
+    assert Path("runs/discs/report.html").read_text().count("<img") == 8
     assert Path("runs/discs/trajectories/optimized-0.gsd").exists()
 
     names = {}

@@ -7,6 +7,7 @@ that the example of `run` makes.
 from distopt.actors.cluster import cluster
 from distopt.api.campaigns import Campaign, check, open_campaign, run, status
 from distopt.api.estimating import fit
+from distopt.api.explaining import explain
 from distopt.api.importing import import_data
 from distopt.api.models import LocalModel, load_model, local_models
 from distopt.api.optimizing import optimize, simplify
@@ -19,6 +20,7 @@ from distopt.campaign.loop import Round
 from distopt.config.schema import Config
 from distopt.control.objective import Score
 from distopt.control.protocol import Protocol
+from distopt.data.explanations import Explanation
 from distopt.data.results import Check, Imported, Result, Status, Yield
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.errors import DistoptError, InputError, SimulationError, TargetError
@@ -37,6 +39,7 @@ __all__ = [
     "Config",
     "DistoptError",
     "Estimate",
+    "Explanation",
     "Feedback",
     "Figures",
     "HoomdSystem",
@@ -62,6 +65,7 @@ __all__ = [
     "check",
     "check_lag",
     "cluster",
+    "explain",
     "feedback",
     "fit",
     "import_data",

@@ -95,6 +95,11 @@ def feedback(
             )
         problem = checked_problem(study)
         check_feedback(problem)
+        if problem.apparatus:
+            raise InputError(
+                "A policy assumes that the system sees each value at once and exactly. Remove the "
+                "parameters' offset and response_time, or use `distopt optimize`."
+            )
         progress("Optimizing", 0, 1)
         run = serve(pool, study)
         best = solve(study, run, problem, run_protocols(study)).optima[0].values

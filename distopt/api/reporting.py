@@ -9,6 +9,7 @@ from distopt.campaign.goal import judge_lag
 from distopt.campaign.runs import last_settings, open_run
 from distopt.campaign.study import open_study
 from distopt.config.load import read_config
+from distopt.config.schema import Config
 from distopt.data.results import Result
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
@@ -17,6 +18,7 @@ from distopt.report.figures import Figures
 from distopt.report.findings import Findings
 from distopt.report.page import write_page
 from distopt.report.studies import lag_figure
+from distopt.store.run import RunStore
 
 
 def write_report(results: str | Path, overrides: Overrides = None) -> Path:
@@ -24,7 +26,8 @@ def write_report(results: str | Path, overrides: Overrides = None) -> Path:
 
     Args:
         results: The folder of `run` or of `optimize`, or one in a run's `results`.
-        overrides: Only for code that has moved or was an object: `folder`, `system` or `model`.
+        overrides: Only `names`, and `folder`, `system` or `model` for code that has moved or was
+            an object.
 
     Returns:
         The page's path.
@@ -44,7 +47,8 @@ def load_figures(results: str | Path, overrides: Overrides = None) -> Figures:
 
     Args:
         results: The folder of `run` or of `optimize`, or one in a run's `results`.
-        overrides: Only for code that has moved or was an object: `folder`, `system` or `model`.
+        overrides: Only `names`, and `folder`, `system` or `model` for code that has moved or was
+            an object.
 
     Returns:
         An object whose methods each draw one Matplotlib figure.
@@ -93,6 +97,12 @@ def check_lag(
 
 
 def _findings(path: Path, overrides: Overrides) -> Findings:
+    result, config, store = stored_result(path, overrides)
+    return Findings(result, open_study(config, store, last_round=result.rounds - 1))
+
+
+def stored_result(path: Path, overrides: Overrides) -> tuple[Result, Config, RunStore | None]:
+    """That in the folder of `run` or `optimize`, with the config and the run that gave it."""
     store = open_run(path)[1] if folder.is_run(path) else None
     data = folder.read_result(path)
     if store and not data:
@@ -104,7 +114,14 @@ def _findings(path: Path, overrides: Overrides) -> Findings:
         raise InputError(f"{path} holds no result of `run` or `optimize`. Give their --out folder.")
     config = read_config(last_settings(store) if store else path / folder.CONFIG)
     for key in overrides or {}:
-        if key not in ("folder", "system", "system.name", "model", "model.name", "model.states"):
+        if not key.startswith("names") and key not in (
+            "folder",
+            "system",
+            "system.name",
+            "model",
+            "model.name",
+            "model.states",
+        ):
             raise InputError(
                 f"{key} cannot be set here, since a report shows a result as it was found. Use "
                 "`distopt optimize`."
@@ -119,4 +136,4 @@ def _findings(path: Path, overrides: Overrides) -> Findings:
             f"The result in {path} is from {result.rounds} rounds, but its run has only "
             f"{len(store.plans())}. Optimize again."
         )
-    return Findings(result, open_study(config, store, last_round=result.rounds - 1))
+    return result, config, store

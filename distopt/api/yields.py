@@ -69,7 +69,8 @@ def predict(
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
     study = open_study(config, store)
     values = model_values(study, loaded)
-    scenario = Scenario(unconstrained(study, len(values)), values)
+    problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
+    scenario = Scenario(problem, values)
     for own in run_protocols(study):
         same = own.shape == values.shape and np.allclose(study.domain.offsets(own, values), 0)
         if same and len(values) == build.intervals(config):

@@ -9,7 +9,7 @@ from distopt.control.ascent import Optimum
 from distopt.control.baselines import best_ramp, best_two_step, ramp_knots, two_step_knots
 from distopt.control.knots import Knots
 from distopt.control.protocol import Protocol
-from distopt.control.search import KEPT_OPTIMA, no_worse_than
+from distopt.control.search import KEPT_OPTIMA, no_worse_than, search
 from distopt.data.results import Baseline, Candidate, Constant, Result
 from distopt.errors import TargetError
 from distopt.estimation.fit import held_warnings
@@ -20,17 +20,21 @@ from distopt.interpolation.cache import CacheMap
 def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
     """The predictions for a solution. Nothing is verified yet."""
     config, problem, method = study.config, solution.problem, study.search.method
-    plain, optima = _baselines(study, solution, run), solution.optima
+    simple, optima = _baselines(study, solution, run), solution.optima
     bounded = replace(problem, limits=solution.corridor or problem.limits)
-    for optimum, _ in plain.values():
+    for optimum, _ in simple.values():
         if _may_be_returned(optimum, solution):
             optima = no_worse_than(optimum, optima, run, bounded, method)
     best, constant = optima[0], solution.constant.values
     scenarios = {
         "optimized": optimized(bounded, best.values, method),
         "yardstick": optimized(solution.constant_problem, constant, method, _one_knot(solution)),
-        **{name: scenario for name, (_, scenario) in plain.items()},
+        **{name: scenario for name, (_, scenario) in simple.items()},
     }
+    if problem.apparatus:
+        ideal = replace(problem, apparatus=None)
+        plain = search(run, ideal, study.search, constant[0], [best.values])[0]
+        scenarios["plain"] = replace(optimized(ideal, plain.values, method), problem=problem)
     predictions, overratings = study.fit.appraise([*scenarios.values()], run)
     yields = dict(zip(scenarios, predictions, strict=True))
     optimisms = dict(zip(scenarios, overratings, strict=True))
@@ -42,7 +46,7 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
 
     # Spikes that only fit the noise add to the objective, but as much to the optimism.
     merit = best.objective - optimisms["optimized"]
-    for name, (optimum, _) in plain.items():
+    for name, (optimum, _) in simple.items():
         if (
             _may_be_returned(optimum, solution)
             and optimum.objective - optimisms[name] > merit + 1e-9
@@ -55,9 +59,9 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
         return Protocol(study.domain.names, config.model.lag, optimum.values)
 
     baselines = [
-        Baseline(n, protocol(optimum), yields[n], None) for n, (optimum, _) in plain.items()
+        Baseline(n, protocol(optimum), yields[n], None) for n, (optimum, _) in simple.items()
     ]
-    if "constant" not in plain:
+    if "constant" not in simple:
         baselines.insert(
             0, Baseline("constant", protocol(solution.constant), yields["yardstick"], None)
         )
@@ -86,6 +90,9 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
         optima=[*map(Candidate, map(protocol, optima), (o.objective for o in optima), finals)],
         warnings=warnings,
         baselines=baselines,
+        plain=Baseline("plain", protocol(plain), yields["plain"], None)
+        if problem.apparatus
+        else None,
     )
 
 

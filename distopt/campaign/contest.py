@@ -203,7 +203,16 @@ def _question(config: dict[str, Any]) -> list[Any]:
     """The settings under which a protocol and a forecast of its yield keep their meaning."""
     model, controls = config.get("model", {}), config.get("parameters", {}).items()
     names = [name for name, parameter in controls if "bounds" in parameter]
-    return [config.get("goal"), model.get("lag"), model.get("states"), names]
+    apparatus = [
+        (parameter.get("offset"), parameter.get("response_time")) for _, parameter in controls
+    ]
+    return [
+        [each for each in apparatus if any(each)],
+        config.get("goal"),
+        model.get("lag"),
+        model.get("states"),
+        names,
+    ]
 
 
 def _objective(model: Model, values: Floats, problem: Problem) -> float:

@@ -36,6 +36,7 @@ def pose(study: Study) -> Problem:
         terms=build.terms(config),
         coverage=study.fit.coverage,
         beginnings=beginnings(study),
+        apparatus=build.apparatus(config),
     )
 
 

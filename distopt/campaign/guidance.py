@@ -10,6 +10,7 @@ from distopt.campaign.allocation import Allocation
 from distopt.campaign.scales import sampling_for
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
+from distopt.control.ascent import Optimum
 from distopt.control.problem import propagate
 from distopt.control.sensitivity import Adjoint
 from distopt.data.plans import Node, Reason
@@ -43,7 +44,7 @@ class Guide:
         spent: float,
     ) -> None:
         fit = self._fit = study.sampled_fit
-        self._study, self._lattice = study, study.lattice
+        self._study, self._lattice, self._solution = study, study.lattice, solution
         self._sampling = sampling_for(study.config, solution.optima[0].final_yield)
         self._usable, self._run_lags, self._spent = (
             usable & (self._sampling.restarts > 0),
@@ -169,7 +170,9 @@ class Guide:
         return runs
 
     def _new_nodes(self) -> list[tuple[Reason, Floats]]:
-        cells = cells_beyond(self._study, self.best, self._constant, self._sampling.min_gain)
+        cells = cells_beyond(
+            self._study, self._solution, self.best, self._constant, self._sampling.min_gain
+        )
         nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in cells]
         return [*nodes, *(("error", point[None]) for point in self._poorly_interpolated())]
 
@@ -181,15 +184,39 @@ class Guide:
         return self._lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)
 
 
-def cells_beyond(study: Study, best: Adjoint, constant: Adjoint, least: float) -> list[Floats]:
+def cells_beyond(
+    study: Study, solution: Solution, best: Adjoint, constant: Adjoint, least: float
+) -> list[Floats]:
     """The missing corners of the cells into which the protocol or the best constant would go on."""
     if not isinstance(study.domain, Triangulation):
         return []
     points = np.concatenate([best.path.values, constant.path.values])
     # A constant moves as a whole, so its intervals share their mean slope.
     steady = np.broadcast_to(constant.gradient.mean(axis=0), constant.gradient.shape)
-    return study.lattice.beyond(
-        study.domain, points, np.concatenate([best.gradient, steady]), least
+    slopes, optimum = np.concatenate([best.gradient, steady]), solution.optima[0]
+    if solution.problem.apparatus:
+        # It is the set values that press on the edge. Where an offset leads, data are a must.
+        wanted = np.vstack(
+            [actual_values(study, solution, each) for each in (optimum, solution.constant)]
+        )
+        inside = study.domain.project(wanted)
+        away = (
+            np.sign(study.domain.offsets(wanted, inside).round(3))
+            / study.lattice.cell
+            / study.domain.slopes(inside)
+        )
+        points, slopes = (
+            np.vstack([points, optimum.values, inside]),
+            np.vstack([slopes, optimum.gradient, away]),
+        )
+    return study.lattice.beyond(study.domain, points, slopes, least)
+
+
+def actual_values(study: Study, solution: Solution, optimum: Optimum) -> Floats:
+    """All that the apparatus may make of an optimum, within the feasibility set or not."""
+    cases = solution.problem.apparatus.cases if solution.problem.apparatus else []
+    return np.vstack(
+        [case.actual(optimum.values, study.model.lag) for case in cases] or [optimum.values]
     )
 
 

@@ -24,7 +24,7 @@ _DRAFT = folder.STORE + ".new"
 # Under a change of these keys, a run's result still answers its config.
 _SAME_QUESTION = ("budget.", "verification.", "imported")
 # These do not even change the answer. The frame time is fixed, and can only be spelt out or not.
-_SAME_ANSWER = ("resources.", "folder", "report", "sampling.frame_time")
+_SAME_ANSWER = ("resources.", "folder", "report", "names", "sampling.frame_time")
 
 
 def open_run(path: Path) -> tuple[Config, RunStore]:

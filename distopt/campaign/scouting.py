@@ -11,7 +11,7 @@ from distopt.campaign import exploration
 from distopt.campaign.allocation import Allocation, Challenge, Run
 from distopt.campaign.contest import Attempt, Contest
 from distopt.campaign.exploration import shares
-from distopt.campaign.guidance import cells_beyond
+from distopt.campaign.guidance import actual_values, cells_beyond
 from distopt.campaign.restarts import Restarts
 from distopt.campaign.scales import sampling_for
 from distopt.campaign.solving import Solution
@@ -170,13 +170,17 @@ class Scout:
 
     @cached_property
     def _cells(self) -> list[Floats]:
-        return cells_beyond(self.contest.study, self._found, self._steady, self._sampling.min_gain)
+        return cells_beyond(
+            self.contest.study, self.solution, self._found, self._steady, self._sampling.min_gain
+        )
 
     @property
     def _presses_on_the_edge(self) -> bool:
         study = self.contest.study
         if self._triangulated:
             return bool(self._cells)
+        if not study.domain.contains(actual_values(study, self.solution, self._best)).all():
+            return True
         near = study.domain.edge_distance(self._best.values) < study.lattice.margin
         step = study.lattice.cell * study.domain.slopes(self._best.values)
         return bool((abs(self._found.gradient) * step)[near].sum() > self._sampling.min_gain)
@@ -231,17 +235,27 @@ class Scout:
         # What would be left over is too little for a round of its own.
         return int(room.left if 1 <= room.left < 1.5 * size else size)
 
-    def _shaken(self, values: Floats, rng: np.random.Generator) -> Floats:
-        """A protocol near these values. It keeps those that are fixed."""
+    def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
+        """What the system sees of a protocol near these values, which keeps those that are fixed.
+
+        Each `case` has other offsets.
+        """
         study, pinned = self.contest.study, self.solution.problem.limits.pinned
         bounds, spread = study.lattice.bounds, _SPREAD * study.lattice.cell
         noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
-        return bounds.project(bounds.moved(values, noise * np.isnan(pinned)))
+        near = bounds.project(bounds.moved(values, noise * np.isnan(pinned)))
+        if not (apparatus := self.solution.problem.apparatus):
+            return near
+        cases = apparatus.cases
+        return cases[(case + len(study.history.plans)) % len(cases)].actual(near, study.model.lag)
 
     def _around(self, values: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
         alike = math.ceil(_FEWEST_OUTCOMES * self.contest.step)
         protocols = min(max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / alike))
-        return [Run(self._shaken(values, rng), count) for count in shares(replicas, protocols)]
+        return [
+            Run(self._shaken(values, rng, n), count)
+            for n, count in enumerate(shares(replicas, protocols))
+        ]
 
     def _challenge(self, values: Floats, replicas: int, rng: np.random.Generator) -> Challenge:
         runs = self._around(values, replicas, rng)

@@ -2,8 +2,10 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -92,18 +94,26 @@ class Verifier:
         self, protocols: Mapping[str, tuple[Protocol, int]], simulator: Simulator
     ) -> list[Yield]:
         """The yield of each protocol, from its number of replicas. Its name goes to GSD files."""
-        filmed = range(self.config.verification.gsd if simulator.archive else 0)
-        plans = [
-            self.plan(protocol, count, [f"{name}-{i}" for i in filmed])
-            for name, (protocol, count) in protocols.items()
-        ]
-        yields = []
-        for plan, parts in zip(plans, simulator.run(plans, "Verifying"), strict=True):
-            if not parts:
-                loss = simulator.losses[plan.requests[0].name]
-                raise SimulationError(f"{loss} No replica is left.")
-            count = sum(request.replicas for request in plan.requests)
-            yields.append(self.tally(parts, plan.requests[0].frame_time, count))
+        filmed, plans, layout = (
+            range(self.config.verification.gsd if simulator.archive else 0),
+            [],
+            [],
+        )
+        for name, (protocol, count) in protocols.items():
+            (_, nominal), *corners = cases = actual_protocols(self.config, protocol)
+            plans.append(self.plan(nominal, count, [f"{name}-{i}" for i in filmed]))
+            plans += [self.plan(each, math.ceil(2 * count / len(corners))) for _, each in corners]
+            layout.append((protocol, [offsets for offsets, _ in cases]))
+        runs, yields = zip(plans, simulator.run(plans, "Verifying"), strict=True), []
+        for protocol, errors in layout:
+            found = []
+            for plan, parts in islice(runs, len(errors)):
+                if not parts:
+                    loss = simulator.losses[plan.requests[0].name]
+                    raise SimulationError(f"{loss} No replica is left.")
+                count, parts = sum(r.replicas for r in plan.requests), _thinned(parts, protocol)
+                found.append(self.tally(parts, protocol.interval, count))
+            yields.append(_with_worst(found, errors))
         return yields
 
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
@@ -130,6 +140,83 @@ class Verifier:
         if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
             found.warnings.append(f"{blank:,} boxes end without labels, and count as a yield of 0.")
         return found
+
+
+def actual_protocols(config: Config, protocol: Protocol) -> list[tuple[dict[str, float], Protocol]]:
+    """What the apparatus makes of a protocol, with its offsets: none, and then each corner's.
+
+    A lagging value changes in every frame.
+    """
+    if not (apparatus := build.apparatus(config)):
+        return [({}, protocol)]
+    frames = protocol.interval / (config.sampling.frame_time or protocol.interval)
+    parts = (
+        round(frames) if apparatus.response_times.any() and np.isclose(frames, round(frames)) else 1
+    )
+    values, interval = np.repeat(protocol.values, parts, axis=0), protocol.interval / parts
+    return [
+        (
+            apparatus.bounds.named(np.zeros(len(protocol.names)) + case.error),
+            Protocol(protocol.names, interval, case.actual(values, interval)),
+        )
+        for case in apparatus.cases
+    ]
+
+
+def _thinned(parts: Sequence[Trajectories], protocol: Protocol) -> list[Trajectories]:
+    """With one frame in each of the protocol's intervals."""
+    stride = (parts[0].frames.shape[1] - 1) // len(protocol.values)
+    return [
+        part.at(stride * np.arange(len(protocol.values) + 1)) if stride > 1 else part
+        for part in parts
+    ]
+
+
+def _with_worst(cases: Sequence[Yield], offsets: Sequence[dict[str, float]]) -> Yield:
+    """The nominal yield. The worst is no higher than any, and no lower than the lowest may be."""
+    if len(cases) == 1:
+        return cases[0]
+    lowest = int(np.argmin([case.value for case in cases]))
+    band = np.min([case.band for case in cases], axis=0).tolist()
+    ends = {"low": band[-1][0], "high": band[-1][1], "band": band}
+    warnings = [*dict.fromkeys(warning for case in cases for warning in case.warnings)]
+    worst = replace(cases[lowest], offsets=offsets[lowest], **ends)
+    return replace(cases[0], worst=worst, warnings=warnings)
+
+
+def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
+    """Those of the run's last verification of a protocol from the goal's start, if it has one."""
+    store, domain, config = study.store, study.domain, study.config
+    protocol = Protocol(domain.names, config.model.lag, values)
+    wanted, found = actual_protocols(config, protocol)[0][1], []
+    for plan in store.verifications() if store else ():
+        assert store
+        first = plan.requests[0]
+        own = plan.values(first, domain.names)
+        if (
+            plan.round < len(study.history.plans)
+            and _is_for(plan, config, store)
+            and np.isclose(first.frame_time, wanted.interval)
+            and own.shape == wanted.values.shape
+            and np.allclose(domain.offsets(own, wanted.values), 0)
+            and (done := [r for r in plan.requests if not store.segments.frames_left(r)])
+        ):
+            found.append((plan.round, sum(request.replicas for request in done), done))
+    if not (store and found):
+        return []
+    *_, done = max(found, key=lambda each: each[:2])
+    return _thinned([*map(store.segments.trajectories, done)], protocol)
+
+
+def _is_for(plan: Plan, config: Config, store: RunStore) -> bool:
+    """Whether a verification began where the config does. Its stream's name says so."""
+    first = plan.requests[0]
+    assert first.stream
+    if not config.goal.start:
+        return first.fresh
+    usual = _meaning(Config.model_validate(store.header["config"]))
+    named = re.findall(r"-([0-9a-f]{16})(?=-)", first.stream.purpose)
+    return not first.fresh and _meaning(config) == [usual, *named][-1]
 
 
 def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
@@ -187,6 +274,8 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
     for each in result.baselines:
         if counts.baselines is True or each.name in (counts.baselines or ()):
             wanted[names[each.name]] = each.protocol, others
+    if result.plain:
+        wanted["plain"] = result.plain.protocol, others
     measured = dict(zip(wanted, verifier.measure(wanted, simulator), strict=True))
     verified, steady = measured["optimized"], measured["constant"]
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]
@@ -203,6 +292,7 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
         verified=verified,
         constant=replace(result.constant, verified=steady),
         baselines=[replace(b, verified=measured.get(names[b.name])) for b in result.baselines],
+        plain=result.plain and replace(result.plain, verified=measured["plain"]),
         source=simulator.samplers.system.describe(),
         devices=sorted(simulator.devices),
         lost=list({**{loss.batch: loss for loss in result.lost}, **simulator.losses}.values()),
@@ -211,10 +301,13 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
 
 
 def disagreement(predicted: Yield, verified: Yield) -> list[str]:
-    if not predicted.exceeds(verified) and not verified.exceeds(predicted):
-        return []
+    pairs = {"": (replace(predicted, worst=None), verified)}
+    if predicted.worst and verified.worst:
+        pairs[" at worst"] = predicted.worst, verified.worst
     return [
-        f"The model predicted {yield_text(predicted.value)} but simulation gave "
-        f"{yield_text(verified.value)}, which is further apart than their intervals allow. Trust "
+        f"The model predicted {yield_text(ours.value)}{case} but simulation gave "
+        f"{yield_text(theirs.value)}, which is further apart than their intervals allow. Trust "
         "the verified yield."
+        for case, (ours, theirs) in pairs.items()
+        if ours.exceeds(theirs) or theirs.exceeds(ours)
     ]

@@ -103,6 +103,20 @@ def bounds(entries: list[str] | None) -> dict[str, tuple[float, float]]:
     return parsed
 
 
+def numbers(option: str, entries: list[str] | None) -> dict[str, float] | None:
+    """From `NAME=NUMBER` entries."""
+    parsed = {}
+    for entry in entries or []:
+        name, _, number = entry.rpartition("=")
+        try:
+            parsed[name.strip()] = float(number)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"{option} {entry!r} is not of the form NAME=NUMBER, as in T=0.5.")
+    return parsed or None
+
+
 def _weights(start: list[str] | None) -> dict[Any, float] | None:
     """From `STATE` or `STATE=WEIGHT` entries."""
     parsed: dict[Any, float] = {}

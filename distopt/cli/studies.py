@@ -24,6 +24,27 @@ def optimize(
 
 @studies.command()
 @o.sharing(*o.GOAL, "address")
+def explain(
+    shared: o.Shared,
+    source: o.Source,
+    protocol: Annotated[
+        Path | None, Argument(help="By default the optimum, beside the best constant.")
+    ] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A constant protocol. Repeatable.")
+    ] = None,
+    error: Annotated[
+        list[str] | None, Option(metavar="NAME=SIZE", help="An error to price. Repeatable.")
+    ] = None,
+    out: o.Out = None,
+) -> None:
+    """Show the pathways, the traps, and when the protocol matters."""
+    given = {"at": o.numbers("--at", at), "errors": o.numbers("--error", error)}
+    shared.show(shared.call(distopt.explain, source, protocol, out, **given), out)
+
+
+@studies.command()
+@o.sharing(*o.GOAL, "address")
 def simplify(
     shared: o.Shared,
     source: o.Source,

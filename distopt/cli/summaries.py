@@ -4,12 +4,15 @@ from collections import Counter
 from functools import singledispatch
 from typing import Any
 
+from distopt.data.explanations import Explanation
 from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield, yield_text
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Observed
 from distopt.markov.labels import label_text, sort_labels
+
+_LISTED = 5
 
 
 @singledispatch
@@ -32,7 +35,15 @@ def frame_json(frame: Observed) -> Any:
 
 
 def yields(predicted: Yield, verified: Yield | None) -> list[str]:
-    return [f"  verified   {verified or 'not simulated'}", f"  predicted  {predicted}"]
+    lines = [f"  verified   {verified or 'not simulated'}", *_worst(verified)]
+    return [*lines, f"  predicted  {predicted}", *_worst(predicted)]
+
+
+def _worst(found: Yield | None) -> list[str]:
+    if not (found and found.worst):
+        return []
+    offsets = (f"{name} {size:+g}" for name, size in (found.worst.offsets or {}).items() if size)
+    return [f"    at worst {found.worst}, with {', '.join(offsets) or 'no offset'}"]
 
 
 @summary.register
@@ -48,6 +59,9 @@ def _(result: Result) -> list[str]:
     ]
     for baseline in result.baselines[1:]:
         lines += [f"Best {baseline.name} protocol", *yields(baseline.predicted, baseline.verified)]
+    if result.plain:
+        lines.append("The best protocol for an ideal apparatus, on this one")
+        lines += yields(result.plain.predicted, result.plain.verified)
     if result.unbeaten:
         lines.append(f"The gain over the best {' or '.join(result.unbeaten)} is not significant.")
     if result.sampled_time:
@@ -70,6 +84,49 @@ def _(result: Result) -> list[str]:
         lines.append("Worth simulating next, best first:")
         lines += [f"  {point_text(node.parameters)} ({node.advice})" for node in result.suggestions]
     return [*lines, f"Stopped: {STOP_REASONS[result.stop_reason]}."]
+
+
+@summary.register
+def _(found: Explanation) -> list[str]:
+    lines = _explained("The protocol", found)
+    if found.constant:
+        point = dict(zip(found.protocol.names, found.constant.protocol.values[0], strict=True))
+        lines += _explained(f"The best constant, {point_text(point)},", found.constant)
+        lines.append("The gain over the constant, by trap:")
+        largest = sorted(found.gains, key=lambda state: -abs(found.gains[state]))[:_LISTED]
+        lines += [
+            f"  {gain:+.3f}  {label_text(x)}" for x, gain in found.gains.items() if x in largest
+        ]
+    lines.append("Where an error in a single interval costs most:")
+    for name, own in found.losses.items():
+        side, values = max(("low", own.low), ("high", own.high), key=lambda pair: pair[1].max())
+        when = found.times[values.argmax()]
+        lines.append(f"  {values.max():.2g}  {name} too {side} by {own.error:.3g} at time {when:g}")
+    if kinetics := found.kinetics:
+        slowest = ", ".join(f"{time:.4g}" for time in kinetics.timescales)
+        mean = f"{kinetics.passage_time:.4g}".replace("inf", "infinite, since some never get there")
+        lines.append(f"The slowest implied timescales are {slowest or 'all shorter than the lag'}.")
+        lines.append(f"The mean first-passage time from the start to the target is {mean}.")
+    return lines
+
+
+def _explained(name: str, found: Explanation) -> list[str]:
+    counted = found.verified
+    verified = f", and {yield_text(counted.final_yield)} in its verification" if counted else ""
+    lines = [f"{name} yields {yield_text(found.final_yield)} in the model{verified}."]
+    lines.append("  The main pathways, with their shares of the yield and the time of each step:")
+    for pathway in found.pathways[:_LISTED]:
+        first, *later = map(label_text, pathway.states)
+        steps = (f" -> {x} ({time:.4g})" for x, time in zip(later, pathway.times, strict=True))
+        lines.append(f"    {pathway.share:.3f}  {first}{''.join(steps)}")
+    lines.append("  The main traps, with their shares of all:")
+    shares = {trap.state: trap.share for trap in counted.traps} if counted else {}
+    for trap in found.traps[:_LISTED]:
+        seen = f" (verified {shares.get(trap.state, 0):.3f})" if counted else ""
+        lines.append(
+            f"    {trap.share:.3f}{seen}  {label_text(trap.state)}, lost by time {trap.time:g}"
+        )
+    return lines
 
 
 @summary.register
@@ -157,7 +214,7 @@ def _(check: LagCheck) -> list[str]:
 @summary.register
 def _(found: Yield) -> list[str]:
     kind = "Verified" if found.replicas else "Predicted"
-    return [f"{kind} yield at time {found.times[-1]:g}: {found}", *_of_boxes(found)]
+    return [f"{kind} yield at time {found.times[-1]:g}: {found}", *_worst(found), *_of_boxes(found)]
 
 
 def _of_boxes(found: Yield) -> list[str]:

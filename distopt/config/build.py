@@ -9,6 +9,7 @@ import numpy as np
 from distopt.arrays import Floats, whole_steps
 from distopt.config.references import call, resolve
 from distopt.config.schema import ClustersSection, Config
+from distopt.control.apparatus import Apparatus
 from distopt.control.ascent import Method
 from distopt.control.limits import Limits
 from distopt.control.objective import Magnitude, Stability, Term, final_yield
@@ -39,6 +40,12 @@ def bounds(config: Config) -> Domain:
     scale = [p.coordinate(p.scale) if p.scale else p.extent or 1.0 for p in controls.values()]
     log = np.array([bool(p.log) for p in controls.values()])
     return Domain(tuple(controls), lower, upper, np.array(scale), log=log)
+
+
+def apparatus(config: Config) -> Apparatus | None:
+    """None if the system sees exactly the values that a protocol sets."""
+    own = np.array([(p.response_time or 0, p.offset or 0) for p in config.controls.values()], float)
+    return Apparatus(bounds(config), own[:, 0], own[:, 1]) if own.any() else None
 
 
 def span(config: Config, name: str) -> tuple[float, float]:

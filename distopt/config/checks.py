@@ -2,6 +2,7 @@
 
 from distopt.arrays import whole_steps
 from distopt.config.schema import Config, Parameter
+from distopt.control.apparatus import MOST_OFFSETS
 from distopt.errors import InputError, suggest
 from distopt.interpolation.feasible import MOST_TRIANGULATED
 
@@ -48,6 +49,11 @@ def check_config(config: Config) -> None:
             f"{len(config.controls)} parameters have bounds, but runs at nodes and the paper's "
             f"estimator work for at most {MOST_TRIANGULATED}. Give the others a fixed `value`, or "
             "remove sampling.along and model.estimator."
+        )
+    if (count := sum(bool(p.offset) for p in config.controls.values())) > MOST_OFFSETS:
+        raise InputError(
+            f"{count} parameters have an offset, but the worst case is sought over at most "
+            f"{MOST_OFFSETS}. Keep those that `distopt explain` shows to matter most."
         )
     lag, sampling = config.model.lag, config.sampling
     if whole_steps(config.goal.duration, lag, "goal.duration", "model.lag") > MAX_INTERVALS:
@@ -152,6 +158,11 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
         raise InputError(
             f"{key}.bounds = {list(parameter.bounds)} leaves no room. "
             f"To fix the parameter, write value = {parameter.bounds[0]:g} instead."
+        )
+    if parameter.offset and 2 * parameter.offset > parameter.bounds[1] - parameter.bounds[0] > 0:
+        raise InputError(
+            f"{key}.offset is {parameter.offset:g} either way, which the bounds "
+            f"{list(parameter.bounds)} have no room for. Give it in the parameter's own unit."
         )
     if parameter.initial:
         _check_order(f"{key}.initial", parameter.initial)

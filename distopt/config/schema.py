@@ -3,7 +3,16 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, Strict
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    Strict,
+    ValidationInfo,
+    field_validator,
+)
 
 from distopt.control.guesses import FAMILIES, Family
 from distopt.interpolation.interpolant import Estimator
@@ -83,6 +92,8 @@ class Parameter(Section):
     max_rise: NonNegative | None = None
     max_fall: NonNegative | None = None
     magnitude_penalty: NonNegative | None = None
+    offset: NonNegative | None = None
+    response_time: NonNegative | None = None
 
     def coordinate(self, value: float) -> float:
         """What distances are measured in. It also turns `scale` and `spacing` into such lengths."""
@@ -217,6 +228,7 @@ class Config(Section):
     system: SystemSection | None = None
     clusters: ClustersSection | None = None
     parameters: dict[str, Parameter]
+    names: dict[str, Annotated[Selectors, Field(min_length=1)]] | None = None
     goal: Goal
     model: ModelSection
     sampling: Sampling = Sampling()
@@ -227,6 +239,19 @@ class Config(Section):
 
     # What a script gave as objects in place of names, by the names that stand in for them.
     _objects: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @field_validator("goal")
+    @classmethod
+    def _with_names_spelt_out(cls, goal: Goal, info: ValidationInfo) -> Goal:
+        names = info.data.get("names") or {}
+        target = [selector for each in goal.target for selector in names.get(each, [each])]
+        return goal.model_copy(update={"target": [*dict.fromkeys(target)]}) if names else goal
+
+    @property
+    def target_name(self) -> str:
+        """The user's own, or else its selectors."""
+        own = [name for name, each in (self.names or {}).items() if {*each} == {*self.goal.target}]
+        return own[0] if own else " or ".join(self.goal.target)
 
     @property
     def controls(self) -> dict[str, Parameter]:

@@ -171,11 +171,11 @@ class _Climber:
             "converged" if slow >= patience else "iterations"
         )
         return point, Optimum(
-            here.path.values, here.value, here.final_yield, here.gradient, tuple(history), reason
+            here.values, here.value, here.final_yield, here.gradient, tuple(history), reason
         )
 
     def gradient(self, evaluation: Evaluation) -> Floats:
-        lengths = self.chart.scale * self.chart.slopes(evaluation.path.values[self.knots.first])
+        lengths = self.chart.scale * self.chart.slopes(evaluation.values[self.knots.first])
         gradient = self.knots.gather(evaluation.gradient) * lengths
         quantum = np.ldexp(1.0, max(np.frexp(abs(gradient).max())[1] - _GRADIENT_BITS, -1000))
         return np.round(gradient / quantum) * quantum

@@ -21,7 +21,7 @@ def forward(
     """
     probabilities = np.empty((len(values) + 1, len(start)))
     probabilities[0] = start
-    shared = _steps(model, values) if values.ndim == 2 else None
+    shared = steps_of(model, values) if values.ndim == 2 else None
     for n in range(len(values)):
         before = probabilities[n] * passable(n) if passable else probabilities[n]
         if shared:
@@ -49,7 +49,7 @@ def backward(
     """
     adjoint, nowhere = final, np.zeros(len(final))
     numbers = reversed(range(len(values)))
-    for n, step in zip(numbers, _steps(model, values[::-1]), strict=True):
+    for n, step in zip(numbers, steps_of(model, values[::-1]), strict=True):
         for source in sources:
             adjoint = adjoint + source[n + 1]
         before = nowhere if probabilities is None else probabilities[n]
@@ -57,7 +57,7 @@ def backward(
         yield n, adjoint, gradient
 
 
-def _steps(model: Model, values: Floats) -> Iterator[Step]:
+def steps_of(model: Model, values: Floats) -> Iterator[Step]:
     """Each interval's step. The model is asked once for all intervals of a hold."""
     changes = np.append(True, (values[1:] != values[:-1]).any(axis=1))
     steps = iter(model.batched_steps(values[changes]) or map(model.matrices, values[changes]))

@@ -1,16 +1,17 @@
 """A control problem, and its objective and adjoint gradient on a model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats
+from distopt.control.apparatus import Apparatus
 from distopt.control.equations import backward, forward
 from distopt.control.limits import Limits
-from distopt.control.objective import Path, Smoothing, Term, final_yield
+from distopt.control.objective import Path, Score, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 from distopt.markov.networks import Beginnings
@@ -18,6 +19,8 @@ from distopt.markov.networks import Beginnings
 #: Calls `function(model, item)` for each item, wherever the model lives, and keeps their order.
 ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
 M = TypeVar("M", bound=Model)
+# The worst case is a mean of the yields to minus this power. That is smooth, and within 1.5% of it.
+_SHARPNESS = 200
 
 
 def local_map(model: M) -> Callable[[Callable[[M, Any], Any], Sequence[Any]], list[Any]]:
@@ -31,7 +34,8 @@ class Problem:
     `start` is a distribution over the model's states and `target` marks some of them. The rows
     of `limits` set the number of intervals. `smoothing` is the paper's λ*. For a box of clusters,
     `coverage` is the penalty for leaving the free shares that the data cover, and `start` is the
-    mean of the `beginnings`.
+    mean of the `beginnings`. With an `apparatus`, a protocol holds the set values, and the yield
+    that counts is the worst over its offsets.
     """
 
     start: Floats
@@ -42,6 +46,7 @@ class Problem:
     terms: tuple[Term, ...] = (final_yield,)
     coverage: Term | None = None
     beginnings: Beginnings | None = None
+    apparatus: Apparatus | None = None
 
     @property
     def intervals(self) -> int:
@@ -51,6 +56,32 @@ class Problem:
     def smoothing_weight(self) -> float:
         return self.smoothing * self.intervals
 
+    @property
+    def cases(self) -> list["Problem"]:
+        """The nominal one, and then one for each corner of the apparatus's offsets."""
+        return (
+            [replace(self, apparatus=a) for a in self.apparatus.cases] if self.apparatus else [self]
+        )
+
+    def actual(self, values: Floats, lag: float) -> Floats:
+        """What the system sees of a protocol, as far as the domain holds it."""
+        return self.domain.project(self.apparatus.actual(values, lag)) if self.apparatus else values
+
+    def by_set_values(self, gradient: Floats, values: Floats, lag: float) -> Floats:
+        """A gradient by the `actual` values as one by the protocol's own."""
+        if not self.apparatus:
+            return gradient
+        wanted = self.apparatus.actual(values, lag)
+        inside = self.domain.project(wanted)
+        # Where the domain has stopped the values, they can move only along its edge.
+        lengths, away = (
+            self.domain.scale * self.domain.slopes(inside),
+            self.domain.offsets(wanted, inside),
+        )
+        away /= np.linalg.norm(away, axis=1, keepdims=True).clip(1e-9)
+        across = (gradient * lengths * away).sum(axis=1, keepdims=True) * away / lengths
+        return self.apparatus.by_set_values(gradient - across, values, lag)
+
 
 def stretch(values: Floats, count: int) -> Floats:
     """The same protocol over another number of intervals."""
@@ -59,6 +90,7 @@ def stretch(values: Floats, count: int) -> Floats:
 
 def propagate(model: Model, problem: Problem, values: Floats) -> Path:
     """Solves the forward equation for a protocol (intervals, parameters), or for a policy."""
+    values = problem.actual(values, model.lag)
     probabilities = forward(model, problem.start, values)
     times = np.arange(len(probabilities)) * model.lag
     return Path(
@@ -73,14 +105,24 @@ def propagate(model: Model, problem: Problem, values: Floats) -> Path:
 
 
 class Evaluation:
-    """The objective at one protocol. The gradient costs one backward sweep, made on demand."""
+    """The objective at one protocol. The gradient costs a backward sweep, made on demand.
+
+    `path` is the nominal one. Each corner of an apparatus's offsets costs sweeps of its own.
+    """
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
-        self.path = propagate(model, problem, values)
-        smoothing = Smoothing(problem.smoothing_weight, problem.domain)
-        terms: tuple[Term, ...] = (*problem.terms, smoothing, *filter(None, [problem.coverage]))
-        self._model, self._scores = model, [term(self.path) for term in terms]
-        self.value = sum(score.value for score in self._scores)
+        self._model, self._cases, self.values = model, problem.cases, values
+        self.path, *others = self._paths = [propagate(model, case, values) for case in self._cases]
+        terms = (*problem.terms, *filter(None, [problem.coverage]))
+        self._scores = [[term(self.path) for term in terms], *([] for _ in others)]
+        if others:
+            self._add_worst_case()
+        self._smoothing = Smoothing(problem.smoothing_weight, problem.domain)(
+            replace(self.path, values=values)
+        )
+        self.value = (
+            sum(score.value for own in self._scores for score in own) + self._smoothing.value
+        )
 
     @property
     def final_yield(self) -> float:
@@ -89,10 +131,26 @@ class Evaluation:
     @cached_property
     def gradient(self) -> Floats:
         """By each parameter in each interval. Terms that depend on earlier times are sources."""
-        values, probabilities = self.path.values, self.path.probabilities
-        sources = [s.by_probability for s in self._scores if s.by_probability is not None]
-        gradient = np.empty(values.shape)
-        nothing = np.zeros(probabilities.shape[1])
-        for n, _, slopes in backward(self._model, nothing, values, probabilities, sources):
-            gradient[n] = slopes
-        return gradient + sum(s.by_parameter for s in self._scores if s.by_parameter is not None)
+        total = self._smoothing.by_parameter
+        assert total is not None
+        for case, path, scores in zip(self._cases, self._paths, self._scores, strict=True):
+            sources = [s.by_probability for s in scores if s.by_probability is not None]
+            gradient, nothing = np.zeros(path.values.shape), np.zeros(path.probabilities.shape[1])
+            sweep = backward(self._model, nothing, path.values, path.probabilities, sources)
+            for n, _, slopes in sweep if scores else ():
+                gradient[n] = slopes
+            gradient += sum(s.by_parameter for s in scores if s.by_parameter is not None)
+            total = total + case.by_set_values(gradient, self.values, self._model.lag)
+        return total
+
+    def _add_worst_case(self) -> None:
+        """Puts the worst case's yield in the place of the nominal one."""
+        yields = np.array([path.yields[-1] for path in self._paths]).clip(1e-300)
+        worst = yields.min() * np.mean((yields.min() / yields) ** _SHARPNESS) ** (-1 / _SHARPNESS)
+        weights = (worst / yields) ** (_SHARPNESS + 1) / len(yields)
+        weights[0] -= 1
+        for weight, path, scores in zip(weights, self._paths, self._scores, strict=True):
+            if abs(weight) > 1e-12:
+                own = final_yield(path)
+                assert own.by_probability is not None
+                scores.append(Score(weight * own.value, weight * own.by_probability))

@@ -113,16 +113,6 @@ def sensitivity(
     return Sensitivity(path, ahead, found.gradient, weights.T @ before, spread, curvature, misfit)
 
 
-def net_inflows(model: Model, path: Path) -> Floats:
-    """What each state gives the target, less what it takes, with shape (intervals, states)."""
-    inflows, target = np.empty(path.probabilities[1:].shape), path.target.astype(float)
-    for n, values in enumerate(path.values):
-        matrices, before = model.matrices(values), path.probabilities[n]
-        arriving = matrices.backward(np.zeros_like(before), target)[0]
-        inflows[n] = (before * arriving - matrices.forward(before * target)) * ~path.target
-    return inflows
-
-
 def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> Floats:
     """Each row's mean of `Σₙ flows[n, i] later[n, j]` over its destinations j, and mean square."""
     pattern = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)

@@ -37,7 +37,8 @@ class Yield(Plain):
 
     `replicas` is the number simulated, and None for a model's prediction. `band` holds the
     interval at each time. For a box of clusters, the yield is the share of its `subunits` that are
-    in the target, and a prediction also gives that of an `infinite_box`.
+    in the target, and a prediction also gives that of an `infinite_box`. Where parameters have
+    offsets, this is the nominal yield, and the `worst` has the `offsets` that give it.
     """
 
     value: Annotated[float, Field(alias="yield")]
@@ -50,6 +51,8 @@ class Yield(Plain):
     band: list[list[float]] = field(default_factory=list, repr=False)
     subunits: Annotated[int | None, _IF_ANY] = None
     infinite_box: Annotated[float | None, _IF_ANY] = None
+    worst: Annotated["Yield | None", _IF_ANY] = None
+    offsets: Annotated[dict[str, float] | None, _IF_ANY] = None
 
     def __str__(self) -> str:
         source = f", {self.replicas:,} {self.units}" if self.replicas else ""
@@ -69,7 +72,9 @@ class Yield(Plain):
         return "boxes" if self.subunits else "replicas"
 
     def exceeds(self, other: "Yield") -> bool:
-        """Whether it is higher by more than the two intervals allow."""
+        """Whether it is higher by more than the two intervals allow, at worst if both know that."""
+        if self.worst and other.worst:
+            return self.worst.exceeds(other.worst)
         noise = math.hypot(self.value - self.low, other.high - other.value)
         return self.value - other.value > max(noise, 1e-3 * self.value)
 
@@ -123,6 +128,7 @@ class Result(Plain):
         sampled_time: The simulated time behind the model, summed over trajectories.
         optima: The distinct local optima, best first.
         baselines: The best constant, ramp and two-step protocol under the same objective.
+        plain: The best protocol for an ideal apparatus, with its yields on the real one, if any.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
     """
@@ -146,6 +152,7 @@ class Result(Plain):
     #: The run whose data this was optimized on. A relative path starts at the result's own folder.
     run: str | None = None
     baselines: list[Baseline] = field(default_factory=list, repr=False)
+    plain: Annotated[Baseline | None, _IF_ANY] = field(default=None, repr=False)
 
     @property
     def unbeaten(self) -> list[str]:

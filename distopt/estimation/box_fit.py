@@ -58,11 +58,11 @@ class BoxFit(SampledFit):
     def lag_checker(self) -> BoxLagChecker:
         return BoxLagChecker(self.dataset, self.local, False, self._refit)
 
-    def appraise(
+    def _appraise(
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
         run = run or local_map(self.accuracy.grid(self.model, 0))
-        infinite, optimisms = super().appraise(scenarios, run)
+        infinite, optimisms = super()._appraise(scenarios, run)
         work = partial(_replayed_yields, subunits=_REPORTED, seed=self.settings.seed)
         predictions = map(self._for_the_box, scenarios, infinite, run(work, scenarios))
         return list(predictions), optimisms
@@ -72,7 +72,8 @@ class BoxFit(SampledFit):
         band = (np.array(infinite.band) + (curve - infinite.curve)[:, None]).clip(0, 1).tolist()
         starts, limit, warnings = scenario.problem.beginnings, infinite.value, infinite.warnings
         if starts and starts.differ(self.model.network):
-            ends = [forward(self.model, each, scenario.values)[-1] for each in starts.populations]
+            actual = scenario.problem.actual(scenario.values, self.model.lag)
+            ends = [forward(self.model, each, actual)[-1] for each in starts.populations]
             limit = float(starts.weights @ ends @ scenario.problem.target)
             warnings = [*warnings, MIXED_STARTS]
         return replace(
@@ -92,7 +93,7 @@ class BoxFit(SampledFit):
         return [float(_replayed_yields(self.model, s, _IN_PASSING, seed)[-1]) for s in scenarios]
 
     def forecast(self, problem: Problem, values: Floats) -> float:
-        scenario = Scenario(problem, values)
+        scenario = Scenario(replace(problem, apparatus=None), values)
         return float(_replayed_yields(self._anywhere, scenario, _ROUGH, self.settings.seed)[-1])
 
     def populations(self, problem: Problem, values: Floats) -> Floats:
@@ -106,9 +107,6 @@ class BoxFit(SampledFit):
         values = np.tile(point, (problem.intervals, 1))
         final = _replayed_yields(model, Scenario(problem, values), _IN_PASSING, 0)[-1]
         return Steady(float(final), float(limit @ problem.target), unique)
-
-    def inflows(self, path: Path) -> Floats:
-        return self.model.net_inflows(path.values, path.probabilities, path.target)
 
     def variances(self, found: Adjoint) -> Variances:
         path, fit = found.path, self.model.entries
@@ -157,7 +155,7 @@ def _replayed(model: Model, problem: Problem, values: Floats, subunits: int, see
     assert isinstance(model.exact, BoxModel) and problem.beginnings
     size = max(model.exact.network.subunits, _REPORTED // _MOST_BOXES)
     boxes = max(subunits // size, _FEWEST_BOXES)
-    return model.exact.replay(problem.beginnings, values, boxes, seed)
+    return model.exact.replay(problem.beginnings, problem.actual(values, model.lag), boxes, seed)
 
 
 def _replayed_yields(model: Model, scenario: Scenario, subunits: int, seed: int) -> Floats:

@@ -13,7 +13,7 @@ from distopt.control.constant import Steady, steady_yields
 from distopt.control.equations import forward
 from distopt.control.objective import Path, Term
 from distopt.control.problem import Problem, local_map, propagate
-from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, net_inflows, sensitivity
+from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
 from distopt.data.results import Yield
 from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
@@ -32,6 +32,7 @@ from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
 _NOTABLE_BLINDNESS = 0.05
+_NOTABLE_DISTANCE = 0.005  # in scaled units
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,55 @@ class Fit:
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
         """The same, and by how much each is overrated for having been chosen with this model."""
+        cases = [self._worst_case(each) for each in scenarios]
+        further = [case for case in cases if case]
+        found, optimisms = self._appraise([*scenarios, *further], run)
+        worst = iter(found[len(scenarios) :])
+        for number, (scenario, case) in enumerate(zip(scenarios, cases, strict=True)):
+            own, warnings = found[number], self._beyond_the_data(scenario)
+            if case:
+                assert case.problem.apparatus
+                error = self.domain.named(
+                    np.zeros(case.values.shape[1]) + case.problem.apparatus.error
+                )
+                own = replace(own, worst=replace(least := next(worst), offsets=error))
+                warnings += [doubt for doubt in least.warnings if doubt not in own.warnings]
+            found[number] = replace(own, warnings=[*own.warnings, *warnings])
+        return found[: len(scenarios)], optimisms[: len(scenarios)]
+
+    def warnings(self, path: Path) -> list[str]:
+        """All that makes a prediction along this path unsafe."""
+        return [*self.notes, *self._doubts(path)]
+
+    def _worst_case(self, scenario: Scenario) -> Scenario | None:
+        if len(cases := scenario.problem.cases) == 1:
+            return None
+        yields = [propagate(self.sketch, case, scenario.values).yields[-1] for case in cases]
+        return replace(scenario, problem=cases[int(np.argmin(yields))])
+
+    def _beyond_the_data(self, scenario: Scenario) -> list[str]:
+        apparatus = scenario.problem.apparatus
+        for case in apparatus.cases if apparatus else ():
+            actual = case.actual(scenario.values, self.model.lag)
+            far = np.linalg.norm(self.domain.offsets(actual, self.domain.project(actual)), axis=1)
+            if far.max() > _NOTABLE_DISTANCE:
+                return [
+                    "The apparatus may take the protocol out of the feasibility set, to "
+                    f"{self.domain.describe(actual[far.argmax()])}. The model takes the nearest "
+                    "point inside, so it may overrate the worst yield. Sample there."
+                ]
+        return []
+
+    def _appraise(
+        self, scenarios: Sequence[Scenario], run: CacheMap | None
+    ) -> tuple[list[Yield], list[float]]:
         run = run or local_map(self.accuracy.grid(self.model, self.settings.cache_bytes))
         paths = run(_exact_path, scenarios)
         (bands, optimisms), predictions = self._bands(scenarios, paths, run), []
         for path, ends in zip(paths, bands, strict=True):
             curve, limits = path.yields.clip(0, 1).tolist(), ends.clip(0, 1).tolist()
             times = [tidy_time(time) for time in path.times]
-            warnings, (low, high) = [*self.notes, *self._doubts(path)], limits[-1]
+            warnings, (low, high) = self.warnings(path), limits[-1]
             predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, limits))
         return predictions, optimisms
 
@@ -101,10 +144,6 @@ class Fit:
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
         """What direct simulation should give for some optima."""
         return [optimum.final_yield for optimum in optima]
-
-    def inflows(self, path: Path) -> Floats:
-        """What each state gives the target, less what it takes, with shape (intervals, states)."""
-        return net_inflows(self.sketch, path)
 
     @staticmethod
     def steady(model: Model, point: Floats, problem: Problem) -> Steady:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -100,12 +101,12 @@ class Bootstrap:
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         # Choosing is slow on a large model, so there only some refits do it.
         chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0
-        answers = []
+        answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one
         for scenario in scenarios:
             problem, overrating = scenario.problem, None
             own = replace(problem, start=start) if self.estimated_start else problem
             if scenario.choose and chooses_again:
-                chosen = scenario.choose(gridded)
+                chosen = choice_of(scenario.choose)
                 # Less the same difference at the fixed values, which is noise that they share.
                 overrated, shifted = (
                     _final(other, problem, values) - _final(original, problem, values)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from distopt.arrays import Flags, Floats, Integers
+from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
 from distopt.interpolation.box_steps import FlatFit, advance, retreat
 from distopt.interpolation.counts_fit import CountsFit
@@ -17,6 +17,7 @@ from distopt.interpolation.replay import replay
 from distopt.markov.kinetics import Reactions
 from distopt.markov.matrices import Matrices
 from distopt.markov.networks import Beginnings, Network
+from distopt.markov.tracing import Tracer
 
 _FOR_EVER = 1e8  # lags
 _SAME_LIMIT = 1e-2
@@ -30,6 +31,7 @@ class BoxStep:
     reactions: Reactions
     point: Floats
     stretch: Floats
+    model: "BoxModel"
 
     def forward(self, before: Floats) -> Floats:
         return advance(self.fit, self.reactions, self.point, before)[0]
@@ -37,6 +39,10 @@ class BoxStep:
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         earlier, slopes, _ = retreat(self.fit, self.reactions, self.point, before, later)
         return earlier, self.stretch @ slopes
+
+    def transitions(self, before: Floats) -> sparse.csr_array:
+        """Those of one subunit."""
+        return self.model.tracer.transitions(self.events(before), before)
 
     def events(self, before: Floats) -> Floats:
         """How often each entry happens, for one subunit of the box."""
@@ -66,7 +72,7 @@ class BoxModel(Interpolant):
     def batched_steps(self, points: Floats) -> list[BoxStep]:
         unit, stretches = self._in_unit_box(points)
         arrays = self._flat_fit, self._reactions
-        return [BoxStep(*arrays, *pair) for pair in zip(unit, stretches, strict=True)]
+        return [BoxStep(*arrays, *pair, self) for pair in zip(unit, stretches, strict=True)]
 
     def replay(
         self, starts: Beginnings, values: Floats, boxes: int, seed: int, subunits: int | None = None
@@ -89,21 +95,6 @@ class BoxModel(Interpolant):
         sources = self.network.reactants[rows[seen], 0]
         return sparse.csr_array((np.ones(len(sources)), (sources, self.indices[seen])), (size,) * 2)
 
-    def net_inflows(self, values: Floats, populations: Floats, target: Flags) -> Floats:
-        """What each state's reactions give the target, less what it gives back to that state.
-
-        Subunits that a cluster takes up as it becomes the target count as that cluster's.
-        """
-        (first, second), size = self.network.reactants[self._rows].T, len(self.states)
-        changes = self.network.changes(self._rows, self.indices)
-        partner = np.where(target[first] & (second >= 0), second, first)
-        outside = np.where(target[partner], self.indices % size, partner)
-        # Between two states of the target, it is the free subunits that give or take.
-        events, within = self.events(values, populations), target[outside]
-        gains = changes @ target.astype(float) * ~within
-        credits = sparse.csr_array((gains, (np.arange(len(gains)), outside)), changes.shape)
-        return events @ credits - (events * within) @ changes * ~target
-
     def events(self, values: Floats, populations: Floats) -> Floats:
         """How often each entry happens for one subunit, with shape (intervals, entries)."""
         steps = zip(self.batched_steps(values), populations.copy(), strict=False)
@@ -121,6 +112,10 @@ class BoxModel(Interpolant):
             for each in (start, np.full(len(start), 1 / len(start)))
         )
         return limit / limit.sum(), bool(abs(limit - other).max() < _SAME_LIMIT)
+
+    @cached_property
+    def tracer(self) -> Tracer:
+        return Tracer.of(self.network, self._reactions)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the compiled code's arrays, which would arrive read-only."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.compiling import compiled
@@ -40,6 +41,10 @@ class _Step:
 
     def forward(self, before: Floats) -> Floats:
         return _forward(self.batch.fit.indptr, self.batch.columns, self.entries, before)
+
+    def transitions(self, before: Floats) -> sparse.csr_array:
+        pattern = self.batch.columns, self.batch.fit.indptr
+        return sparse.csr_array((self.entries, *pattern), shape=(len(before),) * 2)
 
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         batch, (first, *others) = self.batch, self.batch.fit.families

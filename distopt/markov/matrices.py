@@ -90,6 +90,18 @@ class Matrices:
         )
         return transition, derivatives
 
+    def transitions(self, before: Floats) -> sparse.csr_array:
+        """P alone, which is far quicker than `to_scipy`."""
+        entries, size = self.values[0], len(self.indptr) - 1
+        if self.offset.any():
+            entries = entries + self.offset.astype(entries.dtype) @ self.values[1:]
+            if len(self._small().rows) and entries.min() < 0:
+                entries = entries.clip(0)
+                entries /= np.repeat(
+                    np.add.reduceat(entries, self.indptr[:-1]), np.diff(self.indptr)
+                )
+        return sparse.csr_array((entries, self.indices, self.indptr), shape=(size, size))
+
     def forward(self, before: Floats) -> Floats:
         """`p P`: the state probabilities one lag later."""
         offset, (rows, columns, values) = self.offset.tolist(), self._small()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from distopt.arrays import Floats
 from distopt.errors import InputError
@@ -19,6 +20,10 @@ class Step(Protocol):
     def forward(self, before: Floats) -> Floats: ...
 
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]: ...
+
+    def transitions(self, before: Floats) -> sparse.csr_array:
+        """The stochastic matrix that does what `forward` does to these populations."""
+        ...
 
 
 class Model(ABC):

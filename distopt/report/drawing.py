@@ -9,7 +9,7 @@ from distopt.interpolation.domain import Domain
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
 #: Mostly Okabe and Ito's colours, which readers with any colour vision can tell apart.
-PALETTE = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#6a3d9a")
+PALETTE = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#6a3d9a", "#999999")
 #: In inches. The lettering of a figure this wide can still be read on a phone.
 WIDTH = 5.6
 

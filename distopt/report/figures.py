@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distopt.errors import users_code
-from distopt.markov.labels import label_text
+from distopt.errors import InputError, users_code
 from distopt.report.drawing import (
     BLUE,
     GREY,
@@ -20,6 +19,7 @@ from distopt.report.drawing import (
     plain,
 )
 from distopt.report.findings import Findings
+from distopt.report.flows import flow_figure
 from distopt.report.particles import draw_frames
 from distopt.report.space import space_figure
 from distopt.report.studies import lag_figure
@@ -36,19 +36,38 @@ class Figures:
     def protocol(self) -> Any:
         """Each parameter over time, beside the best constant."""
         protocol = self._result.protocol
-        count = len(protocol.names)
-        figure, axes = new_figure(count, 1, (WIDTH, 1.5 + 1.3 * count), sharex=True)
-        draw_protocol(axes[:, 0], protocol)
+        figure, axes = _panel_for_each(len(protocol.names))
+        draw_protocol(axes, protocol)
         domain, constant = self._findings.study.domain, self._findings.constant
         low = domain.moved(domain.lower, -domain.extent / 15)
         high = domain.moved(domain.upper, domain.extent / 15)
-        for j, (ax, value) in enumerate(zip(axes[:, 0], constant, strict=True)):
+        for j, (ax, value) in enumerate(zip(axes, constant, strict=True)):
             ax.set_yscale(axis_scale(domain, j))
             if low[j] < high[j]:  # the whole range, so that a ripple looks like one
                 ax.set_ylim(low[j], high[j])
             ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
             ax.set_xlim(0, protocol.duration)
-        legend_below(figure, axes[0, 0], 2)
+            if self._result.plain:
+                actual = self._findings.stories["optimized"].path.values[:, j]
+                edges = np.append(protocol.times, protocol.duration)
+                if not np.allclose(actual, protocol.values[:, j]):
+                    ax.plot(
+                        np.convolve(edges, [0.5, 0.5], "valid"),
+                        actual,
+                        color="black",
+                        linewidth=1,
+                        label="actual",
+                    )
+                ideal = self._result.plain.protocol.values[:, j]
+                ax.stairs(
+                    ideal,
+                    edges,
+                    baseline=None,
+                    color=GREY,
+                    linestyle=":",
+                    label="for an ideal apparatus",
+                )
+        legend_below(figure, max(axes, key=lambda ax: len(ax.lines)), 2)
         return figure
 
     def yields(self) -> Any:
@@ -65,7 +84,7 @@ class Figures:
                 if found and found.band:
                     ends = np.transpose(found.band)
                     ax.fill_between(found.times, *ends, color=colour, alpha=shade, linewidth=0)
-        ax.set(xlabel="time", ylabel=f"yield of {plain(' or '.join(self._result.target))}")
+        ax.set(xlabel="time", ylabel=f"yield of {plain(self._findings.study.config.target_name)}")
         ax.set(xlim=(0, self._result.protocol.duration), ylim=(0, None))
         legend_below(figure, ax, 2)
         return figure
@@ -99,35 +118,75 @@ class Figures:
         """The feasibility set, its nodes by round, the constant yields and the protocol's path."""
         return space_figure(self._findings)
 
+    def flows(self) -> Any:
+        """The net flows between the groups of states, under the protocol and the best constant."""
+        return flow_figure(self._findings)
+
     def populations(self) -> Any:
-        """The main states' predicted populations, and the net flow from each into the target."""
-        path, states = self._findings.path, self._findings.main_states
-        figure, axes = new_figure(2, 1, (WIDTH, 5.6), sharex=True, height_ratios=(3, 2))
-        (upper, lower), lag = axes[:, 0], self._result.protocol.interval
-        upper.plot(path.times, path.yields, color="black", linewidth=2.5, label="target")
-        for state, colour in zip(states, PALETTE, strict=False):
-            upper.plot(path.times, state.population, color=colour, label=plain(state.name, 20))
-            lower.stairs(state.inflow / lag, path.times, baseline=None, color=colour, linewidth=1.5)
-        rest = 1 - path.yields - sum(state.population for state in states)
-        if rest.max() > 1e-3:
-            inflow = self._findings.inflows.sum(axis=1) - sum(state.inflow for state in states)
-            upper.plot(path.times, rest, ":", color=GREY, label="all others")
-            lower.stairs(inflow / lag, path.times, baseline=None, color=GREY, linestyle=":")
-        upper.set(ylabel="population", ylim=(0, None), xlim=(0, path.times[-1]))
-        lower.set(xlabel="time", ylabel="net flow into the target\nper unit of time")
-        longest = max((len(state.name) for state in states), default=0)
-        legend_below(figure, upper, 2 if longest > 12 else 3)
+        """The groups' populations, as predicted and verified, and their flows into the target."""
+        names, protocol = self._findings.groups.names, self._result.protocol
+        figure, axes = new_figure(
+            2, 2, (WIDTH, 5.4), sharex=True, sharey="row", height_ratios=(3, 2)
+        )
+        times, colours = (
+            np.append(protocol.times, protocol.duration),
+            [*PALETTE[: len(names) - 1], "black"],
+        )
+        shown = np.unique(np.linspace(0, len(times) - 1, 11).round().astype(int))[1:]
+        for (upper, lower), (title, course) in zip(
+            axes.T, self._findings.grouped.items(), strict=True
+        ):
+            for k, (name, colour) in enumerate(zip(names, colours, strict=True)):
+                upper.plot(times, course.populations[:, k], color=colour, label=plain(name, 30))
+                if course.counted is not None:
+                    upper.scatter(times[shown], course.counted[shown, k], 9, colour, clip_on=False)
+                if k < len(names) - 1:
+                    lower.stairs(
+                        course.inflows[:, k] / protocol.interval, times, baseline=None, color=colour
+                    )
+            upper.set_title(title, size="medium")
+            lower.set(xlabel="time", xlim=(0, times[-1]))
+            lower.locator_params("x", nbins=4)
+        axes[0, 0].set(ylabel="population", ylim=(0, None))
+        axes[1, 0].set_ylabel("net flow into the target\nper unit of time")
+        legend_below(figure, axes[0, 0], 2 if max(map(len, names)) > 14 else 3)
+        return figure
+
+    def losses(self) -> Any:
+        """The yield that an error in each parameter costs, for each unit of time that it lasts."""
+        losses, protocol = self._findings.losses, self._result.protocol
+        if not losses:
+            raise InputError("No parameter may vary, so no error has a cost.")
+        figure, axes = _panel_for_each(len(losses), sharey=True)
+        edges = np.append(protocol.times, protocol.duration)
+        for ax, (name, own) in zip(axes, losses.items(), strict=True):
+            ax.axhline(0, color=GREY, linewidth=0.5)
+            for label, values, colour in (
+                ("too low", own.low, BLUE),
+                ("too high", own.high, ORANGE),
+            ):
+                ax.stairs(
+                    values / protocol.interval,
+                    edges,
+                    baseline=None,
+                    color=colour,
+                    label=label,
+                    linewidth=1.5,
+                )
+            ax.set_title(f"{plain(name)}, off by {own.error:.3g}", size="small", pad=3)
+            ax.set_xlim(0, protocol.duration)
+        figure.supylabel("yield lost per unit of time", size="medium")
+        legend_below(figure, axes[0], 2)
         return figure
 
     def states(self) -> Any:
-        """A saved snapshot of the target and of each main state."""
-        frames, path = self._findings.pictures, self._findings.path
+        """A saved snapshot of the target and of each group of states, all to one scale."""
+        frames, names = self._findings.pictures, self._findings.groups.names
         figure, axes = new_panels(len(frames), 3, 2.0)
         with users_code("Drawing the system's frames"):
             draw_frames(axes, list(frames.values()))
-        for ax, i in zip(axes, frames, strict=True):
-            name = plain(label_text(path.states[i]), 18)
-            ax.set_title(f"target\n{name}" if path.target[i] else name, size="small")
+        for ax, number in zip(axes, frames, strict=True):
+            ax.set_title(plain(names[number], 22), size="small")
         return figure
 
     def lags(self) -> Any:
@@ -156,3 +215,18 @@ class Figures:
         upper.set(ylabel="yield", ylim=(0, 1.1 * upper.get_ylim()[1]))
         legend_below(figure, upper, 2)
         return figure
+
+
+def _panel_for_each(count: int, **options: Any) -> tuple[Any, Any]:
+    """Axes over time for so many parameters. More than four stand in two columns."""
+    columns = 1 if count <= 4 else 2
+    rows = -(-count // columns)
+    figure, axes = new_figure(
+        rows, columns, (WIDTH, 1.4 + 1.3 * rows / columns**0.4), sharex=True, **options
+    )
+    for ax in axes.flat[count:]:
+        ax.remove()
+    for ax in axes.flat[count - columns : count]:
+        ax.set_xlabel("time")
+        ax.tick_params(labelbottom=True)
+    return figure, axes.flat[:count]

@@ -9,33 +9,67 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats, Integers, tidy_time
+from distopt.campaign.explaining import Story
 from distopt.campaign.goal import judge_lag, pose
 from distopt.campaign.study import Study
-from distopt.config import build
 from distopt.control.constant import constant_yields
-from distopt.control.objective import Path
-from distopt.control.problem import Problem, propagate
-from distopt.data.results import Result, Yield
+from distopt.control.pathways import Route, main_routes, net_flux
+from distopt.control.problem import Problem
+from distopt.data.explanations import Losses
+from distopt.data.results import Result
 from distopt.data.rounds import Outcome, Trial
 from distopt.data.studies import LagCheck
-from distopt.errors import InputError, users_code
+from distopt.errors import InputError
 from distopt.interpolation.domain import lattice
-from distopt.markov.clusters import ClusterFrames
 from distopt.markov.counts import as_boxes
-from distopt.markov.labels import label_text
-from distopt.store.segments import Saved
+from distopt.markov.labels import select
+from distopt.report.groups import Groups, group_states
+from distopt.report.pictures import group_pictures
 
-_MAIN_STATES, _FEEDERS, _NOTABLE, _MOST_AXES = 7, 3, 0.005, 4
+_MOST_AXES, _ROUTES, _NOTABLE_ROUTE = 4, 4, 0.03
 
 
 @dataclass(frozen=True)
-class MainState:
-    """`population` is at each time of the path, and `inflow` to the target in each interval."""
+class GroupedCourse:
+    """A protocol's course over groups of states, the last of which is the target.
 
-    index: int
-    name: str
-    population: Floats
-    inflow: Floats
+    Attributes:
+        populations: By time and group. `counted` are those of the verification, if there is one.
+        lost: For each group, the time at which what ends there became lost.
+        flux: The net flux between the groups.
+        routes: The main ways from the start to the target.
+        inflows: By interval and group, what it gives the target less what it takes back.
+    """
+
+    populations: Floats
+    counted: Floats | None
+    lost: Floats
+    flux: Floats
+    routes: list[Route]
+    inflows: Floats
+
+    @classmethod
+    def of(cls, story: Story, groups: Groups) -> "GroupedCourse":
+        course, sets, goal, counted = story.predicted, groups.sets, len(groups.names) - 1, None
+        if seen := story.counted:
+            counted = seen.populations[:, : sets.shape[1]] @ sets.T
+            counted[:, goal] = seen.populations @ seen.target
+        moves, inflows = course.moves, np.zeros((len(course.times) - 1, goal + 1))
+        sources, destinations = groups.group_of[moves.sources], groups.group_of[moves.destinations]
+        for sign, own, other in ((1, sources, destinations), (-1, destinations, sources)):
+            crossing = (other == goal) & (own != goal)
+            np.add.at(
+                inflows, (moves.intervals[crossing], own[crossing]), sign * moves.amounts[crossing]
+            )
+        routes = main_routes(course, groups.group_of, goal, _ROUTES) if course.final_yield else []
+        return cls(
+            populations=course.populations @ sets.T,
+            counted=counted,
+            lost=course.times_lost(sets),
+            flux=net_flux(course, groups.group_of, reactive=False).toarray(),
+            routes=[route for route in routes if route.share > _NOTABLE_ROUTE],
+            inflows=inflows,
+        )
 
 
 @dataclass(frozen=True)
@@ -80,64 +114,52 @@ class Findings:
     study: Study
 
     @cached_property
-    def path(self) -> Path:
+    def stories(self) -> dict[str, Story]:
+        """Those of the protocol and of the best constant."""
         values = self.study.domain.project(self.result.protocol.values)
-        return propagate(self.study.fit.sketch, self._problem, values)
+        both = {"optimized": values, "best constant": np.tile(self.constant, (len(values), 1))}
+        return {name: Story(self.study, self._problem, own) for name, own in both.items()}
 
     @cached_property
-    def inflows(self) -> Floats:
-        return self.study.fit.inflows(self.path)
+    def groups(self) -> Groups:
+        model, config = self.study.model, self.study.config
+        named = {name: [name] for name in model.targets if name not in config.goal.selectors}
+        sets = {
+            name: select(model.states, selectors, model.targets)
+            for name, selectors in ((config.names or {}) | named).items()
+        }
+        courses = [story.predicted for story in self.stories.values()]
+        return group_states(courses, sets, config.names or (), config.target_name)
 
     @cached_property
-    def main_states(self) -> list[MainState]:
-        """Outside the target: those that feed it most, then the most populated."""
-        path, fed = self.path, self.inflows.sum(axis=0)
-        means = path.probabilities.mean(axis=0) * ~path.target
-        feeders = [i for i in np.argsort(-fed, kind="stable")[:_FEEDERS] if fed[i] > _NOTABLE]
-        populated = [i for i in np.argsort(-means, kind="stable") if means[i] > _NOTABLE]
-        return [
-            MainState(i, label_text(path.states[i]), path.probabilities[:, i], self.inflows[:, i])
-            for i in list(dict.fromkeys(map(int, feeders + populated)))[:_MAIN_STATES]
-        ]
+    def grouped(self) -> dict[str, GroupedCourse]:
+        return {name: GroupedCourse.of(own, self.groups) for name, own in self.stories.items()}
+
+    @cached_property
+    def losses(self) -> dict[str, Losses]:
+        """For the parameters that may vary."""
+        losses = self.stories["optimized"].losses()
+        return {
+            name: losses[name]
+            for name, width in zip(losses, self.study.domain.width, strict=True)
+            if width
+        }
 
     @cached_property
     def masses(self) -> dict[str, MassBySize]:
         """Under the protocol and the best constant: as verified, or else as predicted."""
-        fit, values = self.study.box_fit, self.path.values
-        if not fit:
+        if not (fit := self.study.box_fit):
             raise InputError("There are no sizes of clusters, since each run has one structure.")
         found, sizes = {}, fit.model.network.sizes
-        for name, own, verified in (
-            ("optimized", values, self.result.verified),
-            (
-                "best constant",
-                np.tile(self.constant, (len(values), 1)),
-                self.result.constant.verified,
-            ),
-        ):
-            if verified and (boxes := self._verifying_boxes(own, verified)):
+        for name, story in self.stories.items():
+            if self.result.verified and (boxes := [*map(as_boxes, story.runs)]):
                 masses = np.hstack([each.masses.sum(axis=0) for each in boxes])
                 own_sizes = np.array([kind.size for each in boxes for kind in each.kinds])
                 found[name] = MassBySize.of(masses, own_sizes, "simulated")
             else:
-                found[name] = MassBySize.of(fit.populations(self._problem, own), sizes, "predicted")
+                populations = fit.populations(self._problem, story.values)
+                found[name] = MassBySize.of(populations, sizes, "predicted")
         return found
-
-    def _verifying_boxes(self, values: Floats, verified: Yield) -> list[ClusterFrames]:
-        """Those of the run's last verification of a protocol, with so many replicas."""
-        store, domain = self.study.store, self.study.domain
-        assert store
-        for plan in sorted(store.verifications(), key=lambda plan: -plan.round):
-            own = plan.values(plan.requests[0], domain.names)
-            done = [r for r in plan.requests if not store.segments.frames_left(r)]
-            if (
-                plan.round < len(self.study.history.plans)
-                and sum(request.replicas for request in done) == verified.replicas
-                and own.shape == values.shape
-                and np.allclose(domain.offsets(own, values), 0)
-            ):
-                return [as_boxes(store.segments.trajectories(request)) for request in done]
-        return []
 
     @property
     def constant(self) -> Floats:
@@ -162,31 +184,8 @@ class Findings:
 
     @cached_property
     def pictures(self) -> dict[int, Any]:
-        """A frame of the target's likeliest state and of each main state, by the state's index."""
-        study, store, path = self.study, self.study.store, self.path
-        if not (store and study.config.system):
-            raise InputError("There are no pictures of states, since no system was sampled.")
-        system, domain = build.system(study.config), study.sampled_fit.domain
-        starts = study.starts(system)
-        saved = starts.saved
-        best = int((path.probabilities[-1] * path.target).argmax())
-        wanted = [
-            i for i in (best, *(s.index for s in self.main_states)) if path.states[i] in saved
-        ]
-
-        def typical(i: int) -> Saved:
-            """From the run nearest to where the protocol is when the state peaks."""
-            point = path.values[max(0, int(path.probabilities[:, i].argmax()) - 1)]
-            gaps = starts.distances(domain.bounds, point[None])
-            return min(saved[path.states[i]], key=lambda snapshot: gaps[snapshot.request])
-
-        replicas = store.segments.snapshots([typical(i) for i in wanted])
-        with users_code("Drawing the states"):
-            frames = {i: system.picture(row) for i, row in zip(wanted, replicas, strict=True)}
-        if not any(frame is not None for frame in frames.values()):
-            cause = "the system draws none" if frames else "no snapshots of them were saved"
-            raise InputError(f"There are no pictures of states, since {cause}.")
-        return {i: frame for i, frame in frames.items() if frame is not None}
+        """A frame for each group of states that has one, by the group's number."""
+        return group_pictures(self.study, self.groups, self.stories["optimized"].path)
 
     @cached_property
     def lag_check(self) -> LagCheck:

@@ -25,7 +25,7 @@ def write_page(out: Path, findings: Findings) -> Path:
     import jinja2
 
     result, config, figures = findings.result, findings.study.config, Figures(findings)
-    names = [name for name in vars(Figures) if not name.startswith("_")]
+    names = [name for name in vars(Figures) if not name.startswith("_") and name != "states"]
     drawn = {name: _draw(getattr(figures, name)) for name in names}
     values = result.protocol.values
     changes = np.flatnonzero(np.append(True, np.diff(values, axis=0).any(axis=1)))
@@ -34,11 +34,14 @@ def write_page(out: Path, findings: Findings) -> Path:
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"g": "{:,.6g}".format, "p": yield_text, "point": point_text}
+    environment.filters["rough"] = lambda time: f"{float(f'{time:.3g}'):,.10g}"
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = environment.from_string(template).render(
         result=result,
         findings=findings,
         figures=drawn,
+        target=config.target_name,
+        no_pictures=_reason(lambda: findings.pictures),
         stop_reason=STOP_REASONS[result.stop_reason],
         rows=[(result.protocol.times[n], values[n]) for n in changes[:_MOST_ROWS]],
         more_rows=len(changes) > _MOST_ROWS,
@@ -47,6 +50,15 @@ def write_page(out: Path, findings: Findings) -> Path:
     )
     folder.write_text(out / folder.REPORT, page)
     return out / folder.REPORT
+
+
+def _reason(make: Callable[[], Any]) -> str:
+    """Why a part cannot be had, if it cannot."""
+    try:
+        make()
+    except InputError as error:
+        return str(error)
+    return ""
 
 
 def _draw(make: Callable[[], Any]) -> dict[str, str]:

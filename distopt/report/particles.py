@@ -4,19 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
 
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#f0e442", "#999999")
 
 
-def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
-    """All to one scale. A particle has the colour of its type, or of its rigid body's."""
+def draw_frames(axes: Sequence[Any], frames: Sequence[Any], own_scales: bool = False) -> None:
+    """A particle has the colour of its type, or of its rigid body's.
+
+    All are to one scale. With `own_scales`, a small one may be up to twice as large as that.
+    """
     from matplotlib.collections import EllipseCollection
     from matplotlib.colors import to_rgba_array
 
-    reach = 1e-30
-    for ax, frame in zip(axes, frames, strict=True):
+    reaches = np.full(len(frames), 1e-30)
+    for number, (ax, frame) in enumerate(zip(axes, frames, strict=True)):
         if frame.particles.position is None or not len(frame.particles.position):
             continue
         particles, points = frame.particles, _centred(frame)
@@ -25,7 +29,8 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
             np.zeros(len(points), int) if particles.typeid is None else np.array(particles.typeid)
         )
         if particles.body is not None:
-            body = np.array(particles.body)
+            body = np.array(particles.body).astype(np.int32)
+            sizes = _site_sizes(points, body) if (sizes == 1).all() else sizes
             kinds = np.where((body >= 0) & (body < len(body)), kinds[body % len(body)], kinds)
         colours = to_rgba_array(_COLOURS)[kinds % len(_COLOURS)]
         if depth := np.ptp(points[:, 2]):  # the far side is darker
@@ -40,18 +45,34 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any]) -> None:
             offset_transform=ax.transData,
             facecolors=colours[order],
             edgecolors="#222222",
-            linewidths=0.4,
+            linewidths=0.4 if len(points) < 100 else 0.1,
             rasterized=len(points) > 100,
         )
         ax.add_collection(discs)
         if frame.bonds.N:
             ends = points[np.array(frame.bonds.group)]
-            ax.plot(ends[..., 0].T, ends[..., 1].T, color="white", linewidth=1.5, rasterized=True)
-        reach = max(reach, float((abs(points[:, :2]) + sizes[:, None] / 2).max()))
-    for ax in axes:
+            ax.plot(ends[..., 0].T, ends[..., 1].T, color="white", linewidth=1.0, rasterized=True)
+        reaches[number] = (abs(points[:, :2]) + sizes[:, None] / 2).max()
+    least = reaches.max(initial=0) / (2 if own_scales else 1)
+    for ax, reach in zip(axes, reaches.clip(least), strict=True):
         ax.set(xlim=(-1.05 * reach, 1.05 * reach), ylim=(-1.05 * reach, 1.05 * reach), aspect=1)
         ax.set(xticks=[], yticks=[], facecolor="#f2f2f2")
         ax.spines[:].set_visible(False)
+
+
+def _site_sizes(points: Floats, body: Integers) -> Floats:
+    """For a frame without diameters. A site that lies within another of its body is drawn small."""
+    sizes, sites = (
+        np.ones(len(points)),
+        np.flatnonzero((body >= 0) & (body != np.arange(len(body)))),
+    )
+    for own in np.unique(body[sites]):
+        members = np.flatnonzero(body == own)
+        nearest = np.sort(cdist(points[members], points[members]), axis=1)[
+            :, min(1, len(members) - 1)
+        ]
+        sizes[members] = np.where((members == own) | (nearest > 0.9), 1, (0.6 * nearest).clip(0.15))
+    return sizes
 
 
 def _centred(frame: Any) -> Floats:

@@ -8,6 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 from distopt.arrays import Floats
 from distopt.config import build
 from distopt.interpolation.domain import lattice
+from distopt.interpolation.feasible import Neighbourhood
 from distopt.report.drawing import (
     BLUE,
     ORANGE,
@@ -94,6 +95,8 @@ def _nodes(ax: Any, findings: Findings, axes: tuple[int, ...]) -> Any:
     x, y = (*places, np.zeros(len(nodes)))[:2]
     rounds = [node.round for node in nodes]
     shading = {"cmap": "Greys", "vmin": 0, "vmax": max(1, *rounds)}
+    if isinstance(findings.study.domain, Neighbourhood):  # they are many, and off the slice
+        return ax.scatter(x, y, 1.5, rounds, label="nodes", zorder=3, linewidths=0, **shading)
     return ax.scatter(x, y, 30, rounds, label="nodes", zorder=3, **shading, **_OUTLINED)
 
 

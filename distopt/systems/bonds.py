@@ -38,12 +38,18 @@ class BondRule:
     count_bonds: bool = False
     largest: bool = False
 
+    def subunits(self, frame: Any) -> Integers:
+        """The subunit of each particle, or −1."""
+        return _subunits(frame.particles, self._sites(frame.particles))[0]
+
+    def _sites(self, particles: Any) -> dict[str, Integers]:
+        names, kinds = _types(particles)
+        return {name: _of_type(name, names, kinds) for bond in self.bonds for name in bond[:2]}
+
     def __call__(self, frame: Any) -> Clusters | Label:
         particles, cell = frame.particles, _cell(frame.configuration)
-        count, names = len(particles.position), list(particles.types or ["A"])
-        kinds = np.zeros(count, int) if particles.typeid is None else np.asarray(particles.typeid)
-        sites = {name: _of_type(name, names, kinds) for bond in self.bonds for name in bond[:2]}
-        subunit, firsts = _subunits(particles.body, count, np.concatenate([*sites.values()]))
+        (names, kinds), sites = _types(particles), self._sites(particles)
+        subunit, firsts = _subunits(particles, sites)
         places = np.asarray(particles.position, float)[:, : len(cell)]
         if not np.isfinite(places).all():
             raise InputError("A frame has positions that are NaN or infinite. Did it blow up?")
@@ -99,6 +105,12 @@ def _cell(configuration: Any) -> Floats:
     return cell[:2, :2] if lz == 0 or configuration.dimensions == 2 else cell
 
 
+def _types(particles: Any) -> tuple[list[str], Integers]:
+    """Their names, and each particle's."""
+    kinds = np.zeros(len(particles.position), int) if particles.typeid is None else particles.typeid
+    return list(particles.types or ["A"]), np.asarray(kinds)
+
+
 def _of_type(name: str, names: list[str], kinds: Integers) -> Integers:
     if name not in names:
         raise InputError(
@@ -113,11 +125,14 @@ def _of_type(name: str, names: list[str], kinds: Integers) -> Integers:
     return found
 
 
-def _subunits(bodies: Any, count: int, sites: Integers) -> tuple[Integers, Integers]:
-    """The subunit of each particle that is in one, and each subunit's first particle."""
+def _subunits(particles: Any, sites: dict[str, Integers]) -> tuple[Integers, Integers]:
+    """The subunit of each particle or −1, and each subunit's first particle."""
+    bodies, count = particles.body, len(particles.position)
     # HOOMD's snapshots have no sign, so there "no body" is the largest number.
     body = np.full(count, _NO_BODY) if bodies is None else np.asarray(bodies).astype(np.int32)
     keys = np.where(body == _NO_BODY, 2**32 + np.arange(count), body.astype(np.int64))
     _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
-    leaders = np.unique(firsts[which[sites]])
-    return np.searchsorted(leaders, firsts[which]), leaders
+    leaders = np.unique(firsts[which[np.concatenate([*sites.values()])]])
+    numbers = np.full(count, -1)
+    numbers[leaders] = np.arange(len(leaders))
+    return numbers[firsts[which]], leaders

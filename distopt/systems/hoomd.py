@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from distopt.arrays import Flags
 from distopt.errors import InputError, SimulationError
 from distopt.systems import tuning
 from distopt.systems.base import Device, Segment, Stream
@@ -133,6 +134,16 @@ def new_frame(box: Sequence[float], types: Sequence[str], **particles: Any) -> A
     for name, values in particles.items():
         setattr(frame.particles, name, values)
     return frame
+
+
+def part_of(frame: Any, kept: Flags) -> Any:
+    """A frame with only some of its particles, and without bonds, for a picture."""
+    particles, names = frame.particles, ("position", "typeid", "diameter", "body")
+    arrays = {n: np.array(own)[kept] for n in names if (own := getattr(particles, n)) is not None}
+    if "body" in arrays:
+        body = arrays["body"].astype(np.int32)
+        arrays["body"] = np.where(body >= 0, (np.cumsum(kept) - 1)[body % len(kept)], -1)
+    return new_frame(frame.configuration.box, particles.types or ["A"], **arrays)
 
 
 def shape_arrays(frame: Any) -> None:

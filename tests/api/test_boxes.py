@@ -16,8 +16,10 @@ import distopt
 from distopt.api.sources import open_source
 from distopt.campaign.goal import pose
 from distopt.campaign.study import open_study
+from distopt.control.courses import predicted_course
 from distopt.control.coverage import Coverage
 from distopt.control.objective import Stability, final_yield
+from distopt.control.pathways import net_flux
 from distopt.control.problem import Evaluation, propagate
 from distopt.markov.kinetics import Reactions, react, react_backward
 from distopt.systems.base import Segment, Stream
@@ -146,13 +148,25 @@ def test_merges_and_two_kinds_of_free_subunit_are_predicted(merging):
     path = propagate(study.model, pose(study), TWO_STEPS)
     assert path.probabilities.sum(axis=1) == pytest.approx(1, abs=1e-12)
     assert not study.fit._doubts(path)
-    assert study.fit.inflows(path).sum() == pytest.approx(path.yields[-1])
-    wide = replace(path, target=study.model.network.sizes > 9)
-    inflows = study.fit.inflows(wide).sum(axis=0)
-    assert inflows.sum() == pytest.approx(wide.yields[-1])
-    assert inflows[0] == pytest.approx(inflows[1], rel=0.2) and inflows[0] > 0.01
+    course = predicted_course(study.model, path)
+    # One subunit's chain has the box's populations, and so its yield from any time on.
+    assert np.allclose((course.populations * course.committors).sum(axis=1), path.yields[-1])
+    flux = net_flux(course, np.arange(len(path.states)), reactive=False).toarray()
+    change = path.probabilities[-1] - path.probabilities[0]
+    assert np.allclose(flux.sum(axis=0) - flux.sum(axis=1), change, atol=1e-5)
     huge = study.model.replay(pose(study).beginnings, TWO_STEPS, 2, 0, subunits=300_000)
     assert abs(huge - path.probabilities).max() < 0.01
+
+
+def test_a_box_is_explained_by_following_its_subunits(campaign):
+    folder, result = campaign
+    found = distopt.explain(folder)
+    assert found.final_yield == pytest.approx(result.predicted.infinite_box)
+    assert found.verified.final_yield == pytest.approx(result.verified.value)
+    counted = found.verified.committors[:, : len(found.states)]
+    common = (found.populations > 0.1) & (found.verified.populations[:, : len(found.states)] > 0.1)
+    assert abs(counted - found.committors)[common].mean() < 0.06
+    assert found.pathways[0].states[0] == (1,) and found.pathways[0].states[-1] == (12,)
 
 
 def test_the_adjoint_matches_finite_differences(merging):

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 
 import distopt
 from distopt import InputError
+from distopt.control.courses import predicted_course
 from distopt.control.problem import propagate
-from distopt.control.sensitivity import net_inflows
 from distopt.interpolation.domain import lattice
-from distopt.report.particles import _centred
+from distopt.report.groups import group_states
+from distopt.report.particles import _centred, _site_sizes
 from distopt.systems.hoomd import new_frame
 
 pytestmark = pytest.mark.usefixtures("cluster")
@@ -32,7 +33,7 @@ def test_the_page_stands_alone_and_has_the_answer_first(command, finished, tmp_p
     assert (
         f"{result.verified.value:.3f}" in first and f"{result.constant.verified.value:.3f}" in first
     )
-    assert len(images(page)) == 6 and "since the system draws none" in page
+    assert len(images(page)) == 8 and "since the system draws none" in page
     assert not re.search(r'<script|(src|href)="(?!data:|#)', page) and str(tmp_path) not in page
 
 
@@ -54,11 +55,36 @@ def test_each_figure_is_a_function_that_draws_the_result(finished):
         figures.states()
 
 
-def test_the_flows_into_the_target_add_up_to_its_gain():
-    path = propagate(toys.trap(), toys.problem(), np.linspace([0.9, 0.2], [0.1, 0.7], 8))
-    inflows = net_inflows(toys.trap(), path)
-    assert np.allclose(inflows.sum(axis=1), np.diff(path.yields))
-    assert toys.STATES[inflows.sum(axis=0).argmax()] == "nucleus"
+def test_the_groups_account_for_all_that_flows(finished):
+    findings = distopt.load_figures(finished[0], {"names": {"stuck": ["trap"]}})._findings
+    assert findings.groups.names == ["free", "nucleus", "stuck", "goal"]
+    for course in findings.grouped.values():
+        assert np.allclose(
+            course.inflows.sum(axis=1), np.diff(course.populations[:, -1]), atol=1e-7
+        )
+        arriving = course.flux.sum(axis=0) - course.flux.sum(axis=1)
+        assert np.allclose(arriving, course.populations[-1] - course.populations[0], atol=1e-7)
+        assert np.allclose(course.counted, course.populations, atol=0.12)
+
+
+def test_many_states_are_grouped_by_their_labels():
+    """A ladder of 60 sizes, beside a dead end for each. Only the second field tells them apart."""
+    states = [(size, flawed) for size in range(60) for flawed in (0, 1)]
+    rates = np.zeros((120, 120))
+    rates[range(0, 118, 2), range(2, 120, 2)], rates[range(0, 118, 2), range(1, 118, 2)] = 2, 0.02
+    model = distopt.RateModel(states, ("x",), 1, lambda values: (rates, [0 * rates]))
+    problem = toys.problem(1, 60, start=np.eye(120)[0], target=np.arange(120) == 118)
+    course = predicted_course(model, propagate(model, problem, np.zeros((60, 1))))
+    groups = group_states([course], {}, (), "whole")
+    assert (
+        len(groups.names) <= 9 and groups.names[0].startswith("0") and groups.names[-1] == "whole"
+    )
+    assert all(re.fullmatch(r"\d+(\.\.\d+)?,[01]", name) for name in groups.names[:-1])
+
+
+def test_sites_without_diameters_are_drawn_small():
+    points = np.array([[0, 0, 0], [0.5, 0, 0], [5, 0, 0], [6, 0, 0], [9, 0, 0]])
+    assert _site_sizes(points, np.array([0, 0, 2, 2, -1])).tolist() == [1, 0.3, 1, 1, 1]
 
 
 @pytest.mark.parametrize("dimension", [1, 4])

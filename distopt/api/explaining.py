@@ -1,0 +1,126 @@
+"""Why a protocol gives its yield."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from distopt.api.optimizing import optimize
+from distopt.api.outputs import claim, save
+from distopt.api.reporting import stored_result
+from distopt.api.sources import (
+    Overrides,
+    Source,
+    Start,
+    Target,
+    asked_duration,
+    is_folder,
+    open_source,
+    with_goal,
+)
+from distopt.api.yields import model_values
+from distopt.campaign.explaining import Story
+from distopt.campaign.goal import unconstrained
+from distopt.campaign.study import open_study
+from distopt.config import build
+from distopt.config.schema import Config
+from distopt.control.protocol import Protocol
+from distopt.data.explanations import Explanation
+from distopt.errors import InputError
+from distopt.io import folder
+from distopt.io.protocols import load_protocol
+from distopt.sampling.simulator import Progress, silent
+
+
+def explain(
+    source: Source,
+    protocol: str | Path | Protocol | None = None,
+    out: str | Path | None = None,
+    *,
+    at: Mapping[str, float] | None = None,
+    errors: Mapping[str, float] | None = None,
+    start: Start = None,
+    target: Target = None,
+    duration: float | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+    progress: Progress = silent,
+) -> Explanation:
+    """Says by which pathways a protocol reaches the target, where the rest ends, and what matters.
+
+    It needs no new simulation.
+
+    Args:
+        source: A run's folder, the folder of `optimize`, or a config that names a model.
+        protocol: A `Protocol`, or a table like protocol.csv. By default, it is the folder's
+            optimum beside its best constant. If the folder has none for this question, the model
+            is optimized first.
+        out: A new folder for the results. By default, nothing is written.
+        at: Constant parameters, in place of a protocol.
+        errors: By parameter, the error whose cost in yield is wanted.
+        start, target, duration: In place of those of the config's goal.
+        overrides: New values for config keys, by their dotted names.
+        address: That of a Ray cluster to join.
+        progress: Called with the name of a stage, how much of it is done, and its total.
+
+    Returns:
+        Populations, committors, traps and pathways. A constant protocol also has its timescales.
+
+    Raises:
+        InputError: If the protocol leaves the feasibility set, or changes between two lags.
+        TargetError: If the model has never seen the target, or cannot reach it.
+
+    Example:
+        >>> found = distopt.explain("runs/quick")
+        >>> round(found.final_yield + sum(trap.share for trap in found.traps), 6)
+        1.0
+    """
+    if at is not None and protocol is not None:
+        raise InputError("Both a protocol and --at are given. Leave out one of them.")
+    changes, path, result = with_goal(overrides, start, target, None), claim(out), None
+    answered = is_folder(source) and folder.read_result(Path(str(source)))
+    if answered and not folder.is_run(Path(str(source))):
+        result, config, store = stored_result(Path(str(source)), None)
+        source = store.path.parent if store else config
+        own = config.to_dict()
+        changes = {key: own[key] for key in own.keys() - {"folder", "imported"}} | changes
+    is_own = at is None and protocol is None
+    asked = changes | with_goal(None, None, None, None if protocol is not None else duration)
+    config, store = open_source(source, asked)
+    if is_own and not (answered and with_goal(overrides, start, target, duration) == {}):
+        result = optimize(source, overrides=asked, address=address, progress=progress)
+    elif is_own and not result:
+        result, config, store = stored_result(Path(str(source)), None)
+    progress("Explaining", 0, 1)
+    if is_own:
+        assert result
+        study, loaded = open_study(config, store, last_round=result.rounds - 1), result.protocol
+    else:
+        given = _constant(at, config) if at is not None else protocol
+        assert given is not None
+        loaded = load_protocol(given, config, asked_duration(config, overrides, duration))
+        study = open_study(config, store)
+    values = model_values(study, loaded)
+    problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
+    story = Story(study, problem, values)
+    found = replace(story.explanation(errors or {}), warnings=study.fit.warnings(story.path))
+    if is_own:
+        assert result
+        steady = model_values(study, _constant(result.constant.parameters, config))
+        found = replace(found, constant=Story(study, problem, steady).explanation(errors or {}))
+    elif (values == values[0]).all():
+        found = replace(found, kinetics=story.kinetics())
+    return save(found, path, config)
+
+
+def _constant(point: Mapping[str, float], config: Config) -> Protocol:
+    if point.keys() != config.controls.keys():
+        raise InputError(
+            f"--at gives {', '.join(point) or 'nothing'}, but needs one value for each of "
+            f"{', '.join(config.controls)}."
+        )
+    row = [point[name] for name in config.controls]
+    return Protocol(
+        (*config.controls,), config.model.lag, np.tile(row, (build.intervals(config), 1))
+    )

@@ -1,0 +1,160 @@
+"""What `explain` answers, and its files."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Floats, tidy_time
+from distopt.control.protocol import Protocol
+from distopt.data.formats import columns, protocol_csv, table_csv
+from distopt.markov.labels import Label, label_text
+
+
+@dataclass(frozen=True)
+class Trap:
+    """A state outside the target, and the `share` of all that ends there.
+
+    The largest have the `time` at which that became lost.
+    """
+
+    state: Label
+    share: float
+    time: float | None
+
+
+@dataclass(frozen=True)
+class Pathway:
+    """States from a start to the target, their `share` of the yield, and each step's time."""
+
+    states: list[Label]
+    share: float
+    times: list[float]
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """How assembly goes. For a box, a share is of the subunits, and a chance is one subunit's.
+
+    Attributes:
+        populations: By time and state.
+        committors: By time and state, the chance to be in the target at the end. In counted
+            trajectories, it is NaN where none was.
+        traps: All states that end with a share outside the target, the largest first.
+        pathways: The main ones, the largest first.
+        replicas: How many trajectories were counted, or None for a model's prediction.
+    """
+
+    states: list[Label] = field(repr=False)
+    times: Floats = field(repr=False)
+    populations: Floats = field(repr=False)
+    committors: Floats = field(repr=False)
+    final_yield: float
+    traps: list[Trap] = field(repr=False)
+    pathways: list[Pathway] = field(repr=False)
+    replicas: int | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "yield": self.final_yield,
+            **({"replicas": self.replicas} if self.replicas else {}),
+            "states": [*map(label_text, self.states)],
+            "times": [*map(tidy_time, self.times)],
+            "populations": self.populations.tolist(),
+            "committors": _plain(self.committors),
+            "traps": [vars(trap) | {"state": label_text(trap.state)} for trap in self.traps],
+            "pathways": [
+                vars(each) | {"states": [*map(label_text, each.states)]} for each in self.pathways
+            ],
+        }
+
+
+@dataclass(frozen=True)
+class Losses:
+    """The yield that is lost if a parameter is too `low` or too `high` by `error` in one interval.
+
+    For a logarithmic parameter without an offset, the error is a factor.
+    """
+
+    error: float
+    low: Floats = field(repr=False)
+    high: Floats = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Kinetics:
+    """At constant parameters: the slowest implied `timescales`, and mean first-passage times.
+
+    Those lead to the target, from each state and from the start. They are infinite where it may
+    never be reached.
+    """
+
+    timescales: Floats
+    passage_times: Floats = field(repr=False)
+    passage_time: float
+
+
+@dataclass(frozen=True)
+class Explanation(Mechanism):
+    """A protocol's mechanism according to the model. docs/explain.md defines each part.
+
+    Attributes:
+        losses: By parameter.
+        verified: The same as counted in the run's verification of this protocol, if there is one.
+        constant: The best constant's explanation, beside that of the optimum.
+        kinetics: For a constant protocol that was asked for.
+    """
+
+    protocol: Protocol = field(repr=False)
+    losses: dict[str, Losses] = field(repr=False)
+    verified: Mechanism | None = field(repr=False)
+    constant: "Explanation | None" = field(default=None, repr=False)
+    kinetics: Kinetics | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def gains(self) -> dict[Label, float]:
+        """How much less ends in each trap than under the constant. They add up to the gain."""
+        gains = {trap.state: trap.share for trap in self.constant.traps} if self.constant else {}
+        for trap in self.traps if self.constant else ():
+            gains[trap.state] = gains.get(trap.state, 0) - trap.share
+        return dict(sorted(gains.items(), key=lambda pair: -pair[1]))
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {
+            "protocol": columns(self.protocol),
+            "losses": {name: _each_plain(own) for name, own in self.losses.items()},
+            "verified": self.verified and self.verified.to_dict(),
+            "constant": self.constant and self.constant.to_dict(),
+            "gains": [{"state": label_text(x), "gain": gain} for x, gain in self.gains.items()],
+            "kinetics": self.kinetics and _each_plain(self.kinetics),
+            "warnings": self.warnings,
+        }
+
+    def tables(self) -> dict[str, str]:
+        names, times = [*map(label_text, self.states)], [*map(tidy_time, self.times)]
+        losses = {
+            f"{name} {side}": getattr(own, side)
+            for name, own in self.losses.items()
+            for side in ("low", "high")
+        }
+        traps = ([label_text(trap.state), trap.share, trap.time] for trap in self.traps)
+        return {
+            "protocol.csv": protocol_csv(self.protocol),
+            "populations.csv": table_csv(["time", *names], np.c_[times, self.populations].tolist()),
+            "committors.csv": table_csv(["time", *names], np.c_[times, self.committors].tolist()),
+            "traps.csv": table_csv(["state", "share", "time"], traps),
+            "losses.csv": table_csv(["time", *losses], zip(times, *losses.values(), strict=False)),
+        }
+
+
+def _each_plain(value: Any) -> dict[str, Any]:
+    return {name: _plain(own) for name, own in vars(value).items()}
+
+
+def _plain(numbers: Floats | float) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(numbers, float):
+        return numbers if math.isfinite(numbers) else None
+    return np.where(np.isfinite(numbers), numbers, None).tolist()  # type: ignore[call-overload]

@@ -1,0 +1,182 @@
+"""Groups a model's states into the few that a figure can show.
+
+The sets that have names come first, and the largest traps stand alone. The rest is cut, by a field
+of the labels where they have fields, into parts whose committors and times of visit are alike.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.control.courses import Course
+from distopt.control.pathways import net_flux
+from distopt.markov.labels import Label, label_text
+
+_MOST, _LONE_TRAPS = 8, 3  # groups outside the target
+_NOTABLE, _LARGE_TRAP = 0.004, 0.05  # shares of the population
+_SMALL_SET = 12  # states; a named set of no more stays whole
+_LEAST_GAIN = 2e-5  # in the weighted sum of squares, for a cut
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`group_of` gives each state's group. Flux goes mostly to later ones, and the target is last.
+
+    `members` lists each group's states, the most populated first.
+    """
+
+    names: list[str]
+    group_of: Integers
+    members: list[Integers]
+
+    @property
+    def sets(self) -> Flags:
+        """With the shape (groups, states)."""
+        return np.arange(len(self.names))[:, None] == self.group_of
+
+
+class _Part(NamedTuple):
+    name: str
+    members: Integers
+    may_be_cut: bool = True
+
+    def cut(self, side: Flags) -> list["_Part"]:
+        return [self._replace(members=self.members[own]) for own in (side, ~side)]
+
+
+def group_states(
+    courses: Sequence[Course], named: Mapping[str, Flags], whole: Collection[str], target_name: str
+) -> Groups:
+    """For the courses of some protocols on one model.
+
+    `named` are sets of its states. Those that are small, or are to stay `whole`, are never cut.
+    """
+    states, target = courses[0].states, courses[0].target
+    each = [(c.populations.mean(axis=0) + c.populations[-1] / 2) / 1.5 for c in courses]
+    weights = np.mean(each, axis=0) + 0.05 * courses[0].populations[0] + 1e-15
+    parts, left = list[_Part](), ~target
+    for name, inside in named.items():
+        if (
+            weights[own := np.flatnonzero(inside & left)].sum() > _NOTABLE
+            and len(parts) < _MOST - 1
+        ):
+            parts.append(_Part(name, own, name not in whole and len(own) > _SMALL_SET))
+            left = left & ~inside
+    parts += [_Part("", np.flatnonzero(left))] if left.any() else []
+    traits = np.hstack([*map(_traits, courses)])
+    parts = _cut_up(_with_lone_traps(parts, courses), weights, traits, _fields(states))
+    parts.sort(key=lambda part: np.average(traits[part.members, 1], weights=weights[part.members]))
+    parts = [*_downstream(parts, courses), _Part(target_name, np.flatnonzero(target))]
+    members = [own[np.argsort(-weights[own], kind="stable")] for _, own, _ in parts]
+    names = []
+    for part, own in zip(parts, members, strict=True):
+        if part.name and sum(other.name == part.name for other in parts) == 1:
+            names.append(part.name)
+        else:
+            described = _describe([states[i] for i in own], weights[own])
+            names.append(f"{part.name}: {described}" if part.name else described)
+    return Groups(names, _numbered(parts, len(states)), members)
+
+
+def _with_lone_traps(parts: list[_Part], courses: Sequence[Course]) -> list[_Part]:
+    missing: Floats = np.max([course.missing for course in courses], axis=0)
+    missing[courses[0].populations[0] > _LARGE_TRAP] = 0  # what has not begun is not trapped
+    for trap in np.argsort(-missing, kind="stable")[:_LONE_TRAPS]:
+        for k, part in enumerate(parts if missing[trap] > _LARGE_TRAP else ()):
+            if (
+                trap in part.members
+                and part.may_be_cut
+                and len(part.members) > 1
+                and len(parts) < _MOST
+            ):
+                parts[k : k + 1] = part.cut(part.members == trap)
+                break
+    return parts
+
+
+def _cut_up(
+    parts: list[_Part], weights: Floats, traits: Floats, fields: Floats | None
+) -> list[_Part]:
+    """Makes the best cut again and again, as a regression tree grows."""
+    while len(parts) < _MOST:
+        cuts = [
+            (gain, k, side)
+            for k, (_, own, may_be_cut) in enumerate(parts)
+            if may_be_cut
+            for gain, side in _cuts(
+                weights[own], traits[own], (traits if fields is None else fields)[own]
+            )
+        ]
+        if not cuts or (best := max(cuts, key=lambda cut: cut[0]))[0] < _LEAST_GAIN:
+            break
+        _, k, side = best
+        parts[k : k + 1] = parts[k].cut(side)
+    return parts
+
+
+def _downstream(parts: list[_Part], courses: Sequence[Course]) -> list[_Part]:
+    """Next comes the earliest of those that get least from the parts that are still to come."""
+    group_of = _numbered(parts, len(courses[0].states))
+    flux = sum(net_flux(course, group_of, reactive=False).toarray() for course in courses)
+    left, order = [*range(len(parts))], []
+    while left:
+        gets = flux[np.ix_(left, left)].sum(axis=0)
+        order.append(left.pop(int(np.argmax(gets <= gets.min() + 5 * _NOTABLE))))
+    return [parts[k] for k in order]
+
+
+def _numbered(parts: Sequence[_Part], size: int) -> Integers:
+    """Each state's part. Those in none come after the last."""
+    numbers = np.full(size, len(parts))
+    for number, part in enumerate(parts):
+        numbers[part.members] = number
+    return numbers
+
+
+def _traits(course: Course) -> Floats:
+    """Each state's committor over the yield, and its time over the duration, when visited."""
+    visits = course.populations / course.populations.sum(axis=0).clip(1e-300)
+    committors = (visits * course.committors).sum(axis=0) / max(course.final_yield, 0.05)
+    return np.column_stack([np.tanh(committors), course.times @ visits / course.times[-1]])
+
+
+def _fields(states: Sequence[Label]) -> Floats | None:
+    """The labels as rows of numbers, unless some are names."""
+    if any(isinstance(state, str) for state in states):
+        return None
+    width = max(map(len, states))
+    return np.array([(*state, *[np.nan] * (width - len(state))) for state in states], float)
+
+
+def _cuts(weights: Floats, traits: Floats, keys: Floats) -> Iterator[tuple[float, Flags]]:
+    """The best cut along each of the keys, with how much of the traits' spread it explains."""
+    centred = (traits - np.average(traits, axis=0, weights=weights)) * weights[:, None]
+    for key in (*np.nan_to_num(keys, nan=-1e18).T, 1.0 * (weights == weights.max())):
+        order = np.argsort(key, kind="stable")
+        below, sums = np.cumsum(weights[order])[:-1], np.cumsum(centred[order], axis=0)[:-1]
+        above = weights.sum() - below
+        allowed = (np.diff(key[order]) > 0) & (np.minimum(below, above) > _NOTABLE)
+        if allowed.any():
+            gains = allowed * (sums**2).sum(axis=1) * (1 / below + 1 / above.clip(1e-300))
+            yield float(gains.max()), key <= key[order][gains.argmax()]
+
+
+def _describe(states: Sequence[Label], weights: Floats) -> str:
+    """By the first state, or by the range of each field that holds nine tenths of the weight."""
+    shares, fields = weights / weights.sum(), _fields(states)
+    if shares[0] > 0.97:
+        return label_text(states[0])
+    if fields is None:
+        others = int(np.searchsorted(np.cumsum(shares), 0.97))
+        return f"{label_text(states[0])} and {others:,} more"
+    ranges = []
+    for field in fields[:, ~np.isnan(fields[shares > 0.01]).any(axis=0) & ~np.isnan(fields[0])].T:
+        known = ~np.isnan(field)
+        low, high = np.quantile(
+            field[known], [0.05, 0.95], weights=shares[known], method="inverted_cdf"
+        )
+        ranges.append(f"{low:.0f}" if low == high else f"{low:.0f}..{high:.0f}")
+    return ",".join(ranges)
