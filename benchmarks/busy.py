@@ -21,6 +21,7 @@ from distopt.store.run import RunStore
 from distopt.systems.markov import MarkovSystem
 
 SAMPLERS, SECONDS = 16, 0.03  # for each unit of simulated time
+OVERLAPS = 0, 0.3, 0.4
 QUIET = {"verification.replicas": 0, "report": False}
 
 
@@ -42,7 +43,7 @@ class Sleeping(MarkovSystem):
 
 def share(*overlaps):
     """From the start of the first segment to the end of the last."""
-    for overlap in map(float, overlaps or (0, 0.3)):
+    for overlap in map(float, overlaps or OVERLAPS):
         with tempfile.TemporaryDirectory() as folder:
             busy, thinking, rounds, seconds = _campaign(Path(folder), overlap)
         print(
@@ -78,23 +79,22 @@ def _campaign(folder, overlap):
 
 
 def cost(*overlaps):
-    """Whole campaigns on the Markov systems, with ten seeds each."""
-    for kind in ("anneal", "nucleate"):
-        for overlap in map(float, overlaps or (0, 0.3)):
-            rows = []
-            for seed in range(1, 11):
-                changes = {"seed": seed, "sampling.overlap": overlap, "sampling.batch": 16}
-                with tempfile.TemporaryDirectory() as folder:
-                    settings = QUIET | changes | {"resources.ray": False}
-                    result = distopt.run(known.config(kind), folder, overrides=settings)
-                true = known.true_yield(kind, result.protocol.values)
-                rows.append((result.sampled_time / known.DURATION, result.rounds, true))
-            (spent, rounds, true), errors = np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1)
-            print(
-                f"{kind}, overlap {overlap:g}: {spent:,.0f} ± {errors[0] / 10**0.5:.0f} "
-                f"trajectories in {rounds:.1f} rounds, true yield {true:.3f}",
-                flush=True,
-            )
+    """Whole campaigns on a Markov system, with ten seeds each."""
+    for overlap in map(float, overlaps or OVERLAPS):
+        rows = []
+        for seed in range(1, 11):
+            changes = {"seed": seed, "sampling.overlap": overlap, "sampling.batch": 16}
+            with tempfile.TemporaryDirectory() as folder:
+                settings = QUIET | changes | {"resources.ray": False}
+                result = distopt.run(known.config("anneal"), folder, overrides=settings)
+            true = known.true_yield("anneal", result.protocol.values)
+            rows.append((result.sampled_time / known.DURATION, result.rounds, true))
+        (spent, rounds, true), errors = np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1)
+        print(
+            f"overlap {overlap:g}: {spent:,.0f} ± {errors[0] / 10**0.5:.0f} trajectories in "
+            f"{rounds:.1f} rounds, true yield {true:.3f}",
+            flush=True,
+        )
 
 
 def driver():

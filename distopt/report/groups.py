@@ -52,22 +52,25 @@ def group_states(
 ) -> Groups:
     """For the courses of some protocols on one model.
 
-    `named` are sets of its states. Those that are small, or are to stay `whole`, are never cut.
+    `named` are sets of its states. Only large ones are cut, by their labels' fields, and none that
+    is to stay `whole`.
     """
     states, target = courses[0].states, courses[0].target
     each = [(c.populations.mean(axis=0) + c.populations[-1] / 2) / 1.5 for c in courses]
     weights = np.mean(each, axis=0) + 0.05 * courses[0].populations[0] + 1e-15
-    parts, left = list[_Part](), ~target
+    parts, left, fields = list[_Part](), ~target, _fields(states)
     for name, inside in named.items():
         if (
             weights[own := np.flatnonzero(inside & left)].sum() > _NOTABLE
             and len(parts) < _MOST - 1
         ):
-            parts.append(_Part(name, own, name not in whole and len(own) > _SMALL_SET))
+            parts.append(
+                _Part(name, own, fields is not None and name not in whole and len(own) > _SMALL_SET)
+            )
             left = left & ~inside
     parts += [_Part("", np.flatnonzero(left))] if left.any() else []
     traits = np.hstack([*map(_traits, courses)])
-    parts = _cut_up(_with_lone_traps(parts, courses), weights, traits, _fields(states))
+    parts = _cut_up(_with_lone_traps(parts, courses), weights, traits, fields)
     parts.sort(key=lambda part: np.average(traits[part.members, 1], weights=weights[part.members]))
     parts = [*_downstream(parts, courses), _Part(target_name, np.flatnonzero(target))]
     members = [own[np.argsort(-weights[own], kind="stable")] for _, own, _ in parts]
