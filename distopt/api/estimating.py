@@ -15,6 +15,7 @@ from distopt.arrays import STEP_TOLERANCE
 from distopt.campaign.goal import unconstrained
 from distopt.campaign.solving import own_guesses, serve
 from distopt.campaign.study import Study
+from distopt.config import build
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
 from distopt.control.estimation import Mismatch, noise_level, standard_errors
@@ -82,6 +83,8 @@ def fit(
     weight = smoothing / mismatch.total_weight
     with studying(config, store, address) as (study, pool):
         problem = replace(unconstrained(study, count), terms=(mismatch,), smoothing=weight)
+        if apparatus := build.apparatus(config):  # a curve shows one run, whose offset is unknown
+            problem = replace(problem, apparatus=apparatus.cases[0])
         progress("Fitting", 0, 1)
         run, settings = serve(pool, study), study.search
         optima = best_constants(run, problem, settings.method)

@@ -1,5 +1,6 @@
 """Why a protocol gives its yield."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from distopt.api.sources import (
 from distopt.api.yields import model_values
 from distopt.campaign.explaining import Story
 from distopt.campaign.goal import unconstrained
+from distopt.campaign.runs import same_question
 from distopt.campaign.study import open_study
 from distopt.config import build
 from distopt.config.schema import Config
@@ -31,6 +33,8 @@ from distopt.errors import InputError
 from distopt.io import folder
 from distopt.io.protocols import load_protocol
 from distopt.sampling.simulator import Progress, silent
+
+log = logging.getLogger("distopt")
 
 
 def explain(
@@ -78,35 +82,28 @@ def explain(
     """
     if at is not None and protocol is not None:
         raise InputError("Both a protocol and --at are given. Leave out one of them.")
-    changes, path, result = with_goal(overrides, start, target, None), claim(out), None
-    answered = is_folder(source) and folder.read_result(Path(str(source)))
-    if answered and not folder.is_run(Path(str(source))):
-        result, config, store = stored_result(Path(str(source)), None)
-        source = store.path.parent if store else config
-        own = config.to_dict()
-        changes = {key: own[key] for key in own.keys() - {"folder", "imported"}} | changes
-    is_own = at is None and protocol is None
-    asked = changes | with_goal(None, None, None, None if protocol is not None else duration)
-    config, store = open_source(source, asked)
-    if is_own and not (answered and with_goal(overrides, start, target, duration) == {}):
-        result = optimize(source, overrides=asked, address=address, progress=progress)
-    elif is_own and not result:
-        result, config, store = stored_result(Path(str(source)), None)
-    progress("Explaining", 0, 1)
-    if is_own:
-        assert result
-        study, loaded = open_study(config, store, last_round=result.rounds - 1), result.protocol
-    else:
-        given = _constant(at, config) if at is not None else protocol
-        assert given is not None
+    path, changes = claim(out), with_goal(overrides, start, target, None if protocol else duration)
+    result, answered = None, None
+    if is_folder(source) and folder.read_result(home := Path(str(source))):
+        result, answered, store = stored_result(home, None)
+        if not folder.is_run(home):  # that of `optimize`, which has its own question
+            source, own = store.path.parent if store else answered, answered.to_dict()
+            changes = {key: own[key] for key in own.keys() - {"folder", "imported"}} | changes
+    config, store = open_source(source, changes)
+    if given := _constant(at, config) if at is not None else protocol:
         loaded = load_protocol(given, config, asked_duration(config, overrides, duration))
-        study = open_study(config, store)
+        study, result = open_study(config, store), None
+    else:
+        if not (result and answered and same_question(answered, config)):
+            log.info("No result answers this question yet, so the model is optimized first.")
+            result = optimize(source, overrides=changes, address=address, progress=progress)
+        study, loaded = open_study(config, store, last_round=result.rounds - 1), result.protocol
+    progress("Explaining", 0, 1)
     values = model_values(study, loaded)
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
     story = Story(study, problem, values)
     found = replace(story.explanation(errors or {}), warnings=study.fit.warnings(story.path))
-    if is_own:
-        assert result
+    if result:
         steady = model_values(study, _constant(result.constant.parameters, config))
         found = replace(found, constant=Story(study, problem, steady).explanation(errors or {}))
     elif (values == values[0]).all():

@@ -127,6 +127,14 @@ def stored_result(path: Path, overrides: Overrides) -> tuple[Result, Config, Run
                 "`distopt optimize`."
             )
     config, result = read_config(config, overrides), Result.from_dict(data, config.model.lag)
+    if (
+        any(key.startswith("names") for key in overrides or {})
+        and config.goal.target != result.target
+    ):
+        raise InputError(
+            f"These names would change the target from {' or '.join(result.target)}, but a report "
+            "shows a result as it was found. Choose other names, or use `distopt optimize`."
+        )
     if not store and result.run:
         store = open_run(path / result.run)[1]
     if not store and result.nodes:

@@ -134,6 +134,7 @@ def _optimize_each(
                 "low": predicted.low,
                 "high": predicted.high,
             }
+            | ({"worst": predicted.worst.value} if predicted.worst else {})
             | {"roughness": float(roughness), "constant": steady.final}
             | _equilibrium(steady)
         )

@@ -15,6 +15,7 @@ from scipy import ndimage
 from distopt.arrays import Floats
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
+from distopt.config.schema import Config
 from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, ModelMap, Problem
@@ -208,7 +209,7 @@ def _question(config: dict[str, Any]) -> list[Any]:
     ]
     return [
         [each for each in apparatus if any(each)],
-        config.get("goal"),
+        Config.model_validate(config).goal.to_dict() if "names" in config else config.get("goal"),
         model.get("lag"),
         model.get("states"),
         names,

@@ -126,7 +126,8 @@ class Story:
                 sides.append(
                     expected - [step.forward(before) @ later for step, before, later in steps]
                 )
-            found[name] = Losses(size or parameter.physical(usual), *sides)
+            is_factor = bool(parameter.log and not size)
+            found[name] = Losses(size or parameter.physical(usual), sides[0], sides[1], is_factor)
         return found
 
     def kinetics(self) -> Kinetics:

@@ -196,7 +196,7 @@ class Loop:
             constant=constant.values[0].tolist(),
             constant_predicted=yields[1],
             names=list(names),
-            goal=study.config.to_dict()["goal"],
+            goal=study.config.goal.to_dict(),
         )
         self.archive.writer.call(RunStore.write_outcome, number, outcome)
         summary = self._summary(study.counts)

@@ -123,16 +123,27 @@ def own_run(path: Path, config: Config, frame_time: float, source: str) -> Itera
         yield store
 
 
+def same_question(before: Config, config: Config) -> bool:
+    """Whether a result that was found under one config still answers the other."""
+    return all(key.startswith(_SAME_QUESTION) for key in _changed_keys(before, config))
+
+
+def _changed_keys(before: Config, config: Config) -> list[str]:
+    """Those that may change the answer."""
+    old, new = (each.to_dict() | {"goal": each.goal.to_dict()} for each in (before, config))
+    keys = [key for key, *_ in differences(old, new)]
+    if list(before.parameters) != list(config.parameters):
+        keys.append("parameters")
+    return [key for key in keys if not key.startswith(_SAME_ANSWER)]
+
+
 def change_study(store: RunStore, config: Config, header: dict[str, Any] | None = None) -> None:
     """Makes `config` the run's own. A result that was found under another is set aside first."""
-    path, before = store.path.parent, Config.model_validate(last_settings(store)).to_dict()
-    keys = [key for key, *_ in differences(before, config.to_dict())]
-    if list(before["parameters"]) != list(config.parameters):
-        keys.append("parameters")
-    keys = [key for key in keys if not key.startswith(_SAME_ANSWER)]
-    if keys and (kept := folder.keep_result(path, before)):
+    path, before = store.path.parent, Config.model_validate(last_settings(store))
+    keys = _changed_keys(before, config)
+    if keys and (kept := folder.keep_result(path, before.to_dict())):
         log.info("The run's result so far is kept in %s.", kept)
-    if any(not key.startswith(_SAME_QUESTION) for key in keys):
+    if not same_question(before, config):
         folder.remove_result(path)
     changes = {**(header or {}), "study": config.to_dict()}
     if any(store.header.get(key) != value for key, value in changes.items()):

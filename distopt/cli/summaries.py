@@ -101,7 +101,7 @@ def _(found: Explanation) -> list[str]:
     for name, own in found.losses.items():
         side, values = max(("low", own.low), ("high", own.high), key=lambda pair: pair[1].max())
         when = found.times[values.argmax()]
-        lines.append(f"  {values.max():.2g}  {name} too {side} by {own.error:.3g} at time {when:g}")
+        lines.append(f"  {values.max():.2g}  {name} too {side} by {own.size} at time {when:g}")
     if kinetics := found.kinetics:
         slowest = ", ".join(f"{time:.4g}" for time in kinetics.timescales)
         mean = f"{kinetics.passage_time:.4g}".replace("inf", "infinite, since some never get there")
@@ -177,6 +177,7 @@ def _(simplified: Simplified) -> list[str]:
     return [
         *lines,
         f"Predicted yield {simplified.predicted}",
+        *_worst(simplified.predicted),
         f"That {change} {abs(simplified.cost):.3f} against the original's {simplified.original}.",
     ]
 

@@ -120,6 +120,12 @@ class Goal(Section):
     target: Selectors = []
     duration: Positive
     start: Weights | None = None
+    # The target as it was given, if names in it have been spelt out.
+    _named: list[str] | None = PrivateAttr(None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the goal means, with any names spelt out."""
+        return self.model_dump(mode="json", exclude_none=True)
 
     @property
     def selectors(self) -> list[str]:
@@ -245,7 +251,11 @@ class Config(Section):
     def _with_names_spelt_out(cls, goal: Goal, info: ValidationInfo) -> Goal:
         names = info.data.get("names") or {}
         target = [selector for each in goal.target for selector in names.get(each, [each])]
-        return goal.model_copy(update={"target": [*dict.fromkeys(target)]}) if names else goal
+        if target == goal.target:
+            return goal
+        spelt_out = goal.model_copy(update={"target": [*dict.fromkeys(target)]})
+        spelt_out._named = goal.target
+        return spelt_out
 
     @property
     def target_name(self) -> str:
@@ -269,4 +279,7 @@ class Config(Section):
         return (self.sampling.along or default) == "protocols"
 
     def to_dict(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude_none=True)
+        """As the TOML has it, so the target keeps its names."""
+        data = self.model_dump(mode="json", exclude_none=True)
+        data["goal"]["target"] = list(self.goal._named or self.goal.target)
+        return data

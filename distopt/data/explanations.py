@@ -74,12 +74,17 @@ class Mechanism:
 class Losses:
     """The yield that is lost if a parameter is too `low` or too `high` by `error` in one interval.
 
-    For a logarithmic parameter without an offset, the error is a factor.
+    The error is one of the actual value. It is a difference, unless it `is_factor`.
     """
 
     error: float
     low: Floats = field(repr=False)
     high: Floats = field(repr=False)
+    is_factor: bool
+
+    @property
+    def size(self) -> str:
+        return f"a factor of {self.error:.3g}" if self.is_factor else f"{self.error:.3g}"
 
 
 @dataclass(frozen=True)
@@ -155,6 +160,6 @@ def _each_plain(value: Any) -> dict[str, Any]:
 
 def _plain(numbers: Floats | float) -> Any:
     """JSON has no NaN or infinity, so those become null."""
-    if isinstance(numbers, float):
+    if isinstance(numbers, float | bool):
         return numbers if math.isfinite(numbers) else None
     return np.where(np.isfinite(numbers), numbers, None).tolist()  # type: ignore[call-overload]

@@ -173,7 +173,7 @@ class Figures:
                     label=label,
                     linewidth=1.5,
                 )
-            ax.set_title(f"{plain(name)}, off by {own.error:.3g}", size="small", pad=3)
+            ax.set_title(f"{plain(name)}, off by {own.size}", size="small", pad=3)
             ax.set_xlim(0, protocol.duration)
         figure.supylabel("yield lost per unit of time", size="medium")
         legend_below(figure, axes[0], 2)

@@ -193,7 +193,7 @@ class Findings:
 
     @cached_property
     def rounds(self) -> list[RoundCost]:
-        store, goal, rounds = self.study.store, self.study.config.to_dict()["goal"], []
+        store, goal, rounds = self.study.store, self.study.config.goal.to_dict(), []
         if not store or not self.result.sampled_time:
             raise InputError("No simulation was spent on this model.")
         history = store.history()

@@ -85,7 +85,7 @@ def group_states(
 
 
 def _with_lone_traps(parts: list[_Part], courses: Sequence[Course]) -> list[_Part]:
-    missing: Floats = np.max([course.missing for course in courses], axis=0)
+    missing = np.array([course.missing for course in courses], float).max(axis=0)
     missing[courses[0].populations[0] > _LARGE_TRAP] = 0  # what has not begun is not trapped
     for trap in np.argsort(-missing, kind="stable")[:_LONE_TRAPS]:
         for k, part in enumerate(parts if missing[trap] > _LARGE_TRAP else ()):
@@ -123,7 +123,7 @@ def _cut_up(
 def _downstream(parts: list[_Part], courses: Sequence[Course]) -> list[_Part]:
     """Next comes the earliest of those that get least from the parts that are still to come."""
     group_of = _numbered(parts, len(courses[0].states))
-    flux = sum(net_flux(course, group_of, reactive=False).toarray() for course in courses)
+    flux = np.sum([net_flux(each, group_of, reactive=False).toarray() for each in courses], axis=0)
     left, order = [*range(len(parts))], []
     while left:
         gets = flux[np.ix_(left, left)].sum(axis=0)

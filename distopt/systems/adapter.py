@@ -191,14 +191,13 @@ class HoomdSystem(System):
         for n, values in enumerate(segment.schedule.tolist(), 1):
             if values != applied:
                 own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
-                if applied is None:
-                    check_operations(simulation, since=simulation.timestep)
                 applied = values
-                rhythm.keep()
                 dt = getattr(simulation.operations.integrator, "dt", 1)
                 steps = whole_steps(
                     segment.frame_time, dt, "sampling.frame_time", "the integrator's dt"
                 )
+                check_operations(simulation, steps)
+                rhythm.keep()
             check_steps(count * (total + steps * (len(segment.schedule) + 1 - n)))
             total += steps
             run_steps(simulation, steps)

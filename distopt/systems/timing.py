@@ -5,7 +5,7 @@ noise. Only the snapshot and a count of the steps go from one segment to the nex
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableSequence
 from typing import Any
 
 from distopt.errors import InputError
@@ -28,10 +28,10 @@ _REMEMBERING = {
 }
 
 
-def check_operations(simulation: Any, since: float = math.inf) -> None:
+def check_operations(simulation: Any, frame: int = 0) -> None:
     """Raises for an object that would give other physics in segments than in one long run.
 
-    A variant may change if it begins at the step `since` or later, as one from `apply` can.
+    What `apply` has just set may act once, within the coming `frame` of so many steps.
     """
     hoomd, operations = require_hoomd(), simulation.operations
     acting = [operations.integrator, *operations.updaters]
@@ -43,18 +43,30 @@ def check_operations(simulation: Any, since: float = math.inf) -> None:
                     f"{name} changes the {what}, which no snapshot holds, so every segment would "
                     f"forget them. {fix}"
                 )
+    now, triggers = simulation.timestep, hoomd.trigger
     for each in _parts(acting):
-        # Within a box's variant, only the C++ object may be left.
-        varies = isinstance(each, hoomd._hoomd.Variant) and each._min() != each._max()
-        varies |= isinstance(each, hoomd.variant.box.InverseVolumeRamp)
-        is_own = getattr(each, "t_start", -1) >= since
-        once = isinstance(each, hoomd.trigger.After | hoomd.trigger.Before | hoomd.trigger.On)
-        if (varies and not is_own) or once:
-            name = type(each).__name__.removeprefix("Variant")
+        if isinstance(each, triggers.After | triggers.Before | triggers.On):
+            kind, first, last = "trigger", each.timestep, each.timestep
+        elif _varies(each, now):
+            kind, first = "variant", getattr(each, "t_start", -1)
+            last = first + getattr(each, "t_ramp", math.inf)
+        else:
+            continue
+        if not (frame and now <= first <= last <= now + frame):
             raise InputError(
-                f"The {'trigger' if once else 'variant'} {name} depends on the "
-                f"step's number, but every segment begins at a huge one. {_AS_PARAMETER}"
+                f"The {kind} {type(each).__name__.removeprefix('Variant')} depends on the step's "
+                f"number, but every segment begins at a huge one. {_AS_PARAMETER}"
             )
+
+
+def _varies(each: Any, now: int) -> bool:
+    """Whether it is a variant that changes. Within a box's, only the C++ object may be left."""
+    hoomd = require_hoomd()
+    kinds, box = hoomd._hoomd.Variant | hoomd._hoomd.VectorVariantBox, hoomd.variant.box
+    if not isinstance(each, kinds) or isinstance(each, hoomd.variant.Constant | box.Interpolate):
+        return False
+    later = [int(2.3**power) for power in range(28)]
+    return any(each(first + steps) != each(now) for first in (0, now) for steps in (0, *later))
 
 
 class Rhythm:
@@ -88,6 +100,8 @@ class Rhythm:
             # A script may have counted the phase from the simulation's own first step.
             phase = trigger.phase - self._first if trigger.phase >= self._first else trigger.phase
             return kinds.Periodic(trigger.period, (phase + offset) % trigger.period)
+        if isinstance(trigger, kinds.After | kinds.Before | kinds.On):  # counted from a frame
+            return trigger
         if isinstance(trigger, kinds.And | kinds.Or):
             return type(trigger)([*map(self._shift, trigger.triggers)])
         if isinstance(trigger, kinds.Not):
@@ -110,10 +124,12 @@ def _parts(objects: list[Any]) -> Iterator[Any]:
         yield each
         if isinstance(each, hoomd.md.Integrator):
             objects += [*each.methods, *each.forces]
+        if isinstance(each, hoomd.hpmc.integrate.HPMCIntegrator):
+            objects += [*each.external_potentials, *each.pair_potentials]
         if isinstance(each, hoomd.trigger.And | hoomd.trigger.Or):
             objects += each.triggers
         for name in (*getattr(each, "_param_dict", ()), "variant", "trigger"):
             value = getattr(each, name, None)
-            for part in value if isinstance(value, Sequence) else [value]:
+            for part in value if isinstance(value, list | tuple | MutableSequence) else [value]:
                 if any(kind.__module__.startswith("hoomd") for kind in type(part).__mro__):
                     objects.append(part)

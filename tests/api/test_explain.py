@@ -133,6 +133,7 @@ def test_a_run_is_explained_beside_its_constant_and_its_verification(command, fi
     assert (tmp_path / "out/traps.csv").read_text().splitlines()[0] == "state,share,time"
     assert "by trap" in command("explain", run)[1]
     assert "first-passage" in command("explain", run, "--at", "x=0.5", "--at", "y=0.5")[1]
+    assert distopt.explain(run, duration=8, overrides={"resources.ray": False}).verified
     assert distopt.explain(run, run / "protocol.csv", start="nucleus").verified is None
     with pytest.raises(InputError, match="one value for each of x, y"):
         distopt.explain(run, at={"x": 0.5})

@@ -159,12 +159,39 @@ def test_times_in_single_precision(tmp_path, spelling):
     assert summary.frame_time == 0.2 and sum(counts.values()) == 199 - 2 * 5
 
 
+def test_rounded_thirds_are_evenly_spaced_and_a_new_seed_begins_no_trajectory(tmp_path):
+    rows = (f"1,{n / 3:.2f},{n // 10},1,{n // 7},{n}\n" for n in range(50))
+    (tmp_path / "a.csv").write_text("trajectory,time,state,T,seed,index\n" + "".join(rows))
+    summary, counts = imported(tmp_path / "a.csv")
+    assert (summary.trajectories, sum(counts.values())) == (1, 47)
+
+
+def test_text_with_gaps_headings_and_times(tmp_path):
+    padded = np.random.default_rng(0).integers(3, size=(4, 30)).astype(float)
+    padded[0, 20:] = np.nan
+    np.savetxt(tmp_path / "rows.txt", padded)
+    (tmp_path / "names.txt").write_text('state\na\nb\n""\nb\na\n')
+    np.savetxt(tmp_path / "timed.txt", np.c_[np.arange(30), padded[1]])
+    np.savez(tmp_path / "timed.npz", time=np.arange(30.0), states=padded[1])
+
+    def counts(data):
+        return imported(({"T": 1}, data), frame_time=1)[1]
+
+    assert counts(tmp_path / "rows.txt") == counts(padded)
+    assert counts(tmp_path / "names.txt") == {("a", "b"): 1, ("b", "a"): 1}
+    assert parse_label("(nan, nan)") is None
+    for name in ("timed.txt", "timed.npz"):
+        with pytest.raises(InputError, match="rise in every frame"):
+            counts(tmp_path / name)
+
+
 def test_what_rounding_leaves_of_zero_is_zero_but_a_small_value_is_not():
     def nodes(values):
         summary, _ = imported([({"h": value}, [0, 1, 0]) for value in values], frame_time=1)
         return [node.parameters["h"] for node in summary.nodes]
 
-    assert nodes([-0.3, 0, 0.1 + 0.2 - 0.3, 7e-9, 0.3]) == [-0.3, 0, 0.3]
+    assert nodes([-0.3, 0, 0.1 + 0.2 - 0.3, 2.0**-27, 0.3]) == [-0.3, 0, 0.3]
+    assert nodes([-1e-3, 1e-3, 1e4]) == [-1e-3, 1e-3, 1e4]
     assert nodes([0, 1e-9, 1e-6, 1e-3]) == [0, 1e-9, 1e-6, 1e-3]
 
 

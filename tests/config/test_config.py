@@ -152,3 +152,11 @@ print(ones(2).sum(), len(ones.stats.cache_hits))
     for hits in "01":
         said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
         assert said.split() == ["2.0", hits]
+
+
+def test_a_name_is_spelt_out_once_and_may_be_given_another_meaning():
+    names = {"good": ["goal", "nucleus"], "nucleus": ["nucleus", "trap"]}
+    config = distopt.load_config(toys.known(), {"names": names, "goal.target": "good"})
+    assert distopt.load_config(config).goal.target == ["goal", "nucleus"]
+    assert config.target_name == "good"
+    assert distopt.load_config(config, {"names.good": "trap"}).goal.target == ["trap"]

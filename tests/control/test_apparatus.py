@@ -56,6 +56,9 @@ def test_verify_and_predict_apply_both_to_any_protocol(cliff):
     assert abs(known.true_yield("cliff", step.values) - true[1]) > 0.03
     for found in (distopt.predict(cliff, step), distopt.verify(cliff, step, replicas=8000)):
         assert [found.value, found.worst.value] == pytest.approx([true[1], true.min()], abs=0.015)
+    curve = distopt.predict(cliff, step)
+    fitted = distopt.fit(cliff, {"time": curve.times, "yield": curve.curve}, varying=True)
+    assert distopt.predict(cliff, fitted.protocol).value == pytest.approx(fitted.fitted[-1])
     with pytest.raises(distopt.InputError, match="offset and response_time"):
         distopt.feedback(cliff, replicas=0)
 

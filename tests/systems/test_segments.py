@@ -125,6 +125,21 @@ def compressing(simulation):
     simulation.operations.updaters.append(hoomd.update.BoxResize(10, box))
 
 
+def shrinking(simulation):
+    class Shrinking(hoomd.variant.box.BoxVariant):
+        def __call__(self, timestep):
+            return [max(20 - timestep / 100, 10)] * 3 + [0, 0, 0]
+
+    simulation.operations.updaters.append(hoomd.update.BoxResize(10, Shrinking()))
+
+
+def releasing(simulation):
+    hard(simulation)
+    spring, turns = hoomd.variant.Ramp(9, 0, 0, 1000), [[1, 0, 0, 0]] * 6
+    tether = hoomd.hpmc.external.Harmonic(np.zeros((6, 3)), turns, spring, 0, turns[:1])
+    simulation.operations.integrator.external_potentials = [tether]
+
+
 def hard(simulation):
     simulation.operations.integrator = hoomd.hpmc.integrate.Sphere()
     simulation.operations.integrator.shape["A"] = {"diameter": 0.5}
@@ -147,6 +162,8 @@ def shaping(simulation):
     [
         (cooling, "variant Ramp"),
         (compressing, "variant Ramp"),
+        (shrinking, "variant Shrinking"),
+        (releasing, "variant Ramp"),
         (linking(lambda: hoomd.trigger.And([hoomd.trigger.After(9), Squares()])), "trigger After"),
         (tuned, "MoveSize changes the move sizes"),
         (shaping, "Shape changes the shapes"),
@@ -165,6 +182,22 @@ def test_apply_may_begin_a_ramp_but_not_count_from_step_zero():
     assert run_job(Ramping(), Job(1, None, SEGMENT)).trajectories.frames.size == 4
     with pytest.raises(InputError, match="variant Ramp"):
         run_job(Ramping(), Job(1, None, Segment(np.zeros((1, 1)), 0.1, SEGMENT.stream)))
+
+
+def test_apply_may_resize_the_box_once():
+    class Resizing(Beads):
+        def apply(self, simulation, values):
+            box = hoomd.variant.box.Constant(hoomd.Box.cube(10 * values["kT"]))
+            once = hoomd.update.BoxResize(hoomd.trigger.On(simulation.timestep), box)
+            simulation.operations.updaters.clear()
+            simulation.operations.updaters.append(once)
+
+    segment = Segment(np.array([[1.0], [3.0]]), 0.1, SEGMENT.stream)
+    assert run_job(Resizing(), Job(1, None, segment, record=1)).movie[0, :, 0].tolist() == [
+        20,
+        10,
+        30,
+    ]
 
 
 def test_a_solvent_is_refused_and_overlaps_are_reported():

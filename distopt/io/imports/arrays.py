@@ -1,6 +1,8 @@
 """Discrete trajectories in NumPy's containers and Python's, in files or in memory."""
 
+import re
 import zipfile
+from collections import deque
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from distopt.arrays import Integers
 from distopt.config.text import open_text
 from distopt.errors import InputError
-from distopt.io.dialect import is_comment
+from distopt.io.dialect import fold, is_comment
 from distopt.io.imports.collection import Collection
 from distopt.io.imports.states import parse_label
 from distopt.markov.clusters import Clusters
@@ -19,6 +21,7 @@ from distopt.markov.counts import Observed
 from distopt.markov.labels import UNASSIGNED
 
 _MOST_FIELDS = 8  # in a label, where a row of numbers could also be a trajectory
+_TELLING = 20  # frames
 _MAX_TEXT_BYTES = 2e9
 
 
@@ -49,25 +52,51 @@ def _load(path: Path) -> Any:
 def _load_text(path: Path) -> Any:
     """A frame on each line, or a trajectory on each if the lines are long."""
     with open_text(path, _MAX_TEXT_BYTES) as file:
-        lines = [line.strip() for line in file if line.strip() and not is_comment(line)]
-    labels = {}
-    for line in set(lines):
-        spaced = parse_label(f"[{line}]")
-        labels[line] = spaced if isinstance(spaced, tuple) else parse_label(line)
-    if len(lines) > 1 and [x for x in labels if isinstance(labels[x], str)] == lines[:1]:
-        lines = lines if lines.count(lines[0]) > 1 else lines[1:]  # a column's heading
+        lines = [
+            line.strip().strip('"') or "?" for line in file if line.strip() and not is_comment(line)
+        ]
+    cells = {
+        line: [*map(parse_label, re.split(r"[\s,;]+", line.strip("()[],")))] for line in set(lines)
+    }
+    names = [line for line, own in cells.items() if any(isinstance(x, str) for x in own)]
+    first = lines[0] if len(lines) > 1 and lines.count(lines[0]) == 1 else ""
+    if first in names and (len(names) == 1 or fold(first).removesuffix("s") in ("state", "label")):
+        names.remove(lines.pop(0))  # a column's heading
+    if names:
+        return np.array(lines)
+    if len(lines) == 1 or any(len(cells[line]) > _MOST_FIELDS for line in set(lines)):
+        return [np.fromiter(map(_single, cells[line]), object) for line in lines]
+    labels = {line: parse_label(f"[{line.strip('()[]').replace(';', ',')}]") for line in set(lines)}
     rows = [labels[line] for line in lines]
-    if len(rows) == 1 or any(isinstance(row, tuple) and len(row) > _MOST_FIELDS for row in rows):
-        return [list(row) if isinstance(row, tuple) else [row] for row in rows]
-    frames = (row[0] if isinstance(row, tuple) and len(row) == 1 else row for row in rows)
-    return np.fromiter(frames, object)
+    if len(widths := {len(row) for row in rows if row}) == 1 and widths != {1}:
+        _check_for_times(np.array([row for row in rows if row]), str(path))
+    return np.fromiter(map(_single, rows), object)
+
+
+def _single(label: Any) -> Any:
+    """As a plain number, which is unassigned if it is negative."""
+    return label[0] if isinstance(label, tuple) and len(label) == 1 else label
+
+
+def _check_for_times(fields: np.ndarray, source: str) -> None:
+    """`fields` has a row for each frame."""
+    is_numeric = fields.dtype.kind in "iuf"
+    if is_numeric and len(fields) >= _TELLING and (fields[1:] > fields[:-1]).all(axis=0).any():
+        raise InputError(
+            f"{source} has numbers that rise in every frame, as times or row numbers do. Save the "
+            "states alone, or as a table with the columns trajectory, time and state."
+        )
 
 
 def _arrays(data: Any, collection: Collection, source: str) -> Iterator[np.ndarray]:
     """Each has the shape (trajectories, frames), or (trajectories, frames, fields)."""
     if isinstance(data, Mapping):
         for key, array in data.items():
+            if isinstance(array, np.ndarray) and array.ndim == 1:
+                _check_for_times(array, f"{source} ({key})")
             yield from _arrays(array, collection, f"{source} ({key})")
+    elif isinstance(data, Iterator | deque):
+        yield from _arrays(list(data), collection, source)
     elif not isinstance(data, list | tuple) and (array := np.asanyarray(data)).dtype != object:
         yield _shaped(array, collection, source)
     elif not isinstance(data, list | tuple) and not array.ndim:
@@ -106,8 +135,9 @@ def _is_trajectory(items: list[Any], boxed: bool, collection: Collection, source
 def _shaped(array: np.ndarray, collection: Collection | None, source: str) -> np.ndarray:
     """The `collection` is told of a shape that is ambiguous."""
     if array.dtype.names and array.ndim:
-        array = np.atleast_2d(array)
-        return _shaped(structured_to_unstructured(array), None, source)
+        array = structured_to_unstructured(np.atleast_2d(array))
+        _check_for_times(array[0], source)
+        return _shaped(array, None, source)
     if array.dtype.kind not in {1: "biufUS", 2: "biufUS", 3: "biuf"}.get(array.ndim, ""):
         raise InputError(
             f"{source} has the shape {array.shape} and the type {array.dtype}. It must hold "

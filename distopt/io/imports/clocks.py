@@ -115,7 +115,7 @@ def usual_step(times: Floats) -> tuple[float, float]:
     # Many programs keep times in single precision. Whole numbers that it cannot hold are exact.
     exact = not (times % 1).any() and (singles != times).any()
     blur = 0 if exact else 1.25 * float(np.spacing(abs(singles).max()))
-    reach = 1.5 * SLACK * steps + np.minimum(blur, steps / 4)
+    reach = 2.1 * SLACK * steps + np.minimum(blur, steps / 4)
     ends = np.searchsorted(steps, steps + reach, side="right")
     first = int((ends - np.arange(len(steps))).argmax())
     return float(steps[first : ends[first]].mean()), float(reach[first])

@@ -199,7 +199,8 @@ class Collection:
         for name in (label_text(x) for x in self.labels if not isinstance(x, Clusters)):
             spellings.setdefault(re.sub(r"^0+\B", "", fold(name).rstrip(".")), []).append(name)
         alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
-        minus_one = (-1,) in self.labels and (-2,) not in self.labels
+        tuples = [label for label in self.labels if isinstance(label, tuple)]
+        minus_one = any({*x} == {-1} for x in tuples) and not any(-2 in x for x in tuples)
         return [
             *[*dict.fromkeys(self.notes)][:10],
             *["The state -1 counts as a state. If it means none, leave its cells empty."]
@@ -275,9 +276,13 @@ def _renumbered(boxes: Integers, order: Integers) -> Integers:
 
 def _as_meant(values: Floats, held: Floats) -> Floats:
     """Of the spellings of a value that was `held`, the shortest takes the place of the others."""
-    # What arithmetic leaves of a zero lies many decades below the next value.
-    sizes, noise = np.unique(abs(held[held != 0])), SAME_VALUE if held.min() < 0 else 1e-12
-    for below in sizes[:-1][sizes[:-1] < noise * sizes[1:]][-1:] if held.min() <= 0 else ():
+    # What arithmetic leaves of a zero lies many decades below the next value. In single precision
+    # those are fewer, but then its digits show that nobody typed it.
+    sizes = np.unique(abs(held[held != 0]))
+    ratios = sizes[:-1] / sizes[1:]
+    noise = [x for x in sizes[:-1][ratios < SAME_VALUE].tolist() if float(f"{x:.6g}") != x]
+    noise += sizes[:-1][ratios < 1e-12].tolist()
+    for below in sorted(noise)[-1:] if held.min() <= 0 else ():
         values, held = (np.where(abs(each) <= below, 0.0, each) for each in (values, held))
     groups: list[list[float]] = []
     for value in np.unique(held).tolist():

@@ -4,7 +4,7 @@ Rows may come in any order, so they are kept as a few numbers each and then sort
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from distopt.arrays import Flags, Integers
 from distopt.errors import InputError
+from distopt.io.dialect import fold
 from distopt.io.imports.clocks import SLACK, Rows, cut, sort_rows
 from distopt.io.imports.collection import Collection, Pieces, names_a_replica
 from distopt.io.imports.states import parse_label, whole_number
@@ -53,16 +54,15 @@ def read_rows(
     """`describe` gives the codes of some rows."""
     source = str(reader.path)
     given = collection.parameters_among(reader.others, source)
-    # A seed or a replica's number may be all that tells two trajectories apart.
     naming = [name for name in reader.others if name not in given and names_a_replica(name)]
-    naming = [name for name in naming if not collection.ignores(name)]
+    naming = [name for name in naming if not collection.ignores(name) and fold(name) != "index"]
+    replicas = []
     columns = list(zip(collection.columns(given, source), collection.names, strict=True))
     parts: list[list[np.ndarray]] = [[] for _ in range(5)]
     for chunk in reader:
         collection.check_room(int(chunk.lines[-1]), source)
-        ids = np.zeros(len(chunk.lines), np.int64)
-        for name in [*naming, *reader.places.keys() & {"trajectory"}]:
-            ids = ids * _MIXER + identities(chunk, name)
+        ids = _combined(chunk, [*reader.places.keys() & {"trajectory"}])
+        replicas += [_combined(chunk, naming)] if naming else []
         codes = describe(chunk)
         values = [
             chunk.numbers(own) if own else np.full(len(ids), collection.defaults[name])
@@ -81,7 +81,25 @@ def read_rows(
         for part, array in zip(parts, read, strict=True):
             part.append(array)
     whole: list[Any] = [np.concatenate(parts.pop(0)) for _ in range(5)]
-    return Rows(reader.path, *whole)
+    rows = Rows(reader.path, *whole)
+    if naming and _begin_together(rows, own := np.concatenate(replicas)):
+        rows.ids = rows.ids * _MIXER + own
+    return rows
+
+
+def _combined(chunk: Chunk, columns: Sequence[str]) -> Integers:
+    ids = np.zeros(len(chunk.lines), np.int64)
+    for name in columns:
+        ids = ids * _MIXER + identities(chunk, name)
+    return ids
+
+
+def _begin_together(rows: Rows, replicas: Integers) -> bool:
+    """Whether some seeds tell trajectories of one name apart, and do not just follow each other."""
+    order = np.lexsort((rows.times, rows.ids))
+    ids, times, replicas = rows.ids[order], rows.times[order], replicas[order]
+    firsts = np.searchsorted(ids, ids)
+    return bool(((times == times[firsts]) & (replicas != replicas[firsts])).any())
 
 
 def identities(chunk: Chunk, column: str) -> Integers:

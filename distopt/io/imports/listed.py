@@ -141,9 +141,10 @@ def _read_gsd(
         collection.check_period(period, path)
     times = frame_time * ((steps - steps.min()) / period if period else numbers)
     labels = labeller(path)
-    for n in np.flatnonzero(np.diff(times) == 0).tolist():
-        if _same_box(labels[n], labels[n + 1]):
-            labels[n + 1] = labels[n]
+    _, firsts, which = np.unique(times, return_index=True, return_inverse=True)
+    for n, first in enumerate(firsts[which]):
+        if n != first and _same_box(labels[first], labels[n]):
+            labels[n] = labels[first]
     codes = np.array([collection.label_code(each, str(path)) for each in labels], np.int32)
     rows = Rows(path, 0 * numbers, times, codes, 0 * numbers, numbers, "frame")
     goes_on = sort_rows(rows, collection)

@@ -18,15 +18,20 @@ def parse_label(text: str) -> Label | None:
 
     Other text is a name, or says that the frame is unassigned.
     """
-    if text in _NO_STATE or text.casefold() in _NO_STATE_IN_ANY_CASE:
+    if is_missing(text):
         return None
     fields = _NUMPY_SCALAR.sub(r"\1", text).strip()
     if fields[:1] + fields[-1:] in ("()", "[]"):  # NumPy prints an array with spaces alone
         fields = fields[1:-1] if "," in fields else ",".join(fields[1:-1].split())
-    numbers = [whole_number(field.strip()) for field in fields.removesuffix(",").split(",")]
-    if all(number is not None for number in numbers):
-        return tuple(number or 0 for number in numbers)
+    parts = [field.strip() for field in fields.removesuffix(",").split(",")]
+    numbers = [number for number in map(whole_number, parts) if number is not None]
+    if len(numbers) + sum(bool(part) and is_missing(part) for part in parts) == len(parts):
+        return tuple(numbers) if len(numbers) == len(parts) else None
     return unicodedata.normalize("NFC", text)
+
+
+def is_missing(text: str) -> bool:
+    return text in _NO_STATE or text.casefold() in _NO_STATE_IN_ANY_CASE
 
 
 def whole_number(text: str) -> int | None:
