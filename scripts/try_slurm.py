@@ -31,7 +31,10 @@ class Walk(distopt.System):
     def advance(self, sites, segment):
         host, rng = socket.gethostname(), segment.stream.generator()
         if Path(f"/home/sick-{host}").exists():
+            Path(f"/home/failed-{time.time()}").touch()
             raise RuntimeError("CUDA error: uncorrectable ECC error encountered")
+        while [*Path("/home").glob("sick-*")] and len([*Path("/home").glob("failed-*")]) < 2:
+            time.sleep(0.2)  # or the campaign might be over before the sick host has joined
         scale = float(Path(__file__).with_name("scale.txt").read_text())
         Path(f"/home/began-{host}").touch()
         time.sleep(float(Path("/home/pause").read_text()))
@@ -117,7 +120,7 @@ def install_job_server(folder):
 
 def sick(bed):
     (HOME / f"sick-{HOSTS[1]}").touch()
-    log = finish(bed, "sick", submit(bed, "sick", f"-N2 -w {','.join(HOSTS[:2])} -t 20", 0.5))
+    log = finish(bed, "sick", submit(bed, "sick", f"-N2 -w {','.join(HOSTS[:2])} -t 20", 0.2))
     assert f"The host {HOSTS[1]} is set aside" in log
     (HOME / f"sick-{HOSTS[1]}").unlink()
 

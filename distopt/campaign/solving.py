@@ -24,6 +24,8 @@ from distopt.errors import InputError, users_code
 from distopt.interpolation.cache import CacheMap
 from distopt.io.protocols import load_protocol
 
+_FLOOR = 2e-7  # of the best constant's yield
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -98,9 +100,10 @@ def solve(
     # They may be from a study with another duration or wider bounds.
     inside = (stretch(values, count).clip(bounds.lower, bounds.upper) for values in earlier)
     guesses = [*inside, *own_guesses(config)]
-    constant = best_constants(
-        run, plain, settings.method, [guess.mean(axis=0) for guess in guesses]
-    )[0]
+    large, means = study.fit.accuracy.large, [guess.mean(axis=0) for guess in guesses]
+    constant = best_constants(run, plain, settings.method, means, large)[0]
+    if large:
+        problem, plain = (replace(p, floor=_FLOOR * constant.final_yield) for p in (problem, plain))
     bold, point = replace(problem, coverage=None), constant.values[0]
     optima, beyond = search(run, bold, settings, point, guesses), []
     if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:
@@ -124,6 +127,6 @@ def _obedient_constant(
     if problem.terms == plain.terms and np.array_equal(*pins, equal_nan=True):
         return constant
     try:
-        return best_constants(run, problem, method, [constant.values[0]])[0]
+        return best_constants(run, problem, method, [constant.values[0]], problem.floor > 0)[0]
     except InputError:  # no constant passes through all the fixed values
         return None

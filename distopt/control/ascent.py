@@ -73,13 +73,13 @@ def ascend_exactly(
     If a cache's grid turns out to be too coarse where the climb ends, it climbs on a finer one.
     """
     while optimum := ascend(model, problem, guess, method, knots):
-        exact = Evaluation(model.exact, problem, optimum.values)
+        exact = Evaluation(model.exact, replace(problem, floor=0.0), optimum.values)
         error, size = abs(exact.value - optimum.objective), max(abs(exact.value), exact.final_yield)
         if error <= _GRID_ERROR * size or not (
             isinstance(model, GridCache) and model.spacing > _FINEST_GRID
         ):
             return replace(optimum, objective=exact.value, final_yield=exact.final_yield)
-        model = model.finer(8)
+        model, problem = model.finer(8), replace(problem, floor=problem.floor / 1000)
     return None
 
 
@@ -190,8 +190,10 @@ class _Climber:
             ahead = self.allowed(point + step)
             if ahead is None or (ahead == point).all():
                 continue
-            there = self.evaluate(ahead)
             promised = float((gradient * (ahead - point)).sum())
+            if self.problem.floor and promised < self.method.tolerance * min(1, abs(here.value)):
+                continue  # on a large model, so small a gain is not worth a sweep
+            there = self.evaluate(ahead)
             if there.value > here.value + max(1e-4 * promised, 1e-12 * abs(here.value)):
                 return ahead, there
         return None

@@ -7,8 +7,10 @@ import numpy as np
 
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend_exactly
+from distopt.control.equations import backward, forward
 from distopt.control.guesses import Family, propose
 from distopt.control.knots import Knots
+from distopt.control.objective import final_yield
 from distopt.control.problem import Evaluation, ModelMap, Problem
 from distopt.errors import InputError
 from distopt.markov.model import Model
@@ -91,6 +93,13 @@ def _climb_two_step(
 
 def _best_switch(model: Model, problem: Problem, values: Floats) -> int:
     """The interval in which the second of two holds had best begin, by an ever finer scan."""
+    if problem.floor and problem.terms == (final_yield,) and not problem.apparatus:
+        # On a large model, one sweep under each hold gives the yields for all switches at once.
+        first, second = (np.tile(values[n], (len(values), 1)) for n in (0, -1))
+        before, yields = forward(model, problem.start, first), np.zeros(len(values))
+        for n, later, _ in backward(model, problem.target.astype(float), second):
+            yields[n] = before[n] @ later
+        return 1 + int(yields[1:].argmax())
 
     def objective(switch: int) -> float:
         moved = _holds(switch, len(values)).expand(values[[0, -1]])

@@ -12,10 +12,10 @@ from distopt.control.knots import Knots
 from distopt.control.problem import Evaluation, ModelMap, Problem, propagate
 from distopt.errors import InputError
 from distopt.markov.equilibrium import long_time_limit
-from distopt.markov.model import Model
+from distopt.markov.model import Model, Restricted
 
-_SCAN = 225
-_CLIMBS = 6
+# The points of a scan, and how many of them are climbed from, on a small and on a large model.
+_EFFORT = {False: (225, 6), True: (49, 2)}
 _APART = 0.15  # of the domain's width, between the points that are climbed from
 
 
@@ -43,14 +43,18 @@ def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
 
 
 def best_constants(
-    run: ModelMap, problem: Problem, method: Method, guesses: Sequence[Floats] = ()
+    run: ModelMap,
+    problem: Problem,
+    method: Method,
+    guesses: Sequence[Floats] = (),
+    large: bool = False,
 ) -> list[Optimum]:
     """Local optima, best first, from a scan of the domain and of the points in `guesses`.
 
     A constant needs one matrix for all its intervals, so it does without the grid.
     """
-    domain = problem.domain
-    points = np.array([*domain.spread(_SCAN), *guesses])
+    domain, (scan, climbs) = problem.domain, _EFFORT[large]
+    points = np.array([*domain.spread(scan), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
     points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
     scores = np.array(run(partial(_score, problem=problem), list(points)))
@@ -59,7 +63,7 @@ def best_constants(
         gaps = (abs(domain.coordinates(point) - domain.coordinates(other)) for other in starts)
         if all((gap > _APART * domain.extent).any() for gap in gaps):
             starts.append(point)
-    found = run(partial(_climb, problem=problem, method=method), starts[:_CLIMBS])
+    found = run(partial(_climb, problem=problem, method=method, large=large), starts[:climbs])
     if not any(found):
         raise InputError(
             "The held values lie outside the feasibility set. Change them, or add nodes there."
@@ -71,6 +75,15 @@ def _score(model: Model, point: Floats, problem: Problem) -> float:
     return Evaluation(model.exact, problem, np.tile(point, (problem.intervals, 1))).value
 
 
-def _climb(model: Model, point: Floats, problem: Problem, method: Method) -> Optimum | None:
+def _climb(
+    model: Model, point: Floats, problem: Problem, method: Method, large: bool
+) -> Optimum | None:
     guess = np.tile(point, (problem.intervals, 1))
-    return ascend(model.exact, problem, guess, method, Knots.constant(problem.intervals))
+    # A step from `matrices` takes longer to make, and is far quicker to go back through.
+    return ascend(
+        Restricted(model.exact, model.parameters, {}) if large else model.exact,
+        problem,
+        guess,
+        method,
+        Knots.constant(problem.intervals),
+    )

@@ -4,11 +4,12 @@ This is transition path theory for a finite time (Helfmann, Ribera Borrell, SchÃ
 J. Nonlinear Sci. 30, 3321 (2020)). A trajectory is reactive if it is in the target at the end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
@@ -18,12 +19,13 @@ from distopt.markov.labels import Label
 from distopt.markov.model import Model
 
 _NEGLIGIBLE = 1e-9  # of all the probability, and of the yield
+_MOST_MOVES = 3_000_000  # beyond which several intervals make one period
 
 
 class Moves(NamedTuple):
-    """So much probability goes from one state to another in an interval, and so much succeeds."""
+    """So much probability goes from one state to another in a period, and so much succeeds."""
 
-    intervals: Integers
+    periods: Integers
     sources: Integers
     destinations: Integers
     amounts: Floats
@@ -32,10 +34,15 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Course:
-    """`populations` and `committors` have the shape (times, states).
+    """How the populations flow between the states.
 
-    A committor is the chance to be in the target at the end. It is NaN where no trajectory was.
-    `moves` leave out staying in a state.
+    Attributes:
+        populations: By time and state.
+        committors: By time and state, the chance to be in the target at the end. It is NaN where no
+            trajectory was.
+        inflows: By interval and state, what it gives the target less what it takes from there.
+        moves: Without staying in a state. Their periods have these `middles`, as times.
+        backwards: Gives each interval's stochastic matrix, from the last to the first.
     """
 
     states: Sequence[Label]
@@ -43,7 +50,10 @@ class Course:
     times: Floats
     populations: Floats
     committors: Floats
+    inflows: Floats
     moves: Moves
+    middles: Floats
+    backwards: Callable[[], Iterator[sparse.csr_array]]
 
     @property
     def final_yield(self) -> float:
@@ -59,12 +69,14 @@ class Course:
 
         `traps` has the shape (sets, states), and the result (times, sets).
         """
-        moves, hopes = self.moves, self.populations * np.nan_to_num(self.committors)
-        shares = moves.amounts / self.populations[moves.intervals, moves.sources]
-        ends = np.searchsorted(moves.intervals, np.arange(len(self.times)))
-        doomed = traps.T.astype(float)
-        found = _prospects(ends, moves.sources, moves.destinations, shares, hopes, doomed.copy())
-        return found / (self.populations[-1] @ doomed).clip(1e-300)
+        doomed, found = (
+            np.ascontiguousarray(traps.T, np.float32),
+            np.zeros((len(self.times), len(traps))),
+        )
+        for n, matrix in zip(reversed(range(len(found) - 1)), self.backwards(), strict=True):
+            doomed = matrix.astype(np.float32, copy=False) @ doomed
+            found[n] = (self.populations[n] * np.nan_to_num(self.committors[n])) @ doomed
+        return found / (traps @ self.populations[-1]).clip(1e-300)
 
     def times_lost(self, traps: Flags) -> Floats:
         """For each set, when the prospects of what ends there fall below half of their best."""
@@ -76,21 +88,25 @@ class Course:
 
 def predicted_course(model: Model, path: Path) -> Course:
     """For a box, it is that of one subunit, while the populations keep their predicted course."""
-    populations, committors = path.probabilities, np.empty(path.probabilities.shape)
-    committors[-1], parts = path.target, []
-    least = _NEGLIGIBLE, _NEGLIGIBLE * float(path.yields[-1])
-    numbers = reversed(range(len(path.values)))
-    for n, step in zip(numbers, steps_of(model, path.values[::-1]), strict=True):
-        before = populations[n].copy()
-        matrix = step.transitions(before)
-        pattern = (
-            matrix.indptr.astype(np.int32, copy=False),
-            matrix.indices.astype(np.int32, copy=False),
-        )
-        committors[n], *moves = _moves(*pattern, matrix.data, before, committors[n + 1], *least)
-        parts.append((np.full(len(moves[0]), n, np.int32), *moves))
-    every = Moves(*map(np.concatenate, zip(*parts[::-1], strict=True)))
-    return Course(path.states, path.target, path.times, populations, committors.clip(0, 1), every)
+    populations, count = path.probabilities.copy(), len(path.values)
+
+    def backwards() -> Iterator[sparse.csr_array]:
+        for step, before in zip(
+            steps_of(model, path.values[::-1]), populations[-2::-1], strict=True
+        ):
+            yield step.transitions(before)
+
+    committors, inflows = np.empty(populations.shape), np.zeros(populations[1:].shape)
+    committors[-1], tally, length = path.target, _Tally(float(path.yields[-1])), 0
+    for n, matrix in zip(reversed(range(count)), backwards(), strict=True):
+        length = length or -(-matrix.nnz * count // _MOST_MOVES)
+        sums = tally.sums(n // length, matrix)
+        arrays = populations[n], committors[n + 1], path.target.copy(), inflows[n], sums
+        committors[n] = _sweep(*tally.pattern, matrix.data, *arrays, _NEGLIGIBLE * tally.scale)
+    firsts = np.arange(0, count, length)
+    middles = (path.times[firsts] + path.times[(firsts + length).clip(max=count)]) / 2
+    found = populations, committors.clip(0, 1), inflows, tally.moves(), middles
+    return Course(path.states, path.target, path.times, *found, backwards)
 
 
 def counted_course(frames: Integers, states: Sequence[Label], target: Flags, lag: float) -> Course:
@@ -101,69 +117,86 @@ def counted_course(frames: Integers, states: Sequence[Label], target: Flags, lag
         np.bincount(own.ravel(), minlength=size * length).reshape(length, size)
         for own in (places, places[succeeds])
     )
-    moved = frames[:, 1:] != frames[:, :-1]
-    kinds, which = np.unique((places[:, :-1] * size + frames[:, 1:])[moved], return_inverse=True)
-    reactive = np.bincount(which, np.broadcast_to(succeeds[:, None], moved.shape)[moved])
-    where = (own.astype(np.int32) for own in np.unravel_index(kinds, (length, size, size)))
-    intervals, sources, destinations = where
-    moves = Moves(intervals, sources, destinations, np.bincount(which) / count, reactive / count)
-    committors = np.where(visits, successes / visits.clip(1), np.nan)
-    return Course(states, target, lag * np.arange(length), visits / count, committors, moves)
+    kinds, which = np.unique((places[:, :-1] * size + frames[:, 1:]).ravel(), return_inverse=True)
+    numbers, reactive = np.bincount(which), np.bincount(which, np.repeat(succeeds, length - 1))
+    intervals, sources, destinations = np.unravel_index(kinds, (length, size, size))
+
+    def backwards() -> Iterator[sparse.csr_array]:
+        for n in reversed(range(length - 1)):
+            own = slice(*np.searchsorted(intervals, [n, n + 1]))
+            shares = numbers[own] / visits[n, sources[own]]
+            yield sparse.csr_array((shares, (sources[own], destinations[own])), (size, size))
+
+    inflows = np.zeros((length - 1, size))
+    signs = 1.0 * target[destinations] - target[sources]
+    np.add.at(
+        inflows, (intervals, np.where(signs > 0, sources, destinations)), signs * numbers / count
+    )
+    every = intervals, sources, destinations, numbers / count, reactive / count
+    moves = Moves(*(each[sources != destinations] for each in every))
+    committors, times = (
+        np.where(visits, successes / visits.clip(1), np.nan),
+        lag * np.arange(length),
+    )
+    found = visits / count, committors, inflows, moves, times[1:] - lag / 2
+    return Course(states, target, times, *found, backwards)
+
+
+class _Tally:
+    """Sums what moves by each entry, for as long as the period and the matrices' pattern last."""
+
+    def __init__(self, final_yield: float) -> None:
+        self.scale, self._period, self._sums = final_yield, -1, np.zeros((0, 2))
+        self.pattern: tuple[Integers, Integers] = np.zeros(1, np.int32), np.zeros(0, np.int32)
+        self._parts: list[tuple[np.ndarray, ...]] = []
+
+    def sums(self, period: int, matrix: sparse.csr_array) -> Floats:
+        """Of all and of the reactive probability, with shape (entries, 2), to add to."""
+        pattern = matrix.indptr, matrix.indices
+        if period != self._period or not all(map(np.array_equal, pattern, self.pattern)):
+            self._close()
+            self.pattern = pattern[0].astype(np.int32), pattern[1].astype(np.int32)
+            self._period, self._sums = period, np.zeros((matrix.nnz, 2))
+        return self._sums
+
+    def moves(self) -> Moves:
+        self._close()
+        return Moves(*map(np.concatenate, zip(*self._parts, strict=True)))
+
+    def _close(self) -> None:
+        (indptr, columns), (amounts, reactive) = self.pattern, self._sums.T
+        rows = np.repeat(np.arange(len(indptr) - 1, dtype=np.int32), np.diff(indptr))
+        kept = (rows != columns) & ((amounts > _NEGLIGIBLE) | (reactive > _NEGLIGIBLE * self.scale))
+        own = (each[kept] for each in (rows, columns, amounts, reactive))
+        self._parts.append((np.full(kept.sum(), self._period, np.int32), *own))
 
 
 @compiled(fastmath=True)
-def _moves(
+def _sweep(
     indptr: Integers,
     columns: Integers,
     entries: Floats,
     before: Floats,
     later: Floats,
+    target: Flags,
+    inflows: Floats,
+    sums: Floats,
     least: float,
-    least_reactive: float,
-) -> tuple[Floats, Integers, Integers, Floats, Floats]:
-    """The committors one lag earlier, and the moves that are not negligible."""
-    earlier, count = np.zeros(len(before)), 0
-    sources, destinations = np.empty(len(entries), np.int32), np.empty(len(entries), np.int32)
-    amounts, reactive = np.empty(len(entries)), np.empty(len(entries))
+) -> Floats:
+    """The committors one lag earlier. What moves is added to the `inflows` and the `sums`."""
+    earlier = np.zeros(len(before))
     for i, share in enumerate(before):
         span, mean = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
         for e in span:
             mean += entries[e] * later[np.uint32(columns[e])]
         earlier[i] = mean
-        if share > least or share * mean > least_reactive:
+        if share > least:
             for e in span:
-                amount, j = share * entries[e], columns[e]
-                if j != i and (amount > least or amount * later[j] > least_reactive):
-                    sources[count], destinations[count] = i, j
-                    amounts[count], reactive[count], count = amount, amount * later[j], count + 1
-    kept = slice(count)
-    return (
-        earlier,
-        sources[kept].copy(),
-        destinations[kept].copy(),
-        amounts[kept].copy(),
-        reactive[kept].copy(),
-    )
-
-
-@compiled(fastmath=True)
-def _prospects(
-    ends: Integers,
-    sources: Integers,
-    destinations: Integers,
-    shares: Floats,
-    hopes: Floats,
-    doomed: Floats,
-) -> Floats:
-    """Carries back the chance to end in each set. Interval n has the moves from `ends[n]` on."""
-    found = np.zeros((len(hopes), doomed.shape[1]))
-    for n in range(len(hopes) - 2, -1, -1):
-        later = doomed.copy()
-        for e in range(ends[n], ends[n + 1]):
-            i, j = sources[e], destinations[e]
-            for k in range(doomed.shape[1]):
-                doomed[i, k] += shares[e] * (later[j, k] - later[i, k])
-        for i in range(len(doomed)):
-            for k in range(doomed.shape[1]):
-                found[n, k] += hopes[n, i] * doomed[i, k]
-    return found
+                amount, j = share * entries[e], np.uint32(columns[e])
+                sums[e, 0] += amount
+                sums[e, 1] += amount * later[j]
+                if target[i] and not target[j]:
+                    inflows[j] -= amount
+                elif target[j] and not target[i]:
+                    inflows[i] += amount
+    return earlier

@@ -13,18 +13,23 @@ def forward(
     start: Floats,
     values: Floats,
     passable: Callable[[int], Floats | Flags] | None = None,
+    floor: float = 0.0,
 ) -> Floats:
     """The probability of each state at each time, with shape (intervals + 1, states).
 
     `values` is a protocol (intervals, parameters) or a policy (intervals, states, parameters).
     With `passable`, only the share `passable(n)` of each state's probability enters interval n.
+    A state that has no more than a `floor` keeps it, which spares the work of its row.
     """
     probabilities = np.empty((len(values) + 1, len(start)))
     probabilities[0] = start
     shared = steps_of(model, values) if values.ndim == 2 else None
     for n in range(len(values)):
         before = probabilities[n] * passable(n) if passable else probabilities[n]
-        if shared:
+        if shared and floor:
+            moving = before * (before > floor)
+            np.add(next(shared).forward(moving), before - moving, out=probabilities[n + 1])
+        elif shared:
             probabilities[n + 1] = next(shared).forward(before)
         else:
             probabilities[n + 1] = sum(
@@ -40,12 +45,14 @@ def backward(
     values: Floats,
     probabilities: Floats | None = None,
     sources: Sequence[Floats] = (),
+    floor: float = 0.0,
 ) -> Iterator[tuple[int, Floats, Floats]]:
     """Carries each state's `final` value back through a protocol, from its last interval.
 
     For each interval, it yields the interval's number, the adjoint (the expected value from each
     state at the interval's start), and the gradient by the interval's parameters, which needs the
     forward sweep's `probabilities`. Each of the `sources` adds a value for each time and state.
+    With the forward sweep's `floor`, the adjoint is of use only for the gradient.
     """
     adjoint, nowhere = final, np.zeros(len(final))
     numbers = reversed(range(len(values)))
@@ -53,7 +60,12 @@ def backward(
         for source in sources:
             adjoint = adjoint + source[n + 1]
         before = nowhere if probabilities is None else probabilities[n]
-        adjoint, gradient = step.backward(before, adjoint)
+        if floor:
+            moves = before > floor
+            earlier, gradient = step.backward(before * moves, adjoint, only_populated=True)
+            adjoint = np.where(moves, earlier, adjoint)
+        else:
+            adjoint, gradient = step.backward(before, adjoint)
         yield n, adjoint, gradient
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -18,6 +19,7 @@ FAMILIES: tuple[Family, ...] = ("constant", "step", "ramp", "oscillating")
 _MOST_PAIRS = 100
 _SWITCHES = (0.25, 0.5, 0.8)
 _PERIODS = (2, 6)
+_ROUGHER = 20  # a ranking bears a higher floor than a climb
 
 
 def propose(
@@ -61,5 +63,6 @@ def _screen(
     model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
 ) -> list[float]:
     constraints = Constraints(problem.limits, problem.domain)
+    problem = replace(problem, floor=_ROUGHER * problem.floor)
     allowed = (constraints.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
     return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]

@@ -66,19 +66,19 @@ def main_routes(course: Course, group_of: Integers, goal: int, most: int) -> lis
 def _times(
     course: Course, group_of: Integers, steps: set[tuple[int, int]]
 ) -> dict[tuple[int, int], float]:
-    """The mean time of each step, over the intervals in which the reactive flux goes its way."""
-    moves, size, count = course.moves, int(group_of.max()) + 1, len(course.times) - 1
+    """The mean time of each step, over the periods in which the reactive flux goes its way."""
+    moves, size, count = course.moves, int(group_of.max()) + 1, len(course.middles)
     used = np.isin(np.arange(size), [*steps])[group_of]
     near = np.flatnonzero(used[moves.sources] & used[moves.destinations])
     pairs = group_of[moves.sources[near]] * np.int64(size) + group_of[moves.destinations[near]]
     distinct, rows = np.unique(pairs, return_inverse=True)
     by_time = sparse.csr_array(
-        (moves.reactive[near], (rows, moves.intervals[near])), (len(distinct), count)
+        (moves.reactive[near], (rows, moves.periods[near])), (len(distinct), count)
     )
-    middles, times = (course.times[1:] + course.times[:-1]) / 2, {}
+    times = {}
     for i, j in steps:
         signs = 1.0 * (distinct == i * size + j) - (distinct == j * size + i)
-        times[i, j] = float(np.average(middles, weights=(signs @ by_time).clip(0)))
+        times[i, j] = float(np.average(course.middles, weights=(signs @ by_time).clip(0)))
     return times
 
 

@@ -47,6 +47,8 @@ class Problem:
     coverage: Term | None = None
     beginnings: Beginnings | None = None
     apparatus: Apparatus | None = None
+    #: While a large model is searched, the rows with no more probability than this are skipped.
+    floor: float = 0.0
 
     @property
     def intervals(self) -> int:
@@ -88,10 +90,10 @@ def stretch(values: Floats, count: int) -> Floats:
     return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
 
 
-def propagate(model: Model, problem: Problem, values: Floats) -> Path:
+def propagate(model: Model, problem: Problem, values: Floats, floor: float = 0.0) -> Path:
     """Solves the forward equation for a protocol (intervals, parameters), or for a policy."""
     values = problem.actual(values, model.lag)
-    probabilities = forward(model, problem.start, values)
+    probabilities = forward(model, problem.start, values, floor=floor)
     times = np.arange(len(probabilities)) * model.lag
     return Path(
         model.states,
@@ -112,7 +114,10 @@ class Evaluation:
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
         self._model, self._cases, self.values = model, problem.cases, values
-        self.path, *others = self._paths = [propagate(model, case, values) for case in self._cases]
+        self._floor = problem.floor
+        self.path, *others = self._paths = [
+            propagate(model, case, values, problem.floor) for case in self._cases
+        ]
         terms = (*problem.terms, *filter(None, [problem.coverage]))
         self._scores = [[term(self.path) for term in terms], *([] for _ in others)]
         if others:
@@ -136,7 +141,9 @@ class Evaluation:
         for case, path, scores in zip(self._cases, self._paths, self._scores, strict=True):
             sources = [s.by_probability for s in scores if s.by_probability is not None]
             gradient, nothing = np.zeros(path.values.shape), np.zeros(path.probabilities.shape[1])
-            sweep = backward(self._model, nothing, path.values, path.probabilities, sources)
+            sweep = backward(
+                self._model, nothing, path.values, path.probabilities, sources, self._floor
+            )
             for n, _, slopes in sweep if scores else ():
                 gradient[n] = slopes
             gradient += sum(s.by_parameter for s in scores if s.by_parameter is not None)

@@ -23,7 +23,7 @@ from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
-_RECLIMB_ITERATIONS = 30
+_RECLIMB_ITERATIONS, _LARGE_RECLIMB_ITERATIONS, _HOLDS = 30, 10, 32
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ def optimized(
     problem: Problem, values: Floats, method: Method, knots: Knots | None = None
 ) -> Scenario:
     """The scenario of a local optimum, which each refit climbs from again."""
-    method = replace(method, max_iterations=_RECLIMB_ITERATIONS)
+    method = replace(
+        method, max_iterations=_LARGE_RECLIMB_ITERATIONS if problem.floor else _RECLIMB_ITERATIONS
+    )
 
     def climb(model: Model) -> Floats:
         optimum = ascend(model, problem, values, method, knots)
@@ -113,8 +115,18 @@ class Bootstrap:
                     for values in (chosen, scenario.values)
                 )
                 overrating = overrated - shifted
-            answers.append(Resample(propagate(other, own, scenario.values).yields, overrating))
+            answers.append(Resample(self._curve(other, own, scenario.values), overrating))
         return answers
+
+    def _curve(self, refit: Model, problem: Problem, values: Floats) -> Floats:
+        """Only the spread of these counts, for which a large model's protocol needs few holds."""
+        if self.accuracy.large and values.ndim == 2:
+            parts = np.array_split(problem.actual(values, refit.lag), min(_HOLDS, len(values)))
+            held = np.repeat([part[len(part) // 2] for part in parts], [*map(len, parts)], axis=0)
+            return propagate(
+                refit.exact, replace(problem, apparatus=None), held, problem.floor
+            ).yields
+        return propagate(refit, problem, values).yields
 
 
 def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
@@ -138,4 +150,4 @@ def optimism(resamples: Sequence[Resample]) -> float:
 
 
 def _final(model: Model, problem: Problem, values: Floats) -> float:
-    return float(propagate(model, problem, values).yields[-1])
+    return float(propagate(model, problem, values, problem.floor).yields[-1])

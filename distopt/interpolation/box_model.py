@@ -36,7 +36,9 @@ class BoxStep:
     def forward(self, before: Floats) -> Floats:
         return advance(self.fit, self.reactions, self.point, before)[0]
 
-    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
+    def backward(
+        self, before: Floats, later: Floats, only_populated: bool = False
+    ) -> tuple[Floats, Floats]:
         earlier, slopes, _ = retreat(self.fit, self.reactions, self.point, before, later)
         return earlier, self.stretch @ slopes
 

@@ -46,7 +46,9 @@ class _Step:
         pattern = self.batch.columns, self.batch.fit.indptr
         return sparse.csr_array((self.entries, *pattern), shape=(len(before),) * 2)
 
-    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
+    def backward(
+        self, before: Floats, later: Floats, only_populated: bool = False
+    ) -> tuple[Floats, Floats]:
         batch, (first, *others) = self.batch, self.batch.fit.families
         earlier, gains = _backward(batch.fit.indptr, batch.columns, self.entries, before, later)
         gradient = batch.slopes[0][self.number] @ (first.weights @ gains)

@@ -114,10 +114,15 @@ class Matrices:
         products.restore(rows, columns, which, entries, weights, after)
         return after
 
-    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
-        """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
+    def backward(
+        self, before: Floats, later: Floats, only_populated: bool = False
+    ) -> tuple[Floats, Floats]:
+        """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`.
+
+        With `only_populated`, the first is right only where p is not 0.
+        """
         arrays = self.indptr, self.indices, self.values, self.offset, *self._small()
-        return products.backward(*arrays, before, later)
+        return products.backward(*arrays, before, later, only_populated)
 
     def _condensed(self, share: float = 1.0) -> "Matrices":
         """Without the entries that are zero throughout, if under this share of them is left."""

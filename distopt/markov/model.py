@@ -19,7 +19,9 @@ class Step(Protocol):
 
     def forward(self, before: Floats) -> Floats: ...
 
-    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]: ...
+    def backward(
+        self, before: Floats, later: Floats, only_populated: bool = False
+    ) -> tuple[Floats, Floats]: ...
 
     def transitions(self, before: Floats) -> sparse.csr_array:
         """The stochastic matrix that does what `forward` does to these populations."""

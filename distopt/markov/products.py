@@ -98,6 +98,7 @@ def backward(
     small: Floats,
     before: Floats,
     later: Floats,
+    only_populated: bool,
 ) -> tuple[Floats, Floats]:
     parts, size = len(values), len(later)
     products = np.empty((parts, size))
@@ -106,7 +107,8 @@ def backward(
         first, second, third = values[j], values[k], values[m]
         for i in range(size):
             a = b = c = 0.0
-            for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            end = 0 if only_populated and before[i] == 0.0 else indptr[i + 1]
+            for e in range(np.uint64(indptr[i]), np.uint64(end)):
                 value = later[np.uint32(indices[e])]
                 a, b, c = a + value * first[e], b + value * second[e], c + value * third[e]
             products[j, i], products[k, i], products[m, i] = a, b, c

@@ -54,13 +54,6 @@ class GroupedCourse:
         if seen := story.counted:
             counted = seen.populations[:, : sets.shape[1]] @ sets.T
             counted[:, goal] = seen.populations @ seen.target
-        moves, inflows = course.moves, np.zeros((len(course.times) - 1, goal + 1))
-        sources, destinations = groups.group_of[moves.sources], groups.group_of[moves.destinations]
-        for sign, own, other in ((1, sources, destinations), (-1, destinations, sources)):
-            crossing = (other == goal) & (own != goal)
-            np.add.at(
-                inflows, (moves.intervals[crossing], own[crossing]), sign * moves.amounts[crossing]
-            )
         routes = main_routes(course, groups.group_of, goal, _ROUTES) if course.final_yield else []
         return cls(
             populations=course.populations @ sets.T,
@@ -68,7 +61,7 @@ class GroupedCourse:
             lost=course.times_lost(sets),
             flux=net_flux(course, groups.group_of, reactive=False).toarray(),
             routes=[route for route in routes if route.share > _NOTABLE_ROUTE],
-            inflows=inflows,
+            inflows=course.inflows @ sets.T,
         )
 
 

@@ -53,6 +53,14 @@ def test_all_is_as_a_sum_over_every_path_gives_it():
     assert trap.time == np.argmax(prospects < prospects.max() / 2)
 
 
+def test_a_large_models_moves_are_kept_by_periods(monkeypatch):
+    exact = course_of(VALUES)
+    monkeypatch.setattr("distopt.control.courses._MOST_MOVES", 40)
+    coarse = course_of(VALUES)
+    assert coarse.middles.tolist() == [1, 3, 4.5]
+    assert np.allclose(*(net_flux(c, np.arange(4), True).toarray() for c in (exact, coarse)))
+
+
 def test_a_loss_is_what_the_error_costs():
     losses = distopt.explain(toys.known(), PROTOCOL, duration=5, errors={"y": 0.25}).losses
     best = toys.plain_yields(toys.trap(), VALUES)[-1]
@@ -70,6 +78,9 @@ def test_the_model_agrees_with_what_is_counted_in_its_trajectories():
     assert np.allclose(counted.populations, exact.populations, atol=0.01)
     common = exact.populations > 0.05
     assert np.allclose(counted.committors[common], exact.committors[common], atol=0.03)
+    assert np.allclose(counted.inflows, exact.inflows, atol=0.01)
+    traps = np.eye(4, dtype=bool)[1:3]
+    assert np.allclose(counted.prospects(traps), exact.prospects(traps), atol=0.03)
     assert np.isnan(counted.committors[0, 1:]).all()
     for reactive in (False, True):
         fluxes = (net_flux(each, np.arange(4), reactive).toarray() for each in (counted, exact))

@@ -87,3 +87,12 @@ def test_a_users_mistake_in_a_term_is_caught(spoil, message):
     check_term(trapped_and_hot, path)
     with pytest.raises(InputError, match=message):
         check_term(lambda path: spoil(trapped_and_hot(path)), path)
+
+
+def test_skipping_rows_below_a_floor_keeps_the_gradient_exact():
+    values, direction = np.random.default_rng(0).uniform(0.1, 0.9, (2, 8, 2))
+    problem = toys.problem(floor=0.03)
+    above, below = (Evaluation(toys.trap(), problem, values + s * direction) for s in (1e-6, -1e-6))
+    here = Evaluation(toys.trap(), problem, values)
+    assert (here.gradient * direction).sum() == pytest.approx((above.value - below.value) / 2e-6)
+    assert 1e-5 < abs(here.value - Evaluation(toys.trap(), toys.problem(), values).value) < 0.03
