@@ -80,7 +80,7 @@ def _campaign(folder, overlap):
 
 def cost(*overlaps):
     """Whole campaigns on a Markov system, with ten seeds each."""
-    for overlap in map(float, overlaps or OVERLAPS):
+    for overlap in map(float, overlaps or OVERLAPS[:2]):
         rows = []
         for seed in range(1, 11):
             changes = {"seed": seed, "sampling.overlap": overlap, "sampling.batch": 16}

@@ -46,8 +46,8 @@ def short(number):
     return f"{float(f'{number:.3g}'):,g}"
 
 
-def compare(step, baseline, ours, target=""):
+def compare(step, baseline, ours):
     """The median times, and the median and the quartiles of the turns' ratios."""
     low, ratio, high = np.quantile(np.divide(baseline, ours), [0.25, 0.5, 0.75])
     spread = f"{short(low)} to {short(high)}" if np.size(ours) > 1 else ""
-    row(step, short(np.median(baseline)), short(np.median(ours)), short(ratio), spread, target)
+    row(step, short(np.median(baseline)), short(np.median(ours)), short(ratio), spread)

@@ -1,7 +1,7 @@
 """Protocols for an apparatus with an offset and a lag, against the exact robust optimum.
 
 python benchmarks/robust.py cliff [SEEDS]
-python benchmarks/robust.py chain
+python benchmarks/robust.py chain [OFFSET RESPONSE_TIME]
 """
 
 import sys
@@ -53,11 +53,12 @@ def cliff(seeds="5"):
         print(seed, f"{cost:,.0f}", *(f"{value:.3f}" for value in row), flush=True)
 
 
-def chain():
-    """The demo on the built-in engine, with a red-blue attraction that is uncertain and slow."""
+def chain(offset="3", response_time="2"):
+    """The demo on the built-in engine, with attractions that are uncertain and slow."""
     changes = {"system.engine": "builtin", "budget.time": 22500, "report": False}
-    changes |= {"parameters.E_RB.offset": 2, "parameters.E_RB.response_time": 1}
-    changes |= {"parameters.E_BB.offset": 2, "parameters.E_BB.response_time": 1}
+    for name in ("E_RB", "E_BB"):
+        changes[f"parameters.{name}.offset"] = float(offset)
+        changes[f"parameters.{name}.response_time"] = float(response_time)
     changes |= {"verification": {"replicas": 6000}, "resources.ray": False}
     with tempfile.TemporaryDirectory() as folder:
         result = distopt.run("chain", folder, overrides=changes)

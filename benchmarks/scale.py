@@ -32,7 +32,7 @@ if __name__ == "__main__":
     os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)  # the actors import this folder's modules
     if not run.exists():
         alone(Assembly().write_run, run)
-    row("Step", "Baseline (s)", "distopt (s)", "Ratio", "Quartiles", "Target")
-    row(*["---"] * 6)
+    row("Step", "Baseline (s)", "distopt (s)", "Ratio", "Quartiles")
+    row(*["---"] * 5)
     for name in sys.argv[2:] or STEPS:
         alone(STEPS[name], run)

@@ -50,9 +50,9 @@ def fits(run):
             turns=15,
         )
     by_entry *= len(table.rows) / len(sample)
-    compare(f"Fit {len(table.rows):,} entries, the paper's recipe", by_entry, one, 250)
-    compare("The same on two actors, against one core", one, two, 1.6)
-    compare("Fit with the default estimator", by_entry, default, 50)
+    compare(f"Fit {len(table.rows):,} entries, the paper's recipe", by_entry, one)
+    compare("The same on two actors, against one core", one, two)
+    compare("Fit with the default estimator", by_entry, default)
 
 
 def gradients(run):
@@ -61,9 +61,9 @@ def gradients(run):
     with optimizers(study.config, None) as pool:
         (times,) = serve(pool, study)(partial(_race_gradients, problem, spacing), [None])
     points, corrected, snapped, ours, stable = times
-    compare(f"Objective and gradient, {points} grid points cached", corrected, ours, 3)
+    compare(f"Objective and gradient, {points} grid points cached", corrected, ours)
     compare("The same, against a loop that snaps θ to the grid", snapped, ours)
-    compare("With the stability penalty, against without", ours, stable, "0.83")
+    compare("With the stability penalty, against without", ours, stable)
 
 
 def _race_gradients(problem, spacing, cache, _):
@@ -106,7 +106,7 @@ def counting(run):
     assert not any(
         (a != b).nnz for a, b in zip(theirs(), local.matrices(local.windows), strict=True)
     )
-    compare("Counting 6.4 million frames", *race(theirs, lambda: dataset.count(lag)), 2)
+    compare("Counting 6.4 million frames", *race(theirs, lambda: dataset.count(lag)))
 
 
 def optimization(run):
@@ -135,9 +135,7 @@ def optimization(run):
         GridCache(study.model, study.domain, study.fit.accuracy.spacing, 1e9), problem, protocol
     ).value
     matched = min((when for when, value in history if value >= reached), default=np.inf)
-    compare(
-        f"A whole optimization, to the baseline's objective ({reached:.4f})", baseline, matched, 5
-    )
+    compare(f"A whole optimization, to the baseline's objective ({reached:.4f})", baseline, matched)
     compare(f"The same to its own end ({objective:.4f}), within {memory:.2f} GB", baseline, ours)
 
 

@@ -53,7 +53,7 @@ def sampling(_):
                 lambda: simulator.run([renamed()], ""),
                 turns=10,
             )
-    compare("Sampling through Ray and the store", *times, 0.9)
+    compare("Sampling through Ray and the store", *times)
 
 
 def _job(request):
