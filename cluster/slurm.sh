@@ -27,6 +27,7 @@ shift 2
 # The token travels in the job's environment only, where other users cannot read it.
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+export RAY_worker_niceness=0  # by default, Ray's workers give way to every other process
 
 margin=300  # seconds before the time limit at which the job is requeued, as in --signal above
 if ((${SLURM_JOB_END_TIME:-0} > 0 && SLURM_JOB_END_TIME - SLURM_JOB_START_TIME <= margin)); then

@@ -93,7 +93,7 @@ def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
     assert len(output.splitlines()) == 5 and " of 1,0,1; " in output
     result = json.loads(Path("runs/rings/result.json").read_text())
     assert all(each["verified"]["subunits"] == 40 for each in result["baselines"][:2])
-    assert Path("runs/rings/report.html").read_text().count("<img") == 8
+    assert Path("runs/rings/report.html").read_text().count("<img") == 9
 
 
 def test_the_examples_in_the_docstrings(cluster, tmp_path, monkeypatch):

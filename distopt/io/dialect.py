@@ -60,7 +60,8 @@ def find_header(
 def has_units(line: str, delimiter: str, header: Sequence[str]) -> bool:
     """Whether the line under a header gives units. It has no number, and names no file."""
     cells = dict(zip(map(fold, header), split(line, delimiter), strict=False))
-    has_data = any(map(is_number, cells.values())) or cells.get("file", "").strip("-()[]")
+    files = (cells.get(name, "").strip("-()[]") for name in ("file", "protocol"))
+    has_data = any(map(is_number, cells.values())) or any(files)
     return any(cells.values()) and not (has_data or is_comment(line))
 
 

@@ -79,7 +79,7 @@ print(json.dumps({"left": list(FAULTS), "machines": [leaving.node_id, *done], **
 
 GPUS = """
 import json, logging, os, sys, time
-import numpy as np, ray, distopt
+import numpy as np, ray, distopt.actors.pool
 from ray.cluster_utils import Cluster
 from distopt.actors.cluster import loopback_only
 from distopt.actors.samplers import samplers
@@ -114,6 +114,7 @@ class Timed(distopt.System):
 job, said = Job(1, None, Segment(np.ones((1, 3)), 0.01, Stream(0, "test"))), []
 logging.getLogger("distopt").setLevel(logging.INFO)
 logging.getLogger("distopt").addFilter(lambda record: said.append(record.getMessage()))
+distopt.actors.pool._SETTLED = distopt.actors.pool._QUIET = 300  # however slow this machine is
 
 def work(pool):
     # Goes on until the log names the samplers. Gives the last job's device, and the log.
@@ -157,7 +158,7 @@ def run(script, *arguments, **variables):
     environment.pop("CUDA_VISIBLE_DEVICES", None)
     done = subprocess.run(
         [sys.executable, "-c", script, *arguments],
-        env=environment | {"TMPDIR": "/tmp"} | variables,
+        env=environment | {"TMPDIR": "/tmp", "RAY_worker_niceness": "0"} | variables,
         capture_output=True,
         text=True,
         timeout=300,

@@ -189,7 +189,7 @@ class Collection:
     def points_as_meant(self, codes: Integers) -> Integers:
         """Gives the points that are one value in two precisions one code."""
         points = np.array(list(self.points))
-        meant = np.column_stack([_as_meant(column, column) for column in points.T])
+        meant = np.column_stack([*map(_as_typed, points.T)])
         if np.array_equal(meant, points):
             return codes
         return np.array([self.point_code(row, "") for row in meant.tolist()], np.int32)[codes]
@@ -272,6 +272,15 @@ def _renumbered(boxes: Integers, order: Integers) -> Integers:
     numbers = np.zeros(boxes.max() + 1, np.int32)
     numbers[found[np.argsort(firsts)]] = np.arange(len(found))
     return numbers[boxes]
+
+
+def _as_typed(values: Floats) -> Floats:
+    """A value in single precision takes its short spelling, if the `values` have that too."""
+    distinct, which = np.unique(values, return_inverse=True)
+    short = np.array([float(f"{value:.7g}") for value in distinct.tolist()])
+    with np.errstate(over="ignore"):
+        twins = np.isclose(distinct, short.astype(np.float32), rtol=5e-9, atol=0)
+    return np.where(twins & np.isin(short, distinct), short, distinct)[which]
 
 
 def _as_meant(values: Floats, held: Floats) -> Floats:
