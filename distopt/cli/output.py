@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -58,7 +58,7 @@ def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    bar = Progress(*columns, console=console, transient=True)
     task = bar.add_task("Starting", total=None)
 
     log_progress = ProgressLog()
@@ -79,7 +79,7 @@ def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        with redirect_stdout(sys.stderr), bar:
+        with redirect_stdout(sys.stderr), bar if console.is_terminal else nullcontext():
             yield update
     finally:
         logger.removeHandler(handler)
