@@ -20,7 +20,10 @@ def new_figure(
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for ax in axes.flat:  # long times have long numbers
+        ax.locator_params("x", nbins=6 if columns == 1 else 4)
+    return figure, axes
 
 
 def new_panels(count: int, columns: int, height: float, extra: float = 0) -> tuple[Any, Any]:

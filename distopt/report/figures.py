@@ -146,7 +146,6 @@ class Figures:
                     )
             upper.set_title(title, size="medium")
             lower.set(xlabel="time", xlim=(0, times[-1]))
-            lower.locator_params("x", nbins=4)
         axes[0, 0].set(ylabel="population", ylim=(0, None))
         axes[1, 0].set_ylabel("net flow into the target\nper unit of time")
         legend_below(figure, axes[0, 0], 2 if max(map(len, names)) > 14 else 3)
