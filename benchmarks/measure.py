@@ -32,6 +32,16 @@ def peak_gigabytes(*_):
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9
 
 
+def family_gigabytes(pid):
+    """What a process and its descendants hold now, with shared memory counted once, on Linux."""
+    folder = Path("/proc", str(pid))
+    own = re.search(r"Pss:\s*(\d+)|$", (folder / "smaps_rollup").read_text())[1]
+    children = [
+        each for task in folder.glob("task/*/children") for each in task.read_text().split()
+    ]
+    return int(own or 0) * 1024e-9 + sum(map(family_gigabytes, children))
+
+
 def alone(function, *arguments):
     """In a new process, so that its memory is its own."""
     with ProcessPoolExecutor(1, get_context("spawn")) as process:

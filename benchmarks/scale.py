@@ -22,7 +22,6 @@ STEPS = {
     "optimization": steps.optimization,
     "sampling": throughput.sampling,
     "limits": throughput.limits,
-    "command": steps.command,
     "importing": throughput.importing,
     "growth": growth.table,
 }

@@ -1,16 +1,14 @@
 """The driver's and the interpolants' steps at the paper's size, each beside its baseline."""
 
-import tempfile
 import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import growth
 import numpy as np
 import plain
 from assembly import NODES, SHAPE_RANGE, Assembly
-from measure import alone, compare, peak_gigabytes, race, seconds
+from measure import alone, compare, peak_gigabytes, race
 
 import distopt
 from distopt.api.sources import open_source, optimizers
@@ -57,16 +55,20 @@ def fits(run):
 
 def gradients(run):
     study = open_study(*open_source(run, None))
-    problem, spacing = replace(checked_problem(study), smoothing=0), study.fit.accuracy.spacing
+    problem, accuracy = replace(checked_problem(study), smoothing=0), study.fit.accuracy
     with optimizers(study.config, None) as pool:
-        (times,) = serve(pool, study)(partial(_race_gradients, problem, spacing), [None])
-    points, corrected, snapped, ours, stable = times
+        (times,) = serve(pool, study)(partial(_race_gradients, problem, accuracy), [None])
+    points, corrected, snapped, ours, every_row, stable = times
     compare(f"Objective and gradient, {points} grid points cached", corrected, ours)
+    compare("The same, skipping no rows", corrected, every_row)
     compare("The same, against a loop that snaps θ to the grid", snapped, ours)
     compare("With the stability penalty, against without", ours, stable)
 
 
-def _race_gradients(problem, spacing, cache, _):
+def _race_gradients(whole, accuracy, cache, _):
+    """A climb skips rows by the best constant's yield, which is 0.83."""
+    problem, spacing = accuracy.with_floor(whole, 0.83), accuracy.spacing
+
     def make(point):
         transition, slopes = cache.exact.matrices(point).to_scipy()
         return transition, *slopes
@@ -77,12 +79,16 @@ def _race_gradients(problem, spacing, cache, _):
     )
     loop = partial(plain.objective, lookup, protocol, problem.start, problem.target)
     stable = replace(problem, terms=(final_yield, Stability([0], [0.01])))
-    (value, gradient), ours = loop(), Evaluation(cache, problem, protocol)
-    assert abs(ours.value - value) < 1e-4 and np.allclose(ours.gradient, gradient(), atol=1e-4)
+    value, gradient = loop()
+    for own, tolerance in (whole, 1e-5), (problem, 2e-3):
+        ours = Evaluation(cache, own, protocol)
+        assert abs(ours.value / value - 1) < tolerance
+        assert abs(ours.gradient - gradient()).max() < 2 * tolerance * abs(gradient()).max()
     return cache.misses, *race(
         lambda: loop()[1](),
         lambda: loop(correct=False)[1](),
         lambda: Evaluation(cache, problem, protocol).gradient,
+        lambda: Evaluation(cache, whole, protocol).gradient,
         lambda: Evaluation(cache, stable, protocol).gradient,
         turns=15,
     )
@@ -164,10 +170,3 @@ def _climb(began, cache, problem):
     optimum = ascend(cache, replace(problem, terms=(timed_yield,)), GUESS, Method())
     assert cache.nbytes <= 1e9
     return optimum.objective, history
-
-
-def command(run):
-    """With every default: Ray's start, the search, the best constant, intervals and the report."""
-    with tempfile.TemporaryDirectory() as folder:
-        took = seconds(lambda: distopt.optimize(run, Path(folder, "out")))
-    print(f"`distopt optimize` takes {took:.0f} s, with {peak_gigabytes():.2f} GB in the driver.")

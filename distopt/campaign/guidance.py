@@ -11,8 +11,9 @@ from distopt.campaign.scales import sampling_for
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
 from distopt.control.ascent import Optimum
+from distopt.control.objective import Path
 from distopt.control.problem import propagate
-from distopt.control.sensitivity import Adjoint
+from distopt.control.sensitivity import Adjoint, Sensitivity
 from distopt.data.plans import Node, Reason
 from distopt.interpolation.feasible import Triangulation
 from distopt.markov.labels import UNASSIGNED
@@ -52,13 +53,7 @@ class Guide:
             spent,
         )
         self._visits = fit.at_nodes.visits.T.toarray()
-        # A protocol that is nearly as good may be the better one, and so needs data too.
-        floor = solution.optima[0].objective - 2 * self._sampling.precision
-        rivals = [o for o in solution.optima[1 : 1 + _RIVALS] if o.objective > floor]
-        self.best, self._constant, *self._rivals = (
-            fit.sensitivity(propagate(fit.sketch, solution.problem, optimum.values))
-            for optimum in (solution.optima[0], solution.constant, *rivals)
-        )
+        self.best = fit.sensitivity(self._path(solution.optima[0]))
 
     def allocation(self) -> Allocation:
         """Chooses the next simulations.
@@ -129,6 +124,20 @@ class Guide:
                 new = np.vstack([new, point])
             runs[node] = 0
         return [("guided", point[None]) for point in new]
+
+    def _path(self, optimum: Optimum) -> Path:
+        return propagate(self._fit.sketch, self._solution.problem, optimum.values)
+
+    @cached_property
+    def _constant(self) -> Sensitivity:
+        return self._fit.sensitivity(self._path(self._solution.constant))
+
+    @cached_property
+    def _rivals(self) -> list[Sensitivity]:
+        """A protocol that is nearly as good may be the better one, and so needs data too."""
+        best, *others = self._solution.optima[: 1 + _RIVALS]
+        floor = best.objective - 2 * self._sampling.precision
+        return [self._fit.sensitivity(self._path(o)) for o in others if o.objective > floor]
 
     @cached_property
     def _least(self) -> Floats:

@@ -15,7 +15,7 @@ from distopt.config import build
 from distopt.config.references import OBJECT_PREFIX, resolve
 from distopt.config.schema import Config
 from distopt.control.ascent import Method, Optimum
-from distopt.control.constant import best_constants
+from distopt.control.constant import best_constants, constant_yields
 from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
@@ -23,8 +23,6 @@ from distopt.control.search import no_worse_than, search
 from distopt.errors import InputError, users_code
 from distopt.interpolation.cache import CacheMap
 from distopt.io.protocols import load_protocol
-
-_FLOOR = 2e-7  # of the best constant's yield
 
 
 @dataclass(frozen=True)
@@ -100,10 +98,13 @@ def solve(
     # They may be from a study with another duration or wider bounds.
     inside = (stretch(values, count).clip(bounds.lower, bounds.upper) for values in earlier)
     guesses = [*inside, *own_guesses(config)]
-    large, means = study.fit.accuracy.large, [guess.mean(axis=0) for guess in guesses]
-    constant = best_constants(run, plain, settings.method, means, large)[0]
-    if large:
-        problem, plain = (replace(p, floor=_FLOOR * constant.final_yield) for p in (problem, plain))
+    accuracy, means = study.fit.accuracy, [guess.mean(axis=0) for guess in guesses]
+    if accuracy.large:  # any constant's yield shows how little probability can matter
+        held = plain.limits.pinned[:1]
+        middle = study.domain.project(np.where(np.isnan(held), study.domain.centre, held))
+        plain = accuracy.with_floor(plain, constant_yields(study.model, middle, plain)[0])
+    constant = best_constants(run, plain, settings.method, means)[0]
+    problem, plain = (accuracy.with_floor(p, constant.final_yield) for p in (problem, plain))
     bold, point = replace(problem, coverage=None), constant.values[0]
     optima, beyond = search(run, bold, settings, point, guesses), []
     if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:
@@ -127,6 +128,6 @@ def _obedient_constant(
     if problem.terms == plain.terms and np.array_equal(*pins, equal_nan=True):
         return constant
     try:
-        return best_constants(run, problem, method, [constant.values[0]], problem.floor > 0)[0]
+        return best_constants(run, problem, method, [constant.values[0]])[0]
     except InputError:  # no constant passes through all the fixed values
         return None

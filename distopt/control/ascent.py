@@ -1,23 +1,23 @@
 """Climbs from one guess to a local optimum, by the paper's IMEX steps or by L-BFGS."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from distopt.arrays import Floats
+from distopt.control.directions import Operator, QuasiNewton, Warp, imex_increment
 from distopt.control.knots import Knots
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, Problem
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
-from distopt.markov.model import Model
+from distopt.markov.model import FEW_HOLDS, Model
 
 _HALVINGS = 16
-_MEMORY = 12
+_BRIEF, _BRIEF_TOLERANCE = 10, 2e-4
+_WARP_EVERY, _FEWEST_WARPED = 6, 8  # steps, and intervals
 _GRADIENT_BITS = 22
 _MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step
 _REACH = 1e-3  # of the domain's width: nearer constraints count as active
@@ -33,6 +33,12 @@ class Method:
     step: float = 1.5
     tolerance: float = 1e-5
     max_iterations: int = 200
+
+    @property
+    def brief(self) -> "Method":
+        """For a few steps, which show where a start leads."""
+        steps, tolerance = min(_BRIEF, self.max_iterations), max(_BRIEF_TOLERANCE, self.tolerance)
+        return replace(self, max_iterations=steps, tolerance=tolerance)
 
 
 @dataclass(frozen=True)
@@ -52,11 +58,12 @@ def ascend(
 ) -> Optimum | None:
     """The local optimum above `guess`, or None if no allowed protocol is found near it."""
     domain, shape = problem.domain, knots or Knots.everywhere(problem.intervals)
+    if knots and len(knots.first) <= FEW_HOLDS and not (knots.has_ramps or problem.apparatus):
+        model = model.exact  # a hold needs only one matrix, and a grid's error would add up over it
     limits = shape.limits(problem.limits)
     physical = Constraints(limits, domain, shape.first * model.lag)
-    stiffness = problem.smoothing_weight if knots is None else 0.0
     chart = _chart(domain, limits)
-    climber = _Climber(model, problem, method, shape, chart, limits.to_unit(chart), stiffness)
+    climber = _Climber(model, problem, method, shape, chart, limits.to_unit(chart))
     start = climber.allowed(chart.to_unit(shape.sample(guess)))
     if start is None:
         return None
@@ -73,6 +80,8 @@ def ascend_exactly(
     If a cache's grid turns out to be too coarse where the climb ends, it climbs on a finer one.
     """
     while optimum := ascend(model, problem, guess, method, knots):
+        if model.exact is model and not problem.floor:
+            return optimum
         exact = Evaluation(model.exact, replace(problem, floor=0.0), optimum.values)
         error, size = abs(exact.value - optimum.objective), max(abs(exact.value), exact.final_yield)
         if error <= _GRID_ERROR * size or not (
@@ -127,21 +136,24 @@ class _Climber:
         knots: Knots,
         chart: Domain,
         limits: Limits,
-        stiffness: float,
     ) -> None:
         self.model, self.problem, self.method, self.knots = model, problem, method, knots
-        self.chart, self.domain, self.stiffness = chart, chart.unit(), stiffness
+        self.chart, self.domain = chart, chart.unit()
         self.width = float(self.domain.width.max())
-        self.has_ramps = bool((knots.first[1:] - knots.last[:-1] > 1).any())
         self.constraints = Constraints(limits, self.domain)
-        self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
+        everywhere = len(knots.first) == problem.intervals
+        self.stiffness = problem.smoothing_weight * everywhere
+        spans = knots.gather(np.ones((problem.intervals, 1)))
+        self.quasi_newton = QuasiNewton(self.stiffness, _MAX_MOVE * self.width, spans)
+        self.warps = everywhere and method.name == "lbfgs" and problem.intervals >= _FEWEST_WARPED
+        self.warp_size = max(1, problem.intervals / 64)
 
     def evaluate(self, point: Floats) -> Evaluation:
         return Evaluation(self.model, self.problem, self.knots.expand(self.chart.from_unit(point)))
 
     def allowed(self, point: Floats) -> Floats | None:
         projected = self.constraints.project(point)
-        if projected is None or not self.has_ramps:
+        if projected is None or not self.knots.has_ramps:
             return projected
         # A ramp between two points of a set that is not convex can leave it.
         inside = self.problem.domain.contains(
@@ -154,18 +166,17 @@ class _Climber:
         history, slow = [here.value], 0
         # One small quasi-Newton gain often comes just before a large one.
         patience = 1 if self.method.name == "imex" else 3
-        while slow < patience and len(history) <= self.method.max_iterations:
-            gradient = self.gradient(here)
-            found = self.search(point, here, gradient)
-            if found is None:
-                slow = patience
+        while len(history) <= self.method.max_iterations:
+            gradient, stuck = self.gradient(here), slow >= patience
+            due = self.warps and (stuck or len(history) % _WARP_EVERY == 0)
+            found = self.warp(point, here, gradient) if due else None
+            if stuck and not found:
                 break
-            ahead, there = found
-            if self.method.name == "lbfgs":
-                self.pairs.append((ahead - point, gradient - self.gradient(there)))
-            # The tolerance shrinks with the objective, or a start with little yield would stop.
-            small = there.value - here.value < self.method.tolerance * min(1, abs(there.value))
-            point, here, slow = ahead, there, slow + 1 if small else 0
+            if not (found := found or self.search(point, here, gradient)):
+                slow = patience
+                continue
+            small = found[1].value - here.value < self.least_gain(found[1])
+            (point, here), slow = found, slow + 1 if small else 0
             history.append(here.value)
         reason: Literal["converged", "iterations"] = (
             "converged" if slow >= patience else "iterations"
@@ -186,36 +197,72 @@ class _Climber:
         """The first trial step that raises the objective."""
         if not self.width or not gradient.any():
             return None
-        for step in self.trials(point, gradient):
-            ahead = self.allowed(point + step)
-            if ahead is None or (ahead == point).all():
-                continue
-            promised = float((gradient * (ahead - point)).sum())
-            if self.problem.floor and promised < self.method.tolerance * min(1, abs(here.value)):
-                continue  # on a large model, so small a gain is not worth a sweep
-            there = self.evaluate(ahead)
-            if there.value > here.value + max(1e-4 * promised, 1e-12 * abs(here.value)):
-                return ahead, there
+        for line in self.lines(point, gradient):
+            most = np.inf
+            for step in line:
+                ahead = self.allowed(point + step)
+                if ahead is None or (ahead == point).all():
+                    continue
+                promised = float((gradient * (ahead - point)).sum())
+                # On a large model, a gain under the tolerance is not worth a sweep.
+                if promised > most or (self.problem.floor and promised < self.least_gain(here)):
+                    continue
+                gain = (there := self.evaluate(ahead)).value - here.value
+                if gain > max(1e-4 * promised, 1e-12 * abs(here.value)):
+                    self.quasi_newton.pairs.append((ahead - point, gradient - self.gradient(there)))
+                    return ahead, there
+                if promised > max(gain, 0) and self.method.name == "lbfgs":
+                    # A parabola through what is known says how far the top can be.
+                    most = promised * max(0.75 * promised / (promised - gain), 0.02)
         return None
 
-    def trials(self, point: Floats, gradient: Floats) -> Iterator[Floats]:
+    def warp(
+        self, point: Floats, here: Evaluation, gradient: Floats
+    ) -> tuple[Floats, Evaluation] | None:
+        """The best shift in time that is found, if it gains more than the tolerance."""
+        warp, least = Warp.uphill(point, gradient), self.least_gain(here)
+
+        def beyond(other: Evaluation, size: float) -> tuple[Floats, Evaluation] | None:
+            ahead = self.allowed(warp.apply(point, size)) if warp.slope * size > least else None
+            if ahead is None or (there := self.evaluate(ahead)).value <= other.value + least:
+                return None
+            return ahead, there
+
+        size = self.warp_size
+        if best := beyond(here, size):
+            while further := beyond(best[1], 2 * size):
+                best, size = further, 2 * size
+        else:
+            best = beyond(here, size := size / 3)
+        self.warp_size = max(1, size)
+        if not best:
+            return None
+        pairs = self.quasi_newton.pairs
+        for n, (s, y) in enumerate([*pairs]):
+            pairs[n] = warp.apply(s, size), warp.apply(y, size)
+        return best
+
+    def least_gain(self, here: Evaluation) -> float:
+        """The tolerance shrinks with the objective, or a start with little yield would stop."""
+        return self.method.tolerance * min(1, abs(here.value))
+
+    def lines(self, point: Floats, gradient: Floats) -> Iterator[Iterable[Floats]]:
+        """Ever shorter trial steps in one direction, and then in another."""
         push = gradient * (_REACH * self.width / abs(gradient).max())
         along = self.tangent(point, push)
         free, pressing = along(gradient), push - along(push)
         fractions = 0.5 ** np.arange(_HALVINGS)
         if self.method.name == "imex":
-            for step in self.method.step * fractions:
-                yield along(self.smooth(free, step)) + pressing
+            steps = self.method.step * fractions
+            yield (along(imex_increment(free, step, self.stiffness)) + pressing for step in steps)
         elif abs(free).max() > 1e-9 * abs(gradient).max():
-            direction = self.quasi_newton(free, along)
-            for fraction in fractions[: _HALVINGS // 2]:
-                yield fraction * direction + pressing
-            self.pairs.clear()
+            direction = self.quasi_newton.direction(free, along)
+            yield (fraction * direction + pressing for fraction in fractions[: _HALVINGS // 2])
+            self.quasi_newton.pairs.clear()
         # The projected gradient always climbs, even at a corner where the tangent misleads.
-        for fraction in fractions[::2]:
-            yield push * (fraction * _MAX_MOVE / _REACH)
+        yield (push * (fraction * _MAX_MOVE / _REACH) for fraction in fractions[::2])
 
-    def tangent(self, point: Floats, push: Floats) -> Callable[[Floats], Floats]:
+    def tangent(self, point: Floats, push: Floats) -> Operator:
         """Projection along the constraints that `push` presses on.
 
         It is the derivative of the constraints's own projection, so it serves every kind of limit.
@@ -236,34 +283,3 @@ class _Climber:
             return vector if moved is None else vector - (moved - base) / small
 
         return along
-
-    def smooth(self, gradient: Floats, step: float) -> Floats:
-        """The IMEX increment: `(I + νD) Δ = h ∇Φ`, with D minus the second difference."""
-        coupling = step * self.stiffness
-        bands = np.outer([-coupling, 1 + 2 * coupling, -coupling], np.ones(len(gradient)))
-        bands[1, 0] -= coupling
-        bands[1, -1] -= coupling
-        return solve_banded((1, 1), bands, step * gradient, check_finite=False)
-
-    def quasi_newton(self, free: Floats, along: Callable[[Floats], Floats]) -> Floats:
-        """The two-loop recursion along the active constraints, around the IMEX metric."""
-        moving = abs(free) > 1e-7 * abs(free).max()
-        pairs = [(s * moving, y * moving) for s, y in self.pairs]
-        pairs = [(s, y) for s, y in pairs if np.vdot(s, y) > 1e-3 * _norm(s) * _norm(y)]
-        direction, factors = free.copy(), []
-        for s, y in reversed(pairs):
-            factors.append(np.vdot(s, direction) / np.vdot(s, y))
-            direction -= factors[-1] * y
-        direction = self.smooth(direction, self.method.step)
-        if pairs:
-            s, y = pairs[-1]
-            direction *= np.vdot(s, y) / np.vdot(y, self.smooth(y, self.method.step))
-        for (s, y), factor in zip(pairs, reversed(factors), strict=True):
-            direction += (factor - np.vdot(y, direction) / np.vdot(s, y)) * s
-        direction = along(direction)
-        shrink = _MAX_MOVE * self.width / max(float(abs(direction).max()), 1e-300)
-        return direction * (min(shrink, 1) if pairs else shrink / 2)
-
-
-def _norm(vector: Floats) -> float:
-    return float(np.linalg.norm(vector))

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, Optimum, ascend_exactly
+from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly
 from distopt.control.equations import backward, forward
 from distopt.control.guesses import Family, propose
 from distopt.control.knots import Knots
@@ -16,6 +17,7 @@ from distopt.errors import InputError
 from distopt.markov.model import Model
 
 _SWITCHES = 8  # times that are tried at once, between two holds
+_Ascent = Callable[[Model, Problem, Floats, Method, Knots], Optimum | None]
 
 
 def ramp_knots(intervals: int) -> Knots:
@@ -38,16 +40,16 @@ def best_ramp(
     run: ModelMap, problem: Problem, method: Method, constant: Floats, guesses: Sequence[Floats]
 ) -> Optimum | None:
     """The best protocol that is linear in time, or None if the limits allow none."""
-    climb = partial(_climb, problem=problem, method=method, knots=ramp_knots(problem.intervals))
-    return _best(run, climb, _starts(run, problem, "ramp", constant, guesses))
+    climb = partial(_climb, knots=ramp_knots(problem.intervals))
+    return _best(run, climb, problem, method, _starts(run, problem, "ramp", constant, guesses))
 
 
 def best_two_step(
     run: ModelMap, problem: Problem, method: Method, constant: Floats, guesses: Sequence[Floats]
 ) -> Optimum | None:
     """The best protocol of two holds, or None if the limits allow none."""
-    climb = partial(_climb_two_step, problem=problem, method=method)
-    return _best(run, climb, _starts(run, problem, "step", constant, guesses))
+    starts = _starts(run, problem, "step", constant, guesses)
+    return _best(run, _climb_two_step, problem, method, starts)
 
 
 def _starts(
@@ -57,28 +59,40 @@ def _starts(
 
 
 def _best(
-    run: ModelMap, climb: Callable[[Model, Floats], Optimum | None], starts: Sequence[Floats]
+    run: ModelMap,
+    climb: Callable[..., Optimum | None],
+    problem: Problem,
+    method: Method,
+    starts: Sequence[Floats],
 ) -> Optimum | None:
-    found: Iterable[Optimum] = filter(None, run(climb, starts))
-    return max(found, key=lambda optimum: round(optimum.objective, 12), default=None)
+    """On a large model, only the start that leads after a few steps climbs to the end."""
+
+    def highest(starts: Sequence[Floats], **settings: Any) -> Optimum | None:
+        found: Iterable[Optimum] = filter(None, run(partial(climb, **settings), starts))
+        return max(found, key=lambda optimum: round(optimum.objective, 12), default=None)
+
+    if problem.floor:
+        leader = highest(starts, problem=problem.rough, method=method.brief, ascent=ascend)
+        starts = [leader.values] if leader else []
+    return highest(starts, problem=problem, method=method, ascent=ascend_exactly)
 
 
 def _climb(
-    model: Model, guess: Floats, problem: Problem, method: Method, knots: Knots
+    model: Model, guess: Floats, problem: Problem, method: Method, ascent: _Ascent, knots: Knots
 ) -> Optimum | None:
     try:
-        return ascend_exactly(model, problem, guess, method, knots)
+        return ascent(model, problem, guess, method, knots)
     except InputError:  # this shape cannot obey the limits
         return None
 
 
 def _climb_two_step(
-    model: Model, guess: Floats, problem: Problem, method: Method
+    model: Model, guess: Floats, problem: Problem, method: Method, ascent: _Ascent
 ) -> Optimum | None:
     """Improves the two holds' values and the time between them in turn."""
     best, knots = None, two_step_knots(guess)
-    while found := _climb(model, guess, problem, method, knots):
-        if best and found.objective <= best.objective * (1 + np.sign(best.objective) * 1e-4):
+    while found := _climb(model, guess, problem, method, ascent, knots):
+        if best and found.objective <= best.objective + 10 * method.tolerance * abs(best.objective):
             break
         best = found
         if (
@@ -96,8 +110,9 @@ def _best_switch(model: Model, problem: Problem, values: Floats) -> int:
     if problem.floor and problem.terms == (final_yield,) and not problem.apparatus:
         # On a large model, one sweep under each hold gives the yields for all switches at once.
         first, second = (np.tile(values[n], (len(values), 1)) for n in (0, -1))
-        before, yields = forward(model, problem.start, first), np.zeros(len(values))
-        for n, later, _ in backward(model, problem.target.astype(float), second):
+        before = forward(model.exact, problem.start, first, floor=problem.floor)
+        yields = np.zeros(len(values))
+        for n, later, _ in backward(model.exact, problem.target.astype(float), second):
             yields[n] = before[n] @ later
         return 1 + int(yields[1:].argmax())
 

@@ -26,11 +26,8 @@ def forward(
     shared = steps_of(model, values) if values.ndim == 2 else None
     for n in range(len(values)):
         before = probabilities[n] * passable(n) if passable else probabilities[n]
-        if shared and floor:
-            moving = before * (before > floor)
-            np.add(next(shared).forward(moving), before - moving, out=probabilities[n + 1])
-        elif shared:
-            probabilities[n + 1] = next(shared).forward(before)
+        if shared:
+            probabilities[n + 1] = next(shared).forward(before, floor)
         else:
             probabilities[n + 1] = sum(
                 model.matrices(point).forward(before * (values[n] == point).all(axis=1))
@@ -60,12 +57,7 @@ def backward(
         for source in sources:
             adjoint = adjoint + source[n + 1]
         before = nowhere if probabilities is None else probabilities[n]
-        if floor:
-            moves = before > floor
-            earlier, gradient = step.backward(before * moves, adjoint, only_populated=True)
-            adjoint = np.where(moves, earlier, adjoint)
-        else:
-            adjoint, gradient = step.backward(before, adjoint)
+        adjoint, gradient = step.backward(before, adjoint, floor)
         yield n, adjoint, gradient
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -19,7 +18,6 @@ FAMILIES: tuple[Family, ...] = ("constant", "step", "ramp", "oscillating")
 _MOST_PAIRS = 100
 _SWITCHES = (0.25, 0.5, 0.8)
 _PERIODS = (2, 6)
-_ROUGHER = 20  # a ranking bears a higher floor than a climb
 
 
 def propose(
@@ -51,7 +49,7 @@ def propose(
             ranked.append([np.tile(point, (problem.intervals, 1)) for point in anchors[:2]])
             continue
         options = [[(a, b, blend) for blend in blends[family]] for a, b in pairs]
-        scores = np.array(run(partial(_screen, problem=problem), options)).round(12)
+        scores = np.array(run(partial(_screen, problem=problem.rough), options)).round(12)
         order = np.argsort(-scores.max(axis=1), kind="stable")[:count]
         chosen = [options[i][scores[i].argmax()] for i in order]
         ranked.append([domain.between(a, b, blend) for a, b, blend in chosen])
@@ -63,6 +61,5 @@ def _screen(
     model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
 ) -> list[float]:
     constraints = Constraints(problem.limits, problem.domain)
-    problem = replace(problem, floor=_ROUGHER * problem.floor)
     allowed = (constraints.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
     return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]

@@ -26,6 +26,10 @@ class Knots:
         return cls(np.array([0]), np.array([intervals - 1]))
 
     @cached_property
+    def has_ramps(self) -> bool:
+        return bool((self.first[1:] - self.last[:-1] > 1).any())
+
+    @cached_property
     def _between(self) -> tuple[Integers, Integers, Floats]:
         """For each interval: the knots before and after it, and the share of the later one."""
         intervals = np.arange(self.last[-1] + 1)

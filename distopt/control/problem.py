@@ -11,7 +11,7 @@ from distopt.arrays import Flags, Floats
 from distopt.control.apparatus import Apparatus
 from distopt.control.equations import backward, forward
 from distopt.control.limits import Limits
-from distopt.control.objective import Path, Score, Smoothing, Term, final_yield
+from distopt.control.objective import Path, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 from distopt.markov.networks import Beginnings
@@ -21,6 +21,7 @@ ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
 M = TypeVar("M", bound=Model)
 # The worst case is a mean of the yields to minus this power. That is smooth, and within 1.5% of it.
 _SHARPNESS = 200
+_ROUGHER = 20
 
 
 def local_map(model: M) -> Callable[[Callable[[M, Any], Any], Sequence[Any]], list[Any]]:
@@ -57,6 +58,11 @@ class Problem:
     @property
     def smoothing_weight(self) -> float:
         return self.smoothing * self.intervals
+
+    @property
+    def rough(self) -> "Problem":
+        """For rankings and pictures, which bear a higher floor than a climb."""
+        return replace(self, floor=_ROUGHER * self.floor)
 
     @property
     def cases(self) -> list["Problem"]:
@@ -119,45 +125,45 @@ class Evaluation:
             propagate(model, case, values, problem.floor) for case in self._cases
         ]
         terms = (*problem.terms, *filter(None, [problem.coverage]))
-        self._scores = [[term(self.path) for term in terms], *([] for _ in others)]
-        if others:
-            self._add_worst_case()
+        self._scores = [term(self.path) for term in terms if term is not final_yield]
+        # The final yields' weights. As sources, they would take an array over all times each.
+        self._weights = np.eye(1, len(self._paths))[0] * terms.count(final_yield)
+        yields = np.array([path.probabilities[-1] @ path.target for path in self._paths])
+        if others:  # the worst case's yield takes the place of the nominal one
+            self._weights += _worst_case(yields) - np.eye(1, len(yields))[0]
         self._smoothing = Smoothing(problem.smoothing_weight, problem.domain)(
             replace(self.path, values=values)
         )
-        self.value = (
-            sum(score.value for own in self._scores for score in own) + self._smoothing.value
-        )
+        scores = (*self._scores, self._smoothing)
+        self.value = float(self._weights @ yields) + sum(score.value for score in scores)
 
     @property
     def final_yield(self) -> float:
-        return float(self.path.yields[-1])
+        return float(self.path.probabilities[-1] @ self.path.target)
 
     @cached_property
     def gradient(self) -> Floats:
         """By each parameter in each interval. Terms that depend on earlier times are sources."""
         total = self._smoothing.by_parameter
         assert total is not None
-        for case, path, scores in zip(self._cases, self._paths, self._scores, strict=True):
-            sources = [s.by_probability for s in scores if s.by_probability is not None]
-            gradient, nothing = np.zeros(path.values.shape), np.zeros(path.probabilities.shape[1])
-            sweep = backward(
-                self._model, nothing, path.values, path.probabilities, sources, self._floor
+        for case, path, weight in zip(self._cases, self._paths, self._weights, strict=True):
+            scores, gradient = (
+                self._scores if path is self.path else [],
+                np.zeros(path.values.shape),
             )
-            for n, _, slopes in sweep if scores else ():
-                gradient[n] = slopes
+            sources = [s.by_probability for s in scores if s.by_probability is not None]
+            if sources or abs(weight) > 1e-12:
+                known = path.values, path.probabilities, sources, self._floor
+                for n, _, slopes in backward(self._model, weight * path.target, *known):
+                    gradient[n] = slopes
             gradient += sum(s.by_parameter for s in scores if s.by_parameter is not None)
             total = total + case.by_set_values(gradient, self.values, self._model.lag)
         return total
 
-    def _add_worst_case(self) -> None:
-        """Puts the worst case's yield in the place of the nominal one."""
-        yields = np.array([path.yields[-1] for path in self._paths]).clip(1e-300)
-        worst = yields.min() * np.mean((yields.min() / yields) ** _SHARPNESS) ** (-1 / _SHARPNESS)
-        weights = (worst / yields) ** (_SHARPNESS + 1) / len(yields)
-        weights[0] -= 1
-        for weight, path, scores in zip(weights, self._paths, self._scores, strict=True):
-            if abs(weight) > 1e-12:
-                own = final_yield(path)
-                assert own.by_probability is not None
-                scores.append(Score(weight * own.value, weight * own.by_probability))
+
+def _worst_case(yields: Floats) -> Floats:
+    """The derivatives of the worst yield by each. With these weights, the yields also sum to it."""
+    yields = yields.clip(1e-300)
+    worst = yields.min() * np.mean((yields.min() / yields) ** _SHARPNESS) ** (-1 / _SHARPNESS)
+    weights: Floats = (worst / yields) ** (_SHARPNESS + 1) / len(yields)
+    return weights

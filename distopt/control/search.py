@@ -1,7 +1,7 @@
 """The global search: many starts, noisy restarts, and the best distinct optima."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
@@ -16,7 +16,6 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 
 KEPT_OPTIMA = 10
-_HEAT = 10  # iterations that decide the finalists
 _DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's width
 
 
@@ -57,8 +56,7 @@ def search(
     if not starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
     if len(starts) > (settings.finalists or len(starts)):
-        method = replace(settings.method, max_iterations=min(_HEAT, settings.method.max_iterations))
-        ahead = run(partial(_heat, problem=problem, method=method), starts)
+        ahead = run(partial(_heat, problem=problem.rough, method=settings.method.brief), starts)
         leaders = distinct(list(filter(None, ahead)), problem.domain)[: settings.finalists]
         starts = [leader.values for leader in leaders]
     found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))

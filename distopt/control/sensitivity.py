@@ -4,7 +4,6 @@ The adjoint F is the final yield from each state. One transition's effect on the
 how much it changes F, times the probability that the protocol sends through its row.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -89,7 +88,7 @@ def sensitivity(
         # A grid cache serves only the bounds, and a node may lie outside them.
         node = domain.nodes[k][None]
         source = model if domain.bounds.contains(node)[0] else model.exact
-        return source.matrices(domain.whole.project(node)[0]).to_scipy()[0]
+        return source.matrices(domain.whole.project(node)[0]).transitions(before[0]).astype(float)
 
     spread, misfit, observed = np.zeros(visits.shape), 0.0, local.matrices(local.shares)
     for k in np.flatnonzero(weights.any(axis=0)).tolist():
@@ -137,11 +136,22 @@ def _row_moments(
 def _blend(matrices: Sequence[sparse.csr_array], shares: Floats, later: Floats) -> Floats:
     """Each row of `later`, one lag earlier under the blend that its row of `shares` gives."""
     entries, earlier = align(matrices), np.empty(later.shape)
-    roots = entries.values.T.toarray() ** (1 / _BLEND_ROOT)
+    roots = entries.values.T.toarray(order="C") ** (1 / _BLEND_ROOT)
     for n, own in enumerate(shares):
         if n == 0 or (own != shares[n - 1]).any():
-            data = math.prod([own @ roots] * _BLEND_ROOT)  # far faster than a power
-            blend = sparse.csr_array((data, entries.indices, entries.indptr), matrices[0].shape)
-            totals = blend.sum(axis=1)
-        earlier[n] = blend @ later[n] / totals
+            blend = own @ roots
+        earlier[n] = _powers_times(entries.indptr, entries.indices, blend, later[n])
+    return earlier
+
+
+@compiled(fastmath=True)
+def _powers_times(indptr: Integers, indices: Integers, roots: Floats, later: Floats) -> Floats:
+    """The product with the stochastic matrix whose entries go as the powers of the `roots`."""
+    earlier = np.empty(len(later))
+    for i in range(len(later)):
+        mean = total = 0.0
+        for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            entry = roots[e] ** _BLEND_ROOT
+            mean, total = mean + entry * later[np.uint32(indices[e])], total + entry
+        earlier[i] = mean / total
     return earlier

@@ -1,9 +1,11 @@
 """Where a large model trades accuracy for time. docs/method.md lists these choices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distopt.arrays import Floats
+from distopt.control.problem import Problem
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet, Neighbourhood
@@ -11,6 +13,8 @@ from distopt.markov.model import Model
 
 _LARGE = 1e7  # entries times intervals
 _CLIMB_POINTS = 64  # about how many grid points a climb on a large model needs at hand
+_FLOOR, _LOWEST_FLOOR = 2e-7, 1e-30
+_HOLD = 1 / 16  # of the bounds
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,7 @@ class Accuracy:
         if grid is None and isinstance(domain, Neighbourhood):
             grid = 0  # with so many parameters, a climb would hardly ever come back to a point
         if grid is None:
-            bounds = domain.bounds if isinstance(domain, FeasibilitySet) else domain
-            narrowest = float(min(filter(None, bounds.extent / bounds.scale), default=1))
-            grid = narrowest / (32 if large else 128)
+            grid = _narrowest(domain) / (32 if large else 128)
         return cls(domain, large, grid, climb_bytes)
 
     def grid(self, model: Model, limit: float) -> GridCache:
@@ -49,3 +51,27 @@ class Accuracy:
     def sketch(self, model: Model, limit: float) -> GridCache:
         """The model for all else that is not reported as a yield. A small model stays exact."""
         return GridCache(model, self.domain, self.spacing if self.large else 0, limit)
+
+    def with_floor(self, problem: Problem, usual_yield: float) -> Problem:
+        """On a large model, rows whose probability is negligible beside that yield are skipped."""
+        return replace(problem, floor=self.large * max(_FLOOR * usual_yield, _LOWEST_FLOOR))
+
+    def held(self, values: Floats) -> Floats:
+        """A protocol as far as its errors depend on it. A large model needs few matrices for that.
+
+        Intervals whose values differ little make one hold, so a short pulse is never lost.
+        """
+        if not self.large:
+            return values
+        points, firsts = self.domain.to_unit(values) / (_HOLD * _narrowest(self.domain)), [0]
+        for n, point in enumerate(points):
+            if abs(point - points[firsts[-1]]).max() > 1:
+                firsts.append(n)
+        lengths = np.diff([*firsts, len(values)])
+        return np.repeat(values[firsts + lengths // 2], lengths, axis=0)
+
+
+def _narrowest(domain: Domain) -> float:
+    """The least width of a parameter's bounds, in scaled units."""
+    bounds = domain.bounds if isinstance(domain, FeasibilitySet) else domain
+    return float(min(filter(None, bounds.extent / bounds.scale), default=1))

@@ -202,7 +202,7 @@ class SampledFit(Fit):
         """Those of a protocol's final yield, as far as they can be had without refits."""
         if isinstance(self.model.entries, CountsFit):
             points, nearby = (
-                self.domain.whole.scaled(found.path.values),
+                self.domain.whole.scaled(self.accuracy.held(found.path.values)),
                 self.visits_near(found.path.values),
             )
             return yield_variances(self.model.entries, self._table, points, found, nearby)

@@ -136,10 +136,17 @@ class LagChecker:
     def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
         fresh = sum(len(sample.frames) for sample in self._runs.samples if sample.fresh)
         anywhere = not self.estimated_start or fresh < _FEW_FRESH
-        local, model = self._models(lag)
-        return compare(
-            self._runs, local, self._sets(target), Episodes(frames, start, anywhere), model
-        )
+        if (question := (lag, start.tobytes(), target.tobytes(), frames)) not in self._answers:
+            (local, model), episodes = self._models(lag), Episodes(frames, start, anywhere)
+            self._answers[question] = compare(
+                self._runs, local, self._sets(target), episodes, model
+            )
+        return self._answers[question]
+
+    @cached_property
+    def _answers(self) -> dict[tuple[int, bytes, bytes, int], Curves]:
+        """Each of a result's predictions asks the same question, and so does the report."""
+        return {}
 
 
 def fails(curves: Curves) -> bool:

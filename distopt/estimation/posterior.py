@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Floats, Integers
+from distopt.compiling import compiled
 from distopt.control.sensitivity import Adjoint
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.tables import EntryTable
 
-_AT_ONCE = 2_000_000  # entries times intervals
+_AT_ONCE = 2_000_000  # entries times holds
 _NEGLIGIBLE = 1e-5  # of the yield, as the effect of one row or the standard error of one entry
 
 
@@ -29,12 +30,14 @@ def yield_variances(
     """
     flows, values, size = found.path.probabilities[:-1], found.values, found.path.yields[-1]
     rows, total = np.flatnonzero(flows.sum(axis=0) > _NEGLIGIBLE * size), np.zeros(2)
-    work = np.cumsum(np.diff(table.indptr)[rows]) * len(points) // _AT_ONCE
+    firsts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
+    by_state = [np.ascontiguousarray(each.T) for each in (flows, values[:-1], values[1:])]
+    work = np.cumsum(np.diff(table.indptr)[rows]) * len(firsts) // _AT_ONCE
     for some in np.split(rows, np.flatnonzero(np.diff(work)) + 1):
-        entries, probabilities = fit.probabilities(some, points)
-        before, after = table.rows[entries], table.columns[entries]
-        effects = probabilities * (flows[:, before] * (values[1:, after] - values[:-1, before])).T
-        total += fit.variances(table, entries, points, effects, (_NEGLIGIBLE * size) ** 2)
+        entries, probabilities = fit.probabilities(some, points[firsts])
+        pattern = table.rows[entries], table.columns[entries]
+        effects = probabilities * _gains(*pattern, *by_state, np.append(firsts, len(points)))
+        total += fit.variances(table, entries, points[firsts], effects, (_NEGLIGIBLE * size) ** 2)
     return Variances(float(total[0]), float(total[1]) + unseen_variance(found, nearby))
 
 
@@ -42,3 +45,19 @@ def unseen_variance(found: Adjoint, nearby: Floats) -> float:
     """What transitions that were never seen may add. Each state is granted one."""
     flows = found.path.probabilities[:-1]
     return float(((flows * found.stakes / (nearby + 1)).sum(axis=0) ** 2).sum())
+
+
+@compiled(fastmath=True)
+def _gains(
+    rows: Integers, columns: Integers, flows: Floats, now: Floats, later: Floats, edges: Integers
+) -> Floats:
+    """By entry and hold, what the yield would gain if all that flows through its row took it."""
+    gains = np.empty((len(rows), len(edges) - 1))
+    for e in range(len(rows)):
+        i, j = np.uint32(rows[e]), np.uint32(columns[e])
+        for hold in range(len(edges) - 1):
+            gain = 0.0
+            for n in range(np.uint64(edges[hold]), np.uint64(edges[hold + 1])):
+                gain += flows[i, n] * (later[j, n] - now[i, n])
+            gains[e, hold] = gain
+    return gains

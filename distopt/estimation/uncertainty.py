@@ -23,7 +23,7 @@ from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
-_RECLIMB_ITERATIONS, _LARGE_RECLIMB_ITERATIONS, _HOLDS = 30, 10, 32
+_RECLIMB_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,10 @@ def optimized(
     problem: Problem, values: Floats, method: Method, knots: Knots | None = None
 ) -> Scenario:
     """The scenario of a local optimum, which each refit climbs from again."""
-    method = replace(
-        method, max_iterations=_LARGE_RECLIMB_ITERATIONS if problem.floor else _RECLIMB_ITERATIONS
-    )
+    method = method.brief if problem.floor else replace(method, max_iterations=_RECLIMB_ITERATIONS)
 
     def climb(model: Model) -> Floats:
-        optimum = ascend(model, problem, values, method, knots)
+        optimum = ascend(model, problem.rough, values, method, knots)
         return values if optimum is None else optimum.values
 
     return Scenario(problem, values, climb)
@@ -91,15 +89,12 @@ class Bootstrap:
         # What is pruned follows the real counts, not the weighted ones.
         recipe, model = self.recipe, served.exact
         common = self.local.common(recipe.min_count, recipe.min_self_count)
-        local, recipe = (
-            local.keeping(common),
-            replace(recipe, min_count=0, min_self_count=0),
-        )
+        local = local if common.all() else local.keeping(common)
+        recipe = replace(recipe, min_count=0, min_self_count=0)
         assert isinstance(model, Interpolant)
         refit = interpolate(local, self.domain, recipe, {}, like=model)
         gridded = self.accuracy.grid(refit, 0.8 * room)
-        other = gridded if self.accuracy.large else self.accuracy.sketch(refit, 0.1 * room)
-        original = self.accuracy.sketch(served.exact, 0.1 * room)
+        other, original = (self.accuracy.sketch(each, 0.1 * room) for each in (refit, model))
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         # Choosing is slow on a large model, so there only some refits do it.
         chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0
@@ -111,7 +106,8 @@ class Bootstrap:
                 chosen = choice_of(scenario.choose)
                 # Less the same difference at the fixed values, which is noise that they share.
                 overrated, shifted = (
-                    _final(other, problem, values) - _final(original, problem, values)
+                    self._curve(other, problem, values)[-1]
+                    - self._curve(original, problem, values)[-1]
                     for values in (chosen, scenario.values)
                 )
                 overrating = overrated - shifted
@@ -119,10 +115,9 @@ class Bootstrap:
         return answers
 
     def _curve(self, refit: Model, problem: Problem, values: Floats) -> Floats:
-        """Only the spread of these counts, for which a large model's protocol needs few holds."""
+        """Only differences between these count, so a large model's protocol needs few holds."""
         if self.accuracy.large and values.ndim == 2:
-            parts = np.array_split(problem.actual(values, refit.lag), min(_HOLDS, len(values)))
-            held = np.repeat([part[len(part) // 2] for part in parts], [*map(len, parts)], axis=0)
+            held = self.accuracy.held(problem.actual(values, refit.lag))
             return propagate(
                 refit.exact, replace(problem, apparatus=None), held, problem.floor
             ).yields
@@ -147,7 +142,3 @@ def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floa
 def optimism(resamples: Sequence[Resample]) -> float:
     """By how much choosing with the model overrates the final yield."""
     return max(0.0, float(np.mean([each for _, each in resamples if each is not None] or 0.0)))
-
-
-def _final(model: Model, problem: Problem, values: Floats) -> float:
-    return float(propagate(model, problem, values, problem.floor).yields[-1])

@@ -25,7 +25,10 @@ _SAME_LIMIT = 1e-2
 
 @dataclass(frozen=True)
 class BoxStep:
-    """One lag at a `point` of the fit's unit box. `stretch[j]` is how parameter j moves it."""
+    """One lag at a `point` of the fit's unit box. `stretch[j]` is how parameter j moves it.
+
+    Every state acts on the others through the free shares, so no `floor` spares any.
+    """
 
     fit: FlatFit
     reactions: Reactions
@@ -33,12 +36,10 @@ class BoxStep:
     stretch: Floats
     model: "BoxModel"
 
-    def forward(self, before: Floats) -> Floats:
+    def forward(self, before: Floats, floor: float = 0.0) -> Floats:
         return advance(self.fit, self.reactions, self.point, before)[0]
 
-    def backward(
-        self, before: Floats, later: Floats, only_populated: bool = False
-    ) -> tuple[Floats, Floats]:
+    def backward(self, before: Floats, later: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
         earlier, slopes, _ = retreat(self.fit, self.reactions, self.point, before, later)
         return earlier, self.stretch @ slopes
 

@@ -1,7 +1,7 @@
 """A model's matrices, kept for the points of a grid."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -38,28 +38,11 @@ class GridCache(Model):
         return self._model.exact
 
     def matrices(self, values: Floats) -> Matrices:
-        domain, cell = self._domain, values
-        if self._steps is not None:
-            # The excess over one half sends a midpoint the same way in any unit.
-            cell = np.floor((domain.coordinates(values) - self._corner) / self._steps + 0.5000001)
-        key = cell.tobytes()
-        if key in self._kept:
-            self.hits += 1
-            self._kept.move_to_end(key)
-            anchor, found, _ = self._kept[key]
-        else:
-            self.misses += 1
-            point = cell if self._steps is None else domain.moved(domain.lower, cell * self._steps)
-            anchor = domain.project(point[None])[0]  # a grid point may lie outside
-            found = self._model.matrices(anchor)
-            if self._steps is not None:
-                half_cell = domain.moved(point, self._steps / 2) - point
-                found = found.expandable(abs(anchor - point) + half_cell)
-            self._keep(key, anchor, found)
-        return Matrices(found.indptr, found.indices, found.values, values - anchor, found.small)
+        return next(self._expansions(values[None]))
 
-    def batched_steps(self, points: Floats) -> Iterable[Step] | None:
-        return None if self.spacing else self._model.batched_steps(points)
+    def batched_steps(self, points: Floats) -> Iterable[Step]:
+        exact = None if self.spacing else self._model.batched_steps(points)
+        return exact or self._expansions(points)
 
     def finer(self, factor: float) -> "GridCache":
         """A cache with a finer grid, which takes over the room of this one."""
@@ -70,6 +53,33 @@ class GridCache(Model):
         self._kept.clear()
         self.nbytes = 0
         return self.limit
+
+    def _expansions(self, points: Floats) -> Iterator[Matrices]:
+        cells = points
+        if self._steps is not None:
+            # The excess over one half sends a midpoint the same way in any unit.
+            cells = (self._domain.coordinates(points) - self._corner) / self._steps
+            cells = np.floor(cells + 0.5000001)
+        for cell, point in zip(cells, points, strict=True):
+            if (key := cell.tobytes()) in self._kept:
+                self.hits += 1
+                self._kept.move_to_end(key)
+                anchor, found, _ = self._kept[key]
+            else:
+                self.misses += 1
+                anchor, found = self._make(cell)
+                self._keep(key, anchor, found)
+            yield found.expanded(point - anchor)
+
+    def _make(self, cell: Floats) -> tuple[Floats, Matrices]:
+        """A cell's anchor, and the matrices there."""
+        domain = self._domain
+        if self._steps is None:
+            return (anchor := domain.project(cell[None])[0]), self._model.matrices(anchor)
+        point = domain.moved(domain.lower, cell * self._steps)
+        anchor = domain.project(point[None])[0]  # a grid point may lie outside
+        reach = abs(anchor - point) + domain.moved(point, self._steps / 2) - point
+        return anchor, self._model.rounded_matrices(anchor).expandable(reach)
 
     def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
         """Matrices with the pattern of the first one share it."""

@@ -3,24 +3,26 @@
 Rates depend on energies exponentially, so their logarithms are far smoother than they are.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
-from distopt.compiling import compiled
 from distopt.interpolation import poisson
 from distopt.interpolation.basis import Basis, bases
 from distopt.interpolation.tables import EntryTable, Map
+from distopt.lanes.functions import exp
+from distopt.lanes.memory import load_until, store_until
+from distopt.lanes.values import WIDTH, kernel, total, where
 
 _BLOCK = 65_536  # counts, of an entry at a node, that are fitted together
 _NEVER = -1e4  # the logarithm of a probability that is 0
-_FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
+# Logarithms are cut off here, where nothing overflows yet, in double and in single precision.
+_FARTHEST, _FARTHEST_ROUNDED = 300.0, 80.0
 _NEGLIGIBLE = 1e-30
-_kernel = compiled(fastmath=True, error_model="numpy")
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,17 @@ class CountsFit:
     families: tuple[Family, ...]
 
     @classmethod
-    def of(cls, table: EntryTable, map_blocks: Map, chosen: Integers | None = None) -> "CountsFit":
-        """Each entry gets the basis with the greatest evidence, unless one is `chosen` already."""
+    def of(cls, table: EntryTable, map_blocks: Map, like: "CountsFit | None" = None) -> "CountsFit":
+        """Each entry gets the basis with the greatest evidence.
+
+        A refit takes over the bases of the fit that it is `like`, and begins from its weights.
+        """
         corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
         sides[sides == 0] = 1  # as for a box whose free share never changes
         seen, visits = table.counts.sum(axis=1), table.visits.sum(axis=1)[table.rows]
         levels = np.where(visits > 0, _NEVER, 0.0)  # a state that was never left stays as it is
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
-        fit_block = partial(_fit_block, table, (table.nodes - corner) / sides, chosen)
+        fit_block = partial(_fit_block, table, (table.nodes - corner) / sides, like)
         blocks = list(map_blocks(fit_block, list(_blocks(table))))
         chosen, families = np.concatenate([own for own, _ in blocks]), []
         for number, basis in enumerate(bases(len(sides))):
@@ -69,35 +74,37 @@ class CountsFit:
         """The entries, then their derivatives. `stretch[j]` is how parameter j moves the point."""
         unit, chain = self.to_unit(point[None]), np.zeros((1 + len(stretch), 1 + len(point)))
         chain[0, 0], chain[1:, 1:] = 1, stretch / self.sides
-        first, *others = (chain @ f.basis.with_slopes(unit)[0] @ f.weights for f in self.families)
-        for family, values in zip(self.families[1:], others, strict=True):
-            first[:, family.entries] = values
-        self._normalize(first[:1])
-        _differentiate(self.indptr, first)
-        return first
+        values = self._sums([chain @ f.basis.with_slopes(unit)[0] for f in self.families])
+        _normalize(self.indptr, self.levels, values[:1], self._farthest)
+        _differentiate(self.indptr, values)
+        return values
+
+    @cached_property
+    def rounded(self) -> "CountsFit":
+        """In single precision, in which a large fit gives its entries about twice as fast."""
+        families = (replace(f, weights=f.weights.astype(np.float32)) for f in self.families)
+        return replace(self, levels=self.levels.astype(np.float32), families=tuple(families))
 
     def to_unit(self, points: Floats) -> Floats:
         return (points - self.corner) / self.sides
 
     def every_entry(self, points: Floats) -> Floats:
         """The probabilities alone, with shape (points, entries)."""
-        first, *others = (self._functions(f, points) @ f.weights for f in self.families)
-        for family, values in zip(self.families[1:], others, strict=True):
-            first[:, family.entries] = values
-        self._normalize(first)
-        return first
+        values = self._sums([self._functions(family, points) for family in self.families])
+        _normalize(self.indptr, self.levels, values, self._farthest)
+        return values
 
     def probabilities(self, rows: Integers, points: Floats) -> tuple[Integers, Floats]:
         """The entries of some rows, and their probabilities with shape (entries, points)."""
         sizes = np.diff(self.indptr)[rows]
         firsts = np.cumsum(sizes) - sizes
         entries = np.arange(sizes.sum()) + np.repeat(self.indptr[rows] - firsts, sizes)
-        logarithms = np.empty((len(entries), len(points)))
+        values = np.empty((len(points), len(entries)))
         for family, places, columns in self._by_family(entries):
-            logarithms[places] = family.weights[:, columns].T @ self._functions(family, points).T
-        logarithms += self.levels[entries, None]
-        values = np.exp(logarithms.clip(-_FARTHEST, _FARTHEST))
-        return entries, values / np.repeat(np.add.reduceat(values, firsts), sizes, axis=0)
+            values[:, places] = self._functions(family, points) @ family.weights[:, columns]
+        indptr = np.append(firsts, len(entries)).astype(np.int32)
+        _normalize(indptr, self.levels[entries], values, self._farthest)
+        return entries, values.T
 
     def variances(
         self, table: EntryTable, entries: Integers, points: Floats, effects: Floats, least: float
@@ -107,28 +114,45 @@ class CountsFit:
         The two parts come from the noise of the counts, and from what they leave open. An entry
         that could add no more than `least` is left out.
         """
-        total, visits = np.zeros(2), _arrays(table.visits)
+        parts, visits = np.zeros(2), _arrays(table.visits)
         for family, places, columns in self._by_family(entries):
             gradients = effects[places] @ self._functions(family, points)
             notable = (gradients**2).sum(axis=1) > least
             own, weights = entries[places][notable], family.weights[:, columns[notable]].T.copy()
             arrays = table.rows[own], self.levels[own], weights, gradients[notable]
-            total += poisson.posterior_variances(
+            parts += poisson.posterior_variances(
                 self._functions(family, table.nodes), visits, *arrays
             )
-        return total
+        return parts
 
-    def _normalize(self, sums: Floats) -> None:
-        """In place, from the sums of the basis functions to probabilities."""
-        sums += self.levels
-        _rescale(self.indptr, np.exp(sums.clip(-_FARTHEST, _FARTHEST, out=sums), out=sums))
+    def weights_of(self, entries: Integers) -> Floats:
+        """A row for each of some entries of one family."""
+        ((family, _, columns),) = self._by_family(entries)
+        return family.weights.T[columns]
+
+    def _sums(self, functions: Sequence[Floats]) -> Floats:
+        """Each entry's, for each row of its family's `functions`."""
+        pairs = zip(functions, self.families, strict=True)
+        first, *others = (_product(own.astype(f.weights.dtype), f.weights) for own, f in pairs)
+        for family, values in zip(self.families[1:], others, strict=True):
+            first[:, family.entries] = values
+        return first
+
+    @property
+    def _farthest(self) -> float:
+        return _FARTHEST_ROUNDED if self.levels.dtype == np.float32 else _FARTHEST
 
     def _functions(self, family: Family, points: Floats) -> Floats:
         return family.basis.at(self.to_unit(points))
 
+    @cached_property
+    def _numbers(self) -> Integers:
+        """Those of the families' bases."""
+        return np.union1d([0], self.chosen)
+
     def _by_family(self, entries: Integers) -> Iterator[tuple[Family, Integers, Integers]]:
         """Where each family's members stand among the `entries`, and their columns of weights."""
-        for number, family in zip(np.union1d([0], self.chosen), self.families, strict=True):
+        for number, family in zip(self._numbers, self.families, strict=True):
             if len(places := np.flatnonzero(self.chosen[entries] == number)):
                 yield family, places, np.searchsorted(family.entries, entries[places])
 
@@ -141,24 +165,26 @@ def _blocks(table: EntryTable) -> Iterator[slice]:
 
 
 def _fit_block(
-    table: EntryTable, points: Floats, given: Integers | None, block: slice
+    table: EntryTable, points: Floats, like: CountsFit | None, block: slice
 ) -> tuple[Integers, list[Floats]]:
     """The basis of each of some entries, and the weights for each basis."""
-    options, entries = bases(points.shape[1]), np.arange(block.start, block.stop)
-    arrays = _arrays(table.visits), _arrays(table.counts), table.rows.copy()
-    chosen, best = np.zeros(len(entries), np.int32), np.full(len(entries), -np.inf)
+    options, rows = bases(points.shape[1]), table.rows[block] - table.rows[block.start]
+    visits = table.visits[table.rows[block.start] : table.rows[block.stop - 1] + 1]
+    arrays = _arrays(visits), _arrays(table.counts[block]), rows
+    chosen, best = np.zeros(len(rows), np.int32), np.full(len(rows), -np.inf)
     # The only way out of a state is always taken.
-    seen = np.diff(table.counts.indptr)[block] > 0
-    varying = seen & (np.bincount(table.rows[block], seen)[table.rows[block]] > 1)
+    seen = np.diff(arrays[1].indptr) > 0
+    varying = seen & (np.bincount(rows, seen)[rows] > 1)
     tried, weights, nothing = np.flatnonzero(varying), [], np.empty((len(points), 0))
     for number, basis in enumerate(options):
-        if given is not None:
-            tried = np.flatnonzero(varying & (given[block] == number))
-        own = np.zeros((len(entries) if len(tried) or not number else 0, len(basis.sizes)))
+        if like:
+            tried = np.flatnonzero(varying & (like.chosen[block] == number))
+        own = np.zeros((len(rows) if len(tried) or not number else 0, len(basis.sizes)))
         if len(tried):
-            choosing = given is None and number + 1 < len(options)
+            choosing = not like and number + 1 < len(options)
             richer = options[number + 1].at(points) if choosing else nothing
-            found = poisson.fit(basis.at(points), richer, *arrays, entries[tried])
+            near = like.weights_of(block.start + tried) if like else None
+            found = poisson.fit(basis.at(points), richer, *arrays, tried, near)
             better = found.evidence > best[tried] + 1e-6
             chosen[tried[better]], best[tried[better]] = number, found.evidence[better]
             own[tried], tried = found.weights, tried[found.lacking]
@@ -173,30 +199,62 @@ def _arrays(matrix: sparse.csr_array) -> poisson.Sparse:
     return poisson.Sparse(indptr, indices, matrix.data.copy())
 
 
-@_kernel
-def _rescale(indptr: Integers, matrices: Floats) -> None:
-    """Makes the rows of the matrix at each point sum to 1, in place."""
-    scales = np.empty(matrices.shape[1])
-    for entries in matrices:
+def _product(functions: Floats, weights: Floats) -> Floats:
+    """For few rows, BLAS takes longer to rearrange the weights than to multiply them."""
+    if len(functions) > 4:
+        return functions @ weights
+    sums = np.empty((len(functions), weights.shape[1]), weights.dtype)
+    _multiply(functions, weights, sums)
+    return sums
+
+
+@kernel
+def _multiply(functions: Floats, weights: Floats, sums: Floats) -> None:
+    """Four rows share each reading of the weights. With fewer, the last is computed repeatedly."""
+    size, last = weights.shape[1], len(sums) - 1
+    i, j, k = min(1, last), min(2, last), last
+    for e in range(0, size, WIDTH):
+        a = b = c = d = load_until(weights[0], 0, 0)
+        for f in range(len(weights)):
+            own = load_until(weights[f], e, size)
+            a, b = a + own * functions[0, f], b + own * functions[i, f]
+            c, d = c + own * functions[j, f], d + own * functions[k, f]
+        store_until(sums[0], a, e, size)
+        store_until(sums[i], b, e, size)
+        store_until(sums[j], c, e, size)
+        store_until(sums[k], d, e, size)
+
+
+@kernel
+def _normalize(indptr: Integers, levels: Floats, sums: Floats, farthest: float) -> None:
+    """In place, from the sums of the basis functions at each point to rows of probabilities."""
+    size = len(levels)
+    for entries in sums:
+        for e in range(0, size, WIDTH):
+            logarithms = load_until(entries, e, size) + load_until(levels, e, size)
+            store_until(entries, exp(min(max(logarithms, -farthest), farthest)), e, size)
         for i in range(len(indptr) - 1):
-            span, total = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
-            for e in span:
-                total += entries[e]
-            scale = 1 / total
-            for e in span:
-                scales[e] = scale
-        for n in range(len(entries)):
-            entries[n] = entries[n] * scales[n] if entries[n] * scales[n] > _NEGLIGIBLE else 0.0
+            begin, end = indptr[i], indptr[i + 1]
+            row = load_until(entries, begin, end)
+            for e in range(begin + WIDTH, end, WIDTH):
+                row += load_until(entries, e, end)
+            scale = 1 / total(row)
+            for e in range(begin, end, WIDTH):
+                scaled = load_until(entries, e, end) * scale
+                store_until(entries, where(scaled > _NEGLIGIBLE, scaled), e, end)
 
 
-@_kernel
+@kernel
 def _differentiate(indptr: Integers, values: Floats) -> None:
     """Below the probabilities, the derivatives of their logarithms become their own, in place."""
     entries = values[0]
     for slopes in values[1:]:
         for i in range(len(indptr) - 1):
-            span, mean = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
-            for e in span:
-                mean += entries[e] * slopes[e]
-            for e in span:
-                slopes[e] = entries[e] * (slopes[e] - mean)
+            begin, end = indptr[i], indptr[i + 1]
+            row = load_until(entries, begin, end) * load_until(slopes, begin, end)
+            for e in range(begin + WIDTH, end, WIDTH):
+                row += load_until(entries, e, end) * load_until(slopes, e, end)
+            mean = total(row)
+            for e in range(begin, end, WIDTH):
+                own = load_until(entries, e, end) * (load_until(slopes, e, end) - mean)
+                store_until(slopes, own, e, end)

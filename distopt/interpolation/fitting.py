@@ -32,8 +32,8 @@ def interpolate(
     table = tabulate(recipe.kept(local), domain)
     entries: CountsFit | PaperFit
     if recipe.estimator == "counts":
-        chosen = like.entries.chosen if like and isinstance(like.entries, CountsFit) else None
-        entries = CountsFit.of(table, map_blocks, chosen)
+        earlier = like.entries if like and isinstance(like.entries, CountsFit) else None
+        entries = CountsFit.of(table, map_blocks, earlier)
     elif isinstance(domain, Triangulation):
         # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
         dimension = table.nodes.shape[1]

@@ -13,8 +13,8 @@ from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.steps import steps
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import LocalModels
-from distopt.markov.matrices import Matrices
-from distopt.markov.model import Model, Step
+from distopt.markov.matrices import MOST_DOUBLES, Matrices
+from distopt.markov.model import FEW_HOLDS, Model, Step
 
 Estimator = Literal["counts", "paper"]
 
@@ -54,14 +54,22 @@ class Interpolant(Model):
     confined: bool = True
 
     def matrices(self, values: Floats) -> Matrices:
-        (point,), (stretch,) = self._chart(values[None])
-        entries = self.entries.at(point, stretch)
-        return Matrices(self.indptr.copy(), self.indices.copy(), entries, np.zeros(len(values)))
+        return self._matrices(self.entries, values)
+
+    def rounded_matrices(self, values: Floats) -> Matrices:
+        if isinstance(self.entries, CountsFit) and len(self.indices) > MOST_DOUBLES:
+            return self._matrices(self.entries.rounded, values)
+        return self.matrices(values)
 
     def batched_steps(self, points: Floats) -> Iterable[Step] | None:
-        if not isinstance(self.entries, CountsFit):
+        if not isinstance(self.entries, CountsFit) or len(points) <= FEW_HOLDS:
             return None
         return steps(self.entries, self.indices, *self._chart(points))
+
+    def _matrices(self, fit: CountsFit | PaperFit, values: Floats) -> Matrices:
+        (point,), (stretch,) = self._chart(values[None])
+        entries = fit.at(point, stretch)
+        return Matrices(self.indptr.copy(), self.indices.copy(), entries, np.zeros(len(values)))
 
     def _chart(self, points: Floats) -> tuple[Floats, Floats]:
         """The points in the fit's coordinates, and how each parameter moves each of them."""

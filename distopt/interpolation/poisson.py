@@ -3,20 +3,28 @@
 An entry's count at a node is taken as Poisson, with mean `visits * pooled * exp(φ(node) · w)`.
 `pooled` is its probability over all nodes, and the weights w have a standard normal prior. So each
 node weighs as much as it has data, and the work follows the counts, however many nodes there are.
+
+Arrays over a row's nodes are padded with zeros to whole blocks of lanes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
+from distopt.lanes.functions import exp
+from distopt.lanes.memory import load_at, store_at
+from distopt.lanes.values import WIDTH, inlined, kernel, total
 
 # A direction of the weights is left at 0 if the counts would narrow its variance by less than this.
 _LEAST_INFORMATION = 0.02
 _WORTH_A_TRY = 2.0  # the gain in log evidence that a richer basis must promise
 _MAX_STEPS = 60
-_MOST_BY_HAND = 1500  # numbers in a matrix; for more, BLAS repays its overhead
+# Newton's method ends after a step that gains less than this in the log posterior. That leaves
+# about a twentieth of the gain's square, and a refit only has to show how far the weights move.
+_ENOUGH, _ENOUGH_AGAIN = 0.02, 0.5
+_FARTHEST = 99.0  # a step that changes a logarithm by more is a bad one anyway
 
 
 class Sparse(NamedTuple):
@@ -35,6 +43,16 @@ class Fitted(NamedTuple):
     lacking: Flags
 
 
+class _Work(NamedTuple):
+    """Room for Newton's method, which leaves its `weights` and the `means` of the counts here."""
+
+    means: Floats
+    by_node: Floats
+    weights: Floats
+    step: Floats
+    factor: Floats
+
+
 def fit(
     functions: Floats,
     richer: Floats,
@@ -42,13 +60,16 @@ def fit(
     counts: Sparse,
     rows: Integers,
     which: Integers,
+    near: Floats | None = None,
 ) -> Fitted:
     """The posterior mode for the entries `which`, in rising order.
 
     `functions` and the `richer` ones that might be tried next have a row for each node. `visits`
-    has the shape (states, nodes), and `counts` (entries, nodes).
+    has the shape (states, nodes), and `counts` (entries, nodes). A refit begins from the weights
+    that it is `near`, which have a row for each of `which`.
     """
-    return Fitted(*_fit(functions, richer, visits, counts, rows, which))
+    near = np.empty((0, functions.shape[1])) if near is None else np.ascontiguousarray(near)
+    return Fitted(*_fit(functions, richer, visits, counts, rows, which, near))
 
 
 @compiled(fastmath=True)
@@ -59,39 +80,52 @@ def _fit(
     counts: Sparse,
     rows: Integers,
     which: Integers,
+    near: Floats,
 ) -> tuple[Floats, Floats, Flags]:
     size, places = functions.shape[1], np.zeros(len(functions), np.int64)
     weights, evidence = np.zeros((len(which), size)), np.zeros(len(which))
     lacking, first = np.zeros(len(which), np.bool_), 0
+    used, information = np.empty(size, np.int64), np.empty(size)
+    found, step, factor = np.empty(size), np.empty(size), np.empty((size, size))
     while first < len(which):
         row, last = rows[which[first]], first
         while last < len(which) and rows[which[last]] == row:
             last += 1
         span = slice(visits.indptr[row], visits.indptr[row + 1])
         nodes, exposure = visits.indices[span], visits.data[span]
-        places[nodes], shares = np.arange(len(nodes)), exposure / exposure.sum()
+        places[nodes], shares = np.arange(len(nodes)), _padded(exposure.reshape(1, -1))[0]
+        shares /= exposure.sum()
         # In the row's own principal directions, a rare entry needs only a few weights.
-        own = functions[nodes]
-        variances, turn = np.linalg.eigh(own.T @ (own * shares.reshape(-1, 1)))
-        directions, probes = turn.T @ own.T, richer[nodes]
-        used, modes = np.empty(size, np.int64), np.empty_like(directions)
-        observed, work = np.empty(len(nodes)), np.empty((size + 1, len(nodes)))
+        own, probes = _padded(functions[nodes].T), richer[nodes]
+        variances, turn = np.linalg.eigh((own * shares) @ own.T)
+        turn = turn.T.copy()
+        directions = turn @ own
+        squares, modes, observed = (
+            (directions**2).T.copy(),
+            np.empty_like(own),
+            np.empty_like(shares),
+        )
+        work = _Work(np.empty_like(shares), np.empty_like(shares), found, step, factor)
         for n in range(first, last):
-            span = slice(counts.indptr[which[n]], counts.indptr[which[n] + 1])
-            seen, amounts, rank = places[counts.indices[span]], counts.data[span], 0
-            observed[:], total = 0.0, amounts.sum()
-            observed[seen] = amounts
+            begin, end = counts.indptr[which[n]], counts.indptr[which[n] + 1]
+            observed[:], information[:], amount, rank = 0.0, 0.0, 0.0, 0
+            for c in range(begin, end):
+                place = places[counts.indices[c]]
+                observed[place], amount = counts.data[c], amount + counts.data[c]
+                for m in range(size):
+                    information[m] += counts.data[c] * squares[place, m]
             for m in range(size):
-                information = total * variances[m]
-                for k in range(len(seen)):
-                    information += amounts[k] * directions[m, seen[k]] ** 2
-                if information > 2 * _LEAST_INFORMATION or m == size - 1:
-                    used[rank], modes[rank], rank = m, directions[m], rank + 1
-            found, means, evidence[n] = _mode(modes[:rank], observed, total * shares, work)
+                if amount * variances[m] + information[m] > 2 * _LEAST_INFORMATION or m == size - 1:
+                    for k in range(0, len(shares), WIDTH):
+                        store_at(modes[rank], load_at(directions[m], k), k)
+                    used[rank], found[rank] = m, _dot(turn[m], near[n], size) if len(near) else 0.0
+                    rank += 1
+            evidence[n] = _mode(modes, rank, observed, shares, amount, work, len(near) > 0)
             for m in range(rank):
                 for f in range(size):
-                    weights[n, f] += turn[f, used[m]] * found[m]
-            if richer.shape[1] and total >= 5 * _WORTH_A_TRY:
+                    weights[n, f] += turn[used[m], f] * found[m]
+            if richer.shape[1] and amount >= 5 * _WORTH_A_TRY:
+                means = work.means[: len(nodes)]
                 lacking[n] = _scatter_too_much(observed, means) or _promise(probes, observed, means)
         first = last
     return weights, evidence, lacking
@@ -112,14 +146,18 @@ def posterior_variances(
     """
     size, noise, prior, last = functions.shape[1], 0.0, 0.0, -1
     modes: Floats = np.empty((size, 0))
-    factor, work = np.empty((size, size)), np.empty_like(modes)
+    exposure: Floats = np.empty(0)
+    factor, means, spare = np.empty((size, size)), np.empty(0), np.empty(0)
     for e in range(len(rows)):
-        span = slice(visits.indptr[rows[e]], visits.indptr[rows[e] + 1])
         if rows[e] != last:
-            modes, last = functions[visits.indices[span]].T.copy(), rows[e]
-            work = np.empty_like(modes)
-        means = visits.data[span] * np.exp(np.minimum(levels[e] + weights[e] @ modes, 0.0))
-        _curvature(modes, means, work, factor)
+            span, last = slice(visits.indptr[rows[e]], visits.indptr[rows[e] + 1]), rows[e]
+            modes = _padded(functions[visits.indices[span]].T)
+            exposure = _padded(visits.data[span].reshape(1, -1))[0]
+            means, spare = np.empty_like(exposure), np.empty_like(exposure)
+        for k in range(0, len(means), WIDTH):
+            logarithms = min(max(_combined(modes, weights[e], size, k) + levels[e], -700.0), 0.0)
+            store_at(means, load_at(exposure, k) * exp(logarithms), k)
+        _curvature(modes, size, means, spare, factor)
         solved = gradients[e].copy()
         _solve(factor, solved, size)
         prior += solved @ solved
@@ -149,57 +187,97 @@ def _promise(functions: Floats, observed: Floats, means: Floats) -> bool:
     return bool(np.maximum(gains, 0.0).sum() > _WORTH_A_TRY)
 
 
-@compiled(fastmath=True)
+@compiled()
+def _padded(rows: Floats) -> Floats:
+    padded = np.zeros((len(rows), -(-rows.shape[1] // WIDTH) * WIDTH))
+    for i in range(len(rows)):
+        for k in range(rows.shape[1]):
+            padded[i, k] = rows[i, k]
+    return padded
+
+
+@kernel
 def _mode(
-    modes: Floats, observed: Floats, expected: Floats, work: Floats
-) -> tuple[Floats, Floats, float]:
-    """Newton's method. Returns the weights of the `modes`, the mean counts and the log evidence."""
-    rank, size = modes.shape
-    weights, step, factor = np.zeros(rank), np.empty(rank), np.empty((rank, rank))
-    means, f, value = expected.copy(), work[-1], -float(expected.sum())
+    modes: Floats,
+    rank: int,
+    observed: Floats,
+    shares: Floats,
+    amount: float,
+    work: _Work,
+    again: bool,
+) -> float:
+    """Newton's method for the weights of the first `rank` modes. Returns the log evidence.
+
+    It begins at the weights in `work`, which are those of another fit if it fits `again`.
+    With weights of 0, the nodes would expect these `shares` of the `amount` that was `observed`.
+    """
+    means, by_node, weights, step, factor = work
+    value = _posterior(modes, rank, observed, shares, amount, work)
     for iteration in range(_MAX_STEPS):
-        for k in range(size):
-            f[k] = observed[k] - means[k]
+        for k in range(0, len(means), WIDTH):
+            store_at(by_node, load_at(observed, k) - load_at(means, k), k)
         for i in range(rank):
-            step[i] = _dot(modes[i], f, size) - weights[i]
-        _curvature(modes, means, work[:rank], factor)
+            step[i] = _over_nodes(modes[i], by_node) - weights[i]
+        _curvature(modes, rank, means, by_node, factor)
         _solve(factor, step, rank)
-        trial = value
+        trial, stride = value, 1.0
         for _ in range(_MAX_STEPS):  # the exponential can make a full step overshoot
-            trial, f[:] = 0.0, 0.0
             for i in range(rank):
-                weight = weights[i] + step[i]
-                trial -= weight * weight / 2
-                for k in range(size):
-                    f[k] += weight * modes[i, k]
-            for k in range(size):
-                means[k] = expected[k] * np.exp(min(f[k], 99.0))
-                trial += observed[k] * f[k] - means[k]
+                weights[i] += stride * step[i]
+            trial = _posterior(modes, rank, observed, shares, amount, work)
             if trial >= value - 1e-9 * (1 + abs(value)):
                 break
-            step /= 2
-        weights += step
+            stride = -abs(stride) / 2
         gain, value = trial - value, trial
-        if gain < 0.02 and iteration > 0:
+        if gain < _ENOUGH_AGAIN if again else gain < _ENOUGH and iteration > 0:
             break
     for i in range(rank):
         value += np.log(factor[i, i])
-    return weights, means, float(value)
+    return value
 
 
-@compiled(fastmath=True)
-def _curvature(modes: Floats, means: Floats, work: Floats, factor: Floats) -> None:
-    """Puts `modes diag(means) modesᵀ` into `factor`, or at least its lower triangle."""
-    rank, size = modes.shape
+@inlined
+def _posterior(
+    modes: Floats, rank: int, observed: Floats, shares: Floats, amount: float, work: _Work
+) -> float:
+    """Its logarithm at the weights in `work`, where it also puts the means."""
+    value = 0.0
     for i in range(rank):
-        for k in range(size):
-            work[i, k] = means[k] * modes[i, k]
-    if modes.size > _MOST_BY_HAND:
-        np.dot(work, modes.T, factor)
-        return
+        value -= work.weights[i] ** 2 / 2
+    for k in range(0, len(shares), WIDTH):
+        f = _combined(modes, work.weights, rank, k)
+        means = load_at(shares, k) * amount * exp(min(max(f, -_FARTHEST), _FARTHEST))
+        store_at(work.means, means, k)
+        value += total(load_at(observed, k) * f - means)
+    return value
+
+
+@inlined
+def _combined(modes: Floats, weights: Floats, rank: int, k: int) -> Any:
+    """The weighted sum of the first `rank` modes, at the block of nodes that begins at k."""
+    sums = load_at(modes[0], k) * weights[0]
+    for i in range(1, rank):
+        sums += load_at(modes[i], k) * weights[i]
+    return sums
+
+
+@inlined
+def _curvature(modes: Floats, rank: int, means: Floats, spare: Floats, factor: Floats) -> None:
+    """Puts the lower triangle of `modes diag(means) modesᵀ` into `factor`."""
     for i in range(rank):
+        for k in range(0, len(means), WIDTH):
+            store_at(spare, load_at(means, k) * load_at(modes[i], k), k)
         for j in range(i + 1):
-            factor[i, j] = _dot(work[i], modes[j], size)
+            factor[i, j] = _over_nodes(modes[j], spare)
+
+
+@inlined
+def _over_nodes(first: Floats, second: Floats) -> Any:
+    """Their dot product."""
+    sums = load_at(first, 0) * load_at(second, 0)
+    for k in range(WIDTH, len(first), WIDTH):
+        sums += load_at(first, k) * load_at(second, k)
+    return total(sums)
 
 
 @compiled(fastmath=True, inline="always")

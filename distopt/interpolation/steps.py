@@ -15,8 +15,10 @@ from scipy import sparse
 from distopt.arrays import Floats, Integers
 from distopt.compiling import compiled
 from distopt.interpolation.counts_fit import CountsFit
+from distopt.markov import products
 
 _AT_ONCE = 500_000  # entries times intervals
+_FEWEST = 4  # intervals, which share one reading of the weights
 
 
 @dataclass(frozen=True)
@@ -39,18 +41,18 @@ class _Step:
     number: int
     entries: Floats
 
-    def forward(self, before: Floats) -> Floats:
-        return _forward(self.batch.fit.indptr, self.batch.columns, self.entries, before)
+    def forward(self, before: Floats, floor: float = 0.0) -> Floats:
+        pattern = self.batch.fit.indptr, self.batch.columns
+        return products.plain_forward(*pattern, self.entries[None], before, floor)
 
     def transitions(self, before: Floats) -> sparse.csr_array:
         pattern = self.batch.columns, self.batch.fit.indptr
         return sparse.csr_array((self.entries, *pattern), shape=(len(before),) * 2)
 
-    def backward(
-        self, before: Floats, later: Floats, only_populated: bool = False
-    ) -> tuple[Floats, Floats]:
+    def backward(self, before: Floats, later: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
         batch, (first, *others) = self.batch, self.batch.fit.families
-        earlier, gains = _backward(batch.fit.indptr, batch.columns, self.entries, before, later)
+        arrays = batch.fit.indptr, batch.columns, self.entries
+        earlier, gains = _backward(*arrays, before, later, floor)
         gradient = batch.slopes[0][self.number] @ (first.weights @ gains)
         for family, slopes in zip(others, batch.slopes[1:], strict=True):
             gradient += slopes[self.number] @ (family.weights @ gains[family.entries])
@@ -59,7 +61,7 @@ class _Step:
 
 def steps(fit: CountsFit, columns: Integers, points: Floats, stretches: Floats) -> Iterator[_Step]:
     """One for each point. `stretches[n, j]` is how parameter j moves point n."""
-    size = max(1, _AT_ONCE // len(columns))
+    size = max(_FEWEST, _AT_ONCE // len(columns))
     for part in (slice(first, first + size) for first in range(0, len(points), size)):
         batch = _Batch(fit, columns, points[part], stretches[part])
         for number, entries in enumerate(fit.every_entry(batch.points)):
@@ -67,21 +69,19 @@ def steps(fit: CountsFit, columns: Integers, points: Floats, stretches: Floats) 
 
 
 @compiled(fastmath=True)
-def _forward(indptr: Integers, columns: Integers, entries: Floats, before: Floats) -> Floats:
-    after = np.zeros(len(before))
-    for i, share in enumerate(before):
-        for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1] if share else 0)):
-            after[np.uint32(columns[e])] += share * entries[e]
-    return after
-
-
-@compiled(fastmath=True)
 def _backward(
-    indptr: Integers, columns: Integers, entries: Floats, before: Floats, later: Floats
+    indptr: Integers,
+    columns: Integers,
+    entries: Floats,
+    before: Floats,
+    later: Floats,
+    floor: float,
 ) -> tuple[Floats, Floats]:
     """The values one lag earlier, and the derivative of their mean by each entry's logarithm."""
-    earlier, gains = np.empty(len(before)), np.empty(len(entries))
+    earlier, gains = later.copy(), np.zeros(len(entries))
     for i, share in enumerate(before):
+        if floor and share <= floor:
+            continue
         span, mean = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
         for e in span:
             mean += entries[e] * later[np.uint32(columns[e])]

@@ -37,8 +37,12 @@ class EntryTable:
 def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
     size, (rows, columns, nodes) = local.row_count, local.tally.entries.T
     codes = rows * np.int64(size) + columns
-    pattern = np.union1d(codes[np.diff(codes, prepend=-1) > 0], np.arange(size) * (size + 1))
-    pointers = np.append(np.searchsorted(codes, pattern), len(codes)).astype(np.int32)
+    firsts, diagonal = np.flatnonzero(np.diff(codes, prepend=-1)), np.arange(size) * (size + 1)
+    seen, firsts = codes[firsts], np.append(firsts, len(codes))
+    unseen = diagonal[np.append(seen, -1)[np.searchsorted(seen, diagonal)] != diagonal]
+    places = np.searchsorted(seen, unseen)
+    pattern = np.insert(seen, places, unseen)
+    pointers = np.insert(firsts, places, firsts[places]).astype(np.int32)
     counts, shares = (
         sparse.csr_array((values, nodes.copy(), pointers), (len(pattern), len(local.nodes)))
         for values in (local.independent, local.shares)

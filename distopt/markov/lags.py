@@ -144,7 +144,7 @@ def compare(
     The `local` models are those of the `dataset`, whose trajectories are equally long. Episodes
     under schedules need a `model` that interpolates them, and are pooled.
     """
-    size, lag, members = len(dataset.states), local.lag_frames, np.array(sets, float).T
+    lag, members = local.lag_frames, np.array([*sets, np.ones(len(dataset.states))], float).T
     constant, found = (
         [each for each in dataset.samples if not each.schedule],
         defaultdict[tuple[int, bool], Any](int),
@@ -156,7 +156,7 @@ def compare(
         step = (matrix + absorbing).T.dot
         for kind in (True, False) if parts else ():
             frames = np.concatenate([pieces[kinds == kind] for pieces, kinds in parts])
-            found[node, kind] = _follow(frames, size, [step] * (frames.shape[1] - 1))
+            found[node, kind] = _follow(frames, members, [step] * (frames.shape[1] - 1))
     pairs = zip(dataset.samples, dataset.placed(lag)[1], strict=True)
     along = [
         pair for pair in pairs if pair[0].schedule and model and (pair[1][::lag] != LEFT_OUT).any()
@@ -167,12 +167,12 @@ def compare(
         steps = _steps(model, local.nodes, nodes[::lag], pieces.shape[2] - 1)
         for number, kind in itertools.product(range(pieces.shape[1]), (True, False)):
             frames = pieces[kinds[:, number] == kind, number]
-            found[LEFT_OUT, kind] += _follow(frames, size, steps[number])
+            found[LEFT_OUT, kind] += _follow(frames, members, steps[number])
     groups = []
     for (_, kind), (sampled, predicted) in found.items():
-        if (counts := sampled.sum(axis=1))[0]:
+        if (counts := sampled[:, -1])[0]:
             shares = (
-                each @ members / np.maximum(counts, 1)[:, None] for each in (sampled, predicted)
+                each[:, :-1] / np.maximum(counts, 1)[:, None] for each in (sampled, predicted)
             )
             groups.append((*shares, counts, kind))
     return Curves(lag, *map(np.array, zip(*groups, strict=True)))
@@ -196,16 +196,20 @@ def _steps(model: Model, points: Floats, nodes: Integers, lags: int) -> list[lis
     return [every[first : first + lags] for first in range(0, len(every), lags)]
 
 
-def _follow(frames: Integers, size: int, steps: Sequence[_Step]) -> Floats:
-    """How many episodes are in each state at each time, as sampled and as predicted.
+def _follow(frames: Integers, members: Floats, steps: Sequence[_Step]) -> Floats:
+    """How many episodes are in each set at each time, as sampled and as predicted.
 
-    Across a jump of the parameters nothing is predicted, and the prediction begins anew.
+    `members` has the shape (states, sets), and the last set holds all states. Across a jump of the
+    parameters nothing is predicted, and the prediction begins anew.
     """
-    codes = frames[frames[:, 0] != UNASSIGNED] - UNASSIGNED
-    counts = np.array([np.bincount(frame, minlength=size + 1)[1:] for frame in codes.T], float)
-    totals = counts.sum(axis=1, keepdims=True)
-    shares = counts / np.maximum(totals, 1)
-    path = [shares[0]]
-    for step, sampled in zip(steps, shares[1:], strict=True):
-        path.append(step(path[-1]) if step else sampled)
-    return np.array([counts, np.array(path) * totals])
+    frames = frames[frames[:, 0] != UNASSIGNED]
+    found = np.zeros((2, frames.shape[1], members.shape[1]))
+    shares: Floats = np.zeros(0)
+    for n, step in enumerate([None, *steps] if len(frames) else ()):
+        codes = frames[frames[:, n] != UNASSIGNED, n]
+        if step:
+            shares = step(shares)
+        else:
+            shares = np.bincount(codes, minlength=len(members)) / max(len(codes), 1)
+        found[:, n] = members[codes].sum(axis=0), len(codes) * (shares @ members)
+    return found

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
+from distopt.compiling import compiled
 from distopt.markov.labels import Label, sort_labels
 from distopt.markov.windows import Tally, added
 
@@ -31,7 +32,7 @@ class LocalModels:
     tally: Tally
     beginnings: dict[Label, float]
 
-    @property
+    @cached_property
     def start(self) -> dict[Label, float]:
         """The distribution that assembly begins in. It is empty without fresh trajectories."""
         total = sum(self.beginnings.values())
@@ -68,9 +69,9 @@ class LocalModels:
     @cached_property
     def visits(self) -> sparse.csr_array:
         """The independent windows out of each state, with shape (states, nodes)."""
-        rows, _, nodes = self.tally.entries.T
-        shape = self.row_count, len(self.nodes)
-        return sparse.csr_array((self.independent, (rows, nodes)), shape)
+        entries, shape = self.tally.entries, (self.row_count, len(self.nodes))
+        _, totals, places = _row_sums(entries, self.independent, len(self.nodes))
+        return sparse.csr_array((totals, (entries[places, 0], entries[places, 2])), shape)
 
     def matrices(self, values: Floats) -> list[sparse.csr_array]:
         """One for each node, from a value for each entry, such as `windows` or `shares`."""
@@ -126,12 +127,8 @@ class LocalModels:
 
     def _of_its_row(self, values: Floats) -> Floats:
         """For each entry, the sum over its row at its node."""
-        return np.bincount(self._rows_at_nodes, values)[self._rows_at_nodes]
-
-    @cached_property
-    def _rows_at_nodes(self) -> Integers:
-        rows, _, nodes = self.tally.entries.T
-        return np.unique(rows * np.int64(len(self.nodes)) + nodes, return_inverse=True)[1]
+        sums: Floats = _row_sums(self.tally.entries, values.copy(), len(self.nodes))[0]
+        return sums
 
     def _moved(self, states: Integers, nodes: Integers) -> Tally:
         rows, columns, own = self.tally.entries.T
@@ -144,3 +141,30 @@ def _sums(values: Floats, first: Integers, second: Integers) -> Floats:
     """For each value, the sum of all with its two keys. Equal keys must stand together."""
     groups = np.cumsum((np.diff(first, prepend=0) != 0) | (np.diff(second, prepend=0) != 0))
     return np.bincount(groups, values)[groups]
+
+
+@compiled()
+def _row_sums(entries: Integers, values: Floats, nodes: int) -> tuple[Floats, Floats, Integers]:
+    """Each row's sum at each node: once for each of a tally's `entries`, and once in all.
+
+    The last array has the place of one entry for each of the latter.
+    """
+    sums, totals, places = (
+        np.empty(len(values)),
+        np.empty(len(values)),
+        np.empty(len(values), np.int64),
+    )
+    by_node, first, count = np.zeros(nodes), 0, 0
+    while first < len(values):
+        last = first
+        while last < len(values) and entries[last, 0] == entries[first, 0]:
+            by_node[entries[last, 2]] += values[last]
+            last += 1
+        for n in range(first, last):
+            sums[n] = by_node[entries[n, 2]]
+        for n in range(first, last):
+            if by_node[entries[n, 2]]:
+                totals[count], places[count], count = sums[n], n, count + 1
+                by_node[entries[n, 2]] = 0.0
+        first = last
+    return sums, totals[:count], places[:count]

@@ -15,7 +15,7 @@ from distopt.markov.products import SmallEntries
 
 _ROW_TOLERANCE = 1e-8
 _MOSTLY = 0.85  # if this share of a pattern is used, sharing it saves more than dropping the rest
-_MOST_DOUBLES = 50_000  # entries; reading more takes longer than multiplying them
+MOST_DOUBLES = 50_000  # entries; reading more takes longer than multiplying them
 
 
 @dataclass(frozen=True)
@@ -65,11 +65,18 @@ class Matrices:
         arrays = self.indptr, self.indices, self.values, *(self.small or ())
         return sum(array.nbytes for array in arrays)
 
+    def expanded(self, offset: Floats) -> "Matrices":
+        """At another offset. Each interval of a sweep makes one, so nothing is checked again."""
+        other = object.__new__(Matrices)
+        vars(other).update(vars(self), offset=offset)
+        return other
+
     def expandable(self, reach: Floats) -> "Matrices":
         """Ready for any offset up to `reach` each way. A large matrix takes single precision."""
         own = self
-        if len(self.indices) > _MOST_DOUBLES:
-            own = replace(self, values=self.values.astype(np.float32))._condensed(_MOSTLY)
+        if len(self.indices) > MOST_DOUBLES:
+            own = replace(self, values=self.values.astype(np.float32, copy=False))
+            own = own._condensed(_MOSTLY)
         return replace(own, small=own._small_within(reach))
 
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
@@ -95,37 +102,32 @@ class Matrices:
         entries, size = self.values[0], len(self.indptr) - 1
         if self.offset.any():
             entries = entries + self.offset.astype(entries.dtype) @ self.values[1:]
-            if len(self._small().rows) and entries.min() < 0:
+            if len(self._small().indices) and entries.min() < 0:
                 entries = entries.clip(0)
                 entries /= np.repeat(
                     np.add.reduceat(entries, self.indptr[:-1]), np.diff(self.indptr)
                 )
         return sparse.csr_array((entries, self.indices, self.indptr), shape=(size, size))
 
-    def forward(self, before: Floats) -> Floats:
-        """`p P`: the state probabilities one lag later."""
-        offset, (rows, columns, values) = self.offset.tolist(), self._small()
-        pattern = self.indptr, self.indices, self.values, tuple(offset) if any(offset) else ()
-        if not len(rows):
-            return products.spread(*pattern, before)
-        which, entries, totals = products.negatives(rows, values, self.offset, len(before))
-        weights = before / totals
-        after = products.spread(*pattern, weights)
-        products.restore(rows, columns, which, entries, weights, after)
-        return after
+    def forward(self, before: Floats, floor: float = 0.0) -> Floats:
+        """`p P`: the state probabilities one lag later.
 
-    def backward(
-        self, before: Floats, later: Floats, only_populated: bool = False
-    ) -> tuple[Floats, Floats]:
-        """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`.
-
-        With `only_populated`, the first is right only where p is not 0.
+        A state that has no more than a `floor` keeps it, which spares the work of its row.
         """
-        arrays = self.indptr, self.indices, self.values, self.offset, *self._small()
-        return products.backward(*arrays, before, later, only_populated)
+        arrays, offset = (self.indptr, self.indices, self.values), self.offset.tolist()
+        if not any(offset):
+            return products.plain_forward(*arrays, before, floor)
+        return products.forward(*arrays, *self._small(), (1.0, *offset), before, floor)
+
+    def backward(self, before: Floats, later: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
+        """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
+        arrays = self.indptr, self.indices, self.values, *self._small()
+        return products.backward(*arrays, (1.0, *self.offset.tolist()), before, later, floor)
 
     def _condensed(self, share: float = 1.0) -> "Matrices":
         """Without the entries that are zero throughout, if under this share of them is left."""
+        if np.count_nonzero(self.values[0] > 0) >= share * len(self.indices):
+            return self
         used = (self.values != 0).any(axis=0)
         if np.count_nonzero(used) >= share * len(used):
             return self
@@ -134,15 +136,14 @@ class Matrices:
         return Matrices(*pattern, self.values.take(places, axis=1), self.offset)
 
     def _small(self) -> SmallEntries:
-        if self.small is None and not any(self.offset.tolist()):
-            return SmallEntries(self.indices[:0], self.indices[:0], self.values[:, :0].copy())
+        if self.small is None and not self.offset.any():
+            return SmallEntries(self.indptr[:0], self.indices[:0], self.values[:0])
         return self.small or self._small_within(abs(self.offset))
 
     def _small_within(self, reach: Floats) -> SmallEntries:
-        falls = (1.001 * reach).astype(self.values.dtype) @ abs(self.values[1:])
-        places = np.flatnonzero(falls > self.values[0])
-        rows = np.searchsorted(self.indptr, places, side="right").astype(np.int32) - 1
-        return SmallEntries(rows, self.indices[places], self.values.take(places, axis=1))
+        places = products.small_places(self.values, reach)
+        indptr = np.searchsorted(places, self.indptr if len(places) else []).astype(np.int32)
+        return SmallEntries(indptr, self.indices[places], self.values.take(places, axis=1))
 
 
 def _check(parts: list[sparse.csr_array]) -> None:

@@ -13,14 +13,17 @@ from distopt.errors import InputError
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.matrices import Matrices
 
+#: Up to so many holds, each is worth exact matrices of its own, with their derivatives.
+FEW_HOLDS = 4
+
 
 class Step(Protocol):
     """One lag at one θ, as `Matrices` has it."""
 
-    def forward(self, before: Floats) -> Floats: ...
+    def forward(self, before: Floats, floor: float = 0.0) -> Floats: ...
 
     def backward(
-        self, before: Floats, later: Floats, only_populated: bool = False
+        self, before: Floats, later: Floats, floor: float = 0.0
     ) -> tuple[Floats, Floats]: ...
 
     def transitions(self, before: Floats) -> sparse.csr_array:
@@ -45,6 +48,10 @@ class Model(ABC):
     @abstractmethod
     def matrices(self, values: Floats) -> Matrices:
         """P and its derivatives at `values`, which follow the order of `parameters`."""
+
+    def rounded_matrices(self, values: Floats) -> Matrices:
+        """The same for a grid cache, which keeps a large matrix in single precision."""
+        return self.matrices(values)
 
     def batched_steps(self, points: Floats) -> Iterable[Step] | None:
         """The step at each point, if they come cheaper together than from `matrices`."""

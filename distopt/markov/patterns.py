@@ -26,7 +26,8 @@ def align(matrices: Sequence[sparse.csr_array]) -> Aligned:
     size = matrices[0].shape[0]
     firsts = np.arange(size + 1) * size
     codes = [np.repeat(firsts[:-1], np.diff(m.indptr)) + m.indices for m in matrices]
-    every = np.sort(np.concatenate([*codes, firsts[:-1] + np.arange(size)]))
+    # A stable sort merges runs that are sorted already.
+    every = np.sort(np.concatenate([*codes, firsts[:-1] + np.arange(size)]), kind="stable")
     pattern = every[np.append(True, np.diff(every) > 0)]
     by_matrix = (
         np.concatenate([matrix.data for matrix in matrices]),

@@ -2,7 +2,8 @@
 
 The expansion is linear and its rows sum to 1, so the inner loops neither cut nor rescale. The few
 entries that come out negative are put right separately. Indices are unsigned, which spares Numba
-its test for negative ones.
+its test for negative ones. `shares` says how much of each row of `values` the expansion takes: 1 of
+the entries, and the offset of each derivative.
 """
 
 from typing import Any, NamedTuple
@@ -21,70 +22,62 @@ _kernel = compiled(fastmath=True, error_model="numpy")
 
 
 class SmallEntries(NamedTuple):
-    """A copy of the entries so small that an offset may make them negative.
+    """A copy of the entries so small that an offset may make them negative, as a CSR matrix.
 
-    `values` has the shape (1 + d, entries).
+    `values` has the shape (1 + d, entries). Without any entries, `indptr` may be empty too.
     """
 
-    rows: Integers
-    columns: Integers
+    indptr: Integers
+    indices: Integers
     values: Floats
 
 
 @_kernel
-def spread(
-    indptr: Integers, indices: Integers, values: Floats, offset: tuple[float, ...], weights: Floats
+def forward(
+    indptr: Integers,
+    indices: Integers,
+    values: Floats,
+    small_indptr: Integers,
+    small_indices: Integers,
+    small: Floats,
+    shares: tuple[float, ...],
+    before: Floats,
+    floor: float,
 ) -> Floats:
-    """`weights` times the uncut expansion. An empty offset stands for zero."""
-    after, spare = np.zeros(len(weights)), len(indices) - _LANES
-    for i in range(len(weights)):
-        begin, end, weight = np.int64(indptr[i]), np.int64(indptr[i + 1]), weights[i]
-        if weight == 0.0:
+    after, spare = np.zeros(len(before)), len(indices) - _LANES
+    for i in range(len(before)):
+        weight = before[i]
+        if weight <= floor:
+            after[i] += weight
             continue
+        if len(small_indices):
+            span, total = range(np.uint64(small_indptr[i]), np.uint64(small_indptr[i + 1])), 1.0
+            for e in span:
+                total -= _negative_part(small, shares, e)
+            weight /= total
+            for e in span:
+                after[np.uint32(small_indices[e])] -= weight * _negative_part(small, shares, e)
+        begin, end = np.int64(indptr[i]), np.int64(indptr[i + 1])
         if end > spare:  # all lanes would read beyond the arrays
             for e in range(begin, end):
-                _add_one(after, indices, values, offset, e, 1, weight)
+                _add_one(after, indices, values, shares, e, 1, weight)
             continue
         while end - begin > _LANES:
-            _add_lanes(after, indices, values, offset, begin, _LANES, weight)
+            _add_lanes(after, indices, values, shares, begin, _LANES, weight)
             begin += _LANES
-        _add_lanes(after, indices, values, offset, begin, end - begin, weight)
+        _add_lanes(after, indices, values, shares, begin, end - begin, weight)
+    for i in range(len(after) if len(small_indices) else 0):
+        after[i] = max(after[i], 0.0)  # rounding errors
     return after
 
 
-@_kernel
-def negatives(
-    rows: Integers, values: Floats, offset: Floats, size: int
-) -> tuple[Integers, Floats, Floats]:
-    """Which small entries are negative, all their values, and each row's sum without those."""
-    entries, which, count = np.zeros(len(rows)), np.empty(len(rows), np.uint32), 0
-    for j in range(len(values)):
-        step = offset[j - 1] if j else 1.0
-        for n in range(len(rows)):
-            entries[n] += step * values[j, n]
-    for n in range(len(rows)):
-        which[np.uint32(count)] = n
-        count += entries[n] < 0.0
-    totals = np.ones(size)
-    for e in which[:count]:
-        totals[np.uint32(rows[e])] -= entries[e]
-    return which[:count], entries, totals
-
-
-@_kernel
-def restore(
-    rows: Integers,
-    columns: Integers,
-    which: Integers,
-    entries: Floats,
-    weights: Floats,
-    after: Floats,
-) -> None:
-    """Gives back what `spread` took through negative entries."""
-    for e in which:
-        after[np.uint32(columns[e])] -= weights[np.uint32(rows[e])] * entries[e]
-    for i in range(len(after)):
-        after[i] = max(after[i], 0.0)  # rounding errors
+def plain_forward(
+    indptr: Integers, indices: Integers, values: Floats, before: Floats, floor: float
+) -> Floats:
+    """With the entries as they are."""
+    nothing = indptr[:0], indices[:0], values[:0]
+    after: Floats = forward(indptr, indices, values, *nothing, (1.0,), before, floor)
+    return after
 
 
 @_kernel
@@ -92,51 +85,72 @@ def backward(
     indptr: Integers,
     indices: Integers,
     values: Floats,
-    offset: Floats,
-    rows: Integers,
-    columns: Integers,
+    small_indptr: Integers,
+    small_indices: Integers,
     small: Floats,
+    shares: tuple[float, ...],
     before: Floats,
     later: Floats,
-    only_populated: bool,
+    floor: float,
 ) -> tuple[Floats, Floats]:
-    parts, size = len(values), len(later)
-    products = np.empty((parts, size))
-    for j in range(0, parts, 3):  # three at a time share the reading of `later`
-        k, m = min(j + 1, parts - 1), min(j + 2, parts - 1)
-        first, second, third = values[j], values[k], values[m]
-        for i in range(size):
-            a = b = c = 0.0
-            end = 0 if only_populated and before[i] == 0.0 else indptr[i + 1]
-            for e in range(np.uint64(indptr[i]), np.uint64(end)):
-                value = later[np.uint32(indices[e])]
-                a, b, c = a + value * first[e], b + value * second[e], c + value * third[e]
-            products[j, i], products[k, i], products[m, i] = a, b, c
-
-    earlier, gradient = np.zeros(size), np.zeros(parts - 1)
-    for j in range(parts):
-        step = offset[j - 1] if j else 1.0
-        for i in range(size):
-            earlier[i] += step * products[j, i]
-    which, entries, totals = negatives(rows, small, offset, size)
-    for n in which:
-        earlier[np.uint32(rows[n])] -= entries[n] * later[np.uint32(columns[n])]
-    for i in range(size):
-        earlier[i] /= totals[i]
-    for j in range(1, parts):
-        # The quotient rule for a rescaled row comes to measuring F from the row's mean.
-        for n in which:
-            row, column = np.uint32(rows[n]), np.uint32(columns[n])
-            products[j, row] -= small[j, n] * (later[column] - earlier[row])
-        change = 0.0
-        for i in range(size):
-            change += before[i] / totals[i] * products[j, i]
-        gradient[j - 1] = change
+    parts, rounded = len(shares), later.astype(values.dtype)
+    earlier, gradient, products = later.copy(), np.zeros(parts - 1), np.empty(parts + 2)
+    zero = values.dtype.type(0)
+    for i in range(len(later)):
+        if floor and before[i] <= floor:
+            continue
+        for j in range(0, parts, 3):  # three at a time share the reading of `later`
+            k, m = min(j + 1, parts - 1), min(j + 2, parts - 1)
+            a = b = c = zero
+            for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                value = rounded[np.uint32(indices[e])]
+                a, b, c = (
+                    a + value * values[j, e],
+                    b + value * values[k, e],
+                    c + value * values[m, e],
+                )
+            products[j], products[j + 1], products[j + 2] = a, b, c
+        mean, weight = 0.0, before[i]
+        for j in range(parts):
+            mean += shares[j] * products[j]
+        if len(small_indices):
+            span, total = range(np.uint64(small_indptr[i]), np.uint64(small_indptr[i + 1])), 1.0
+            for e in span:
+                cut = _negative_part(small, shares, e)
+                mean, total = mean - cut * later[np.uint32(small_indices[e])], total - cut
+            mean, weight = mean / total, weight / total
+            # The quotient rule for a rescaled row comes to measuring F from the row's mean.
+            for e in span:
+                if _negative_part(small, shares, e):
+                    for j in range(1, parts):
+                        products[j] -= small[j, e] * (later[np.uint32(small_indices[e])] - mean)
+        earlier[i] = mean
+        for j in range(1, parts):
+            gradient[j - 1] += weight * products[j]
     return earlier, gradient
 
 
+@_kernel
+def small_places(values: Floats, reach: Floats) -> Integers:
+    """The entries that an offset of up to `reach` each way can make negative."""
+    least = values[0].copy()
+    for j in range(len(reach)):
+        step = values.dtype.type(1.001 * reach[j])
+        for e in range(len(least)):
+            least[e] -= step * abs(values[1 + j, e])
+    return np.flatnonzero(least < 0)
+
+
+@compiled(fastmath=True, inline="always")
+def _negative_part(values: Floats, shares: tuple[float, ...], e: int) -> float:
+    entry = 0.0
+    for j in range(len(shares)):
+        entry += shares[j] * values[j, e]
+    return min(entry, 0.0)
+
+
 def _adder(width: int) -> Any:
-    """Makes `add(after, indices, values, offset, first, count, weight)` for compiled code.
+    """Makes `add(after, indices, values, shares, first, count, weight)` for compiled code.
 
     For `count` entries from `first`, that adds `weight` times the expanded entry to its column of
     `after`. Numba cannot vectorize such a loop, so it is written in LLVM's vectors. It reads
@@ -150,7 +164,7 @@ def _adder(width: int) -> Any:
             context.make_array(kind)(context, builder, array)
             for kind, array in zip(signature.args[:3], arguments, strict=False)
         )
-        offset, first, count, weight = arguments[3:]
+        shares, first, count, weight = arguments[3:]
         stored = ir.VectorType(context.get_data_type(signature.args[2].dtype), width)
 
         def repeat(number: Any) -> Any:
@@ -165,7 +179,7 @@ def _adder(width: int) -> Any:
             return lanes if stored == doubles else builder.fpext(lanes, doubles)
 
         entries = part(0)
-        for j, step in enumerate(cgutils.unpack_tuple(builder, offset), 1):
+        for j, step in enumerate(cgutils.unpack_tuple(builder, shares)[1:], 1):
             change = builder.fmul(repeat(step), part(j), flags=fast)
             entries = builder.fadd(entries, change, flags=fast)
         numbers = ir.Constant(ir.VectorType(large, width), list(range(width)))
@@ -187,13 +201,13 @@ def _adder(width: int) -> Any:
         after: Any,
         indices: Any,
         values: Any,
-        offset: Any,
+        shares: Any,
         first: Any,
         count: Any,
         weight: Any,
     ) -> Any:
         numbers = types.int64, types.int64, types.float64
-        return types.void(after, indices, values, offset, *numbers), emit
+        return types.void(after, indices, values, shares, *numbers), emit
 
     return intrinsic(add)
 

@@ -161,17 +161,18 @@ class Findings:
     @cached_property
     def slices(self) -> list[Slice]:
         """Through the best constant, for each pair of the parameters that vary most."""
-        domain, slices = self.study.domain, []
+        domain, accuracy, slices = self.study.domain, self.study.fit.accuracy, []
         varying = np.flatnonzero(domain.width).tolist() or [0]
         changes = np.ptp(domain.to_unit(self.result.protocol.values), axis=0).round(9)
         varying = sorted(sorted(varying, key=lambda j: -changes[j])[:_MOST_AXES])
-        sparse = len(varying) > 2 or self.study.fit.accuracy.large
+        sparse = len(varying) > 2 or accuracy.large
+        problem = accuracy.with_floor(self._problem, self.result.constant.predicted.value).rough
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):
             ticks = [domain.ticks(j, side) for j in axes]
             points = np.tile(self.constant, (side ** len(axes), 1))
             points[:, axes] = lattice(ticks)
-            yields = constant_yields(self.study.model, domain.project(points), self._problem)
+            yields = constant_yields(self.study.model, domain.project(points), problem)
             slices.append(Slice(axes, ticks, np.reshape(yields, [side] * len(axes))))
         return slices
 

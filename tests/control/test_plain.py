@@ -45,7 +45,9 @@ def test_the_papers_fit(local):
 def test_the_objective_and_its_gradient(local, estimator):
     cache = GridCache(interpolate(local, DOMAIN, Recipe(estimator), {}), DOMAIN, 1 / 8, 1e9)
     served = cache.matrices(PROTOCOL[0])
-    assert served.values.dtype == np.float32 and (estimator == "counts" or len(served.small.rows))
+    assert served.values.dtype == np.float32 and (
+        estimator == "counts" or len(served.small.indices)
+    )
 
     def lookup(point):
         transition, derivatives = cache.matrices(point).to_scipy()

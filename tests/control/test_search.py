@@ -13,6 +13,7 @@ from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, local_map
 from distopt.control.search import Search, search
 from distopt.control.steps import reduce_to_steps
+from distopt.interpolation.cache import GridCache
 
 MODEL = toys.trap(dimension=1)
 RUN = local_map(MODEL)
@@ -121,3 +122,17 @@ def test_two_holds_are_the_best_two_holds():
     steps = reduce_to_steps(RUN, problem, np.linspace([0.9], [0.6], 8), 2, False, Method())
     assert len(np.unique(steps.values)) == 2
     assert best - 1e-9 <= steps.objective < best + 0.002
+
+
+def test_a_climb_moves_a_switch_across_many_intervals_in_few_steps():
+    """One step needs a high x and the next a low one, so the best switch is in the middle."""
+
+    def rates(values):
+        first, second = 0.02 * np.exp([8 * (values[0] - 1), -8 * values[0]])
+        return np.diag([first, second], 1), [np.diag([8 * first, -8 * second], 1)]
+
+    model = distopt.RateModel("abc", ["x"], 1.0, rates)
+    problem = toys.problem(1, 256, start=np.eye(3)[0], target=np.eye(3)[2] > 0, smoothing=2e-4)
+    guess = (np.arange(256) < 30)[:, None] * 1.0
+    optimum = ascend(GridCache(model, problem.domain, 1 / 128, 1e9), problem, guess, Method())
+    assert abs((optimum.values > 0.5).sum() - 128) <= 3 and len(optimum.history) < 45

@@ -1,5 +1,7 @@
 """The default estimator, on counts at scattered points."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import toys
@@ -7,6 +9,7 @@ from scipy.optimize import minimize
 
 from distopt.control.problem import Evaluation, propagate
 from distopt.control.sensitivity import adjoint
+from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.posterior import yield_variances
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import feasibility_set
@@ -33,6 +36,26 @@ def test_the_weights_are_the_posterior_mode():
     mode = functions @ minimize(loss, np.zeros(functions.shape[1])).x
     assert fit.chosen[entry] == 0 and np.ptp(mode) > 2
     assert functions @ family.weights[:, entry] == pytest.approx(mode, abs=0.03)
+
+
+def test_a_refit_to_weighted_counts_stops_near_the_yield_that_further_steps_give():
+    plain, rng = toys.sampled(TRUE, POINTS, 9), np.random.default_rng(0)
+    model, yields = interpolate(plain, DOMAIN, Recipe(), {}), []
+    for weights in rng.exponential(size=(8, len(plain.windows), 1)):
+        local = replace(plain, tally=plain.tally._replace(amounts=plain.tally.amounts * weights))
+        fits = [interpolate(local, DOMAIN, Recipe(), {}, like=model)]
+        for _ in range(3):
+            fits.append(interpolate(local, DOMAIN, Recipe(), {}, like=fits[-1]))
+        yields.append([toys.plain_yields(fit, PROTOCOL)[-1] for fit in fits[::3]])
+    once, settled = np.transpose(yields)
+    assert abs(once - settled).max() < settled.std() / 10
+
+
+def test_a_large_models_holds_keep_a_short_pulse():
+    values = np.linspace([0.1, 0.2], [0.3, 0.9], 256)
+    values[100:102] = 1
+    held = Accuracy(DOMAIN, True, 0, 0).held(values)
+    assert abs(held - values).max() < 1 / 16 and len(np.unique(held, axis=0)) < 20
 
 
 def test_a_narrow_window_gets_a_narrow_basis():

@@ -10,7 +10,8 @@ from scipy import stats
 
 import distopt
 from distopt import InputError, Segment, SimulationError
-from distopt.systems import lanes
+from distopt.lanes.memory import ROW
+from distopt.lanes.values import WIDTH
 from distopt.systems.base import Stream
 from distopt.systems.cones import hoomd_engine
 from distopt.systems.cones.bead_forces import BeadForces
@@ -85,9 +86,9 @@ def touching_pairs(system, rows):
 def listed_pairs(box):
     inner, row_of = (
         box._lists.inner,
-        np.append(np.argsort(box._slots), np.full(lanes.WIDTH + 2, -1)),
+        np.append(np.argsort(box._slots), np.full(WIDTH + 2, -1)),
     )
-    ends = [row_of[side[: inner.starts[-1]] // lanes.ROW] for side in (inner.first, inner.second)]
+    ends = [row_of[side[: inner.starts[-1]] // ROW] for side in (inner.first, inner.second)]
     return [(a, b) for a, b in np.sort(ends, axis=0).T.tolist() if a >= 0]
 
 
@@ -192,17 +193,6 @@ def test_a_shell_grows_as_fast_as_on_hoomd():
     ours, theirs = attached["builtin"], attached["hoomd"]
     error = ours.std() * np.sqrt(1 / len(ours) + 1 / len(theirs))
     assert abs(ours.mean() - theirs.mean()) < 3 * error < ours.mean()
-
-
-def test_the_exponential_is_as_precise_as_single_precision_allows():
-    @lanes.kernel
-    def apply(numbers):
-        for k in range(0, len(numbers), lanes.WIDTH):
-            lanes.store_at(numbers, lanes.exp2(lanes.load_at(numbers, k)), k)
-
-    exponents = np.linspace(-125, 127, 80_000, dtype=np.float32)
-    apply(powers := exponents.copy())
-    assert abs(powers / 2 ** exponents.astype(float) - 1).max() < 3e-7
 
 
 def test_processors_without_wide_registers_give_the_same_forces():

@@ -7,21 +7,11 @@ from typing import Any
 import numpy as np
 from numba import float32
 
+from distopt.lanes.functions import exp2, random_bits
+from distopt.lanes.memory import load, store
+from distopt.lanes.values import WIDTH, fill, inlined, kernel, sqrt, to_real, where
 from distopt.systems.base import Replicas, Segment
 from distopt.systems.chain.physics import FRICTION, Physics
-from distopt.systems.lanes import (
-    WIDTH,
-    exp2,
-    fill,
-    inlined,
-    kernel,
-    load,
-    random_bits,
-    sqrt,
-    store,
-    to_real,
-    where,
-)
 
 
 def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:

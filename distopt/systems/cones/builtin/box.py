@@ -4,6 +4,8 @@ import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import SimulationError
+from distopt.lanes.memory import ROW
+from distopt.lanes.values import WIDTH
 from distopt.systems.cones import pairs
 from distopt.systems.cones.bodies import POSITION, VELOCITY, Bodies, rotational_columns
 from distopt.systems.cones.builtin import steps as integrator
@@ -20,7 +22,6 @@ from distopt.systems.cones.builtin.layout import (
     potentials,
 )
 from distopt.systems.cones.physics import INERTIA, Geometry
-from distopt.systems.lanes import ROW, WIDTH
 
 INNER_SKIN, OUTER_SKIN = 0.9, 6.0
 #: Places have 32 bits, so in this box they resolve a hundredth of a thermal step.

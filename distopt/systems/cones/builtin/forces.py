@@ -10,29 +10,30 @@ from typing import Any
 
 from numba import int64, uint64
 
-from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
-from distopt.systems.cones.physics import BEADS
-from distopt.systems.lanes import (
-    WIDTH,
-    dot,
-    exp2,
-    fill,
+from distopt.lanes.functions import dot, exp2
+from distopt.lanes.memory import (
     gather,
-    inlined,
-    kernel,
     load,
     load_at,
-    lowest_bit,
-    recast,
     scatter_add,
     scatter_subtract,
-    sqrt,
     store,
     store_at,
+)
+from distopt.lanes.values import (
+    WIDTH,
+    fill,
+    inlined,
+    kernel,
+    lowest_bit,
+    recast,
+    sqrt,
     to_real,
     union,
     where,
 )
+from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
+from distopt.systems.cones.physics import BEADS
 
 
 @inlined

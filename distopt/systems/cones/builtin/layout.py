@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distopt.arrays import Floats
+from distopt.lanes.values import WIDTH
 from distopt.systems.cones import pairs
 from distopt.systems.cones.physics import BEADS, HEXAMER, PENTAMER
-from distopt.systems.lanes import WIDTH
 
 MIDDLE_BEAD = 3
 #: The kinds of the two bodies in each class of pair. All lanes of a block are of one class.

@@ -12,22 +12,11 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
+from distopt.lanes.functions import dot
+from distopt.lanes.memory import ROW, load, load_at, store, store_at
+from distopt.lanes.values import WIDTH, bits, fill, inlined, to_real, vector
 from distopt.systems.cones.builtin.forces import pair_vectors, products_of, squared_distance
 from distopt.systems.cones.builtin.layout import CLASSES, Lists, PairList, Potentials, State
-from distopt.systems.lanes import (
-    ROW,
-    WIDTH,
-    bits,
-    dot,
-    fill,
-    inlined,
-    load,
-    load_at,
-    store,
-    store_at,
-    to_real,
-    vector,
-)
 
 # For each value of a byte, the indices of the bits that are set, and their number.
 _FLAGS = (np.arange(256)[:, None] >> np.arange(WIDTH)) & 1

@@ -9,29 +9,22 @@ from typing import Any, NamedTuple
 
 from numba import float32
 
-from distopt.systems.cones.builtin.forces import add_forces
-from distopt.systems.cones.builtin.layout import Lists, Potentials, State
-from distopt.systems.cones.builtin.neighbours import renew
-from distopt.systems.lanes import (
-    ROW,
+from distopt.lanes.functions import cross, dot, random_bits
+from distopt.lanes.memory import ROW, gather, load, scatter, store, store_at
+from distopt.lanes.values import (
     WIDTH,
     bits,
-    cross,
-    dot,
     fill,
-    gather,
     inlined,
     kernel,
-    load,
-    random_bits,
     recast,
-    scatter,
-    store,
-    store_at,
     to_real,
     to_whole,
     vector,
 )
+from distopt.systems.cones.builtin.forces import add_forces
+from distopt.systems.cones.builtin.layout import Lists, Potentials, State
+from distopt.systems.cones.builtin.neighbours import renew
 
 #: Why `run` returned.
 DONE, LISTS_FULL, BLOWN_UP = range(3)

@@ -1,0 +1,81 @@
+"""Whole commands, beside those of another version. Usage: commands.py CLONE FOLDER [COMMAND...]
+
+CLONE holds that version, and FOLDER keeps the runs. The commands are `optimize`, at the paper's
+scale, and `demo`. Each version first runs a small job, to compile its code.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from os import environ
+from pathlib import Path
+
+from measure import family_gigabytes, row
+
+import distopt
+from distopt.api.sources import open_source
+from distopt.campaign.solving import checked_problem
+from distopt.campaign.study import open_study
+from distopt.control.problem import Evaluation
+from distopt.io.protocols import load_protocol
+
+MAIN = "from distopt.cli import main; main()"
+WRITE = "import sys, assembly; assembly.Assembly().write_run(sys.argv[1])"
+SMALL = ["--set", "model.resamples=4", "--set", "optimizer.starts=2"]
+
+
+def measured(home, *arguments, code=MAIN):
+    """The seconds, and the most gigabytes that the process and all its descendants had together."""
+    environment = environ | {"PYTHONPATH": f"{home}:{home / 'benchmarks'}"}
+    command, began, most = [sys.executable, "-c", code, *map(str, arguments)], time.time(), 0
+    process = subprocess.Popen(command, cwd=home, env=environment, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(OSError):  # a process has just ended
+            most = max(most, family_gigabytes(process.pid))
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(2)
+    assert not process.returncode, command
+    return time.time() - began, most
+
+
+def anew(folder):
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
+def optimize(homes, folder):
+    """Each version imports the same trajectories. Both protocols are judged on today's model."""
+    runs, figures = [folder / f"assembly-{n}" for n in range(len(homes))], []
+    for home, run in zip(homes, runs, strict=True):
+        if not run.exists():
+            measured(home, run, code=WRITE)
+            measured(
+                home, "optimize", run, "--out", anew(folder / "small"), "--duration=32", *SMALL
+            )
+        figures.append(measured(home, "optimize", run, "--out", anew(run.with_suffix(".out"))))
+    study = open_study(*open_source(runs[-1], None))
+    for home, run, (took, memory) in zip(homes, runs, figures, strict=True):
+        values = load_protocol(run.with_suffix(".out") / "protocol.csv", study.config).values
+        objective = Evaluation(study.model, checked_problem(study), values).value
+        row("optimize", home, f"{took:.0f} s", f"{memory:.2f} GB", f"objective {objective:.4f}")
+
+
+def demo(homes, folder):
+    small = "--set=budget.rounds=1", "--set=verification={replicas=64}", *SMALL
+    for home in homes:
+        measured(home, "run", "chain", "--out", anew(folder / "demo"), *small)
+        took, memory = measured(home, "run", "chain", "--out", anew(folder / "demo"))
+        verified = json.loads((folder / "demo" / "result.json").read_text())["verified"]
+        outcome = f"yield {verified['yield']:.3f} of {verified['replicas']} replicas"
+        row("demo", home, f"{took:.0f} s", f"{memory:.2f} GB", outcome)
+
+
+if __name__ == "__main__":
+    other, place = (Path(each).absolute() for each in sys.argv[1:3])
+    for name in sys.argv[3:] or ("optimize", "demo"):
+        {"optimize": optimize, "demo": demo}[name](
+            [other, Path(distopt.__file__).parents[1]], place
+        )

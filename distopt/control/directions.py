@@ -1,0 +1,127 @@
+"""Which way a climb goes. Points and gradients have a row for each knot, in scaled units.
+
+`stiffness` is the weight of the smoothing penalty, and D is minus the second difference.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
+
+from distopt.arrays import Floats
+
+#: A linear map of steps.
+Operator = Callable[[Floats], Floats]
+
+_MEMORY = 12
+_SOFTER = 0.3  # the slowest changes bend the objective less than the last step did
+_WALL = 1e3  # how much stiffer the metric is across an active constraint
+_WARP_SPAN = 0.25  # of the duration, over which a shift in time fades
+
+
+def imex_increment(gradient: Floats, step: float, stiffness: float) -> Floats:
+    """Solves `(I + step × stiffness × D) Δ = step × gradient`."""
+    coupling = step * stiffness
+    bands = np.outer([-coupling, 1 + 2 * coupling, -coupling], np.ones(len(gradient)))
+    bands[1, 0] -= coupling
+    bands[1, -1] -= coupling
+    return solve_banded((1, 1), bands, step * gradient, check_finite=False)
+
+
+@dataclass
+class QuasiNewton:
+    """L-BFGS along the active constraints. No step moves a value by more than `longest`.
+
+    It begins from the smoothing penalty's own Hessian, plus one curvature for all other terms.
+    That counts for a knot as many times as it `spans` intervals. `pairs` holds the latest steps,
+    each with the fall of the gradient along it.
+    """
+
+    stiffness: float
+    longest: float
+    spans: Floats
+    pairs: deque[tuple[Floats, Floats]] = field(default_factory=lambda: deque(maxlen=_MEMORY))
+
+    def direction(self, free: Floats, along: Operator) -> Floats:
+        """`along` projects along the constraints, and `free` is the gradient so projected."""
+        moving = abs(free) > 1e-7 * abs(free).max()
+        pairs = [(s * moving, y * moving) for s, y in self.pairs]
+        pairs = [(s, y) for s, y in pairs if np.vdot(s, y) > 1e-3 * _norm(s) * _norm(y)]
+        direction, factors = free.copy(), []
+        for s, y in reversed(pairs):
+            factors.append(np.vdot(s, direction) / np.vdot(s, y))
+            direction -= factors[-1] * y
+        if pairs:
+            s, y = pairs[-1]
+            bends = np.diff(s, n=2, axis=0, prepend=s[:1], append=s[-1:])
+            curvature = _SOFTER * _norm(y + self.stiffness * bends * moving) / _norm(s)
+            inverse = self._inverse_metric(curvature, along, free.shape)
+            direction = inverse(direction) * (np.vdot(s, y) / np.vdot(y, inverse(y)))
+        else:
+            curvature = 2 * float(abs(free).max()) / self.longest
+            direction = self._inverse_metric(curvature, along, free.shape)(direction)
+        for (s, y), factor in zip(pairs, reversed(factors), strict=True):
+            direction += (factor - np.vdot(y, direction) / np.vdot(s, y)) * s
+        direction = along(direction)
+        shrink = self.longest / max(float(abs(direction).max()), 1e-300)
+        return direction * (min(shrink, 1) if pairs else shrink / 2)
+
+    def _inverse_metric(
+        self, curvature: float, along: Operator, shape: tuple[int, ...]
+    ) -> Operator:
+        """A multiple of that of `curvature × I + stiffness × D`, for the values that are free.
+
+        Smoothing reaches over many intervals, so it must know which of them cannot follow.
+        """
+        (count, size), coupling = (
+            shape,
+            self.stiffness / max(curvature, 1e-9 * self.stiffness, 1e-300),
+        )
+        if not coupling:
+            return lambda step: step / self.spans
+        units = np.eye(size)[:, None].repeat(count, axis=1)
+        normals = np.array([unit - along(unit) for unit in units]).round(6)
+        walls = _WALL * (1 + coupling) * np.einsum("jnm,knm->njk", normals, normals)
+        bands = np.zeros((size + 1, count, size))
+        for k in range(size):
+            bands[k, :, : size - k] = np.diagonal(walls, k, 1, 2)
+        bands[0] += 1
+        bands[0, 1:] += coupling
+        bands[0, :-1] += coupling
+        bands[size, :-1] = -coupling
+        factor = cholesky_banded(bands.reshape(size + 1, -1), lower=True, check_finite=False), True
+        return lambda step: cho_solve_banded(factor, step.ravel(), check_finite=False).reshape(
+            shape
+        )
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Takes each interval's values from a time that is later by its share of the `shifts`.
+
+    The yield hardly depends on when a transition happens, yet a step in the values moves it by
+    less than its own width. A warp moves it whole. `slope` is the objective's, by the warp's size.
+    """
+
+    shifts: Floats
+    slope: float
+
+    @classmethod
+    def uphill(cls, point: Floats, gradient: Floats) -> "Warp":
+        pull = (gradient * np.gradient(point, axis=0)).sum(axis=1)
+        coupling = (_WARP_SPAN * len(point)) ** 2
+        bands = np.outer([-coupling, 1 + 2 * coupling, -coupling], np.ones(len(point)))
+        shifts = solve_banded((1, 1), bands, pull, check_finite=False)
+        shifts /= max(abs(shifts).max(), 1e-300)
+        return cls(shifts, float(pull @ shifts))
+
+    def apply(self, values: Floats, size: float) -> Floats:
+        """`size` is the largest shift, in intervals."""
+        times = np.arange(len(values))
+        return np.column_stack([np.interp(times + size * self.shifts, times, v) for v in values.T])
+
+
+def _norm(vector: Floats) -> float:
+    return float(np.linalg.norm(vector))

@@ -1,0 +1,62 @@
+"""Vector products, exponentials and random numbers, in lanes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from distopt.lanes.values import (
+    components,
+    inlined,
+    power_of_two,
+    recast,
+    rint,
+    to_real,
+    to_whole,
+    vector,
+)
+
+_LN2 = math.log(2)
+_TAYLOR = np.array([1 / math.factorial(n) for n in range(13)])
+
+
+@inlined
+def dot(a: Any, b: Any) -> Any:
+    (ax, ay, az), (bx, by, bz) = components(a), components(b)
+    return ax * bx + ay * by + az * bz
+
+
+@inlined
+def cross(a: Any, b: Any) -> Any:
+    (ax, ay, az), (bx, by, bz) = components(a), components(b)
+    return vector(ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx)
+
+
+@inlined
+def exp2(x: Any) -> Any:
+    """2 to the power of x, to a relative error of 3e-7, for x between −125 and 127."""
+    whole = to_whole(x)
+    z = x - to_real(whole)
+    tail = 0.05550713277 + z * (0.009675541739 + z * 0.001327647196)
+    series = 1.000000072 + z * (0.6931469671 + z * (0.2402211972 + z * tail))
+    return recast(recast(series) + (whole << 23))
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """To nearly the full precision of x's type, within which the result must be a normal number."""
+    whole = rint(x * (1 / _LN2))
+    z = x - whole * _LN2
+    square = z * z
+    even, odd = _TAYLOR[12] * square + _TAYLOR[10], _TAYLOR[11] * square + _TAYLOR[9]
+    for n in range(8, 0, -2):
+        even, odd = even * square + _TAYLOR[n], odd * square + _TAYLOR[n - 1]
+    return (1 + (even * square + odd * z)) * power_of_two(whole)
+
+
+@inlined
+def random_bits(words: Any) -> Any:
+    """32 bits and the next four words, from the generator xoshiro128+ of Blackman and Vigna."""
+    a, b, c, d = words
+    mixed_c, mixed_d = c ^ a, d ^ b
+    return a + d, (a ^ mixed_d, b ^ mixed_c, mixed_c ^ (b << 9), (mixed_d << 11) | (mixed_d >> 21))
