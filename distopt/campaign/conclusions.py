@@ -6,7 +6,7 @@ from distopt.campaign.scales import scale_warnings
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
 from distopt.control.ascent import Optimum
-from distopt.control.baselines import best_ramp, best_two_step, ramp_knots, two_step_knots
+from distopt.control.baselines import best_baselines
 from distopt.control.knots import Knots
 from distopt.control.protocol import Protocol
 from distopt.control.search import KEPT_OPTIMA, no_worse_than, search
@@ -113,10 +113,7 @@ def _baselines(
         found["constant"] = solution.obedient, _one_knot(solution)
     constant = (solution.obedient or solution.constant).values
     guesses = [solution.optima[0].values, constant]
-    if ramp := best_ramp(run, problem, method, constant[0], guesses):
-        found["ramp"] = ramp, ramp_knots(problem.intervals)
-    if two_step := best_two_step(run, problem, method, constant[0], guesses):
-        found["two-step"] = two_step, two_step_knots(two_step.values)
+    found |= best_baselines(run, problem, method, constant[0], guesses)
     return {
         name: (optimum, optimized(problem, optimum.values, method, knots))
         for name, (optimum, knots) in found.items()

@@ -16,7 +16,7 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.model import FEW_HOLDS, Model
 
 _HALVINGS = 16
-_BRIEF, _BRIEF_TOLERANCE = 10, 2e-4
+_BRIEF, _BRIEF_TOLERANCE = 8, 2e-4
 _WARP_EVERY, _FEWEST_WARPED = 6, 8  # steps, and intervals
 _GRADIENT_BITS = 22
 _MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step

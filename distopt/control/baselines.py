@@ -1,6 +1,6 @@
 """The best plain protocols, which an optimized one has to beat: a ramp, and two holds."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,64 +17,45 @@ from distopt.errors import InputError
 from distopt.markov.model import Model
 
 _SWITCHES = 8  # times that are tried at once, between two holds
+_FAMILIES: dict[str, Family] = {"ramp": "ramp", "two-step": "step"}
 _Ascent = Callable[[Model, Problem, Floats, Method, Knots], Optimum | None]
 
 
-def ramp_knots(intervals: int) -> Knots:
-    ends = np.unique([0, intervals - 1])
-    return Knots(ends, ends)
-
-
-def two_step_knots(values: Floats) -> Knots:
-    """The two holds that are nearest to a protocol."""
-    if len(values) == 1:
-        return Knots.constant(1)
-    spread = np.ptp(values, axis=0)
-    centred = (values - values.mean(axis=0)) / np.where(spread, spread, 1)
-    before = np.arange(1, len(values))
-    explained = (np.cumsum(centred, axis=0)[:-1] ** 2).sum(axis=1) / before / before[::-1]
-    return _holds(int(before[explained.round(12).argmax()]), len(values))
-
-
-def best_ramp(
+def best_baselines(
     run: ModelMap, problem: Problem, method: Method, constant: Floats, guesses: Sequence[Floats]
-) -> Optimum | None:
-    """The best protocol that is linear in time, or None if the limits allow none."""
-    climb = partial(_climb, knots=ramp_knots(problem.intervals))
-    return _best(run, climb, problem, method, _starts(run, problem, "ramp", constant, guesses))
+) -> dict[str, tuple[Optimum, Knots]]:
+    """The best `ramp`, which is linear in time, and the best `two-step` protocol of two holds.
 
+    A shape that the limits forbid is left out. On a large model, only the start that leads after a
+    few steps climbs to the end.
+    """
 
-def best_two_step(
-    run: ModelMap, problem: Problem, method: Method, constant: Floats, guesses: Sequence[Floats]
-) -> Optimum | None:
-    """The best protocol of two holds, or None if the limits allow none."""
-    starts = _starts(run, problem, "step", constant, guesses)
-    return _best(run, _climb_two_step, problem, method, starts)
+    def highest(starts: Sequence[tuple[str, Floats]], **settings: Any) -> dict[str, Optimum]:
+        found = zip(starts, run(partial(_climb_as, **settings), starts), strict=True)
+        climbed = [(shape, optimum) for (shape, _), optimum in found if optimum]
+        return dict(sorted(climbed[::-1], key=lambda pair: round(pair[1].objective, 12)))
 
-
-def _starts(
-    run: ModelMap, problem: Problem, family: Family, constant: Floats, guesses: Sequence[Floats]
-) -> list[Floats]:
-    return [*guesses, *propose(run, problem, constant, [family], 1, np.random.default_rng(0))]
-
-
-def _best(
-    run: ModelMap,
-    climb: Callable[..., Optimum | None],
-    problem: Problem,
-    method: Method,
-    starts: Sequence[Floats],
-) -> Optimum | None:
-    """On a large model, only the start that leads after a few steps climbs to the end."""
-
-    def highest(starts: Sequence[Floats], **settings: Any) -> Optimum | None:
-        found: Iterable[Optimum] = filter(None, run(partial(climb, **settings), starts))
-        return max(found, key=lambda optimum: round(optimum.objective, 12), default=None)
-
+    starts = [
+        (shape, guess)
+        for shape, family in _FAMILIES.items()
+        for guess in (
+            *guesses,
+            *propose(run, problem, constant, [family], 1, np.random.default_rng(0)),
+        )
+    ]
     if problem.floor:
-        leader = highest(starts, problem=problem.rough, method=method.brief, ascent=ascend)
-        starts = [leader.values] if leader else []
-    return highest(starts, problem=problem, method=method, ascent=ascend_exactly)
+        leaders = highest(starts, problem=problem.rough, method=method.brief, ascent=ascend)
+        starts = [(shape, leader.values) for shape, leader in leaders.items()]
+    best = highest(starts, problem=problem, method=method, ascent=ascend_exactly)
+    knots = {"ramp": _ramp_knots, "two-step": _two_step_knots}
+    return {s: (best[s], knots[s](best[s].values)) for s in _FAMILIES if s in best}
+
+
+def _climb_as(model: Model, start: tuple[str, Floats], **settings: Any) -> Optimum | None:
+    shape, guess = start
+    if shape == "ramp":
+        return _climb(model, guess, knots=_ramp_knots(guess), **settings)
+    return _climb_two_step(model, guess, **settings)
 
 
 def _climb(
@@ -90,8 +71,10 @@ def _climb_two_step(
     model: Model, guess: Floats, problem: Problem, method: Method, ascent: _Ascent
 ) -> Optimum | None:
     """Improves the two holds' values and the time between them in turn."""
-    best, knots = None, two_step_knots(guess)
-    while found := _climb(model, guess, problem, method, ascent, knots):
+    best, knots = None, _two_step_knots(guess)
+    for _ in range(1 + method.max_iterations // 3):
+        if not (found := _climb(model, guess, problem, method, ascent, knots)):
+            break
         if best and found.objective <= best.objective + 10 * method.tolerance * abs(best.objective):
             break
         best = found
@@ -127,6 +110,22 @@ def _best_switch(model: Model, problem: Problem, values: Floats) -> int:
         if high - low < _SWITCHES:
             return tried[place]
         low, high = tried[max(place - 1, 0)], tried[min(place + 1, len(tried) - 1)]
+
+
+def _ramp_knots(values: Floats) -> Knots:
+    ends = np.unique([0, len(values) - 1])
+    return Knots(ends, ends)
+
+
+def _two_step_knots(values: Floats) -> Knots:
+    """The two holds that are nearest to a protocol."""
+    if len(values) == 1:
+        return Knots.constant(1)
+    spread = np.ptp(values, axis=0)
+    centred = (values - values.mean(axis=0)) / np.where(spread, spread, 1)
+    before = np.arange(1, len(values))
+    explained = (np.cumsum(centred, axis=0)[:-1] ** 2).sum(axis=1) / before / before[::-1]
+    return _holds(int(before[explained.round(12).argmax()]), len(values))
 
 
 def _holds(switch: int, intervals: int) -> Knots:
