@@ -33,7 +33,7 @@ def best_baselines(
     def highest(starts: Sequence[tuple[str, Floats]], **settings: Any) -> dict[str, Optimum]:
         found = zip(starts, run(partial(_climb_as, **settings), starts), strict=True)
         climbed = [(shape, optimum) for (shape, _), optimum in found if optimum]
-        return dict(sorted(climbed[::-1], key=lambda pair: round(pair[1].objective, 12)))
+        return dict(sorted(climbed, key=lambda pair: -round(pair[1].objective, 12))[::-1])
 
     starts = [
         (shape, guess)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.compiling import compiled
-from distopt.control.equations import backward
+from distopt.control.equations import backward, steps_of
 from distopt.control.objective import Path
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.local import LocalModels
@@ -22,12 +22,14 @@ from distopt.markov.patterns import align
 
 # Blending this root of the probabilities is nearly geometric, as suits rates, yet allows zeros.
 _BLEND_ROOT = 5
+_MOST_FOLLOWED, _NOTABLE_STAKE = 200, 3e-3  # states, and a share of the yield
 
 
 @dataclass(frozen=True)
 class Adjoint:
     """The final yield from each time and state of a `path`, and its gradient by the protocol."""
 
+    model: Model
     path: Path
     values: Floats
     gradient: Floats
@@ -37,6 +39,23 @@ class Adjoint:
         """What a transition that was never seen is taken to change, in each interval and state."""
         return np.maximum(self.values[:-1], self.path.yields[-1]) / 2
 
+    def exposed(self, chances: Floats) -> Floats:
+        """The probability in each interval and state that has not yet taken an unseen way out.
+
+        It has these `chances` in each lag. What has left cannot leave again, so however long it
+        stays in a state or keeps coming back, no more is at stake than has ever entered. Only the
+        states that matter most are followed. For the others, all their probability is a bound.
+        """
+        flows, least = self.path.probabilities[:-1], _NOTABLE_STAKE * self.path.yields[-1]
+        exposed, effects = flows.copy(), (flows * chances * self.stakes).sum(axis=0)
+        states = np.argsort(-effects, kind="stable")[: min(_MOST_FOLLOWED, (effects > least).sum())]
+        own, populations = (states, np.arange(len(states))), np.tile(flows[0, :, None], len(states))
+        for n, step in enumerate(steps_of(self.model, self.path.values) if len(states) else ()):
+            exposed[n, states] = populations[own]
+            populations[own] *= 1 - chances[n, states]
+            populations = step.transitions(flows[n].copy()).T @ populations
+        return exposed
+
 
 def adjoint(model: Model, path: Path) -> Adjoint:
     values, gradient = np.empty(path.probabilities.shape), np.empty(path.values.shape)
@@ -44,7 +63,7 @@ def adjoint(model: Model, path: Path) -> Adjoint:
     # An actor's answer is read-only, for which Numba would compile the products again.
     for n, earlier, slopes in backward(model, values[-1], path.values, path.probabilities.copy()):
         values[n], gradient[n] = earlier, slopes
-    return Adjoint(path, values, gradient)
+    return Adjoint(model, path, values, gradient)
 
 
 @dataclass(frozen=True)
@@ -91,12 +110,13 @@ def sensitivity(
         return source.matrices(domain.whole.project(node)[0]).transitions(before[0]).astype(float)
 
     spread, misfit, observed = np.zeros(visits.shape), 0.0, local.matrices(local.shares)
+    at_stake = found.exposed(weights @ (1 / (visits + 1))) * found.stakes
     for k in np.flatnonzero(weights.any(axis=0)).tolist():
         used = np.flatnonzero(weights[:, k])
         flows, later = weights[used, k, None] * before[used], ahead[used + 1]
         mean, square = _moments(at_node(k), flows, later)
         # A transition that was never seen counts as one more visit, with half the yield at stake.
-        unseen = (flows * found.stakes[used]).sum(axis=0)
+        unseen = weights[used, k] @ at_stake[used]
         spread[k] = (square - mean**2).clip(0) + unseen**2 / (visits[k] + 1)
         misfit += float(
             (_moments(observed[k], flows, later)[0] - mean) @ (visits[k] / (visits[k] + 1))
@@ -109,7 +129,9 @@ def sensitivity(
             matrices, shares = list(map(at_node, corners)), weights[inside][:, around]
             blended = _blend(matrices, shares, ahead[inside + 1])
             curvature[inside] = (before[inside] * (blended - ahead[inside])).sum(axis=1)
-    return Sensitivity(path, ahead, found.gradient, weights.T @ before, spread, curvature, misfit)
+    return Sensitivity(
+        model, path, ahead, found.gradient, weights.T @ before, spread, curvature, misfit
+    )
 
 
 def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> Floats:

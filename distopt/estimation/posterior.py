@@ -43,8 +43,8 @@ def yield_variances(
 
 def unseen_variance(found: Adjoint, nearby: Floats) -> float:
     """What transitions that were never seen may add. Each state is granted one."""
-    flows = found.path.probabilities[:-1]
-    return float(((flows * found.stakes / (nearby + 1)).sum(axis=0) ** 2).sum())
+    chances = 1 / (nearby + 1)
+    return float(((found.exposed(chances) * chances * found.stakes).sum(axis=0) ** 2).sum())
 
 
 @compiled(fastmath=True)

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from distopt.control.problem import Evaluation, propagate
 from distopt.control.sensitivity import adjoint
 from distopt.estimation.accuracy import Accuracy
-from distopt.estimation.posterior import yield_variances
+from distopt.estimation.posterior import unseen_variance, yield_variances
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
@@ -99,3 +99,14 @@ def test_the_variance_of_a_yield_is_that_of_repeated_sampling():
     bias = np.mean(yields) - toys.plain_yields(TRUE, PROTOCOL)[-1]
     assert noise == pytest.approx(np.var(yields), rel=0.3)
     assert 0 < still_open < noise and abs(bias) < np.sqrt(noise + still_open)
+
+
+def test_states_that_were_hardly_seen_put_at_stake_only_what_enters_them():
+    """A hundredth flickers between two states for 200 lags. The rest makes the yield at once."""
+    counts = np.array([[[0, 1e4, 0, 99e4], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]] * 2)
+    nodes = np.array([[0.0], [1.0]])
+    local = toys.local_models(("start", "here", "there", "goal"), nodes, counts, {})
+    model = interpolate(local, feasibility_set(nodes, toys.box(1), 1), Recipe(), {})
+    found = adjoint(model, propagate(model, toys.problem(1, 200), np.full((200, 1), 0.5)))
+    nearby = np.tile([np.inf, 2, 2, np.inf], (200, 1))
+    assert unseen_variance(found, nearby) == pytest.approx(2 * (0.01 * 0.99 / 2) ** 2, rel=0.01)
