@@ -1,4 +1,7 @@
-"""Small models whose answers are known, and plain implementations to compare with."""
+"""Small models whose answers are known, and plain implementations to compare with.
+
+Hundreds of workers load this module for its systems, so what only tests need is imported late.
+"""
 
 import ctypes
 import os
@@ -10,15 +13,12 @@ import numpy as np
 from scipy import sparse
 
 import distopt
-from distopt.config import build
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
-from distopt.estimation.counting import samples
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.markov.local import LocalModels
 from distopt.markov.windows import Tally, added
-from distopt.store.run import RunStore
 from distopt.systems.markov import MarkovSystem
 
 NAMES = ("x", "y", "z")
@@ -166,6 +166,9 @@ def within(seconds, condition):
 
 def stored_samples(run):
     """The trajectories behind a run's last model."""
+    from distopt.estimation.counting import samples
+    from distopt.store.run import RunStore
+
     store = RunStore(run / "store.zarr")
     return samples(store, store.history(), list(distopt.load_config(run).controls))
 
@@ -283,4 +286,6 @@ class Flaky(MarkovSystem):
 
 def discs():
     """The tutorial's system."""
+    from distopt.config import build
+
     return build.system(distopt.load_config("discs"))

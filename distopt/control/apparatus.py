@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 from distopt.arrays import Floats
 from distopt.interpolation.domain import Domain
@@ -57,5 +57,7 @@ class Apparatus:
         left = np.zeros(jumps.shape)
         for j in np.flatnonzero(self.response_times):
             rate = interval / self.response_times[j]
-            left[:, j] = lfilter([-np.expm1(-rate) / rate], [1, -np.exp(-rate)], jumps[:, j])
+            # Each interval keeps exp(−rate) of what the one before had left.
+            bands = np.outer([1, -np.exp(-rate)], np.ones(len(jumps)))
+            left[:, j] = -np.expm1(-rate) / rate * solve_banded((1, 0), bands, jumps[:, j])
         return left

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import solve_ivp
 
 from distopt.arrays import Floats, Integers
 from distopt.errors import InputError
@@ -105,6 +104,8 @@ class BoxModel(Interpolant):
 
     def long_time_limit(self, point: Floats, start: Floats) -> tuple[Floats, bool]:
         """The populations after infinite time, and whether an even start would give them too."""
+        from scipy.integrate import solve_ivp  # slow to import, and every worker loads this module
+
         (step,) = self.batched_steps(point[None])
 
         def rates(_: float, populations: Floats) -> Floats:

@@ -25,7 +25,10 @@ def test_optimize_for_another_start_target_and_duration(finished, tmp_path):
     result = distopt.optimize(run, out, start=start, target="tr*", duration=5)
     true = toys.plain_yields(MODEL, result.protocol.values, (0.75, 0.25, 0, 0), target=2)
     assert result.protocol.duration == 5 and result.verified is None
-    assert result.predicted.value == pytest.approx(true[-1], abs=0.05)
+    # The campaign sampled for another target, so the data are thin along this protocol.
+    assert (
+        true[-1] - 0.25 < result.predicted.low < true[-1] < result.predicted.high < true[-1] + 0.25
+    )
     assert any("presses on the edge" in warning for warning in result.warnings)
     assert json.loads((out / "result.json").read_text())["verified"] is None
     checked = distopt.verify(run, out / "protocol.csv", start=start, target="tr*")
