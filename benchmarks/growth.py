@@ -3,12 +3,12 @@
 from functools import partial
 
 import numpy as np
-from assembly import FRAMES, NODES, Assembly
+from assembly import CONSTANT_YIELD, FRAMES, NODES, Assembly
 from measure import alone, peak_gigabytes, race, row, short
 
 from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, Problem
-from distopt.interpolation.cache import GridCache
+from distopt.estimation.accuracy import Accuracy
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
@@ -17,14 +17,15 @@ from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.labels import select
 
-CUBE = lattice([np.linspace(0, 1, side) for side in (8, 5, 5)])
 # The number of shapes, the nodes and the intervals.
 PAPER = 3, NODES, 256
+FEW, MANY = ((3, lattice([np.linspace(0, 1, side)] * 2), 256) for side in (5, 16))
+# Each case, and the one that it takes turns with.
 CASES = {
-    "The paper's size": PAPER,
-    "10 times the states and frames": (30, NODES, 256),
-    "10 times the intervals": (3, NODES, 2560),
-    "200 nodes, 3 parameters": (3, CUBE, 256),
+    "The paper's size": (PAPER, None),
+    "10 times the states and frames": ((30, NODES, 256), PAPER),
+    "10 times the intervals": ((3, NODES, 2560), PAPER),
+    "256 nodes against 25": (MANY, FEW),
 }
 
 
@@ -48,8 +49,11 @@ def steps(shapes, nodes, intervals):
     fits[0]()
     fitted = fits[1]()
 
+    accuracy = Accuracy.of(fitted, domain, intervals, None)
+    problem = accuracy.with_floor(problem, CONSTANT_YIELD)
+
     def gradient(cache=None):
-        cache = cache or GridCache(fitted, domain, 1 / 32, 1e9)
+        cache = cache or accuracy.grid(fitted, np.inf)
         return cache, Evaluation(cache, problem, values).gradient
 
     cold = gradient()[0]
@@ -59,16 +63,17 @@ def steps(shapes, nodes, intervals):
         short(cold.nbytes / 1e9),
         short(peak_gigabytes()),
     )
-    unlimited = gradient(GridCache(fitted, domain, 1 / 32, np.inf))[0]
-    return [partial(dataset.count, 1), *fits, gradient, partial(gradient, unlimited)], sizes
+    return [partial(dataset.count, 1), *fits, gradient, partial(gradient, cold)], sizes
 
 
 def case(name):
-    """Seconds for the paper's size. Any other case takes turns with that, and gives ratios."""
-    own, sizes = steps(*CASES[name])
-    if CASES[name] is PAPER:
+    """Seconds for the paper's size, and ratios for the others."""
+    size, yardstick = CASES[name]
+    own, sizes = steps(*size)
+    if not yardstick:
         return *sizes, *(f"{short(np.median(times))} s" for times in race(*own, warm=True))
-    times = [race(*pair, turns=3, warm=True) for pair in zip(own, steps(*PAPER)[0], strict=True)]
+    pairs = zip(own, steps(*yardstick)[0], strict=True)
+    times = [race(*pair, turns=3, warm=True) for pair in pairs]
     return *sizes, *(f"× {short(np.median(ours / usual))}" for ours, usual in times)
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import growth
 import numpy as np
 import plain
-from assembly import NODES, SHAPE_RANGE, Assembly
+from assembly import CONSTANT_YIELD, NODES, SHAPE_RANGE, Assembly
 from measure import alone, compare, peak_gigabytes, race
 
 import distopt
@@ -66,8 +66,7 @@ def gradients(run):
 
 
 def _race_gradients(whole, accuracy, cache, _):
-    """A climb skips rows by the best constant's yield, which is 0.83."""
-    problem, spacing = accuracy.with_floor(whole, 0.83), accuracy.spacing
+    problem, spacing = accuracy.with_floor(whole, CONSTANT_YIELD), accuracy.spacing
 
     def make(point):
         transition, slopes = cache.exact.matrices(point).to_scipy()

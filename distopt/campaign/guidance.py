@@ -13,7 +13,7 @@ from distopt.campaign.study import Study
 from distopt.control.ascent import Optimum
 from distopt.control.objective import Path
 from distopt.control.problem import propagate
-from distopt.control.sensitivity import Adjoint, Sensitivity
+from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint
 from distopt.data.plans import Node, Reason
 from distopt.interpolation.feasible import Triangulation
 from distopt.markov.labels import UNASSIGNED
@@ -179,8 +179,9 @@ class Guide:
         return runs
 
     def _new_nodes(self) -> list[tuple[Reason, Floats]]:
+        steady = adjoint(self._fit.sketch, self._path(self._solution.constant))
         cells = cells_beyond(
-            self._study, self._solution, self.best, self._constant, self._sampling.min_gain
+            self._study, self._solution, self.best, steady, self._sampling.min_gain
         )
         nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in cells]
         return [*nodes, *(("error", point[None]) for point in self._poorly_interpolated())]

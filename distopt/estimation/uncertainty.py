@@ -93,7 +93,7 @@ class Bootstrap:
         recipe = replace(recipe, min_count=0, min_self_count=0)
         assert isinstance(model, Interpolant)
         refit = interpolate(local, self.domain, recipe, {}, like=model)
-        gridded = self.accuracy.grid(refit, 0.8 * room)
+        gridded = self.accuracy.grid(refit, 0.6 * room)
         other, original = (self.accuracy.sketch(each, 0.1 * room) for each in (refit, model))
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         # Choosing is slow on a large model, so there only some refits do it.

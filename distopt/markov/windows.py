@@ -50,14 +50,25 @@ def count_windows(blocks: Iterable[Block], lag: int) -> Tally:
 
 
 def added(tallies: Sequence[Tally]) -> Tally:
-    """Sorted, with each entry once."""
-    entries = np.concatenate([np.empty((0, 3), np.int32), *(each.entries for each in tallies)])
-    amounts = np.concatenate([np.empty((0, 2)), *(each.amounts for each in tallies)])
-    entries = entries.astype(np.int32, copy=False)
-    for key in (2, 1, 0):
-        if (entries[1:, key] < entries[:-1, key]).any():
-            entries, amounts = _sort_by(key, entries, amounts)
-    filled = _merge(entries, amounts)
+    """Sorted, with each entry once.
+
+    One pass groups the entries by row. A row is then short enough to be sorted within the cache.
+    """
+    parts = [
+        (np.require(entries, np.int32, "CW"), np.require(amounts, float, "CW"))
+        for entries, amounts in tallies
+        if len(entries)
+    ]
+    size = 1 + max((int(entries.max()) for entries, _ in parts), default=0)
+    ends = np.zeros(size + 1, np.int64)
+    for own, _ in parts:
+        ends[1:] += np.bincount(own[:, 0], minlength=size)
+    ends = np.cumsum(ends)
+    entries, amounts = np.empty((ends[-1], 3), np.int32), np.empty((ends[-1], 2))
+    places = ends.copy()
+    for part in parts:
+        _group_by_row(*part, places, entries, amounts)
+    filled = _merge_rows(ends, entries, amounts)
     return Tally(entries[:filled].copy(), amounts[:filled].copy())
 
 
@@ -92,37 +103,71 @@ def _list_windows(
 
 
 @compiled()
-def _sort_by(key: int, entries: Integers, amounts: Floats) -> tuple[Integers, Floats]:
-    """A stable counting sort. It carries all along, as fetching by index would miss the cache."""
-    places = np.zeros(entries[:, key].max() + 2, np.int64)
+def _group_by_row(
+    entries: Integers, amounts: Floats, places: Integers, grouped: Integers, their_amounts: Floats
+) -> None:
+    """Copies each entry to the next of its row's `places`."""
     for n in range(len(entries)):
-        places[entries[n, key] + 1] += 1
-    places = np.cumsum(places)
-    moved_entries, moved_amounts = np.empty_like(entries), np.empty_like(amounts)
-    for n in range(len(entries)):
-        place = np.uint64(places[entries[n, key]])
-        places[entries[n, key]] += 1
+        row = np.uint32(entries[n, 0])
+        place = np.uint64(places[row])
+        places[row] += 1
         for j in range(3):
-            moved_entries[place, j] = entries[n, j]
-        moved_amounts[place, 0], moved_amounts[place, 1] = amounts[n, 0], amounts[n, 1]
-    return moved_entries, moved_amounts
+            grouped[place, j] = entries[n, j]
+        their_amounts[place, 0], their_amounts[place, 1] = amounts[n, 0], amounts[n, 1]
 
 
 @compiled()
-def _merge(entries: Integers, amounts: Floats) -> int:
-    """Adds up equal neighbours in place. Returns how many entries are left."""
-    last = -1
-    for n in range(len(entries)):
-        row, column, node = entries[n, 0], entries[n, 1], entries[n, 2]
-        windows, stays = amounts[n, 0], amounts[n, 1]
-        if last < 0 or (row, column, node) != (
-            entries[last, 0],
-            entries[last, 1],
-            entries[last, 2],
-        ):
-            last += 1
-            entries[last, 0], entries[last, 1], entries[last, 2] = row, column, node
-            amounts[last, 0], amounts[last, 1] = 0.0, 0.0
-        amounts[last, 0] += windows
-        amounts[last, 1] += stays
-    return last + 1
+def _merge_rows(ends: Integers, entries: Integers, amounts: Floats) -> int:
+    """Sorts each row and adds up its equal entries, in place. Returns how many are left."""
+    longest, filled = np.diff(ends).max(), 0
+    keys, own = np.empty((longest, 3), np.int32), np.empty((longest, 2))
+    orders, counts = np.empty((3, longest), np.uint32), np.zeros(len(ends), np.uint32)
+    distinct = np.empty(len(ends), np.uint32)
+    for row in range(len(ends) - 1):
+        size = ends[row + 1] - ends[row]
+        for n in range(size):
+            e = np.uint64(ends[row] + n)
+            keys[n, 1], keys[n, 2], orders[2, n] = entries[e, 1], entries[e, 2], n
+            own[n, 0], own[n, 1] = amounts[e, 0], amounts[e, 1]
+        for key in (2, 1):  # a stable counting sort, over the few values that this row has
+            found = 0
+            for n in range(size):
+                value = np.uint32(keys[n, key])
+                distinct[found] = value
+                found += counts[value] == 0
+                counts[value] += 1
+            _sort(distinct, found)
+            place = 0
+            for k in range(found):
+                place, counts[distinct[k]] = place + counts[distinct[k]], place
+            for n in range(size):
+                value = np.uint32(keys[orders[key, n], key])
+                orders[key - 1, counts[value]] = orders[key, n]
+                counts[value] += 1
+            for k in range(found):
+                counts[distinct[k]] = 0
+        column = node = -1
+        for n in range(size):
+            e = orders[0, n]
+            if keys[e, 1] != column or keys[e, 2] != node:
+                column, node = keys[e, 1], keys[e, 2]
+                entries[filled, 0], entries[filled, 1], entries[filled, 2] = row, column, node
+                amounts[filled, 0], amounts[filled, 1] = 0.0, 0.0
+                filled += 1
+            amounts[np.uint64(filled - 1), 0] += own[e, 0]
+            amounts[np.uint64(filled - 1), 1] += own[e, 1]
+    return filled
+
+
+@compiled(inline="always")
+def _sort(values: Integers, size: int) -> None:
+    """Shell's sort of the first values. For so few, Numba's own takes longer to begin."""
+    gap = size
+    while gap > 1:
+        gap = max(gap // 5, 1)
+        for n in range(gap, size):
+            value, place = values[n], n
+            while place >= gap and values[np.uint64(place - gap)] > value:
+                values[np.uint64(place)] = values[np.uint64(place - gap)]
+                place -= gap
+            values[np.uint64(place)] = value
