@@ -12,7 +12,7 @@ from distopt.interpolation.feasible import FeasibilitySet, Neighbourhood
 from distopt.markov.model import Model
 
 _LARGE = 1e7  # entries times intervals
-_CLIMB_POINTS = 64  # about how many grid points a climb on a large model needs at hand
+_CLIMB_POINTS = 40  # about how many grid points a climb on a large model needs at hand
 _FLOOR, _LOWEST_FLOOR = 2e-7, 1e-30
 _HOLD = 1 / 16  # of the bounds
 
@@ -41,7 +41,7 @@ class Accuracy:
         if grid is None and isinstance(domain, Neighbourhood):
             grid = 0  # with so many parameters, a climb would hardly ever come back to a point
         if grid is None:
-            grid = _narrowest(domain) / (32 if large else 128)
+            grid = _narrowest(domain) / (16 if large else 128)
         return cls(domain, large, grid, climb_bytes)
 
     def grid(self, model: Model, limit: float) -> GridCache:
