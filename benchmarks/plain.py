@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_banded
 from scipy.spatial.distance import cdist
 
 
@@ -106,22 +105,3 @@ def objective(lookup, protocol, start, target, stiffness=0.0, correct=True):
         return result
 
     return path[-1] @ target - stiffness / 2 * (changes**2).sum(), gradient
-
-
-def imex(evaluate, project, protocol, stiffness, step=1.5, tolerance=1e-5):
-    """The paper's ascent, with a halving line search. Yields each protocol and its objective."""
-    value, gradient = evaluate(protocol)
-    while True:
-        yield protocol, value
-        slope = gradient()
-        for h in step * 0.5 ** np.arange(16):
-            bands = np.outer([-1, 2, -1], np.full(len(protocol), h * stiffness))
-            bands[1] += 1
-            bands[1, [0, -1]] -= h * stiffness
-            trial = project(protocol + solve_banded((1, 1), bands, h * slope))
-            better, gradient = evaluate(trial)
-            if better > value:
-                break
-        if better < value + tolerance * min(1, abs(better)):
-            return
-        protocol, value = trial, better

@@ -19,7 +19,6 @@ STEPS = {
     "fits": steps.fits,
     "gradients": steps.gradients,
     "counting": steps.counting,
-    "optimization": steps.optimization,
     "sampling": throughput.sampling,
     "limits": throughput.limits,
     "importing": throughput.importing,

@@ -1,6 +1,5 @@
 """The driver's and the interpolants' steps at the paper's size, each beside its baseline."""
 
-import time
 from dataclasses import replace
 from functools import partial
 
@@ -8,19 +7,15 @@ import growth
 import numpy as np
 import plain
 from assembly import CONSTANT_YIELD, NODES, SHAPE_RANGE, Assembly
-from measure import alone, compare, peak_gigabytes, race
+from measure import compare, race
 
 import distopt
 from distopt.api.sources import open_source, optimizers
 from distopt.campaign.solving import checked_problem, serve
 from distopt.campaign.study import open_study
-from distopt.config import build
-from distopt.control.ascent import Method, ascend
-from distopt.control.objective import Smoothing, Stability, final_yield
+from distopt.control.objective import Stability, final_yield
 from distopt.control.problem import Evaluation
-from distopt.interpolation.cache import GridCache
 from distopt.interpolation.counts_fit import CountsFit
-from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.tables import tabulate
 from distopt.markov.counts import Trajectories
@@ -28,7 +23,6 @@ from distopt.markov.datasets import Dataset, Sample
 
 SHAPES = np.geomspace(*SHAPE_RANGE, 200)
 PAPER = {"model.estimator": "paper"}
-GUESS = np.full((256, 2), 0.5)
 
 
 def fits(run):
@@ -112,60 +106,3 @@ def counting(run):
         (a != b).nnz for a, b in zip(theirs(), local.matrices(local.windows), strict=True)
     )
     compare("Counting 6.4 million frames", *race(theirs, lambda: dataset.count(lag)))
-
-
-def optimization(run):
-    """Both fit the counts by the paper's recipe, then climb from one guess on one core."""
-    ours, objective, memory, history = alone(_optimize, run)
-    study = open_study(*open_source(run, PAPER))
-    problem, table = checked_problem(study), tabulate(study.fit.local, study.domain)
-    began, project, stiffness = (
-        time.perf_counter(),
-        problem.domain.project,
-        problem.smoothing_weight,
-    )
-    batched = plain.fit_batched(plain.kernel_matrices(table.nodes, SHAPES), table.shares.toarray())
-
-    def make(point):
-        return plain.matrices(point, table.nodes, SHAPES, batched, table.rows, table.columns)
-
-    most = int(1e9 / sum(part.data.nbytes + part.indices.nbytes / 3 for part in make(GUESS[0])))
-    lookup = plain.grid_cache(make, project, study.fit.accuracy.spacing, most)
-    evaluate = partial(
-        plain.objective, lookup, start=problem.start, target=problem.target, stiffness=stiffness
-    )
-    *_, (protocol, _) = plain.imex(evaluate, project, GUESS, stiffness)
-    baseline = time.perf_counter() - began
-    reached = Evaluation(
-        GridCache(study.model, study.domain, study.fit.accuracy.spacing, 1e9), problem, protocol
-    ).value
-    matched = min((when for when, value in history if value >= reached), default=np.inf)
-    compare(f"A whole optimization, to the baseline's objective ({reached:.4f})", baseline, matched)
-    compare(f"The same to its own end ({objective:.4f}), within {memory:.2f} GB", baseline, ours)
-
-
-def _optimize(run):
-    study = open_study(*open_source(run, PAPER | {"resources.interpolants": 1}))
-    problem = checked_problem(study)
-    with optimizers(study.config, None) as pool:
-        pool.map(peak_gigabytes, [0])  # waits for the actor to start
-        began, recipe = time.time(), build.recipe(study.config)
-        model = interpolate(study.fit.local, study.domain, recipe, {}, pool.map)
-        study = replace(study, fit=replace(study.fit, model=model))
-        ((objective, history),) = serve(pool, study)(partial(_climb, began), [problem])
-        took, memory = time.time() - began, max(peak_gigabytes(), *pool.map(peak_gigabytes, [0]))
-    return took, objective, memory, history
-
-
-def _climb(began, cache, problem):
-    history = []
-
-    def timed_yield(path):
-        score = final_yield(path)
-        penalty = Smoothing(problem.smoothing_weight, problem.domain)(path)
-        history.append((time.time() - began, score.value + penalty.value))
-        return score
-
-    optimum = ascend(cache, replace(problem, terms=(timed_yield,)), GUESS, Method())
-    assert cache.nbytes <= 1e9
-    return optimum.objective, history
