@@ -96,14 +96,16 @@ def archive(run, file, most=3000):
         )
         small.write_segments(thinned(system, store, most))
         for plan in store.plans():
-            snapshots = stripped(system, plan.snapshots)
-            small.write_plan(replace(plan, snapshots=snapshots, config=homeless(plan.config)))
+            sources = [replace(each, path=each.name) for each in plan.sources]
+            plan = replace(plan, config=homeless(plan.config), sources=sources)
+            small.write_plan(replace(plan, snapshots=stripped(system, plan.snapshots)))
         lines = Path(run, "config.toml").read_text().splitlines(keepends=True)
         Path(folder, "config.toml").write_text(
             "".join(x for x in lines if not x.startswith("folder ="))
         )
-        if Path(run, "protocol.csv").exists():
-            shutil.copy(Path(run, "protocol.csv"), folder)
+        for name in ("protocol.csv", "result.json"):
+            if Path(run, name).exists():
+                shutil.copy(Path(run, name), folder)
         shutil.make_archive(str(Path(file).with_suffix("")), "zip", folder)
 
 

@@ -1,5 +1,6 @@
 """The capsid runs in examples/cones, and the script that packs them."""
 
+import json
 import runpy
 import shutil
 from pathlib import Path
@@ -52,3 +53,12 @@ def test_a_packed_run_goes_on_within_its_trajectories_and_from_its_snapshots(tmp
         return np.concatenate([segments.array(name, 1, "saved") for name in halfway])
 
     assert np.array_equal(second_halves(tmp_path / "whole"), second_halves(run))
+
+
+def test_the_pilot_opens_and_can_be_imported(tmp_path):
+    shutil.unpack_archive(EXAMPLES / "pilot.zip", run := tmp_path / "pilot")
+    stored = json.loads((run / "result.json").read_text())
+    explained = distopt.explain(run, overrides={"resources.ray": False}).verified
+    assert (explained.replicas, explained.final_yield) == (16, stored["verified"]["yield"])
+    distopt.import_data(run, tmp_path / "copy", lag=3125)
+    assert len(distopt.local_models(tmp_path / "copy")) >= len(stored["nodes"])
