@@ -55,7 +55,7 @@ def added(tallies: Sequence[Tally]) -> Tally:
     One pass groups the entries by row. A row is then short enough to be sorted within the cache.
     """
     parts = [
-        (np.require(entries, np.int32, "CW"), np.require(amounts, float, "CW"))
+        (np.require(entries, np.int32, ["C", "W"]), np.require(amounts, float, ["C", "W"]))
         for entries, amounts in tallies
         if len(entries)
     ]
