@@ -27,7 +27,7 @@ def race(*contenders, turns=5, warm=False):
     return np.transpose(times[-turns:])
 
 
-def peak_gigabytes(*_):
+def peak_gigabytes():
     """This process's largest resident size so far, on Linux."""
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9
 
