@@ -20,6 +20,7 @@ from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.search import no_worse_than, search
+from distopt.control.thinning import with_occupancy
 from distopt.errors import InputError, users_code
 from distopt.interpolation.cache import CacheMap
 from distopt.io.protocols import load_protocol
@@ -103,6 +104,8 @@ def solve(
         held = plain.limits.pinned[:1]
         middle = study.domain.project(np.where(np.isnan(held), study.domain.centre, held))
         plain = accuracy.with_floor(plain, constant_yields(study.model, middle, plain)[0])
+        plain = with_occupancy(run, plain)
+        problem = replace(problem, occupancy=plain.occupancy)
     constant = best_constants(run, plain, settings.method, means)[0]
     problem, plain = (accuracy.with_floor(p, constant.final_yield) for p in (problem, plain))
     bold, point = replace(problem, coverage=None), constant.values[0]

@@ -11,6 +11,7 @@ from distopt.control.directions import Operator, QuasiNewton, Warp, imex_increme
 from distopt.control.knots import Knots
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, Problem
+from distopt.control.thinning import roughly, thinned
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import FEW_HOLDS, Model
@@ -77,8 +78,12 @@ def ascend_exactly(
 ) -> Optimum | None:
     """Like `ascend`, with the objective and the yield of the exact model.
 
-    If a cache's grid turns out to be too coarse where the climb ends, it climbs on a finer one.
+    Most of the way is climbed on the thinned model, if there is one. If a cache's grid turns out to
+    be too coarse where the climb ends, it climbs on a finer one.
     """
+    if (cheaper := thinned(model, problem)) is not model:
+        ahead = ascend(cheaper, problem, guess, method, knots)
+        guess = ahead.values if ahead else guess
     while optimum := ascend(model, problem, guess, method, knots):
         if model.exact is model and not problem.floor:
             return optimum
@@ -90,6 +95,13 @@ def ascend_exactly(
             return replace(optimum, objective=exact.value, final_yield=exact.final_yield)
         model, problem = model.finer(8), replace(problem, floor=problem.floor / 1000)
     return None
+
+
+def ascend_roughly(
+    model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
+) -> Optimum | None:
+    """Takes a few cheap steps, which show where a start leads."""
+    return ascend(*roughly(model, problem), guess, method.brief, knots)
 
 
 def _chart(domain: Domain, limits: Limits) -> Domain:

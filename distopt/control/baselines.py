@@ -1,18 +1,20 @@
 """The best plain protocols, which an optimized one has to beat: a ramp, and two holds."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly
+from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly, ascend_roughly
 from distopt.control.equations import backward, forward
 from distopt.control.guesses import Family, propose
 from distopt.control.knots import Knots
 from distopt.control.objective import final_yield
 from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.thinning import thinned
 from distopt.errors import InputError
 from distopt.markov.model import Model
 
@@ -44,7 +46,7 @@ def best_baselines(
         )
     ]
     if problem.floor:
-        leaders = highest(starts, problem=problem.rough, method=method.brief, ascent=ascend)
+        leaders = highest(starts, problem=problem, method=method.brief, ascent=ascend_roughly)
         starts = [(shape, leader.values) for shape, leader in leaders.items()]
     best = highest(starts, problem=problem, method=method, ascent=ascend_exactly)
     knots = {"ramp": _ramp_knots, "two-step": _two_step_knots}
@@ -71,6 +73,10 @@ def _climb_two_step(
     model: Model, guess: Floats, problem: Problem, method: Method, ascent: _Ascent
 ) -> Optimum | None:
     """Improves the two holds' values and the time between them in turn."""
+    if ascent is ascend_exactly and (cheaper := thinned(model, problem)) is not model:
+        near = _climb_two_step(cheaper, guess, replace(problem, occupancy=None), method, ascend)
+        guess = near.values if near else guess
+        return _climb(model, guess, problem, method, ascent, _two_step_knots(guess))
     best, knots = None, _two_step_knots(guess)
     for _ in range(1 + method.max_iterations // 3):
         if not (found := _climb(model, guess, problem, method, ascent, knots)):
@@ -93,9 +99,9 @@ def _best_switch(model: Model, problem: Problem, values: Floats) -> int:
     if problem.floor and problem.terms == (final_yield,) and not problem.apparatus:
         # On a large model, one sweep under each hold gives the yields for all switches at once.
         first, second = (np.tile(values[n], (len(values), 1)) for n in (0, -1))
-        before = forward(model.exact, problem.start, first, floor=problem.floor)
-        yields = np.zeros(len(values))
-        for n, later, _ in backward(model.exact, problem.target.astype(float), second):
+        model, yields = thinned(model, problem).exact, np.zeros(len(values))
+        before = forward(model, problem.start, first, floor=problem.floor)
+        for n, later, _ in backward(model, problem.target.astype(float), second):
             yields[n] = before[n] @ later
         return 1 + int(yields[1:].argmax())
 

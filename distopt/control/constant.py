@@ -10,6 +10,7 @@ from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.knots import Knots
 from distopt.control.problem import Evaluation, ModelMap, Problem, propagate
+from distopt.control.thinning import roughly
 from distopt.errors import InputError
 from distopt.markov.equilibrium import long_time_limit
 from distopt.markov.model import Model
@@ -58,7 +59,7 @@ def best_constants(
     points = np.array([*domain.spread(scan), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
     points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
-    scores = np.array(run(partial(_score, problem=problem.rough), list(points)))
+    scores = np.array(run(partial(_score, problem=problem), list(points)))
     starts: list[Floats] = []
     for point in points[np.argsort(-scores.round(12), kind="stable")]:
         gaps = (abs(domain.coordinates(point) - domain.coordinates(other)) for other in starts)
@@ -73,7 +74,7 @@ def best_constants(
 
 
 def _score(model: Model, point: Floats, problem: Problem) -> float:
-    return Evaluation(model.exact, problem, np.tile(point, (problem.intervals, 1))).value
+    return Evaluation(*roughly(model.exact, problem), np.tile(point, (problem.intervals, 1))).value
 
 
 def _climb(model: Model, point: Floats, problem: Problem, method: Method) -> Optimum | None:

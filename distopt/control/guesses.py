@@ -10,6 +10,7 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.control.limits import Constraints
 from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.thinning import roughly
 from distopt.markov.model import Model
 
 Family = Literal["constant", "step", "ramp", "oscillating"]
@@ -49,7 +50,7 @@ def propose(
             ranked.append([np.tile(point, (problem.intervals, 1)) for point in anchors[:2]])
             continue
         options = [[(a, b, blend) for blend in blends[family]] for a, b in pairs]
-        scores = np.array(run(partial(_screen, problem=problem.rough), options)).round(12)
+        scores = np.array(run(partial(_screen, problem=problem), options)).round(12)
         order = np.argsort(-scores.max(axis=1), kind="stable")[:count]
         chosen = [options[i][scores[i].argmax()] for i in order]
         ranked.append([domain.between(a, b, blend) for a, b, blend in chosen])
@@ -60,6 +61,7 @@ def propose(
 def _screen(
     model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
 ) -> list[float]:
+    model, problem = roughly(model, problem)
     constraints = Constraints(problem.limits, problem.domain)
     allowed = (constraints.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
     return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]

@@ -50,6 +50,8 @@ class Problem:
     apparatus: Apparatus | None = None
     #: While a large model is searched, the rows with no more probability than this are skipped.
     floor: float = 0.0
+    #: For how many lags each state may be occupied, if the model is to be thinned for the search.
+    occupancy: Floats | None = None
 
     @property
     def intervals(self) -> int:

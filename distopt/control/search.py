@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly
+from distopt.control.ascent import Method, Optimum, ascend_exactly, ascend_roughly
 from distopt.control.guesses import FAMILIES, Family, propose
 from distopt.control.problem import ModelMap, Problem
 from distopt.errors import InputError
@@ -56,7 +56,7 @@ def search(
     if not starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
     if len(starts) > (settings.finalists or len(starts)):
-        ahead = run(partial(_heat, problem=problem.rough, method=settings.method.brief), starts)
+        ahead = run(partial(_heat, problem=problem, method=settings.method), starts)
         leaders = distinct(list(filter(None, ahead)), problem.domain)[: settings.finalists]
         starts = [leader.values for leader in leaders]
     found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))
@@ -84,7 +84,7 @@ def _climb(model: Model, guess: Floats, problem: Problem, method: Method) -> Opt
 
 
 def _heat(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
-    return ascend(model, problem, guess, method)
+    return ascend_roughly(model, problem, guess, method)
 
 
 def _explore(

@@ -253,7 +253,7 @@ class SampledFit(Fit):
     ) -> tuple[list[Floats], list[float]]:
         settings = self.settings
         bootstrap = Bootstrap(
-            recount=self.dataset.recounter(self.local.lag_frames),
+            recount=self.dataset.count_by_group(self.local.lag_frames).weighted,
             local=self.local,
             domain=self.domain,
             recipe=settings.recipe,

@@ -18,7 +18,7 @@ from distopt.interpolation.cache import GridCache
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Interpolant, Recipe
-from distopt.markov.datasets import GROUPS
+from distopt.markov.grouped import GROUPS
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
@@ -101,17 +101,19 @@ class Bootstrap:
         answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one
         for scenario in scenarios:
             problem, overrating = scenario.problem, None
-            own = replace(problem, start=start) if self.estimated_start else problem
+            curve = shifted = self._curve(other, problem, scenario.values)
+            if self.estimated_start and not np.array_equal(start, problem.start):
+                curve = self._curve(other, replace(problem, start=start), scenario.values)
             if scenario.choose and chooses_again:
-                chosen = choice_of(scenario.choose)
-                # Less the same difference at the fixed values, which is noise that they share.
-                overrated, shifted = (
-                    self._curve(other, problem, values)[-1]
-                    - self._curve(original, problem, values)[-1]
-                    for values in (chosen, scenario.values)
-                )
-                overrating = overrated - shifted
-            answers.append(Resample(self._curve(other, own, scenario.values), overrating))
+                chosen, overrating = choice_of(scenario.choose), 0.0
+                if not np.array_equal(chosen, scenario.values):
+                    # Less the same difference at the fixed values, which is noise that they share.
+                    gain = self._curve(other, problem, chosen) - shifted
+                    true_gain = self._curve(original, problem, chosen) - self._curve(
+                        original, problem, scenario.values
+                    )
+                    overrating = gain[-1] - true_gain[-1]
+            answers.append(Resample(curve, overrating))
         return answers
 
     def _curve(self, refit: Model, problem: Problem, values: Floats) -> Floats:

@@ -71,6 +71,9 @@ class BoxModel(Interpolant):
             "free, so the parameters alone give no transition matrix. Use `distopt.predict`."
         )
 
+    def thinned(self, draws: Floats) -> "BoxModel":
+        return self
+
     def batched_steps(self, points: Floats) -> list[BoxStep]:
         unit, stretches = self._in_unit_box(points)
         arrays = self._flat_fit, self._reactions

@@ -13,6 +13,7 @@ from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model, Step
 
 _OBJECTS = 1000  # bytes of Python objects around the arrays, which outweigh a small model's
+_THINNED = 0.4  # of the room
 
 
 class GridCache(Model):
@@ -32,6 +33,7 @@ class GridCache(Model):
         self._corner = domain.coordinates(domain.lower)
         self._kept: OrderedDict[bytes, tuple[Floats, Matrices, int]] = OrderedDict()
         self._pattern: Integers | None = None
+        self._thinned: GridCache | None = None
 
     @property
     def exact(self) -> Model:
@@ -44,6 +46,14 @@ class GridCache(Model):
         exact = None if self.spacing else self._model.batched_steps(points)
         return exact or self._expansions(points)
 
+    def thinned(self, draws: Floats) -> Model:
+        """Its cache takes a share of this one's room."""
+        if (model := self._model.thinned(draws)) is self._model:
+            return self
+        if not self._thinned or self._thinned._model is not model:
+            self._thinned = GridCache(model, self._domain, self.spacing, _THINNED * self.limit)
+        return self._thinned
+
     def finer(self, factor: float) -> "GridCache":
         """A cache with a finer grid, which takes over the room of this one."""
         return GridCache(self._model, self._domain, self.spacing / factor, self.release())
@@ -51,7 +61,7 @@ class GridCache(Model):
     def release(self) -> float:
         """Drops all matrices, and returns the limit, for other caches to use meanwhile."""
         self._kept.clear()
-        self.nbytes = 0
+        self.nbytes, self._thinned = 0, None
         return self.limit
 
     def _expansions(self, points: Floats) -> Iterator[Matrices]:
@@ -90,7 +100,7 @@ class GridCache(Model):
             matrices, size = replace(matrices, indices=self._pattern), size - self._pattern.nbytes
         self._kept[key] = anchor, matrices, size
         self.nbytes += size
-        while self.nbytes > self.limit:
+        while self.nbytes > self.limit - (self._thinned.limit if self._thinned else 0):
             self.nbytes -= self._kept.popitem(last=False)[1][2]
 
 

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.interpolation import poisson
 from distopt.interpolation.basis import Basis, bases
 from distopt.interpolation.tables import EntryTable, Map
@@ -84,6 +84,21 @@ class CountsFit:
         """In single precision, in which a large fit gives its entries about twice as fast."""
         families = (replace(f, weights=f.weights.astype(np.float32)) for f in self.families)
         return replace(self, levels=self.levels.astype(np.float32), families=tuple(families))
+
+    def sample(self, kept: Flags, chances: Floats) -> "CountsFit":
+        """With only the `kept` entries, each divided by the chance that it had to be kept."""
+        places, families = np.flatnonzero(kept), []
+        for family in self.families:
+            if (own := kept[family.entries]).any():
+                entries = np.searchsorted(places, family.entries[own])
+                families.append(Family(family.basis, entries, family.weights.compress(own, axis=1)))
+        return replace(
+            self,
+            indptr=np.searchsorted(places, self.indptr).astype(np.int32),
+            levels=self.levels[places] - np.log(chances[places]),
+            chosen=self.chosen[places],
+            families=tuple(families),
+        )
 
     def to_unit(self, points: Floats) -> Floats:
         return (points - self.corner) / self.sides

@@ -18,6 +18,9 @@ from distopt.markov.model import FEW_HOLDS, Model, Step
 
 Estimator = Literal["counts", "paper"]
 
+_FEWEST_DRAWS = 6  # among the ways out of any state, in a thinned model
+_MOST_KEPT = 0.6  # of the entries, for thinning to be worth it
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -52,6 +55,7 @@ class Interpolant(Model):
     indices: Integers
     entries: CountsFit | PaperFit
     confined: bool = True
+    _thinned: dict[bytes, "Interpolant | None"] = field(default_factory=dict, init=False)
 
     def matrices(self, values: Floats) -> Matrices:
         return self._matrices(self.entries, values)
@@ -65,6 +69,28 @@ class Interpolant(Model):
         if not isinstance(self.entries, CountsFit) or len(points) <= FEW_HOLDS:
             return None
         return steps(self.entries, self.indices, *self._chart(points))
+
+    def thinned(self, draws: Floats) -> Model:
+        if (key := draws.tobytes()) not in self._thinned:
+            self._thinned = {key: self._thin(draws)}
+        return self._thinned[key] or self
+
+    def _thin(self, draws: Floats) -> "Interpolant | None":
+        if not isinstance(self.entries, CountsFit):
+            return None
+        rows = np.repeat(np.arange(len(draws)), np.diff(self.indptr))
+        stays, points = rows == self.indices, self.domain.scaled(self.domain.spread(9))
+        chances: Floats = 1.0 * stays
+        for entries in self.entries.rounded.every_entry(points):
+            exits = np.bincount(rows, entries * ~stays).clip(1e-30)
+            chances = np.maximum(chances, entries * np.maximum(draws, _FEWEST_DRAWS / exits)[rows])
+        chances = chances.clip(max=1)
+        # Even steps along the running total spread the sample over each row's destinations.
+        kept = (chances == 1) | (np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
+        if kept.mean() > _MOST_KEPT:
+            return None
+        fit = self.entries.sample(kept, chances)
+        return replace(self, indptr=fit.indptr, indices=self.indices[kept], entries=fit)
 
     def _matrices(self, fit: CountsFit | PaperFit, values: Floats) -> Matrices:
         (point,), (stretch,) = self._chart(values[None])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,8 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 class EntryTable:
     """The diagonal and every other entry that some node saw, as a CSR pattern with its `rows`.
 
-    `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows, and `shares`
-    are the probabilities that go with the counts. `nodes` are in scaled units, and those of
-    a box end with its depletion.
+    `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows. `nodes` are
+    in scaled units, and those of a box end with its depletion.
     """
 
     nodes: Floats
@@ -30,23 +30,28 @@ class EntryTable:
     rows: Integers
     columns: Integers
     counts: sparse.csr_array
-    shares: sparse.csr_array
     visits: sparse.csr_array
+
+    @cached_property
+    def shares(self) -> sparse.csr_array:
+        """The probabilities that go with the counts."""
+        counts = self.counts
+        visits = self.visits.toarray()[np.repeat(self.rows, np.diff(counts.indptr)), counts.indices]
+        return sparse.csr_array((counts.data / visits, counts.indices, counts.indptr), counts.shape)
 
 
 def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
     size, (rows, columns, nodes) = local.row_count, local.tally.entries.T
-    codes = rows * np.int64(size) + columns
-    firsts, diagonal = np.flatnonzero(np.diff(codes, prepend=-1)), np.arange(size) * (size + 1)
-    seen, firsts = codes[firsts], np.append(firsts, len(codes))
+    is_first = np.ones(len(rows) + 1, bool)
+    is_first[1:-1] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+    firsts, diagonal = np.flatnonzero(is_first), np.arange(size) * (size + 1)
+    seen = rows[firsts[:-1]] * np.int64(size) + columns[firsts[:-1]]
     unseen = diagonal[np.append(seen, -1)[np.searchsorted(seen, diagonal)] != diagonal]
     places = np.searchsorted(seen, unseen)
     pattern = np.insert(seen, places, unseen)
     pointers = np.insert(firsts, places, firsts[places]).astype(np.int32)
-    counts, shares = (
-        sparse.csr_array((values, nodes.copy(), pointers), (len(pattern), len(local.nodes)))
-        for values in (local.independent, local.shares)
-    )
+    shape = len(pattern), len(local.nodes)
+    counts = sparse.csr_array((local.independent, nodes.copy(), pointers), shape)
     indptr = np.searchsorted(pattern, np.arange(size + 1) * size)
     rows, columns = (each.astype(np.int32) for each in np.divmod(pattern, size))
     points = domain.scaled(local.nodes)
@@ -56,6 +61,5 @@ def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
         rows,
         columns,
         counts,
-        shares,
         local.visits,
     )

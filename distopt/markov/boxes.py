@@ -1,10 +1,10 @@
 """Counts the reactions in boxes of clusters, by the parameters and by the free subunits left."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,8 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import MissingDataError
 from distopt.markov.clusters import Kind
 from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import GROUPS, Dataset, Sample
+from distopt.markov.datasets import Dataset, Sample
+from distopt.markov.grouped import GROUPS, GroupedCounts
 from distopt.markov.heirs import ALONE, DISSOLVED, list_reactions
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.networks import Beginnings, BoxModels, Network
@@ -45,25 +46,6 @@ class Box(NamedTuple):
     @property
     def populations(self) -> Floats:
         return self.masses / self.members.shape[1]
-
-
-@dataclass(frozen=True)
-class GroupedCounts:
-    """Local `models`, with each entry's counts `by_group` of boxes, and the beginnings' too."""
-
-    models: BoxModels
-    by_group: sparse.csr_array
-    beginnings: Floats
-
-    def weighted(self, weights: Floats) -> BoxModels:
-        """With each group of boxes counted so many times."""
-        windows, begun = self.by_group @ weights, weights @ self.beginnings
-        states, entries = self.models.states, self.models.tally.entries
-        return replace(
-            self.models,
-            tally=Tally(entries, np.column_stack([windows, np.zeros(len(windows))])),
-            beginnings={s: float(n) for s, n in zip(states, begun, strict=True) if n},
-        )
 
 
 @dataclass(frozen=True)
@@ -99,14 +81,14 @@ class BoxDataset(Dataset):
         rest = dataset.nodes, dataset.frame_time, tuple(samples), dataset.lattice
         return cls(states, *rest, state_of, tuple(map(by_name.__getitem__, states)))
 
-    def count(self, lag_frames: int, weights: Floats | None = None, skip: int = 0) -> BoxModels:
+    def count(self, lag_frames: int, skip: int = 0) -> BoxModels:
         assert not skip, "a new kind of merge needs the chances of the earlier samples too"
-        return self.recounter(lag_frames)(np.ones(GROUPS) if weights is None else weights)
+        return cast(BoxModels, self.count_by_group(lag_frames).weighted(np.ones(GROUPS)))
 
-    def recounter(self, lag_frames: int) -> Callable[[Floats], BoxModels]:
+    def count_by_group(self, lag_frames: int) -> GroupedCounts:
         if lag_frames not in self._counted:
-            self._counted[lag_frames] = self._count(lag_frames)
-        return self._counted[lag_frames].weighted
+            self._counted[lag_frames] = self._count_reactions(lag_frames)
+        return self._counted[lag_frames]
 
     def boxes(self) -> Iterator[Box]:
         """All that have a frame with labels."""
@@ -169,7 +151,7 @@ class BoxDataset(Dataset):
         seen[~seen.any(axis=1)] = seen.sum(axis=0) + 1e-9
         return sizes[:, None] * seen / seen.sum(axis=1, keepdims=True)
 
-    def _count(self, lag: int) -> GroupedCounts:
+    def _count_reactions(self, lag: int) -> GroupedCounts:
         species, size = self._species, len(self.states)
         nodes, depletion, found = self._windows(lag)
         reactions = [
@@ -216,7 +198,7 @@ class BoxDataset(Dataset):
             network=network,
             depletion=depletion,
         )
-        return GroupedCounts(models, by_group, beginnings)
+        return GroupedCounts(models, by_group, sparse.csr_array(by_group.shape), beginnings)
 
     def _windows(self, lag: int) -> tuple[Floats, Floats, Sequence[tuple[Box, Integers, Integers]]]:
         """The nodes' parameters and depletion, then each box with its windows' starts and nodes.

@@ -1,8 +1,7 @@
 """Labelled trajectories with their parameters: all that local models are counted from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +9,11 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import MissingDataError
 from distopt.markov.clusters import ClusterFrames
 from distopt.markov.counts import Trajectories, as_boxes
+from distopt.markov.grouped import GROUPS, GroupedCounts
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.local import LocalModels
 from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule
 from distopt.markov.windows import Block, count_windows
-
-GROUPS = 32
 
 
 @dataclass(frozen=True)
@@ -122,25 +120,25 @@ class Dataset:
             self._placed[lag_frames] = nodes, places
         return self._placed[lag_frames]
 
-    def count(self, lag_frames: int, weights: Floats | None = None, skip: int = 0) -> LocalModels:
-        """The local models at a lag, without the counts of the first `skip` samples.
+    def count(self, lag_frames: int, skip: int = 0) -> LocalModels:
+        """The local models at a lag, without the counts of the first `skip` samples."""
+        return self._count(lag_frames, skip, 1)[0]
 
-        With `weights`, each group of boxes counts that many times.
-        """
+    def count_by_group(self, lag_frames: int) -> GroupedCounts:
+        return GroupedCounts.of(*self._count(lag_frames, 0, GROUPS))
+
+    def _count(self, lag_frames: int, skip: int, groups: int) -> tuple[LocalModels, Floats]:
+        """Each of so many `groups` counts at nodes of its own. Also gives each one's beginnings."""
         (nodes, places), blocks = self.placed(lag_frames), []
-        first: Floats = np.zeros(len(self.states) + 1)
+        first = np.zeros((groups, len(self.states) + 1))
         for sample, own in zip(self.samples[skip:], places[skip:], strict=True):
-            shares = np.ones(len(sample.frames)) if weights is None else weights[sample.groups]
-            blocks.append(Block(sample.frames, own, shares))
+            blocks.append(Block(sample.frames, own * groups, sample.groups % groups))
             if sample.fresh:
-                first += np.bincount(sample.frames[:, 0] - UNASSIGNED, shares, len(first))
-        beginnings = {s: float(n) for s, n in zip(self.states, first[1:], strict=True) if n}
+                np.add.at(first, (blocks[-1].offsets, sample.frames[:, 0] - UNASSIGNED), 1)
+        begun = zip(self.states, first.sum(axis=0)[1:].tolist(), strict=True)
         tally, lag = count_windows(blocks, lag_frames), lag_frames * self.frame_time
-        return LocalModels(self.states, nodes, len(self.nodes), lag, lag_frames, tally, beginnings)
-
-    def recounter(self, lag_frames: int) -> Callable[[Floats], LocalModels]:
-        """Gives the local models for any weights of the groups of boxes."""
-        return partial(self.count, lag_frames)
+        rest = lag, lag_frames, tally, {state: count for state, count in begun if count}
+        return LocalModels(self.states, nodes, len(self.nodes), *rest), first[:, 1:]
 
     def final_share(self, sample: Sample, target: Flags) -> Floats:
         """The yield at the end of each of a sample's trajectories."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -51,27 +52,38 @@ class LocalModels:
     @cached_property
     def shares(self) -> Floats:
         """Each entry's probability at its node."""
-        return self.windows / self._of_its_row(self.windows)
+        return self.windows / self._rows.amounts[:, 0].take(self._rows.of_entry)
 
     @cached_property
     def independent(self) -> Floats:
-        """About how many independent windows each entry has.
-
-        Windows overlap, so a long stay in a state gives one per lag. A short stay gives one. A node
-        that has seen little of a state goes by the stays at all nodes.
-        """
-        rows, (windows, stays) = self.tally.entries[:, 0], self.tally.amounts.T
-        usual = np.bincount(rows, stays)[rows] / np.bincount(rows, windows)[rows]
-        prior = _OWN_EVIDENCE * self.lag_frames
-        weights = (self._of_its_row(stays) + prior * usual) / (self._of_its_row(windows) + prior)
-        return windows * weights.clip(1 / self.lag_frames, 1)
+        """About how many independent windows each entry has."""
+        return self.windows * self._independence.take(self._rows.of_entry)
 
     @cached_property
     def visits(self) -> sparse.csr_array:
         """The independent windows out of each state, with shape (states, nodes)."""
-        entries, shape = self.tally.entries, (self.row_count, len(self.nodes))
-        _, totals, places = _row_sums(entries, self.independent, len(self.nodes))
-        return sparse.csr_array((totals, (entries[places, 0], entries[places, 2])), shape)
+        _, states, nodes, amounts = self._rows
+        totals, shape = amounts[:, 0] * self._independence, (self.row_count, len(self.nodes))
+        seen = totals > 0
+        return sparse.csr_array((totals[seen], (states[seen], nodes[seen])), shape)
+
+    @cached_property
+    def _rows(self) -> "_Rows":
+        entries, amounts = (np.require(each, requirements=["C", "W"]) for each in self.tally)
+        return _Rows(*_sum_rows(entries, amounts, len(self.nodes)))
+
+    @cached_property
+    def _independence(self) -> Floats:
+        """The share of each local row's windows that count as independent.
+
+        Windows overlap, so a long stay in a state gives one per lag. A short stay gives one. A node
+        that has seen little of a state goes by the stays at all nodes.
+        """
+        states, (windows, stays) = self._rows.states, self._rows.amounts.T
+        usual = np.bincount(states, stays)[states] / np.bincount(states, windows)[states]
+        prior = _OWN_EVIDENCE * self.lag_frames
+        shares: Floats = (stays + prior * usual) / (windows + prior)
+        return shares.clip(1 / self.lag_frames, 1)
 
     def matrices(self, values: Floats) -> list[sparse.csr_array]:
         """One for each node, from a value for each entry, such as `windows` or `shares`."""
@@ -125,11 +137,6 @@ class LocalModels:
         seen = _sums(self.windows, (rows * np.int64(self.row_count) + columns), groups)
         return lasting & (itself | (seen >= min_count))
 
-    def _of_its_row(self, values: Floats) -> Floats:
-        """For each entry, the sum over its row at its node."""
-        sums: Floats = _row_sums(self.tally.entries, values.copy(), len(self.nodes))[0]
-        return sums
-
     def _moved(self, states: Integers, nodes: Integers) -> Tally:
         rows, columns, own = self.tally.entries.T
         return Tally(
@@ -143,28 +150,32 @@ def _sums(values: Floats, first: Integers, second: Integers) -> Floats:
     return np.bincount(groups, values)[groups]
 
 
-@compiled()
-def _row_sums(entries: Integers, values: Floats, nodes: int) -> tuple[Floats, Floats, Integers]:
-    """Each row's sum at each node: once for each of a tally's `entries`, and once in all.
+class _Rows(NamedTuple):
+    """The local rows: each is one of the `states` at one of the `nodes`, with summed `amounts`."""
 
-    The last array has the place of one entry for each of the latter.
-    """
-    sums, totals, places = (
-        np.empty(len(values)),
-        np.empty(len(values)),
-        np.empty(len(values), np.int64),
-    )
-    by_node, first, count = np.zeros(nodes), 0, 0
-    while first < len(values):
-        last = first
-        while last < len(values) and entries[last, 0] == entries[first, 0]:
-            by_node[entries[last, 2]] += values[last]
-            last += 1
-        for n in range(first, last):
-            sums[n] = by_node[entries[n, 2]]
-        for n in range(first, last):
-            if by_node[entries[n, 2]]:
-                totals[count], places[count], count = sums[n], n, count + 1
-                by_node[entries[n, 2]] = 0.0
-        first = last
-    return sums, totals[:count], places[:count]
+    of_entry: Integers
+    states: Integers
+    nodes: Integers
+    amounts: Floats
+
+
+@compiled()
+def _sum_rows(
+    entries: Integers, amounts: Floats, node_count: int
+) -> tuple[Integers, Integers, Integers, Floats]:
+    """The fields of `_Rows`, from a tally's arrays."""
+    of_entry, latest = np.empty(len(entries), np.int32), np.full(node_count, -1)
+    count = first = 0
+    for n in range(len(entries)):
+        if n and entries[n, 0] != entries[n - 1, 0]:
+            first = count
+        node = entries[n, 2]
+        if latest[node] < first:
+            latest[node], count = count, count + 1
+        of_entry[n] = latest[node]
+    states, nodes, sums = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros((count, 2))
+    for n, row in enumerate(of_entry):
+        states[row], nodes[row] = entries[n, 0], entries[n, 2]
+        sums[row, 0] += amounts[n, 0]
+        sums[row, 1] += amounts[n, 1]
+    return of_entry, states, nodes, sums

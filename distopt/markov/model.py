@@ -57,6 +57,13 @@ class Model(ABC):
         """The step at each point, if they come cheaper together than from `matrices`."""
         return None
 
+    def thinned(self, draws: Floats) -> "Model":
+        """A cheaper model that is right on average, or else this one.
+
+        Row i keeps every entry of 1/`draws[i]` or more, and a weighted sample of the smaller ones.
+        """
+        return self
+
     @property
     def exact(self) -> "Model":
         """This model without approximations made for speed. Reported yields come from it."""

@@ -13,14 +13,15 @@ _AT_ONCE = 200_000  # listed windows; sorting more together would outgrow the pr
 
 
 class Block(NamedTuple):
-    """Trajectories with the shape (replicas, frames), and a weight for each.
+    """Trajectories with the shape (replicas, frames).
 
-    `nodes` has the node of the windows that begin at each frame, or one node for all.
+    `nodes` has the node of the windows that begin at each frame, or one node for all. Each
+    trajectory's entry of `offsets` is added to those.
     """
 
     frames: Integers
     nodes: Integers
-    weights: Floats
+    offsets: Integers
 
 
 class Tally(NamedTuple):
@@ -37,11 +38,11 @@ class Tally(NamedTuple):
 def count_windows(blocks: Iterable[Block], lag: int) -> Tally:
     """Counts every window of `lag` frames that has a node and holds no unassigned frame."""
     sums, waiting, size = [], [], 0
-    for frames, nodes, weights in blocks:
+    for block in blocks:
+        frames, nodes, offsets = (np.ascontiguousarray(each, np.int32) for each in block)
         most = len(frames) * max(0, frames.shape[1] - lag)
         entries, amounts = np.empty((most, 3), np.int32), np.empty((most, 2))
-        frames, nodes = (np.ascontiguousarray(each, np.int32) for each in (frames, nodes))
-        filled = _list_windows(frames, lag, nodes, weights, entries, amounts)
+        filled = _list_windows(frames, lag, nodes, offsets, entries, amounts)
         waiting.append(Tally(entries[:filled], amounts[:filled]))
         if (size := size + filled) > _AT_ONCE:
             sums.append(added(waiting))
@@ -74,12 +75,17 @@ def added(tallies: Sequence[Tally]) -> Tally:
 
 @compiled()
 def _list_windows(
-    frames: Integers, lag: int, nodes: Integers, weights: Floats, entries: Integers, amounts: Floats
+    frames: Integers,
+    lag: int,
+    nodes: Integers,
+    offsets: Integers,
+    entries: Integers,
+    amounts: Floats,
 ) -> int:
     """Equal windows in a row take one place in `entries`. Returns how many places are filled."""
     filled = 0
     for replica in range(len(frames)):
-        path, weight, gap = frames[replica], weights[replica], -1
+        path, offset, gap = frames[replica], offsets[replica], -1
         before, arrived, last_arrival, last_node, repeats = UNASSIGNED, False, 0, 0, 0
         for t in range(len(path)):
             arrival = path[t]
@@ -93,12 +99,12 @@ def _list_windows(
             if gap >= t - lag or node < 0:
                 continue
             if arrived or arrival != last_arrival or node != last_node:
-                entries[filled, 0], entries[filled, 1], entries[filled, 2] = origin, arrival, node
-                amounts[filled, 1] = weight * arrived
+                entries[filled, 0], entries[filled, 1] = origin, arrival
+                entries[filled, 2], amounts[filled, 1] = node + offset, arrived
                 arrived, last_arrival, last_node, repeats = False, arrival, node, 0
                 filled += 1
             repeats += 1
-            amounts[np.uint64(filled - 1), 0] = repeats * weight
+            amounts[np.uint64(filled - 1), 0] = repeats
     return filled
 
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from distopt import InputError
 from distopt.markov.counts import Trajectories, join_segments
-from distopt.markov.datasets import GROUPS, Dataset, Sample
+from distopt.markov.datasets import Dataset, Sample
+from distopt.markov.grouped import GROUPS
 from distopt.markov.windows import Block, count_windows
 
 
@@ -16,7 +17,7 @@ def single(labels):
 
 def counted(blocks, size, lag):
     """The windows and the stays, as matrices."""
-    tally = count_windows([Block(each, np.zeros(1), np.ones(len(each))) for each in blocks], lag)
+    tally = count_windows([Block(each, np.zeros(1), np.zeros(len(each))) for each in blocks], lag)
     assert len(np.unique(tally.entries, axis=0)) == len(tally.entries)
     matrices = np.zeros((2, size, size))
     matrices[:, tally.entries[:, 0], tally.entries[:, 1]] = tally.amounts.T
@@ -89,8 +90,12 @@ def test_weights_apply_to_whole_trajectories():
     samples = [
         Sample(0, Trajectories(("a", "b", "c"), part), True) for part in np.split(frames, [7])
     ]
-    weighted = Dataset.of(samples, np.zeros((1, 1)), 1.0).count(2, 2 * np.eye(GROUPS)[3])
+    dataset = Dataset.of(samples, np.zeros((1, 1)), 1.0)
+    weighted = dataset.count_by_group(2).weighted(2 * np.eye(GROUPS)[3])
     assert (dense(weighted)[0] == 2 * counted([frames[3::GROUPS]], 3, 2)[0]).all()
+    even, plain = dataset.count_by_group(2).weighted(np.ones(GROUPS)), dataset.count(2)
+    assert all(map(np.array_equal, even.tally, plain.tally))
+    assert even.beginnings == plain.beginnings
 
 
 def test_a_long_stay_gives_a_visit_per_lag_and_a_short_stay_gives_one():
