@@ -11,7 +11,11 @@ log = logging.getLogger("distopt")
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator like `njit(cache=True, **options)` that also works in a read-only install."""
+    """A decorator like `njit(cache=True, **options)` that also works in a read-only install.
+
+    Other threads may run beside the compiled code.
+    """
+    options["nogil"] = True
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

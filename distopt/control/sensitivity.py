@@ -22,6 +22,7 @@ from distopt.markov.patterns import align
 
 # Blending this root of the probabilities is nearly geometric, as suits rates, yet allows zeros.
 _BLEND_ROOT = 5
+_NEGLIGIBLE = 1e-7  # of the yield, as the probability of a state
 _MOST_FOLLOWED, _NOTABLE_STAKE = 200, 3e-3  # states, and a share of the yield
 
 
@@ -122,13 +123,8 @@ def sensitivity(
             (_moments(observed[k], flows, later)[0] - mean) @ (visits[k] / (visits[k] + 1))
         )
 
-    curvature = np.zeros(len(values))
-    for around in np.unique(weights > 0, axis=0):
-        if len(corners := np.flatnonzero(around).tolist()) > 1:
-            inside = np.flatnonzero(((weights > 0) == around).all(axis=1))
-            matrices, shares = list(map(at_node, corners)), weights[inside][:, around]
-            blended = _blend(matrices, shares, ahead[inside + 1])
-            curvature[inside] = (before[inside] * (blended - ahead[inside])).sum(axis=1)
+    used = np.flatnonzero(weights.any(axis=0))
+    curvature = _curvature([*map(at_node, used.tolist())], weights[:, used], found)
     return Sensitivity(
         model, path, ahead, found.gradient, weights.T @ before, spread, curvature, misfit
     )
@@ -155,25 +151,39 @@ def _row_moments(
     return moments
 
 
-def _blend(matrices: Sequence[sparse.csr_array], shares: Floats, later: Floats) -> Floats:
-    """Each row of `later`, one lag earlier under the blend that its row of `shares` gives."""
-    entries, earlier = align(matrices), np.empty(later.shape)
+def _curvature(matrices: Sequence[sparse.csr_array], weights: Floats, found: Adjoint) -> Floats:
+    """By how much each interval would change the yield with the blend that its `weights` give."""
+    entries, curvature = align(matrices), np.zeros(len(weights))
     roots = entries.values.T.toarray(order="C") ** (1 / _BLEND_ROOT)
-    for n, own in enumerate(shares):
-        if n == 0 or (own != shares[n - 1]).any():
-            blend = own @ roots
-        earlier[n] = _powers_times(entries.indptr, entries.indices, blend, later[n])
-    return earlier
+    before, least = found.path.probabilities.copy(), _NEGLIGIBLE * found.path.yields[-1]
+    for n in np.flatnonzero(np.count_nonzero(weights, axis=1) > 1):
+        corners = np.flatnonzero(weights[n])
+        blend = entries.indptr, entries.indices, roots, corners, weights[n, corners]
+        curvature[n] = _gain_by_blend(*blend, before[n], *found.values[n : n + 2], least)
+    return curvature
 
 
 @compiled(fastmath=True)
-def _powers_times(indptr: Integers, indices: Integers, roots: Floats, later: Floats) -> Floats:
-    """The product with the stochastic matrix whose entries go as the powers of the `roots`."""
-    earlier = np.empty(len(later))
-    for i in range(len(later)):
+def _gain_by_blend(
+    indptr: Integers,
+    indices: Integers,
+    roots: Floats,
+    corners: Integers,
+    shares: Floats,
+    before: Floats,
+    now: Floats,
+    later: Floats,
+    least: float,
+) -> float:
+    """The blend's entries go as the powers of the `corners`' mean `roots`."""
+    gain = 0.0
+    for i in np.flatnonzero(before > least):
         mean = total = 0.0
         for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            entry = roots[e] ** _BLEND_ROOT
+            root = 0.0
+            for k in range(len(corners)):
+                root += shares[k] * roots[np.uint64(corners[k]), e]
+            entry = root**_BLEND_ROOT
             mean, total = mean + entry * later[np.uint32(indices[e])], total + entry
-        earlier[i] = mean / total
-    return earlier
+        gain += before[i] * (mean / total - now[i])
+    return gain

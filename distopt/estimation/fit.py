@@ -118,8 +118,8 @@ class Fit:
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
         run = run or local_map(self.accuracy.grid(self.model, self.settings.cache_bytes))
-        paths = run(_exact_path, scenarios)
-        (bands, optimisms), predictions = self._bands(scenarios, paths, run), []
+        paths, predictions = run(_exact_path, scenarios), []
+        bands, optimisms = self._bands(scenarios, paths, run)
         for path, ends in zip(paths, bands, strict=True):
             curve, limits = path.yields.clip(0, 1).tolist(), ends.clip(0, 1).tolist()
             times = [tidy_time(time) for time in path.times]

@@ -28,6 +28,8 @@ def as_label(value: Any) -> Label:
     """A name, an integer or a sequence of integers, in the one form that labels are kept in."""
     if isinstance(value, str):
         return str(value)
+    if type(value) in (tuple, list) and {*map(type, value)} <= {int}:  # the usual case, quickly
+        return tuple(value)
     parts = [value] if isinstance(value, numbers.Integral) else value
     if isinstance(parts, tuple | list | np.ndarray) and all(
         isinstance(part, numbers.Integral | np.bool_) for part in parts

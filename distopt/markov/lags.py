@@ -149,7 +149,8 @@ def compare(
         [each for each in dataset.samples if not each.schedule],
         defaultdict[tuple[int, bool], Any](int),
     )
-    own = replace(dataset, samples=tuple(constant)).count(lag)
+    is_all = len(constant) == len(dataset.samples)
+    own = local if is_all else replace(dataset, samples=tuple(constant)).count(lag)
     for node, matrix in enumerate(own.matrices(own.shares) if constant else ()):
         parts = [_cut(each, lag, episodes) for each in constant if each.node == node]
         absorbing = sparse.diags_array((matrix.sum(axis=1) == 0).astype(float))

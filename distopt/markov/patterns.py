@@ -25,14 +25,19 @@ def align(matrices: Sequence[sparse.csr_array]) -> Aligned:
     """The pattern has the diagonal, and every entry that one of the square matrices stores."""
     size = matrices[0].shape[0]
     firsts = np.arange(size + 1) * size
-    codes = [np.repeat(firsts[:-1], np.diff(m.indptr)) + m.indices for m in matrices]
+    codes, which = list[Integers](), []  # a model's matrices mostly have the same entries
+    for own in (np.repeat(firsts[:-1], np.diff(m.indptr)) + m.indices for m in matrices):
+        if not (codes and np.array_equal(own, codes[-1])):
+            codes.append(own)
+        which.append(len(codes) - 1)
     # A stable sort merges runs that are sorted already.
     every = np.sort(np.concatenate([*codes, firsts[:-1] + np.arange(size)]), kind="stable")
     pattern = every[np.append(True, np.diff(every) > 0)]
+    places = [np.searchsorted(pattern, own).astype(np.int32) for own in codes]
     by_matrix = (
         np.concatenate([matrix.data for matrix in matrices]),
-        np.searchsorted(pattern, np.concatenate(codes)).astype(np.int32),
-        np.cumsum([0, *map(len, codes)], dtype=np.int32),
+        np.concatenate([places[k] for k in which]),
+        np.cumsum([0, *(len(places[k]) for k in which)], dtype=np.int32),
     )
     return Aligned(
         np.searchsorted(pattern, firsts).astype(np.int32),

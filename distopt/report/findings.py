@@ -14,7 +14,8 @@ from distopt.campaign.goal import judge_lag, pose
 from distopt.campaign.study import Study
 from distopt.control.constant import constant_yields
 from distopt.control.pathways import Route, main_routes, net_flux
-from distopt.control.problem import Problem
+from distopt.control.problem import Problem, local_map
+from distopt.control.thinning import roughly, with_occupancy
 from distopt.data.explanations import Losses
 from distopt.data.results import Result
 from distopt.data.rounds import Outcome, Trial
@@ -166,13 +167,15 @@ class Findings:
         changes = np.ptp(domain.to_unit(self.result.protocol.values), axis=0).round(9)
         varying = sorted(sorted(varying, key=lambda j: -changes[j])[:_MOST_AXES])
         sparse = len(varying) > 2 or accuracy.large
-        problem = accuracy.with_floor(self._problem, self.result.constant.predicted.value).rough
+        problem = accuracy.with_floor(self._problem, self.result.constant.predicted.value)
+        model = self.study.model
+        model, problem = roughly(model, with_occupancy(local_map(model), problem))
         side = 41 if len(varying) == 1 else 8 if sparse else 15
         for axes in itertools.combinations(varying, min(2, len(varying))):
             ticks = [domain.ticks(j, side) for j in axes]
             points = np.tile(self.constant, (side ** len(axes), 1))
             points[:, axes] = lattice(ticks)
-            yields = constant_yields(self.study.model, domain.project(points), problem)
+            yields = constant_yields(model, domain.project(points), problem)
             slices.append(Slice(axes, ticks, np.reshape(yields, [side] * len(axes))))
         return slices
 

@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from distopt.report.figures import Figures
 from distopt.report.findings import Findings
 
 _MOST_ROWS = 1000
+_WITHOUT_FLOWS = "parameter_space", "lags", "yields", "rounds"
 
 
 def write_page(out: Path, findings: Findings) -> Path:
@@ -26,7 +28,12 @@ def write_page(out: Path, findings: Findings) -> Path:
 
     result, config, figures = findings.result, findings.study.config, Figures(findings)
     names = [name for name in vars(Figures) if not name.startswith("_") and name != "states"]
-    drawn = {name: _draw(getattr(figures, name)) for name in names}
+    # The flows take longest to work out, so the figures that need none are drawn meanwhile. If
+    # that work fails, it is tried again for the figure that needs it, which then says why.
+    with ThreadPoolExecutor(1) as helper:
+        helper.submit(lambda: (findings.grouped, findings.losses))
+        drawn = {name: _draw(getattr(figures, name)) for name in _WITHOUT_FLOWS}
+    drawn |= {name: _draw(getattr(figures, name)) for name in names if name not in drawn}
     values = result.protocol.values
     changes = np.flatnonzero(np.append(True, np.diff(values, axis=0).any(axis=1)))
     settings = {key: value for key, value in config.to_dict().items() if key != "folder"}
