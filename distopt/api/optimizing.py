@@ -1,6 +1,7 @@
 """New protocols from a model that is already there."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +20,8 @@ from distopt.api.yields import model_values
 from distopt.campaign.conclusions import conclude, with_verdict
 from distopt.campaign.guidance import suggested_nodes
 from distopt.campaign.loop import with_data
-from distopt.campaign.solving import checked_problem, serve, solve
+from distopt.campaign.solving import Solution, checked_problem, serve, solve
+from distopt.campaign.study import Study
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
 from distopt.data.results import Result
@@ -64,21 +66,29 @@ def optimize(
     """
     config, store = open_source(source, overrides, start, target, duration)
     folder = claim(out)
-    with studying(config, store, address) as (study, pool):
+    with ThreadPoolExecutor(1) as helper, studying(config, store, address) as (study, pool):
         problem = checked_problem(study)
         progress("Optimizing", 0, 1)
         run = serve(pool, study)
         solution = solve(study, run, problem, run_protocols(study))
         result = with_verdict(conclude(study, solution, run))
-    if study.store:
-        home = study.store.path.parent.resolve()
-        place = os.path.relpath(home, folder.resolve()) if folder else str(home)
-        result = replace(with_data(result, study), run=place)
-        if not config.system and not study.box_fit:  # a box needs runs along the protocol
-            result = replace(result, suggestions=suggested_nodes(study, solution, result.rounds))
+        finished = helper.submit(_with_its_run, result, study, solution, folder)  # while Ray ends
+    result = finished.result()
     save(result, folder, config)
     add_report(folder, Findings(result, study), progress)
     return result
+
+
+def _with_its_run(result: Result, study: Study, solution: Solution, folder: Path | None) -> Result:
+    """Adds the data behind the model, and where to sample next if distopt cannot do that."""
+    if not study.store:
+        return result
+    home = study.store.path.parent.resolve()
+    place = os.path.relpath(home, folder.resolve()) if folder else str(home)
+    result = replace(with_data(result, study), run=place)
+    if study.config.system or study.box_fit:  # a box needs runs along the protocol
+        return result
+    return replace(result, suggestions=suggested_nodes(study, solution, result.rounds))
 
 
 def simplify(

@@ -3,6 +3,7 @@
 import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
@@ -17,12 +18,13 @@ from distopt.arrays import Floats
 from distopt.campaign.goal import check_spelling
 from distopt.campaign.runs import for_run, open_run
 from distopt.campaign.solving import own_guesses
-from distopt.campaign.study import Study, latest_round, open_study
+from distopt.campaign.study import Study, counting, fit_counts, latest_round, open_study, run_states
 from distopt.config import build
 from distopt.config.load import read_config, read_rule_alone, shipped_configs
 from distopt.config.references import references, shipped_files
 from distopt.config.schema import ClustersSection, Config
 from distopt.errors import InputError, suggest, users_code
+from distopt.estimation.counting import count, samples
 from distopt.io import folder
 from distopt.io.imports.listed import Labeller
 from distopt.markov.counts import Observed, as_observed
@@ -215,9 +217,14 @@ def studying(
         with optimizers(config, address) as pool:
             yield study, pool
     else:
-        last_round = latest_round(store)
-        with optimizers(config, address) as pool:
-            yield open_study(config, store, pool.map, last_round), pool
+        last_round, states = latest_round(store), run_states(config, store)
+        with ExitStack() as stack:
+            with ThreadPoolExecutor(1) as helper:  # reads the run while Ray starts
+                counts = helper.submit(count, store, last_round, counting(config, states))
+                history = store.history().until(last_round)
+                helper.submit(samples, store, history, [*config.controls])
+                pool = stack.enter_context(optimizers(config, address))
+            yield fit_counts(config, store, counts.result(), states, pool.map), pool
 
 
 @contextmanager

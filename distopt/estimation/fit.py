@@ -1,6 +1,7 @@
 """A model over parameter space, and its predictions with their intervals."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -19,7 +20,7 @@ from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.posterior import Variances, yield_variances
-from distopt.estimation.uncertainty import Bootstrap, Scenario, band, optimism
+from distopt.estimation.uncertainty import Bootstrap, Resample, Scenario, band, optimism
 from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
@@ -119,12 +120,14 @@ class Fit:
     ) -> tuple[list[Yield], list[float]]:
         run = run or local_map(self.accuracy.grid(self.model, self.settings.cache_bytes))
         paths, predictions = run(_exact_path, scenarios), []
-        bands, optimisms = self._bands(scenarios, paths, run)
-        for path, ends in zip(paths, bands, strict=True):
-            curve, limits = path.yields.clip(0, 1).tolist(), ends.clip(0, 1).tolist()
-            times = [tidy_time(time) for time in path.times]
-            warnings, (low, high) = self.warnings(path), limits[-1]
-            predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, limits))
+        with ThreadPoolExecutor(1) as helper:  # this process is idle while the pool refits
+            doubts = helper.submit(lambda: [(self._known(p), self.warnings(p)) for p in paths])
+            resamples = self._resample(scenarios, run)
+        for path, answers, (known, warnings) in zip(paths, resamples, doubts.result(), strict=True):
+            ends = band(path.yields, answers, known).tolist()
+            curve, times = path.yields.clip(0, 1).tolist(), [*map(tidy_time, path.times)]
+            predictions.append(Yield(curve[-1], *ends[-1], None, times, curve, warnings, ends))
+        optimisms = [*map(optimism, resamples)]
         return predictions, optimisms
 
     @cached_property
@@ -150,10 +153,13 @@ class Fit:
         """The yields of a constant protocol, on this fit's model wherever that is served."""
         return steady_yields(model, point, problem)
 
-    def _bands(
-        self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
-    ) -> tuple[list[Floats], list[float]]:
-        return [np.column_stack([path.yields] * 2) for path in paths], [0.0] * len(paths)
+    def _resample(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[Sequence[Resample]]:
+        """For each scenario, the answers of all refits."""
+        return [[] for _ in scenarios]
+
+    def _known(self, path: Path) -> Variances:
+        """The variances of the final yield that need no refits."""
+        return Variances(0, 0)
 
     def _doubts(self, path: Path) -> list[str]:
         return []
@@ -248,9 +254,7 @@ class SampledFit(Fit):
     def _table(self) -> EntryTable:
         return tabulate(self._kept, self.domain.whole)
 
-    def _bands(
-        self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
-    ) -> tuple[list[Floats], list[float]]:
+    def _resample(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[Sequence[Resample]]:
         settings = self.settings
         bootstrap = Bootstrap(
             recount=self.dataset.count_by_group(self.local.lag_frames).weighted,
@@ -263,14 +267,12 @@ class SampledFit(Fit):
             seed=settings.seed,
         )
         resample = partial(bootstrap.resample, scenarios)
-        resamples = [*zip(*run(resample, range(settings.resamples)), strict=True)]
-        bands = []
-        for path, answers in zip(paths, resamples, strict=True):
-            # A policy's rows each have their own values.
-            is_policy = path.values.ndim == 3
-            known = Variances(0, 0) if is_policy else self.variances(adjoint(self.sketch, path))
-            bands.append(band(path.yields, answers, known))
-        return bands, [*map(optimism, resamples)]
+        return [*zip(*run(resample, range(settings.resamples)), strict=True)]
+
+    def _known(self, path: Path) -> Variances:
+        if path.values.ndim == 3:  # a policy's rows each have their own values
+            return Variances(0, 0)
+        return self.variances(adjoint(self.sketch, path))
 
     def _doubts(self, path: Path) -> list[str]:
         doubts = self.lag_checker.warnings(path.probabilities[0] > 0, path.target, len(path.values))

@@ -24,6 +24,7 @@ from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
 _RECLIMB_ITERATIONS = 30
+_RARE = 10  # counts; most entries of a large model have no more, and refits keep their shapes
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Bootstrap:
         recipe, model = self.recipe, served.exact
         common = self.local.common(recipe.min_count, recipe.min_self_count)
         local = local if common.all() else local.keeping(common)
-        recipe = replace(recipe, min_count=0, min_self_count=0)
+        recipe = replace(recipe, min_count=0, min_self_count=0, rare=_RARE * self.accuracy.large)
         assert isinstance(model, Interpolant)
         refit = interpolate(local, self.domain, recipe, {}, like=model)
         gridded = self.accuracy.grid(refit, 0.6 * room)
@@ -132,6 +133,8 @@ def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floa
     The `known` variances and the optimism are those of the last yield, and are taken to have grown
     with the yield. The noise is never taken for less than is known, although the refits show less.
     """
+    if not resamples:  # the model was given
+        return np.column_stack([curve, curve]).clip(0, 1)
     curves = np.array([resample.curve for resample in resamples])
     noise = special.stdtrit(len(curves) - 1, 0.975) * curves.std(axis=0, ddof=1)
     grown = np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)

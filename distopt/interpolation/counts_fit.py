@@ -50,17 +50,24 @@ class CountsFit:
     families: tuple[Family, ...]
 
     @classmethod
-    def of(cls, table: EntryTable, map_blocks: Map, like: "CountsFit | None" = None) -> "CountsFit":
+    def of(
+        cls, table: EntryTable, map_blocks: Map, like: "CountsFit | None" = None, rare: float = 0
+    ) -> "CountsFit":
         """Each entry gets the basis with the greatest evidence.
 
-        A refit takes over the bases of the fit that it is `like`, and begins from its weights.
+        A refit takes over the bases of the fit that it is `like`, and begins from its weights. It
+        keeps those of entries with no more than `rare` counts, so only their level changes.
         """
         corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
         sides[sides == 0] = 1  # as for a box whose free share never changes
         seen, visits = table.counts.sum(axis=1), table.visits.sum(axis=1)[table.rows]
         levels = np.where(visits > 0, _NEVER, 0.0)  # a state that was never left stays as it is
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
-        fit_block = partial(_fit_block, table, (table.nodes - corner) / sides, like)
+        points = (table.nodes - corner) / sides
+        if like:
+            families = _refit(table, points, like, seen > rare)
+            return replace(like, levels=levels, families=tuple(families))
+        fit_block = partial(_fit_block, table, points)
         blocks = list(map_blocks(fit_block, list(_blocks(table))))
         chosen, families = np.concatenate([own for own, _ in blocks]), []
         for number, basis in enumerate(bases(len(sides))):
@@ -140,11 +147,6 @@ class CountsFit:
             )
         return parts
 
-    def weights_of(self, entries: Integers) -> Floats:
-        """A row for each of some entries of one family."""
-        ((family, _, columns),) = self._by_family(entries)
-        return family.weights.T[columns]
-
     def _sums(self, functions: Sequence[Floats]) -> Floats:
         """Each entry's, for each row of its family's `functions`."""
         pairs = zip(functions, self.families, strict=True)
@@ -179,33 +181,42 @@ def _blocks(table: EntryTable) -> Iterator[slice]:
     return map(slice, ends.tolist(), ends[1:].tolist())
 
 
-def _fit_block(
-    table: EntryTable, points: Floats, like: CountsFit | None, block: slice
-) -> tuple[Integers, list[Floats]]:
+def _fit_block(table: EntryTable, points: Floats, block: slice) -> tuple[Integers, list[Floats]]:
     """The basis of each of some entries, and the weights for each basis."""
     options, rows = bases(points.shape[1]), table.rows[block] - table.rows[block.start]
     visits = table.visits[table.rows[block.start] : table.rows[block.stop - 1] + 1]
     arrays = _arrays(visits), _arrays(table.counts[block]), rows
     chosen, best = np.zeros(len(rows), np.int32), np.full(len(rows), -np.inf)
-    # The only way out of a state is always taken.
-    seen = np.diff(arrays[1].indptr) > 0
-    varying = seen & (np.bincount(rows, seen)[rows] > 1)
-    tried, weights, nothing = np.flatnonzero(varying), [], np.empty((len(points), 0))
+    tried, weights = np.flatnonzero(_may_vary(arrays[1], rows)), []
     for number, basis in enumerate(options):
-        if like:
-            tried = np.flatnonzero(varying & (like.chosen[block] == number))
         own = np.zeros((len(rows) if len(tried) or not number else 0, len(basis.sizes)))
         if len(tried):
-            choosing = not like and number + 1 < len(options)
-            richer = options[number + 1].at(points) if choosing else nothing
-            near = like.weights_of(block.start + tried) if like else None
-            found = poisson.fit(basis.at(points), richer, *arrays, tried, near)
+            richer = options[number + 1].at(points) if number + 1 < len(options) else None
+            found = poisson.fit(basis.at(points), richer, *arrays, tried)
             better = found.evidence > best[tried] + 1e-6
             chosen[tried[better]], best[tried[better]] = number, found.evidence[better]
             own[tried], tried = found.weights, tried[found.lacking]
         weights.append(own)
     weights[0][chosen > 0] = 0
     return chosen, [w[chosen == n] if n and len(w) else w for n, w in enumerate(weights)]
+
+
+def _refit(table: EntryTable, points: Floats, like: CountsFit, which: Flags) -> Iterator[Family]:
+    """The families of a fit, with new weights for some of their entries."""
+    arrays = _arrays(table.visits), _arrays(table.counts), table.rows
+    entries = np.flatnonzero(which & _may_vary(arrays[1], table.rows))
+    for number, family in zip(np.union1d([0], like.chosen), like.families, strict=True):
+        own, weights = entries[like.chosen[entries] == number], family.weights.copy()
+        columns = np.searchsorted(family.entries, own)
+        found = poisson.fit(family.basis.at(points), None, *arrays, own, weights.T[columns])
+        weights[:, columns] = found.weights.T
+        yield replace(family, weights=weights)
+
+
+def _may_vary(counts: poisson.Sparse, rows: Integers) -> Flags:
+    """The entries that were seen, except a state's only way on, which is always taken."""
+    seen = np.diff(counts.indptr) > 0
+    return seen & (np.bincount(rows, seen)[rows] > 1)
 
 
 def _arrays(matrix: sparse.csr_array) -> poisson.Sparse:

@@ -33,7 +33,7 @@ def interpolate(
     entries: CountsFit | PaperFit
     if recipe.estimator == "counts":
         earlier = like.entries if like and isinstance(like.entries, CountsFit) else None
-        entries = CountsFit.of(table, map_blocks, earlier)
+        entries = CountsFit.of(table, map_blocks, earlier, recipe.rare)
     elif isinstance(domain, Triangulation):
         # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
         dimension = table.nodes.shape[1]

@@ -55,7 +55,7 @@ class _Work(NamedTuple):
 
 def fit(
     functions: Floats,
-    richer: Floats,
+    richer: Floats | None,
     visits: Sparse,
     counts: Sparse,
     rows: Integers,
@@ -68,6 +68,7 @@ def fit(
     has the shape (states, nodes), and `counts` (entries, nodes). A refit begins from the weights
     that it is `near`, which have a row for each of `which`.
     """
+    richer = np.empty((len(functions), 0)) if richer is None else richer
     near = np.empty((0, functions.shape[1])) if near is None else np.ascontiguousarray(near)
     return Fitted(*_fit(functions, richer, visits, counts, rows, which, near))
 
