@@ -89,9 +89,10 @@ def loopback_only() -> Iterator[None]:
     """Keeps any Ray started within the block off the network.
 
     A default Ray listens on every interface, and its dashboard process asks cloud metadata
-    services where it runs even when switched off. Private parts of Ray are patched here.
+    services where it runs even when switched off. It also starts an autoscaler, which has nothing
+    to do here. Private parts of Ray are patched here.
     """
-    from ray._private import ray_constants, services
+    from ray._private import node, ray_constants, services
 
     variables = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this selects loopback
@@ -105,6 +106,7 @@ def loopback_only() -> Iterator[None]:
             # Ray read the first variable when it was imported.
             mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             mock.patch.object(services, "start_api_server", lambda *args, **kwargs: (None, None)),
+            mock.patch.object(node.Node, "start_monitor", lambda self: None),
         ):
             _reread_authentication()
             yield

@@ -37,13 +37,11 @@ def best_baselines(
         climbed = [(shape, optimum) for (shape, _), optimum in found if optimum]
         return dict(sorted(climbed, key=lambda pair: -round(pair[1].objective, 12))[::-1])
 
+    screened = propose(run, problem, constant, [*_FAMILIES.values()], 2, np.random.default_rng(0))
     starts = [
         (shape, guess)
-        for shape, family in _FAMILIES.items()
-        for guess in (
-            *guesses,
-            *propose(run, problem, constant, [family], 1, np.random.default_rng(0)),
-        )
+        for shape, own in zip(_FAMILIES, screened, strict=True)
+        for guess in (*guesses, own)
     ]
     if problem.floor:
         leaders = highest(starts, problem=problem, method=method.brief, ascent=ascend_roughly)

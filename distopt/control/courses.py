@@ -15,6 +15,8 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
 from distopt.control.equations import steps_of
 from distopt.control.objective import Path
+from distopt.lanes.memory import load_at, store_at
+from distopt.lanes.values import WIDTH, fill
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
 
@@ -69,13 +71,13 @@ class Course:
 
         `traps` has the shape (sets, states), and the result (times, sets).
         """
-        doomed, found = (
-            np.ascontiguousarray(traps.T, np.float32),
-            np.zeros((len(self.times), len(traps))),
-        )
+        doomed = np.zeros((len(self.states), -(-len(traps) // WIDTH) * WIDTH), np.float32)
+        doomed[:, : len(traps)], found = traps.T, np.zeros((len(self.times), len(traps)))
         for n, matrix in zip(reversed(range(len(found) - 1)), self.backwards(), strict=True):
-            doomed = matrix.astype(np.float32, copy=False) @ doomed
-            found[n] = (self.populations[n] * np.nan_to_num(self.committors[n])) @ doomed
+            pattern = (each.astype(np.int32) for each in (matrix.indptr, matrix.indices))
+            doomed = _product(*pattern, matrix.data.astype(np.float32), doomed)
+            hopes = self.populations[n] * np.nan_to_num(self.committors[n])
+            found[n] = hopes @ doomed[:, : len(traps)]
         return found / (traps @ self.populations[-1]).clip(1e-300)
 
     def times_lost(self, traps: Flags) -> Floats:
@@ -169,6 +171,20 @@ class _Tally:
         kept = (rows != columns) & ((amounts > _NEGLIGIBLE) | (reactive > _NEGLIGIBLE * self.scale))
         own = (each[kept] for each in (rows, columns, amounts, reactive))
         self._parts.append((np.full(kept.sum(), self._period, np.int32), *own))
+
+
+@compiled()
+def _product(indptr: Integers, columns: Integers, entries: Floats, later: Floats) -> Floats:
+    """Of a sparse matrix and a dense one, whose rows are whole blocks of lanes."""
+    earlier, width = np.empty_like(later), later.shape[1]
+    given, sums = later.ravel(), earlier.ravel()
+    for i in range(len(later)):
+        for k in range(0, width, WIDTH):
+            row = fill(0.0)
+            for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                row += load_at(given, columns[e] * width + k) * entries[e]
+            store_at(sums, row, i * width + k)
+    return earlier
 
 
 @compiled(fastmath=True)

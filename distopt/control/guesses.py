@@ -1,13 +1,13 @@
 """Protocols to start the search from."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
 from distopt.control.limits import Constraints
 from distopt.control.problem import Evaluation, ModelMap, Problem
 from distopt.control.thinning import roughly
@@ -44,24 +44,28 @@ def propose(
         "ramp": [phase],
         "oscillating": [(1 + np.cos(2 * np.pi * n * phase)) / 2 for n in _PERIODS],
     }
-    ranked = []
+    jumps = {(blend > 0.5).tobytes(): blend > 0.5 for f in families for blend in blends.get(f, ())}
+    screen = partial(_screen, problem=problem, jumps=jumps)
+    scores, ranked = run(screen, pairs) if jumps else [], []
     for family in families:
         if family == "constant":
             ranked.append([np.tile(point, (problem.intervals, 1)) for point in anchors[:2]])
             continue
-        options = [[(a, b, blend) for blend in blends[family]] for a, b in pairs]
-        scores = np.array(run(partial(_screen, problem=problem), options)).round(12)
-        order = np.argsort(-scores.max(axis=1), kind="stable")[:count]
-        chosen = [options[i][scores[i].argmax()] for i in order]
-        ranked.append([domain.between(a, b, blend) for a, b, blend in chosen])
+        keys = [(blend > 0.5).tobytes() for blend in blends[family]]
+        own = np.array([[each[key] for key in keys] for each in scores]).round(12)
+        order = np.argsort(-own.max(axis=1), kind="stable")[:count]
+        ranked.append([domain.between(*pairs[i], blends[family][own[i].argmax()]) for i in order])
     turns = itertools.chain.from_iterable(itertools.zip_longest(*ranked))
     return [guess for guess in turns if guess is not None][:count]
 
 
 def _screen(
-    model: Model, options: list[tuple[Floats, Floats, Floats]], problem: Problem
-) -> list[float]:
+    model: Model, pair: tuple[Floats, Floats], problem: Problem, jumps: Mapping[bytes, Flags]
+) -> dict[bytes, float]:
+    """The objective of each protocol that `jumps` to the second of two points where it is set."""
     model, problem = roughly(model, problem)
-    constraints = Constraints(problem.limits, problem.domain)
-    allowed = (constraints.project(np.where(blend > 0.5, b, a)) for a, b, blend in options)
-    return [-np.inf if v is None else Evaluation(model, problem, v).value for v in allowed]
+    constraints, scores = Constraints(problem.limits, problem.domain), {}
+    for key, at_second in jumps.items():
+        values = constraints.project(np.where(at_second, pair[1], pair[0]))
+        scores[key] = -np.inf if values is None else Evaluation(model, problem, values).value
+    return scores

@@ -27,8 +27,10 @@ def net_flux(course: Course, group_of: Integers, reactive: bool) -> sparse.csr_a
     It is that of all trajectories, or of the `reactive` ones. `group_of` has each state's group.
     """
     moves, size = course.moves, int(group_of.max()) + 1
-    pairs = group_of[moves.sources], group_of[moves.destinations]
-    gross = sparse.csr_array((moves.reactive if reactive else moves.amounts, pairs), (size, size))
+    sources, destinations = group_of[moves.sources], group_of[moves.destinations]
+    between = np.flatnonzero(sources != destinations)
+    amounts = (moves.reactive if reactive else moves.amounts)[between]
+    gross = sparse.csr_array((amounts, (sources[between], destinations[between])), (size, size))
     return sparse.csr_array(gross - gross.T).maximum(0)
 
 
@@ -71,10 +73,11 @@ def _times(
     used = np.isin(np.arange(size), [*steps])[group_of]
     near = np.flatnonzero(used[moves.sources] & used[moves.destinations])
     pairs = group_of[moves.sources[near]] * np.int64(size) + group_of[moves.destinations[near]]
-    distinct, rows = np.unique(pairs, return_inverse=True)
-    by_time = sparse.csr_array(
-        (moves.reactive[near], (rows, moves.periods[near])), (len(distinct), count)
-    )
+    distinct = np.unique(np.array([(i * size + j, j * size + i) for i, j in steps], int))
+    own = np.isin(pairs, distinct)
+    places = np.searchsorted(distinct, pairs[own]) * count + moves.periods[near[own]]
+    by_time = np.bincount(places, moves.reactive[near[own]], len(distinct) * count)
+    by_time = by_time.reshape(-1, count)
     times = {}
     for i, j in steps:
         signs = 1.0 * (distinct == i * size + j) - (distinct == j * size + i)

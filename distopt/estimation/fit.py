@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -20,7 +20,7 @@ from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.posterior import Variances, yield_variances
-from distopt.estimation.uncertainty import Bootstrap, Resample, Scenario, band, optimism
+from distopt.estimation.uncertainty import Bootstrap, Scenario, band, optimism
 from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
@@ -119,10 +119,13 @@ class Fit:
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
         run = run or local_map(self.accuracy.grid(self.model, self.settings.cache_bytes))
-        paths, predictions = run(_exact_path, scenarios), []
-        with ThreadPoolExecutor(1) as helper:  # this process is idle while the pool refits
+        predictions = []
+        with ThreadPoolExecutor(1) as helper:  # this process is idle while the pool works
+            bootstrap = helper.submit(self._bootstrap)
+            paths = run(_exact_path, scenarios)
             doubts = helper.submit(lambda: [(self._known(p), self.warnings(p)) for p in paths])
-            resamples = self._resample(scenarios, run)
+            refits = bootstrap.result()
+            resamples = refits.answers(scenarios, run) if refits else [[] for _ in paths]
         for path, answers, (known, warnings) in zip(paths, resamples, doubts.result(), strict=True):
             ends = band(path.yields, answers, known).tolist()
             curve, times = path.yields.clip(0, 1).tolist(), [*map(tidy_time, path.times)]
@@ -153,9 +156,8 @@ class Fit:
         """The yields of a constant protocol, on this fit's model wherever that is served."""
         return steady_yields(model, point, problem)
 
-    def _resample(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[Sequence[Resample]]:
-        """For each scenario, the answers of all refits."""
-        return [[] for _ in scenarios]
+    def _bootstrap(self) -> Bootstrap | None:
+        return None
 
     def _known(self, path: Path) -> Variances:
         """The variances of the final yield that need no refits."""
@@ -254,9 +256,9 @@ class SampledFit(Fit):
     def _table(self) -> EntryTable:
         return tabulate(self._kept, self.domain.whole)
 
-    def _resample(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[Sequence[Resample]]:
+    def _bootstrap(self) -> Bootstrap:
         settings = self.settings
-        bootstrap = Bootstrap(
+        return Bootstrap(
             recount=self.dataset.count_by_group(self.local.lag_frames).weighted,
             local=self.local,
             domain=self.domain,
@@ -266,8 +268,6 @@ class SampledFit(Fit):
             resamples=settings.resamples,
             seed=settings.seed,
         )
-        resample = partial(bootstrap.resample, scenarios)
-        return [*zip(*run(resample, range(settings.resamples)), strict=True)]
 
     def _known(self, path: Path) -> Variances:
         if path.values.ndim == 3:  # a policy's rows each have their own values

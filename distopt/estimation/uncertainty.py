@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from distopt.control.knots import Knots
 from distopt.control.problem import Problem, propagate
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.posterior import Variances
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Interpolant, Recipe
@@ -80,7 +80,12 @@ class Bootstrap:
     resamples: int
     seed: int
 
-    def resample(
+    def answers(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[list[Resample]]:
+        """For each scenario, those of all refits."""
+        by_refit = run(partial(self._resample, scenarios), range(self.resamples))
+        return [*map(list, zip(*by_refit, strict=True))]
+
+    def _resample(
         self, scenarios: Sequence[Scenario], served: GridCache, number: int
     ) -> list[Resample]:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
@@ -121,9 +126,8 @@ class Bootstrap:
         """Only differences between these count, so a large model's protocol needs few holds."""
         if self.accuracy.large and values.ndim == 2:
             held = self.accuracy.held(problem.actual(values, refit.lag))
-            return propagate(
-                refit.exact, replace(problem, apparatus=None), held, problem.floor
-            ).yields
+            ideal = replace(problem, apparatus=None)
+            return propagate(refit.exact, ideal, held, problem.rough.floor).yields
         return propagate(refit, problem, values).yields
 
 
