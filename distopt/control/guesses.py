@@ -54,7 +54,8 @@ def propose(
         keys = [(blend > 0.5).tobytes() for blend in blends[family]]
         own = np.array([[each[key] for key in keys] for each in scores]).round(12)
         order = np.argsort(-own.max(axis=1), kind="stable")[:count]
-        ranked.append([domain.between(*pairs[i], blends[family][own[i].argmax()]) for i in order])
+        chosen = [(pairs[i], blends[family][own[i].argmax()]) for i in order]
+        ranked.append([domain.between(a, b, blend) for (a, b), blend in chosen])
     turns = itertools.chain.from_iterable(itertools.zip_longest(*ranked))
     return [guess for guess in turns if guess is not None][:count]
 

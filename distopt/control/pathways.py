@@ -76,8 +76,8 @@ def _times(
     distinct = np.unique(np.array([(i * size + j, j * size + i) for i, j in steps], int))
     own = np.isin(pairs, distinct)
     places = np.searchsorted(distinct, pairs[own]) * count + moves.periods[near[own]]
-    by_time = np.bincount(places, moves.reactive[near[own]], len(distinct) * count)
-    by_time = by_time.reshape(-1, count)
+    sums = np.bincount(places, moves.reactive[near[own]], len(distinct) * count)
+    by_time = sums.reshape(-1, count)
     times = {}
     for i, j in steps:
         signs = 1.0 * (distinct == i * size + j) - (distinct == j * size + i)

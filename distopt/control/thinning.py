@@ -30,7 +30,7 @@ def with_occupancy(run: ModelMap, problem: Problem) -> Problem:
     holds = [(domain.centre, domain.centre), *zip(corners, corners[::-1], strict=True)]
     trials = [np.where(late, second, first) for first, second in holds]
     found = run(partial(_occupancy, problem=problem.rough), trials)
-    return replace(problem, occupancy=np.max(found, axis=0))
+    return replace(problem, occupancy=np.array(found, float).max(axis=0))
 
 
 def thinned(model: Model, problem: Problem) -> Model:

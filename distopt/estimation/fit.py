@@ -129,7 +129,8 @@ class Fit:
         for path, answers, (known, warnings) in zip(paths, resamples, doubts.result(), strict=True):
             ends = band(path.yields, answers, known).tolist()
             curve, times = path.yields.clip(0, 1).tolist(), [*map(tidy_time, path.times)]
-            predictions.append(Yield(curve[-1], *ends[-1], None, times, curve, warnings, ends))
+            low, high = ends[-1]
+            predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, ends))
         optimisms = [*map(optimism, resamples)]
         return predictions, optimisms
 
@@ -257,12 +258,12 @@ class SampledFit(Fit):
         return tabulate(self._kept, self.domain.whole)
 
     def _bootstrap(self) -> Bootstrap:
-        settings = self.settings
+        settings, recipe = self.settings, self.settings.recipe
         return Bootstrap(
-            recount=self.dataset.count_by_group(self.local.lag_frames).weighted,
-            local=self.local,
+            counts=self.dataset.count_by_group(self.local.lag_frames),
+            common=self.local.common(recipe.min_count, recipe.min_self_count),
             domain=self.domain,
-            recipe=settings.recipe,
+            recipe=recipe,
             estimated_start=settings.estimated_start,
             accuracy=self.accuracy,
             resamples=settings.resamples,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
 from distopt.control.ascent import Method, ascend
 from distopt.control.knots import Knots
 from distopt.control.problem import Problem, propagate
@@ -18,8 +18,7 @@ from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Interpolant, Recipe
-from distopt.markov.grouped import GROUPS
-from distopt.markov.local import LocalModels
+from distopt.markov.grouped import GROUPS, GroupedCounts
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
@@ -67,12 +66,12 @@ class Bootstrap:
     """Fits a model again to groups of whole trajectories with random weights.
 
     The weights are continuous, so no resample loses a rare transition altogether. Yields come
-    from sketches, whose error the refits and the model share. `local` are the plain counts, and
-    `recount` gives them for any weights.
+    from sketches, whose error the refits and the model share. `common` marks the entries that
+    pruning keeps, which follows the real `counts` and not the weighted ones.
     """
 
-    recount: Callable[[Floats], LocalModels]
-    local: LocalModels
+    counts: GroupedCounts
+    common: Flags
     domain: FeasibilitySet
     recipe: Recipe
     estimated_start: bool
@@ -91,17 +90,16 @@ class Bootstrap:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
         room = served.release()
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
-        local = self.recount(weights / weights.mean())
-        # What is pruned follows the real counts, not the weighted ones.
-        recipe, model = self.recipe, served.exact
-        common = self.local.common(recipe.min_count, recipe.min_self_count)
-        local = local if common.all() else local.keeping(common)
-        recipe = replace(recipe, min_count=0, min_self_count=0, rare=_RARE * self.accuracy.large)
+        local, model = self.counts.weighted(weights / weights.mean()), served.exact
+        local = local if self.common.all() else local.keeping(self.common)
+        rare = _RARE if self.accuracy.large else 0
+        recipe = replace(self.recipe, min_count=0, min_self_count=0, rare=rare)
         assert isinstance(model, Interpolant)
         refit = interpolate(local, self.domain, recipe, {}, like=model)
-        gridded = self.accuracy.grid(refit, 0.6 * room)
-        other, original = (self.accuracy.sketch(each, 0.1 * room) for each in (refit, model))
         start = np.array([local.start.get(state, 0.0) for state in local.states])
+        del local  # its room is better spent on matrices
+        gridded = self.accuracy.grid(refit, 0.5 * room)
+        other, original = (self.accuracy.sketch(each, 0.1 * room) for each in (refit, model))
         # Choosing is slow on a large model, so there only some refits do it.
         chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0
         answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one

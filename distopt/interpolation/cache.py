@@ -13,7 +13,7 @@ from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model, Step
 
 _OBJECTS = 1000  # bytes of Python objects around the arrays, which outweigh a small model's
-_THINNED = 0.4  # of the room
+_THINNED = 0.25  # of the room
 
 
 class GridCache(Model):

@@ -65,8 +65,8 @@ class CountsFit:
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
         points = (table.nodes - corner) / sides
         if like:
-            families = _refit(table, points, like, seen > rare)
-            return replace(like, levels=levels, families=tuple(families))
+            refitted = _refit(table, points, like, seen > rare)
+            return replace(like, levels=levels, families=tuple(refitted))
         fit_block = partial(_fit_block, table, points)
         blocks = list(map_blocks(fit_block, list(_blocks(table))))
         chosen, families = np.concatenate([own for own, _ in blocks]), []

@@ -37,14 +37,15 @@ class GroupedCounts:
         own = entries.take(firsts[:-1], axis=0)
         own[:, 2] //= GROUPS
         windows, stays = (
-            sparse.csr_array((each.copy(), groups, firsts), (len(own), GROUPS))
+            sparse.csr_array((each.astype(np.float32), groups, firsts), (len(own), GROUPS))
             for each in amounts.T
         )
         return cls(replace(apart, tally=Tally(own, amounts[:0].copy())), windows, stays, beginnings)
 
     def weighted(self, weights: Floats) -> LocalModels:
         """With each group counted so many times."""
-        amounts = np.column_stack([self.windows @ weights, self.stays @ weights])
+        sums = [each @ weights.astype(each.dtype) for each in (self.windows, self.stays)]
+        amounts = np.stack(sums, axis=1, dtype=float)
         begun = zip(self.models.states, (weights @ self.beginnings).tolist(), strict=True)
         return replace(
             self.models,
