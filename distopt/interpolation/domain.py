@@ -51,14 +51,18 @@ class Domain:
         middle = (self.coordinates(self.lower) + self.coordinates(self.upper)) / 2
         return self.project(self.values(middle)[None])[0]
 
+    @property
+    def _is_linear(self) -> bool:
+        return not np.count_nonzero(self.log)  # far quicker than `any`, and climbs ask all the time
+
     def coordinates(self, points: Floats) -> Floats:
-        if not self.log.any():
+        if self._is_linear:
             return points
         return np.where(self.log, np.log(np.maximum(points, np.finfo(float).tiny)), points)
 
     def values(self, coordinates: Floats) -> Floats:
         """The inverse of `coordinates`."""
-        if not self.log.any():
+        if self._is_linear:
             return coordinates
         return np.where(self.log, self.snapped(np.exp(coordinates * self.log)), coordinates)
 
@@ -152,7 +156,7 @@ def point_text(parameters: Mapping[str, float], digits: int = 4) -> str:
 
 
 def unit_free(lengths: Floats, scale: Floats) -> Floats:
-    return np.round(lengths / scale, 13) + 0.0  # adding zero clears the sign of a zero
+    return (lengths / scale).round(13) + 0.0  # adding zero clears the sign of a zero
 
 
 def lattice(axes: list[Floats]) -> Floats:
