@@ -1,0 +1,104 @@
+"""The shortcuts for a large model, on a walk along a line whose rows have many small entries."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import toys
+
+from distopt.control.ascent import Method, ascend_exactly
+from distopt.control.problem import Evaluation, local_map
+from distopt.control.thinning import thinned, with_occupancy
+from distopt.interpolation.cache import GridCache
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
+
+SIZE, INTERVALS, DOMAIN = 400, 30, toys.grid_set()
+STATES, FLOOR = np.arange(SIZE), 2e-7
+RAMP = np.linspace([0.9, 0.2], [0.3, 0.8], INTERVALS)
+
+
+def walk(x, y):
+    """x drives the walk, and y narrows its steps."""
+    steps = STATES - STATES[:, None]
+    weights = np.exp(-abs(steps - 8 * x) * (0.15 + 0.1 * y))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def local_models(matrix, visits):
+    rng = np.random.default_rng(0)
+    counts = [rng.multinomial(visits, matrix(*node)) for node in DOMAIN.nodes]
+    return toys.local_models(tuple((i,) for i in STATES), DOMAIN.nodes, counts, {})
+
+
+def posed(model, target, usual_yield):
+    start, floor = np.eye(SIZE)[0], FLOOR * usual_yield
+    problem = toys.problem(2, INTERVALS, start=start, target=target, floor=floor, smoothing=1e-3)
+    return with_occupancy(local_map(model), problem)
+
+
+@pytest.fixture(scope="module")
+def local():
+    return local_models(walk, 300)
+
+
+@pytest.fixture(scope="module")
+def model(local):
+    return interpolate(local, DOMAIN, Recipe(), {})
+
+
+@pytest.fixture(scope="module")
+def problem(model):
+    return posed(model, abs(STATES - 150) < 40, 0.7)
+
+
+def test_a_thinned_model_gives_yields_within_its_bound(model, problem):
+    cheaper = thinned(model, problem)
+    assert len(cheaper.indices) < len(model.indices) / 2
+    assert cheaper.matrices(RAMP[0]).to_scipy()[0].sum(axis=1) == pytest.approx(1)
+    for values in (RAMP, RAMP[::-1], *(np.tile(point, (INTERVALS, 1)) for point in DOMAIN.nodes)):
+        ours, theirs = (Evaluation(each, problem, values) for each in (cheaper, model))
+        deviation = np.sqrt(2e-3 * 0.7 * theirs.final_yield * (1 - theirs.final_yield))
+        assert ours.final_yield == pytest.approx(theirs.final_yield, abs=2 * deviation)
+    ours, theirs = (Evaluation(each, problem, RAMP).gradient for each in (cheaper, model))
+    assert np.linalg.norm(ours - theirs) < 0.2 * np.linalg.norm(theirs)
+
+
+def test_a_rare_step_that_makes_the_whole_yield_is_kept():
+    def leaking(x, y):
+        matrix = walk(x, y)
+        matrix[:, -1], matrix[-1] = 0, np.eye(SIZE)[-1]
+        matrix[0] *= 0.02
+        matrix[0, [0, -1]] = 1, 1e-4  # a two-hundredth of all that leaves the start
+        return matrix / matrix.sum(axis=1, keepdims=True)
+
+    model = interpolate(local_models(leaking, [10**6] + [300] * (SIZE - 1)), DOMAIN, Recipe(), {})
+    problem = posed(model, STATES == SIZE - 1, 2e-3)
+    cheaper = thinned(model, replace(problem, floor=10 * problem.floor))
+    assert cheaper is not model
+    ours, theirs = (Evaluation(each, problem, RAMP).final_yield for each in (cheaper, model))
+    assert ours == pytest.approx(theirs, rel=0.02) and theirs > 1e-3
+
+
+def test_a_climb_by_way_of_the_thinned_model_ends_as_high_and_shares_the_cache(model, problem):
+    cache = GridCache(model, DOMAIN, 1 / 16, 2e7)
+    plain = ascend_exactly(cache, replace(problem, occupancy=None), RAMP, Method())
+    cache.release()
+    quick = ascend_exactly(cache, problem, RAMP, Method())
+    assert quick.objective == pytest.approx(plain.objective, abs=5e-4)
+    exact = Evaluation(model, replace(problem, floor=0), quick.values)
+    assert quick.objective == exact.value > Evaluation(model, problem, RAMP).value + 0.05
+    assert thinned(cache, problem).nbytes and cache.nbytes + thinned(cache, problem).nbytes <= 2e7
+
+
+def test_refits_that_keep_the_shapes_of_rare_entries_spread_as_widely(local, model, problem):
+    yields = []
+    for weights in np.random.default_rng(0).exponential(size=(8, len(local.windows), 1)):
+        tally = local.tally._replace(amounts=local.tally.amounts * weights)
+        refits = (
+            interpolate(replace(local, tally=tally), DOMAIN, Recipe(rare=rare), {}, like=model)
+            for rare in (0, 10)
+        )
+        yields.append([Evaluation(each, problem, RAMP).final_yield for each in refits])
+    full, lean = np.transpose(yields)
+    assert (full != lean).all() and lean.std() == pytest.approx(full.std(), rel=0.15)
