@@ -65,7 +65,9 @@ def best_constants(
         gaps = (abs(domain.coordinates(point) - domain.coordinates(other)) for other in starts)
         if all((gap > _APART * domain.extent).any() for gap in gaps):
             starts.append(point)
-    found = run(partial(_climb, problem=problem, method=method), starts[:climbs])
+        if len(starts) == climbs:
+            break
+    found = run(partial(_climb, problem=problem, method=method), starts)
     if not any(found):
         raise InputError(
             "The held values lie outside the feasibility set. Change them, or add nodes there."

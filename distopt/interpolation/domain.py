@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -51,9 +52,9 @@ class Domain:
         middle = (self.coordinates(self.lower) + self.coordinates(self.upper)) / 2
         return self.project(self.values(middle)[None])[0]
 
-    @property
+    @cached_property
     def _is_linear(self) -> bool:
-        return not np.count_nonzero(self.log)  # far quicker than `any`, and climbs ask all the time
+        return not self.log.any()
 
     def coordinates(self, points: Floats) -> Floats:
         if self._is_linear:
