@@ -68,8 +68,11 @@ class Constraints:
         after a while its memory is dropped, which settles for a protocol that is merely near.
         """
         inside = self._domain.project(values)
-        if (self._obey(inside) == inside).all():  # the limits do not bind
+        allowed = (self._obey(inside) == inside).all(axis=1, keepdims=True)
+        if allowed.all():  # the limits do not bind
             return inside
+        if not self._coupled:  # the rows are independent, so those that are allowed are done
+            values = np.where(allowed, inside, values)
         memory = np.zeros((2, *values.shape))
         for iteration in range(400):
             limited = self._obey(values + memory[0])

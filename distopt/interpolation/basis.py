@@ -126,7 +126,8 @@ def evaluate(basis: Basis, points: Floats, slopes: int) -> Floats:
         table[:] = 0.0
         for j in range(dimension):
             table[0, j, 0], table[0, j, 1], table[1, j, 1] = 1.0, points[n, j] - 0.5, 1.0
-            table[0, j, 2:] -= means
+            for m in range(len(means)):  # a slice would take seconds to compile
+                table[0, j, 2 + m] = -means[m]
             for c in range(len(centres)):
                 offset = (points[n, j] - centres[c]) / widths[c]
                 gaussian = np.exp(-offset * offset / 2) / np.pi**0.25

@@ -125,7 +125,9 @@ def _group_by_row(
 @compiled()
 def _merge_rows(ends: Integers, entries: Integers, amounts: Floats) -> int:
     """Sorts each row and adds up its equal entries, in place. Returns how many are left."""
-    longest, filled = np.diff(ends).max(), 0
+    longest, filled = 0, 0
+    for row in range(len(ends) - 1):
+        longest = max(longest, ends[row + 1] - ends[row])
     keys, own = np.empty((longest, 3), np.int32), np.empty((longest, 2))
     orders, counts = np.empty((3, longest), np.uint32), np.zeros(len(ends), np.uint32)
     distinct = np.empty(len(ends), np.uint32)
