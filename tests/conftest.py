@@ -37,10 +37,13 @@ def cluster():
 
 
 @pytest.fixture(scope="session")
-def finished(cluster, tmp_path_factory):
-    """A finished campaign on the toy system with two parameters: its folder and its result."""
+def finished(tmp_path_factory):
+    """A finished campaign on the toy system with two parameters: its folder and its result.
+
+    It runs in one process, and campaigns on Ray must give the same.
+    """
     folder = tmp_path_factory.mktemp("finished") / "run"
-    return folder, distopt.run(toys.campaign(2), folder)
+    return folder, distopt.run(toys.campaign(2), folder, overrides={"resources.ray": False})
 
 
 @pytest.fixture

@@ -45,7 +45,7 @@ def test_the_files_have_their_fixed_form(finished):
         "reason": "initial",
     }
     assert (folder / "protocol.csv").read_text().startswith("time,x,y\n0,")
-    assert distopt.load_config(folder / "config.toml") == distopt.load_config(toys.campaign())
+    assert distopt.load_config(folder / "config.toml") == distopt.load_config(toys.campaign(), HERE)
     assert "Round 0" in (folder / "run.log").read_text()
     assert distopt.predict(folder, folder / "protocol.csv").value == pytest.approx(
         result.predicted.value
@@ -184,8 +184,8 @@ def test_a_users_own_file_and_objects_reach_the_workers(tmp_path):
         distopt.verify(tmp_path / "b", result.protocol)
 
 
-def test_a_script_steps_through_rounds_by_its_own_rule(cluster, tmp_path):
-    with distopt.open_campaign(toys.campaign(1), tmp_path) as campaign:
+def test_a_script_steps_through_rounds_by_its_own_rule(tmp_path):
+    with distopt.open_campaign(toys.campaign(1), tmp_path, overrides=HERE) as campaign:
         for finished in campaign.rounds():
             if finished.number == 1:
                 break
@@ -196,4 +196,4 @@ def test_a_script_steps_through_rounds_by_its_own_rule(cluster, tmp_path):
     assert [(n.parameters["x"], n.reason) for n in result.nodes if n.round] == [(0.45, "user")]
     assert (result.stop_reason, result.predicted.value) == ("user", finished.predicted)
     assert result.verified and distopt.status(tmp_path).state == "finished"
-    assert distopt.run(toys.campaign(1), tmp_path).stop_reason == "converged"
+    assert distopt.run(toys.campaign(1), tmp_path, overrides=HERE).stop_reason == "converged"

@@ -13,6 +13,7 @@ import distopt
 from distopt.campaign.verification import _proportion
 
 pytestmark = pytest.mark.usefixtures("cluster")
+HERE = {"resources.ray": False}
 
 
 def flaky(folder, fault, streams, times=99, overrides=()):
@@ -70,14 +71,15 @@ def test_a_lasting_fault_is_reported_and_never_counted(fault, attempts, sound, t
     assert began == [third.states[i] for i in third.frames[:, 4]]
     assert (np.load(tmp_path / "run" / early["start"]) == np.zeros(50)).all()
     if fault == "nan":
-        assert flaky(tmp_path, fault, [5, 30]).lost == result.lost
+        assert flaky(tmp_path, fault, [5, 30], overrides=HERE).lost == result.lost
         assert tries(tmp_path) == {5: 1, 30: 1}
 
 
 def test_too_many_failures_stop_the_run_and_are_tried_again_later(sound, tmp_path):
     with pytest.raises(distopt.SimulationError, match=r"(?s)x = 0\.4 .*blew up.*150 of 1,000"):
         flaky(tmp_path, "nan", [0, 2, 4], times=1)
-    assert flaky(tmp_path, "nan", [0, 2, 4], times=1).to_dict() == sound[1].to_dict()
+    again = flaky(tmp_path, "nan", [0, 2, 4], times=1, overrides=HERE)
+    assert again.to_dict() == sound[1].to_dict()
 
 
 def test_lost_replicas_widen_the_verified_interval():

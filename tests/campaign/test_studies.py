@@ -199,11 +199,6 @@ def test_a_coarsen_that_is_added_later_takes_effect_and_is_no_change_of_physics(
     assert distopt.load_model(run).states == ("free", "goal", "trap")
 
 
-def test_one_process_gives_the_same_result_as_ray(finished, tmp_path):
-    result = distopt.run(toys.campaign(2), tmp_path, overrides=HERE)
-    assert result.to_dict() == finished[1].to_dict()
-
-
 def test_overlapping_rounds_do_not_depend_on_workers_or_interruptions(cluster, tmp_path):
     settings = {"sampling.overlap": 0.5, "sampling.batch": 100, "verification.replicas": 0}
     alone = distopt.run(toys.campaign(1), tmp_path / "a", overrides=settings | HERE)

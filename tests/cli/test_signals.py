@@ -17,6 +17,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.fixture
 def config(tmp_path):
     settings = toys.campaign(1) | {"budget": {"rounds": 2}, "resources": {"cpus": 2}}
+    settings["resources"]["interpolants"] = 1
     settings["sampling"] |= {"trajectories": 150, "batch": 50, "segment": 2}
     settings["verification"] = {"replicas": 200}
     (tmp_path / "c.toml").write_text(tomli_w.dumps(settings))
