@@ -113,12 +113,10 @@ class Study:
         ]
 
 
-def open_study(
-    config: Config, store: RunStore | None, map_blocks: Map = map, last_round: int | None = None
-) -> Study:
+def open_study(config: Config, store: RunStore | None, last_round: int | None = None) -> Study:
     """With the model that the config names, or else that of a run's rounds up to `last_round`.
 
-    By default, those are all that have been sampled. `map_blocks` may fit in parallel.
+    By default, those are all that have been sampled.
     """
     if config.model.name:
         return Study(
@@ -132,7 +130,7 @@ def open_study(
     states = run_states(config, store)
     last_round = latest_round(store) if last_round is None else last_round
     counts = count(store, last_round, counting(config, states))
-    return fit_counts(config, store, counts, states, map_blocks)
+    return fit_counts(config, store, counts, states)
 
 
 def fit_counts(

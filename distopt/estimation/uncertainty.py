@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from distopt.arrays import Flags, Floats
-from distopt.control.ascent import Method, ascend
+from distopt.control.ascent import Method, ascend, ascend_roughly
 from distopt.control.knots import Knots
 from distopt.control.problem import Problem, propagate
 from distopt.estimation.accuracy import Accuracy
@@ -52,10 +52,11 @@ def optimized(
     problem: Problem, values: Floats, method: Method, knots: Knots | None = None
 ) -> Scenario:
     """The scenario of a local optimum, which each refit climbs from again."""
-    method = method.brief if problem.floor else replace(method, max_iterations=_RECLIMB_ITERATIONS)
+    ascent = ascend_roughly if problem.floor else ascend
+    method = method if problem.floor else replace(method, max_iterations=_RECLIMB_ITERATIONS)
 
     def climb(model: Model) -> Floats:
-        optimum = ascend(model, problem.rough, values, method, knots)
+        optimum = ascent(model, problem, values, method, knots)
         return values if optimum is None else optimum.values
 
     return Scenario(problem, values, climb)
@@ -98,7 +99,7 @@ class Bootstrap:
         refit = interpolate(local, self.domain, recipe, {}, like=model)
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         del local  # its room is better spent on matrices
-        gridded = self.accuracy.grid(refit, 0.5 * room)
+        gridded = self.accuracy.grid(refit, 0.8 * room)
         other, original = (self.accuracy.sketch(each, 0.1 * room) for each in (refit, model))
         # Choosing is slow on a large model, so there only some refits do it.
         chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0

@@ -47,4 +47,4 @@ def interpolate(
         assert isinstance(entries, CountsFit)
         pattern = table.indptr, table.columns
         return BoxModel(*labels, domain, *pattern, entries, network=local.network)
-    return Interpolant(*labels, domain, table.indptr, table.columns, entries)
+    return Interpolant(*labels, domain, table.indptr, table.columns, entries, original=like)

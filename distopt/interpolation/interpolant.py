@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.paper_fit import PaperFit
@@ -46,7 +46,8 @@ class Recipe:
 class Interpolant(Model):
     """`entries` fits the entries of a CSR pattern that has a full diagonal.
 
-    While it is `confined`, it refuses points outside the feasibility set.
+    While it is `confined`, it refuses points outside the feasibility set. A refit has an
+    `original`, and is thinned to the same entries as that, so that the two differ only by their data.
     """
 
     states: Sequence[Label]
@@ -59,7 +60,9 @@ class Interpolant(Model):
     indices: Integers
     entries: CountsFit | PaperFit
     confined: bool = True
-    _thinned: dict[bytes, "Interpolant | None"] = field(default_factory=dict, init=False)
+    original: "Interpolant | None" = None
+    _thinned: dict[bytes, "Interpolant"] = field(default_factory=dict, init=False)
+    _samples: dict[bytes, tuple[Flags, Floats]] = field(default_factory=dict, init=False)
 
     def matrices(self, values: Floats) -> Matrices:
         return self._matrices(self.entries, values)
@@ -75,13 +78,23 @@ class Interpolant(Model):
         return steps(self.entries, self.indices, *self._chart(points))
 
     def thinned(self, draws: Floats) -> Model:
-        if (key := draws.tobytes()) not in self._thinned:
-            self._thinned = {key: self._thin(draws)}
-        return self._thinned[key] or self
-
-    def _thin(self, draws: Floats) -> "Interpolant | None":
         if not isinstance(self.entries, CountsFit):
-            return None
+            return self
+        if (key := draws.tobytes()) not in self._thinned:
+            kept, chances = (self.original or self)._sample(draws)
+            if kept.mean() > _MOST_KEPT:
+                return self
+            fit = self.entries.sample(kept, chances)
+            indices = self.indices[kept]
+            model = replace(self, indptr=fit.indptr, indices=indices, entries=fit, original=None)
+            self._thinned = {key: model}
+        return self._thinned[key]
+
+    def _sample(self, draws: Floats) -> tuple[Flags, Floats]:
+        """The entries that a thinning keeps, and the chance that each had."""
+        if (key := draws.tobytes()) in self._samples:
+            return self._samples[key]
+        assert isinstance(self.entries, CountsFit)
         rows = np.repeat(np.arange(len(draws)), np.diff(self.indptr))
         stays, points = rows == self.indices, self.domain.scaled(self.domain.spread(9))
         chances: Floats = 1.0 * stays
@@ -91,10 +104,8 @@ class Interpolant(Model):
         chances = chances.clip(max=1)
         # Even steps along the running total spread the sample over each row's destinations.
         kept = (chances == 1) | (np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
-        if kept.mean() > _MOST_KEPT:
-            return None
-        fit = self.entries.sample(kept, chances)
-        return replace(self, indptr=fit.indptr, indices=self.indices[kept], entries=fit)
+        self._samples = {key: (kept, chances)}
+        return kept, chances
 
     def _matrices(self, fit: CountsFit | PaperFit, values: Floats) -> Matrices:
         (point,), (stretch,) = self._chart(values[None])
