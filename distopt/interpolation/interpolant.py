@@ -46,8 +46,8 @@ class Recipe:
 class Interpolant(Model):
     """`entries` fits the entries of a CSR pattern that has a full diagonal.
 
-    While it is `confined`, it refuses points outside the feasibility set. A refit has an
-    `original`, and is thinned to the same entries as that, so that the two differ only by their data.
+    While it is `confined`, it refuses points outside the feasibility set. A refit is thinned to the
+    same entries as its `original`, so that the two differ only by their data.
     """
 
     states: Sequence[Label]

@@ -102,3 +102,18 @@ def test_refits_that_keep_the_shapes_of_rare_entries_spread_as_widely(local, mod
         yields.append([Evaluation(each, problem, RAMP).final_yield for each in refits])
     full, lean = np.transpose(yields)
     assert (full != lean).all() and lean.std() == pytest.approx(full.std(), rel=0.15)
+
+
+def test_a_refit_is_thinned_to_the_same_entries_and_leads_where_its_whole_does(
+    local, model, problem
+):
+    weights = np.random.default_rng(1).exponential(size=(len(local.windows), 1))
+    reweighted = replace(local, tally=local.tally._replace(amounts=local.tally.amounts * weights))
+    refit = interpolate(reweighted, DOMAIN, Recipe(), {}, like=model)
+    assert np.array_equal(thinned(refit, problem).indices, thinned(model, problem).indices)
+
+    def change(new, old):
+        return Evaluation(new, problem, RAMP).gradient - Evaluation(old, problem, RAMP).gradient
+
+    whole, cheap = change(refit, model), change(thinned(refit, problem), thinned(model, problem))
+    assert np.corrcoef(whole.ravel(), cheap.ravel())[0, 1] > 0.8
