@@ -154,7 +154,8 @@ def _row_moments(
 def _curvature(matrices: Sequence[sparse.csr_array], weights: Floats, found: Adjoint) -> Floats:
     """By how much each interval would change the yield with the blend that its `weights` give."""
     entries, curvature = align(matrices), np.zeros(len(weights))
-    roots = entries.values.T.toarray(order="C") ** (1 / _BLEND_ROOT)
+    roots = entries.values.T.toarray(order="C")
+    roots **= 1 / _BLEND_ROOT
     before, least = found.path.probabilities.copy(), _NEGLIGIBLE * found.path.yields[-1]
     for n in np.flatnonzero(np.count_nonzero(weights, axis=1) > 1):
         corners = np.flatnonzero(weights[n])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,7 @@ class Matrices:
         """At another offset. Each interval of a sweep makes one, so nothing is checked again."""
         other = object.__new__(Matrices)
         vars(other).update(vars(self), offset=offset)
+        vars(other).pop("_transitions", None)
         return other
 
     def expandable(self, reach: Floats) -> "Matrices":
@@ -98,7 +100,11 @@ class Matrices:
         return transition, derivatives
 
     def transitions(self, before: Floats) -> sparse.csr_array:
-        """P alone, which is far quicker than `to_scipy`."""
+        """P alone, which is far quicker than `to_scipy`. The intervals of a hold share it."""
+        return self._transitions
+
+    @cached_property
+    def _transitions(self) -> sparse.csr_array:
         entries, size = self.values[0], len(self.indptr) - 1
         if self.offset.any():
             entries = entries + self.offset.astype(entries.dtype) @ self.values[1:]
