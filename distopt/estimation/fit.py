@@ -262,6 +262,7 @@ class SampledFit(Fit):
         return Bootstrap(
             counts=self.dataset.count_by_group(self.local.lag_frames),
             common=self.local.common(recipe.min_count, recipe.min_self_count),
+            visits=self._kept.visits.sum(axis=1),
             domain=self.domain,
             recipe=recipe,
             estimated_start=settings.estimated_start,

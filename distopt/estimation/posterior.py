@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
 from distopt.control.sensitivity import Adjoint
 from distopt.interpolation.counts_fit import CountsFit
@@ -12,6 +12,7 @@ from distopt.interpolation.tables import EntryTable
 
 _AT_ONCE = 2_000_000  # entries times holds
 _NEGLIGIBLE = 1e-5  # of the yield, as the effect of one row or the standard error of one entry
+_NOTABLE, _PERIODS = 0.95, 8  # a share of the variance, and the parts of the duration
 
 
 class Variances(NamedTuple):
@@ -39,6 +40,25 @@ def yield_variances(
         effects = probabilities * _gains(*pattern, *by_state, np.append(firsts, len(points)))
         total += fit.variances(table, entries, points[firsts], effects, (_NEGLIGIBLE * size) ** 2)
     return Variances(float(total[0]), float(total[1]) + unseen_variance(found, nearby))
+
+
+def notable_entries(fit: CountsFit, columns: Integers, visits: Floats, found: Adjoint) -> Flags:
+    """Those whose noise makes up most of the yield's variance, or most of that of the fluxes.
+
+    The fluxes stand for the yields at earlier times. `visits` are each state's, at all nodes.
+    """
+    flows, values = found.path.probabilities[:-1], found.values
+    rows = np.repeat(np.arange(len(visits), dtype=np.int32), np.diff(fit.indptr))
+    by_state = [np.ascontiguousarray(each.T) for each in (flows, values[:-1], values[1:])]
+    edges = np.linspace(0, len(flows), _PERIODS + 1).astype(int)
+    on_yield = (_gains(rows, columns, *by_state, edges) ** 2).sum(axis=1)
+    on_fluxes = flows.sum(axis=0)[rows] ** 2 * (rows != columns)
+    noise, notable = np.exp(fit.levels) / (visits[rows] + 1), np.zeros(len(rows), bool)
+    for variances in (on_yield * noise, on_fluxes * noise):
+        rising = np.sort(variances)
+        sums = np.cumsum(rising)
+        notable |= variances >= rising[np.searchsorted(sums, (1 - _NOTABLE) * sums[-1])]
+    return notable
 
 
 def unseen_variance(found: Adjoint, nearby: Floats) -> float:

@@ -12,9 +12,12 @@ from distopt.arrays import Flags, Floats
 from distopt.control.ascent import Method, ascend, ascend_roughly
 from distopt.control.knots import Knots
 from distopt.control.problem import Problem, propagate
+from distopt.control.sensitivity import adjoint
+from distopt.control.thinning import thinned
 from distopt.estimation.accuracy import Accuracy
-from distopt.estimation.posterior import Variances
+from distopt.estimation.posterior import Variances, notable_entries
 from distopt.interpolation.cache import CacheMap, GridCache
+from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Interpolant, Recipe
@@ -23,7 +26,6 @@ from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
 _RECLIMB_ITERATIONS = 30
-_RARE = 10  # counts; most entries of a large model have no more, and refits keep their shapes
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,13 @@ class Bootstrap:
 
     The weights are continuous, so no resample loses a rare transition altogether. Yields come
     from sketches, whose error the refits and the model share. `common` marks the entries that
-    pruning keeps, which follows the real `counts` and not the weighted ones.
+    pruning keeps, which follows the real `counts` and not the weighted ones. `visits` are each
+    state's, at all nodes.
     """
 
     counts: GroupedCounts
     common: Flags
+    visits: Floats
     domain: FeasibilitySet
     recipe: Recipe
     estimated_start: bool
@@ -82,21 +86,23 @@ class Bootstrap:
 
     def answers(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[list[Resample]]:
         """For each scenario, those of all refits."""
-        by_refit = run(partial(self._resample, scenarios), range(self.resamples))
+        notable = None
+        if self.accuracy.large and all(each.values.ndim == 2 for each in scenarios):
+            notable = np.any(run(partial(_notable, visits=self.visits), scenarios), axis=0)
+        by_refit = run(partial(self._resample, scenarios, notable), range(self.resamples))
         return [*map(list, zip(*by_refit, strict=True))]
 
     def _resample(
-        self, scenarios: Sequence[Scenario], served: GridCache, number: int
+        self, scenarios: Sequence[Scenario], notable: Flags | None, served: GridCache, number: int
     ) -> list[Resample]:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
         room = served.release()
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
         local, model = self.counts.weighted(weights / weights.mean()), served.exact
         local = local if self.common.all() else local.keeping(self.common)
-        rare = _RARE if self.accuracy.large else 0
-        recipe = replace(self.recipe, min_count=0, min_self_count=0, rare=rare)
+        recipe = replace(self.recipe, min_count=0, min_self_count=0)
         assert isinstance(model, Interpolant)
-        refit = interpolate(local, self.domain, recipe, {}, like=model)
+        refit = interpolate(local, self.domain, recipe, {}, like=model, notable=notable)
         start = np.array([local.start.get(state, 0.0) for state in local.states])
         del local  # its room is better spent on matrices
         gridded = self.accuracy.grid(refit, 0.8 * room)
@@ -128,6 +134,16 @@ class Bootstrap:
             ideal = replace(problem, apparatus=None)
             return propagate(refit.exact, ideal, held, problem.rough.floor).yields
         return propagate(refit, problem, values).yields
+
+
+def _notable(served: GridCache, scenario: Scenario, visits: Floats) -> Flags:
+    """The entries whose dependence on the parameters is worth fitting again for a scenario."""
+    model, cheap = served.exact, thinned(served, scenario.problem)
+    assert isinstance(model, Interpolant)
+    if not isinstance(model.entries, CountsFit):
+        return np.ones(len(model.indices), bool)
+    found = adjoint(cheap, propagate(cheap, scenario.problem, scenario.values))
+    return notable_entries(model.entries, model.indices, visits, found)
 
 
 def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:

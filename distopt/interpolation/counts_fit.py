@@ -51,12 +51,16 @@ class CountsFit:
 
     @classmethod
     def of(
-        cls, table: EntryTable, map_blocks: Map, like: "CountsFit | None" = None, rare: float = 0
+        cls,
+        table: EntryTable,
+        map_blocks: Map,
+        like: "CountsFit | None" = None,
+        notable: Flags | None = None,
     ) -> "CountsFit":
         """Each entry gets the basis with the greatest evidence.
 
-        A refit takes over the bases of the fit that it is `like`, and begins from its weights. It
-        keeps those of entries with no more than `rare` counts, so only their level changes.
+        A refit takes over the bases of the fit that it is `like`, and begins from its weights. If
+        some entries are `notable`, the others keep their weights, so only their level changes.
         """
         corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
         sides[sides == 0] = 1  # as for a box whose free share never changes
@@ -65,7 +69,7 @@ class CountsFit:
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
         points = (table.nodes - corner) / sides
         if like:
-            refitted = _refit(table, points, like, seen > rare)
+            refitted = _refit(table, points, like, seen > 0 if notable is None else notable)
             return replace(like, levels=levels, families=tuple(refitted))
         fit_block = partial(_fit_block, table, points)
         blocks = list(map_blocks(fit_block, list(_blocks(table))))

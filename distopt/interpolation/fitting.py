@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from distopt.arrays import Flags
 from distopt.errors import InputError
 from distopt.interpolation.box_model import BoxModel
 from distopt.interpolation.counts_fit import CountsFit
@@ -23,17 +24,19 @@ def interpolate(
     targets: Mapping[str, Predicate],
     map_blocks: Map = map,
     like: Interpolant | None = None,
+    notable: Flags | None = None,
 ) -> Interpolant:
     """Fits every transition seen at any node. `map_blocks` may run the blocks in parallel.
 
-    A refit to the same entries takes over the bases of the model that it is `like`.
+    A refit to the same entries takes over the bases of the model that it is `like`. With the
+    default estimator, entries that are not `notable` then change only by a factor.
     """
     domain = domain.whole
     table = tabulate(recipe.kept(local), domain)
     entries: CountsFit | PaperFit
     if recipe.estimator == "counts":
         earlier = like.entries if like and isinstance(like.entries, CountsFit) else None
-        entries = CountsFit.of(table, map_blocks, earlier, recipe.rare)
+        entries = CountsFit.of(table, map_blocks, earlier, notable)
     elif isinstance(domain, Triangulation):
         # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
         dimension = table.nodes.shape[1]

@@ -24,17 +24,13 @@ _MOST_KEPT = 0.6  # of the entries, for thinning to be worth it
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to prune and fit. `shapes` and `shape_range` (in scaled units) are for `paper`.
-
-    In a refit with `counts`, an entry with no more than `rare` counts changes only by a factor.
-    """
+    """How to prune and fit. `shapes` and `shape_range` (in scaled units) are for `paper`."""
 
     estimator: Estimator = "counts"
     min_count: int = 1
     min_self_count: int = 0
     shapes: int = 200
     shape_range: tuple[float, float] | None = None
-    rare: float = 0
 
     def kept(self, local: LocalModels) -> LocalModels:
         """What is left after pruning."""

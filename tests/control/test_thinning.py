@@ -7,8 +7,10 @@ import pytest
 import toys
 
 from distopt.control.ascent import Method, ascend_exactly
-from distopt.control.problem import Evaluation, local_map
+from distopt.control.problem import Evaluation, local_map, propagate
+from distopt.control.sensitivity import adjoint
 from distopt.control.thinning import thinned, with_occupancy
+from distopt.estimation.posterior import notable_entries
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
@@ -91,17 +93,19 @@ def test_a_climb_by_way_of_the_thinned_model_ends_as_high_and_shares_the_cache(m
     assert thinned(cache, problem).nbytes and cache.nbytes + thinned(cache, problem).nbytes <= 2e7
 
 
-def test_refits_that_keep_the_shapes_of_rare_entries_spread_as_widely(local, model, problem):
-    yields = []
+def test_refits_of_the_notable_entries_alone_follow_the_whole_refits(local, model, problem):
+    found, yields = adjoint(model, propagate(model, problem, RAMP)), []
+    notable = notable_entries(model.entries, model.indices, local.visits.sum(axis=1), found)
     for weights in np.random.default_rng(0).exponential(size=(8, len(local.windows), 1)):
-        tally = local.tally._replace(amounts=local.tally.amounts * weights)
+        other = replace(local, tally=local.tally._replace(amounts=local.tally.amounts * weights))
         refits = (
-            interpolate(replace(local, tally=tally), DOMAIN, Recipe(rare=rare), {}, like=model)
-            for rare in (0, 10)
+            interpolate(other, DOMAIN, Recipe(), {}, like=model, notable=which)
+            for which in (None, notable, np.zeros_like(notable))
         )
         yields.append([Evaluation(each, problem, RAMP).final_yield for each in refits])
-    full, lean = np.transpose(yields)
-    assert (full != lean).all() and lean.std() == pytest.approx(full.std(), rel=0.15)
+    whole, lean, levels_alone = np.transpose(yields)
+    assert notable.mean() < 0.5
+    assert (lean - whole).std() < 0.15 * whole.std() < (levels_alone - whole).std()
 
 
 def test_a_refit_is_thinned_to_the_same_entries_and_leads_where_its_whole_does(
