@@ -281,6 +281,10 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]
     if steady.exceeds(verified):
         warnings.append("In simulation, the best constant protocol beats the optimized one.")
+    warnings += [
+        f"The best constant is in doubt, so the gain over it may be too large. {each}"
+        for each in disagreement(result.constant.predicted, steady)
+    ]
     gap = abs(result.predicted.value - verified.value)
     precision = sampling_for(verifier.config, verified.value).precision
     refuted = result.stop_reason == "converged" and result.rounds and gap > precision

@@ -161,6 +161,8 @@ def test_a_wrong_model_is_the_first_thing_said(tmp_path):
     result = distopt.run(config, tmp_path / "run")
     assert result.nodes == [] and result.predicted.low == result.predicted.high
     assert "Trust the verified yield" in result.warnings[0]
+    assert f"gave {result.constant.verified.value:.3f}" in result.warnings[-1]
+    assert result.warnings[-1].startswith("The best constant is in doubt")
 
 
 def test_a_users_own_file_and_objects_reach_the_workers(tmp_path):
