@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from distopt.arrays import Floats, Integers
 from distopt.compiling import compiled
 
-_LEVEL = _SLOPE = 4.0  # standard deviations; the slope is across the box
+LEVEL = SLOPE = 4.0  # standard deviations; the slope is across the box
 _MOST_JOINT = 4  # parameters; with more, only pairs of them act together, and only in rich bases
 
 
@@ -91,7 +91,7 @@ def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
         products, variances = products[kept], variances[kept]
     plane = np.eye(1 + dimension, dimension, -1, np.int32)
     factors = np.vstack([plane, products + (products > 0)]).astype(np.int32)
-    sizes = np.concatenate([[_LEVEL], np.full(dimension, _SLOPE), np.sqrt(variances)])
+    sizes = np.concatenate([[LEVEL], np.full(dimension, SLOPE), np.sqrt(variances)])
     axes = np.argsort(factors == 0, axis=1, kind="stable")[:, : max(joint, 1)].copy()
     used, factors = modes[: factors.max(initial=1) - 1], np.take_along_axis(factors, axes, axis=1)
     return Basis(

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.interpolation import poisson
 from distopt.interpolation.basis import Basis, bases
 from distopt.interpolation.tables import EntryTable, Map
+from distopt.interpolation.trends import trend
 from distopt.lanes.functions import exp
 from distopt.lanes.memory import load_until, store_until
 from distopt.lanes.values import WIDTH, kernel, total, where
@@ -39,7 +39,8 @@ class CountsFit:
     """The `families` add to the `levels`, the logarithms of the entries' pooled probabilities.
 
     The first family has a column for every entry, which is 0 for those of the others. The bases
-    span the box of the nodes, which begins at `corner` and has these `sides`.
+    span the box of the nodes, which begins at `corner` and has these `sides`. The weights were
+    drawn towards the `prior`.
     """
 
     indptr: Integers
@@ -48,6 +49,7 @@ class CountsFit:
     levels: Floats
     chosen: Integers
     families: tuple[Family, ...]
+    prior: poisson.Prior
 
     @classmethod
     def of(
@@ -60,7 +62,7 @@ class CountsFit:
         """Each entry gets the basis with the greatest evidence.
 
         A refit takes over the bases of the fit that it is `like`, and begins from its weights. If
-        some entries are `notable`, the others keep their weights, so only their level changes.
+        some entries are `notable`, the prior stays, and only the level of the others changes.
         """
         corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
         sides[sides == 0] = 1  # as for a box whose free share never changes
@@ -68,10 +70,11 @@ class CountsFit:
         levels = np.where(visits > 0, _NEVER, 0.0)  # a state that was never left stays as it is
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
         points = (table.nodes - corner) / sides
+        prior = like.prior if like and notable is not None else trend(table, points)
         if like:
-            refitted = _refit(table, points, like, seen > 0 if notable is None else notable)
-            return replace(like, levels=levels, families=tuple(refitted))
-        fit_block = partial(_fit_block, table, points)
+            refitted = _refit(table, points, prior, like, seen > 0 if notable is None else notable)
+            return replace(like, levels=levels, families=tuple(refitted), prior=prior)
+        fit_block = partial(_fit_block, table, points, prior)
         blocks = list(map_blocks(fit_block, list(_blocks(table))))
         chosen, families = np.concatenate([own for own, _ in blocks]), []
         for number, basis in enumerate(bases(len(sides))):
@@ -79,7 +82,7 @@ class CountsFit:
             if number == 0 or weights.size:
                 entries = np.flatnonzero((chosen == number) | (number == 0))
                 families.append(Family(basis, entries, np.ascontiguousarray(weights)))
-        return cls(table.indptr, corner, sides, levels, chosen, tuple(families))
+        return cls(table.indptr, corner, sides, levels, chosen, tuple(families), prior)
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
         """The entries, then their derivatives. `stretch[j]` is how parameter j moves the point."""
@@ -109,6 +112,7 @@ class CountsFit:
             levels=self.levels[places] - np.log(chances[places]),
             chosen=self.chosen[places],
             families=tuple(families),
+            prior=poisson.Prior(),
         )
 
     def to_unit(self, points: Floats) -> Floats:
@@ -140,14 +144,15 @@ class CountsFit:
         The two parts come from the noise of the counts, and from what they leave open. An entry
         that could add no more than `least` is left out.
         """
-        parts, visits = np.zeros(2), _arrays(table.visits)
+        parts, visits = np.zeros(2), poisson.Sparse.of(table.visits)
+        offsets = self.prior.offsets.copy()
         for family, places, columns in self._by_family(entries):
             gradients = effects[places] @ self._functions(family, points)
             notable = (gradients**2).sum(axis=1) > least
             own, weights = entries[places][notable], family.weights[:, columns[notable]].T.copy()
             arrays = table.rows[own], self.levels[own], weights, gradients[notable]
             parts += poisson.posterior_variances(
-                self._functions(family, table.nodes), visits, *arrays
+                self._functions(family, table.nodes), visits, offsets, *arrays
             )
         return parts
 
@@ -185,13 +190,16 @@ def _blocks(table: EntryTable) -> Iterator[slice]:
     return map(slice, ends.tolist(), ends[1:].tolist())
 
 
-def _fit_block(table: EntryTable, points: Floats, block: slice) -> tuple[Integers, list[Floats]]:
+def _fit_block(
+    table: EntryTable, points: Floats, prior: poisson.Prior, block: slice
+) -> tuple[Integers, list[Floats]]:
     """The basis of each of some entries, and the weights for each basis."""
     options, rows = bases(points.shape[1]), table.rows[block] - table.rows[block.start]
-    visits = table.visits[table.rows[block.start] : table.rows[block.stop - 1] + 1]
-    arrays = _arrays(visits), _arrays(table.counts[block]), rows
+    first, last = table.rows[block.start], table.rows[block.stop - 1] + 1
+    visits, counts = map(poisson.Sparse.of, (table.visits[first:last], table.counts[block]))
+    arrays = visits, counts, rows, prior.part(block, slice(*table.visits.indptr[[first, last]]))
     chosen, best = np.zeros(len(rows), np.int32), np.full(len(rows), -np.inf)
-    tried, weights = np.flatnonzero(_may_vary(arrays[1], rows)), []
+    tried, weights = np.flatnonzero(_may_vary(counts, rows)), []
     for number, basis in enumerate(options):
         own = np.zeros((len(rows) if len(tried) or not number else 0, len(basis.sizes)))
         if len(tried):
@@ -205,10 +213,13 @@ def _fit_block(table: EntryTable, points: Floats, block: slice) -> tuple[Integer
     return chosen, [w[chosen == n] if n and len(w) else w for n, w in enumerate(weights)]
 
 
-def _refit(table: EntryTable, points: Floats, like: CountsFit, which: Flags) -> Iterator[Family]:
+def _refit(
+    table: EntryTable, points: Floats, prior: poisson.Prior, like: CountsFit, which: Flags
+) -> Iterator[Family]:
     """The families of a fit, with new weights for some of their entries."""
-    arrays = _arrays(table.visits), _arrays(table.counts), table.rows
-    entries = np.flatnonzero(which & _may_vary(arrays[1], table.rows))
+    visits, counts = map(poisson.Sparse.of, (table.visits, table.counts))
+    arrays = visits, counts, table.rows, prior.part()
+    entries = np.flatnonzero(which & _may_vary(counts, table.rows))
     for number, family in zip(np.union1d([0], like.chosen), like.families, strict=True):
         own, weights = entries[like.chosen[entries] == number], family.weights.copy()
         columns = np.searchsorted(family.entries, own)
@@ -221,12 +232,6 @@ def _may_vary(counts: poisson.Sparse, rows: Integers) -> Flags:
     """The entries that were seen, except a state's only way on, which is always taken."""
     seen = np.diff(counts.indptr) > 0
     return seen & (np.bincount(rows, seen)[rows] > 1)
-
-
-def _arrays(matrix: sparse.csr_array) -> poisson.Sparse:
-    """Copies are writable in an actor too, so Numba compiles the fit once."""
-    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
-    return poisson.Sparse(indptr, indices, matrix.data.copy())
 
 
 def _product(functions: Floats, weights: Floats) -> Floats:

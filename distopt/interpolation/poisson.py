@@ -1,8 +1,9 @@
 """Fits the logarithms of transition probabilities to the counts themselves.
 
-An entry's count at a node is taken as Poisson, with mean `visits * pooled * exp(φ(node) · w)`.
-`pooled` is its probability over all nodes, and the weights w have a standard normal prior. So each
-node weighs as much as it has data, and the work follows the counts, however many nodes there are.
+An entry's count at a node is taken as Poisson, with mean `visits * pooled * exp(φ · w + offset)`.
+`pooled` is its probability over all nodes, φ are the basis functions at the node, and the weights w
+have a normal prior of variance 1. So each node weighs as much as it has data, and the work follows
+the counts, however many nodes there are.
 
 Arrays over a row's nodes are padded with zeros to whole blocks of lanes.
 """
@@ -10,6 +11,7 @@ Arrays over a row's nodes are padded with zeros to whole blocks of lanes.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
@@ -33,6 +35,26 @@ class Sparse(NamedTuple):
     indptr: Integers
     indices: Integers
     data: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Sparse":
+        """Copies are writable in an actor too, so Numba compiles the fit once."""
+        indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+        return cls(indptr, indices, matrix.data.copy())
+
+
+class Prior(NamedTuple):
+    """The `means` of each entry's first few weights, and the `offsets` that go with the visits.
+
+    Both are empty if they are 0.
+    """
+
+    means: Floats = np.empty((0, 0))
+    offsets: Floats = np.empty(0)
+
+    def part(self, entries: slice = slice(None), visits: slice = slice(None)) -> "Prior":
+        """A writable copy, as with `Sparse.of`."""
+        return Prior(self.means[entries].copy(), self.offsets[visits].copy())
 
 
 class Fitted(NamedTuple):
@@ -59,6 +81,7 @@ def fit(
     visits: Sparse,
     counts: Sparse,
     rows: Integers,
+    prior: Prior,
     which: Integers,
     near: Floats | None = None,
 ) -> Fitted:
@@ -70,7 +93,7 @@ def fit(
     """
     richer = np.empty((len(functions), 0)) if richer is None else richer
     near = np.empty((0, functions.shape[1])) if near is None else np.ascontiguousarray(near)
-    return Fitted(*_fit(functions, richer, visits, counts, rows, which, near))
+    return Fitted(*_fit(functions, richer, visits, counts, rows, prior, which, near))
 
 
 @compiled(fastmath=True)
@@ -80,6 +103,7 @@ def _fit(
     visits: Sparse,
     counts: Sparse,
     rows: Integers,
+    prior: Prior,
     which: Integers,
     near: Floats,
 ) -> tuple[Floats, Floats, Flags]:
@@ -107,7 +131,11 @@ def _fit(
             np.empty_like(shares),
         )
         work = _Work(np.empty_like(shares), np.empty_like(shares), found, step, factor)
+        offsets, expected = _padded(prior.offsets[span].reshape(1, -1))[0], shares.copy()
         for n in range(first, last):
+            if len(prior.means):
+                weights[n, : prior.means.shape[1]] = prior.means[which[n]]
+                _tilt(own, prior.means[which[n]], offsets, shares, expected)
             begin, end = counts.indptr[which[n]], counts.indptr[which[n] + 1]
             observed[:], information[:], amount, rank = 0.0, 0.0, 0.0, 0
             for c in range(begin, end):
@@ -119,9 +147,11 @@ def _fit(
                 if amount * variances[m] + information[m] > 2 * _LEAST_INFORMATION or m == size - 1:
                     for k in range(0, len(shares), WIDTH):
                         store_at(modes[rank], load_at(directions[m], k), k)
-                    used[rank], found[rank] = m, _dot(turn[m], near[n], size) if len(near) else 0.0
+                    used[rank], found[rank] = m, 0.0
+                    if len(near):
+                        found[rank] = _dot(turn[m], near[n], size) - _dot(turn[m], weights[n], size)
                     rank += 1
-            evidence[n] = _mode(modes, rank, observed, shares, amount, work, len(near) > 0)
+            evidence[n] = _mode(modes, rank, observed, expected, amount, work, len(near) > 0)
             for m in range(rank):
                 for f in range(size):
                     weights[n, f] += turn[used[m], f] * found[m]
@@ -136,6 +166,7 @@ def _fit(
 def posterior_variances(
     functions: Floats,
     visits: Sparse,
+    offsets: Floats,
     rows: Integers,
     levels: Floats,
     weights: Floats,
@@ -148,16 +179,18 @@ def posterior_variances(
     size, noise, prior, last = functions.shape[1], 0.0, 0.0, -1
     modes: Floats = np.empty((size, 0))
     exposure: Floats = np.empty(0)
+    shifts: Floats = np.empty(0)
     factor, means, spare = np.empty((size, size)), np.empty(0), np.empty(0)
     for e in range(len(rows)):
         if rows[e] != last:
             span, last = slice(visits.indptr[rows[e]], visits.indptr[rows[e] + 1]), rows[e]
             modes = _padded(functions[visits.indices[span]].T)
             exposure = _padded(visits.data[span].reshape(1, -1))[0]
+            shifts = _padded(offsets[span].reshape(1, -1))[0] if len(offsets) else 0 * exposure
             means, spare = np.empty_like(exposure), np.empty_like(exposure)
         for k in range(0, len(means), WIDTH):
-            logarithms = min(max(_combined(modes, weights[e], size, k) + levels[e], -700.0), 0.0)
-            store_at(means, load_at(exposure, k) * exp(logarithms), k)
+            logarithms = _combined(modes, weights[e], size, k) + load_at(shifts, k) + levels[e]
+            store_at(means, load_at(exposure, k) * exp(min(max(logarithms, -700.0), 0.0)), k)
         _curvature(modes, size, means, spare, factor)
         solved = gradients[e].copy()
         _solve(factor, solved, size)
@@ -195,6 +228,14 @@ def _padded(rows: Floats) -> Floats:
         for k in range(rows.shape[1]):
             padded[i, k] = rows[i, k]
     return padded
+
+
+@kernel
+def _tilt(functions: Floats, weights: Floats, offsets: Floats, shares: Floats, out: Floats) -> None:
+    """The nodes' shares of an entry's count, if its first weights are these and the others 0."""
+    for k in range(0, len(shares), WIDTH):
+        f = _combined(functions, weights, len(weights), k) + load_at(offsets, k)
+        store_at(out, load_at(shares, k) * exp(min(max(f, -_FARTHEST), _FARTHEST)), k)
 
 
 @kernel

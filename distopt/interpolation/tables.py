@@ -10,6 +10,7 @@ from scipy import sparse
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.feasible import FeasibilitySet
+from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
 from distopt.markov.networks import BoxModels
 
@@ -22,9 +23,10 @@ class EntryTable:
     """The diagonal and every other entry that some node saw, as a CSR pattern with its `rows`.
 
     `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows. `nodes` are
-    in scaled units, and those of a box end with its depletion.
+    in scaled units, and those of a box end with its depletion. The rows of a box are no `states`.
     """
 
+    states: Sequence[Label]
     nodes: Floats
     indptr: Integers
     rows: Integers
@@ -56,6 +58,7 @@ def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
     rows, columns = (each.astype(np.int32) for each in np.divmod(pattern, size))
     points = domain.scaled(local.nodes)
     return EntryTable(
+        () if isinstance(local, BoxModels) else local.states,
         np.hstack([points, local.depletion]) if isinstance(local, BoxModels) else points,
         indptr.astype(np.int32),
         rows,

@@ -1,0 +1,113 @@
+"""Like transitions are fitted together, on a model with far more of them than its data can fill."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+import toys
+from scipy import sparse
+
+from distopt.control.equations import forward
+from distopt.interpolation import counts_fit, traits, trends
+from distopt.interpolation.basis import LEVEL, SLOPE
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
+from distopt.interpolation.tables import tabulate
+
+DOMAIN = toys.grid_set()
+POINTS = np.vstack([DOMAIN.nodes, np.random.default_rng(0).random((20, 2))])
+SHELLS = np.array(list(product(range(30), range(8))))  # by size and defects
+LABELS = tuple(map(tuple, SHELLS.tolist()))
+NAMES = tuple(f"shell {n}" for n in np.random.default_rng(0).permutation(len(SHELLS)))
+START, TARGET = np.eye(len(SHELLS))[0], (SHELLS[:, 0] > 24) & (SHELLS[:, 1] < 3)
+CONSTANTS = np.array(list(product((0.2, 0.5, 0.6, 0.8), (0.2, 0.8))))
+
+
+def matrix(x, y):
+    """x makes shells grow, and y damages them."""
+    steps = SHELLS[None] - SHELLS[:, None]
+    weights = np.exp(steps @ [2 * (x - 0.45), y - 0.6] - abs(steps) @ [0.9, 1.2])
+    weights *= (abs(steps) <= [4, 2]).all(axis=2)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+@cache
+def thin(seed=0, varies=True):
+    """About one visit to each state at every other node."""
+    rng = np.random.default_rng(seed)
+    truth = (matrix(*point) if varies else matrix(0.5, 0.5) for point in POINTS)
+    counts = [rng.multinomial(rng.poisson(0.7, len(SHELLS)), each) for each in truth]
+    return toys.local_models(LABELS, POINTS, counts, {})
+
+
+def yields(model):
+    return np.array([forward(model, START, np.tile(c, (40, 1)))[-1] @ TARGET for c in CONSTANTS])
+
+
+def fitted(local, **options):
+    return interpolate(local, DOMAIN, Recipe(), {}, **options)
+
+
+@pytest.mark.parametrize("states", [LABELS, NAMES], ids=["labels", "names"])
+def test_entries_that_were_seen_once_still_depend_on_the_parameters(states, monkeypatch):
+    exact = [START @ np.linalg.matrix_power(matrix(*c), 40) @ TARGET for c in CONSTANTS]
+    data = [replace(thin(seed), states=states) for seed in range(3)]
+    assert np.median(tabulate(data[0], DOMAIN).counts.sum(axis=1)) == 1
+    together = np.mean([yields(fitted(local)) for local in data], axis=0)
+    monkeypatch.setattr(traits, "_FEWEST_MOVES", np.inf)
+    alone = np.mean([yields(fitted(local)) for local in data], axis=0)
+    assert abs(together - exact).mean() < 0.025 < abs(alone - exact).mean() / 2
+
+
+def test_no_trend_is_made_up_where_the_parameters_do_nothing():
+    for seed in range(3):
+        means = trends.trend(tabulate(thin(seed, varies=False), DOMAIN), POINTS).means
+        assert SLOPE * abs(means[:, 1:]).max(initial=0) < 0.5
+
+
+@pytest.mark.parametrize("most", [10**6, 1500], ids=["all rows", "some rows"])
+def test_a_trend_has_whole_rows_and_gives_each_entry_its_count(most, monkeypatch):
+    monkeypatch.setattr(trends, "_MOST_ENTRIES", most)
+    table = tabulate(thin(), DOMAIN)
+    prior, visits, seen = trends.trend(table, POINTS), table.visits, table.counts.sum(axis=1)
+    planes = prior.means * [LEVEL, SLOPE, SLOPE]
+    offsets = sparse.csr_array((prior.offsets, visits.indices, visits.indptr)).toarray()
+    logarithms = planes[:, :1] + planes[:, 1:] @ (POINTS - 0.5).T + offsets[table.rows]
+    pooled = seen / visits.sum(axis=1)[table.rows]
+    expected = visits.toarray()[table.rows] * pooled[:, None] * np.exp(logarithms)
+    assert np.add.reduceat(expected, table.indptr[:-1]) == pytest.approx(visits.toarray())
+    assert expected.sum(axis=1) == pytest.approx(seen, rel=0.02)
+    growth = (SHELLS[table.columns] - SHELLS[table.rows])[:, 0]
+    assert np.polyfit(growth, planes[:, 1], 1)[0] == pytest.approx(2, rel=0.25)
+
+
+def test_products_with_the_traits_equal_those_with_their_whole_matrix():
+    table, rng = tabulate(thin(), DOMAIN), np.random.default_rng(0)
+    own = traits.Traits.of(table)
+    whole = (own.regions[table.rows, :, None] * own.changes[:, None]).reshape(len(table.rows), -1)
+    coefficients, values = rng.random((own.count, 2)), rng.random((len(whole), 2))
+    assert own.times(coefficients) == pytest.approx(whole @ coefficients)
+    assert own.transposed_times(values) == pytest.approx(whole.T @ values)
+    assert own.gram(values[:, 0]) == pytest.approx(whole.T @ (values[:, :1] * whole))
+
+
+def test_blocks_and_refits_of_the_same_counts_give_the_same_yields(monkeypatch):
+    model = fitted(thin())
+    notable = np.arange(len(model.indices)) % 2 == 0
+    for refit in (fitted(thin(), like=model), fitted(thin(), like=model, notable=notable)):
+        assert yields(refit) == pytest.approx(yields(model), abs=0.003)
+    monkeypatch.setattr(counts_fit, "_BLOCK", 500)
+    assert yields(fitted(thin())) == pytest.approx(yields(model), abs=1e-9)
+
+
+def test_refits_spread_as_repeated_sampling_does():
+    plain, rng = thin(), np.random.default_rng(0)
+    model, refits = fitted(plain), []
+    for weights in rng.gamma(plain.windows, size=(16, len(plain.windows))) / plain.windows:
+        tally = plain.tally._replace(amounts=plain.tally.amounts * weights[:, None])
+        refits.append(yields(fitted(replace(plain, tally=tally), like=model)))
+    repeated = [yields(fitted(thin(seed))) for seed in range(16)]
+    ratio = np.sqrt(np.var(refits, axis=0).sum() / np.var(repeated, axis=0).sum())
+    assert 0.7 < ratio < 1.4
