@@ -14,6 +14,7 @@ from distopt.interpolation import counts_fit, traits, trends
 from distopt.interpolation.basis import LEVEL, SLOPE
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
+from distopt.interpolation.multinomial import Rows
 from distopt.interpolation.tables import tabulate
 
 DOMAIN = toys.grid_set()
@@ -67,9 +68,13 @@ def test_no_trend_is_made_up_where_the_parameters_do_nothing():
         assert SLOPE * abs(means[:, 1:]).max(initial=0) < 0.5
 
 
-@pytest.mark.parametrize("most", [10**6, 1500], ids=["all rows", "some rows"])
-def test_a_trend_has_whole_rows_and_gives_each_entry_its_count(most, monkeypatch):
-    monkeypatch.setattr(trends, "_MOST_ENTRIES", most)
+@pytest.mark.parametrize(
+    "limit",
+    [("_MOST_ENTRIES", 10**6), ("_MOST_ENTRIES", 1500), ("_MOST_WORK", 60_000)],
+    ids=["all data", "some rows", "some nodes"],
+)
+def test_a_trend_has_whole_rows_and_gives_each_entry_its_count(limit, monkeypatch):
+    monkeypatch.setattr(trends, *limit)
     table = tabulate(thin(), DOMAIN)
     prior, visits, seen = trends.trend(table, POINTS), table.visits, table.counts.sum(axis=1)
     planes = prior.means * [LEVEL, SLOPE, SLOPE]
@@ -91,6 +96,19 @@ def test_products_with_the_traits_equal_those_with_their_whole_matrix():
     assert own.times(coefficients) == pytest.approx(whole @ coefficients)
     assert own.transposed_times(values) == pytest.approx(whole.T @ values)
     assert own.gram(values[:, 0]) == pytest.approx(whole.T @ (values[:, :1] * whole))
+
+
+def test_the_cost_of_planes_is_the_multinomial_one():
+    table, rng = tabulate(thin(), DOMAIN), np.random.default_rng(0)
+    rows = Rows.of(table.indptr, table.counts, table.visits, POINTS)
+    planes, step = rng.normal(size=(2, len(table.rows), 3))
+    offsets = POINTS - rows.centres[table.rows, None]
+    terms = np.exp(planes[:, :1] + rows.pooled[:, None] + (offsets @ planes[:, 1:, None])[..., 0])
+    probabilities = terms / np.add.reduceat(terms, table.indptr[:-1])[table.rows]
+    value, gradient = rows.cost(planes)
+    assert value == pytest.approx(-(table.counts.toarray() * np.log(probabilities)).sum())
+    change = rows.cost(planes + 1e-5 * step)[0] - rows.cost(planes - 1e-5 * step)[0]
+    assert (gradient * step).sum() == pytest.approx(change / 2e-5, rel=1e-5)
 
 
 def test_blocks_and_refits_of_the_same_counts_give_the_same_yields(monkeypatch):
