@@ -20,6 +20,7 @@ from distopt.markov.labels import Label
 _FEWEST_MOVES = 1000  # entries off the diagonal
 _MOST_TRAITS, _ENTRIES_PER_TRAIT = 160, 20
 _MOST_FIELDS, _MODES = 6, 4
+_LARGEST_COUNT = 10**9  # a field with larger values is a hash or a set of bits
 _EXTRA_DEGREE = 0.05  # of the mean; without it, the modes would each pick out one stray trajectory
 
 
@@ -91,9 +92,10 @@ class Traits:
 
 
 def _fields(states: Sequence[Label]) -> Floats:
-    """Those that all labels have. A name has none."""
+    """Those that all labels have, and that may be counts. A name has none."""
     shortest = min((0 if isinstance(state, str) else len(state) for state in states), default=0)
-    return np.array([list(state[: min(shortest, _MOST_FIELDS)]) for state in states], float)
+    fields = np.array([list(state[: min(shortest, _MOST_FIELDS)]) for state in states], object)
+    return fields[:, (abs(fields) < _LARGEST_COUNT).all(axis=0)].astype(float)
 
 
 def _embedding(table: EntryTable) -> Floats:

@@ -62,6 +62,24 @@ def test_entries_that_were_seen_once_still_depend_on_the_parameters(states, monk
     assert abs(together - exact).mean() < 0.025 < abs(alone - exact).mean() / 2
 
 
+@pytest.mark.parametrize(
+    ("size", "linked"),
+    [
+        (1500, lambda i, j: abs(i - j) <= 1),
+        (40, lambda i, j: i + j >= 0),
+        (1500, lambda i, j: i // 2 == j // 2),
+        (1500, lambda i, j: (i == 0) & (j > 0)),
+    ],
+    ids=["a ladder", "all to all", "separate pairs", "a star of dead ends"],
+)
+def test_any_graph_and_labels_that_are_no_counts_give_the_right_matrix(size, linked):
+    counts = sparse.csr_array(50 * np.fromfunction(linked, (size, size)))
+    states = tuple((7, 2**n) for n in range(size))
+    model = fitted(toys.local_models(states, DOMAIN.nodes[::3], [counts] * 6, {}))
+    found, left = model.matrices(np.full(2, 0.5)).to_scipy()[0], counts.sum(axis=1) > 0
+    assert abs(found[left] - counts[left] / counts.sum(axis=1)[left, None]).max() < 1e-6
+
+
 def test_no_trend_is_made_up_where_the_parameters_do_nothing():
     for seed in range(3):
         means = trends.trend(tabulate(thin(seed, varies=False), DOMAIN), POINTS).means
