@@ -27,7 +27,7 @@ SEEDS = {
     "nucleate": {"protocols": 20, "nodes": 10, "grid": 10},
     "demo": {"protocols": 10, "nodes": 5},
     "ABCDEF": {"protocols": 5, "bayesian": 5, "cma_es": 5},
-    "ABCABC": {"protocols": 5, "bayesian": 5, "cma_es": 5},
+    "ABCABC": {"protocols": 10, "bayesian": 5, "cma_es": 5},
 }
 GRID_SIDES, GRID_TIME = {"anneal": 5, "nucleate": 3}, 1e6  # the best of 3, 5 and 8 nodes a side
 TRUE_REPLICAS, REPLICAS_OF_A_TRY = 8000, 32
