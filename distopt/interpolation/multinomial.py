@@ -4,6 +4,7 @@ Arrays over a row's nodes are padded with zeros to whole blocks of lanes.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,8 @@ from distopt.compiling import compiled
 from distopt.interpolation.poisson import Sparse
 from distopt.lanes.functions import exp
 from distopt.lanes.memory import load_at, store_at
-from distopt.lanes.values import WIDTH, kernel, total
+from distopt.lanes.rows import combined, inner_product, padded
+from distopt.lanes.values import WIDTH, kernel
 
 _BALANCINGS = 12
 _FARTHEST = 300.0
@@ -63,7 +65,7 @@ class Rows:
 
     def cost(self, planes: Floats) -> tuple[float, Floats]:
         """The negative log likelihood of some planes, and its gradient."""
-        _, moments, sums = self._evaluate(planes, 0)
+        moments, sums = _expected_moments(self._model(planes))
         value = self.visits.data @ sums - (planes * self.moments).sum() + self.entropy
         return float(value), moments - self.moments
 
@@ -73,67 +75,76 @@ class Rows:
         Also returns the logarithm of the factor that rescales each row at each of its nodes.
         """
         planes = np.insert(slopes, 0, 0, axis=1)
-        factors, _, sums = self._evaluate(planes, _BALANCINGS)
+        factors, sums = _balancing_factors(self._model(planes), self.moments[:, 0].copy())
         centres = np.repeat(self.centres, np.diff(self.indptr), axis=0)
         planes[:, 0] = np.log(factors) - (slopes * centres).sum(axis=1)
         return planes, -sums
 
-    def _evaluate(self, planes: Floats, balancings: int) -> tuple[Floats, Floats, Floats]:
+    def _model(self, planes: Floats) -> "_Model":
         planes = np.column_stack([planes[:, 0] + self.pooled, planes[:, 1:]])
-        arrays = self.indptr, self.visits, self.points, self.centres, self.moments[:, 0].copy()
-        return _each_row(*arrays, planes, balancings)
+        return _Model(self.indptr, self.visits, self.points, self.centres, planes)
+
+
+class _Model(NamedTuple):
+    """Some `Rows` for compiled code, with `planes` that include the pooled logarithms."""
+
+    indptr: Integers
+    visits: Sparse
+    points: Floats
+    centres: Floats
+    planes: Floats
 
 
 @compiled(fastmath=True)
-def _each_row(
-    indptr: Integers,
-    visits: Sparse,
-    points: Floats,
-    centres: Floats,
-    counts: Floats,
-    planes: Floats,
-    balancings: int,
-) -> tuple[Floats, Floats, Floats]:
-    """The entries' factors after some balancings, or else their expected moments.
+def _expected_moments(model: _Model) -> tuple[Floats, Floats]:
+    """Also returns the logarithms of the rows' sums, which go with the visits."""
+    moments, sums = np.zeros(model.planes.shape), np.empty(len(model.visits.data))
+    for i in range(len(model.centres)):
+        begin, end = model.visits.indptr[i], model.visits.indptr[i + 1]
+        if begin < end:
+            visits, nodes, terms, totals = _row(model, i)
+            _moments(terms, visits, nodes, totals, moments[model.indptr[i] : model.indptr[i + 1]])
+            for k in range(end - begin):
+                sums[begin + k] = np.log(totals[k])
+    return moments, sums
 
-    The third array holds the logarithms of the rows' sums, which go with the visits.
-    """
-    factors, moments = np.ones(len(planes)), np.zeros(planes.shape)
-    sums = np.empty(len(visits.data))
-    for i in range(len(indptr) - 1):
-        begin, end = visits.indptr[i], visits.indptr[i + 1]
-        if begin == end:
-            continue
-        own, size = slice(indptr[i], indptr[i + 1]), -(-(end - begin) // WIDTH) * WIDTH
-        nodes = np.zeros((planes.shape[1], size))  # the visits, then the coordinates
-        for k in range(end - begin):
-            nodes[0, k] = visits.data[begin + k]
-            for j in range(points.shape[1]):
-                nodes[1 + j, k] = points[visits.indices[begin + k], j] - centres[i, j]
-        terms, totals, shares = (
-            np.empty((own.stop - own.start, size)),
-            np.zeros(size),
-            np.empty(size),
-        )
-        _terms(planes[own], nodes, terms, totals)
-        for _ in range(balancings):
-            _balance(terms, nodes[0], counts[own], shares, totals, factors[own])
-        if not balancings:
-            _moments(terms, nodes, totals, moments[own])
-        for k in range(end - begin):
-            sums[begin + k] = np.log(totals[k])
-    return factors, moments, sums
+
+@compiled(fastmath=True)
+def _balancing_factors(model: _Model, counts: Floats) -> tuple[Floats, Floats]:
+    """Also returns the logarithms of the rows' sums with those factors."""
+    factors, sums = np.ones(len(counts)), np.empty(len(model.visits.data))
+    for i in range(len(model.centres)):
+        begin, end = model.visits.indptr[i], model.visits.indptr[i + 1]
+        if begin < end:
+            visits, _, terms, totals = _row(model, i)
+            own, shares = slice(model.indptr[i], model.indptr[i + 1]), np.empty(len(visits))
+            for _ in range(_BALANCINGS):
+                _balance(terms, visits, counts[own], shares, totals, factors[own])
+            for k in range(end - begin):
+                sums[begin + k] = np.log(totals[k])
+    return factors, sums
+
+
+@compiled(fastmath=True)
+def _row(model: _Model, i: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """By node: the visits, (1, node − centre), the entries before rescaling, and their totals."""
+    span = slice(model.visits.indptr[i], model.visits.indptr[i + 1])
+    visits = padded(model.visits.data[span].reshape(1, -1))[0]
+    planes = model.planes[model.indptr[i] : model.indptr[i + 1]]
+    nodes = np.ones((planes.shape[1], len(visits)))
+    for k, node in enumerate(model.visits.indices[span]):
+        for j in range(model.points.shape[1]):
+            nodes[1 + j, k] = model.points[node, j] - model.centres[i, j]
+    terms, totals = np.empty((len(planes), len(visits))), np.zeros(len(visits))
+    _terms(planes, nodes, terms, totals)
+    return visits, nodes, terms, totals
 
 
 @kernel
 def _terms(planes: Floats, nodes: Floats, terms: Floats, totals: Floats) -> None:
-    """Fills in a row's entries at each node before they are rescaled, and their totals there."""
     for e in range(len(planes)):
         for k in range(0, len(totals), WIDTH):
-            logarithms = load_at(nodes[1], k) * planes[e, 1] + planes[e, 0]
-            for j in range(2, len(nodes)):
-                logarithms += load_at(nodes[j], k) * planes[e, j]
-            term = exp(min(max(logarithms, -_FARTHEST), _FARTHEST))
+            term = exp(min(max(combined(nodes, planes[e], len(nodes), k), -_FARTHEST), _FARTHEST))
             store_at(terms[e], term, k)
             store_at(totals, load_at(totals, k) + term, k)
 
@@ -148,25 +159,18 @@ def _balance(
         store_at(totals, load_at(visits, k) * 0.0, k)
     for e in range(len(terms)):
         if counts[e] > 0:
-            expected = load_at(terms[e], 0) * load_at(shares, 0)
-            for k in range(WIDTH, len(totals), WIDTH):
-                expected += load_at(terms[e], k) * load_at(shares, k)
-            factors[e] = counts[e] / total(expected)
+            factors[e] = counts[e] / inner_product(terms[e], shares)
             for k in range(0, len(totals), WIDTH):
                 store_at(totals, load_at(totals, k) + load_at(terms[e], k) * factors[e], k)
 
 
 @kernel
-def _moments(terms: Floats, nodes: Floats, totals: Floats, moments: Floats) -> None:
+def _moments(terms: Floats, visits: Floats, nodes: Floats, totals: Floats, moments: Floats) -> None:
     """The nodes are overwritten with what a term at each adds to the moments."""
     for k in range(0, len(totals), WIDTH):
-        shares = load_at(nodes[0], k) / load_at(totals, k)
-        store_at(nodes[0], shares, k)
-        for j in range(1, len(nodes)):
+        shares = load_at(visits, k) / load_at(totals, k)
+        for j in range(len(nodes)):
             store_at(nodes[j], load_at(nodes[j], k) * shares, k)
     for e in range(len(terms)):
         for j in range(len(nodes)):
-            sums = load_at(terms[e], 0) * load_at(nodes[j], 0)
-            for k in range(WIDTH, len(totals), WIDTH):
-                sums += load_at(terms[e], k) * load_at(nodes[j], k)
-            moments[e, j] = total(sums)
+            moments[e, j] = inner_product(terms[e], nodes[j])

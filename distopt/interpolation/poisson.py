@@ -8,7 +8,7 @@ the counts, however many nodes there are.
 Arrays over a row's nodes are padded with zeros to whole blocks of lanes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
 from distopt.lanes.functions import exp
 from distopt.lanes.memory import load_at, store_at
+from distopt.lanes.rows import combined, inner_product, padded
 from distopt.lanes.values import WIDTH, inlined, kernel, total
 
 # A direction of the weights is left at 0 if the counts would narrow its variance by less than this.
@@ -118,10 +119,10 @@ def _fit(
             last += 1
         span = slice(visits.indptr[row], visits.indptr[row + 1])
         nodes, exposure = visits.indices[span], visits.data[span]
-        places[nodes], shares = np.arange(len(nodes)), _padded(exposure.reshape(1, -1))[0]
+        places[nodes], shares = np.arange(len(nodes)), padded(exposure.reshape(1, -1))[0]
         shares /= exposure.sum()
         # In the row's own principal directions, a rare entry needs only a few weights.
-        own, probes = _padded(functions[nodes].T), richer[nodes]
+        own, probes = padded(functions[nodes].T), richer[nodes]
         variances, turn = np.linalg.eigh((own * shares) @ own.T)
         turn = turn.T.copy()
         directions = turn @ own
@@ -131,7 +132,7 @@ def _fit(
             np.empty_like(shares),
         )
         work = _Work(np.empty_like(shares), np.empty_like(shares), found, step, factor)
-        offsets, expected = _padded(prior.offsets[span].reshape(1, -1))[0], shares.copy()
+        offsets, expected = padded(prior.offsets[span].reshape(1, -1))[0], shares.copy()
         for n in range(first, last):
             if len(prior.means):
                 weights[n, : prior.means.shape[1]] = prior.means[which[n]]
@@ -184,12 +185,12 @@ def posterior_variances(
     for e in range(len(rows)):
         if rows[e] != last:
             span, last = slice(visits.indptr[rows[e]], visits.indptr[rows[e] + 1]), rows[e]
-            modes = _padded(functions[visits.indices[span]].T)
-            exposure = _padded(visits.data[span].reshape(1, -1))[0]
-            shifts = _padded(offsets[span].reshape(1, -1))[0] if len(offsets) else 0 * exposure
+            modes = padded(functions[visits.indices[span]].T)
+            exposure = padded(visits.data[span].reshape(1, -1))[0]
+            shifts = padded(offsets[span].reshape(1, -1))[0] if len(offsets) else 0 * exposure
             means, spare = np.empty_like(exposure), np.empty_like(exposure)
         for k in range(0, len(means), WIDTH):
-            logarithms = _combined(modes, weights[e], size, k) + load_at(shifts, k) + levels[e]
+            logarithms = combined(modes, weights[e], size, k) + load_at(shifts, k) + levels[e]
             store_at(means, load_at(exposure, k) * exp(min(max(logarithms, -700.0), 0.0)), k)
         _curvature(modes, size, means, spare, factor)
         solved = gradients[e].copy()
@@ -221,20 +222,11 @@ def _promise(functions: Floats, observed: Floats, means: Floats) -> bool:
     return bool(np.maximum(gains, 0.0).sum() > _WORTH_A_TRY)
 
 
-@compiled()
-def _padded(rows: Floats) -> Floats:
-    padded = np.zeros((len(rows), -(-rows.shape[1] // WIDTH) * WIDTH))
-    for i in range(len(rows)):
-        for k in range(rows.shape[1]):
-            padded[i, k] = rows[i, k]
-    return padded
-
-
 @kernel
 def _tilt(functions: Floats, weights: Floats, offsets: Floats, shares: Floats, out: Floats) -> None:
     """The nodes' shares of an entry's count, if its first weights are these and the others 0."""
     for k in range(0, len(shares), WIDTH):
-        f = _combined(functions, weights, len(weights), k) + load_at(offsets, k)
+        f = combined(functions, weights, len(weights), k) + load_at(offsets, k)
         store_at(out, load_at(shares, k) * exp(min(max(f, -_FARTHEST), _FARTHEST)), k)
 
 
@@ -259,7 +251,7 @@ def _mode(
         for k in range(0, len(means), WIDTH):
             store_at(by_node, load_at(observed, k) - load_at(means, k), k)
         for i in range(rank):
-            step[i] = _over_nodes(modes[i], by_node) - weights[i]
+            step[i] = inner_product(modes[i], by_node) - weights[i]
         _curvature(modes, rank, means, by_node, factor)
         _solve(factor, step, rank)
         trial, stride = value, 1.0
@@ -287,20 +279,11 @@ def _posterior(
     for i in range(rank):
         value -= work.weights[i] ** 2 / 2
     for k in range(0, len(shares), WIDTH):
-        f = _combined(modes, work.weights, rank, k)
+        f = combined(modes, work.weights, rank, k)
         means = load_at(shares, k) * amount * exp(min(max(f, -_FARTHEST), _FARTHEST))
         store_at(work.means, means, k)
         value += total(load_at(observed, k) * f - means)
     return value
-
-
-@inlined
-def _combined(modes: Floats, weights: Floats, rank: int, k: int) -> Any:
-    """The weighted sum of the first `rank` modes, at the block of nodes that begins at k."""
-    sums = load_at(modes[0], k) * weights[0]
-    for i in range(1, rank):
-        sums += load_at(modes[i], k) * weights[i]
-    return sums
 
 
 @inlined
@@ -310,16 +293,7 @@ def _curvature(modes: Floats, rank: int, means: Floats, spare: Floats, factor: F
         for k in range(0, len(means), WIDTH):
             store_at(spare, load_at(means, k) * load_at(modes[i], k), k)
         for j in range(i + 1):
-            factor[i, j] = _over_nodes(modes[j], spare)
-
-
-@inlined
-def _over_nodes(first: Floats, second: Floats) -> Any:
-    """Their dot product."""
-    sums = load_at(first, 0) * load_at(second, 0)
-    for k in range(WIDTH, len(first), WIDTH):
-        sums += load_at(first, k) * load_at(second, k)
-    return total(sums)
+            factor[i, j] = inner_product(modes[j], spare)
 
 
 @compiled(fastmath=True, inline="always")

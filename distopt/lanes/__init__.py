@@ -7,7 +7,7 @@ three-dimensional vector in each lane, and the usual operators broadcast plain n
 and numbers over vectors.
 
 `values` has the type and its arithmetic, `memory` moves lanes to and from arrays, and `functions`
-is built on those. Only LLVM's portable instructions are used, so this compiles for any processor
-that Numba supports. Nothing here checks an index: a kernel pads its arrays to whole blocks of
-lanes, or says how many entries are left.
+and `rows` are built on those. Only LLVM's portable instructions are used, so this compiles for any
+processor that Numba supports. Nothing here checks an index: a kernel pads its arrays to whole
+blocks of lanes, or says how many entries are left.
 """
