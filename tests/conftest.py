@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import shutil
@@ -24,10 +25,17 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 if os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 4e9:
     os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")
 
+# Numba leaves a million objects, and looking through them for cycles would take 7% of the time.
+gc.set_threshold(100_000)
+
 
 def pytest_collection_modifyitems(items):
-    """The slow tutorial goes first, so that no core is left idle at the end."""
-    items.sort(key=lambda item: item.path.name != "test_docs.py")
+    """Slow files go first, so that no core is left idle at the end.
+
+    They also compile the boxes' and the cones' kernels, before other files would do so beside them.
+    """
+    first = "test_docs.py", "test_boxes.py", "test_cones_builtin.py"
+    items.sort(key=lambda item: item.path.name not in first)
 
 
 @pytest.fixture(scope="session")

@@ -22,22 +22,6 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.S)
 
 
-@pytest.mark.parametrize(
-    ("page", "last"),
-    [
-        ("python.md", "careful"),
-        ("systems.md", "result"),
-        ("import.md", "msm"),
-        ("boxes.md", "result"),
-    ],
-)
-def test_a_pages_code_runs(cluster, tmp_path, monkeypatch, page, last):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "page"}
-    exec("\n".join(blocks(page, "python")), names)
-    assert last in names
-
-
 def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monkeypatch):
     """Word for word, but on a smaller budget."""
     (home := tmp_path / "shipped").mkdir()
@@ -94,6 +78,22 @@ def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
     result = json.loads(Path("runs/rings/result.json").read_text())
     assert all(each["verified"]["subunits"] == 40 for each in result["baselines"][:2])
     assert Path("runs/rings/report.html").read_text().count("<img") == 9
+
+
+@pytest.mark.parametrize(
+    ("page", "last"),
+    [
+        ("python.md", "careful"),
+        ("systems.md", "result"),
+        ("import.md", "msm"),
+        ("boxes.md", "result"),
+    ],
+)
+def test_a_pages_code_runs(cluster, tmp_path, monkeypatch, page, last):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    exec("\n".join(blocks(page, "python")), names)
+    assert last in names
 
 
 def test_the_examples_in_the_docstrings(cluster, tmp_path, monkeypatch):

@@ -24,8 +24,8 @@ from distopt.control.problem import Evaluation, propagate
 from distopt.markov.kinetics import Reactions, react, react_backward
 from distopt.systems.base import Segment, Stream
 
-QUICK = {"optimizer.starts": 2, "optimizer.tolerance": 3e-4, "model.resamples": 4}
-HERE = QUICK | {"resources.ray": False, "report": False}
+HERE = {"optimizer.starts": 2, "optimizer.tolerance": 3e-4, "model.resamples": 4}
+HERE |= {"resources.ray": False, "report": False}
 TWO_STEPS = np.repeat([[9.0], [3.9]], [36, 84], axis=0)
 
 
@@ -34,9 +34,10 @@ def protocol(values):
 
 
 @pytest.fixture(scope="module")
-def campaign(cluster, tmp_path_factory):
+def campaign(tmp_path_factory):
+    """In one process. The example in docs/boxes.md is the one that runs on Ray."""
     folder = tmp_path_factory.mktemp("boxes") / "run"
-    return folder, distopt.run(reference_box.config(26), folder, overrides=QUICK)
+    return folder, distopt.run(reference_box.config(26), folder, overrides=HERE | {"report": True})
 
 
 def boxes(system, protocols, seed=0, label=None):

@@ -79,7 +79,7 @@ def test_imported_data_say_where_to_go_on_and_a_system_goes_there(command, clust
     assert command("import", tmp_path / "t.csv", "--lag", 1, *wide, "--out", run)[0] == 0
     before = distopt.optimize(run, target="goal", duration=8)
     assert any(n.reason == "edge" and n.parameters["x"] > 0.6 for n in before.suggestions)
-    config = toys.campaign(2) | {"budget": {"rounds": 3}}
+    config = toys.campaign(2) | {"budget": {"rounds": 3}, "resources": {"ray": False}}
     (tmp_path / "toy.toml").write_text(tomli_w.dumps(config))
     result = distopt.run(tmp_path / "toy.toml", run)
     assert [node.reason for node in result.nodes[:5]] == [*["imported"] * 4, "edge"]
@@ -87,9 +87,10 @@ def test_imported_data_say_where_to_go_on_and_a_system_goes_there(command, clust
     assert distopt.status(run).verified == result.verified.value
 
 
-def test_an_imported_run_keeps_its_system_once_that_has_verified(cluster, tmp_path):
+def test_an_imported_run_keeps_its_system_once_that_has_verified(tmp_path):
     write_known(tmp_path / "t.csv", lattice([np.array([0.4, 0.6])] * 2), 50)
-    run, config = tmp_path / "run", toys.campaign(2) | {"budget": {"rounds": 1}}
+    run = tmp_path / "run"
+    config = toys.campaign(2) | {"budget": {"rounds": 1}, "resources": {"ray": False}}
     distopt.import_data(tmp_path / "t.csv", run, config=config)
     assert distopt.run(run, run).verified
     with pytest.raises(InputError, match=r"sampled with system\.unit"):

@@ -132,7 +132,8 @@ def test_a_unit_changes_no_optimum(method):
 
 
 def test_a_unit_changes_no_campaign(finished, tmp_path):
-    one, other = finished[1], distopt.run(toys.campaign(2, 1000.0), tmp_path / "run")
+    here = {"resources.ray": False, "report": False}
+    one, other = finished[1], distopt.run(toys.campaign(2, 1000.0), tmp_path, overrides=here)
     nodes = [np.array([[*node.parameters.values()] for node in r.nodes]) for r in (one, other)]
     assert np.allclose(nodes[0], nodes[1] / [1000, 1])
     assert np.allclose(one.protocol.values, other.protocol.values / [1000, 1], atol=1e-9)

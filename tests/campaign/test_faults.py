@@ -100,7 +100,7 @@ def test_damage_is_reported_and_simulated_again(finished, tmp_path):
     (packs[2] / "zarr.json").write_text("")
     shutil.rmtree(packs[3])
     next((folder / "store.zarr/models").glob("*/counts/c.0")).unlink()
-    assert distopt.run(toys.campaign(), folder).to_dict() == finished[1].to_dict()
+    assert distopt.run(toys.campaign(), folder, overrides=HERE).to_dict() == finished[1].to_dict()
     assert (folder / "run.log").read_text().count("was damaged") == 4
 
 
