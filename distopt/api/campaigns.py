@@ -22,23 +22,26 @@ from distopt.api.sources import (
 )
 from distopt.arrays import tidy_time
 from distopt.campaign.conclusions import conclude, with_verdict
+from distopt.campaign.freezing import freeze
 from distopt.campaign.loop import Loop, Round
 from distopt.campaign.planning import Planner
 from distopt.campaign.probes import Probes
 from distopt.campaign.runs import for_run, open_run, own_run, stored_run
 from distopt.campaign.solving import checked_problem, serve, solve
-from distopt.campaign.study import open_study
+from distopt.campaign.study import Study, open_study
 from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config import build
 from distopt.config.checks import check_sampling
 from distopt.config.load import trial_lag
 from distopt.config.schema import Config
+from distopt.control.problem import Problem
 from distopt.data.results import Check, Result, Status
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.report.findings import Findings
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress, Simulator, silent
 from distopt.store.locks import is_running
+from distopt.systems.base import System
 
 log = logging.getLogger("distopt")
 
@@ -63,8 +66,7 @@ class Campaign:
         study, simulator = loop.study, loop.simulator
         assert study
         if study.config.verification.replicas:
-            verifier = run_verifier(study, loop.planner.system, loop.archive.store)
-            result = verify_result(result, verifier, simulator)
+            result = _verified(result, study, loop.problem, loop.planner.system, simulator)
         return _finish(self._out, Findings(result, study), simulator.progress)
 
 
@@ -272,9 +274,16 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         result = conclude(study, solve(study, served, problem), served)
         if system and config.verification.replicas:
             with simulating(config, system, store, progress) as simulator:
-                verifier = run_verifier(study, system, store)
-                result = verify_result(result, verifier, simulator)
+                result = _verified(result, study, problem, system, simulator)
         return _finish(out, Findings(result, study), progress)
+
+
+def _verified(
+    found: Result, study: Study, problem: Problem, system: System, simulator: Simulator
+) -> Result:
+    assert simulator.archive
+    verifier = run_verifier(study, system, simulator.archive.store)
+    return verify_result(freeze(found, study, problem, simulator.archive), verifier, simulator)
 
 
 def _finish(out: Path, findings: Findings, progress: Progress) -> Result:

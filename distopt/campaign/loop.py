@@ -20,6 +20,7 @@ from distopt.campaign.scales import crowded_at_the_low_end, sampling_for, with_l
 from distopt.campaign.scouting import Scout
 from distopt.campaign.solving import Solution, checked_problem, serve, solve
 from distopt.campaign.study import Study, counting, fit_counts
+from distopt.control.problem import Problem
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Node, Plan, Request
 from distopt.data.results import Result
@@ -149,6 +150,12 @@ class Loop:
             self._result = replace(stopped, stop_reason="user")
         result = with_data(self._result, self.study)
         return replace(result, devices=sorted(self.simulator.devices))
+
+    @property
+    def problem(self) -> Problem:
+        """That of the latest round that was optimized."""
+        assert self._solution
+        return self._solution.problem
 
     def _sample(self) -> int:
         """Waits for all that the last round's model rests on, and returns that round's number.

@@ -143,6 +143,8 @@ def change_study(store: RunStore, config: Config, header: dict[str, Any] | None 
     keys = _changed_keys(before, config)
     if keys and (kept := folder.keep_result(path, before.to_dict())):
         log.info("The run's result so far is kept in %s.", kept)
+    if keys:
+        store.write_frozen(None)
     if not same_question(before, config):
         folder.remove_result(path)
     changes = {**(header or {}), "study": config.to_dict()}

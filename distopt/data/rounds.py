@@ -69,6 +69,14 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Frozen:
+    """A `result` as it was when its verification began, and its protocol's `objective` then."""
+
+    result: dict[str, Any]
+    objective: float
+
+
+@dataclass(frozen=True)
 class Trial:
     """A trial run in store format 1: its simulated time, and the yield that it gave."""
 

@@ -149,7 +149,7 @@ class Records:
             shutil.rmtree(self.path / name)
 
     def _damaged(self, name: str, cause: str) -> DamageError:
-        derived = name.startswith(("segments/", "models/", "batches/", "checks/"))
+        derived = name.startswith(("segments/", "models/", "batches/", "checks/", "frozen"))
         fix = "Resume the run to make it again." if derived else "Restore it from a copy."
         return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
 

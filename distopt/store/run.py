@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from distopt.data.formats import adapter
 from distopt.data.plans import Plan, Request
-from distopt.data.rounds import Counts, History, Loss, Outcome, Trial
+from distopt.data.rounds import Counts, Frozen, History, Loss, Outcome, Trial
 from distopt.markov.states import LabelTable
 from distopt.store import contents, format1
 from distopt.store.packs import Numbered, Packs
@@ -165,6 +165,17 @@ class RunStore:
         defaults = format1.outcome_defaults(self.header["config"])
         return [outcome for _, outcome in self._by_round("outcomes", Outcome, number, defaults)]
 
+    def write_frozen(self, frozen: Frozen | None) -> None:
+        """Replaces the one before. None only removes that."""
+        if frozen:
+            self._records.write("frozen", _plain(frozen), {})
+        else:
+            self._records.remove("frozen")
+
+    def frozen(self) -> Frozen | None:
+        found = self._records.attributes("frozen")
+        return adapter(Frozen).validate_python(found) if found else None
+
     def migrate(self) -> "RunStore":
         """The same store in the current format. Interrupting this does no harm."""
         if self._is_format_1:
@@ -183,9 +194,9 @@ class RunStore:
         imported = [request.name for request in self._imported()]
         dropped = self.segments.drop_damaged(imported, thorough)
         models = [f"models/{child}" for child in self._records.children("models")]
-        damaged = [name for name in models if not self._records.is_sound(name)]
+        damaged = [name for name in (*models, "frozen") if not self._records.is_sound(name)]
         # What is simulated again need not come out the same, so it must be counted again.
-        for name in models if dropped else damaged:
+        for name in [*damaged, *models] if dropped else damaged:
             self._records.remove(name)
         return [*dropped, *damaged]
 
@@ -211,5 +222,5 @@ class RunStore:
         ]
 
 
-def _plain(value: Loss | Outcome) -> dict[str, Any]:
+def _plain(value: Frozen | Loss | Outcome) -> dict[str, Any]:
     return adapter(type(value)).dump_python(value, mode="json")
