@@ -1,6 +1,6 @@
 """Keeps a result fixed from the moment that its verification begins.
 
-A resumed run searches again, and on another processor or release that search ends a little
+A resumed run searches again, and on another processor or release that search may end a little
 elsewhere. Verifying its protocol would throw away the replicas so far, and verify twice.
 """
 

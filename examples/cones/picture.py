@@ -1,4 +1,7 @@
-"""Draws the protocol, the yield and the end states of a run. Usage: picture.py RUN FILE"""
+"""Draws the protocol, the yield and the end states of a run.
+
+Usage: picture.py RUN FILE [PUBLISHED.csv]. The last is the paper's protocol, to draw beside it.
+"""
 
 import sys
 from pathlib import Path
@@ -8,6 +11,7 @@ from matplotlib.figure import Figure
 
 from distopt.api.reporting import stored_result
 from distopt.campaign.study import open_study
+from distopt.io.protocols import load_protocol
 from distopt.report.drawing import BLUE, GREY, PALETTE
 from distopt.report.findings import Findings
 from distopt.report.particles import draw_frames
@@ -21,15 +25,21 @@ protocol, ax = result.protocol, axes["P"]
 edges = np.append(protocol.times, protocol.duration)
 for name, values, colour in zip(protocol.names, protocol.values.T, PALETTE[3::-1], strict=False):
     ax.stairs(values, edges, baseline=None, color=colour, linewidth=2, label=name)
-ax.set(ylabel="well depth (kT)", xlim=edges[[0, -1]], xticklabels=[])
-ax.legend(frameon=False, ncols=2, loc="upper center")
+    for path in sys.argv[3:]:
+        published = load_protocol(Path(path), config).values[:, protocol.names.index(name)]
+        ax.stairs(published, edges, baseline=None, color=colour, alpha=0.5, label="the paper's")
+ax.set(ylabel="well depth (kT)", xlim=edges[[0, -1]], ylim=(1.1, 2), xticklabels=[])
+ax.legend(frameon=False, ncols=4, loc="upper center")
 
-verified, ax = result.verified, axes["Y"]
-ax.plot(verified.times, verified.curve, color=BLUE, label=f"{verified.replicas} fresh replicas")
-ax.fill_between(verified.times, *np.transpose(verified.band), color=BLUE, alpha=0.15, linewidth=0)
-ax.plot(result.predicted.times, result.predicted.curve, "--", color=GREY, label="predicted")
+ax = axes["Y"]
+for name, found, colour in (("protocol", result, BLUE), ("best constant", result.constant, GREY)):
+    times, verified = found.verified.times, found.verified
+    ax.plot(times, verified.curve, color=colour, label=f"{name}, {verified.replicas} replicas")
+    ax.fill_between(times, *np.transpose(verified.band), color=colour, alpha=0.15, linewidth=0)
+    ax.plot(times, found.predicted.curve, "--", color=colour)
+ax.plot([], "k--", label="predicted")
 ax.set(xlabel="time", ylabel="yield", xlim=edges[[0, -1]], ylim=(0, 1))
-ax.legend(frameon=False, ncols=2, loc="upper left")
+ax.legend(frameon=False, ncols=3, loc="upper left")
 
 ends = findings.grouped["optimized"].counted[-1]
 commonest = [k for k in np.argsort(-ends, kind="stable") if k in findings.pictures][:3]
