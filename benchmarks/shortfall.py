@@ -47,16 +47,17 @@ def main(run):
     study = open_study(config, store, last_round=result.rounds - 1)
     story = Findings(result, study).stories["optimized"]
     frames, course = followed(story), story.predicted
-    names = [",".join(map(str, state)) for state in course.states]
+    names = [",".join(map(str, state)) for state in story.counted.states]
     changes = np.diff(course.committors[np.arange(frames.shape[1]), frames]).ravel() / len(frames)
     shares, variances = (
         np.bincount(frames[:, :-1].ravel(), each) for each in (changes, changes**2)
     )
 
     row("End state", f"Of {len(frames)} replicas", "Share", "Predicted")
-    ends = np.bincount(frames[:, -1], minlength=len(names))
+    ends = story.counted.populations[-1]
+    predicted = np.pad(course.populations[-1], (0, len(names) - len(course.states)))
     for k in np.argsort(-ends, kind="stable")[:SHOWN]:
-        row(names[k], ends[k], f"{ends[k] / len(frames):.3f}", f"{course.populations[-1, k]:.3f}")
+        row(names[k], round(ends[k] * len(frames)), f"{ends[k]:.3f}", f"{predicted[k]:.3f}")
 
     row("Moves from", "Verified less predicted", "Standard error")
     row("All states", f"{shares.sum():+.3f}", f"{variances.sum() ** 0.5:.3f}")
