@@ -14,6 +14,7 @@ from measure import row
 from distopt.api.sources import open_source
 from distopt.campaign.study import open_study
 from distopt.data.results import Result
+from distopt.markov.labels import label_text
 from distopt.report.findings import Findings
 
 SHOWN = 6
@@ -47,7 +48,7 @@ def main(run):
     study = open_study(config, store, last_round=result.rounds - 1)
     story = Findings(result, study).stories["optimized"]
     frames, course = followed(story), story.predicted
-    names = [",".join(map(str, state)) for state in story.counted.states]
+    names = [label_text(state) for state in story.counted.states]
     changes = np.diff(course.committors[np.arange(frames.shape[1]), frames]).ravel() / len(frames)
     shares, variances = (
         np.bincount(frames[:, :-1].ravel(), each) for each in (changes, changes**2)
