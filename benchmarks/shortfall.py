@@ -1,4 +1,4 @@
-"""Where a run's verification parts from its prediction. Usage: shortfall.py RUN
+"""Where a run's verification parts from its prediction. Usage: shortfall.py RUN ["best constant"]
 
 A replica's committor, by the model, begins at the predicted yield and ends at 1 or 0. So its
 changes, summed over time and averaged over the replicas, are exactly the verified yield less the
@@ -42,11 +42,11 @@ def moves_from(state, frames, course):
     return np.bincount(frames[:, 1:][here], minlength=len(expected)), expected
 
 
-def main(run):
+def main(run, which="optimized"):
     config, store = open_source(run, None)
     result = Result.from_dict(store.frozen().result, config.model.lag)
     study = open_study(config, store, last_round=result.rounds - 1)
-    story = Findings(result, study).stories["optimized"]
+    story = Findings(result, study).stories[which]
     frames, course = followed(story), story.predicted
     names = [label_text(state) for state in story.counted.states]
     changes = np.diff(course.committors[np.arange(frames.shape[1]), frames]).ravel() / len(frames)
@@ -72,4 +72,4 @@ def main(run):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

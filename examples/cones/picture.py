@@ -1,9 +1,10 @@
-"""Draws the protocol, the yield and the end states of a run.
+"""Draws the protocol, the yield and the two commonest end states of a run.
 
 Usage: picture.py RUN FILE [PUBLISHED.csv]. The last is the paper's protocol, to draw beside it.
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +20,18 @@ from distopt.report.particles import draw_frames
 result, config, store = stored_result(Path(sys.argv[1]), None)
 findings = Findings(result, open_study(config, store, last_round=result.rounds - 1))
 figure = Figure(figsize=(8, 3.9), layout="constrained")
-axes = figure.subplot_mosaic("P0;P0;P1;Y1;Y2;Y2", width_ratios=(5, 1))
+axes = figure.subplot_mosaic("P0;Y1", width_ratios=(4, 1))
 
 protocol, ax = result.protocol, axes["P"]
 edges = np.append(protocol.times, protocol.duration)
-for name, values, colour in zip(protocol.names, protocol.values.T, PALETTE[3::-1], strict=False):
-    ax.stairs(values, edges, baseline=None, color=colour, linewidth=2, label=name)
-    for path in sys.argv[3:]:
-        published = load_protocol(Path(path), config).values[:, protocol.names.index(name)]
-        ax.stairs(published, edges, baseline=None, color=colour, alpha=0.5, label="the paper's")
-ax.set(ylabel="well depth (kT)", xlim=edges[[0, -1]], ylim=(1.1, 2), xticklabels=[])
-ax.legend(frameon=False, ncols=4, loc="upper center")
+published = [load_protocol(Path(path), config) for path in sys.argv[3:]]
+for k, (name, colour) in enumerate(zip(protocol.names, PALETTE[3::-1], strict=False)):
+    draw = partial(ax.stairs, edges=edges, baseline=None, color=colour)
+    draw(protocol.values[:, k], linewidth=2, label=name)
+    for each in published:
+        draw(each.values[:, k], linestyle=":", label=f"the paper's {name}")
+ax.set(ylabel="well depth (kT)", xlim=edges[[0, -1]], ylim=(1, 2), xticklabels=[])
+ax.legend(frameon=False, ncols=4, loc="upper center", fontsize="small")
 
 ax = axes["Y"]
 for name, found, colour in (("protocol", result, BLUE), ("best constant", result.constant, GREY)):
@@ -39,10 +41,10 @@ for name, found, colour in (("protocol", result, BLUE), ("best constant", result
     ax.plot(times, found.predicted.curve, "--", color=colour)
 ax.plot([], "k--", label="predicted")
 ax.set(xlabel="time", ylabel="yield", xlim=edges[[0, -1]], ylim=(0, 1))
-ax.legend(frameon=False, ncols=3, loc="upper left")
+ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
 
 ends = findings.grouped["optimized"].counted[-1]
-commonest = [k for k in np.argsort(-ends, kind="stable") if k in findings.pictures][:3]
+commonest = [k for k in np.argsort(-ends, kind="stable") if k in findings.pictures][:2]
 panels = [axes[str(n)] for n in range(len(commonest))]
 draw_frames(panels, [findings.pictures[k] for k in commonest])
 for ax, k in zip(panels, commonest, strict=True):
