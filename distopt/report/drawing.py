@@ -23,6 +23,8 @@ def new_figure(
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:  # long times have long numbers
         ax.locator_params("x", nbins=6 if columns == 1 else 4)
+        if columns > 1:
+            ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     return figure, axes
 
 

@@ -1,6 +1,7 @@
 import base64
 import re
 import shutil
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,6 +14,7 @@ from distopt import InputError
 from distopt.control.courses import predicted_course
 from distopt.control.problem import propagate
 from distopt.interpolation.domain import lattice
+from distopt.report.drawing import WIDTH, new_figure
 from distopt.report.groups import group_states
 from distopt.report.particles import _centred, _site_sizes
 from distopt.systems.hoomd import new_frame
@@ -53,6 +55,17 @@ def test_each_figure_is_a_function_that_draws_the_result(finished):
     assert isinstance(figures.lags(), Figure)
     with pytest.raises(InputError, match="no pictures"):
         figures.states()
+
+
+@pytest.mark.parametrize("duration", [0.0008, 8, 8000, 80000, 800000, 8e7])
+@pytest.mark.parametrize("columns", [1, 2])
+def test_the_times_under_a_figure_do_not_run_into_each_other(duration, columns):
+    figure, axes = new_figure(1, columns, (WIDTH, 2), sharey=True)
+    for ax in axes.flat:
+        ax.set(xlim=(0, duration), ylabel="population")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent().padded(2) for label in axes[0, 0].get_xticklabels()]
+    assert len(boxes) > 2 and not any(a.overlaps(b) for a, b in pairwise(boxes))
 
 
 def test_the_groups_account_for_all_that_flows(finished):
