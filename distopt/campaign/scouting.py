@@ -87,7 +87,9 @@ class Scout:
                 f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
             )
         if (reach := self._reach(self._steady)) > _ROUGHER * sampling.precision:
-            doubts["constant"] = f"The best constant's yield is known only to {reach:.2g} each way."
+            doubts["constant"] = (
+                f"The best constant's predicted interval reaches {reach:.2g} each way."
+            )
         return doubts
 
     @cached_property
