@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import distopt
+from distopt.api.reporting import stored_result
 from distopt.api.sources import open_source
 from distopt.config import build
 
@@ -53,6 +54,22 @@ def test_a_packed_run_goes_on_within_its_trajectories_and_from_its_snapshots(tmp
         return np.concatenate([segments.array(name, 1, "saved") for name in halfway])
 
     assert np.array_equal(second_halves(tmp_path / "whole"), second_halves(run))
+
+
+def test_the_campaigns_results_are_those_of_its_archive_and_its_labels(tmp_path):
+    shutil.unpack_archive(EXAMPLES / "campaign.zip", tmp_path)
+    for name in ("result.json", "protocol.csv"):
+        assert (tmp_path / name).read_text() == (EXAMPLES / name).read_text()
+    result, _, store = stored_result(tmp_path, None)
+    counted = set()
+    for verification in store.history().verifications:
+        ends = [
+            label[:3]
+            for run in (store.segments.trajectories(each) for each in verification.requests)
+            for label in (run.states[k] for k in run.frames[:, -1])
+        ]
+        counted.add((len(ends), ends.count((12, 30, 30)) / len(ends)))
+    assert {(v.replicas, v.value) for v in (result.verified, result.constant.verified)} <= counted
 
 
 def test_the_pilot_opens_and_can_be_imported(tmp_path):
