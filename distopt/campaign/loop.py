@@ -223,9 +223,12 @@ class Loop:
         wanted = replace(step.wanted, nodes=asked.nodes + step.wanted.nodes)
         history, goes_on = store.history(), bool(configured or wanted)
         if goes_on and (plan := planner.grant(starts, history, study.model.states, wanted)):
+            if plan.adopted and not (configured or asked) and planner.room(history).rounds > 1:
+                log.info("The verification's trajectories become data before more are planned.")
+                return _counting(history, plan.adopted)
             return plan
         if history.deferred():
-            return _closing(history)
+            return _counting(history)
         result = step.result or self._conclude(study, solution, settled=False)
         warnings = [*result.warnings, *filter(None, step.doubts)]
         if goes_on:
@@ -305,7 +308,7 @@ class Loop:
             if plan := planner.grant(starts, history, [], wanted):
                 return plan
         if history.deferred():
-            return _closing(history)
+            return _counting(history)
         raise type(error)(f"{error} {planner.shortfall(history, options[0])}") from None
 
     def _conclude(self, study: Study, solution: Solution, settled: bool) -> Result:
@@ -355,6 +358,7 @@ def _describe(study: Study, outcome: Outcome) -> Round:
     )
 
 
-def _closing(history: History) -> Plan:
-    """A round with no requests of its own, to count those that the round before left over."""
-    return Plan("sampling", history.plans[-1].parameters, [], round=len(history.plans))
+def _counting(history: History, adopted: Sequence[str] = ()) -> Plan:
+    """A round with no requests of its own. It counts those left over, and those `adopted`."""
+    parameters = history.plans[-1].parameters
+    return Plan("sampling", parameters, [], round=len(history.plans), adopted=list(adopted))

@@ -117,6 +117,16 @@ def test_a_verification_teaches_later_rounds_and_never_verifies_them(tmp_path):
     assert len(RunStore(tmp_path / "store.zarr").verifications()) == 2
 
 
+def test_a_campaign_learns_from_its_verification_before_it_plans_more_runs(tmp_path):
+    settings = HERE | {"sampling.trajectories": 20, "sampling.precision": 0.001}
+    first = settings | {"budget.rounds": 1, "verification.replicas": 300}
+    distopt.run(toys.campaign(1), tmp_path, overrides=first)
+    later = distopt.run(toys.campaign(1), tmp_path, overrides=settings | {"budget.rounds": 3})
+    steps = [(bool(plan.adopted), bool(plan.requests)) for plan in plans(tmp_path)]
+    assert steps == [(False, True), (True, False), (False, True)]
+    assert later.sampled_time == sum(plan.time for plan in plans(tmp_path))
+
+
 def test_keys_that_do_not_go_together_are_named(tmp_path, caplog):
     settings = HERE | {"budget.rounds": 1, "sampling.peak_importance": 0.1}
     distopt.run(toys.campaign(1), tmp_path / "a", overrides=settings)
