@@ -1,13 +1,28 @@
-"""Compiles functions with Numba, and keeps the machine code between runs where that is possible."""
+"""Compiles functions with Numba, and keeps the machine code between runs where that is possible.
 
+Numba's own cache has two faults. It checks a kernel only against the file that defines it, although
+code and constants from other files are compiled in. And it numbers its files through an index that
+has no lock, so two processes can leave an entry that leads to the other's code. Here, a file's name
+follows from all that its content depends on. That needs private parts of Numba.
+"""
+
+import hashlib
 import logging
+import pickle
+import re
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
-from numba import njit
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 log = logging.getLogger("distopt")
+
+_IMPORT = re.compile(r"^from (distopt[\w.]*) import (\w+(?:, \w+)*|\([^)]*\))", re.MULTILINE)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -15,16 +30,70 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     Other threads may run beside the compiled code.
     """
-    options["nogil"] = True
 
     def decorate(function: Callable[..., Any]) -> Any:
+        kernel = numba.njit(nogil=True, **options)(function)
         try:
-            return njit(cache=True, **options)(function)
+            stored = FunctionCache(function)
         except RuntimeError:  # Numba has found no folder that it can write
             _warn_once()
-            return njit(**options)(function)
+        else:
+            stored._cache_file = _MachineCode(stored.cache_path, function)
+            kernel._cache = stored
+        return kernel
 
     return decorate
+
+
+class _MachineCode(IndexDataCacheFile):
+    """A function's files: one for each version of the source, signature and kind of processor."""
+
+    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        file = Path(function.__code__.co_filename)
+        self._function = f"{file.stem}.{function.__name__}.{sys.implementation.cache_tag}"
+        self._source = _source_digest(file)
+        super().__init__(folder, self._function, self._source)
+
+    def load(self, key: Any) -> Any:
+        try:
+            return self._load_data(self._name(key))
+        except (OSError, EOFError, pickle.UnpicklingError):  # it is compiled again
+            return None
+
+    def save(self, key: Any, data: Any) -> None:
+        self._save_data(self._name(key), data)  # which renames a finished file
+        for file in Path(self._cache_path).glob(f"{self._function}-*.nbc"):
+            if self._source not in file.name:
+                with suppress(OSError):
+                    file.unlink()
+
+    def _name(self, key: Any) -> str:
+        """Numba's key holds the signature and the processor."""
+        return f"{self._function}-{self._source}-{_digest(repr(key))}.nbc"
+
+
+@cache
+def _source_digest(file: Path) -> str:
+    """Of Numba's version, a module's file, and all of distopt that it imports, directly or not."""
+    reached = [file]
+    for each in reached:
+        reached += [imported for imported in _imports(each) if imported not in reached]
+    return _digest(repr([numba.__version__, *(each.read_bytes() for each in reached)]))
+
+
+@cache
+def _imports(file: Path) -> list[Path]:
+    """The files of the modules of distopt that a file imports from."""
+    modules = [
+        Path(__file__).parents[1].joinpath(*package.split("."), name).with_suffix(".py")
+        for package, names in _IMPORT.findall(file.read_text(encoding="utf-8"))
+        for name in ("", *re.findall(r"\w+", names))
+    ]
+    return [module for module in dict.fromkeys(modules) if module.is_file()]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @cache
