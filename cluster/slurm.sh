@@ -53,15 +53,29 @@ folder=/tmp/ray-$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}  # short, for the sake o
 logs=$run.ray-$SLURM_JOB_ID.log
 mkdir -p "$(dirname "$logs")"
 
+# A job's --gpus counts those of all its nodes, yet each step would ask for that many on its one node.
+gpus_on() {
+  local hosts held
+  scontrol show job --details "$SLURM_JOB_ID" | sed -nE 's/^ *Nodes=(\S+) .*GRES=(\S*).*/\1 \2/p' |
+    while read -r hosts held; do
+      if scontrol show hostnames "$hosts" | grep -Fx "$1" >/dev/null; then
+        grep -oE 'gpu(:[^:(,]+)?:[0-9]+' <<<"$held" || true
+      fi
+    done | awk -F: '{ count += $NF } END { print count + 0 }'
+}
+
 # Ray would take the whole machine, so it is told the job's share. Port 0 means any free one, for
-# nodes that hold other jobs too. Each node is a step of its own, and may fail alone.
+# nodes that hold other jobs too. Each node is a step of its own, and may fail alone. With no
+# dashboard and no TPUs to look for, Ray asks no cloud's metadata service where it runs.
 start_ray() {
   local node=$1 memory=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_PER_TASK))}
   shift
   ((memory == 0)) || set -- "$@" --object-store-memory=$((memory * 200000))
   # shellcheck disable=SC2016  # the node's own shell knows how many GPUs it has
   srun --nodes=1 --ntasks=1 --nodelist="$node" --cpus-per-task="$SLURM_CPUS_PER_TASK" --export=ALL \
-    bash -c 'exec ray start --num-gpus="${SLURM_GPUS_ON_NODE:-0}" "$@"' ray \
+    ${SLURM_GPUS:+--gpus="$(gpus_on "$node")"} \
+    bash -c 'exec "$@" --num-gpus="${SLURM_GPUS_ON_NODE:-0}"' ray \
+    python -m distopt.actors.ray_command start --resources='{"TPU": 0}' \
     --block --num-cpus="$SLURM_CPUS_PER_TASK" --disable-usage-stats --temp-dir="$folder" \
     --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "$@" &>>"$logs" &
   steps+=($!)
@@ -72,7 +86,8 @@ stop_ray() {
   kill "${steps[@]}" 2>/dev/null || true
   wait
   for node in "${nodes[@]}"; do
-    timeout 20 srun --nodes=1 --ntasks=1 --nodelist="$node" rm -rf "$folder" &>/dev/null &
+    timeout 20 srun --nodes=1 --ntasks=1 --nodelist="$node" ${SLURM_GPUS:+--gpus=0} \
+      rm -rf "$folder" &>/dev/null &
   done
   wait
 }

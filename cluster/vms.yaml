@@ -1,5 +1,8 @@
 # A Ray cluster of virtual machines on AWS. From the root of a clone, with `ray[default]` and boto3:
 #
+#   image=$(aws ssm get-parameter --region us-east-1 --output text --query Parameter.Value --name \
+#     /aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id)
+#   sed -i "/^ *ImageId: &image/s/ami-.*/$image/" cluster/vms.yaml
 #   ray up cluster/vms.yaml
 #   ray rsync-up cluster/vms.yaml campaign/ '~/campaign/'
 #   ray exec --tmux cluster/vms.yaml 'distopt run campaign/my.toml --out run --address auto \
@@ -23,8 +26,9 @@ available_node_types:
     resources: {CPU: 0}  # no samplers here
     node_config:
       InstanceType: m6i.xlarge
-      # The newest image that has NVIDIA's driver, in any region. It suits machines without GPUs too.
-      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+      # The lines above fill in the newest image that has NVIDIA's driver, which suits machines
+      # without GPUs too. The head starts the workers, and Ray's role for it may not look images up.
+      ImageId: &image ami-to-be-filled-in
       BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 200}}
   samplers:

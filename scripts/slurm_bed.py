@@ -36,8 +36,19 @@ SlurmdSpoolDir=/tmp/slurm
 SlurmctldPidFile=/tmp/slurmctld.pid
 SlurmdPidFile=/tmp/slurmd.pid
 MinJobAge=3600
-NodeName={",".join(HOSTS)} CPUs=2 RealMemory=4000
+GresTypes=gpu
+NodeName={",".join(HOSTS)} CPUs=2 RealMemory=4000 Gres=gpu:2
 PartitionName=all Nodes=ALL Default=YES
+"""
+
+# Each host answers at this address itself, and notes what was asked in /home/asked.
+METADATA = "169.254.169.254"
+CLOUD = f"""
+import socket
+server = socket.create_server(("{METADATA}", 80))
+while True:
+    with server.accept()[0] as client, open("/home/asked", "ab") as notes:
+        notes.write(client.makefile("rb").readline())
 """
 
 
@@ -84,8 +95,8 @@ class Bed:
         (folder / "home").mkdir(exist_ok=True)
         (folder / "slurm.conf").write_text(SLURM_CONF)
         (folder / "cgroup.conf").write_text("CgroupPlugin=disabled\n")
-        # With this file, `ray start` asks no cloud where it runs.
-        (folder / "home/ray_bootstrap_config.yaml").write_text("{}\n")
+        (folder / "gres.conf").write_text("Name=gpu File=/dev/null,/dev/zero\n")  # none is opened
+        (folder / "cloud.py").write_text(CLOUD)
         (folder / "clone").mkdir(exist_ok=True)
         shell(f"""
             mount --bind {shlex.quote(str(folder))} /mnt
@@ -98,6 +109,9 @@ class Bed:
         self.on(HOSTS[0], "slurmctld")
         for name in HOSTS:
             self.on(name, "slurmd")
+            self.on(
+                name, f"ip address add {METADATA}/32 dev lo; python /mnt/cloud.py &>/dev/null &"
+            )
 
     def on(self, name, command):
         """Runs a shell command in a host's /home, and returns what it prints."""
@@ -106,7 +120,7 @@ class Bed:
             "LANG": "C.UTF-8",
             "PATH": f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/bin",
             "SLURM_CONF": "/mnt/slurm.conf",
-            "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+            "RAY_USAGE_STATS_REPORT_URL": f"http://{METADATA}/usage",
         }
         inside = ["nsenter", f"--target={self._first_processes[name]}", "-n", "-m", "-u", "-p"]
         clean = ["env", "-i", *map("=".join, variables.items()), "bash", "-ec", f"cd; {command}"]
@@ -121,8 +135,9 @@ class Bed:
         address, clone = f"10.17.0.{HOSTS.index(name) + 1}", shlex.quote(str(CLONE))
         # As Debian sets it up, a host's own name leads to a loopback address.
         known = [f"10.17.0.{n} {other}" for n, other in enumerate(HOSTS, 1) if other != name]
+        cloud = f"{METADATA} metadata.google.internal"
         Path(f"/mnt/hosts-{name}").write_text(
-            "\n".join(["127.0.0.1 localhost", f"127.0.1.1 {name}", *known, ""])
+            "\n".join(["127.0.0.1 localhost", f"127.0.1.1 {name}", *known, cloud, ""])
         )
         boot = f"""
             hostname {name}

@@ -1,11 +1,12 @@
 """Launches campaigns on several hosts, through faults, and compares with an undisturbed run.
 
-    sudo .venv/bin/python scripts/try_slurm.py FOLDER [sick] [requeue] [by_hand]
+    sudo .venv/bin/python scripts/try_slurm.py FOLDER [sick] [gpus] [requeue] [by_hand]
 
-The first two run cluster/slurm.sh under real Slurm. In `sick`, one of two hosts fails every
-segment. In `requeue`, the job meets its time limit, and a worker then loses its power. `by_hand`
-follows docs/clusters.md with `ray start` and `ray job submit`, and ships a file that the worker
-lacks. Together they take about seven minutes. FOLDER keeps Slurm and the logs.
+The first three run cluster/slurm.sh under real Slurm, which must ask no cloud's metadata service.
+In `sick`, one of two hosts fails every segment. In `gpus`, the job asks for three stand-in GPUs in
+all. In `requeue`, it meets its time limit, and a worker then loses its power. `by_hand` follows
+docs/clusters.md with `ray start` and `ray job submit`, and ships a file that the worker lacks.
+Together they take about seven minutes. FOLDER keeps Slurm and the logs.
 """
 
 import json
@@ -37,11 +38,14 @@ class Walk(distopt.System):
             time.sleep(0.2)  # or the campaign might be over before the sick host has joined
         scale = float(Path(__file__).with_name("scale.txt").read_text())
         Path(f"/home/began-{host}").touch()
-        time.sleep(float(Path("/home/pause").read_text()))
+        time.sleep(float(Path("/home/pause").readlink().name))
         for (x,) in segment.schedule:
             hops = rng.random(len(sites)) < np.where(sites, 1 - x, x) / scale
             sites = (sites + hops).clip(0, 2)
             yield sites
+
+    def check_gpu(self):
+        pass
 
     def label(self, sites):
         return sites
@@ -56,14 +60,22 @@ sampling = { trajectories = 64, frame_time = 1 }
 budget.rounds = 2
 optimizer.starts = 2
 verification.replicas = 64
+resources.device = "cpu"
 resources.ship = "scale.txt"
 """
 HOME = Path("/mnt/home")
 
 
-def submit(bed, name, options, pause):
-    (HOME / "pause").write_text(str(pause))
-    script = f"{CLONE}/cluster/slurm.sh walk.toml {name}"
+def pause(seconds):
+    """In each segment. It is a link, since a file that the system read would be physics."""
+    (HOME / "pause.new").symlink_to(str(seconds))
+    (HOME / "pause.new").replace(HOME / "pause")
+
+
+def submit(bed, name, options, seconds, settings=""):
+    pause(seconds)
+    (HOME / "asked").write_text("")
+    script = f"{CLONE}/cluster/slurm.sh walk.toml {name} {settings}"
     return bed.on(
         HOSTS[0], f"sbatch --parsable -c1 --mem=2000 -o {name}.log {options} {script}"
     ).strip()
@@ -78,6 +90,7 @@ def finish(bed, name, job):
     print(log)
     assert state() == "COMPLETED", state()
     compare(name)
+    assert not (asked := (HOME / "asked").read_text()), asked
     assert "error" not in log.rpartition("Stopped:")[2].lower(), "The log ends in errors."
     assert not any(bed.on(host, "ls -d /tmp/ray-* 2>/dev/null || true") for host in HOSTS[:2])
     return log
@@ -85,7 +98,9 @@ def finish(bed, name, job):
 
 def compare(name):
     ours, theirs = (json.loads((HOME / run / "result.json").read_text()) for run in (name, "calm"))
-    assert ours == theirs, "The result differs from the undisturbed one."
+    assert ours | {"devices": []} == theirs | {"devices": []}, (
+        "The result differs from the undisturbed one."
+    )
 
 
 def by_hand(bed):
@@ -93,7 +108,7 @@ def by_hand(bed):
     page = (CLONE / "docs/clusters.md").read_text().partition("### By hand")[2]
     head, worker, submitting = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)[:3]
     path = "export PATH=/mnt/jobs/bin:$PATH HEAD_IP=10.17.0.1\n"
-    (HOME / "pause").write_text("0")
+    pause(0)
     bed.on(HOSTS[0], "mkdir /tmp/own; cp walk.py scale.txt /tmp/own; cp walk.toml /tmp/own/my.toml")
     bed.on(HOSTS[0], f"{path}({head}) >head.log")
     bed.on(HOSTS[1], f"{path}({worker}) >worker.log")
@@ -125,21 +140,27 @@ def sick(bed):
     (HOME / f"sick-{HOSTS[1]}").unlink()
 
 
+def gpus(bed):
+    options = f"-N2 -w {','.join(HOSTS[:2])} -t 20 --gpus=3"
+    log = finish(bed, "gpus", submit(bed, "gpus", options, 1, "--set resources.device=gpu"))
+    assert all(f"1 on {host} (GPU" in log for host in HOSTS[:2]), "A host was not used."
+
+
 def requeue(bed):
     job, began = submit(bed, "requeue", "-N3 -t 6", 20), HOME / f"began-{HOSTS[2]}"
     log = HOME / "requeue.log"
     wait_for("the requeue", lambda: log.exists() and "is requeued" in log.read_text())
     bed.on(HOSTS[0], f"scontrol update JobId={job} TimeLimit=30")
-    (HOME / "pause").write_text("3")
+    pause(3)
     began.unlink(missing_ok=True)
     wait_for("the worker's next segment", began.exists)
     bed.cut_power(HOSTS[2])
-    (HOME / "pause").write_text("0")
+    pause(0)
     assert "Resuming" in finish(bed, "requeue", job)
 
 
 def main():
-    trials = sick, by_hand, requeue  # the last one leaves a host dead
+    trials = sick, gpus, by_hand, requeue  # the last one leaves a host dead
     folder, chosen = Path(sys.argv[1]).resolve(), sys.argv[2:] or [t.__name__ for t in trials]
     folder.mkdir(exist_ok=True)
     if "by_hand" in chosen:
@@ -151,9 +172,9 @@ def main():
         "walk.py": SYSTEM,
         "walk.toml": CONFIG,
         "scale.txt": "2",
-        "pause": "0",
     }.items():
         (HOME / name).write_text(text)
+    pause(0)
     bed.on(HOSTS[0], "distopt run walk.toml --out calm --set resources.ray=false")
     for trial in trials:
         if trial.__name__ in chosen:

@@ -9,7 +9,7 @@ import signal
 import tempfile
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
@@ -92,7 +92,7 @@ def loopback_only() -> Iterator[None]:
     services where it runs even when switched off. It also starts an autoscaler, which has nothing
     to do here. Private parts of Ray are patched here.
     """
-    from ray._private import node, ray_constants, services
+    from ray._private import node, ray_constants
 
     variables = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this selects loopback
@@ -105,13 +105,18 @@ def loopback_only() -> Iterator[None]:
             mock.patch.dict(os.environ, variables),
             # Ray read the first variable when it was imported.
             mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-            mock.patch.object(services, "start_api_server", lambda *args, **kwargs: (None, None)),
+            without_dashboard(),
             mock.patch.object(node.Node, "start_monitor", lambda self: None),
         ):
             _reread_authentication()
             yield
     finally:
         _reread_authentication()
+
+
+def without_dashboard() -> AbstractContextManager[Any]:
+    """Within the block, Ray starts no dashboard process. This patches a private part of it."""
+    return mock.patch("ray._private.services.start_api_server", lambda *_, **__: (None, None))
 
 
 def _reread_authentication() -> None:
