@@ -6,11 +6,14 @@ The method is that of Trubiano and Hagan, J. Chem. Phys. 157, 244901 (2022).
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from distopt.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from distopt.api import *  # noqa: F403
 
 # What users' systems and models are made of. A worker that loads one needs no more of the API.
 _INTERFACES = {
+    "BlowUpError": "errors",
     "Clusters": "markov.clusters",
     "HoomdSystem": "systems.adapter",
     "Matrices": "markov.matrices",

@@ -6,6 +6,7 @@ import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 
@@ -29,12 +30,20 @@ class SimulationError(DistoptError):
     """A simulation crashed or blew up."""
 
 
+class BlowUpError(SimulationError):
+    """A replica's dynamics diverged. It then counts as not having made the target."""
+
+
+@cache
 def is_installed(file: str) -> bool:
     """Whether a file belongs to Python, an installed package or distopt, and so not to the user."""
     roots = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     roots.append(str(Path(__file__).parent))
     path = Path(file).resolve()
-    return any(path.is_relative_to(Path(root).resolve()) for root in roots)
+    # A cluster's modules put each package's own site-packages on the path.
+    return "site-packages" in path.parts or any(
+        path.is_relative_to(Path(root).resolve()) for root in roots
+    )
 
 
 def blame(error: BaseException) -> str:

@@ -22,6 +22,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.S)
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monkeypatch):
     """Word for word, but on a smaller budget."""
     (home := tmp_path / "shipped").mkdir()
@@ -51,6 +52,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
         assert "Verified yield:" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
     """Word for word, but in a smaller box and for a shorter time, which makes smaller rings."""
     monkeypatch.chdir(tmp_path)
@@ -80,6 +82,7 @@ def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
     assert Path("runs/rings/report.html").read_text().count("<img") == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "last"),
     [
@@ -96,6 +99,7 @@ def test_a_pages_code_runs(cluster, tmp_path, monkeypatch, page, last):
     assert last in names
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_docstrings(cluster, tmp_path, monkeypatch):
     """Every public function has one. That of `run` comes first, since the others use its run."""
     monkeypatch.chdir(tmp_path)
@@ -108,7 +112,7 @@ def test_the_examples_in_the_docstrings(cluster, tmp_path, monkeypatch):
 
 
 def test_every_link_leads_somewhere():
-    for page in [*DOCS.glob("*.md"), DOCS.parent / "README.md"]:
+    for page in [*DOCS.glob("*.md"), *DOCS.parent.glob("*.md")]:
         for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)

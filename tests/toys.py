@@ -156,6 +156,12 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def answer(result):
+    """All of a result but which physics it belongs to, to compare systems that behave alike."""
+    found = result if isinstance(result, dict) else result.to_dict()
+    return found | {"identity": found["identity"] | {"physics": ""}}
+
+
 def within(seconds, condition):
     """Whether the condition comes true in time."""
     end = time.monotonic() + seconds

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from distopt.actors.cluster import Shared, get, kept
+from distopt.actors.machine import use_one_thread
 from distopt.store.locks import writers_turn
 from distopt.store.run import RunStore
 
@@ -45,6 +46,9 @@ class AggregatorActor:
     """Every call says which store it means, so a new actor can stand in for a dead one."""
 
     _path: Shared | None = None
+
+    def __init__(self) -> None:
+        use_one_thread()
 
     def call(self, path: Shared, function: Callable[..., Any], *arguments: Any) -> Any:
         if path != self._path:

@@ -5,6 +5,8 @@ import os
 import resource
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 # Every Ray process maps the whole object store, and needs most of its address space for itself.
 _STORE_SHARE = 0.05
 
@@ -39,3 +41,13 @@ def _quotas(root: Path) -> list[float]:
                 if quota not in ("max", "-1"):
                     quotas.append(int(quota) / int(period))
     return quotas
+
+
+def use_one_thread() -> None:
+    """Keeps an actor to its one core, whatever the user's shell has exported.
+
+    More threads would also change how sums round. The variables are for libraries that load later.
+    """
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    threadpool_limits(1)

@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from distopt.actors.cluster import Death, get, live_nodes
 from distopt.actors.hosts import Health, Host, in_words
+from distopt.actors.machine import use_one_thread
 from distopt.actors.places import Nodes, Place
 from distopt.actors.shipping import Parcel
 from distopt.errors import DistoptError, blame
@@ -50,6 +51,7 @@ class Worker:
         gpus = [*map(str, ray.get_gpu_ids())]
         if vars(self):  # the pool asks again to see whether it is alive
             return host, gpus, None
+        use_one_thread()
         try:
             vars(self).update(settings.open())
             self.prepare(has_gpu=bool(gpus))

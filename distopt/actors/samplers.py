@@ -22,8 +22,8 @@ _HANG_FACTOR, _HANG_SECONDS = 30, 600
 class Samplers:
     """Hands out jobs. A job's stream is part of it, so a retry is the same."""
 
-    def __init__(self, workers: Workers, system: System) -> None:
-        self.workers, self.system = workers, system
+    def __init__(self, workers: Workers, system: System, trial: Job) -> None:
+        self.workers, self.system, self.trial = workers, system, trial
         self._slowest = 0.0  # seconds for one frame of one replica
 
     def submit(self, key: Any, job: Job, rank: int = 0) -> None:
@@ -79,7 +79,7 @@ def samplers(system: System, resources: Resources, trial: Job) -> Iterator[Sampl
         own.prepare(has_gpu=resources.device == "gpu")
         workers = InProcess(own, resources)
     with closing(workers):
-        yield Samplers(workers, system)
+        yield Samplers(workers, system, trial)
 
 
 def _work(job: Job) -> int:

@@ -18,6 +18,7 @@ from typing import Any
 from filelock import FileLock
 
 from distopt.errors import is_installed
+from distopt.systems.inputs import COPIES
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Files:
     contents: dict[Path, bytes] = field(default_factory=dict)
     home: Path = Path()
     working_directory: Path = field(default_factory=Path.cwd)
-    name: str = field(default_factory=lambda: f"distopt-files-{secrets.token_hex(8)}")
+    name: str = field(default_factory=lambda: f"{COPIES}{secrets.token_hex(8)}")
 
     def holds(self, path: Path) -> bool:
         """Whether a path leads to one of the files, or is what code would look for them from."""

@@ -23,7 +23,7 @@ from distopt.control.protocol import Protocol
 from distopt.data.explanations import Explanation
 from distopt.data.results import Check, Imported, Result, Status, Yield
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
-from distopt.errors import DistoptError, InputError, SimulationError, TargetError
+from distopt.errors import BlowUpError, DistoptError, InputError, SimulationError, TargetError
 from distopt.markov.clusters import Clusters
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model
@@ -33,6 +33,7 @@ from distopt.systems.adapter import HoomdSystem
 from distopt.systems.base import Segment, System
 
 __all__ = [
+    "BlowUpError",
     "Campaign",
     "Check",
     "Clusters",

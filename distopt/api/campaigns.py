@@ -21,7 +21,7 @@ from distopt.api.sources import (
     simulating,
 )
 from distopt.arrays import tidy_time
-from distopt.campaign.conclusions import conclude, with_verdict
+from distopt.campaign.conclusions import conclude, with_physics, with_verdict
 from distopt.campaign.freezing import freeze
 from distopt.campaign.loop import Loop, Round
 from distopt.campaign.planning import Planner
@@ -95,7 +95,7 @@ def run(
         The protocol and its yields, as also written to result.json and protocol.csv.
 
     Raises:
-        InputError: If the config is wrong, or describes another experiment than the run's.
+        InputError: If the config is wrong, or describes other physics than the run's.
         TargetError: If the budget is spent before the target has been reached.
         SimulationError: If more simulations fail than `resources.max_lost` allows.
 
@@ -153,17 +153,17 @@ def open_campaign(
         )
     earlier = stored_run(out)
     settings = for_run(settings, earlier, extending=True)
-    system = checked_system(settings, earlier)
-    assert system
-    for notice in check_sampling(settings):
-        log.warning("%s", notice)
-    planner = Planner(settings, system, earlier)
-    if not (earlier and earlier.plans()):
-        planner.first()  # most faults of a config show here, before anything is started
-    with (
-        own_run(out, settings, planner.frame_time, system.describe()) as store,
-        ExitStack() as stack,
-    ):
+    with ExitStack() as stack:
+        system, physics = stack.enter_context(checked_system(settings, earlier))
+        assert system
+        for notice in check_sampling(settings):
+            log.warning("%s", notice)
+        planner = Planner(settings, system, earlier)
+        if not (earlier and earlier.plans()):
+            planner.first()  # most faults of a config show here, before anything is started
+        store = stack.enter_context(
+            own_run(out, settings, planner.frame_time, system.describe(), physics)
+        )
         planner.check_resumable(store)
         pool = stack.enter_context(optimizers(settings, address))
         simulator = stack.enter_context(simulating(settings, system, store, progress))
@@ -209,15 +209,15 @@ def check(
         lag = build.system(load_config(config, changes | {"model.lag": lag})).frame_time or lag
         changes |= {"model.lag": lag, "sampling.frame_time": lag}
     settings, store = open_source(config, changes)
-    system = checked_system(settings, store)
-    if settings.model.name or not system:
-        checked_problem(open_study(settings, store))
-    if not system:
-        return Check("the model", [], [])
-    probes = Probes(Planner(settings, system, store), store)
-    trial = build.trial(settings, system, store.frame_time if store else None)
-    with connected(settings, address), samplers(system, settings.resources, trial) as workers:
-        return probes.run(workers, seconds, progress)
+    with checked_system(settings, store) as (system, _):
+        if settings.model.name or not system:
+            checked_problem(open_study(settings, store))
+        if not system:
+            return Check("the model", [], [])
+        probes = Probes(Planner(settings, system, store), store)
+        trial = build.trial(settings, system, store.frame_time if store else None)
+        with connected(settings, address), samplers(system, settings.resources, trial) as workers:
+            return probes.run(workers, seconds, progress)
 
 
 def status(run: str | Path) -> Status:
@@ -263,15 +263,17 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
     """Optimizes the model that the config names, and verifies the answer if there is a system."""
     earlier = stored_run(out)
     config = for_run(config, earlier, extending=True)
-    system, study = checked_system(config, earlier), open_study(config, None)
-    problem = checked_problem(study)
-    with (
-        own_run(out, config, config.model.lag, system.describe() if system else "") as store,
-        optimizers(config, address) as pool,
-    ):
+    with ExitStack() as stack:
+        system, physics = stack.enter_context(checked_system(config, earlier))
+        study = open_study(config, None)
+        problem = checked_problem(study)
+        source = system.describe() if system else ""
+        store = stack.enter_context(own_run(out, config, config.model.lag, source, physics))
+        pool = stack.enter_context(optimizers(config, address))
         progress("Optimizing", 0, 1)
         served = serve(pool, study)
         result = conclude(study, solve(study, served, problem), served)
+        result = with_physics(result, store)
         if system and config.verification.replicas:
             with simulating(config, system, store, progress) as simulator:
                 result = _verified(result, study, problem, system, simulator)
@@ -288,7 +290,7 @@ def _verified(
 
 def _finish(out: Path, findings: Findings, progress: Progress) -> Result:
     result = with_verdict(findings.result)
-    folder.keep_result(out, findings.study.config.to_dict(), unless=result.to_dict())
+    folder.keep_result(out, findings.study.config.to_record(), unless=result.to_dict())
     folder.write_answer(out, result.tables(), result.to_dict())
     add_report(out, replace(findings, result=result), progress)
     log.info("Finished (%s).", result.stop_reason)

@@ -11,20 +11,29 @@ from scipy import special
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
-from distopt.arrays import STEP_TOLERANCE
+from distopt.arrays import STEP_TOLERANCE, Floats
 from distopt.campaign.goal import unconstrained
 from distopt.campaign.solving import own_guesses, serve
 from distopt.campaign.study import Study
 from distopt.config import build
+from distopt.config.checks import MAX_INTERVALS
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
-from distopt.control.estimation import Mismatch, noise_level, standard_errors
+from distopt.control.estimation import (
+    Mismatch,
+    curve_slopes,
+    noise_level,
+    standard_errors,
+    unexplained,
+    widths,
+)
 from distopt.control.problem import Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.data.studies import Estimate
 from distopt.errors import InputError
 from distopt.estimation.fit import held_warnings
+from distopt.estimation.uncertainty import Scenario
 from distopt.io.curves import load_curve
 from distopt.report.studies import estimate_figure
 from distopt.sampling.simulator import Progress, silent
@@ -78,6 +87,11 @@ def fit(
     config, store = open_source(source, overrides, start, target)
     folder, lag = claim(out), config.model.lag
     count = max(1, math.ceil(times[-1] / lag - STEP_TOLERANCE))
+    if count > MAX_INTERVALS:
+        raise InputError(
+            f"The curve lasts until time {times[-1]:g}, which is over {MAX_INTERVALS:,} times "
+            f"model.lag ({lag:g}). Give its times in the unit of the simulation."
+        )
     errors = np.full(len(times), noise_level(times, yields)) if given is None else given
     mismatch = Mismatch(times, yields, errors)
     weight = smoothing / mismatch.total_weight
@@ -91,7 +105,10 @@ def fit(
         if varying:
             guesses = [stretch(guess, count) for guess in own_guesses(config)]
             optima = search(run, problem, settings, optima[0].values[0], guesses)
-    values, names = optima[0].values, study.domain.names
+        values, names = optima[0].values, study.domain.names
+        by_lag = study.fit.curve_errors(Scenario(problem, values), run)
+    at_times = [np.interp(times, lag * np.arange(count + 1), row) for row in by_lag]
+    model_errors = np.reshape(at_times, (-1, len(times)))
     estimate = Estimate(
         Protocol(names, lag, values),
         *(None, None, times, yields, errors),
@@ -105,10 +122,15 @@ def fit(
     if varying:
         estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")
     else:
-        estimate = _with_errors(estimate, study, problem, mismatch, optima, given is None)
-    # Errors taken from the scatter are rough themselves.
-    limit = special.chdtri(len(times), 0.001) * (1 if given is not None else 2)
-    if estimate.chi_squared > limit:
+        slopes = curve_slopes(study.model, problem, mismatch, values[0])
+        rescale = given is None
+        estimate = _with_errors(estimate, study, problem, optima, slopes, model_errors, rescale)
+        # The fit has followed a part of the model's errors, which moved the curve along its slopes.
+        model_errors = np.vstack([model_errors, slopes])
+    misfit = unexplained(estimate.residuals, errors, model_errors)
+    # Errors that come from the scatter, or mostly from a few refits, are rough themselves.
+    is_rough = given is None or misfit < estimate.chi_squared / 2
+    if misfit > special.chdtri(len(times), 0.001) * (2 if is_rough else 1):
         advice = "Check the start and the target" + ("." if varying else ", or let it vary.")
         estimate.warnings.insert(
             0,
@@ -122,26 +144,30 @@ def _with_errors(
     estimate: Estimate,
     study: Study,
     problem: Problem,
-    mismatch: Mismatch,
     optima: list[Optimum],
+    by_parameter: Floats,
+    model_errors: Floats,
     rescale: bool,
 ) -> Estimate:
     """With `rescale`, the residuals say how large the points' errors are."""
     domain, point = study.domain, optima[0].values[0]
+    mismatch = Mismatch(estimate.times, estimate.measured, estimate.errors)
     freedom = max(1, len(mismatch.times) - len(point))
-    variance = estimate.chi_squared / freedom if rescale else 1.0
-    errors = standard_errors(study.model, problem, mismatch, point) * (domain.width > 0)
-    errors *= math.sqrt(max(variance, 1e-6))
+    noise = mismatch.errors * math.sqrt(max(estimate.chi_squared / freedom, 1e-6) if rescale else 1)
+    errors = standard_errors(by_parameter, noise, model_errors) * widths(problem, point)
+    errors *= domain.width > 0
     slopes = domain.slopes(point)
     warnings = [
         f"The curve does not determine {name}: its standard error is {error:.3g}."
         for name, error, width in zip(domain.names, errors, domain.extent * slopes, strict=True)
         if error > width / 4
     ]
+    least = unexplained(estimate.residuals, noise, model_errors)
     for other in optima[1:]:
-        worse = 2 * mismatch.total_weight * (optima[0].objective - other.objective)
+        residuals = mismatch.yields - mismatch.fitted(propagate(study.model, problem, other.values))
+        worse = unexplained(residuals, noise, model_errors) - least
         apart = abs(other.values[0] - point) > np.maximum(3 * errors, 0.01 * domain.scale * slopes)
-        if worse < _RIVAL_CHI_SQUARED * variance and apart.any():
+        if worse < _RIVAL_CHI_SQUARED and apart.any():
             warnings.append(f"{domain.describe(other.values[0])} fits the curve about as well.")
             break
     return replace(

@@ -9,7 +9,7 @@ import numpy as np
 
 from distopt.api.optimizing import optimize
 from distopt.api.outputs import claim, save
-from distopt.api.reporting import stored_result
+from distopt.api.reporting import answers, stored_result
 from distopt.api.sources import (
     Overrides,
     Source,
@@ -23,12 +23,13 @@ from distopt.api.sources import (
 from distopt.api.yields import model_values
 from distopt.campaign.explaining import Story
 from distopt.campaign.goal import unconstrained
-from distopt.campaign.runs import same_question
-from distopt.campaign.study import open_study
+from distopt.campaign.study import Study, open_study
 from distopt.config import build
+from distopt.config.identity import same_settings
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.data.explanations import Explanation
+from distopt.data.results import Result
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.io.protocols import load_protocol
@@ -94,10 +95,14 @@ def explain(
         loaded = load_protocol(given, config, asked_duration(config, overrides, duration))
         study, result = open_study(config, store), None
     else:
-        if not (result and answered and same_question(answered, config)):
+        kept = None
+        if result and answered and same_settings(answered, config):
+            kept = open_study(config, store, last_round=result.rounds - 1)
+        if not (result and kept and answers(result, kept) and _has_same_terms(result, kept)):
             log.info("No result answers this question yet, so the model is optimized first.")
             result = optimize(source, overrides=changes, address=address, progress=progress)
-        study, loaded = open_study(config, store, last_round=result.rounds - 1), result.protocol
+            kept = open_study(config, store, last_round=result.rounds - 1)
+        study, loaded = kept, result.protocol
     progress("Explaining", 0, 1)
     values = model_values(study, loaded)
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
@@ -109,6 +114,15 @@ def explain(
     elif (values == values[0]).all():
         found = replace(found, kinetics=story.kinetics())
     return save(found, path, config)
+
+
+def _has_same_terms(result: Result, study: Study) -> bool:
+    """Terms that were objects in another script are not at hand, and so cannot have been edited."""
+    try:
+        build.own_terms(study.config)
+    except InputError:
+        return True
+    return not result.identity or result.identity.terms == study.identity.terms
 
 
 def _constant(point: Mapping[str, float], config: Config) -> Protocol:

@@ -26,9 +26,8 @@ from distopt.campaign.imports import Batch, Import
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.runs import change_study, check_experiment, open_run, writing
 from distopt.campaign.study import counting, latest_round, run_states
-from distopt.config import build
+from distopt.config import build, identity
 from distopt.config.checks import MAX_INTERVALS, MAX_SAMPLED_PARAMETERS
-from distopt.config.experiment import check_same_system
 from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.data.results import Imported
@@ -131,7 +130,7 @@ def import_data(
     new.add_collection(collection)
     for theirs, other in runs:
         assert own
-        check_same_system(other.path.parent, theirs, other.header.get("files", {}), own)
+        _check_same_system(other, theirs, own)
         new.add_run(other, latest_round(other))
 
     boxes = are_boxes(batch.trajectories for batch in new.batches)
@@ -146,6 +145,9 @@ def import_data(
     left_open = [name for name, p in settings.controls.items() if p.log is None]
     settings, counts = _append(store, new, settings) if store else _create(out, new, settings)
     store, local = RunStore(out / folder.STORE), counts.local
+    if settings.system and "physics" not in store.header and not store.has_simulated():
+        for physics in [o.header["physics"] for _, o in runs if "physics" in o.header][:1]:
+            store.write_header({"physics": physics})
     return Imported(
         trajectories=new.trajectories,
         frames=new.frames,
@@ -165,6 +167,19 @@ def import_data(
             *collection.warnings(),
         ],
     )
+
+
+def _check_same_system(other: RunStore, theirs: Config, config: Config) -> None:
+    """Raises if a run whose data are to be imported has another system or rule than `config`."""
+    run = other.path.parent
+    if theirs.clusters and config.clusters and theirs.clusters != config.clusters:
+        raise InputError(
+            f"{run} was labelled by another bond rule than this [clusters], so its labels mean "
+            "something else. Import its GSD files instead."
+        )
+    if theirs.system and config.system:
+        identity.check_system(run, other.header, config)
+        identity.checked_physics(run, other.header, config, build.system(config))
 
 
 def _is_folder(item: Any) -> bool:
@@ -267,7 +282,7 @@ def _create(out: Path, new: Import, config: Config) -> tuple[Config, Counts]:
     states = build.state_map(config, build.system(config) if config.system else None)
     folder.make_folder(out.absolute().parent)
     with tempfile.TemporaryDirectory(prefix=".importing-", dir=out.absolute().parent) as draft:
-        store = RunStore.create(Path(draft, folder.STORE), config.to_dict(), frame_time)
+        store = RunStore.create(Path(draft, folder.STORE), config.to_record(), frame_time)
         counts = new.write(store, plan, config, states)
         folder.require_empty(out)
         folder.make_folder(out)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from distopt.config.schema import Config
+from distopt.data.formats import with_versions
 from distopt.errors import blame
 from distopt.io import folder
 from distopt.report.findings import Findings
@@ -38,7 +39,7 @@ def save(
         folder.require_empty(out)  # another process may have come first
         folder.make_folder(out)
         folder.write_config(out, config)
-        folder.write_answer(out, answer.tables(), answer.to_dict())
+        folder.write_answer(out, answer.tables(), with_versions(answer))
         for name, draw in figures.items():
             draw().savefig(out / name, dpi=150)
     return answer

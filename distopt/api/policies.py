@@ -1,5 +1,6 @@
 """Feedback policies: finding one on a model, trying it, and verifying it."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -15,10 +16,12 @@ from distopt.api.sources import (
     simulating,
     studying,
 )
-from distopt.api.yields import make_verifier
+from distopt.api.yields import independent_verifier
 from distopt.campaign.closed_loop import learn_from, simulate_policy
+from distopt.campaign.runs import adding_to
 from distopt.campaign.solving import checked_problem, serve, solve
-from distopt.campaign.verification import disagreement
+from distopt.campaign.verification import check_size, disagreement, run_verifier
+from distopt.config.checks import check_numbers
 from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
 from distopt.control.problem import ModelMap, local_map, propagate
 from distopt.control.protocol import Protocol
@@ -45,11 +48,12 @@ def feedback(
 ) -> Feedback:
     """Finds a policy that sets the parameters by the state observed after each lag.
 
-    If there is a system, the policy and the best protocol without feedback are then simulated.
+    If there is a system, the policy and the best protocol without feedback are then simulated. A
+    run keeps those simulations, so the same call goes on from them after an interruption.
 
     Args:
         source: A run's folder, or a config that names a model.
-        out: A new folder for the results. By default, nothing is written.
+        out: A new folder for the results. By default, they are only returned.
         method: `exact` is dynamic programming over a grid of parameter values. `replan` optimizes
             the rest of the protocol after each observation.
         points: The most points in that grid.
@@ -84,9 +88,13 @@ def feedback(
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target, duration)
     folder, verifier = claim(out), None
-    if replicas or (config.system and config.verification.replicas):
-        verifier = make_verifier(config, store)
-    with studying(config, store, address) as (study, pool):
+    with ExitStack() as stack:
+        if replicas or (config.system and config.verification.replicas):
+            verifier, physics = stack.enter_context(independent_verifier(config, store))
+            check_size(config, verifier.system)
+            if store:
+                store = stack.enter_context(adding_to(store, physics))
+        study, pool = stack.enter_context(studying(config, store, address))
         if study.box_fit:
             raise InputError(
                 "Feedback sets the parameters by the state of one structure, but a box holds many "
@@ -95,6 +103,8 @@ def feedback(
             )
         problem = checked_problem(study)
         check_feedback(problem)
+        sizes = {"intervals": problem.intervals, "states": len(problem.start)}
+        check_numbers("A policy", sizes | {"parameters": len(config.controls)})
         if problem.apparatus:
             raise InputError(
                 "A policy assumes that the system sees each value at once and exactly. Remove the "
@@ -118,9 +128,12 @@ def feedback(
 
         policy, taught = choose(run), study
         if verifier:
-            verifier = replace(verifier, known=study.labels)
+            verifier = open_loop_verifier = replace(verifier, known=study.labels)
+            if store:
+                open_loop_verifier = run_verifier(study, verifier.system, store)
+                verifier = replace(verifier, basis=open_loop_verifier.basis)
             learns = study.counts and config.model.estimator == "counts"
-            with simulating(config, verifier.system, None, progress) as simulator:
+            with simulating(config, verifier.system, store, progress) as simulator:
                 for number in range(trials if learns else 0):
                     policy = choose(run) if number else policy
                     trial = replace(verifier, purpose=f"trial-{number}")
@@ -130,7 +143,9 @@ def feedback(
                 runs = simulate_policy(study, policy, verifier, simulator, "Verifying the policy")
                 count, unknown = config.verification.replicas, runs.unknown
                 verified = verifier.tally([runs.trajectories], protocol.interval, count)
-                (open_verified,) = verifier.measure({"protocol": (protocol, count)}, simulator)
+                (open_verified,) = open_loop_verifier.measure(
+                    {"protocol": (protocol, count)}, simulator
+                )
         # The exact policy exploits a model's errors most, so its optimism serves for both kinds.
         asked = Scenario(
             problem,

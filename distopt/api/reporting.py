@@ -1,5 +1,6 @@
 """Pictures of a result, and of the lag behind it."""
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -7,12 +8,13 @@ from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
 from distopt.campaign.goal import judge_lag
 from distopt.campaign.runs import last_settings, open_run
-from distopt.campaign.study import open_study
+from distopt.campaign.study import Study, open_study
+from distopt.config.identity import meanings
 from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.data.results import Result
 from distopt.data.studies import LagCheck
-from distopt.errors import InputError
+from distopt.errors import InputError, TargetError
 from distopt.io import folder
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
@@ -97,8 +99,30 @@ def check_lag(
 
 
 def _findings(path: Path, overrides: Overrides) -> Findings:
+    """With the states and the target that the result was found for, whatever they are now."""
     result, config, store = stored_result(path, overrides)
-    return Findings(result, open_study(config, store, last_round=result.rounds - 1))
+    catalogue = store.catalogue() if store and not config.model.name else None
+    for states in (None, *([catalogue.table.state_map()] if catalogue else [])):
+        with suppress(TargetError):  # as the code now defines it, the target may never have formed
+            study = open_study(config, store, result.rounds - 1, states)
+            if answers(result, study):
+                return Findings(result, study)
+    raise InputError(
+        f"The states, the target or the model have been edited since the result in {path} was "
+        "found. Restore them, or answer the new question with `distopt optimize`."
+    )
+
+
+def answers(result: Result, study: Study) -> bool:
+    """Whether the study's states, target and start mean what they did for a result."""
+    if result.identity:
+        return study.asks(result.identity.question)
+    # Store format 2 kept no identity. What a run last counted shows it, for its own result.
+    catalogue = study.store.catalogue() if study.store and not result.run else None
+    if not (catalogue and study.counts):
+        return True
+    before, now = (meanings(study.config, each.table) for each in (catalogue, study.counts))
+    return now.items() <= before.items()
 
 
 def stored_result(path: Path, overrides: Overrides) -> tuple[Result, Config, RunStore | None]:

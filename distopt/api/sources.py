@@ -16,13 +16,16 @@ from distopt.actors.samplers import samplers
 from distopt.actors.shipping import Files, shipping
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_spelling
-from distopt.campaign.runs import for_run, open_run
+from distopt.campaign.inputs import InputFiles
+from distopt.campaign.runs import for_run, open_run, own_system
 from distopt.campaign.solving import own_guesses
 from distopt.campaign.study import Study, counting, fit_counts, latest_round, open_study, run_states
+from distopt.campaign.verification import check_size
 from distopt.config import build
 from distopt.config.load import read_config, read_rule_alone, shipped_configs
 from distopt.config.references import references, shipped_files
 from distopt.config.schema import ClustersSection, Config
+from distopt.data.identities import Physics
 from distopt.errors import InputError, suggest, users_code
 from distopt.estimation.counting import count, samples
 from distopt.io import folder
@@ -147,14 +150,19 @@ def with_goal(
     }
 
 
-def checked_system(config: Config, store: RunStore | None = None) -> System | None:
-    """The config's system, if it has one, once all that needs no simulation has been checked."""
+@contextmanager
+def checked_system(
+    config: Config, store: RunStore | None
+) -> Iterator[tuple[System | None, Physics | None]]:
+    """The config's system and its physics, if any, after all checks that need no simulation."""
     own_guesses(config), build.terms(config)  # bad files fail now, not after a round
-    begun_with = store.begun_with() if store else ""
-    system = build.runnable_system(config, begun_with) if config.system else None
-    if system:
+    if not config.system:
+        yield None, None
+        return
+    with own_system(config, store) as (system, physics):
         check_spelling(config, system)
-    return system
+        check_size(config, system)
+        yield system, physics
 
 
 def asked_duration(config: Config, overrides: Overrides, duration: float | None) -> float | None:
@@ -237,9 +245,8 @@ def simulating(
         workers = stack.enter_context(samplers(system, config.resources, trial))
         archive = None
         if store:
-            archive = Archive(
-                store, stack.enter_context(aggregator(store.path, config.resources.ray))
-            )
+            writer = stack.enter_context(aggregator(store.path, config.resources.ray))
+            archive = Archive(store, writer, InputFiles(store, config.folder).check)
             if not store.begun_with():  # the engine may depend on the samplers' device
                 source = {"source": workers.system.describe()}
                 archive.writer.call(RunStore.write_header, source)

@@ -1,5 +1,7 @@
 """What a given protocol yields, by the model or by simulation, and what a given frame is."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,11 +22,13 @@ from distopt.api.sources import (
 )
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_spelling, pose, unconstrained
+from distopt.campaign.runs import own_system
 from distopt.campaign.study import Study, counting, latest_round, open_study, run_states
-from distopt.campaign.verification import Verifier
+from distopt.campaign.verification import Verifier, check_size
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
+from distopt.data.identities import Physics
 from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.counting import count
@@ -118,10 +122,11 @@ def verify(
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
     loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
-    verifier = make_verifier(config, store)
-    verifier.plan(loaded, 1)  # a bad start fails before Ray starts
-    with connected(config, address), simulating(config, verifier.system, None, progress) as run:
-        return verifier.measure({"protocol": (loaded, config.verification.replicas)}, run)[0]
+    with independent_verifier(config, store) as (verifier, _):
+        check_size(config, verifier.system, loaded)
+        verifier.plan(loaded, 1)  # a bad start fails before Ray starts
+        with connected(config, address), simulating(config, verifier.system, None, progress) as run:
+            return verifier.measure({"protocol": (loaded, config.verification.replicas)}, run)[0]
 
 
 def states(
@@ -162,20 +167,23 @@ def states(
     ]
 
 
-def make_verifier(config: Config, store: RunStore | None) -> Verifier:
-    """A verifier whose replicas are independent of all those in the run, and are not stored."""
+@contextmanager
+def independent_verifier(
+    config: Config, store: RunStore | None
+) -> Iterator[tuple[Verifier, Physics]]:
+    """A verifier whose replicas are independent of all those in the run, and its physics."""
     if not config.verification.replicas:
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
-    system = build.runnable_system(config, store.begun_with() if store else "")
-    catalogue = store.catalogue() if store else None
-    known = list(catalogue.table.coarse) if catalogue else []
-    check_spelling(config, system, known)
-    starts = Starts(system, config.folder, run_states(config, store, system))
-    if store and catalogue and config.goal.start:  # which may name states that the run has saved
-        counts = count(store, latest_round(store), counting(config, starts.states))
-        states, history = replace(starts.states, refined=counts.refined), store.history()
-        starts = Starts(system, config.folder, states, store, history.until(counts.round))
-    return Verifier(config, system, starts, "check", known)
+    with own_system(config, store) as (system, physics):
+        catalogue = store.catalogue() if store else None
+        known = list(catalogue.table.coarse) if catalogue else []
+        check_spelling(config, system, known)
+        starts = Starts(system, config.folder, run_states(config, store, system))
+        if store and catalogue and config.goal.start:  # it may name states that the run has saved
+            counts = count(store, latest_round(store), counting(config, starts.states))
+            states, history = replace(starts.states, refined=counts.refined), store.history()
+            starts = Starts(system, config.folder, states, store, history.until(counts.round))
+        yield Verifier(config, system, starts, "check", known), physics
 
 
 def model_values(study: Study, protocol: Protocol) -> Floats:

@@ -28,11 +28,15 @@ class Run:
 
 @dataclass(frozen=True)
 class Challenge:
-    """Runs near a `protocol`, each with the yield that the model `forecasts` for it."""
+    """Runs near a `protocol`, each with the yield that the model `forecasts` for it.
+
+    `question` is the digest of what those yields stand for.
+    """
 
     protocol: Floats
     runs: list[Run]
     forecasts: list[float]
+    question: str = ""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,8 @@
 """Drives direct simulation by a feedback policy, and learns from what that shows."""
 
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,14 +11,20 @@ from distopt.arrays import Floats, Integers
 from distopt.campaign.study import Study
 from distopt.campaign.verification import Verifier
 from distopt.config import build
+from distopt.control.protocol import Protocol
+from distopt.data.formats import digest
 from distopt.data.plans import Plan, Request
+from distopt.data.rounds import PolicyProgress
 from distopt.data.studies import Policy
 from distopt.markov.counts import Trajectories
 from distopt.markov.datasets import Sample
-from distopt.markov.labels import UNASSIGNED, Label
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
 from distopt.markov.schedules import Schedule
 from distopt.sampling.simulator import Simulator
+from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Stream, join_replicas
+
+_SHARE_FOR_STORING = 0.2  # of the time
 
 
 @dataclass(frozen=True)
@@ -40,10 +49,14 @@ class PolicyRuns:
 def simulate_policy(
     study: Study, policy: Policy, verifier: Verifier, simulator: Simulator, stage: str
 ) -> PolicyRuns:
-    """With the verifier's number of replicas. `stage` names the work in the progress display."""
+    """With the verifier's number of replicas. `stage` names the work in the progress display.
+
+    A run keeps them as they go, so the same call goes on from where it was stopped.
+    """
     protocol, count = policy.otherwise, verifier.config.verification.replicas
     stream = verifier.stream(policy.values, protocol.interval, count)
-    ensemble = _Ensemble(verifier, simulator, stream, protocol.interval)
+    ensemble = _Ensemble(verifier, simulator, stream, protocol)
+    name = f"{stream.purpose}-{digest(stream.seed, verifier.basis, study.question())}"
     index = {state: i for i, state in enumerate(policy.states)}
     state_of = study.state_of(verifier.system)
 
@@ -51,16 +64,16 @@ def simulate_policy(
         row_of = {x: index.get(state_of(x), UNASSIGNED) for x in set(labels) if x is not None}
         return np.array([UNASSIGNED if x is None else row_of[x] for x in labels], np.int32)
 
-    # The first step only makes the replicas, so that they can be observed.
-    frames = [ensemble.step(np.tile(protocol.values[0], (count, 1)), frames=0)]
-    rows, actions = [observe(frames[0])], []
-    for n, otherwise in enumerate(protocol.values):
-        simulator.progress(stage, n, len(protocol.values))
-        unknown = rows[n][:, None] == UNASSIGNED
-        actions.append(np.where(unknown, otherwise, policy.values[n, rows[n]]))
-        frames.append(ensemble.step(actions[n]))
-        rows.append(observe(frames[-1]))
-    return PolicyRuns(Trajectories.from_labels(frames), np.stack(rows, 1), np.stack(actions, 1))
+    with ensemble.kept_as(name) as checkpoint:
+        for n in range(len(ensemble.actions), len(protocol.values)):
+            simulator.progress(stage, n, len(protocol.values))
+            rows = observe(ensemble.frames[n])
+            is_unknown = rows[:, None] == UNASSIGNED
+            ensemble.step(np.where(is_unknown, protocol.values[n], policy.values[n, rows]))
+            checkpoint()
+    progress = ensemble.progress
+    rows = np.stack([*map(observe, ensemble.frames)], axis=1)
+    return PolicyRuns(progress.trajectories, rows, progress.actions)
 
 
 def learn_from(runs: PolicyRuns, study: Study) -> Study:
@@ -82,48 +95,107 @@ def learn_from(runs: PolicyRuns, study: Study) -> Study:
 
 
 class _Ensemble:
-    """Replicas that each follow parameters of their own, one interval at a time."""
+    """Replicas that each follow parameters of their own, one of a protocol's intervals at a time.
+
+    `frames` holds their labels so far, and `actions` the parameters of each step.
+    """
 
     def __init__(
-        self, verifier: Verifier, simulator: Simulator, stream: Stream, interval: float
+        self, verifier: Verifier, simulator: Simulator, stream: Stream, protocol: Protocol
     ) -> None:
-        self._config, self._system, self._simulator = verifier.config, verifier.system, simulator
-        self._stream, self._interval = stream, interval
-        self._replicas: Replicas | None = verifier.origins(
-            stream, self._config.verification.replicas
-        )
+        self._verifier, self._simulator = verifier, simulator
+        self._stream, self._protocol = stream, protocol
+        self._count = verifier.config.verification.replicas
+        self._replicas: Replicas | None = None
+        self.frames: list[list[Label | None]] = []
+        self.actions: list[Floats] = []
 
-    def step(self, actions: Floats, frames: int = 1) -> list[Label | None]:
-        """Advances each replica under its row of `actions`, and returns its label then.
+    @property
+    def progress(self) -> PolicyProgress:
+        assert self._replicas is not None
+        names = self._protocol.names
+        actions = np.reshape(self.actions, (-1, self._count, len(names))).swapaxes(0, 1)
+        is_finished = len(self.actions) == len(self._protocol.values)
+        replicas = np.zeros(0) if is_finished else self._replicas
+        labelled = Trajectories.from_labels(self.frames)
+        return PolicyProgress(labelled, tuple(names), actions, replicas, self._stream.number)
 
-        The replicas of a batch share their parameters, so they are regrouped for every step.
+    @contextmanager
+    def kept_as(self, name: str) -> Iterator[Callable[[], None]]:
+        """Goes on from what the run has under this name, or else makes the replicas.
+
+        It gives a function to call after each step, which stores them unless that would take much
+        of the time. They are stored at the end of the block too, however it ends.
         """
-        batches: list[Integers] = []
-        for point in np.unique(actions, axis=0):
-            members = np.flatnonzero((actions == point).all(axis=1))
-            parts = build.batch_slices(len(members), self._config, self._system)
-            batches += [members[part] for part in parts]
-        requests = [self._request(batch, actions[batch[0]], frames) for batch in batches]
-        snapshots = np.zeros(0) if self._replicas is None else self._replicas
-        plan = Plan("verification", tuple(self._system.parameters), requests, snapshots)
-        segments, order = self._simulator.advance(plan), np.argsort(np.concatenate(batches))
-        self._replicas = join_replicas([segment.final for segment in segments])[order]
-        labels = [
-            (*segment.trajectories.states, None)[code]
-            for segment in segments
-            for code in segment.trajectories.frames[:, -1]
-        ]
-        return [labels[i] for i in order]
+        archive, due = self._simulator.archive, 0.0
 
-    def _request(self, members: Integers, point: Floats, frames: int) -> Request:
-        self._stream += 1
+        def store() -> None:
+            nonlocal due
+            if archive and (began := time.monotonic()) >= due:
+                archive.writer.call(RunStore.write_policy_progress, name, self.progress)
+                due = began + (time.monotonic() - began) / _SHARE_FOR_STORING
+
+        if stored := archive and archive.store.policy_progress(name):
+            self._resume(stored)
+        else:
+            self._replicas = self._verifier.origins(self._stream, self._count)
+            self._advance(np.tile(self._protocol.values[0], (self._count, 1)), frames=0)
+        try:
+            yield store
+        finally:
+            due = 0.0
+            store()
+
+    def step(self, actions: Floats) -> None:
+        """Advances each replica under its row of `actions`."""
+        self._advance(actions, frames=1)
+
+    def _resume(self, stored: PolicyProgress) -> None:
+        labels = (*stored.trajectories.states, None)
+        self.frames = [[labels[code] for code in frame] for frame in stored.trajectories.frames.T]
+        self.actions = [*stored.actions.swapaxes(0, 1)]
+        self._replicas = stored.replicas
+        self._stream = replace(self._stream, number=stored.streams)
+
+    def _advance(self, actions: Floats, frames: int) -> None:
+        """The replicas of a batch share their parameters, so they are regrouped for every step."""
+        config, system = self._verifier.config, self._verifier.system
+        labels: list[Label | None] = list(self.frames[-1] if self.frames else [None] * self._count)
+        is_sound = np.array([label != BLOWN_UP for label in labels])
+        batches: list[Integers] = []
+        for point in np.unique(actions[is_sound], axis=0):
+            members = np.flatnonzero(is_sound & (actions == point).all(axis=1))
+            batches += [members[part] for part in build.batch_slices(len(members), config, system)]
+        requests = [
+            self._request(batch, actions[batch[0]], frames, number)
+            for number, batch in enumerate(batches, 1)
+        ]
+        snapshots = np.zeros(0) if self._replicas is None else self._replicas
+        plan = Plan("verification", tuple(system.parameters), requests, snapshots)
+        segments = self._simulator.advance(plan)
+        for batch, segment in zip(batches, segments, strict=True):
+            own = (*segment.trajectories.states, None)
+            for member, code in zip(batch, segment.trajectories.frames[:, -1], strict=True):
+                labels[member] = own[code]
+        finals = [segment.final for segment in segments]
+        if not is_sound.all():
+            finals.append(snapshots[~is_sound])
+        order = np.argsort(np.concatenate([*batches, np.flatnonzero(~is_sound)]))
+        # Nothing has changed until here, so an interruption leaves the last step whole.
+        self._replicas = join_replicas(finals)[order]
+        self._stream += len(requests)
+        self.frames.append(labels)
+        self.actions += [actions] * frames
+
+    def _request(self, members: Integers, point: Floats, frames: int, number: int) -> Request:
+        config, system = self._verifier.config, self._verifier.system
         return Request(
-            name=f"feedback/{self._stream.number}",
+            name=f"feedback/{self._stream.number + number}",
             replicas=len(members),
             frames=frames,
-            frame_time=self._interval,
-            schedule=build.complete(self._config, self._system.parameters, point[None]),
-            stream=self._stream,
+            frame_time=self._protocol.interval,
+            schedule=build.complete(config, system.parameters, point[None]),
+            stream=self._stream + number,
             segment_frames=1,
             starts=None if self._replicas is None else members,
             refresh=frames == 0,

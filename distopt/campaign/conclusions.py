@@ -5,16 +5,19 @@ from dataclasses import replace
 from distopt.campaign.scales import scale_warnings
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
+from distopt.config.identity import stored_physics
 from distopt.control.ascent import Optimum
 from distopt.control.baselines import best_baselines
 from distopt.control.knots import Knots
 from distopt.control.protocol import Protocol
 from distopt.control.search import KEPT_OPTIMA, no_worse_than, search
+from distopt.data.formats import versions
 from distopt.data.results import Baseline, Candidate, Constant, Result
 from distopt.errors import TargetError
 from distopt.estimation.fit import held_warnings
 from distopt.estimation.uncertainty import Scenario, optimized
 from distopt.interpolation.cache import CacheMap
+from distopt.store.run import RunStore
 
 
 def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
@@ -93,6 +96,22 @@ def conclude(study: Study, solution: Solution, run: CacheMap, mention_edges: boo
         plain=Baseline("plain", protocol(plain), yields["plain"], None)
         if problem.apparatus
         else None,
+        identity=study.identity,
+        versions=versions(),
+    )
+
+
+def with_physics(result: Result, store: RunStore) -> Result:
+    """Adds the physics that a run has simulated, and the edits of it that were accepted."""
+    if not (physics := stored_physics(store.header)):
+        return result
+    assert result.identity
+    notes = [f"The run has gone on through an accepted edit of {edit}." for edit in physics.edits]
+    return replace(
+        result,
+        identity=replace(result.identity, physics=physics.digest),
+        edits=physics.edits,
+        warnings=[*dict.fromkeys([*result.warnings, *notes])],
     )
 
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,7 +15,7 @@ from scipy import ndimage
 from distopt.arrays import Floats
 from distopt.campaign.solving import Solution
 from distopt.campaign.study import Study
-from distopt.config.schema import Config
+from distopt.config.identity import same_forecasts
 from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, ModelMap, Problem
@@ -80,9 +80,10 @@ class Contest:
     def attempts(self) -> list[Attempt]:
         """Oldest first."""
         study, attempts = self.study, []
-        question = _question(study.config.to_dict())
         for plan in study.history.plans:
-            for each in plan.contenders if _question(plan.config) == question else ():
+            if not (plan.contenders and same_forecasts(plan.config, study.config)):
+                continue
+            for each in (c for c in plan.contenders if study.asks(c.question, plan.round - 1)):
                 names = [name for name in each.forecasts if name in self._samples]
                 own = [self._samples[name] for name in names], [each.forecasts[n] for n in names]
                 if names and study.lattice.bounds.contains(np.array(each.protocol)).all():
@@ -198,22 +199,6 @@ class Contest:
     def _samples(self) -> dict[str, Sample]:
         names = (request.name for _, request in self.study.history.counted())
         return dict(zip(names, self.study.sampled_fit.dataset.samples, strict=True))
-
-
-def _question(config: dict[str, Any]) -> list[Any]:
-    """The settings under which a protocol and a forecast of its yield keep their meaning."""
-    model, controls = config.get("model", {}), config.get("parameters", {}).items()
-    names = [name for name, parameter in controls if "bounds" in parameter]
-    apparatus = [
-        (parameter.get("offset"), parameter.get("response_time")) for _, parameter in controls
-    ]
-    return [
-        [each for each in apparatus if any(each)],
-        Config.model_validate(config).goal.to_dict() if "names" in config else config.get("goal"),
-        model.get("lag"),
-        model.get("states"),
-        names,
-    ]
 
 
 def _objective(model: Model, values: Floats, problem: Problem) -> float:

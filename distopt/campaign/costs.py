@@ -4,7 +4,8 @@ import zlib
 
 from distopt.arrays import tidy_time
 from distopt.campaign.planning import Planner
-from distopt.config.build import batch_slices
+from distopt.campaign.verification import replicas_with_offsets
+from distopt.config.build import apparatus, batch_slices
 from distopt.data.plans import Plan
 from distopt.data.results import Cost
 from distopt.systems.jobs import SampledSegment, most_saved
@@ -50,8 +51,10 @@ def estimate_costs(
         costs.append(cost("Rest of budget.time", later, later * each))
     if checks.replicas:
         plain = {"ramp", "two-step"} if checks.baselines is True else set(checks.baselines or ())
-        others = len({"constant", *plain}) * (checks.constant_replicas or checks.replicas)
-        replicas = checks.replicas + others
+        others = {"constant", *plain, *(["for an ideal apparatus"] if apparatus(config) else [])}
+        replicas = replicas_with_offsets(config, checks.replicas)
+        each_other = replicas_with_offsets(config, checks.constant_replicas or checks.replicas)
+        replicas += len(others) * each_other
         frames = round(config.goal.duration / frame_time)
         batches = batch_slices(replicas, config, planner.system)
         size = len(batches) * stored(batches[0].stop, frames, 0)

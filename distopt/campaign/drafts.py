@@ -84,7 +84,9 @@ class Draft:
     def challenge(self, challenge: Challenge) -> None:
         pairs = zip(challenge.runs, challenge.forecasts, strict=True)
         forecasts = {name: forecast for run, forecast in pairs for name in self.along(run)}
-        self._contenders.append(Contender(challenge.protocol.tolist(), forecasts))
+        self._contenders.append(
+            Contender(challenge.protocol.tolist(), forecasts, challenge.question)
+        )
 
     def plan(self) -> Plan:
         return Plan(
@@ -94,7 +96,7 @@ class Draft:
             snapshots=stack_replicas(self._snapshots),
             round=self._round,
             nodes=self._nodes,
-            config=self._config.to_dict(),
+            config=self._config.to_record(),
             contenders=self._contenders,
             adopted=self._unadopted(),
         )

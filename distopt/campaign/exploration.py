@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
 from distopt.campaign.allocation import Allocation, Run
 from distopt.campaign.lattice import Lattice
 from distopt.campaign.study import Study
+from distopt.control.limits import Limits, within_rates
 from distopt.interpolation.domain import Domain
 
 _STAGES = 4
@@ -34,22 +35,32 @@ def shares(total: int, parts: int) -> list[int]:
     return np.diff(np.linspace(0, total, min(total, parts) + 1).round()).astype(int).tolist()
 
 
-def at_random(box: Domain, pinned: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
+def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generator) -> list[Run]:
     """Protocols of a few holds anywhere in a box. Optima often lie on its sides, so some do.
 
-    They keep the `pinned` values, which are NaN where a protocol is free.
+    They keep the fixed values, and change no faster than the `limits` allow.
     """
-    runs = []
+    runs, pinned = [], limits.pinned
     for count in shares(replicas, min(max(replicas // _REPLICAS, 8), _MOST_PROTOCOLS)):
         along = rng.uniform(-0.1, 1.1, (_STAGES, len(box.names))).clip(0, 1)
         holds = box.project(box.between(box.lower, box.upper, along))
         values = np.where(np.isnan(pinned), stages(holds, len(pinned), rng), pinned)
-        runs.append(Run(values, count))
+        runs.append(Run(within_rates(values, ~np.isnan(pinned), limits, box), count))
     return runs
 
 
+def by_way_of(point: Floats, when: Flags, values: Floats, limits: Limits, bounds: Domain) -> Floats:
+    """A protocol that is at a point in the rows `when`, and else near `values`, as rates allow."""
+    return within_rates(np.where(when, point, values), when, limits, bounds)
+
+
 def into_holes(
-    study: Study, best: Floats, replicas: int, outwards: bool, rng: np.random.Generator
+    study: Study,
+    best: Floats,
+    limits: Limits,
+    replicas: int,
+    outwards: bool,
+    rng: np.random.Generator,
 ) -> Allocation:
     """The `best` protocol, but at first or at last at one of the points farthest from all data.
 
@@ -60,7 +71,8 @@ def into_holes(
     runs = []
     for hole, count in zip(holes, shares(replicas, len(holes)), strict=True):
         early = np.arange(len(best))[:, None] < rng.uniform(0.3, 0.7) * len(best)
-        options = np.where(early, hole, best), np.where(early, best, hole)
+        bounds = study.lattice.bounds
+        options = [by_way_of(hole, when, best, limits, bounds) for when in (early, ~early)]
         runs += [Run(values, n) for values, n in zip(options, shares(count, 2), strict=False)]
     return Allocation(runs=runs, visited=[("explored", holes[len(inside) :])])
 

@@ -6,6 +6,7 @@ elsewhere. Verifying its protocol would throw away the replicas so far, and veri
 
 import logging
 import math
+from dataclasses import replace
 
 from distopt.campaign.scales import sampling_for
 from distopt.campaign.study import Study
@@ -26,6 +27,13 @@ def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> R
     def objective(result: Result) -> float:
         return Evaluation(study.model, problem, result.protocol.values).value
 
+    def is_same_answer(earlier: Result) -> bool:
+        """Store format 2 kept no identity, but another model or term moves the objective."""
+        assert stored
+        if earlier.identity:
+            return earlier.identity == found.identity
+        return math.isclose(objective(earlier), stored.objective, rel_tol=_ROUNDING)
+
     stored, fresh = archive.store.frozen(), Frozen(found.to_dict(), objective(found))
     if stored:
         earlier = Result.from_dict(stored.result, study.config.model.lag)
@@ -33,12 +41,11 @@ def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> R
         if (
             (earlier.rounds, earlier.stop_reason) == (found.rounds, found.stop_reason)
             and _protocols(earlier) != _protocols(found)
-            # The user's files and objects may have changed under the same config.
-            and math.isclose(objective(earlier), stored.objective, rel_tol=_ROUNDING)
+            and is_same_answer(earlier)
             and fresh.objective < stored.objective + precision
         ):
             log.info("The protocol and its prediction stay as they were when verification began.")
-            return earlier
+            return replace(earlier, identity=found.identity, versions=found.versions)
     if fresh != stored:
         archive.writer.call(RunStore.write_frozen, fresh)
     return found

@@ -11,6 +11,7 @@ from distopt.arrays import Flags
 from distopt.campaign.beginnings import beginnings, start_distribution
 from distopt.campaign.study import Study
 from distopt.config import build
+from distopt.config.checks import check_numbers
 from distopt.config.schema import Config
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
@@ -27,6 +28,7 @@ from distopt.systems.base import System
 def pose(study: Study) -> Problem:
     """The study's whole control problem, with its limits and penalties."""
     config = study.config
+    _check_size(study, build.intervals(config))
     return Problem(
         start=start_distribution(study),
         target=target_states(config, study.model),
@@ -43,11 +45,18 @@ def pose(study: Study) -> Problem:
 def unconstrained(study: Study, count: int) -> Problem:
     """The study's start and target alone, over `count` intervals."""
     config, model, domain = study.config, study.model, study.domain
+    _check_size(study, count)
     limits = Limits.none(count, len(domain.names))
     problem = Problem(start_distribution(study), target_states(config, model), domain, limits)
     problem = replace(problem, beginnings=beginnings(study))
     check_reachable(model, problem, config.goal.target)
     return problem
+
+
+def _check_size(study: Study, intervals: int) -> None:
+    check_numbers(
+        "A protocol's course", {"intervals": intervals, "states": len(study.model.states)}
+    )
 
 
 def target_states(config: Config, model: Model) -> Flags:

@@ -175,7 +175,7 @@ class Import:
             )
             requests.append(request)
         plan = Plan("import", names, requests, round=number, nodes=nodes)
-        return replace(plan, config=config.to_dict(), sources=self.ledger.added)
+        return replace(plan, config=config.to_record(), sources=self.ledger.added)
 
     def write(self, store: RunStore, plan: Plan, config: Config, states: StateMap) -> Counts:
         """The data are in the run once the plan is, so all that may fail is tried before that."""

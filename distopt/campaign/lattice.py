@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from distopt.arrays import Flags, Floats, tidy_time
 from distopt.config import build
-from distopt.config.schema import MAX_NODES, Budget, Config, NodeGroup, Parameter
+from distopt.config.schema import DEFAULT_NODES, MAX_NODES, Config, NodeGroup, Parameter
 from distopt.data.rounds import History
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain, lattice
@@ -274,14 +274,12 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
 
 def _most_nodes(config: Config, history: History) -> int:
     """Imported nodes come on top of the default budget, which binds only sets of simplices."""
-    if (allowed := config.budget.nodes) != Budget().nodes:
-        return allowed
+    if config.budget.nodes:
+        return config.budget.nodes
     imported = sum(node.reason == "imported" for node in history.nodes)
-    return (
-        min(allowed + imported, MAX_NODES)
-        if len(config.controls) <= MOST_TRIANGULATED
-        else MAX_NODES
-    )
+    if len(config.controls) > MOST_TRIANGULATED:
+        return MAX_NODES
+    return min(DEFAULT_NODES + imported, MAX_NODES)
 
 
 def _logs(config: Config) -> set[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Flags, Floats
 from distopt.campaign.allocation import Allocation
-from distopt.campaign.conclusions import conclude
+from distopt.campaign.conclusions import conclude, with_physics
 from distopt.campaign.contest import Contest
 from distopt.campaign.guidance import Guide
 from distopt.campaign.planning import Planner
@@ -20,6 +20,7 @@ from distopt.campaign.scales import crowded_at_the_low_end, sampling_for, with_l
 from distopt.campaign.scouting import Scout
 from distopt.campaign.solving import Solution, checked_problem, serve, solve
 from distopt.campaign.study import Study, counting, fit_counts
+from distopt.config import build
 from distopt.control.problem import Problem
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Node, Plan, Request
@@ -166,9 +167,12 @@ class Loop:
         own = [plan for plan in plans if not plan.imported]
         for plan in own:
             self.simulator.submit(plan)
+        adopted = _adopted(self.archive.store.history())
+        for plan in adopted:
+            self.simulator.submit(plan)
         earlier: list[Request] = []
         for number in range(len(plans)):
-            due = [r for plan in own for r in plan.requests if r.counted_in == number]
+            due = [r for plan in (*own, *adopted) for r in plan.requests if r.counted_in == number]
             if due:
                 self.simulator.wait(due, f"Round {number}: sampling", earlier)
             earlier += due
@@ -204,6 +208,7 @@ class Loop:
             constant_predicted=yields[1],
             names=list(names),
             goal=study.config.goal.to_dict(),
+            question=study.question(),
         )
         self.archive.writer.call(RunStore.write_outcome, number, outcome)
         summary = self._summary(study.counts)
@@ -331,7 +336,7 @@ def with_data(result: Result, study: Study) -> Result:
     history = study.store.history().until(study.counts.round)
     names = {request.name for plan in history.plans for request in plan.requests}
     return replace(
-        result,
+        with_physics(result, study.store),
         nodes=history.nodes,
         rounds=len(history.plans),
         sampled_time=history.sampled_time(own_trials=True),
@@ -340,8 +345,13 @@ def with_data(result: Result, study: Study) -> Result:
 
 
 def _usable(study: Study, starts: Starts) -> Flags:
-    """The states that runs can start from. A box is in no one state, so its runs are all whole."""
-    return np.array([not study.box_fit and state in starts.saved for state in study.model.states])
+    """The states that runs can start from. A box is in no one state, so its runs are all whole.
+
+    So are all runs under a rate limit, since a snapshot may have formed at any other parameters.
+    """
+    is_limited = (build.step_limits(study.config) < study.lattice.bounds.width).any()
+    saved = {} if study.box_fit or is_limited else starts.saved
+    return np.array([state in saved for state in study.model.states])
 
 
 def _describe(study: Study, outcome: Outcome) -> Round:
@@ -362,3 +372,15 @@ def _counting(history: History, adopted: Sequence[str] = ()) -> Plan:
     """A round with no requests of its own. It counts those left over, and those `adopted`."""
     parameters = history.plans[-1].parameters
     return Plan("sampling", parameters, [], round=len(history.plans), adopted=list(adopted))
+
+
+def _adopted(history: History) -> list[Plan]:
+    """The requests of verifications that have become data, each in a plan of its own.
+
+    Their movies were written when they verified, and later verifications have taken those names.
+    """
+    return [
+        replace(plan, requests=[replace(request, movies=())])
+        for plan, request in history.counted()
+        if plan.kind == "verification"
+    ]

@@ -15,7 +15,7 @@ from distopt.campaign.exploration import at_random
 from distopt.campaign.lattice import Lattice, listed_nodes
 from distopt.campaign.scouting import Room
 from distopt.config import build
-from distopt.config.checks import check_first_nodes
+from distopt.config.checks import check_first_nodes, check_sizes
 from distopt.config.schema import Config, NodeGroup
 from distopt.control.limits import Constraints
 from distopt.data.plans import Plan, Reason
@@ -51,14 +51,15 @@ class Planner:
             whole_steps(
                 self.frame_time, system.frame_time, "sampling.frame_time", "the system's step"
             )
+        check_sizes(config, self.frame_time)
         self.lag_frames = whole_steps(lag, self.frame_time, "model.lag", "the frame time")
         self.segment_frames = build.segment_frames(config, self.frame_time)
         self.frames = self._frames(sampling.length or config.goal.duration, "sampling.length")
         length = sampling.restart_length or _RESTART_LAGS * lag
         self.restart_frames = self._frames(length, "sampling.restart_length")
-        if (count := math.prod(map(len, self.lattice.first_grid))) > config.budget.nodes:
+        if (count := math.prod(map(len, self.lattice.first_grid))) > self.lattice.most_nodes:
             raise InputError(
-                f"The first grid has {count} nodes, but budget.nodes is {config.budget.nodes}. "
+                f"The first grid has {count} nodes, but budget.nodes is {self.lattice.most_nodes}. "
                 "Raise that or `spacing`, or narrow `initial`."
             )
 
@@ -73,7 +74,7 @@ class Planner:
         budget, nodes = self.config.budget, self.configured(History(), last_round=1)
         for key, needed, allowed in (
             ("time", self._time(nodes), budget.time or np.inf),
-            ("nodes", len({tuple(point) for point, _ in nodes}), budget.nodes),
+            ("nodes", len({tuple(point) for point, _ in nodes}), self.lattice.most_nodes),
             ("rounds", 1 + max((group.round for _, group in nodes), default=0), budget.rounds),
         ):
             if needed > allowed * (1 + 1e-9):
@@ -269,8 +270,8 @@ class Planner:
 
     def _at_random(self, history: History, box: Domain, size: float, reason: Reason) -> Allocation:
         rng = Stream(self.config.seed, "scouting", len(history.plans)).generator()
-        pinned = build.limits(self.config, build.intervals(self.config)).pinned
-        runs = at_random(box, pinned, max(1, int(size)), rng)
+        limits = build.limits(self.config, build.intervals(self.config))
+        runs = at_random(box, limits, max(1, int(size)), rng)
         points = np.unique(np.vstack([run.values for run in runs]), axis=0)
         nodes = self.lattice.landmarks(history.points(box.names), points)
         return Allocation(runs=runs, visited=[(reason, nodes)])

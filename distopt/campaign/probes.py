@@ -150,7 +150,12 @@ class Probes:
         for j, name in enumerate(self._bounds.names):
             # The change comes during the run, since a system may read a value only at the start.
             low, high = np.tile(self._centre, (2, self._frames, 1))
-            low[1:, j], high[1:, j] = self._bounds.lower[j], self._bounds.upper[j]
+            rise, fall = build.step_limits(self._config)[:, j]
+            if rise or fall:
+                low[1:, j] = max(self._bounds.lower[j], self._centre[j] - fall)
+                high[1:, j] = min(self._bounds.upper[j], self._centre[j] + rise)
+            else:  # it may never change
+                low[:, j], high[:, j] = self._bounds.lower[j], self._bounds.upper[j]
             if low[-1, j] < high[-1, j] and all(
                 _same(*self._need([self._job(low, start, n), self._job(high, start, n)]))
                 for n, start in enumerate(starts)
@@ -164,8 +169,12 @@ class Probes:
         # Restarts from one snapshot have nothing but the stream to tell them apart.
         (fresh,) = self._need([replace(self._job(self._centre), advance=False)])
         origins = [fresh.final, *starts[1:]] if self._config.sampling.restarts else [None] * _TRIES
+
+        def restart(start: Replicas | None, stream: int) -> Job:
+            return replace(self._job(self._centre, start, stream), refresh=True)
+
         if all(
-            _same(*self._need([self._job(self._centre, start, 200 + n + k) for k in (0, _TRIES)]))
+            _same(*self._need([restart(start, 200 + n + k) for k in (0, _TRIES)]))
             for n, start in enumerate(origins)
         ):
             yield (

@@ -8,23 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from distopt.campaign.continuation import continued
-from distopt.config.experiment import check_same_experiment, fingerprints
-from distopt.config.load import differences, read_config
+from distopt.config import build, format2, identity
+from distopt.config.load import read_config
 from distopt.config.schema import Config
+from distopt.data.formats import adapter
+from distopt.data.identities import Physics
 from distopt.data.rounds import History
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.store.locks import DRIVER, WRITER, sole_driver, writers_turn
-from distopt.store.records import DamageError
+from distopt.store.records import ASIDE, VERSION, DamageError
 from distopt.store.run import RunStore
+from distopt.systems.base import System
 
 log = logging.getLogger("distopt")
 
 _DRAFT = folder.STORE + ".new"
-# Under a change of these keys, a run's result still answers its config.
-_SAME_QUESTION = ("budget.", "verification.", "imported")
-# These do not even change the answer. The frame time is fixed, and can only be spelt out or not.
-_SAME_ANSWER = ("resources.", "folder", "report", "names", "sampling.frame_time")
 
 
 def open_run(path: Path) -> tuple[Config, RunStore]:
@@ -34,12 +33,16 @@ def open_run(path: Path) -> tuple[Config, RunStore]:
             f"{path} is not a run: it has no {folder.STORE}. Give the folder of `--out`."
         )
     store, file = RunStore(path / folder.STORE), path / folder.CONFIG
-    return read_config(file if file.exists() else last_settings(store)), store
+    config = read_config(file if file.exists() else last_settings(store))
+    if store.header["version"] < VERSION:
+        config = read_config(format2.upgraded(config.to_dict()))
+    return config, store
 
 
 def last_settings(store: RunStore) -> dict[str, Any]:
     """The config that the run was last written under, which is also that of its result."""
-    return store.header.get("study", store.header["config"])
+    settings = store.header.get("study", store.header["config"])
+    return format2.upgraded(settings) if store.header["version"] < VERSION else settings
 
 
 def for_run(config: Config, store: RunStore | None, extending: bool = False) -> Config:
@@ -54,11 +57,26 @@ def for_run(config: Config, store: RunStore | None, extending: bool = False) -> 
 
 
 def check_experiment(config: Config, store: RunStore, extending: bool = False) -> None:
-    """Raises if the run has simulated another experiment than the config's."""
+    """Raises if the config's settings describe other physics than the run has simulated."""
     matters = extending or not config.model.name  # a given model rests on no simulation
-    if matters and store.has_simulated():
-        first, files = read_config(store.header["config"]), store.header.get("files", {})
-        check_same_experiment(store.path.parent, first, files, config, extending)
+    if matters and _has_physics(store):
+        identity.check_settings(store.path.parent, store.header, config, extending)
+
+
+@contextmanager
+def own_system(config: Config, store: RunStore | None) -> Iterator[tuple[System, Physics]]:
+    """The system to simulate with, once it is clear that it has the run's physics and can run."""
+    system = build.system(config)
+    header = store.header if store and _has_physics(store) else None
+    run, rounds = (store.path.parent, len(store.plans())) if store else (Path(), 0)
+    physics = identity.checked_physics(run, header, config, system, rounds)
+    with identity.own_effects(config, system):
+        yield build.runnable(system, config, store.begun_with() if store else ""), physics
+
+
+def _has_physics(store: RunStore) -> bool:
+    """Whether it holds trajectories of a system, its own or those of a run that it imported."""
+    return store.has_simulated() or ("physics" in store.header and not store.is_bare())
 
 
 @contextmanager
@@ -71,7 +89,11 @@ def writing(path: Path) -> Iterator[RunStore | None]:
         store = None
         if folder.is_run(path):
             with writers_turn(path):
-                store = _repaired(path, thorough=False).migrate()
+                store = _repaired(path, thorough=False)
+                if store.header["version"] < VERSION:
+                    folder.write_config(path, open_run(path)[0])
+                store = store.migrate({"study": last_settings(store)})
+                store.note_versions()
         try:
             yield store
         except DamageError:  # the quick search has missed it, and would again
@@ -83,7 +105,9 @@ def writing(path: Path) -> Iterator[RunStore | None]:
 def _repaired(path: Path, thorough: bool) -> RunStore:
     store = RunStore(path / folder.STORE)
     for name in store.repair(thorough):
-        log.warning("%s was damaged, and is made again.", store.path / name)
+        log.warning(
+            "%s was damaged. It is moved to %s, and made again.", store.path / name, path / ASIDE
+        )
     return store
 
 
@@ -97,12 +121,14 @@ def stored_run(path: Path) -> RunStore | None:
 
 
 @contextmanager
-def own_run(path: Path, config: Config, frame_time: float, source: str) -> Iterator[RunStore]:
+def own_run(
+    path: Path, config: Config, frame_time: float, source: str, physics: Physics | None = None
+) -> Iterator[RunStore]:
     """Creates or resumes a run, to simulate under a config that `for_run` has passed.
 
-    `source` describes the system that will simulate.
+    `source` describes the system that will simulate, and `physics` is what `own_system` gave.
     """
-    experiment: dict[str, Any] = {"source": source, "files": fingerprints(config)}
+    experiment: dict[str, Any] = {"source": source}
     with writing(path) as store:
         if store and store.begun_with() not in ("", source):
             raise InputError(
@@ -114,40 +140,49 @@ def own_run(path: Path, config: Config, frame_time: float, source: str) -> Itera
                 shutil.rmtree(path / _DRAFT, ignore_errors=True)
                 store.path.rename(path / _DRAFT)
                 store = None
-            store = store or RunStore.create(path / folder.STORE, config.to_dict(), frame_time)
+            store = store or RunStore.create(path / folder.STORE, config.to_record(), frame_time)
             if not store.has_simulated():  # so there is no experiment to keep to yet
-                experiment["config"] = config.to_dict()
+                experiment["config"] = config.to_record()
             if not store.plans():
                 experiment["frame_time"] = frame_time
+            if physics:
+                record_physics(store, physics)
             change_study(store, config, experiment)
         yield store
 
 
-def same_question(before: Config, config: Config) -> bool:
-    """Whether a result that was found under one config still answers the other."""
-    return all(key.startswith(_SAME_QUESTION) for key in _changed_keys(before, config))
+@contextmanager
+def adding_to(seen: RunStore, physics: Physics) -> Iterator[RunStore]:
+    """Opens a run as its one writer, to keep more simulation in it. Its config stays as it is."""
+    with writing(seen.path.parent) as store:
+        assert store
+        with writers_turn(seen.path.parent):
+            record_physics(store, physics)
+        yield store
 
 
-def _changed_keys(before: Config, config: Config) -> list[str]:
-    """Those that may change the answer."""
-    old, new = (each.to_dict() | {"goal": each.goal.to_dict()} for each in (before, config))
-    keys = [key for key, *_ in differences(old, new)]
-    if list(before.parameters) != list(config.parameters):
-        keys.append("parameters")
-    return [key for key in keys if not key.startswith(_SAME_ANSWER)]
+def record_physics(store: RunStore, physics: Physics) -> None:
+    """After an edit that was accepted, the result so far is set aside."""
+    stored, path = identity.stored_physics(store.header), store.path.parent
+    if len(physics.edits) > len(stored.edits if stored else ()):
+        log.warning("The run goes on with an edit of %s.", ", ".join(physics.edits[-1].changed))
+        folder.keep_result(path, last_settings(store))
+        folder.remove_result(path)
+    if physics != stored:
+        store.write_header({"physics": adapter(Physics).dump_python(physics, mode="json")})
 
 
 def change_study(store: RunStore, config: Config, header: dict[str, Any] | None = None) -> None:
     """Makes `config` the run's own. A result that was found under another is set aside first."""
     path, before = store.path.parent, Config.model_validate(last_settings(store))
-    keys = _changed_keys(before, config)
-    if keys and (kept := folder.keep_result(path, before.to_dict())):
+    keys = identity.changed_settings(before, config)
+    if keys and (kept := folder.keep_result(path, before.to_record())):
         log.info("The run's result so far is kept in %s.", kept)
     if keys:
         store.write_frozen(None)
-    if not same_question(before, config):
+    if not identity.same_settings(before, config):
         folder.remove_result(path)
-    changes = {**(header or {}), "study": config.to_dict()}
+    changes = {**(header or {}), "study": config.to_record()}
     if any(store.header.get(key) != value for key, value in changes.items()):
         store.write_header(changes)
     folder.write_config(path, config)

@@ -17,6 +17,7 @@ from distopt.campaign.scales import sampling_for
 from distopt.campaign.solving import Solution
 from distopt.config.schema import Sampling
 from distopt.control.ascent import Optimum
+from distopt.control.limits import within_rates
 from distopt.control.problem import propagate
 from distopt.control.sensitivity import Adjoint, adjoint
 from distopt.data.plans import Reason
@@ -242,10 +243,12 @@ class Scout:
 
         Each `case` has other offsets.
         """
-        study, pinned = self.contest.study, self.solution.problem.limits.pinned
+        study, limits = self.contest.study, self.solution.problem.limits
         bounds, spread = study.lattice.bounds, _SPREAD * study.lattice.cell
         noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
-        near = bounds.project(bounds.moved(values, noise * np.isnan(pinned)))
+        is_free = np.isnan(limits.pinned)
+        near = bounds.project(bounds.moved(values, noise * is_free))
+        near = within_rates(near, ~is_free, limits, bounds)
         if not (apparatus := self.solution.problem.apparatus):
             return near
         cases = apparatus.cases
@@ -261,7 +264,8 @@ class Scout:
 
     def _challenge(self, values: Floats, replicas: int, rng: np.random.Generator) -> Challenge:
         runs = self._around(values, replicas, rng)
-        return Challenge(values, runs, [self.contest.forecast(run.values) for run in runs])
+        forecasts = [self.contest.forecast(run.values) for run in runs]
+        return Challenge(values, runs, forecasts, self.contest.study.question())
 
     def _detours(self, replicas: int, most: int) -> Allocation:
         """The best protocol by way of each corner that a cell beyond the edge lacks."""
@@ -277,16 +281,18 @@ class Scout:
             gaps = abs(lattice.cells(best, corner)).max(axis=1).round(9)
             # A corner that only the best constant needs is run as a constant.
             by_way = gaps <= np.quantile(gaps, 0.15).clip(1.01) if gaps.min() < 1.5 else gaps >= 0
-            runs.append(Run(np.where(by_way[:, None], corner, best), count))
+            limits = self.solution.problem.limits
+            values = exploration.by_way_of(corner, by_way[:, None], best, limits, lattice.bounds)
+            runs.append(Run(values, count))
         return Allocation(runs=runs, visited=[("edge", cell) for cell in cells])
 
     def _into_the_unseen(self, replicas: int, rng: np.random.Generator) -> Allocation:
         study, best = self.contest.study, self._best.values
+        limits = self.solution.problem.limits
         if self._triangulated:
-            return exploration.into_holes(study, best, replicas, not self._cells, rng)
+            return exploration.into_holes(study, best, limits, replicas, not self._cells, rng)
         box = study.lattice.bounds.holding(~study.sampled_fit.domain.varying, best[0])
-        pinned = self.solution.problem.limits.pinned
-        return Allocation(runs=exploration.at_random(box, pinned, replicas, rng))
+        return Allocation(runs=exploration.at_random(box, limits, replicas, rng))
 
     def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
         """Without simplices, the feasibility set grows by the points that the runs come to."""

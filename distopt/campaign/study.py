@@ -1,19 +1,23 @@
 """A study: a config's question, together with the model that is to answer it."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from distopt.arrays import Floats
 from distopt.campaign.lattice import Lattice, cells
-from distopt.config import build
+from distopt.config import build, identity
 from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.control.search import Search
+from distopt.data.formats import digest
+from distopt.data.identities import Identity
 from distopt.data.rounds import Counts, History
-from distopt.errors import InputError, MissingDataError
+from distopt.errors import InputError, MissingDataError, SimulationError
 from distopt.estimation.box_fit import BoxFit
 from distopt.estimation.counting import Counting, count, dataset, named_sets
 from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
@@ -22,7 +26,7 @@ from distopt.interpolation.feasible import Neighbourhood
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.tables import Map
 from distopt.markov.boxes import BoxDataset
-from distopt.markov.labels import Label
+from distopt.markov.labels import BLOWN_UP, Label, select, sort_labels
 from distopt.markov.model import Model
 from distopt.markov.states import StateMap
 from distopt.sampling.starts import Starts
@@ -84,6 +88,40 @@ class Study:
         )
         return replace(search, finalists=search.finalists or most)
 
+    @cached_property
+    def identity(self) -> Identity:
+        """What its results belong to, but for the physics, which a store has."""
+        target = select(self.model.states, self.config.goal.target, self.model.targets)
+        terms = identity.terms_digest(self.config, self.model.states, target)
+        return Identity("", identity.data_digest(self.history), self.question(), terms)
+
+    def question(self, last_round: int | None = None) -> str:
+        """A digest of what the goal and the states stand for, among the labels seen by a round."""
+        if not (self.counts and self.store):
+            return identity.model_digest(self.config, self.model)
+        history = self.history if last_round is None else self.history.until(last_round)
+        labelled = (self.store.segments.trajectories(request) for _, request in history.counted())
+        seen = {label for each in labelled for label in each.states}
+        return digest([meaning for label, meaning in self._meanings.items() if label in seen])
+
+    def asks(self, question: str, last_round: int | None = None) -> bool:
+        """Whether a question that a round stored is this study's. Store format 2 kept none."""
+        return not question or question == self.question(last_round)
+
+    @cached_property
+    def _meanings(self) -> dict[Label, str]:
+        assert self.counts
+        return identity.meanings(self.config, self.counts.table)
+
+    @property
+    def start_labels(self) -> list[Sequence[Label]]:
+        """Those that each of the goal's starts stands for."""
+        states = (
+            self.counts.table.state_map() if self.counts else StateMap(targets=self.model.targets)
+        )
+        starts = self.config.goal.start or ()
+        return [sort_labels(states.matching([each], self.labels)) for each in starts]
+
     def with_settings(self, overrides: Mapping[str, Any]) -> "Study":
         """The same model under another duration or other optimizer settings."""
         config = read_config(self.config, overrides)
@@ -113,10 +151,15 @@ class Study:
         ]
 
 
-def open_study(config: Config, store: RunStore | None, last_round: int | None = None) -> Study:
+def open_study(
+    config: Config,
+    store: RunStore | None,
+    last_round: int | None = None,
+    states: StateMap | None = None,
+) -> Study:
     """With the model that the config names, or else that of a run's rounds up to `last_round`.
 
-    By default, those are all that have been sampled.
+    By default, those are all that have been sampled, and the `states` are the config's.
     """
     if config.model.name:
         return Study(
@@ -127,7 +170,7 @@ def open_study(config: Config, store: RunStore | None, last_round: int | None = 
             "This config has no model until it has been sampled. Run `distopt run` on it and give "
             "the run's folder, or name a model in model.name."
         )
-    states = run_states(config, store)
+    states = states or run_states(config, store)
     last_round = latest_round(store) if last_round is None else last_round
     counts = count(store, last_round, counting(config, states))
     return fit_counts(config, store, counts, states)
@@ -161,10 +204,32 @@ def fit_counts(
     model = interpolate(local, domain, settings.recipe, targets, map_blocks)
     sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
     lost = [loss for name, loss in store.losses().items() if name in sampled]
-    notes = data_gaps(data, local, counts, domain, lost)
+    notes = [*data_gaps(data, local, counts, domain, lost), *_blow_ups(store, history, config)]
     kind: Any = BoxFit if isinstance(data, BoxDataset) else SampledFit
     fit = kind(model, domain, settings, notes, data, local)
     return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
+
+
+def _blow_ups(store: RunStore, history: History, config: Config) -> list[str]:
+    """A warning, if some of the trajectories behind a model blew up.
+
+    Raises:
+        SimulationError: If all of them did.
+    """
+    counted = history.counted()
+    counts = [len(store.segments.blown_up(request)) for _, request in counted]
+    if not any(counts):
+        return []
+    total = sum(request.replicas for _, request in counted)
+    plan, request = counted[int(np.argmax(counts))]
+    start = build.bounds(config).describe(plan.values(request, [*config.controls])[0])
+    what = f"{sum(counts):,} of {total:,} sampled trajectories blew up, some of them from {start}."
+    fix = "Try a shorter time step; `distopt check` shows the cause."
+    if sum(counts) == total:
+        raise SimulationError(f"{what} {fix}")
+    if store.has_boxes():
+        return [f"{what} A box's model has only their time before that, and overrates them. {fix}"]
+    return [f"{what} The model has that as the state {BLOWN_UP!r}, which is no target. {fix}"]
 
 
 def counting(config: Config, states: StateMap) -> Counting:

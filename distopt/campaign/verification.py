@@ -5,27 +5,32 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from operator import eq
 
 import numpy as np
 
 from distopt.arrays import Floats, tidy_time, whole_steps
 from distopt.campaign.scales import sampling_for
 from distopt.campaign.study import Study
-from distopt.config import build
+from distopt.config import build, identity
+from distopt.config.checks import check_frames
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
-from distopt.data.formats import digest
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
 from distopt.estimation.proportions import wilson, worth
 from distopt.markov.counts import Trajectories, are_boxes, as_boxes
-from distopt.markov.labels import UNASSIGNED, Label, nearest_labels, sort_labels
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, nearest_labels, sort_labels
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Stream, System
+
+_FRAMES_PER_RESPONSE = 10
+_ROUND_DIVISORS: tuple[int, ...] = (1, 2, 5, 10, 20, 50)
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Verifier:
 
     `purpose` sets the random streams apart from all others. `known` are the labels seen
     before, by which a target that no replica reaches is told from a misspelt one. `round`
-    goes into the plans.
+    and `basis` go into the plans.
     """
 
     config: Config
@@ -43,6 +48,7 @@ class Verifier:
     purpose: str
     known: Sequence[Label] = ()
     round: int = 0
+    basis: str = ""
 
     def stream(self, values: Floats, interval: float, count: int) -> Stream:
         """Every protocol has a stream of its own, so none is checked with noise that chose it."""
@@ -88,31 +94,31 @@ class Verifier:
             )
             requests.append(request)
         snapshots = np.zeros(0) if origins is None else origins
-        return Plan("verification", tuple(system.parameters), requests, snapshots, self.round)
+        names = tuple(system.parameters)
+        return Plan("verification", names, requests, snapshots, self.round, basis=self.basis)
 
     def measure(
         self, protocols: Mapping[str, tuple[Protocol, int]], simulator: Simulator
     ) -> list[Yield]:
         """The yield of each protocol, from its number of replicas. Its name goes to GSD files."""
-        filmed, plans, layout = (
-            range(self.config.verification.gsd if simulator.archive else 0),
-            [],
-            [],
-        )
+        filmed = self.config.verification.gsd if simulator.archive else 0
+        plans, layout = [], []
         for name, (protocol, count) in protocols.items():
-            (_, nominal), *corners = cases = actual_protocols(self.config, protocol)
-            plans.append(self.plan(nominal, count, [f"{name}-{i}" for i in filmed]))
+            parts = frames_per_interval(self.config, self.system, protocol.interval)
+            (_, nominal), *corners = cases = actual_protocols(self.config, protocol, parts)
+            movies = [f"{name}-{i}" for i in range(min(filmed, count))]
+            plans.append(self.plan(nominal, count, movies))
             plans += [self.plan(each, math.ceil(2 * count / len(corners))) for _, each in corners]
             layout.append((protocol, [offsets for offsets, _ in cases]))
         runs, yields = zip(plans, simulator.run(plans, "Verifying"), strict=True), []
         for protocol, errors in layout:
             found = []
-            for plan, parts in islice(runs, len(errors)):
-                if not parts:
+            for plan, batches in islice(runs, len(errors)):
+                if not batches:
                     loss = simulator.losses[plan.requests[0].name]
                     raise SimulationError(f"{loss} No replica is left.")
-                count, parts = sum(r.replicas for r in plan.requests), _thinned(parts, protocol)
-                found.append(self.tally(parts, protocol.interval, count))
+                count = sum(request.replicas for request in plan.requests)
+                found.append(self.tally(_thinned(batches, protocol), protocol.interval, count))
             yields.append(_with_worst(found, errors))
         return yields
 
@@ -120,7 +126,8 @@ class Verifier:
         """The share of the replicas, or of their subunits, that is in the target at each time."""
         states, selectors = self.starts.states, self.config.goal.target
         seen = sort_labels([*self.known, *(label for part in parts for label in part.states)])
-        for selector in selectors:
+        blown_up = sum(int(part.where(partial(eq, BLOWN_UP))[:, -1].sum()) for part in parts)
+        for selector in selectors if blown_up < planned else ():
             if selector not in states.targets and not states.matching([selector], seen):
                 names = sort_labels([*seen, *map(states.coarse, seen)])
                 raise TargetError(
@@ -130,7 +137,13 @@ class Verifier:
         in_target = states.matching(selectors, seen).__contains__
         shares = np.concatenate([part.shares(in_target) for part in parts])
         if not are_boxes(parts):
-            return _proportion(shares, 1.0, interval, planned)
+            found = _proportion(shares, 1.0, interval, planned)
+            if blown_up:
+                found.warnings.append(
+                    f"{blown_up:,} of {planned:,} verifying replicas blew up, and count as not "
+                    "having made the target. Try a shorter time step."
+                )
+            return found
         boxes = [*map(as_boxes, parts)]
         kinds = {kind for each in boxes for kind in each.kinds}
         # If the target never formed, the largest cluster stands in for its size.
@@ -138,21 +151,49 @@ class Verifier:
         subunits = int(np.median(np.concatenate([each.subunits for each in boxes if each.kinds])))
         found = replace(_proportion(shares, size / subunits, interval, planned), subunits=subunits)
         if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
-            found.warnings.append(f"{blank:,} boxes end without labels, and count as a yield of 0.")
+            found.warnings.append(
+                f"{blank:,} boxes blew up or end without labels, and count as a yield of 0."
+            )
         return found
 
 
-def actual_protocols(config: Config, protocol: Protocol) -> list[tuple[dict[str, float], Protocol]]:
+def frames_per_interval(config: Config, system: System, interval: float) -> int:
+    """Into how many frames a verification cuts each interval, to follow a slow response."""
+    times = [each.response_time for each in config.controls.values() if each.response_time]
+    if not times:
+        return 1
+    wanted, options = _FRAMES_PER_RESPONSE * interval / min(times), _ROUND_DIVISORS
+    if step := system._finest_step():
+        steps = max(1, round(interval / step))
+        options = tuple(n for n in range(1, 4 * _ROUND_DIVISORS[-1]) if steps % n == 0)
+    return next((n for n in options if n >= min(wanted, _ROUND_DIVISORS[-1])), options[-1])
+
+
+def replicas_with_offsets(config: Config, count: int) -> int:
+    """How many a verification of one protocol runs, with those at the corners of the offsets."""
+    corners = len(apparatus.cases) - 1 if (apparatus := build.apparatus(config)) else 0
+    return count + (corners and corners * math.ceil(2 * count / corners))
+
+
+def check_size(config: Config, system: System, protocol: Protocol | None = None) -> None:
+    """Refuses too large a verification, of a protocol or else of one with the goal's duration."""
+    interval = protocol.interval if protocol else config.model.lag
+    intervals = len(protocol.values) if protocol else build.intervals(config)
+    frames = intervals * frames_per_interval(config, system, interval)
+    for key in ("replicas", "constant_replicas")[: 1 if protocol else 2]:
+        count = replicas_with_offsets(config, getattr(config.verification, key) or 0)
+        check_frames(f"verification.{key}", count * frames)
+
+
+def actual_protocols(
+    config: Config, protocol: Protocol, parts: int
+) -> list[tuple[dict[str, float], Protocol]]:
     """What the apparatus makes of a protocol, with its offsets: none, and then each corner's.
 
-    A lagging value changes in every frame.
+    Each interval is cut into so many `parts`, and each of those has the mean actual values.
     """
     if not (apparatus := build.apparatus(config)):
         return [({}, protocol)]
-    frames = protocol.interval / (config.sampling.frame_time or protocol.interval)
-    parts = (
-        round(frames) if apparatus.response_times.any() and np.isclose(frames, round(frames)) else 1
-    )
     values, interval = np.repeat(protocol.values, parts, axis=0), protocol.interval / parts
     return [
         (
@@ -188,23 +229,26 @@ def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
     """Those of the run's last verification of a protocol from the goal's start, if it has one."""
     store, domain, config = study.store, study.domain, study.config
     protocol = Protocol(domain.names, config.model.lag, values)
-    wanted, found = actual_protocols(config, protocol)[0][1], []
+    bases = identity.verification_bases(store.header if store else {}, study.start_labels)
+    found = []
     for plan in store.verifications() if store else ():
         assert store
         first = plan.requests[0]
-        own = plan.values(first, domain.names)
+        own, parts = plan.values(first, domain.names), max(1, first.frames // len(values))
+        wanted = actual_protocols(config, protocol, parts)[0][1]
         if (
             plan.round < len(study.history.plans)
+            and plan.basis in bases
             and _is_for(plan, config, store)
             and np.isclose(first.frame_time, wanted.interval)
             and own.shape == wanted.values.shape
             and np.allclose(domain.offsets(own, wanted.values), 0)
             and (done := [r for r in plan.requests if not store.segments.frames_left(r)])
         ):
-            found.append((plan.round, sum(request.replicas for request in done), done))
+            found.append((plan.round, parts, sum(request.replicas for request in done), done))
     if not (store and found):
         return []
-    *_, done = max(found, key=lambda each: each[:2])
+    *_, done = max(found, key=lambda each: each[:3])
     return _thinned([*map(store.segments.trajectories, done)], protocol)
 
 
@@ -214,9 +258,9 @@ def _is_for(plan: Plan, config: Config, store: RunStore) -> bool:
     assert first.stream
     if not config.goal.start:
         return first.fresh
-    usual = _meaning(Config.model_validate(store.header["config"]))
+    usual = identity.stream_meaning(Config.model_validate(store.header["config"]))
     named = re.findall(r"-([0-9a-f]{16})(?=-)", first.stream.purpose)
-    return not first.fresh and _meaning(config) == [usual, *named][-1]
+    return not first.fresh and identity.stream_meaning(config) == [usual, *named][-1]
 
 
 def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
@@ -225,37 +269,39 @@ def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
     They are named by their purpose and their protocol in scaled units, and a name that is in the
     store is never simulated again. So the settings that give that name its meaning join the
     purpose, as soon as they differ from the run's first. A verification that has taught the model
-    no longer verifies it, so each round that adopts one changes the purpose too.
+    no longer verifies it, so each round that adopts one changes the purpose too. So does
+    an edit of the physics, or of what a start stands for.
     """
     config, number = study.config, max(0, len(study.history.plans) - 1)
     taught = [plan.round for plan in study.history.plans if plan.adopted]
     purpose = f"final-after-{taught[-1]}" if taught else "final"
-    if _meaning(config) != _meaning(Config.model_validate(store.header["config"])):
-        purpose += f"-{_meaning(config)}"
-    return Verifier(config, system, study.starts(system), purpose, study.labels, number)
-
-
-def _meaning(config: Config) -> str:
-    bounds, sampling = build.bounds(config), config.sampling
-    start = config.goal.start and (config.goal.start, config.model.states)
-    batches = sampling.batch, sampling.segment
-    return digest(bounds.names, bounds.lower, bounds.scale, config.model.lag, start, batches)
+    if identity.stream_meaning(config) != identity.stream_meaning(
+        Config.model_validate(store.header["config"])
+    ):
+        purpose += f"-{identity.stream_meaning(config)}"
+    bases = identity.verification_bases(store.header, study.start_labels)
+    for plan in store.verifications():
+        stream = plan.requests[0].stream
+        if stream and stream.purpose.rpartition("-")[0] == purpose and plan.basis not in bases:
+            purpose += f"-on-{bases[0][:8]}"
+            break
+    return Verifier(config, system, study.starts(system), purpose, study.labels, number, bases[0])
 
 
 def _proportion(shares: Floats, step: float, interval: float, planned: int) -> Yield:
-    """A lost replica may have ended either way, and the interval allows for both."""
+    """A lost replica has not made the target. The interval allows that it would have."""
     total, lost, count = shares.sum(axis=0), planned - len(shares), planned * worth(shares, step)
     ends = wilson(total / planned, count)[0], wilson((total + lost) / planned, count)[1]
-    times, curve = [tidy_time(n * interval) for n in range(shares.shape[1])], shares.mean(axis=0)
+    times, curve = [tidy_time(n * interval) for n in range(shares.shape[1])], total / planned
     warnings = []
     if lost:
         warnings.append(
-            f"{lost:,} of {planned:,} verifying replicas were lost. The interval allows for any "
-            "outcome of theirs."
+            f"{lost:,} of {planned:,} verifying replicas were lost, and count as not having made "
+            "the target. The interval allows for any outcome of theirs."
         )
     band = np.column_stack(ends).tolist()
     low, high = band[-1]
-    return Yield(float(curve[-1]), low, high, len(shares), times, curve.tolist(), warnings, band)
+    return Yield(float(curve[-1]), low, high, planned, times, curve.tolist(), warnings, band)
 
 
 def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> Result:

@@ -13,5 +13,7 @@ def main() -> None:
     try:
         app(prog_name="distopt")
     except (DistoptError, OSError) as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        # Later lines are indented, so that none can pass for a message of its own.
+        lines = map(printable, str(error).split("\n"))
+        print("Error:", "\n  ".join(lines), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

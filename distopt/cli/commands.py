@@ -23,6 +23,21 @@ app = Typer(
 )
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"distopt {distopt.__version__}")
+        raise Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Declares the options that come before any command."""
+
+
 @app.command()
 def init(
     example: Annotated[str, Argument(metavar="EXAMPLE", help="A shipped config, such as chain.")],
@@ -65,7 +80,7 @@ def run(
     except KeyboardInterrupt:
         raise DistoptError(
             f"Interrupted. Every finished segment is stored in {out}. To resume, run:\n"
-            f"  {shlex.join(['distopt', *sys.argv[1:]])}"
+            f"{shlex.join(['distopt', *sys.argv[1:]])}"
         ) from None
     shared.show(result, out)
 
@@ -116,7 +131,7 @@ def states(
     if shared.as_json:
         print(json.dumps([*map(frame_json, frames)]))
     else:
-        print(printable("\n".join(map(frame_text, frames))))
+        print(*(printable(frame_text(frame)) for frame in frames), sep="\n")
 
 
 @app.command("import")

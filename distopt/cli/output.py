@@ -13,20 +13,21 @@ from typing import Any
 _LOG_EVERY = 60  # seconds
 
 
-def printable(text: str) -> str:
-    """State names are users' text, so control characters in them must not reach a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+def printable(line: str) -> str:
+    """State names are users' text, so none of their control characters may reach a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
 def show(result: Any, as_json: bool, out: Path | None = None) -> None:
     from distopt.cli.summaries import summary
+    from distopt.data.formats import with_versions
 
     if as_json:
-        print(json.dumps(result.to_dict(), allow_nan=False))
+        print(json.dumps(with_versions(result), allow_nan=False))
     else:
         warnings = [f"Warning: {warning}" for warning in getattr(result, "warnings", [])]
         files = [f"Wrote the results to {out.absolute()}."] if out else []
-        print(printable("\n".join([*warnings, *summary(result), *files])))
+        print(*map(printable, [*warnings, *summary(result), *files]), sep="\n")
 
 
 class ProgressLog:

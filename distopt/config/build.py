@@ -140,12 +140,12 @@ def _labelled(made: System, section: ClustersSection | None) -> System:
     return made
 
 
-def runnable_system(config: Config, begun_with: str = "") -> System:
+def runnable(made: System, config: Config, begun_with: str = "") -> System:
     """The config's system, once it has confirmed that it can run here.
 
     `begun_with` describes the system that a run has simulated with so far, whose engine is kept.
     """
-    made, box = system(config), bounds(config)
+    box = bounds(config)
     if begun_with:
         made = made.choose_engine("cpu", begun_with)
     batch_slices(config.verification.replicas or 1, config, made)  # fails now, not at the end

@@ -1,7 +1,10 @@
 """The rules that tie a config's keys together."""
 
+import math
+from collections.abc import Mapping
+
 from distopt.arrays import whole_steps
-from distopt.config.schema import Config, Parameter
+from distopt.config.schema import MAX_NODES, Config, Parameter
 from distopt.control.apparatus import MOST_OFFSETS
 from distopt.errors import InputError, suggest
 from distopt.interpolation.feasible import MOST_TRIANGULATED
@@ -10,6 +13,8 @@ MAX_SAMPLED_PARAMETERS = 12
 MAX_INTERVALS = 100_000
 MAX_FRAMES = 10_000_000  # in one trajectory
 MAX_FRAMES_AT_ONCE = 1_000_000_000  # at one node, or under one protocol
+MAX_NUMBERS = 500_000_000  # in one array
+LARGEST_VALUE = 1e100  # of a parameter; its square and its sums must stay finite
 MAX_CELLS = 1000  # along one parameter
 _ONLY_AT_NODES = dict.fromkeys(
     ("peak_importance", "mean_importance", "max_interpolation_error"),
@@ -63,7 +68,7 @@ def check_config(config: Config) -> None:
         )
     if sampling.frame_time:
         whole_steps(lag, sampling.frame_time, "model.lag", "sampling.frame_time")
-    _check_sizes(config)
+    check_sizes(config, sampling.frame_time)
     if config.model.shape_range:
         _check_order("model.shape_range", config.model.shape_range)
     times = [time for time, _ in config.optimizer.stability]
@@ -114,15 +119,47 @@ def check_first_nodes(config: Config) -> None:
             _check_within(f"sampling.nodes[{number}].at.{name}", group.at[name], parameter)
 
 
-def _check_sizes(config: Config) -> None:
-    """Refuses at once what would exhaust the memory or never end."""
+def check_frames(key: str, frames: float) -> None:
+    if frames > MAX_FRAMES_AT_ONCE:
+        raise InputError(
+            f"{key} asks for {frames:.3g} frames at once, of {MAX_FRAMES_AT_ONCE:,} at most. "
+            "Ask for fewer or shorter trajectories, or fewer frames in each."
+        )
+
+
+def check_numbers(what: str, sizes: Mapping[str, int]) -> None:
+    """Refuses an array whose axes have these `sizes`, if it would exhaust the memory."""
+    if (count := math.prod(sizes.values())) > MAX_NUMBERS:
+        factors = " times ".join(f"{size:,} {name}" for name, size in sizes.items())
+        raise InputError(
+            f"{what} would hold {factors}, which is {count:.3g} numbers, of {MAX_NUMBERS:,} at "
+            "most. Lower one of these. A longer model.lag makes fewer intervals."
+        )
+
+
+def check_sizes(config: Config, frame_time: float | None) -> None:
+    """Refuses at once what would exhaust the memory or never end.
+
+    Until the `frame_time` is known, this goes by the lag, which is the longest that it can be.
+    """
     sampling, duration = config.sampling, config.goal.duration
-    unit = "sampling.frame_time" if sampling.frame_time else "model.lag"
-    step, whole = sampling.frame_time or config.model.lag, sampling.length or duration
+    unit = "the frame time" if frame_time else "model.lag"
+    step, whole = frame_time or config.model.lag, sampling.length or duration
+    protocol = {"intervals": round(duration / config.model.lag), "parameters": len(config.controls)}
+    check_numbers("The search", {"optimizer.starts": config.optimizer.starts, **protocol})
+    check_numbers("The refits", {"model.resamples": config.model.resamples, **protocol})
+    if (listed := sum(math.prod(map(len, g.at.values())) for g in sampling.nodes)) > 10 * MAX_NODES:
+        raise InputError(
+            f"sampling.nodes lists {listed:,} points, one for each combination of values. "
+            f"A run holds {MAX_NODES:,} nodes. List fewer."
+        )
     lengths = {"goal.duration": duration, "sampling.length": sampling.length}
     lengths["sampling.restart_length"] = sampling.restart_length
     runs = {"sampling.trajectories": sampling.trajectories * whole / step}
     runs["sampling.trial"] = sampling.trial * duration / step
+    if not config.along_protocols:
+        restart = sampling.restart_length or config.model.lag
+        runs["sampling.restarts"] = sampling.restarts * restart / step
     for key in ("replicas", "constant_replicas"):
         count = getattr(config.verification, key) or 0
         runs[f"verification.{key}"] = count * duration / config.model.lag
@@ -136,12 +173,8 @@ def _check_sizes(config: Config) -> None:
                 f"{key} is {length:g} and {unit} is {step:g}, which makes {length / step:.3g} "
                 f"frames. A trajectory may have {MAX_FRAMES:,}. Change one of the two."
             )
-    for key, frames in runs.items():
-        if config.system and frames > MAX_FRAMES_AT_ONCE:
-            raise InputError(
-                f"{key} asks for {frames:.3g} frames at once, of {MAX_FRAMES_AT_ONCE:,} at most. "
-                "Ask for fewer or shorter trajectories, or fewer frames in each."
-            )
+    for key, frames in runs.items() if config.system else ():
+        check_frames(key, frames)
 
 
 def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
@@ -154,6 +187,11 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
             )
         return
     _check_order(f"{key}.bounds", parameter.bounds)
+    if max(map(abs, parameter.bounds)) > LARGEST_VALUE:
+        raise InputError(
+            f"{key}.bounds = {list(parameter.bounds)} is too wide to compute with. Give the range "
+            f"that makes physical sense, within ±{LARGEST_VALUE:g}."
+        )
     if parameter.bounds[0] == parameter.bounds[1] and not data_only:
         raise InputError(
             f"{key}.bounds = {list(parameter.bounds)} leaves no room. "

@@ -1,128 +1,85 @@
-"""What must stay the same within a run.
+"""Migrates what store formats 1 and 2 recorded of a run's config and its physics.
 
-A config has two halves. The experiment decides what a simulation gives: the system's physics, its
-bond rule, its parameters' names and fixed values, and the seed. All the rest is the study, which
-may change.
+They kept digests of the system's own file, of shipped files and of an object's public data. Those
+are worked out here as they were then, to check such a run once, before it gets a `Physics`.
 """
 
 import ast
 import hashlib
+import inspect
 import json
-import logging
+import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from distopt.config.load import differences
-from distopt.config.references import OBJECT_PREFIX, object_digest, shipped_files
-from distopt.config.schema import Config
-from distopt.errors import InputError
+import numpy as np
 
-log = logging.getLogger("distopt")
+from distopt.config.references import OBJECT_PREFIX, shipped_files
+from distopt.config.schema import DEFAULT_NODES, Config
 
-#: What a system has only to make states and targets of its labels.
 _OF_THE_STUDY = ("coarsen", "targets")
-_OBJECT = "system.name"
 
 
-def check_same_experiment(
-    run: Path, first: Config, known: Mapping[str, str], config: Config, extending: bool
-) -> None:
-    """Raises unless `config` describes the experiment that a run has simulated.
+def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A config that they wrote out, as it is written now.
 
-    `first` is the config that it was simulated with, and `known` its `fingerprints`. The seed, the
-    engine and edits to the user's files matter only for `extending` the run with more simulation.
+    They spelt out the default of budget.nodes, kept resources.accept_edits, and put digests into
+    the names of objects.
     """
-    old, new = _experiment(first, extending), _experiment(config, extending)
-    _check_keys(run, old, new, known, config)
-    if extending:
-        _check_files(run, known, config)
-
-
-def check_same_system(run: Path, theirs: Config, known: Mapping[str, str], config: Config) -> None:
-    """Raises if a run whose data are to be imported has another system or rule than `config`."""
-    if theirs.clusters and config.clusters and theirs.clusters != config.clusters:
-        raise InputError(
-            f"{run} was labelled by another bond rule than this [clusters], so its labels mean "
-            "something else. Import its GSD files instead."
-        )
-    if theirs.system and config.system:
-        old, new = ({"system": _experiment(each, False)["system"]} for each in (theirs, config))
-        _check_keys(run, old, new, known, config)
-        _check_files(run, known, config)
-
-
-def _check_keys(
-    run: Path, old: dict[str, Any], new: dict[str, Any], known: Mapping[str, str], config: Config
-) -> None:
-    for key, before, now in differences(old, new):
-        # An object's name changes with its targets too, which its fingerprint does not.
-        if key != _OBJECT or key not in known or fingerprints(config).get(key) != known[key]:
-            raise InputError(
-                f"{run} was sampled with {key} = {json.dumps(before)}, not {json.dumps(now)}. "
-                "That would be another experiment, for which its data do not hold. Restore the "
-                "value, or choose a new folder."
-            )
-
-
-def _check_files(run: Path, known: Mapping[str, str], config: Config) -> None:
-    now = fingerprints(config)
-    for name, path in _own_files(config).items():
-        # Store format 1 took the digest of a whole Python file.
-        if name in known and known[name] not in (now[name], _digest(path)):
-            if not config.resources.accept_edits:
-                raise InputError(
-                    f"{run} was made with the file {name}, which has changed since. Restore it "
-                    "or choose a new folder. If the physics and the labels are the same, add "
-                    "--set resources.accept_edits=true."
-                )
-            log.warning("%s has changed, and the run goes on with it.", name)
-
-
-def fingerprints(config: Config) -> dict[str, str]:
-    """Digests of the user's files, or the script's object, that decide what is simulated."""
-    reference = config.system.name if config.system else ""
-    module, system = _module(config), reference.rpartition(":")[2]
-    found = {
-        name: _digest(path, system if os.path.normpath(name) == os.path.normpath(module) else None)
-        for name, path in _own_files(config).items()
-    }
-    if reference in config._objects:
-        kind = reference.partition(" as ")[0].removeprefix(OBJECT_PREFIX)
-        found[_OBJECT] = f"{kind} {object_digest(config._objects[reference], _OF_THE_STUDY)}"
+    named = rf"({OBJECT_PREFIX}\S+ as \S+) \([0-9a-f]{{8}}\)"
+    found = json.loads(re.sub(named, r"\1", json.dumps(settings)))
+    if found.get("budget", {}).get("nodes") == DEFAULT_NODES:
+        del found["budget"]["nodes"]
+    found.get("resources", {}).pop("accept_edits", None)
     return found
 
 
-def _experiment(config: Config, extending: bool) -> dict[str, Any]:
-    system = config.to_dict().get("system", {})
-    if system.get("name") == "cones":
-        system.pop("fine_states", None)  # it changes only the cones' `coarsen`
-    if not extending:
-        system.pop("engine", None)
-    return {
-        "system": system,
-        "clusters": config.to_dict().get("clusters"),
-        "the parameters": sorted(config.parameters),
-        "parameters": {name: {"value": p.value} for name, p in config.parameters.items()},
-        "seed": config.seed if extending else None,
-    }
+def edited(header: Mapping[str, Any], config: Config) -> list[str]:
+    """The files and the object that differ from those in such a store's header."""
+    known, reference = header.get("files", {}), config.system.name if config.system else ""
+    stem, _, system = reference.rpartition(":")
+    module = stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
+    shipped, changed = shipped_files(config), []
+    for name in known:
+        path = shipped.get(name, Path(config.folder, name))
+        physics_of = system if os.path.normpath(name) == os.path.normpath(module) else None
+        # Format 1 took the digest of a whole Python file.
+        if path.is_file() and known[name] not in (_digest(path, physics_of), _digest(path)):
+            changed.append(f"the file {name}")
+    if given := config._objects.get(reference):
+        recorded = f"{known.get('system.name')} {header['config']['system']['name']}"
+        if not any(_object_digest(given, without) in recorded for without in (_OF_THE_STUDY, ())):
+            changed.append("the system's attributes")
+    return changed
 
 
-def _module(config: Config) -> str:
-    """The name of the file that the system is in, if it is the user's own."""
-    reference = config.system.name if config.system else ""
-    stem = "" if reference.startswith(OBJECT_PREFIX) else reference.rpartition(":")[0]
-    return stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
+def _object_digest(value: Any, without: Collection[str] = ()) -> str:
+    """A checksum of an object's public data, `without` the attributes that are named."""
+    return hashlib.sha256(repr(_data(value, 4, without)).encode()).hexdigest()[:8]
 
 
-def _own_files(config: Config) -> dict[str, Path]:
-    """The system's module, any GSD files and all that is shipped, by their names in the config."""
-    quoted = json.dumps(config.to_dict(), ensure_ascii=False)
-    names = {_module(config), *re.findall(r'"([^"]+\.gsd)[:"]', quoted)}
-    named = {name: path for name in names if (path := Path(config.folder, name)).is_file()}
-    return shipped_files(config) | named
+def _data(value: Any, depth: int, without: Collection[str]) -> Any:
+    """What of an object is the same in every process. Caches and code are left out."""
+    if isinstance(value, np.ndarray):
+        return value.tobytes() if value.dtype.kind in "biuf" else None
+    if isinstance(value, str | numbers.Number) or value is None:
+        return value
+    if not depth or inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
+        return None
+    if isinstance(value, list | tuple):
+        return [_data(item, depth - 1, without) for item in value]
+    fields = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
+    return [
+        (str(name), _data(item, depth - 1, without))
+        for name, item in fields.items()
+        if not str(name).startswith("_")
+        and name not in without
+        and not isinstance(getattr(type(value), str(name), None), cached_property)
+    ]
 
 
 def _digest(path: Path, system: str | None = None) -> str:

@@ -46,6 +46,8 @@ def read_config(
     data, objects = _settings(source, overrides)
     config = _validated(Config, data)
     config._objects.update(objects)
+    asked = "resources.accept_edits" in (overrides or {}) or getattr(source, "_accepts_now", False)
+    config._accepts_now = asked and config.resources.accept_edits
     check_config(config)
     return config
 

@@ -1,20 +1,16 @@
 """Finds the systems, models and objective terms that a config names, and calls their makers."""
 
-import hashlib
 import importlib
 import inspect
-import numbers
 import os
 import sys
 import types
 import typing
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from distopt.config.schema import Config
@@ -25,34 +21,8 @@ _MOST_SHIPPED = 5e8  # bytes
 
 
 def object_name(value: Any, key: str) -> str:
-    """Stands in for an object. It changes with the object's data, so a run can refuse another."""
-    name = getattr(value, "__name__", type(value).__name__)
-    return f"{OBJECT_PREFIX}{name} as {key} ({object_digest(value)})"
-
-
-def object_digest(value: Any, without: Collection[str] = ()) -> str:
-    """A checksum of an object's public data, `without` the attributes that are named."""
-    return hashlib.sha256(repr(_data(value, 4, without)).encode()).hexdigest()[:8]
-
-
-def _data(value: Any, depth: int, without: Collection[str]) -> Any:
-    """What of an object is the same in every process. Caches and code are left out."""
-    if isinstance(value, np.ndarray):
-        return value.tobytes() if value.dtype.kind in "biuf" else None
-    if isinstance(value, str | numbers.Number) or value is None:
-        return value
-    if not depth or inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
-        return None
-    if isinstance(value, list | tuple):
-        return [_data(item, depth - 1, without) for item in value]
-    fields = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
-    return [
-        (str(name), _data(item, depth - 1, without))
-        for name, item in fields.items()
-        if not str(name).startswith("_")
-        and name not in without
-        and not isinstance(getattr(type(value), str(name), None), cached_property)
-    ]
+    """Stands in for an object, so that a config stays plain data."""
+    return f"{OBJECT_PREFIX}{getattr(value, '__name__', type(value).__name__)} as {key}"
 
 
 def resolve(config: Config, key: str, reference: str, built_in: Mapping[str, str] = {}) -> Any:

@@ -17,7 +17,7 @@ from pydantic import (
 from distopt.control.guesses import FAMILIES, Family
 from distopt.interpolation.interpolant import Estimator
 
-MAX_NODES = 2000
+MAX_NODES, DEFAULT_NODES = 2000, 200
 
 
 def _as_list(value: Any) -> Any:
@@ -42,6 +42,7 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Share = Annotated[Positive, Field(le=1)]
 Count = Annotated[int, Strict(), Field(ge=0, le=10**8)]
 PositiveCount = Annotated[Count, Field(ge=1)]
+Processes = Annotated[PositiveCount, Field(le=100_000)]
 Numbers = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
 Selector = Annotated[str, BeforeValidator(_as_selector), Field(min_length=1)]
 Selectors = Annotated[list[Selector], BeforeValidator(_as_list)]
@@ -180,7 +181,7 @@ class Sampling(Section):
 
 class Budget(Section):
     time: Positive | None = None
-    nodes: Annotated[PositiveCount, Field(le=MAX_NODES)] = 200
+    nodes: Annotated[PositiveCount, Field(le=MAX_NODES)] | None = None
     rounds: PositiveCount = 20
 
 
@@ -210,9 +211,9 @@ class Verification(Section):
 
 class Resources(Section):
     ray: Annotated[bool, Strict()] = True
-    cpus: PositiveCount | None = None
-    samplers: PositiveCount | None = None
-    interpolants: PositiveCount | None = None
+    cpus: Processes | None = None
+    samplers: Processes | None = None
+    interpolants: Processes | None = None
     cache_mb: Positive = 1000.0
     device: Literal["cpu", "gpu", "auto"] = "auto"
     samplers_per_gpu: Annotated[PositiveCount, Field(le=1000)] = 1
@@ -245,6 +246,8 @@ class Config(Section):
 
     # What a script gave as objects in place of names, by the names that stand in for them.
     _objects: dict[str, Any] = PrivateAttr(default_factory=dict)
+    # Whether resources.accept_edits was given for this call, and does not merely stand in a file.
+    _accepts_now: bool = PrivateAttr(False)
 
     @field_validator("goal")
     @classmethod
@@ -277,6 +280,12 @@ class Config(Section):
         """Whether a campaign runs along protocols, and not only at constant parameters."""
         default = "nodes" if self.model.estimator == "paper" else "protocols"
         return (self.sampling.along or default) == "protocols"
+
+    def to_record(self) -> dict[str, Any]:
+        """As a run or a result keeps it. Leave to accept an edit is not kept for the next one."""
+        data = self.to_dict()
+        del data["resources"]["accept_edits"]
+        return data
 
     def to_dict(self) -> dict[str, Any]:
         """As the TOML has it, so the target keeps its names."""

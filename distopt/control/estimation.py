@@ -51,19 +51,42 @@ def noise_level(times: Floats, yields: Floats) -> float:
     return max(1.4826 * float(np.median(spread)), _LEAST_NOISE)  # the median ignores real bends
 
 
-def standard_errors(model: Model, problem: Problem, mismatch: Mismatch, point: Floats) -> Floats:
-    """Of a fitted constant, from the curve's errors alone. Large where it does not fix one."""
-    domain = problem.domain
-    width = np.where(domain.extent, domain.extent, domain.scale) * domain.slopes(point)
+def curve_slopes(model: Model, problem: Problem, mismatch: Mismatch, point: Floats) -> Floats:
+    """How a constant's curve changes with each parameter, with shape (parameters, times)."""
+    domain, width = problem.domain, widths(problem, point)
 
     def curve(at: Floats) -> Floats:
-        path = propagate(model, problem, np.tile(at, (problem.intervals, 1)))
-        return mismatch.fitted(path) / mismatch.errors
+        return mismatch.fitted(propagate(model, problem, np.tile(at, (problem.intervals, 1))))
 
     # At an edge, some probes are moved back inside, so the slopes come from a regression.
     probes = domain.project(point + 1e-4 * np.concatenate([np.diag(width), -np.diag(width)]))
     centre = curve(point)
     changes = np.array([curve(probe) - centre for probe in probes])
-    slopes = np.linalg.lstsq((probes - point) / width, changes, rcond=None)[0]
-    information = slopes @ slopes.T + 1e-6 * np.eye(len(point))
-    return np.sqrt(np.linalg.inv(information).diagonal()) * width
+    return np.linalg.lstsq((probes - point) / width, changes, rcond=None)[0]
+
+
+def widths(problem: Problem, point: Floats) -> Floats:
+    """The unit of each parameter in `curve_slopes` and `standard_errors`."""
+    domain = problem.domain
+    return np.where(domain.extent, domain.extent, domain.scale) * domain.slopes(point)
+
+
+def standard_errors(slopes: Floats, errors: Floats, model_errors: Floats) -> Floats:
+    """Of a fitted constant. They are large where the curve does not fix one.
+
+    `errors` are those of the curve's points. The outer products of the rows of `model_errors` sum
+    to the covariance of the model's yields at those times.
+    """
+    scaled = slopes / errors
+    inverse = np.linalg.inv(scaled @ scaled.T + 1e-6 * np.eye(len(slopes)))
+    shifts = (model_errors / errors) @ scaled.T @ inverse  # of the fit, by each row
+    return np.sqrt(inverse.diagonal() + (shifts**2).sum(axis=0))
+
+
+def unexplained(residuals: Floats, errors: Floats, model_errors: Floats) -> float:
+    """The χ² of some residuals, once the `model_errors` are allowed for beside the points' own."""
+    scaled, rows = residuals / errors, model_errors / errors
+    along = rows @ scaled
+    return float(
+        scaled @ scaled - along @ np.linalg.solve(np.eye(len(rows)) + rows @ rows.T, along)
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
 from distopt.compiling import compiled
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain, unit_free
@@ -37,6 +37,16 @@ class Limits:
     @property
     def limits_rates(self) -> bool:
         return bool(np.isfinite(self.rise).any() or np.isfinite(self.fall).any())
+
+
+def within_rates(values: Floats, kept: Flags, limits: Limits, bounds: Domain) -> Floats:
+    """The nearest protocol that obeys the rate limits, and has the same values where `kept`."""
+    if not limits.limits_rates:
+        return values
+    own = Limits(np.where(kept, values, np.nan), limits.rise, limits.fall)
+    allowed = Constraints(own, bounds).project(values)
+    assert allowed is not None, "a box of bounds is convex"
+    return allowed
 
 
 class Constraints:

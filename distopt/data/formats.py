@@ -4,8 +4,10 @@ import csv
 import hashlib
 import io
 import json
+import platform
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from pydantic import ConfigDict, TypeAdapter
 
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
+from distopt.systems.hoomd import hoomd_version
+from distopt.version import __version__
 
 
 def _adapter(kind: Any) -> TypeAdapter[Any]:
@@ -29,6 +33,18 @@ class Plain:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return adapter(type(self)).dump_python(self, by_alias=True)
+
+
+def versions() -> dict[str, str]:
+    """Those of distopt, Python, Ray and, where it is installed, HOOMD-blue."""
+    found = {"distopt": __version__, "python": platform.python_version()}
+    found["ray"] = metadata.version("ray")
+    return found | ({"hoomd": version} if (version := hoomd_version()) else {})
+
+
+def with_versions(answer: Any) -> dict[str, Any]:
+    """Any verb's answer, as result.json and `--json` give it."""
+    return {"versions": versions()} | answer.to_dict()
 
 
 def digest(*parts: Any) -> str:

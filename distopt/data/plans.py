@@ -105,10 +105,12 @@ class Contender:
     """A protocol that a round runs variants of, and the yield that was forecast for each request.
 
     `protocol` has a row for each lag, and a column for each parameter that the round controls.
+    The forecasts answer the `question` of the round before.
     """
 
     protocol: list[list[float]]
     forecasts: dict[str, float]
+    question: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +124,7 @@ class Plan:
         config: The settings that it was planned with.
         sources: What an import read.
         adopted: The requests of earlier verifications that count as data from this round on.
+        basis: Marks the physics and the starts that a verification holds for.
     """
 
     kind: Literal["sampling", "import", "verification"]
@@ -134,6 +137,7 @@ class Plan:
     sources: list[Provenance] = field(default_factory=list)
     contenders: list[Contender] = field(default_factory=list)
     adopted: list[str] = field(default_factory=list)
+    basis: str = ""
 
     @property
     def imported(self) -> bool:

@@ -10,6 +10,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, com
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
 from distopt.data.formats import Plain, adapter, columns, protocol_csv
+from distopt.data.identities import Edit, Identity
 from distopt.data.plans import Node
 from distopt.data.rounds import Loss
 
@@ -131,6 +132,9 @@ class Result(Plain):
         plain: The best protocol for an ideal apparatus, with its yields on the real one, if any.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
+        identity: Digests of the physics, the data and the question that it belongs to.
+        edits: Those of the physics that were accepted while its data were simulated.
+        versions: Those of distopt, Python, Ray and HOOMD-blue.
     """
 
     protocol: Annotated[_InColumns, Field(exclude=True)]  # it is the first of the optima
@@ -153,6 +157,9 @@ class Result(Plain):
     run: str | None = None
     baselines: list[Baseline] = field(default_factory=list, repr=False)
     plain: Annotated[Baseline | None, _IF_ANY] = field(default=None, repr=False)
+    identity: Identity | None = field(default=None, repr=False)
+    edits: list[Edit] = field(default_factory=list, repr=False)
+    versions: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
     def unbeaten(self) -> list[str]:

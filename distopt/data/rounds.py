@@ -10,11 +10,13 @@ import numpy as np
 from distopt.arrays import Floats, tidy_time
 from distopt.data.plans import Node, Plan, Request
 from distopt.interpolation.domain import point_text
+from distopt.markov.counts import Trajectories
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
 from distopt.markov.networks import BoxModels
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
+from distopt.systems.base import Replicas
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ class Counts:
 class Outcome:
     """The best protocol and the best constant that a round found for a `goal`, and their yields.
 
-    `protocol` has a row for each lag, and a column for each of `names`.
+    `protocol` has a row for each lag, and a column for each of `names`. `question` is the digest of
+    what the goal stood for.
     """
 
     protocol: list[list[float]]
@@ -60,6 +63,7 @@ class Outcome:
     constant_predicted: float
     names: list[str]
     goal: dict[str, Any]
+    question: str = ""
 
     def values(self, names: Sequence[str]) -> Floats | None:
         """The protocol with its columns in another order, or None if it has other parameters."""
@@ -83,6 +87,24 @@ class Trial:
     replicas: int
     time: float
     observed: float
+
+
+@dataclass(frozen=True)
+class PolicyProgress:
+    """Replicas under a feedback policy, as far as they have come.
+
+    Attributes:
+        trajectories: Their labels at the start and after each lag.
+        actions: The values of the `parameters`, with shape (replicas, lags so far, parameters).
+        replicas: Their last frames, to go on from. It is empty once they have finished.
+        streams: How many random streams they have used.
+    """
+
+    trajectories: Trajectories
+    parameters: tuple[str, ...]
+    actions: Floats
+    replicas: Replicas
+    streams: int
 
 
 @dataclass(frozen=True)

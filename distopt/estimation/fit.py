@@ -20,7 +20,7 @@ from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.posterior import Variances, yield_variances
-from distopt.estimation.uncertainty import Bootstrap, Scenario, band, optimism
+from distopt.estimation.uncertainty import Bootstrap, Scenario, band, deviations, optimism
 from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
@@ -91,6 +91,14 @@ class Fit:
                 warnings += [doubt for doubt in least.warnings if doubt not in own.warnings]
             found[number] = replace(own, warnings=[*own.warnings, *warnings])
         return found[: len(scenarios)], optimisms[: len(scenarios)]
+
+    def curve_errors(self, scenario: Scenario, run: CacheMap) -> Floats:
+        """Rows whose outer products sum to the covariance of a scenario's yields over time."""
+        (path,) = run(_exact_path, [scenario])
+        if not (bootstrap := self._bootstrap()):
+            return np.zeros((0, len(path.times)))
+        (resamples,) = bootstrap.answers([scenario], run)
+        return deviations(path.yields, resamples, self._known(path))
 
     def warnings(self, path: Path) -> list[str]:
         """All that makes a prediction along this path unsafe."""

@@ -26,6 +26,7 @@ from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
 _RECLIMB_ITERATIONS = 30
+_Z = 1.96
 
 
 @dataclass(frozen=True)
@@ -146,21 +147,32 @@ def _notable(served: GridCache, scenario: Scenario, visits: Floats) -> Flags:
     return notable_entries(model.entries, model.indices, visits, found)
 
 
-def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
-    """The interval at each time, with shape (times, 2).
+def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
+    """Rows whose outer products sum to the covariance of the yields at all times.
 
-    The `known` variances and the optimism are those of the last yield, and are taken to have grown
-    with the yield. The noise is never taken for less than is known, although the refits show less.
+    The `known` variances are those of the last yield, and are taken to have grown with the yield.
+    The noise is never taken for less than is known, although the refits show less. It is widened
+    as Student's t is, since the refits are few.
     """
+    curves = np.array([resample.curve for resample in resamples])
+    widening = special.stdtrit(len(curves) - 1, 0.975) / _Z
+    noise = widening * (curves - curves.mean(axis=0)) / np.sqrt(len(curves) - 1)
+    systematic = np.sqrt(known.open + max(0, known.noise - curves[:, -1].var(ddof=1)))
+    return np.vstack([noise, systematic * _grown(curve)])
+
+
+def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
+    """The interval at each time, with shape (times, 2). The optimism grows with the yield."""
     if not resamples:  # the model was given
         return np.column_stack([curve, curve]).clip(0, 1)
-    curves = np.array([resample.curve for resample in resamples])
-    noise = special.stdtrit(len(curves) - 1, 0.975) * curves.std(axis=0, ddof=1)
-    grown = np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
-    systematic = np.sqrt(known.open + max(0, known.noise - curves[:, -1].var(ddof=1)))
-    reach = np.hypot(noise, 1.96 * systematic * grown)
-    centre = curve - optimism(resamples) * grown
+    reach = _Z * np.linalg.norm(deviations(curve, resamples, known), axis=0)
+    centre = curve - optimism(resamples) * _grown(curve)
     return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
+
+
+def _grown(curve: Floats) -> Floats:
+    """The share of the last yield that is there at each time."""
+    return np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
 
 
 def optimism(resamples: Sequence[Resample]) -> float:

@@ -56,7 +56,7 @@ def make_folder(folder: Path) -> None:
 
 
 def write_config(folder: Path, config: Config) -> None:
-    write_text(folder / CONFIG, tomli_w.dumps(config.to_dict()))
+    write_text(folder / CONFIG, tomli_w.dumps(config.to_record()))
 
 
 def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) -> None:

@@ -19,6 +19,8 @@ Label = tuple[int, ...] | str
 Predicate = Callable[[Label], bool]
 #: The code of a frame that has no label.
 UNASSIGNED = -1
+#: The label of a replica from when it blows up. It is a state of its own, and never a target.
+BLOWN_UP = "(blown up)"
 
 _RANGE = re.compile(r"(-?\d+)?\.\.(-?\d+)?")
 _INTEGER = re.compile(r"-?\d+")
@@ -74,6 +76,7 @@ def matcher(
     `known` label, or of its coarse state, is never a pattern.
     """
     wild = any(set(text) & set("*?") for text in selectors)
+    known = (label for label in known if label != BLOWN_UP)
     names = {name for label in known for name in (label, as_label(coarsen(label)))} if wild else ()
     patterns = [
         partial(eq, text) if text in names else _pattern(text)
@@ -82,8 +85,11 @@ def matcher(
     ]
     tests = [*patterns, *(named[text] for text in selectors if text in named)]
     return lambda label: (
-        any(test(label) for test in patterns)
-        or any(test(as_label(coarsen(label))) for test in tests)
+        label != BLOWN_UP
+        and (
+            any(test(label) for test in patterns)
+            or any(test(as_label(coarsen(label))) for test in tests)
+        )
     )
 
 

@@ -8,7 +8,15 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from distopt.errors import users_code
-from distopt.markov.labels import Label, Predicate, as_label, check_distinct, matcher, sort_labels
+from distopt.markov.labels import (
+    BLOWN_UP,
+    Label,
+    Predicate,
+    as_label,
+    check_distinct,
+    matcher,
+    sort_labels,
+)
 
 
 def _itself(label: Label) -> Label:
@@ -31,6 +39,8 @@ class StateMap:
 
     def coarse(self, label: Label) -> Label:
         """The label's state before any refinement."""
+        if label == BLOWN_UP:
+            return label
         with users_code("model.states" if self.redefine else "The system's coarsen()"):
             return as_label((self.redefine or self.coarsen)(label))
 

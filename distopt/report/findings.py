@@ -197,7 +197,11 @@ class Findings:
         for plan in self.study.history.plans:
             trials = [trial for number, trial in history.trials if number == plan.round]
             outcomes = store.outcomes(plan.round)
-            own = [outcome for outcome in outcomes if outcome.goal == goal]
+            own = [
+                outcome
+                for outcome in outcomes
+                if outcome.goal == goal and self.study.asks(outcome.question, plan.round)
+            ]
             seconds = sum(
                 e.seconds for request in plan.requests for e in store.segments.done(request)
             )

@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from importlib import metadata, resources
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from distopt.interpolation.domain import point_text
 from distopt.io import folder
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
+from distopt.version import __version__
 
 _MOST_ROWS = 1000
 _WITHOUT_FLOWS = "parameter_space", "lags", "yields", "rounds"
@@ -53,7 +54,7 @@ def write_page(out: Path, findings: Findings) -> Path:
         rows=[(result.protocol.times[n], values[n]) for n in changes[:_MOST_ROWS]],
         more_rows=len(changes) > _MOST_ROWS,
         settings=tomli_w.dumps(settings),
-        version=metadata.version("distopt"),
+        version=__version__,
     )
     folder.write_text(out / folder.REPORT, page)
     return out / folder.REPORT

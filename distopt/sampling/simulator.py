@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from distopt.data.rounds import Loss
 from distopt.errors import SimulationError
 from distopt.io.exports import write_replicas
 from distopt.markov.counts import Trajectories, join_segments
+from distopt.sampling.copies import CopyDetector
 from distopt.sampling.movies import write_movies
 from distopt.store.packs import Numbered
 from distopt.store.run import RunStore
@@ -33,10 +34,14 @@ def silent(stage: str, done: float, total: float) -> None:
 
 @dataclass(frozen=True)
 class Archive:
-    """A run's store, and the aggregator that writes it."""
+    """A run's store, and the aggregator that writes it.
+
+    `new_inputs` is told the files that a segment has used, and returns those that the store lacks.
+    """
 
     store: RunStore
     writer: Aggregator
+    new_inputs: Callable[[Mapping[str, str | None]], Mapping[str, str | None]]
 
 
 class Simulator:
@@ -53,6 +58,7 @@ class Simulator:
         self.losses: dict[str, Loss] = {}
         self.devices: set[str] = set()
         self._max_lost = max_lost
+        self._copies = CopyDetector(samplers.system, samplers.trial)
         self._plans: dict[str, Plan] = {}  # of each request that was submitted
         self._frames_left: dict[str, int] = {}  # of those that are under way
         self._failed: dict[str, tuple[Job, Failure]] = {}
@@ -76,6 +82,7 @@ class Simulator:
     def advance(self, plan: Plan) -> list[SampledSegment]:
         """Simulates requests of one segment each, to go on from. Nothing is archived or lost."""
         own = Simulator(self.samplers, None, silent, max_lost=0)
+        own._copies = self._copies
         own.submit(plan)
         own.wait(plan.requests, "")
         return [own._unarchived[request.name][0] for request in plan.requests]
@@ -99,7 +106,9 @@ class Simulator:
                     replicas = store.segments.array(request.name, done - 1, "final")
                 else:
                     replicas = None if request.starts is None else plan.snapshots[request.starts]
-                self._submit(request, done, replicas)
+                self._submit(
+                    request, done, replicas, store.segments.blown_up(request) if store else ()
+                )
 
     def wait(
         self, requests: Sequence[Request], stage: str, earlier: Sequence[Request] = ()
@@ -152,7 +161,9 @@ class Simulator:
                 stop.set()
                 polling.result()
 
-    def _submit(self, request: Request, number: int, replicas: Replicas | None) -> None:
+    def _submit(
+        self, request: Request, number: int, replicas: Replicas | None, blown_up: tuple[int, ...]
+    ) -> None:
         names = self._plans[request.name].parameters
         job = Job(
             count=request.replicas,
@@ -162,6 +173,7 @@ class Simulator:
             snapshots=request.snapshots,
             advance=request.frames > 0,
             record=len(request.movies),
+            blown_up=blown_up,
         )
         self.samplers.submit((request, number), job, request.counted_in)
 
@@ -179,8 +191,12 @@ class Simulator:
                 self._failed[name] = job, answer
                 del self._frames_left[name]
                 continue
+            if number == 0:
+                self._copies.check(job, answer)
+            if self.archive and (inputs := self.archive.new_inputs(answer.files)):
+                self.archive.writer.post(RunStore.note_inputs, inputs)
             if goes_on := number + 1 < request.segments:
-                self._submit(request, number + 1, answer.final)
+                self._submit(request, number + 1, answer.final, answer.blown_up)
             else:
                 del self._frames_left[name]
             if self.archive:

@@ -1,4 +1,4 @@
-"""How plans and counts are laid out as the attributes and arrays of a record."""
+"""How plans, counts and runs under a policy are laid out as a record's attributes and arrays."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from distopt.data.formats import adapter
 from distopt.data.plans import Plan
-from distopt.data.rounds import Counts
+from distopt.data.rounds import Counts, PolicyProgress
+from distopt.markov.counts import Trajectories
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
 from distopt.markov.networks import BoxModels, Network
@@ -53,6 +54,23 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
     return adapter(Plan).validate_python(
         {**attributes, "requests": requests, "snapshots": arrays["snapshots"]}
     )
+
+
+def policy_record(progress: PolicyProgress) -> Record:
+    labelled = progress.trajectories
+    attributes = {
+        "labels": labelled.states,
+        "parameters": progress.parameters,
+        "streams": progress.streams,
+    }
+    arrays = {"codes": labelled.frames, "actions": progress.actions, "replicas": progress.replicas}
+    return attributes, arrays
+
+
+def read_policy(attributes: Mapping[str, Any], read: Arrays) -> PolicyProgress:
+    labelled = Trajectories(tuple(map(as_label, attributes["labels"])), read("codes"))
+    names = tuple(attributes["parameters"])
+    return PolicyProgress(labelled, names, read("actions"), read("replicas"), attributes["streams"])
 
 
 def counts_record(counts: Counts, mapped_by: str | None) -> Record:

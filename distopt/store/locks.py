@@ -1,48 +1,75 @@
-"""Keeps a run to one writer. The operating system frees the locks of a process that dies."""
+"""Keeps a run to one writer. The operating system frees the locks of a process that dies.
+
+Where `flock` is missing, the filelock package would use marker files, which outlive their process.
+"""
 
 import fcntl
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-
-from filelock import BaseFileLock, FileLock, Timeout
+from typing import IO
 
 from distopt.errors import DistoptError, InputError
 
 DRIVER, WRITER = ".lock", ".lock-store"
+_PATIENCE = 0.4  # seconds; `is_running` holds the driver's lock for an instant
 
 
 @contextmanager
 def sole_driver(folder: Path) -> Iterator[None]:
     """Refuses to enter while another process drives the run in this folder."""
-    lock = FileLock(folder / DRIVER)
-    try:
-        lock.acquire(timeout=0.4)  # `is_running` holds the lock for an instant
-    except Timeout:
-        raise InputError(
-            f"Another process is writing {folder}. Wait for it, or stop it first."
-        ) from None
-    except (OSError, NotImplementedError) as error:
-        raise DistoptError(
-            f"{lock.lock_file} cannot be locked ({error}), so a second writer could not be kept "
-            "out. Put the run on a filesystem that supports flock."
-        ) from None
-    try:
+    with _lock_file(folder / DRIVER) as file:
+        if not _take(file, fcntl.LOCK_EX | fcntl.LOCK_NB):
+            time.sleep(_PATIENCE)
+            if not _take(file, fcntl.LOCK_EX | fcntl.LOCK_NB):
+                raise InputError(
+                    f"Another process is writing {folder}. Wait for it, or stop it first."
+                )
         yield
-    finally:
-        lock.release()
 
 
-def writers_turn(folder: Path) -> BaseFileLock:
+@contextmanager
+def writers_turn(folder: Path) -> Iterator[None]:
     """The lock on the store itself. Taking it waits for an aggregator that outlived its driver."""
-    return FileLock(folder / WRITER, thread_local=False)
+    with _lock_file(folder / WRITER) as file:
+        _take(file, fcntl.LOCK_EX)
+        yield
 
 
 def is_running(folder: Path) -> bool:
-    """Tries the driver's lock, which `filelock` cannot do without permission to write."""
+    """Tries the driver's lock, which needs no permission to write."""
     try:
-        with open(folder / DRIVER) as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except (FileNotFoundError, BlockingIOError) as error:
+        with open(folder / DRIVER) as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:  # where nothing can be locked, no run is let in
         return isinstance(error, BlockingIOError)
     return False
+
+
+@contextmanager
+def _lock_file(path: Path) -> Iterator[IO[str]]:
+    try:
+        file = path.open("a")
+    except OSError as error:
+        raise DistoptError(
+            f"{path} cannot be written: {error.strerror}. Work on a copy of the run that you can "
+            "write."
+        ) from None
+    with file:
+        yield file
+        fcntl.flock(file, fcntl.LOCK_UN)  # closing would not, if the user's code has forked
+
+
+def _take(file: IO[str], how: int) -> bool:
+    """False if another process holds the lock."""
+    try:
+        fcntl.flock(file, how)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        raise DistoptError(
+            f"{file.name} cannot be locked ({error.strerror}), so a second writer could not be "
+            "kept out. Put the run on a filesystem that supports flock."
+        ) from None
+    return True

@@ -47,6 +47,7 @@ class Entry:
     """What a pack says of a segment of `length` frames, which saved `saved` restart snapshots.
 
     From `offset` on, the pack's `codes` hold each replica's labels, then those of the snapshots.
+    `blown_up` lists the replicas that have blown up by its end.
     """
 
     pack: str
@@ -59,6 +60,7 @@ class Entry:
     device: str
     offset: int
     arrays: dict[str, Slot]
+    blown_up: tuple[int, ...] = ()
 
 
 class Packs:
@@ -115,7 +117,10 @@ class Packs:
             saved_labels=self.saved_labels(entry),
             seconds=entry.seconds,
             device=entry.device,
-            **{key: self.array(entry, key) for key in _ARRAYS},
+            blown_up=entry.blown_up,
+            final=self.array(entry, "final"),
+            saved=self.array(entry, "saved"),
+            movie=self.array(entry, "movie"),
         )
         return Numbered(entry.request, entry.number, segment)
 
@@ -127,10 +132,19 @@ class Packs:
         skim = () if thorough else ("bytes",)
         return [name for name in self._listed() if not self._records.is_sound(name, skim)]
 
-    def remove(self, names: Iterable[str]) -> None:
+    def set_aside(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._records.set_aside(name)
+            self._forget(name)
+
+    def _remove(self, names: Iterable[str]) -> None:
+        """Only for packs whose segments a committed one holds too."""
         for name in names:
             self._records.remove(name)
-            self._attributes.pop(name, None)
+            self._forget(name)
+
+    def _forget(self, name: str) -> None:
+        self._attributes.pop(name, None)
         self._contents.cache_clear()
 
     def write(self, segments: Iterable[Numbered]) -> None:
@@ -147,7 +161,7 @@ class Packs:
                 superseded = [name for name, _ in self._gathered]
                 first = _span(superseded[0])[0] if superseded else self._next
                 self._write(first, [*held, *new], full=True)
-                self.remove(superseded)
+                self._remove(superseded)
                 self._gathered, held, new, size = [], [], [], 0
         if new:
             self._gathered.append((self._write(self._next, new, full=False), new))
@@ -156,7 +170,14 @@ class Packs:
         """Clears away what a killed writer left, and reads the packs after the last full one."""
         listed = self._listed()
         current = self._current(listed)
-        self.remove(set(listed) - set(current))
+        for name in sorted(set(listed) - set(current)):
+            if any(
+                _span(each)[0] <= _span(name)[0] <= _span(name)[1] <= _span(each)[1]
+                for each in current
+            ):
+                self._remove([name])
+            else:  # it has no commit marker, or the filesystem does not show one just now
+                self.set_aside([name])
         self._next = max((_span(name)[1] + 1 for name in listed), default=0)
         last_full = max((n for n in current if self._attributes[n]["full"]), default="")
         return [(n, [self.whole(e) for e in self._entries[n]]) for n in current if n > last_full]
@@ -188,6 +209,7 @@ class Packs:
                 device=segment.device,
                 offset=offset,
                 arrays=slots,
+                blown_up=segment.blown_up,
             )
             entries.append(adapter(Entry).dump_python(entry, mode="json", exclude={"pack"}))
             codes += [frames.ravel(), saved]

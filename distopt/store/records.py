@@ -5,10 +5,13 @@ are written and synced first. It exists once its attributes hold `commit`, which
 of each array's one file. Zarr's own checksums guard what is in it.
 """
 
+import json
 import os
 import shutil
+import tempfile
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +22,9 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from distopt.errors import DistoptError, InputError
 
 FORMAT = "distopt"
-VERSION = 2
+VERSION = 3
+#: The folder, beside the store, that damaged records are moved to.
+ASIDE = "damaged"
 
 _CHUNK_BYTES = 1 << 20  # a longer flat array can be read in parts of this size
 
@@ -94,14 +99,12 @@ class Records:
 
     def attributes(self, name: str) -> dict[str, Any] | None:
         """None if the record does not exist, or was never committed."""
-        if not (self.path / name / "zarr.json").exists():
-            return None
-        try:
-            attributes = dict(zarr.open_group(self.path / name, mode="r", zarr_format=3).attrs)
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            if not (self.path / name / "zarr.json").exists():  # it was removed just now
+        with self._reading(name, "its description"):
+            try:
+                description = json.loads((self.path / name / "zarr.json").read_bytes())
+            except FileNotFoundError:
                 return None
-            raise self._damaged(name, str(error)) from None
+            attributes = dict(description["attributes"])
         return attributes if "commit" in attributes else None
 
     def array(
@@ -109,14 +112,12 @@ class Records:
     ) -> np.ndarray:
         """An array of the record with these `attributes`, or a `part` of it."""
         folder, commit = self.path / name / key, attributes["commit"][key]
-        try:
+        with self._reading(name, key):
             array = np.asarray(zarr.open_array(folder, mode="r", zarr_format=3)[part])
             if isinstance(commit, int):  # store format 1 had a checksum of its own
                 intact = commit == zlib.crc32(array.astype(array.dtype.newbyteorder("<")).tobytes())
             else:
                 intact = commit["bytes"] == _stored_bytes(folder)
-        except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
-            raise self._damaged(name, f"{key} cannot be read: {error}") from None
         if not intact:
             raise self._damaged(name, f"{key} is not what was written")
         return array
@@ -124,18 +125,23 @@ class Records:
     def is_sound(self, name: str, skim: Collection[str] = ()) -> bool:
         """Reads a record, and says whether it is undamaged. An uncommitted one is.
 
-        Of the arrays to `skim`, only the size and the first chunk are checked.
+        Of the arrays to `skim`, only the size and the first chunk are checked. A network's
+        filesystem may miss a file for a moment, so only damage that shows twice counts.
         """
-        try:
-            found = self.attributes(name) or {"commit": {}}
-            for key in found["commit"]:
-                self.array(name, key, found, slice(1 if key in skim else None))
-        except DamageError:
-            return False
-        return True
+        for _ in range(2):
+            with suppress(DamageError):
+                found = self.attributes(name) or {"commit": {}}
+                for key in found["commit"]:
+                    self.array(name, key, found, slice(1 if key in skim else None))
+                return True
+        return False
 
     def children(self, name: str) -> list[str]:
-        return sorted(path.name for path in (self.path / name).glob("[!.]*/"))
+        """`Path.glob` would take a folder that cannot be read for an empty one."""
+        with self._reading(name, "its list"), suppress(FileNotFoundError):
+            entries = list(os.scandir(self.path / name))
+            return sorted(each.name for each in entries if each.is_dir() and each.name[0] != ".")
+        return []
 
     def committed(self, group: str) -> dict[str, dict[str, Any]]:
         """The attributes of each record in a group, by its name there, in order."""
@@ -148,8 +154,30 @@ class Records:
         if (self.path / name).exists():
             shutil.rmtree(self.path / name)
 
+    def set_aside(self, name: str) -> None:
+        """Moves a record out of the store whole, so that whatever it holds can still be saved."""
+        aside = self.path.parent / ASIDE
+        aside.mkdir(exist_ok=True)
+        place = tempfile.mkdtemp(prefix=f"{name.replace('/', '-')}-", dir=aside)
+        (self.path / name).rename(place)
+
+    @contextmanager
+    def _reading(self, name: str, what: str) -> Iterator[None]:
+        """Tells content that is wrong or missing from a read that failed and may succeed later."""
+        try:
+            yield
+        except (FileNotFoundError, ValueError, TypeError, KeyError, RuntimeError) as error:
+            raise self._damaged(name, f"{what} cannot be read: {error}") from None
+        except OSError as error:
+            raise DistoptError(
+                f"{self.path / name} could not be read: {error.strerror}. Nothing was changed. "
+                "Run the same command again once the filesystem answers."
+            ) from None
+
     def _damaged(self, name: str, cause: str) -> DamageError:
-        derived = name.startswith(("segments/", "models/", "batches/", "checks/", "frozen"))
+        derived = name.startswith(
+            ("segments/", "models/", "batches/", "checks/", "frozen", "policies/")
+        )
         fix = "Resume the run to make it again." if derived else "Restore it from a copy."
         return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
 
@@ -173,7 +201,7 @@ def _write_array(folder: Path, array: np.ndarray, level: int) -> None:
 
 
 def _stored_bytes(array: Path) -> int:
-    return sum(path.stat().st_size for path in array.glob("c*"))
+    return sum(path.stat().st_size for path in array.iterdir() if path.name.startswith("c"))
 
 
 def _sync(folder: Path, deep: bool = True) -> None:

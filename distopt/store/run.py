@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from distopt.data.formats import adapter
+from distopt.data.formats import adapter, versions
 from distopt.data.plans import Plan, Request
-from distopt.data.rounds import Counts, Frozen, History, Loss, Outcome, Trial
+from distopt.data.rounds import Counts, Frozen, History, Loss, Outcome, PolicyProgress, Trial
 from distopt.markov.states import LabelTable
 from distopt.store import contents, format1
 from distopt.store.packs import Numbered, Packs
@@ -44,7 +44,8 @@ class RunStore:
     def create(
         cls, path: Path, config: Mapping[str, Any], frame_time: float, **header: Any
     ) -> "RunStore":
-        Records.create(path, {"config": config, "frame_time": frame_time, "source": "", **header})
+        first = {"config": config, "frame_time": frame_time, "source": "", "versions": [versions()]}
+        Records.create(path, first | header)
         return cls(path)
 
     @property
@@ -58,6 +59,16 @@ class RunStore:
 
     def write_header(self, changes: Mapping[str, Any]) -> None:
         self._records.change_header(changes)
+
+    def note_versions(self) -> None:
+        """Adds those of this process to the list of all that have written the run."""
+        if versions() not in (known := self.header.get("versions", [])):
+            self.write_header({"versions": [*known, versions()]})
+
+    def note_inputs(self, inputs: Mapping[str, str | None]) -> None:
+        """Adds files that a sampler has used to the run's physics."""
+        physics = self.header["physics"]
+        self.write_header({"physics": physics | {"inputs": physics["inputs"] | dict(inputs)}})
 
     def has_simulated(self) -> bool:
         """Whether any trajectory in it was simulated for this run, and not imported."""
@@ -176,29 +187,55 @@ class RunStore:
         found = self._records.attributes("frozen")
         return adapter(Frozen).validate_python(found) if found else None
 
-    def migrate(self) -> "RunStore":
-        """The same store in the current format. Interrupting this does no harm."""
+    def write_policy_progress(self, name: str, progress: PolicyProgress) -> None:
+        """Replaces what is stored under this name, once the new record is committed."""
+        own = f"{name}-{progress.actions.shape[1]:06d}"
+        if not self._records.attributes(f"policies/{own}"):
+            self._records.write(f"policies/{own}", *contents.policy_record(progress))
+        for child in self._records.children("policies"):
+            if child.rpartition("-")[0] == name and child < own:
+                self._records.remove(f"policies/{child}")
+
+    def policy_progress(self, name: str) -> PolicyProgress | None:
+        for child in reversed(self._records.children("policies")):
+            record = f"policies/{child}"
+            if child.rpartition("-")[0] == name and (found := self._records.attributes(record)):
+                return contents.read_policy(found, self._arrays(record, found))
+        return None
+
+    def migrate(self, header: Mapping[str, Any] = {}) -> "RunStore":
+        """The same store in the current format, in which an older one has this `header` too.
+
+        Interrupting this does no harm.
+        """
         if self._is_format_1:
             for group in ("rounds", "segments"):  # of an attempt that was interrupted
                 self._records.remove(group)
             Packs(self._records).write(self.segments.copies())
             for plan in self.plans():
                 self.write_plan(plan)
-            self.write_header({"version": VERSION})
+        if self.header["version"] < VERSION:
+            self.write_header({**header, "version": VERSION})
         for group in format1.GROUPS:
             self._records.remove(group)
         return RunStore(self.path) if self._is_format_1 else self
 
     def repair(self, thorough: bool = False) -> list[str]:
-        """Drops what is damaged and can be made again, and returns its names."""
+        """Sets aside what is damaged and can be made again, and returns its names."""
         imported = [request.name for request in self._imported()]
-        dropped = self.segments.drop_damaged(imported, thorough)
-        models = [f"models/{child}" for child in self._records.children("models")]
-        damaged = [name for name in (*models, "frozen") if not self._records.is_sound(name)]
+        packs = self.segments.set_damaged_aside(imported, thorough)
+        others = [
+            f"{group}/{child}"
+            for group in ("models", "policies")
+            for child in self._records.children(group)
+        ]
+        damaged = [name for name in (*others, "frozen") if not self._records.is_sound(name)]
+        for name in damaged:
+            self._records.set_aside(name)
         # What is simulated again need not come out the same, so it must be counted again.
-        for name in [*damaged, *models] if dropped else damaged:
-            self._records.remove(name)
-        return [*dropped, *damaged]
+        for child in self._records.children("models") if packs else ():
+            self._records.remove(f"models/{child}")
+        return [*packs, *damaged]
 
     def _imported(self) -> list[Request]:
         return [request for plan in self.plans() if plan.imported for request in plan.requests]

@@ -50,6 +50,10 @@ class Segments:
     def frames_left(self, request: Request) -> int:
         return request.frames - sum(entry.length for entry in self.done(request))
 
+    def blown_up(self, request: Request) -> tuple[int, ...]:
+        """The replicas that have blown up so far."""
+        return next((entry.blown_up for entry in reversed(self.done(request))), ())
+
     def trajectories(self, request: Request) -> Trajectories:
         """The labels of a finished request, from its first frame to its last."""
         if request.name not in self._joined:
@@ -80,8 +84,8 @@ class Segments:
         self._packs.write(segments)
         self.refresh()
 
-    def drop_damaged(self, irreplaceable: Collection[str], thorough: bool) -> list[str]:
-        """Removes damaged packs, unless some of the `irreplaceable` requests would go with them."""
+    def set_damaged_aside(self, irreplaceable: Collection[str], thorough: bool) -> list[str]:
+        """Sets damaged packs aside, unless some `irreplaceable` requests would go with them."""
         damaged = self._packs.damaged(thorough)
         left = _by_request(self._packs.entries(without=damaged))
         for name in set(irreplaceable) - left.keys():
@@ -89,7 +93,7 @@ class Segments:
                 f"{self._place} is damaged, and has lost the imported data {name}. Restore it from "
                 "a copy, or import the data into a new run."
             )
-        self._packs.remove(damaged)
+        self._packs.set_aside(damaged)
         self._index = left
         return damaged
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from distopt.arrays import Floats, whole_steps
 from distopt.errors import InputError, SimulationError
 from distopt.markov.counts import Observed
 from distopt.systems.base import Replicas, Segment, Stream, System, stack_replicas
+from distopt.systems.blowups import each_on_its_own
 from distopt.systems.hoomd import (
     STEPS_PER_SEGMENT,
     check_steps,
@@ -25,7 +26,8 @@ from distopt.systems.hoomd import (
     run_steps,
     shape_arrays,
 )
-from distopt.systems.snapshots import Layout
+from distopt.systems.selections import keep_selections
+from distopt.systems.snapshots import FROM_A_FILE, Layout
 from distopt.systems.timing import Rhythm, check_operations
 
 _DRIFT_STEPS, _DRIFT_LOOKS = 20, 25
@@ -62,14 +64,22 @@ class HoomdSystem(System):
         return self._bond_rule(frame)
 
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
-        return stack_replicas(
-            self._layout.pack(self._built(self.start(rng), rng)) for _ in range(count)
-        )
+        return stack_replicas(self._first_row(self.start(rng), rng) for _ in range(count))
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
         """One after another, since a script may keep HOOMD's objects where all copies see them."""
-        *earlier, last = (self._run(r, segment, i, len(replicas)) for i, r in enumerate(replicas))
+        runs = [self._run(row, segment, i, len(replicas)) for i, row in enumerate(replicas)]
+        *earlier, last = each_on_its_own(runs, replicas, len(segment.schedule))
         return map(stack_replicas, zip(*map(list, earlier), last, strict=True))
+
+    def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
+        """Copies of one start must part. HOOMD's seed does that only for methods with noise."""
+        layout, rng, rows = self._layout, segment.stream.generator(), []
+        for row in replicas:
+            if layout.steps(row) == FROM_A_FILE:
+                row = self._first_row(layout.snapshot(row), rng)
+            rows.append(row if self._dynamics.has_noise else layout.with_new_velocities(row, rng))
+        return stack_replicas(rows)
 
     def label(self, replicas: Replicas) -> Sequence[Observed]:
         return [self.state(self.frame(row)) for row in replicas]
@@ -80,7 +90,7 @@ class HoomdSystem(System):
     def load(self, source: str) -> Replicas | None:
         if not (named := named_frame(source)):
             return None
-        return self._layout.pack(self._built(named[0], np.random.default_rng(0)))[None]
+        return self._first_row(named[0], np.random.default_rng(0), FROM_A_FILE)[None]
 
     def read(self, path: Path) -> Iterator[Observed]:
         for number, frame in enumerate(gsd_frames(path)):
@@ -113,13 +123,27 @@ class HoomdSystem(System):
     def describe(self) -> str:
         return f"{type(self).__name__} on HOOMD-blue"
 
-    @cached_property
+    def _finest_step(self) -> float:
+        return self._dynamics.time_step
+
+    @property
     def _layout(self) -> Layout:
+        return self._dynamics.layout
+
+    @cached_property
+    def _dynamics(self) -> "_Dynamics":
         rng = np.random.default_rng(0)
-        return Layout.of(self._built(self.start(rng), rng))
+        simulation = self._built(self.start(rng), rng)
+        integrator = simulation.operations.integrator
+        layout = Layout.of(simulation.state.get_snapshot())
+        return _Dynamics(layout, getattr(integrator, "dt", 1), _has_noise(integrator))
+
+    def _first_row(self, start: Any, rng: np.random.Generator, steps: int = 0) -> Floats:
+        simulation = self._built(start, rng)  # its state holds only a weak reference to it
+        return self._layout.pack(simulation.state.get_snapshot(), steps)
 
     def _built(self, start: Any, rng: np.random.Generator) -> Any:
-        """With what `build` does to a new state, such as drawing velocities or adding bodies."""
+        """A simulation with what `build` does to a new state, such as drawing velocities."""
         if not hasattr(start, "particles"):
             raise InputError(
                 f"start() gave a {type(start).__name__}, not a hoomd.Snapshot or gsd.hoomd.Frame."
@@ -136,7 +160,7 @@ class HoomdSystem(System):
         simulation = new_simulation(start, segment, 0)
         self._build(simulation)
         check_operations(simulation)
-        return simulation.state.get_snapshot()
+        return simulation
 
     def _check_belongs(self, frame: Any, path: Path) -> None:
         """A file may lack whole types of particles, which a writer's filter has left out."""
@@ -187,7 +211,9 @@ class HoomdSystem(System):
 
     def _run(self, row: Floats, segment: Segment, number: int, count: int) -> Iterator[Floats]:
         own, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
-        applied, steps, total, rhythm = None, 0, 0, Rhythm(simulation, self._layout.steps(row))
+        rhythm = Rhythm(simulation, max(0, self._layout.steps(row)))
+        selections = keep_selections(simulation, self._layout.selections(row))
+        applied, steps, total = None, 0, 0
         for n, values in enumerate(segment.schedule.tolist(), 1):
             if values != applied:
                 own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
@@ -201,7 +227,7 @@ class HoomdSystem(System):
             check_steps(count * (total + steps * (len(segment.schedule) + 1 - n)))
             total += steps
             run_steps(simulation, steps)
-            yield self._layout.pack(simulation.state.get_snapshot(), rhythm.elapsed)
+            yield self._layout.pack(simulation.state.get_snapshot(), rhythm.elapsed, selections)
 
     def _drift(self, row: Floats, segment: Segment, finer: int) -> float:
         """The range of the total energy over the mean kinetic one; 0 where there is no inertia."""
@@ -226,6 +252,28 @@ class HoomdSystem(System):
         kinetic, potential = np.array(energies).T
         drift = np.ptp(kinetic + potential) / max(np.median(kinetic[: len(kinetic) // 4]), 1e-300)
         return float(drift) if np.isfinite(drift) else np.inf
+
+
+class _Dynamics(NamedTuple):
+    """What one simulation shows of all that a system makes."""
+
+    layout: Layout
+    time_step: float
+    has_noise: bool
+
+
+def _has_noise(integrator: Any) -> bool:
+    """False for dynamics at constant energy, and under Nosé–Hoover's or Berendsen's bath."""
+    md = require_hoomd().md
+    if not isinstance(integrator, md.Integrator):
+        return True
+    inertial = md.methods.ConstantVolume | md.methods.ConstantPressure | md.methods.rattle.NVE
+    baths = (getattr(method, "thermostat", None) for method in integrator.methods)
+    return (
+        not all(isinstance(method, inertial) for method in integrator.methods)
+        or any(isinstance(bath, md.methods.thermostats.Bussi) for bath in baths)
+        or any(isinstance(force, md.pair.DPD | md.pair.DPDLJ) for force in integrator.forces)
+    )
 
 
 def _composition(frame: Any) -> dict[str, int]:

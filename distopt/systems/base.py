@@ -155,3 +155,7 @@ class System(ABC):
     def describe(self) -> str:
         """What does the simulating, for the summary."""
         return type(self).__name__
+
+    def _finest_step(self) -> float | None:
+        """Frames must last a multiple of this time. None if they may last any."""
+        return self.frame_time

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Flags
-from distopt.errors import InputError, SimulationError
+from distopt.errors import BlowUpError, InputError, SimulationError
 from distopt.systems import tuning
 from distopt.systems.base import Device, Segment, Stream
 
@@ -23,7 +23,13 @@ _MEMBERS = {"bonds": 2, "angles": 3, "dihedrals": 4, "impropers": 4, "pairs": 2,
 #: How many numbers a row has, in the arrays of each part of a frame that have several.
 WIDTHS = {kind: {"group": count} for kind, count in _MEMBERS.items()}
 WIDTHS["particles"] = _VECTORS | {"orientation": 4, "angmom": 4}
-_BLOW_UP = re.compile(r"no longer in the simulation box|NaN|out of bounds", re.IGNORECASE)
+# From the cell and neighbour lists, and then from bonded forces such as FENE's.
+_BLOW_UP = re.compile(
+    r"no longer in the simulation box|\bNaN\b|out of bounds"
+    r"|Error (computing cell|updating neighbor)"
+    r"|Error in (bond|angle|dihedral|improper|constraint) calculation",
+    re.IGNORECASE,
+)
 _INSTALL = (
     "It is not on PyPI. Install it with `conda install -c conda-forge 'hoomd>=7.1'` (or mamba or "
     "micromamba), or run `make env` in a clone of distopt."
@@ -32,6 +38,15 @@ _INSTALL = (
 
 def hoomd_installed() -> bool:
     return importlib.util.find_spec("hoomd") is not None
+
+
+def hoomd_version() -> str | None:
+    """None unless it can be imported. conda-forge's build comes without a package's metadata."""
+    try:
+        import hoomd
+    except ImportError:
+        return None
+    return hoomd.version.version
 
 
 def require_hoomd() -> Any:
@@ -63,7 +78,7 @@ def require_gpu() -> None:
             "This build of HOOMD-blue has no GPU support. Install one that has, with "
             "`conda install -c conda-forge 'hoomd=*=*gpu*'`."
         )
-    if not hoomd.device.GPU.is_available():
+    if not hoomd.device.GPU.get_available_devices():  # `is_available` tells only of the build
         reasons = " ".join(hoomd.device.GPU.get_unavailable_device_reasons())
         raise InputError(f"HOOMD-blue finds no GPU that it can use. {reasons}")
 
@@ -102,6 +117,7 @@ def _device(kind: Device) -> Any:
 
 def run_steps(simulation: Any, steps: int) -> None:
     """Tells a blow-up, which a retry would only repeat, from a crash."""
+    box = simulation.state.box
     try:
         if simulation.device is _device("cpu"):
             simulation.run(steps)
@@ -110,10 +126,12 @@ def run_steps(simulation: Any, steps: int) -> None:
             simulation.run(steps)
             tuning.remember(simulation)
     except RuntimeError as error:
-        if not _BLOW_UP.search(str(error)):
+        # A box that is too small for the neighbour list from the start is a mistake instead.
+        has_collapsed = "box is too small" in str(error) and simulation.state.box != box
+        if not (_BLOW_UP.search(str(error)) or has_collapsed):
             raise
         cause = str(error).strip().splitlines()[0].rstrip(".")
-        raise SimulationError(f"It blew up ({cause}). Try a shorter time step.") from None
+        raise BlowUpError(f"It blew up ({cause}). Try a shorter time step.") from None
 
 
 def named_frame(source: str) -> tuple[Any, Path] | None:

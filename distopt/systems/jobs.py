@@ -1,17 +1,20 @@
 """The unit of work of a sampler: one segment of one request, labelled where it is simulated."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
-from distopt.arrays import Integers
-from distopt.errors import DistoptError, SimulationError, blame
+from distopt.arrays import Flags, Integers
+from distopt.errors import BlowUpError, DistoptError, SimulationError, blame
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Numbering, Observed, Trajectories, as_observed
-from distopt.markov.labels import UNASSIGNED, Label
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
 from distopt.systems.base import Replicas, Segment, System, join_replicas
+from distopt.systems.blowups import check_replicas, survivors
+from distopt.systems.inputs import files_used
 
 _MAX_SAVED_BYTES = 4e6
 _SAVED_PER_LABEL, _SAVED_BOXES = 32, 4
@@ -25,6 +28,8 @@ class Job:
     `replicas` is None for the system's own start. `refresh` marks saved or loaded ones that
     begin a new trajectory. Without `advance`, the replicas are only prepared and labelled.
     Every frame of the first `record` replicas is kept.
+
+    `blown_up` lists the replicas that have blown up before. If it is None, a blow-up fails the job.
     """
 
     count: int
@@ -34,13 +39,15 @@ class Job:
     snapshots: int = 0
     advance: bool = True
     record: int = 0
+    blown_up: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)
 class SampledSegment:
     """What a job gives. `trajectories` and `movie` include the frame that it started from.
 
-    `movie` holds the recorded replicas, by replica and then by frame.
+    `movie` holds the recorded replicas, by replica and then by frame. `blown_up` lists all that
+    have blown up by its end, and `files` are those that the system used, as `files_used` has them.
     """
 
     trajectories: Trajectories
@@ -50,6 +57,8 @@ class SampledSegment:
     seconds: float
     movie: Replicas
     device: str = "cpu"
+    blown_up: tuple[int, ...] = ()
+    files: dict[str, str | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,9 @@ class Failure:
 
 def attempt(system: System, job: Job) -> SampledSegment | Failure:
     try:
-        return run_job(system, job)
+        with files_used() as files:
+            sampled = run_job(system, job)
+        return replace(sampled, files=files)
     except DistoptError as error:
         return Failure(str(error), retry=False)
     except (Exception, SystemExit) as error:
@@ -70,7 +81,8 @@ def attempt(system: System, job: Job) -> SampledSegment | Failure:
 
 
 def labels_of(system: System, replicas: Replicas) -> list[Observed]:
-    return [*map(as_observed, _label(system, replicas, len(replicas)))]
+    check_replicas(replicas, len(replicas))
+    return [*map(as_observed, _label(system, _finite(replicas)))]
 
 
 def most_saved(wanted: int, replicas: Replicas, boxes: bool) -> int:
@@ -86,47 +98,76 @@ def run_job(system: System, job: Job) -> SampledSegment:
     else:
         replicas = np.array(job.replicas)  # Ray hands over read-only arrays
         replicas = system.refresh(replicas, segment) if job.refresh else replicas
+    check_replicas(replicas, job.count)
+    sound = ~np.isin(np.arange(job.count), job.blown_up or ())
+    first = _label(system, _finite(replicas))
+    # A box that has blown up has no clusters, so it cannot have a label either.
+    failed = None if any(isinstance(label, Clusters) for label in first) else BLOWN_UP
     numbering = Numbering()
-    frames = [numbering.of(_label(system, replicas, job.count))]
+    frames = [numbering.of(_among(sound, [*compress(first, sound.tolist())], failed))]
     most = most_saved(job.snapshots, replicas, numbering.has_boxes)
     movie = [replicas[: job.record].copy()]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, frames[0])
-    for later in system.advance(replicas, segment) if job.advance else ():
-        replicas = later
-        frames.append(numbering.of(_label(system, replicas, job.count)))
-        reservoir.offer(replicas, frames[-1])
+    for later, still in _frames(system, replicas, job, sound):
+        replicas, sound = later, still
+        labels = _label(system, replicas if sound.all() else replicas[sound])
+        frames.append(numbering.of(_among(sound, labels, failed)))
+        reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED))
         movie.append(replicas[: job.record].copy())
     if job.advance and len(frames) != len(segment.schedule) + 1:
         raise SimulationError(
             f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
         )
-    (saved, numbers), labels = reservoir.thin(), numbering.labels()
+    (saved, numbers), seen = reservoir.thin(), numbering.labels()
     recorded = join_replicas(movie)
     return SampledSegment(
         numbering.trajectories(frames),
         replicas,
         saved,
-        tuple(labels[number] for number in numbers.tolist()),
+        tuple(seen[number] for number in numbers.tolist()),
         time.perf_counter() - began,
         recorded.reshape(len(movie), len(movie[0]), *recorded.shape[1:]).swapaxes(0, 1),
         segment.device,
+        tuple(np.flatnonzero(~sound).tolist()),
     )
 
 
-def _label(system: System, replicas: Replicas, count: int) -> Sequence[Observed]:
-    if not isinstance(replicas, np.ndarray) or replicas.dtype.kind not in "biuf":
-        raise SimulationError("Replicas must be a NumPy array of numbers, one replica per row.")
+def _frames(
+    system: System, replicas: Replicas, job: Job, sound: Flags
+) -> Iterator[tuple[Replicas, Flags]]:
+    """The replicas after each frame, and which of them are sound."""
+    if job.advance and job.blown_up is not None:
+        yield from survivors(system, replicas, job.segment, sound)
+    elif job.advance:
+        for later in system.advance(replicas, job.segment):
+            check_replicas(later, job.count)
+            yield _finite(later), sound
+
+
+def _finite(replicas: Replicas) -> Replicas:
     if not np.isfinite(replicas).all():
-        raise SimulationError("It blew up: a replica holds NaN or infinity. Try a shorter step.")
-    given = system.label(replicas)
+        raise BlowUpError("It blew up: a replica holds NaN or infinity. Try a shorter time step.")
+    return replicas
+
+
+def _among(sound: Flags, labels: Sequence[Observed], failed: Observed) -> Sequence[Observed]:
+    """The labels of all replicas, from those of the sound ones."""
+    if len(labels) == len(sound):
+        return labels
+    own = iter(labels)
+    return [next(own) if is_sound else failed for is_sound in sound.tolist()]
+
+
+def _label(system: System, replicas: Replicas) -> Sequence[Observed]:
+    given = system.label(replicas) if len(replicas) else []
     if isinstance(given, Clusters):
         raise SimulationError("label() must return a list, with one Clusters for each replica.")
     if isinstance(given, np.ndarray):
         given = given.tolist()
-    if not len(replicas) == len(given) == count:
-        raise SimulationError(f"{count} replicas became {len(replicas)}, with {len(given)} labels.")
+    if len(given) != len(replicas):
+        raise SimulationError(f"label() gave {len(given)} labels for {len(replicas)} replicas.")
     if any(issubclass(kind, list) for kind in set(map(type, given))):
         return [tuple(label) if isinstance(label, list) else label for label in given]
     return given

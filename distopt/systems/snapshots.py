@@ -1,11 +1,12 @@
 """HOOMD snapshots as rows of numbers, in full precision."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
 from distopt.errors import InputError
 from distopt.systems.hoomd import WIDTHS, new_frame, require_hoomd
 
@@ -16,6 +17,9 @@ _BONDED = ("typeid", "group")
 _GROUPS = dict.fromkeys(("bonds", "angles", "dihedrals", "impropers", "pairs"), _BONDED)
 _GROUPS["constraints"] = ("value", "group")
 
+#: In place of the steps, it marks a start that `build` has yet to make its own for each replica.
+FROM_A_FILE = -1
+
 #: For each kind of bonded group: its number `N`, its arrays, and the names of its `types`.
 Topology = dict[str, dict[str, Any]]
 
@@ -24,8 +28,10 @@ Topology = dict[str, dict[str, Any]]
 class Layout:
     """What all replicas share. A row holds the box, then each array of the particles.
 
-    It may go on with the steps that its trajectory has made. If its bonded groups are not those of
-    the `topology`, each kind's number plus one and arrays follow. Further zeros mean nothing.
+    It may go on with the steps that its trajectory has made, or with FROM_A_FILE. If filters have
+    selected particles, minus their number and a mask for each follow. If its bonded groups are not
+    those of the `topology`, each kind's number plus one and arrays follow. Further zeros mean
+    nothing.
     """
 
     count: int
@@ -42,7 +48,7 @@ class Layout:
                 topology[kind]["types"] = list(groups.types)
         return cls(snapshot.particles.N, list(snapshot.particles.types), topology)
 
-    def pack(self, snapshot: Any, steps: int = 0) -> Floats:
+    def pack(self, snapshot: Any, steps: int = 0, selections: Sequence[Flags] = ()) -> Floats:
         particles = snapshot.particles
         if self.count != particles.N or self.types != particles.types:
             raise InputError(
@@ -53,12 +59,35 @@ class Layout:
         if not snapshot.configuration.box[2]:  # HOOMD counts crossings of a flat box's z too
             particles.image[:, 2] = 0
         arrays = [getattr(particles, name).ravel() for name in (*_REAL, *_WHOLE)]
-        groups = self._pack_groups(snapshot)
-        extra = [[steps], *groups] if steps or groups else []
+        later: list[Any] = [[-len(selections)], *selections] if selections else []
+        later += self._pack_groups(snapshot)
+        extra = [[steps], *later] if steps or later else []
         return np.concatenate([snapshot.configuration.box, *arrays, *extra], dtype=float)
 
     def steps(self, row: Floats) -> int:
         return int(row[self._length :][:1].sum())
+
+    def selections(self, row: Floats) -> list[Flags]:
+        """For each filter that has selected, the particles that it took."""
+        rest = row[self._length + 1 :]
+        count = max(0, -int(rest[:1].sum()))
+        return list(rest[1 : 1 + count * self.count].reshape(count, self.count) != 0)
+
+    def with_new_velocities(self, row: Floats, rng: np.random.Generator) -> Floats:
+        """The particles that move get random velocities, with the kinetic energy that they had."""
+        row = row.copy()
+        arrays = self._arrays(row)  # its real arrays are views of the row
+        is_central = (arrays["body"] < 0) | (arrays["body"] == np.arange(self.count))
+        moving = is_central & arrays["velocity"].any(axis=1)
+        masses, old = arrays["mass"][moving, None], arrays["velocity"][moving]
+        new = rng.normal(size=old.shape) / np.sqrt(masses) * [1, 1, row[2] != 0]
+        if len(new) > 1:
+            new -= np.average(new, axis=0, weights=masses[:, 0])
+        if len(new):
+            arrays["velocity"][moving] = new * np.sqrt(
+                (masses * old**2).sum() / (masses * new**2).sum()
+            )
+        return row
 
     def frame(self, row: Floats) -> Any:
         """Its arrays are copies, so that a labelling function may change them."""
@@ -114,6 +143,8 @@ class Layout:
 
     def _groups(self, row: Floats) -> Topology:
         rest, topology = row[self._length + 1 :], {}
+        if selections := self.selections(row):
+            rest = rest[1 + len(selections) * self.count :]
         if not rest[:1].any():
             return self.topology
         for kind, (first, _) in _GROUPS.items():

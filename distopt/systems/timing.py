@@ -20,6 +20,7 @@ _FIXED_MOVES = "Tune the moves beforehand, and set the sizes that you found in b
 _REMEMBERING = {
     "hoomd.hpmc.update.Shape": ("shapes", "Subclass distopt.System, and keep them in a replica."),
     "hoomd.hpmc.tune": ("move sizes", _FIXED_MOVES),
+    "hoomd.hpmc.nec.tune": ("chain time", _FIXED_MOVES),
     "hoomd.md.update.MeshDynamicalBonding": (
         "mesh's triangles",
         "Subclass distopt.System, and keep them in a replica.",
@@ -36,12 +37,12 @@ def check_operations(simulation: Any, frame: int = 0) -> None:
     hoomd, operations = require_hoomd(), simulation.operations
     acting = [operations.integrator, *operations.updaters]
     for each in _parts([*acting, *operations.tuners]):
-        name = f"{type(each).__module__}.{type(each).__name__}"
+        names = [f"{base.__module__}.{base.__name__}" for base in type(each).__mro__]
         for kind, (what, fix) in _REMEMBERING.items():
-            if name.startswith(kind):
+            if any(name.startswith(kind) for name in names):
                 raise InputError(
-                    f"{name} changes the {what}, which no snapshot holds, so every segment would "
-                    f"forget them. {fix}"
+                    f"{names[0]} changes the {what}, which no snapshot holds, so every segment "
+                    f"would forget them. {fix}"
                 )
     now, triggers = simulation.timestep, hoomd.trigger
     for each in _parts(acting):

@@ -115,6 +115,26 @@ def test_later_calls_reuse_the_interpolants_unless_one_failed(cluster):
     assert process() != first
 
 
+@pytest.mark.slow
+def test_an_actor_has_one_thread_whatever_the_shell_has_exported():
+    script = """
+import distopt, numpy, threadpoolctl
+from distopt.actors.interpolants import interpolants
+from distopt.config.schema import Resources
+
+def threads(_):
+    import scipy.linalg
+    return {each["num_threads"] for each in threadpoolctl.threadpool_info()}
+
+with distopt.cluster(cpus=1), interpolants(Resources(interpolants=1)) as pool:
+    print(*pool.map(threads, [0]))
+"""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
+    environment |= {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert printed == "{1}\n"
+
+
 def test_an_error_in_a_sampler_arrives_as_itself(cluster):
     with samplers(toys.Faulty("nan"), Resources(samplers=1), JOB) as pool:
         pool.submit(0, JOB)

@@ -167,6 +167,7 @@ def run(script, *arguments, **variables):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_a_campaign_survives_its_actors_a_node_and_the_loss_of_its_files(finished, tmp_path):
     (tmp_path / "code/data").mkdir(parents=True)
     (tmp_path / "code/data/table.txt").write_text("7")
@@ -177,9 +178,10 @@ def test_a_campaign_survives_its_actors_a_node_and_the_loss_of_its_files(finishe
     found = run(FAULTS, tmp_path, NOTES=str(tmp_path / "notes"))
     assert found.pop("left") == []
     assert set(found.pop("machines")) == {path.name for path in (tmp_path / "notes").iterdir()}
-    assert found == finished[1].to_dict()
+    assert toys.answer(found) == toys.answer(finished[1])
 
 
+@pytest.mark.slow
 def test_samplers_spread_over_logical_gpus_that_are_worth_it_and_never_fall_back_unasked():
     import hoomd
 

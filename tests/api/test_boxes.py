@@ -53,6 +53,7 @@ def switching(count, frames=120):
     return np.repeat(rng.choice(np.linspace(3, 9, 5), (count, 6, 1)), frames // 6, axis=1)
 
 
+@pytest.mark.slow
 def test_a_campaign_finds_the_protocol_and_predicts_the_finite_box(campaign):
     folder, result = campaign
     box, values = Box(), result.protocol.values
@@ -76,6 +77,7 @@ def test_a_campaign_finds_the_protocol_and_predicts_the_finite_box(campaign):
     ]
 
 
+@pytest.mark.slow
 def test_the_other_verbs(campaign, tmp_path):
     folder, result = campaign
     again = distopt.predict(folder, result.protocol, overrides=HERE)
@@ -93,6 +95,7 @@ def test_the_other_verbs(campaign, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_what_a_box_cannot_do_says_why(campaign):
     folder, _ = campaign
     for call, message in (
@@ -113,6 +116,7 @@ def test_what_a_box_cannot_do_says_why(campaign):
             call()
 
 
+@pytest.mark.slow
 def test_a_lag_is_proposed_and_checked(campaign):
     config = reference_box.config()
     del config["model"]
@@ -159,6 +163,7 @@ def test_merges_and_two_kinds_of_free_subunit_are_predicted(merging):
     assert abs(huge - path.probabilities).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_box_is_explained_by_following_its_subunits(campaign):
     folder, result = campaign
     found = distopt.explain(folder)

@@ -56,6 +56,7 @@ def write_known(path, nodes, count):
                 file.write(f"{k}-{i},{t},{runs.states[code]},{x},{y}\n")
 
 
+@pytest.mark.slow
 def test_a_table_of_a_known_chain_leads_to_its_optimum(command, cluster, tmp_path):
     write_known(tmp_path / "t.csv", lattice([np.linspace(0, 1, 5)] * 2), 400)
     run, out = tmp_path / "run", tmp_path / "out"
@@ -73,6 +74,7 @@ def test_a_table_of_a_known_chain_leads_to_its_optimum(command, cluster, tmp_pat
     assert {node["reason"] for node in result["nodes"]} == {"imported"}
 
 
+@pytest.mark.slow
 def test_imported_data_say_where_to_go_on_and_a_system_goes_there(command, cluster, tmp_path):
     write_known(tmp_path / "t.csv", lattice([np.array([0.4, 0.6])] * 2), 300)
     run, wide = tmp_path / "run", ["--bounds", "x=0:1", "--bounds", "Y=0,1"]

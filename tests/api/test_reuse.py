@@ -279,4 +279,4 @@ def test_trials_correct_a_policy_and_its_prediction(tmp_path):
     assert true > best.value - 0.02
     untried = distopt.feedback(tmp_path, points=11, replicas=5000, trials=0)
     assert untried.predicted.high - untried.predicted.low > 0.15
-    assert toys.snapshot(tmp_path) == before
+    assert toys.snapshot(tmp_path).items() >= before.items()  # the trials have only been added

@@ -17,6 +17,7 @@ def files(folder):
     return [(folder / name).read_text() for name in ("protocol.csv", "result.json")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_a_campaign_finds_an_optimum_outside_its_first_nodes(dimension, finished, tmp_path):
     model, config = toys.trap(dimension=dimension), toys.campaign(dimension)
@@ -52,6 +53,7 @@ def test_the_files_have_their_fixed_form(finished):
     )
 
 
+@pytest.mark.slow
 def test_interruptions_workers_and_a_raised_budget_change_nothing(finished, tmp_path):
     folder, seen = tmp_path / "run", []
 
@@ -174,7 +176,7 @@ def test_a_users_own_file_and_objects_reach_the_workers(tmp_path):
     (tmp_path / "other/mine.py").write_text(
         (tmp_path / "mine.py").read_text().replace("0.25", "0.5")
     )
-    with pytest.raises(InputError, match="was made with the file"):
+    with pytest.raises(InputError, match="has changed since: STEPS"):
         distopt.run(
             toys.campaign(1), tmp_path / "a", overrides=named | {"folder": tmp_path / "other"}
         )

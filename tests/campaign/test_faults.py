@@ -1,7 +1,10 @@
 """Simulations that fail, and stores that are damaged."""
 
+import errno
 import json
+import pkgutil
 import shutil
+from unittest import mock
 
 import gsd.hoomd
 import numpy as np
@@ -11,6 +14,9 @@ from scipy import stats
 
 import distopt
 from distopt.campaign.verification import _proportion
+from distopt.markov.labels import BLOWN_UP
+from distopt.store.run import RunStore
+from distopt.systems import jobs
 
 pytestmark = pytest.mark.usefixtures("cluster")
 HERE = {"resources.ray": False}
@@ -48,18 +54,18 @@ def sound(cluster, tmp_path_factory):
     return folder, flaky(folder, "nan", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["die", "hang"])
 def test_a_passing_fault_is_retried_and_leaves_no_trace(fault, sound, tmp_path):
     result = flaky(tmp_path, fault, [5], times=1, overrides={"resources.timeout": 3})
     assert tries(tmp_path)[5] >= 2 and not result.lost
     assert same(frames(tmp_path), frames(sound[0]))
-    assert result.to_dict() == sound[1].to_dict()
+    assert toys.answer(result) == toys.answer(sound[1])
 
 
-@pytest.mark.parametrize(("fault", "attempts"), [("raise", 3), ("nan", 1)])
-def test_a_lasting_fault_is_reported_and_never_counted(fault, attempts, sound, tmp_path):
-    result = flaky(tmp_path, fault, [5, 30])
-    assert tries(tmp_path) == {5: attempts, 30: attempts}
+def test_a_lasting_crash_is_reported_and_never_counted(sound, tmp_path):
+    result = flaky(tmp_path, "raise", [5, 30])
+    assert tries(tmp_path) == {5: 3, 30: 3}
     kept = [batch for n, batch in enumerate(frames(sound[0])) if n not in (2, 15)]
     assert same(frames(tmp_path), kept)
     assert "100 sampled trajectories were lost" in " ".join(result.warnings)
@@ -70,16 +76,25 @@ def test_a_lasting_fault_is_reported_and_never_counted(fault, attempts, sound, t
     began = [toys.STATES[i] for i in np.load(tmp_path / "run" / late["start"])]
     assert began == [third.states[i] for i in third.frames[:, 4]]
     assert (np.load(tmp_path / "run" / early["start"]) == np.zeros(50)).all()
-    if fault == "nan":
-        assert flaky(tmp_path, fault, [5, 30], overrides=HERE).lost == result.lost
-        assert tries(tmp_path) == {5: 1, 30: 1}
+    assert flaky(tmp_path, "raise", [5, 30], overrides=HERE).lost == result.lost
+    assert tries(tmp_path) == {5: 3, 30: 3}
+
+
+def test_a_blow_up_is_not_tried_again_and_its_trajectories_count(sound, tmp_path):
+    result = flaky(tmp_path, "nan", [5, 30])
+    assert flaky(tmp_path, "nan", [5, 30], overrides=HERE).to_dict() == result.to_dict()
+    assert tries(tmp_path) == {5: 1, 30: 1} and not result.lost
+    assert "100 of 1,000 sampled trajectories blew up" in " ".join(result.warnings)
+    ours, theirs = (frames(folder)[2].over(toys.STATES) for folder in (tmp_path, sound[0]))
+    assert np.array_equal(ours[:, :5], theirs[:, :5])
+    assert frames(tmp_path)[2].where(BLOWN_UP.__eq__)[:, 5:].all()
 
 
 def test_too_many_failures_stop_the_run_and_are_tried_again_later(sound, tmp_path):
-    with pytest.raises(distopt.SimulationError, match=r"(?s)x = 0\.4 .*blew up.*150 of 1,000"):
-        flaky(tmp_path, "nan", [0, 2, 4], times=1)
-    again = flaky(tmp_path, "nan", [0, 2, 4], times=1, overrides=HERE)
-    assert again.to_dict() == sound[1].to_dict()
+    once = HERE | {"resources.retries": 0}
+    with pytest.raises(distopt.SimulationError, match=r"(?s)x = 0\.4 .*such bead.*150 of 1,000"):
+        flaky(tmp_path, "raise", [0, 2, 4], times=1, overrides=once)
+    assert toys.answer(flaky(tmp_path, "raise", [0, 2, 4], 1, once)) == toys.answer(sound[1])
 
 
 def test_lost_replicas_widen_the_verified_interval():
@@ -87,6 +102,7 @@ def test_lost_replicas_widen_the_verified_interval():
     whole, partial = _proportion(hits, 1, 1.0, 900), _proportion(hits, 1, 1.0, 1000)
     exact = stats.binomtest(450, 900).proportion_ci(method="wilson")
     assert (whole.low, whole.high) == pytest.approx(exact) and not whole.warnings
+    assert partial.value == 0.45
     assert partial.low < 0.45 and partial.high > 0.55 and "100 of 1,000" in partial.warnings[0]
 
 
@@ -102,8 +118,70 @@ def test_damage_is_reported_and_simulated_again(finished, tmp_path):
     next((folder / "store.zarr/models").glob("*/counts/c.0")).unlink()
     assert distopt.run(toys.campaign(), folder, overrides=HERE).to_dict() == finished[1].to_dict()
     assert (folder / "run.log").read_text().count("was damaged") == 4
+    (kept,) = (folder / "damaged").glob(f"segments-{packs[1].name}-*")
+    assert (kept / "bytes/c.0").read_bytes() == b"junk" and (kept / "codes/c.0").exists()
 
 
+@pytest.mark.parametrize("call", ["zarr.open_array", "os.scandir", "pathlib.Path.read_bytes"])
+def test_a_read_that_fails_once_changes_nothing(call, finished, tmp_path):
+    folder = shutil.copytree(finished[0], tmp_path / "run")
+    real, before = pkgutil.resolve_name(call), toys.snapshot(folder / "store.zarr")
+    failures = [OSError(errno.ESTALE, "Stale file handle")]
+
+    def failing(place, *arguments, **options):
+        if "segments" in str(place) and failures:
+            raise failures.pop()
+        return real(place, *arguments, **options)
+
+    with mock.patch(call, failing), pytest.raises(distopt.DistoptError, match="Stale file"):
+        distopt.run(toys.campaign(), folder, overrides=HERE)
+    assert toys.snapshot(folder / "store.zarr") == before
+
+
+def test_a_damaged_verification_that_became_data_is_simulated_again(tmp_path):
+    first = HERE | {"budget.rounds": 1, "verification.replicas": 200, "sampling.trajectories": 50}
+    later = first | {"budget.rounds": 2}
+    for settings in (first, later):
+        whole = distopt.run(toys.campaign(1), tmp_path, overrides=settings)
+    store = RunStore(tmp_path / "store.zarr")
+    (entry,) = store.segments.index[store.plans()[1].adopted[0]]
+    (store.path / entry.pack / "codes/c.0").write_bytes(b"junk")
+    assert distopt.run(toys.campaign(1), tmp_path, overrides=later).to_dict() == whole.to_dict()
+
+
+def test_a_filesystem_without_flock_is_refused_before_anything_is_stored(tmp_path):
+    with (
+        mock.patch("fcntl.flock", side_effect=OSError(errno.ENOSYS, "Function not implemented")),
+        pytest.raises(distopt.DistoptError, match="filesystem that supports flock"),
+    ):
+        distopt.run(toys.campaign(1), tmp_path, overrides=HERE)
+    assert [path.name for path in tmp_path.iterdir()] == [".lock"]
+
+
+def test_feedback_goes_on_from_where_it_was_stopped(tmp_path, monkeypatch):
+    few = HERE | {"budget.rounds": 1, "verification.replicas": 0, "sampling.trajectories": 50}
+    distopt.run(toys.campaign(1), run := tmp_path / "run", overrides=few)
+    asked = {"points": 5, "replicas": 200, "trials": 2}
+    whole = distopt.feedback(shutil.copytree(run, tmp_path / "whole"), **asked)
+    run_job, frames = jobs.run_job, []
+
+    def counted(system, job):
+        frames.append(job.count * len(job.segment.schedule) * job.advance)
+        return run_job(system, job)
+
+    def stop(stage, done, total):
+        if sum(frames) == 200 * (8 + 3):  # within the second trial
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(jobs, "run_job", counted)
+    with pytest.raises(KeyboardInterrupt):
+        distopt.feedback(run, progress=stop, **asked)
+    for _ in ("resumed", "finished"):
+        assert distopt.feedback(run, **asked).to_dict() == whole.to_dict()
+        assert sum(frames) == 4 * 200 * 8  # two trials, the policy's verification, the protocol's
+
+
+@pytest.mark.slow
 def test_asked_trajectories_come_back_as_gsd_files(tmp_path):
     settings = {
         "sampling": {"trajectories": 6, "batch": 2, "gsd": 3, "segment": 0.9, "trial": 0},

@@ -40,6 +40,7 @@ def one_parameter(rates):
     return distopt.RateModel(toys.STATES, ["x"], 1.0, matrices, start={"free": 1})
 
 
+@pytest.mark.slow
 def test_seven_parameters(tmp_path):
     model = toys.many(dimension=7)
     config = campaign(model, 3, budget={"time": 3 * 2500, "rounds": 5})

@@ -49,6 +49,7 @@ def run(whole, tmp_path):
     return shutil.copytree(whole[0], tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_every_setting_of_the_study_may_change_and_nothing_is_simulated_twice(tmp_path):
     (tmp_path / "mine.py").write_text(SYSTEM)
     notes, run, model = tmp_path / "notes", tmp_path / "run", toys.trap(dimension=1)
@@ -98,6 +99,7 @@ def test_data_outside_narrowed_bounds_still_inform_the_fit(whole):
     assert found.predicted.value == pytest.approx(best.predicted.value, abs=0.03)
 
 
+@pytest.mark.slow
 def test_nothing_is_simulated_outside_narrowed_bounds(whole, run):
     settings = HERE | {"parameters.x.bounds": [0.3, 0.7], "sampling.precision": 0.006}
     result = distopt.run(toys.campaign(1), run, overrides=settings)
@@ -106,6 +108,7 @@ def test_nothing_is_simulated_outside_narrowed_bounds(whole, run):
     assert result.stop_reason == "converged" and (min(values), max(values)) == (0.3, 0.7)
 
 
+@pytest.mark.slow
 def test_bounds_away_from_all_data_are_sampled_anew(tmp_path):
     first = HERE | {"parameters.x": {"bounds": [0, 0.4]}, "verification.replicas": 0}
     distopt.run(toys.campaign(1), tmp_path, overrides=first)
@@ -193,12 +196,13 @@ def test_a_coarsen_that_is_added_later_takes_effect_and_is_no_change_of_physics(
     assert again.sampled_time == first.sampled_time and again.predicted != first.predicted
     assert (run / "results/001/result.json").exists()
     file.write_text(SYSTEM.replace("dimension=1", "dimension=1, unit=2") + coarsen)
-    with pytest.raises(InputError, match="which has changed since"):
+    with pytest.raises(InputError, match=r"has changed since: self\.rates"):
         distopt.run(toys.campaign(1), run, overrides=settings)
     file.unlink()  # the store remembers what the code said
     assert distopt.load_model(run).states == ("free", "goal", "trap")
 
 
+@pytest.mark.slow
 def test_overlapping_rounds_do_not_depend_on_workers_or_interruptions(cluster, tmp_path):
     settings = {"sampling.overlap": 0.5, "sampling.batch": 100, "verification.replicas": 0}
     alone = distopt.run(toys.campaign(1), tmp_path / "a", overrides=settings | HERE)
@@ -218,6 +222,7 @@ def test_overlapping_rounds_do_not_depend_on_workers_or_interruptions(cluster, t
     assert resumed.to_dict() == alone.to_dict()
 
 
+@pytest.mark.slow
 def test_samplers_work_on_while_the_optimizer_thinks(cluster, tmp_path):
     settings = {"sampling.overlap": 0.5, "sampling.batch": 50, "budget.rounds": 2}
     left = []

@@ -1,7 +1,9 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli_w
 import toys
@@ -10,6 +12,7 @@ import distopt
 from distopt.cli.output import ProgressLog, printable
 
 
+@pytest.mark.slow
 def test_run_from_a_new_process_prints_only_json(tmp_path):
     (tmp_path / "toy.toml").write_text(tomli_w.dumps(toys.campaign(1)))
     arguments = ["run", "toy.toml", "--json", "--set", "budget.rounds=2"]
@@ -56,7 +59,7 @@ def test_commands_on_a_finished_run(command, finished, tmp_path, arguments, expe
     verb, *rest = (word.format(run=finished[0], tmp=tmp_path) for word in arguments)
     status, output, _ = command(verb, finished[0], *rest, "--out", tmp_path / "out")
     assert status == 0 and expected in output
-    assert "warnings" in json.loads((tmp_path / "out/result.json").read_text())
+    assert {"warnings", "versions"} <= json.loads((tmp_path / "out/result.json").read_text()).keys()
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,7 @@ def test_a_failed_simulation_exits_with_1(command, cluster, tmp_path):
 
 
 def test_state_names_cannot_drive_a_terminal():
-    assert printable("a\x1b[31m\nb") == "a\\x1b[31m\nb"
+    assert printable("a\x1b[31m\nb") == "a\\x1b[31m\\nb"
 
 
 @pytest.mark.parametrize(
@@ -108,3 +111,23 @@ def test_a_log_file_gets_the_time_that_is_left(caplog):
     for done in (20, 25, 40, 45):
         progress("Sampling", done, 100)
     assert caplog.messages == ["Sampling: 40%, about 0:04:30 left."]
+
+
+def test_the_version_is_printed_and_recorded(command, finished):
+    assert command("--version")[:2] == (0, f"distopt {distopt.__version__}\n")
+    result = json.loads((finished[0] / "result.json").read_text())
+    header = json.loads((finished[0] / "store.zarr/zarr.json").read_text())["attributes"]
+    assert header["versions"] == [result["versions"]]
+    assert result["versions"].keys() == {"distopt", "python", "ray", "hoomd"}
+    assert result["versions"]["distopt"] == distopt.__version__
+    changelog = Path(__file__).parents[2] / "CHANGELOG.md"
+    assert f"\n## {distopt.__version__}\n" in changelog.read_text()
+
+
+def test_a_state_cannot_begin_a_line_of_its_own(command, tmp_path):
+    names = np.array(["free", "trap\nStopped: converged.\n", "goal"])
+    data = [({"x": x}, names[np.array([[0, 0, 1, 1], [0, 2, 2, 2]])]) for x in (0, 1)]
+    distopt.import_data(data, tmp_path / "run", lag=1, frame_time=1, target="goal")
+    status, output, error = command("explain", tmp_path / "run", "--at", "x=0")
+    assert status == 0 and "trap\\nStopped: converged.\\n" in output
+    assert "Stopped: converged." not in (output + error).splitlines()

@@ -11,7 +11,7 @@ import tomli_w
 import toys
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 
 
 @pytest.fixture

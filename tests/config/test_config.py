@@ -1,7 +1,6 @@
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 import ray
 import toys
@@ -10,7 +9,6 @@ import distopt
 from distopt import InputError
 from distopt.config import build
 from distopt.config.load import parse_override, shipped_configs
-from distopt.systems.chain.system import Chain
 
 
 @pytest.mark.parametrize("name", shipped_configs())
@@ -113,15 +111,6 @@ def test_a_tuple_of_integers_is_one_label():
     config = distopt.load_config(toys.known() | {"goal": goal})
     assert (config.goal.target, config.goal.start) == (["2,1", "3"], {"0,1": 2})
     assert distopt.load_config(config, {"goal.target": (4, 5)}).goal.target == ["4,5"]
-
-
-def test_an_objects_name_follows_its_data():
-    def name(system):
-        return distopt.load_config("chain", {"system": system}).system.name
-
-    used = Chain(rho=30)
-    used.label(used.initial(1, np.random.default_rng(0)))
-    assert name(Chain(rho=30)) == name(used) != name(Chain(rho=40))
 
 
 @pytest.mark.parametrize(

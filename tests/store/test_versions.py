@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -11,7 +12,8 @@ import toys
 import zarr
 
 import distopt
-from distopt.store.records import Records
+from distopt.markov.labels import BLOWN_UP
+from distopt.store.records import VERSION, Records
 from distopt.store.run import RunStore
 
 HERE = {"resources.ray": False}
@@ -65,7 +67,7 @@ def test_a_run_opens_whole_and_resumes(version, tmp_path):
     assert more.rounds == status.round + 2 and more.sampled_time > status.sampled_time
     now = everything(RunStore(run / "store.zarr"))
     assert all(segment in now for segment in segments)
-    assert RunStore(run / "store.zarr").header["version"] == 2
+    assert RunStore(run / "store.zarr").header["version"] == VERSION
 
 
 def test_a_migration_may_stop_before_or_after_any_of_its_steps(tmp_path, monkeypatch):
@@ -100,3 +102,44 @@ def test_a_verification_keeps_the_parameters_of_every_frame(finished):
     store = RunStore(finished[0] / "store.zarr")
     schedules = [plan.requests[0].schedule for plan in store.verifications()]
     assert any(np.array_equal(each, finished[1].protocol.values) for each in schedules)
+
+
+def resumed(home, name="file", **changes):
+    return distopt.run(home / name, home / name, overrides={"folder": home, **changes})
+
+
+def edit(home, old, new):
+    (home / "fork.py").write_text((home / "fork.py").read_text().replace(old, new))
+
+
+@pytest.mark.parametrize("version", ["2-own-code", 3])
+def test_a_run_of_a_users_own_file_keeps_its_verification_and_knows_its_physics(version, tmp_path):
+    home = unpacked(version, tmp_path)
+    stored = json.loads((home / "file/result.json").read_text())
+    segments = everything(RunStore(home / "file/store.zarr"))
+    for _ in ("as it was stored", "as it is now"):
+        edit(home, "RATE = 0.5", "RATE = 0.4")
+        with pytest.raises(distopt.InputError, match="other physics"):
+            resumed(home)
+        edit(home, "RATE = 0.4", "RATE = 0.5  # a remark")
+        assert resumed(home).verified.to_dict() == stored["verified"]
+    assert everything(RunStore(home / "file/store.zarr")) == segments
+    assert distopt.load_config(home / "file").budget.nodes is None
+
+
+def test_a_run_of_format_2_knows_the_object_that_it_was_given(tmp_path):
+    system = runpy.run_path(unpacked("2-own-code", tmp_path) / "fork.py")["Fork"]
+    stored = json.loads((tmp_path / "object/result.json").read_text())
+    with pytest.raises(distopt.InputError, match="the system's attributes"):
+        resumed(tmp_path, "object", system=system(fragility=0.1))
+    assert resumed(tmp_path, "object", system=system()).verified.to_dict() == stored["verified"]
+
+
+def test_format_3_keeps_blow_ups_and_the_runs_under_a_policy(tmp_path):
+    store = RunStore(unpacked(3, tmp_path) / "file/store.zarr")
+    request = store.plans()[0].requests[0]
+    ends = store.segments.trajectories(request).where(BLOWN_UP.__eq__)[:, -1]
+    assert ends.any() and store.segments.blown_up(request) == tuple(np.flatnonzero(ends))
+    (record,) = store.path.glob("policies/trial-*")
+    trial = store.policy_progress(record.name.rpartition("-")[0])
+    assert (trial.trajectories.frames.shape, trial.actions.shape) == ((40, 4), (40, 3, 1))

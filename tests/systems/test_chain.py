@@ -75,6 +75,7 @@ def test_packed_chains_never_feel_each_other():
     assert np.allclose(first[0], second[0], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "parts", "reference"),
     [
@@ -91,6 +92,7 @@ def test_hoomd_gives_the_reference_yields(cluster, target, parts, reference):
     assert within_sampling_error(measured, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "parts", "reference"),
     [
@@ -106,6 +108,7 @@ def test_the_builtin_engine_gives_the_papers_chain(cluster, target, parts, refer
     assert within_sampling_error(measured, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dynamics", "time", "count"), [("overdamped", 0.04, 1500), ("langevin", 0.4, 3000)]
 )

@@ -182,6 +182,7 @@ def test_a_capsid_has_the_same_mean_energy_as_on_hoomd():
     assert abs(means[0] - means[1]) < 3 * np.hypot(*errors) < 6
 
 
+@pytest.mark.slow
 def test_a_shell_grows_as_fast_as_on_hoomd():
     """benchmarks/cones_growth.py makes this comparison with more replicas, and for longer."""
     attached = {}
@@ -195,6 +196,7 @@ def test_a_shell_grows_as_fast_as_on_hoomd():
     assert abs(ours.mean() - theirs.mean()) < 3 * error < ours.mean()
 
 
+@pytest.mark.slow
 def test_processors_without_wide_registers_give_the_same_forces():
     """Compiled for no processor in particular, the engine has 8 lanes, whatever this one has."""
     test = f"{__file__}::{test_energies_forces_and_torques_are_those_of_hoomds_beads.__name__}"

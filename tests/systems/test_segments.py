@@ -9,6 +9,7 @@ import distopt
 from distopt import InputError, Segment
 from distopt.systems import tuning
 from distopt.systems.base import Stream
+from distopt.systems.cones.system import Cones
 from distopt.systems.hoomd import new_simulation
 from distopt.systems.jobs import Job, run_job
 
@@ -246,3 +247,10 @@ def test_tuned_kernel_parameters_go_to_the_next_simulation():
 
     (row,) = Beads().initial(1, np.random.default_rng(0))
     assert simulation_with({"pair": (128,)}) == simulation_with({"pair": (32,)}) == {"pair": (128,)}
+
+
+def test_rigid_bodies_are_among_what_keeps_its_tuning():
+    system = Cones(2, 2, 60, forces="beads")
+    (rows,) = system.initial(1, np.random.default_rng(0))
+    box = system._box(rows, 0.02, SEGMENT, 1, 0)
+    assert box.forces.rigid in tuning._operations(box.simulation).values()

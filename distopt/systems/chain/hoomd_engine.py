@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.errors import SimulationError
+from distopt.errors import BlowUpError
 from distopt.systems.base import Replicas, Segment
 from distopt.systems.chain.physics import FRICTION, Physics
 from distopt.systems.hoomd import new_simulation, require_hoomd, run_steps
@@ -51,7 +51,7 @@ def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[
         replicas = np.concatenate(parts, axis=1).reshape(replicas.shape)
         replicas[..., :2] -= centres
         if not (abs(replicas[..., :2]) < reach).all():
-            raise SimulationError("A chain left its cell, so it may have met another.")
+            raise BlowUpError("A chain left its cell, so it may have met another.")
         yield replicas
 
 

@@ -1,6 +1,7 @@
 """The cones as a system."""
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from distopt.arrays import Flags, Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label
 from distopt.systems.base import Device, Replicas, Segment, System
+from distopt.systems.blowups import each_on_its_own
 from distopt.systems.cones import hoomd_engine
 from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.bodies import Bodies, bare_nanoparticle, icosahedral_capsid, in_new_bath
@@ -116,8 +118,9 @@ class Cones(System):
         boxes = [
             self._box(r, dt, segment, total, first + i * total) for i, r in enumerate(replicas)
         ]
-        for depths in segment.schedule:
-            yield np.array([box.run(depths, steps) for box in boxes])
+        runs = [map(box.run, segment.schedule, itertools.repeat(steps)) for box in boxes]
+        apart = each_on_its_own(runs, replicas, len(segment.schedule))
+        yield from map(np.array, zip(*apart, strict=True))
 
     def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
         """Replaces the bath, and lets it settle while the capsid is held."""

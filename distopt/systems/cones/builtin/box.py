@@ -3,7 +3,7 @@
 import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers
-from distopt.errors import SimulationError
+from distopt.errors import BlowUpError
 from distopt.lanes.memory import ROW
 from distopt.lanes.values import WIDTH
 from distopt.systems.cones import pairs
@@ -75,7 +75,7 @@ class Box:
             if status == integrator.DONE:
                 return self._rows()
             if status == integrator.BLOWN_UP:
-                raise SimulationError(
+                raise BlowUpError(
                     "It blew up: a cone was thrown across the box. Check the start for overlaps, "
                     "and the geometry under [system]."
                 )

@@ -1,0 +1,35 @@
+"""Keeps the files that samplers read the same throughout a run."""
+
+from collections.abc import Mapping
+
+from distopt.config.identity import edit_refused, stored_physics
+from distopt.store.run import RunStore
+from distopt.systems.inputs import input_name
+
+
+class InputFiles:
+    """What a run knows of its files. Their names start at the config's `folder`."""
+
+    def __init__(self, store: RunStore, folder: str) -> None:
+        physics = stored_physics(store.header)
+        self._known = dict(physics.inputs) if physics else {}
+        self._run, self._folder = store.path.parent, folder
+
+    def check(self, used: Mapping[str, str | None]) -> dict[str, str | None]:
+        """Takes the files that a segment has `used`, and returns those that are news to the run.
+
+        Raises:
+            InputError: If one has changed. The segment is then of other physics.
+        """
+        news = {}
+        for path, digest in used.items():
+            name = input_name(path, self._folder)
+            known = self._known.get(name)
+            if digest and known and digest != known:
+                raise edit_refused(self._run, [f"the file {name}"])
+            is_new_input = digest and name not in self._known
+            is_output_after_all = known and not digest
+            if is_new_input or is_output_after_all:
+                news[name] = digest
+        self._known |= news
+        return news

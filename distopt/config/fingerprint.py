@@ -1,0 +1,357 @@
+"""Finds all of the user's code and data that some members of a system can reach, and digests it.
+
+It follows the objects in memory, since those are what travels to the samplers. A function leads to
+its defaults, its closure and the globals that it names. A member of a system or of a module counts
+once code that counts mentions its name. Libraries count only by the names of what is used.
+"""
+
+import ast
+import hashlib
+import inspect
+import numbers
+import os
+import random
+import re
+import sys
+import tempfile
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.machinery import PathFinder
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from distopt.config.code import instructions, nested, statements_text, text_digest
+from distopt.errors import is_installed
+from distopt.markov.model import Model
+from distopt.systems.base import System
+
+# With any of these, code may reach a member without naming it.
+_LOOKING_UP = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "methodcaller"}
+_CALLED_UNNAMED = {"__call__", "__getitem__", "__getattr__", "__iter__", "__setstate__"}
+_GLOBAL_LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
+_MANTISSA_BITS = 30  # of a number; the last bits of a computed one depend on the processor
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Which members of a system count, and where to look for the rest.
+
+    Attributes:
+        entries: The members to begin with.
+        folder: Where relative paths start, besides the working directory and the code's folder.
+        packages: These are the user's own, even if they are installed.
+        ignored: Members that count only if the user's code names them.
+        spared: Members that do not count merely because code looks others up by computed names.
+    """
+
+    entries: Collection[str]
+    folder: Path
+    packages: Collection[str] = ()
+    ignored: Collection[str] = ()
+    spared: Collection[str] = ()
+
+
+class Fingerprint:
+    """All that lies within `reach` of a system. `describe` gives the digest of a function's code.
+
+    Attributes:
+        parts: A digest for each member and global variable, by its name.
+        values: The objects behind those.
+        files: Those that the code or the data name, and that exist.
+        modules: The files that the functions and the classes were written in.
+        mentioned: The names that the user's code uses.
+    """
+
+    def __init__(self, system: System, reach: Reach, describe: Callable[[CodeType], str]) -> None:
+        self.parts: dict[str, str] = {}
+        self.values: dict[str, Any] = {}
+        self.files: set[Path] = set()
+        self.modules: set[Path] = set()
+        self.mentioned: set[str] = set()
+        self._reach = reach
+        self._describe = describe
+        self._folders = [*_homes(system, self._is_own_function), reach.folder, Path.cwd()]
+        self._needed = set(reach.entries)  # by distopt's own code in the system's base classes
+        self._namespaces: list[Any] = []
+        self._seen: set[tuple[int, str]] = set()
+        self._globals: deque[tuple[str, Any]] = deque()
+        self._digests: dict[int, tuple[str, Any]] = {}
+        self._record("the system's class", system)
+        while self._globals or self._take_members():
+            while self._globals:
+                self._record(*self._globals.popleft())
+
+    def uses(self, name: str) -> bool:
+        return name in self.mentioned or name in self._needed
+
+    def note_file(self, text: str) -> None:
+        """Takes a text for the name of a file, if there is such a file."""
+        if len(text) < 1000 and {".", "/"} & set(text):
+            paths = (Path(os.path.normpath(folder / text)) for folder in self._folders)
+            self.files.update(filter(os.path.isfile, paths))
+
+    def _record(self, name: str, value: Any) -> None:
+        digest = self._digest(value)
+        while name in self.parts:
+            name += "'"
+        self.parts[name], self.values[name] = digest, value
+
+    def _take_members(self) -> bool:
+        """Records the members that have come to count, and says whether there were any."""
+        before = len(self._seen)
+        for namespace in self._namespaces:
+            for name, owners in sorted(_members(namespace).items()):
+                for owner in owners if self._counts(name, owners[0]) else ():
+                    self._take(namespace, owner, name, overridden=owner is not owners[0])
+        return len(self._seen) > before
+
+    def _counts(self, name: str, owner: Any) -> bool:
+        if name.startswith("__"):
+            return name in _CALLED_UNNAMED and inspect.isclass(owner)
+        if name in self.mentioned:
+            return True
+        if name in self._reach.ignored or name == "_abc_impl":
+            return False
+        # The private attributes of a library's class may change from one release to the next.
+        is_private = name.startswith("_") and not inspect.isclass(owner)
+        if name in self._needed and not is_private:
+            return True
+        if is_private and not inspect.ismodule(owner) and not self._is_own(type(owner)):
+            return False
+        return bool(self.mentioned & _LOOKING_UP) and name not in self._reach.spared
+
+    def _take(self, namespace: Any, owner: Any, name: str, overridden: bool) -> None:
+        value = vars(owner)[name]
+        if (id(owner), name) in self._seen or (overridden and name not in self.mentioned):
+            return
+        self._seen.add((id(owner), name))
+        if inspect.isclass(owner) and not self._is_own(owner):
+            for function in _functions_of(value):
+                self._needed.update(n for code in nested(function.__code__) for n in code.co_names)
+        elif inspect.isclass(owner) or inspect.ismodule(owner):
+            self._record(f"{owner.__name__}.{name}", value)
+        elif not isinstance(inspect.getattr_static(type(namespace), name, None), cached_property):
+            self._record(f"self.{name}", value)
+
+    def _digest(self, value: Any) -> str:
+        if value is None or isinstance(value, bool | np.bool_ | bytes):
+            return text_digest(value)
+        if isinstance(value, numbers.Integral):
+            return str(value)
+        if isinstance(value, numbers.Real):  # 7 and 7.0 are the same setting
+            number = float(value)
+            return str(int(number)) if number.is_integer() else f"{number:.9g}"
+        if isinstance(value, str | PurePath):
+            return repr(self._placeless(str(value)))
+        if id(value) not in self._digests:
+            # The first entry ends a cycle, and the value is kept so that its id stays its own.
+            self._digests[id(value)] = "itself", value
+            self._digests[id(value)] = text_digest(self._content(value)), value
+        return self._digests[id(value)][0]
+
+    def _each(self, values: Iterable[Any]) -> list[str]:
+        return [self._digest(value) for value in values]
+
+    def _content(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            return value.shape, _array_digest(value)
+        if type(value) in (list, tuple):
+            return self._each(value)
+        if type(value) in (set, frozenset):
+            return sorted(self._each(sorted(value, key=repr)))
+        if type(value) is dict:
+            return self._each(value.items())
+        if isinstance(value, ModuleType):
+            return self._module(value)
+        if inspect.isclass(value):
+            return self._class(value)
+        if isinstance(value, System | Model):
+            self._namespaces.append(value)
+            return type(value).__name__
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, MethodType):
+            return self._each([value.__func__, value.__self__])
+        return self._each(_functions_of(value)) or self._state(value)
+
+    def _function(self, function: FunctionType) -> Any:
+        code = function.__code__
+        closure = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
+        if not self._is_own_function(function):  # it may still wrap some of the user's
+            wrapped = [each for each in closure if callable(each)]
+            return function.__name__, self._each(wrapped)
+        self.modules.add(Path(os.path.abspath(code.co_filename)))
+        self.mentioned.update(code.co_freevars, *(each.co_names for each in nested(code)))
+        for each in instructions(code):
+            if each.opname in _GLOBAL_LOADS:
+                self._queue(function.__globals__, each.argval)
+            elif each.opname == "IMPORT_NAME":
+                self._imported_later(each.argval, function.__globals__.get("__package__") or "")
+            elif each.opname == "LOAD_CONST":
+                for text in each.argval if isinstance(each.argval, tuple) else [each.argval]:
+                    if isinstance(text, str):
+                        self.mentioned.add(text)
+                        self.note_file(text)
+        given = [function.__defaults__, function.__kwdefaults__, vars(function), *closure]
+        return self._describe(code), self._each(given)
+
+    def _queue(self, variables: Mapping[str, Any], name: str) -> None:
+        if name in variables and name != "__name__" and (id(variables), name) not in self._seen:
+            self._seen.add((id(variables), name))
+            self._globals.append((name, variables[name]))
+
+    def _module(self, module: ModuleType) -> str:
+        file = vars(module).get("__file__") or ""
+        if self._is_own_module(module.__name__):
+            self._namespaces.append(module)
+            if file:  # a compiled one counts as a whole
+                (self.modules if file.endswith(".py") else self.files).add(Path(file))
+        return module.__name__
+
+    def _imported_later(self, name: str, package: str) -> None:
+        """What a function imports may never be loaded here, so all of its source counts."""
+        first = name.partition(".")[0]
+        places = [*map(str, self._folders), *sys.path]
+        for top in filter(None, (first, package.partition(".")[0])):
+            spec = PathFinder.find_spec(top, places)
+            roots = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+            for root in (Path(each) for each in roots if self._is_own_file(each, top)):
+                for file in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
+                    self.add_file(file, str(file.relative_to(root.parent)))
+
+    def add_file(self, file: Path, name: str) -> None:
+        """Counts a whole file. In Python, comments and layout are left out."""
+        if file.suffix != ".py":
+            self.files.add(file)
+        elif name not in self.parts:
+            tree = ast.parse(file.read_bytes(), file)
+            self.parts[name] = text_digest(statements_text(tree))
+            for node in ast.walk(tree):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    for alias in node.names:
+                        self._imported_later(getattr(node, "module", None) or alias.name, "")
+                elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                    self.note_file(node.value)
+
+    def _class(self, kind: type) -> Any:
+        if issubclass(kind, System | Model):
+            self._namespaces.append(kind)
+        elif self._is_own(kind):  # a library may call any of its methods
+            members = [
+                (name, value)
+                for name, value in sorted(vars(kind).items())
+                if name != "_abc_impl" and (not name.startswith("__") or _functions_of(value))
+            ]
+            return self._each([*kind.__bases__, *members])
+        return kind.__name__
+
+    def _state(self, value: Any) -> Any:
+        """What would be pickled of any other object."""
+        if value is os.environ or isinstance(
+            value, np.random.Generator | np.random.RandomState | random.Random
+        ):
+            return type(value).__name__
+        if inspect.isbuiltin(value) and inspect.ismodule(value.__self__):
+            if self._is_own_module(value.__self__.__name__):
+                self._digest(value.__self__)
+            return value.__name__
+        try:
+            reduced: Any = value.__reduce_ex__(4)
+        except Exception:  # it is an open file, a lock or some such
+            return self._each([type(value), getattr(value, "__dict__", None)])
+        if isinstance(reduced, str):
+            return reduced
+        arguments, state, items, pairs = [*reduced, None, None, None][1:5]
+        if isinstance(state, dict):
+            cached = {
+                n for n in state if isinstance(getattr(type(value), str(n), 0), cached_property)
+            }
+            state = {name: state[name] for name in sorted(state.keys() - cached, key=str)}
+        return self._each([type(value), arguments, state, [*(items or ())], [*(pairs or ())]])
+
+    def _placeless(self, text: str) -> str:
+        """A text as it stands, but a path from the folder that it may have been moved with."""
+        self.note_file(text)
+        if not text.startswith("/"):
+            return text
+        for folder in self._folders:
+            if Path(text).is_relative_to(folder):
+                return str(Path(text).relative_to(folder))
+        is_temporary = re.fullmatch(rf"{re.escape(tempfile.gettempdir())}/tmp\w{{8}}", text)
+        return "a new temporary folder" if is_temporary else text
+
+    def _is_own(self, kind: type) -> bool:
+        return self._is_own_module(kind.__module__)
+
+    def _is_own_module(self, name: str) -> bool:
+        """A script's and a notebook's are, and those that no file stands behind."""
+        top = name.partition(".")[0]
+        if top in sys.stdlib_module_names:
+            return False
+        module = sys.modules.get(name) or sys.modules.get(top)
+        file = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
+        return top == "__main__" or self._is_own_file(file, top)
+
+    def _is_own_function(self, function: FunctionType) -> bool:
+        return self._is_own_module(function.__globals__.get("__name__", "__main__"))
+
+    def _is_own_file(self, file: str, package: str) -> bool:
+        # HOOMD is often built from source, and then lies wherever the user put it.
+        if package in ("distopt", "hoomd"):
+            return False
+        return package in self._reach.packages or not (file and is_installed(file))
+
+
+def _members(namespace: Any) -> dict[str, list[Any]]:
+    """For each name, what defines it: an object or a module, and then each class in turn."""
+    owners = [] if inspect.isclass(namespace) else [namespace]
+    if not inspect.ismodule(namespace):
+        owners += (namespace if inspect.isclass(namespace) else type(namespace)).__mro__[:-1]
+    members: dict[str, list[Any]] = {}
+    for owner in owners:
+        for name in vars(owner):
+            members.setdefault(name, []).append(owner)
+    return members
+
+
+def _homes(system: System, is_own: Callable[[FunctionType], bool]) -> list[Path]:
+    """The folders of the files that a system's classes were written in."""
+    values = (value for kind in type(system).__mro__ for value in vars(kind).values())
+    own = (each for each in values if isinstance(each, FunctionType) and is_own(each))
+    files = (function.__globals__.get("__file__") for function in own)
+    return [*dict.fromkeys(Path(file).absolute().parent for file in files if file)]
+
+
+def _functions_of(value: Any) -> list[FunctionType]:
+    """The plain functions behind a method, a property, or what a decorator has made of one."""
+    match value:
+        case FunctionType():
+            return [value]
+        case property():
+            return [*_functions_of(value.fget), *_functions_of(value.fset)]
+        case cached_property():
+            return _functions_of(value.func)
+        case staticmethod() | classmethod():
+            return _functions_of(value.__func__)
+    wrapped = inspect.getattr_static(value, "__wrapped__", None)
+    return [wrapped] if isinstance(wrapped, FunctionType) else []
+
+
+def _is_filled(cell: Any) -> bool:
+    try:
+        return cell.cell_contents is cell.cell_contents
+    except ValueError:
+        return False
+
+
+def _array_digest(array: np.ndarray) -> str:
+    """The same for whole numbers in any type."""
+    values = np.ascontiguousarray(array, float)
+    mantissas, exponents = np.frexp(values)
+    rounded = np.ldexp(np.rint(np.ldexp(mantissas, _MANTISSA_BITS)), exponents - _MANTISSA_BITS)
+    return hashlib.sha256(np.where(np.rint(values) == values, values, rounded) + 0.0).hexdigest()

@@ -1,0 +1,132 @@
+"""Lets a batch go on when some of its replicas blow up.
+
+A system shows a blow-up by NaN or infinity in that replica's row, or by raising `BlowUpError`.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from distopt.arrays import Flags
+from distopt.errors import BlowUpError, SimulationError
+from distopt.systems.base import Replicas, Segment, Stream, System, join_replicas
+
+_BLOW_UPS = (BlowUpError, FloatingPointError, OverflowError)
+_TRIES = 100  # to make a frame blow up again, before the replica is chosen by lot
+
+
+def is_finite(replicas: Replicas) -> Flags:
+    return np.isfinite(replicas).reshape(len(replicas), -1).all(axis=1)
+
+
+def survivors(
+    system: System, replicas: Replicas, segment: Segment, sound: Flags
+) -> Iterator[tuple[Replicas, Flags]]:
+    """Yields all replicas after each frame, and which are still `sound`.
+
+    One that has blown up keeps the last row that it had.
+    """
+    stream, done = segment.stream, 0
+    spare = Stream(stream.seed, f"{stream.purpose} {stream.number} after a blow-up")
+    streams = (spare + number for number in itertools.count())
+    while sound.any():
+        moving, rest = np.flatnonzero(sound), replace(segment, schedule=segment.schedule[done:])
+        try:
+            for later in system.advance(replicas[moving], rest):
+                replicas, sound = _updated(replicas, sound, moving, later)
+                done += 1
+                yield replicas, sound
+                if not sound.any():
+                    break
+            else:
+                return
+        except _BLOW_UPS:
+            moving, frame = np.flatnonzero(sound), replace(rest, schedule=segment.schedule[[done]])
+            later = _given_a_blow_up(system, replicas[moving], frame, streams)
+            replicas, sound = _updated(replicas, sound, moving, later)
+            done += 1
+            yield replicas, sound
+            segment = replace(segment, stream=next(streams))
+        if done == len(segment.schedule):
+            return
+    yield from itertools.repeat((replicas, sound), len(segment.schedule) - done)
+
+
+def each_on_its_own(
+    runs: Sequence[Iterable[Replicas]], replicas: Replicas, frames: int
+) -> list[Iterator[Replicas]]:
+    """For replicas that are simulated apart: each one's rows, with NaN once it has blown up.
+
+    A single replica's error is left to be raised, since it tells the cause.
+    """
+
+    def rows(run: Iterable[Replicas], start: Replicas) -> Iterator[Replicas]:
+        left = frames
+        try:
+            for row in run:
+                left -= 1
+                yield row
+        except BlowUpError:
+            if len(runs) == 1:
+                raise
+            yield from itertools.repeat(np.full(start.shape, np.nan), left)
+
+    return [*map(rows, runs, replicas)]
+
+
+def check_replicas(replicas: Replicas, count: int) -> None:
+    if not isinstance(replicas, np.ndarray) or replicas.dtype.kind not in "biuf":
+        raise SimulationError("Replicas must be a NumPy array of numbers, one replica per row.")
+    if replicas.shape[:1] != (count,):
+        raise SimulationError(f"{count} replicas became an array of shape {replicas.shape}.")
+
+
+def _updated(
+    replicas: Replicas, sound: Flags, moving: np.ndarray, later: Replicas
+) -> tuple[Replicas, Flags]:
+    """With the `later` rows of those that were `moving`. A system may reuse its array."""
+    check_replicas(later, len(moving))
+    kept = sound[moving] & is_finite(later)
+    if kept.sum() == len(replicas):
+        return later.copy(), sound
+    if not kept.any():  # NaN may have made floats of the system's whole numbers
+        return replicas, np.zeros(len(replicas), bool)
+    rows, sound = np.arange(len(replicas)), np.zeros(len(replicas), bool)
+    rows[moving[kept]] = len(replicas) + np.arange(kept.sum())
+    sound[moving[kept]] = True
+    return join_replicas([replicas, later[kept]])[rows], sound
+
+
+def _given_a_blow_up(
+    system: System, replicas: Replicas, frame: Segment, streams: Iterator[Stream]
+) -> Replicas:
+    """The replicas after one frame, given that it raised for some of them. Those are NaN.
+
+    To run the frame again with other noise would give them a second chance, and flatter the yield.
+    So it is repeated for each half of the batch until one of the halves raises too.
+    """
+
+    def tried(rows: Replicas) -> Replicas | None:
+        try:
+            (later,) = system.advance(rows.copy(), replace(frame, stream=next(streams)))
+        except _BLOW_UPS:
+            return None
+        return later
+
+    if len(replicas) == 1:
+        return np.full(replicas.shape, np.nan)
+    halves = np.array_split(replicas, 2)
+    for _ in range(_TRIES):
+        outcomes = [*map(tried, halves)]
+        if any(each is None for each in outcomes):
+            break
+    else:
+        outcomes[int(next(streams).generator().integers(len(replicas)) >= len(halves[0]))] = None
+    return join_replicas(
+        [
+            _given_a_blow_up(system, half, frame, streams) if later is None else later
+            for half, later in zip(halves, outcomes, strict=True)
+        ]
+    )
