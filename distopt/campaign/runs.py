@@ -4,6 +4,7 @@ import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from distopt.store.locks import DRIVER, WRITER, sole_driver, writers_turn
 from distopt.store.records import ASIDE, VERSION, DamageError
 from distopt.store.run import RunStore
 from distopt.systems.base import System
+from distopt.systems.inputs import files_used, input_name
 
 log = logging.getLogger("distopt")
 
@@ -71,7 +73,10 @@ def own_system(config: Config, store: RunStore | None) -> Iterator[tuple[System,
     run, rounds = (store.path.parent, len(store.plans())) if store else (Path(), 0)
     physics = identity.checked_physics(run, header, config, system, rounds)
     with identity.own_effects(config, system):
-        yield build.runnable(system, config, store.begun_with() if store else ""), physics
+        with files_used() as used:  # the system may keep what it reads while it is checked
+            runnable = build.runnable(system, config, store.begun_with() if store else "")
+        read = {input_name(path, config.folder): digest for path, digest in used.items()}
+        yield runnable, replace(physics, inputs=read | physics.inputs)
 
 
 def _has_physics(store: RunStore) -> bool:

@@ -6,6 +6,7 @@ once code that counts mentions its name. Libraries count only by the names of wh
 """
 
 import ast
+import gc
 import hashlib
 import inspect
 import numbers
@@ -15,12 +16,21 @@ import re
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, MappingView
+from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 from importlib.machinery import PathFinder
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    CodeType,
+    FunctionType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
@@ -29,10 +39,11 @@ from distopt.config.code import instructions, nested, statements_text, text_dige
 from distopt.errors import is_installed
 from distopt.markov.model import Model
 from distopt.systems.base import System
+from distopt.systems.inputs import files_used
 
 # With any of these, code may reach a member without naming it.
 _LOOKING_UP = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "methodcaller"}
-_CALLED_UNNAMED = {"__call__", "__getitem__", "__getattr__", "__iter__", "__setstate__"}
+_CALLED_UNNAMED = {f"__{n}__" for n in ("call", "getitem", "getattr", "iter", "len", "setstate")}
 _GLOBAL_LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 _MANTISSA_BITS = 30  # of a number; the last bits of a computed one depend on the processor
 
@@ -46,14 +57,12 @@ class Reach:
         folder: Where relative paths start, besides the working directory and the code's folder.
         packages: These are the user's own, even if they are installed.
         ignored: Members that count only if the user's code names them.
-        spared: Members that do not count merely because code looks others up by computed names.
     """
 
     entries: Collection[str]
     folder: Path
     packages: Collection[str] = ()
     ignored: Collection[str] = ()
-    spared: Collection[str] = ()
 
 
 class Fingerprint:
@@ -63,6 +72,7 @@ class Fingerprint:
         parts: A digest for each member and global variable, by its name.
         values: The objects behind those.
         files: Those that the code or the data name, and that exist.
+        folders: Where those are looked for.
         modules: The files that the functions and the classes were written in.
         mentioned: The names that the user's code uses.
     """
@@ -75,25 +85,32 @@ class Fingerprint:
         self.mentioned: set[str] = set()
         self._reach = reach
         self._describe = describe
-        self._folders = [*_homes(system, self._is_own_function), reach.folder, Path.cwd()]
+        self.folders = [*_homes(system, self._is_own_function), reach.folder, Path.cwd()]
         self._needed = set(reach.entries)  # by distopt's own code in the system's base classes
         self._namespaces: list[Any] = []
         self._seen: set[tuple[int, str]] = set()
         self._globals: deque[tuple[str, Any]] = deque()
         self._digests: dict[int, tuple[str, Any]] = {}
+        self._imports: list[str] = []
+        self._kind = type(system)
         self._record("the system's class", system)
         while self._globals or self._take_members():
             while self._globals:
                 self._record(*self._globals.popleft())
+        for name in self._imports:  # by now, all folders that the code names are known
+            self._imported_later(name)
 
     def uses(self, name: str) -> bool:
         return name in self.mentioned or name in self._needed
 
     def note_file(self, text: str) -> None:
-        """Takes a text for the name of a file, if there is such a file."""
-        if len(text) < 1000 and {".", "/"} & set(text):
-            paths = (Path(os.path.normpath(folder / text)) for folder in self._folders)
-            self.files.update(filter(os.path.isfile, paths))
+        """Takes a text for the name of a file or of a folder, if there is one."""
+        for folder in [*self.folders] if 0 < len(text) < 1000 else ():
+            path = Path(os.path.normpath(folder / text))
+            if os.path.isfile(path) and {".", "/"} & set(text):
+                self.files.add(path)
+            elif os.path.isdir(path) and folder in path.parents and path not in self.folders:
+                self.folders.append(path)
 
     def _record(self, name: str, value: Any) -> None:
         digest = self._digest(value)
@@ -123,7 +140,7 @@ class Fingerprint:
             return True
         if is_private and not inspect.ismodule(owner) and not self._is_own(type(owner)):
             return False
-        return bool(self.mentioned & _LOOKING_UP) and name not in self._reach.spared
+        return bool(self.mentioned & _LOOKING_UP)
 
     def _take(self, namespace: Any, owner: Any, name: str, overridden: bool) -> None:
         value = vars(owner)[name]
@@ -133,12 +150,28 @@ class Fingerprint:
         if inspect.isclass(owner) and not self._is_own(owner):
             for function in _functions_of(value):
                 self._needed.update(n for code in nested(function.__code__) for n in code.co_names)
+        elif isinstance(value, MemberDescriptorType):  # one of the __slots__
+            self._record(f"self.{name}", getattr(namespace, name, None))
         elif inspect.isclass(owner) or inspect.ismodule(owner):
             self._record(f"{owner.__name__}.{name}", value)
-        elif not isinstance(inspect.getattr_static(type(namespace), name, None), cached_property):
+        elif not self._is_merely_cached(namespace, name):
             self._record(f"self.{name}", value)
 
+    def _is_merely_cached(self, instance: Any, name: str) -> bool:
+        """Whether an attribute holds what its cached property gives, and so adds nothing."""
+        member = inspect.getattr_static(type(instance), name, None)
+        if not isinstance(member, cached_property):
+            return False
+        if not self._is_own_function(inspect.unwrap(member.func)):
+            return True
+        with files_used() as used:
+            fresh = member.func(instance)
+        self.files.update(Path(path) for path, digest in used.items() if digest)
+        return self._digest(fresh) == self._digest(vars(instance)[name])
+
     def _digest(self, value: Any) -> str:
+        if isinstance(value, Enum):  # it may pass for a text or a number, yet have methods
+            return text_digest(self._each([type(value), value.value]))
         if value is None or isinstance(value, bool | np.bool_ | bytes):
             return text_digest(value)
         if isinstance(value, numbers.Integral):
@@ -158,13 +191,13 @@ class Fingerprint:
         return [self._digest(value) for value in values]
 
     def _content(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        if type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biuf":
             return value.shape, _array_digest(value)
         if type(value) in (list, tuple):
             return self._each(value)
         if type(value) in (set, frozenset):
             return sorted(self._each(sorted(value, key=repr)))
-        if type(value) is dict:
+        if type(value) in (dict, MappingProxyType, np.lib.npyio.NpzFile):
             return self._each(value.items())
         if isinstance(value, ModuleType):
             return self._module(value)
@@ -177,26 +210,38 @@ class Fingerprint:
             return self._function(value)
         if isinstance(value, MethodType):
             return self._each([value.__func__, value.__self__])
-        return self._each(_functions_of(value)) or self._state(value)
+        functions = _functions_of(value)
+        if any(map(self._is_own_function, functions)) and hasattr(value, "cache_clear"):
+            value.cache_clear()  # or no sampler would be seen to read the function's files
+        if functions and not self._is_own(type(value)):
+            return self._each(functions)
+        return self._state(value)
 
     def _function(self, function: FunctionType) -> Any:
         code = function.__code__
         closure = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
         if not self._is_own_function(function):  # it may still wrap some of the user's
-            wrapped = [each for each in closure if callable(each)]
-            return function.__name__, self._each(wrapped)
+            overloads = vars(function).get("registry", {}).values()
+            return function.__name__, self._each(filter(callable, [*closure, *overloads]))
         self.modules.add(Path(os.path.abspath(code.co_filename)))
-        self.mentioned.update(code.co_freevars, *(each.co_names for each in nested(code)))
-        for each in instructions(code):
-            if each.opname in _GLOBAL_LOADS:
-                self._queue(function.__globals__, each.argval)
-            elif each.opname == "IMPORT_NAME":
-                self._imported_later(each.argval, function.__globals__.get("__package__") or "")
-            elif each.opname == "LOAD_CONST":
-                for text in each.argval if isinstance(each.argval, tuple) else [each.argval]:
-                    if isinstance(text, str):
-                        self.mentioned.add(text)
-                        self.note_file(text)
+        names = {name for each in nested(code) for name in each.co_names}
+        self.mentioned.update(code.co_freevars, names)
+        variables, steps = function.__globals__, instructions(code)
+        for name, value in variables.items() if names & {"globals", "eval"} else ():
+            if isinstance(value, FunctionType | numbers.Real) and not name.startswith("_"):
+                self._queue(variables, name)
+        for number, step in enumerate(steps):
+            if step.opname in _GLOBAL_LOADS:
+                self._queue(variables, step.argval)
+            elif step.opname == "IMPORT_NAME":
+                is_relative = steps[number - 2].argval
+                self._imports.append(variables["__package__"] if is_relative else step.argval)
+            elif step.opname == "LOAD_CONST":
+                constants = step.argval if isinstance(step.argval, tuple) else [step.argval]
+                for text in (each for each in constants if isinstance(each, str)):
+                    self.mentioned.update([text], re.findall(r"{\w*\.(\w+)", text))
+                    self.note_file(text)
+                    self._imports += [text] if "import_module" in names else []
         given = [function.__defaults__, function.__kwdefaults__, vars(function), *closure]
         return self._describe(code), self._each(given)
 
@@ -213,16 +258,16 @@ class Fingerprint:
                 (self.modules if file.endswith(".py") else self.files).add(Path(file))
         return module.__name__
 
-    def _imported_later(self, name: str, package: str) -> None:
+    def _imported_later(self, name: str) -> None:
         """What a function imports may never be loaded here, so all of its source counts."""
-        first = name.partition(".")[0]
-        places = [*map(str, self._folders), *sys.path]
-        for top in filter(None, (first, package.partition(".")[0])):
-            spec = PathFinder.find_spec(top, places)
-            roots = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
-            for root in (Path(each) for each in roots if self._is_own_file(each, top)):
-                for file in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
-                    self.add_file(file, str(file.relative_to(root.parent)))
+        top = name.partition(".")[0]
+        spec = top.isidentifier() and PathFinder.find_spec(
+            top, [*map(str, self.folders), *sys.path]
+        )
+        roots = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+        for root in (Path(each) for each in roots if self._is_own_file(each, top)):
+            for file in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
+                self.add_file(file, str(file.relative_to(root.parent)))
 
     def add_file(self, file: Path, name: str) -> None:
         """Counts a whole file. In Python, comments and layout are left out."""
@@ -234,20 +279,27 @@ class Fingerprint:
             for node in ast.walk(tree):
                 if isinstance(node, ast.Import | ast.ImportFrom):
                     for alias in node.names:
-                        self._imported_later(getattr(node, "module", None) or alias.name, "")
+                        self._imported_later(getattr(node, "module", None) or alias.name)
                 elif isinstance(node, ast.Constant) and isinstance(node.value, str):
                     self.note_file(node.value)
 
     def _class(self, kind: type) -> Any:
         if issubclass(kind, System | Model):
             self._namespaces.append(kind)
+            if not issubclass(self._kind, kind):  # the code makes other systems as it runs
+                return kind.__name__, self._digest(kind.__init__)
+        elif "class_type" in vars(kind):  # Numba has compiled it
+            return self._digest(vars(kind)["class_type"].methods)
         elif self._is_own(kind):  # a library may call any of its methods
             members = [
                 (name, value)
                 for name, value in sorted(vars(kind).items())
                 if name != "_abc_impl" and (not name.startswith("__") or _functions_of(value))
             ]
-            return self._each([*kind.__bases__, *members])
+            defaults = []
+            with suppress(ValueError):  # a class that derives from a built-in one has no signature
+                defaults = [each.default for each in inspect.signature(kind).parameters.values()]
+            return self._each([*kind.__bases__, *members, *defaults])
         return kind.__name__
 
     def _state(self, value: Any) -> Any:
@@ -260,6 +312,12 @@ class Fingerprint:
             if self._is_own_module(value.__self__.__name__):
                 self._digest(value.__self__)
             return value.__name__
+        if isinstance(value, np.ufunc):  # it may have been made of a function of the user's
+            return value.__name__, self._each(filter(inspect.isfunction, gc.get_referents(value)))
+        if isinstance(value, MappingView):
+            return self._each(value)  # type: ignore[arg-type]
+        if type(value).__module__.startswith("freud."):  # nothing else shows its settings
+            return re.sub(r"0x\w+", "", repr(value))
         try:
             reduced: Any = value.__reduce_ex__(4)
         except Exception:  # it is an open file, a lock or some such
@@ -279,7 +337,7 @@ class Fingerprint:
         self.note_file(text)
         if not text.startswith("/"):
             return text
-        for folder in self._folders:
+        for folder in self.folders:
             if Path(text).is_relative_to(folder):
                 return str(Path(text).relative_to(folder))
         is_temporary = re.fullmatch(rf"{re.escape(tempfile.gettempdir())}/tmp\w{{8}}", text)

@@ -47,8 +47,10 @@ _SAME_QUESTION = ("budget.", "verification.", "imported")
 # These do not even change the answer. The frame time is fixed, and can only be spelt out or not.
 _SAME_ANSWER = ("resources.", "folder", "report", "names", "sampling.frame_time")
 _MODEL_PROBES = 12
+_DEEPEST = 20_000  # calls, since objects such as the beads of a chain may each hold the next
 
 # What simulating in this process has made of a part, such as a cache, and what it was before.
+# None stands for a part that did not exist.
 _own_effects: dict[tuple[str, tuple[str, str]], tuple[str, str] | None] = {}
 
 
@@ -66,8 +68,8 @@ def check_settings(
     code is looked at only if the config names or gives another system.
     """
     first = read_config(format2.upgraded(header["config"]))
-    for key, before, now in differences(_fixed(first, extending), _fixed(config, extending)):
-        raise _other_physics(run, key, before, now)
+    if changes := [*differences(_fixed(first, extending), _fixed(config, extending))]:
+        raise _other_physics(run, *changes[0])
     check_system(run, header, config, extending)
 
 
@@ -81,10 +83,9 @@ def check_system(
         for key, before, now in _system_changes(first, config)
         if extending or key != "system.engine"
     ]
-    if not (first.system and config.system):
-        for change in changes:
-            raise _other_physics(run, *change)
-    elif changes or config.system.name in config._objects:
+    if changes and not (first.system and config.system):
+        raise _other_physics(run, *changes[0])
+    if first.system and config.system and (changes or config.system.name in config._objects):
         system, stored = build.system(config), stored_physics(header)
         sampled, studied = _fingerprints(config, system, source_digest)
         for key, before, now in changes:
@@ -109,10 +110,13 @@ def checked_physics(
         return now
     if stored:
         changed = _edited(stored, now, config, system)
-        files = {name: Path(config.folder, name) for name, own in stored.inputs.items() if own}
-        read = {name: file_digest(path) for name, path in files.items() if path.is_file()}
-        changed += [f"the file {name}" for name in read if read[name] != stored.inputs[name]]
-        inputs = now.inputs | stored.inputs | read
+        inputs = _inputs_now(stored, config, system, header["config"]["folder"])
+        changed += [
+            f"the file {name}"
+            for name in {**stored.inputs, **inputs}
+            if stored.inputs.get(name) != inputs.get(name)
+        ]
+        inputs = _digests(_config_files(config), config) | inputs
         now = replace(now, inputs=inputs, edits=stored.edits)
     else:
         changed = format2.edited(header, config)
@@ -235,19 +239,46 @@ def terms_digest(config: Config, states: Sequence[Label], target: Any) -> str:
 
 def _physics(config: Config, system: System) -> Physics:
     parts, files = _parts(config, system)
-    inputs: dict[str, str | None] = {
-        input_name(path, config.folder): file_digest(path) for path in sorted(files)
-    }
+    inputs = _digests(files, config)
     sources = {name: by_source for name, (by_source, _) in parts.items()}
     fixed = _fixed(config, extending=False), {} if parts else config.to_dict()["system"]
     return Physics(digest(sorted(sources.items()), [*inputs.values()], fixed), parts, inputs)
 
 
-def _parts(config: Config, system: System) -> tuple[dict[str, tuple[str, str]], set[Path]]:
-    """Both digests of each part of the system, and the files that it or the config names."""
+def _digests(files: set[Path], config: Config) -> dict[str, str | None]:
+    return {input_name(path, config.folder): file_digest(path) for path in sorted(files)}
+
+
+def _config_files(config: Config) -> set[Path]:
     gsd = re.findall(r'"([^"]+\.gsd)[:"]', json.dumps(config.to_dict(), ensure_ascii=False))
     files = {Path(config.folder, name) for name in gsd if Path(config.folder, name).is_file()}
-    files |= {*shipped_files(config).values()}
+    return files | {*shipped_files(config).values()}
+
+
+def _inputs_now(
+    stored: Physics, config: Config, system: System, first_folder: str
+) -> dict[str, str | None]:
+    """The stored inputs as they are now, and the files that the code names and that are new.
+
+    A script may be run from any folder. A missing file that lay elsewhere is left as it was, since
+    it may have been a temporary one, or one on the workers' machines.
+    """
+    named = _parts(config, system)[1] - _config_files(config)
+    inputs = {}
+    for name, known in stored.inputs.items():
+        alike = sorted(path for path in named if path.as_posix().endswith(f"/{name}"))
+        places = Path(config.folder, name), *alike, Path(first_folder, name)
+        if path := next(filter(Path.is_file, places), None):
+            inputs[name] = known and file_digest(path)
+            named.discard(path)
+        elif not known or Path(name).is_absolute():
+            inputs[name] = known
+    return _digests(named, config) | inputs
+
+
+def _parts(config: Config, system: System) -> tuple[dict[str, tuple[str, str]], set[Path]]:
+    """Both digests of each part of the system, and the files that it or the config names."""
+    files = _config_files(config)
     if not _is_users(config):
         return {}, files
     by_source, studied = _fingerprints(config, system, source_digest)
@@ -273,9 +304,10 @@ def _fingerprints(
     assert config.system
     packages = {type(system).__module__.partition(".")[0], re.split("[.:]", config.system.name)[0]}
     reach = Reach(_OF_THE_STUDY, Path(config.folder), packages)
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEEPEST))
     with users_code("Reading the system's code"):
         studied = Fingerprint(system, reach, bytecode_digest)
-        reach = replace(reach, entries=_SIMULATING, ignored=_IDLE, spared=studied.mentioned)
+        reach = replace(reach, entries=_SIMULATING, ignored=_IDLE)
         return Fingerprint(system, reach, describe), studied
 
 

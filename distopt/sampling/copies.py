@@ -1,5 +1,6 @@
 """Refuses to count copies of one trajectory as independent replicas."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,8 @@ from distopt.systems.base import Replicas, Stream, System
 from distopt.systems.jobs import Job, SampledSegment, attempt
 
 _COMPARED = 2000  # replicas from the system's own start, and as many from snapshots
-_STREAMS = 3
+# A cheap system is tried often, since its noise may be a rare jump.
+_FEWEST_STREAMS, _MOST_STREAMS, _SECONDS = 3, 1000, 2
 
 
 class CopyDetector:
@@ -43,14 +45,18 @@ class CopyDetector:
     def _has_no_noise(self, job: Job, row: int) -> bool:
         schedule = self._trial.segment.schedule.repeat(len(job.segment.schedule), axis=0)
         start = None if job.replicas is None else job.replicas[[row]]
-        finals = []
-        for number in range(1 + _STREAMS):  # the first only shows the start
+        finals, began = [], time.monotonic()
+        for number in range(1 + _MOST_STREAMS):  # the first only shows the start
             segment = replace(job.segment, schedule=schedule, stream=Stream(0, "noise", number))
             answer = attempt(self._system, Job(1, start, segment, job.refresh, advance=number > 0))
             if not isinstance(answer, SampledSegment):
                 return False
             finals.append(answer.final.tobytes())
-        return len(set(finals[1:])) == 1 and finals[0] != finals[1]
+            if len(set(finals[1:])) > 1:
+                return False
+            if number >= _FEWEST_STREAMS and time.monotonic() > began + _SECONDS:
+                break
+        return finals[0] != finals[1]
 
 
 def _is_continuous(replicas: Replicas) -> bool:

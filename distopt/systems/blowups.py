@@ -3,6 +3,7 @@
 A system shows a blow-up by NaN or infinity in that replica's row, or by raising `BlowUpError`.
 """
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -28,30 +29,37 @@ def survivors(
 
     One that has blown up keeps the last row that it had.
     """
-    stream, done = segment.stream, 0
+    stream, done, total = segment.stream, 0, len(segment.schedule)
     spare = Stream(stream.seed, f"{stream.purpose} {stream.number} after a blow-up")
     streams = (spare + number for number in itertools.count())
-    while sound.any():
-        moving, rest = np.flatnonzero(sound), replace(segment, schedule=segment.schedule[done:])
+    while sound.any() and done < total:
+        moving = np.flatnonzero(sound)
+        rest = replace(segment, schedule=segment.schedule[done:], stream=stream)
         try:
-            for later in system.advance(replicas[moving], rest):
-                replicas, sound = _updated(replicas, sound, moving, later)
+            for later in _ending_soundly(system.advance(replicas[moving], rest), total - done):
+                check_replicas(later, len(moving))
+                replicas, sound = _updated(replicas, moving, later, is_finite(later))
                 done += 1
                 yield replicas, sound
-                if not sound.any():
+                if sound.sum() < len(moving):  # the system's own code might stumble over NaN
                     break
             else:
                 return
         except _BLOW_UPS:
-            moving, frame = np.flatnonzero(sound), replace(rest, schedule=segment.schedule[[done]])
-            later = _given_a_blow_up(system, replicas[moving], frame, streams)
-            replicas, sound = _updated(replicas, sound, moving, later)
+            frame = replace(rest, schedule=segment.schedule[[done]])
+            later, kept = _given_a_blow_up(system, replicas[moving], frame, streams)
+            replicas, sound = _updated(replicas, moving, later, kept & is_finite(later))
             done += 1
             yield replicas, sound
-            segment = replace(segment, stream=next(streams))
-        if done == len(segment.schedule):
-            return
-    yield from itertools.repeat((replicas, sound), len(segment.schedule) - done)
+        stream = next(streams)
+    yield from itertools.repeat((replicas, sound), total - done)
+
+
+def _ending_soundly(frames: Iterable[Replicas], count: int) -> Iterator[Replicas]:
+    """Holds back the last of so many frames, since a system may check a frame after its yield."""
+    frames = iter(frames)
+    yield from itertools.islice(frames, count - 1)
+    yield from [*map(copy.copy, frames)]
 
 
 def each_on_its_own(
@@ -84,13 +92,11 @@ def check_replicas(replicas: Replicas, count: int) -> None:
 
 
 def _updated(
-    replicas: Replicas, sound: Flags, moving: np.ndarray, later: Replicas
+    replicas: Replicas, moving: np.ndarray, later: Replicas, kept: Flags
 ) -> tuple[Replicas, Flags]:
-    """With the `later` rows of those that were `moving`. A system may reuse its array."""
-    check_replicas(later, len(moving))
-    kept = sound[moving] & is_finite(later)
+    """With those `later` rows of the `moving` that are `kept`. A system may reuse its array."""
     if kept.sum() == len(replicas):
-        return later.copy(), sound
+        return later.copy(), kept
     if not kept.any():  # NaN may have made floats of the system's whole numbers
         return replicas, np.zeros(len(replicas), bool)
     rows, sound = np.arange(len(replicas)), np.zeros(len(replicas), bool)
@@ -101,8 +107,8 @@ def _updated(
 
 def _given_a_blow_up(
     system: System, replicas: Replicas, frame: Segment, streams: Iterator[Stream]
-) -> Replicas:
-    """The replicas after one frame, given that it raised for some of them. Those are NaN.
+) -> tuple[Replicas, Flags]:
+    """The replicas after one frame, given that it raised for some, and for which it did not.
 
     To run the frame again with other noise would give them a second chance, and flatter the yield.
     So it is repeated for each half of the batch until one of the halves raises too.
@@ -116,7 +122,7 @@ def _given_a_blow_up(
         return later
 
     if len(replicas) == 1:
-        return np.full(replicas.shape, np.nan)
+        return replicas, np.zeros(1, bool)
     halves = np.array_split(replicas, 2)
     for _ in range(_TRIES):
         outcomes = [*map(tried, halves)]
@@ -124,9 +130,10 @@ def _given_a_blow_up(
             break
     else:
         outcomes[int(next(streams).generator().integers(len(replicas)) >= len(halves[0]))] = None
-    return join_replicas(
-        [
-            _given_a_blow_up(system, half, frame, streams) if later is None else later
-            for half, later in zip(halves, outcomes, strict=True)
-        ]
-    )
+    parts = [
+        _given_a_blow_up(system, half, frame, streams)
+        if later is None
+        else (later, np.ones(len(half), bool))
+        for half, later in zip(halves, outcomes, strict=True)
+    ]
+    return join_replicas([rows for rows, _ in parts]), np.concatenate([kept for _, kept in parts])

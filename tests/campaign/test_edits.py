@@ -145,6 +145,28 @@ def test_a_file_that_a_sampler_reads_is_part_of_the_physics_and_one_that_it_writ
     assert RunStore(run / "store.zarr").segments.index.keys() == before
 
 
+def test_a_cache_does_not_hide_a_file_whose_name_is_computed(fork, tmp_path):
+    (tmp_path / "rate-1.txt").write_text("0.5")
+    os.utime(tmp_path / "rate-1.txt", (0, 0))
+    table = "import functools\n@functools.cache\ndef rate_of(n):\n"
+    table += "    return float(np.loadtxt(Path(__file__).parent / f'rate-{n}.txt'))\nrate_of(1)\n"
+    config = fork(("class Fork", f"{table}class Fork"), ("(), 0.5", "(), rate_of(1)"))
+    distopt.run(config, tmp_path / "run")
+    (tmp_path / "rate-1.txt").write_text("0.05")
+    with pytest.raises(InputError, match=r"the file rate-1\.txt"):
+        distopt.run(config, tmp_path / "run")
+
+
+def test_a_clock_beside_rare_jumps_is_not_taken_for_a_system_without_noise(fork, tmp_path):
+    config = fork(
+        ("(), 0.5", "(), 0.02\n        states, time = states.T"),
+        ("zeros(count, int)", "zeros((count, 2))"),
+        ("yield states", "time = time + 0.1\n            yield np.c_[states, time]"),
+        ("in states.tolist()", "in states[:, 0].astype(int)"),
+    )
+    assert distopt.run(config, tmp_path / "run").verified.value == pytest.approx(0.053, abs=0.015)
+
+
 def test_what_a_system_does_to_itself_while_it_runs_is_no_edit(fork, tmp_path):
     cell = {"__name__": "__main__", "CALLS": []}
     noting = "0.5\n        CALLS.append(1)\n        self.last = segment.frame_time"

@@ -200,6 +200,82 @@ def test_another_key_is_refused_with_its_default(edited):
         edited(overrides={"system.n": 121, "resources.accept_edits": True})
 
 
+SMALL = """
+import dataclasses, enum, functools, importlib, sys, types
+from pathlib import Path
+import distopt, freud, numba, numpy as np, pydantic
+HERE = Path(__file__).parent
+{before}
+class Mine(distopt.System):
+    parameters = ("x",)
+    initial = label = lambda *_: None
+    {member}
+    def advance(self, replicas, segment):
+        yield replicas + {used}
+"""
+# Each holds the number 51 in another way: before the class, as a member, and how it is used.
+HIDING_PLACES = [
+    ("@dataclasses.dataclass(slots=True)", "k: float = 51", "self.k"),
+    ("P = types.MappingProxyType({'k': 51})", "", "P['k']"),
+    ("P = {'k': 51}.values()", "", "sum(P)"),
+    ("Q = freud.order.Steinhardt(51)", "", "Q.l"),
+    ("T = np.ma.masked_greater([1, 60], 51)", "", "T.sum()"),
+    ("f = np.frompyfunc(lambda x: 51 * x, 1, 1)", "", "f(1)"),
+    ("f = functools.singledispatch(abs)\nf.register(str, lambda x: 51)", "", "f('a')"),
+    ("class K(str, enum.Enum):\n A = 'a'\n def f(self): return 51", "k = K.A", "self.k.f()"),
+    ("class P(pydantic.BaseModel):\n k: float = 51", "", "P().k"),
+    ("@numba.experimental.jitclass([])\nclass J:\n def __init__(self): 51 * self", "", "J()"),
+    ("def pair_lj(): return 51", "kind = 'lj'", "globals()['pair_' + self.kind]()"),
+    ("class Other(distopt.System):\n def __init__(self): self.k = 51", "", "Other().k"),
+    ("", "k = 51", "float('{s.k}'.format(s=self))"),
+    ("", "", "np.loadtxt(HERE / 'lib' / 'table.txt')"),
+    ("", "", "importlib.import_module('lib.depths').K"),
+    ("LIB = HERE / 'lib'\ndef k():\n sys.path.append(LIB)\n import depths", "", "k()"),
+    ("np.savez(HERE / 'a', k=51)\nP = np.load(HERE / 'a.npz')", "", "P['k']"),
+    ("B = functools.reduce(lambda next, _: [next], range(300), 51)", "", "len(B)"),
+]
+
+
+@pytest.mark.parametrize(("before", "member", "used"), HIDING_PLACES)
+def test_a_number_counts_wherever_it_is_kept(tmp_path, before, member, used):
+    def config(folder, number):
+        source = SMALL.format(before=before, member=member, used=used)
+        (folder / "lib").mkdir(parents=True)
+        files = {"mine.py": source, "lib/table.txt": "51", "lib/depths.py": "K = 51"}
+        for name, text in files.items():
+            (folder / name).write_text(text.replace("51", number))
+        return distopt.load_config(SETTINGS | {"folder": folder})
+
+    header = header_of(config(tmp_path / "first", "51"))
+    assert not resumed(header, config(tmp_path / "moved", "51")).edits
+    with pytest.raises(InputError, match="other physics"):
+        resumed(header, config(tmp_path / "edited", "62"))
+
+
+def test_a_file_that_appears_or_goes_is_an_edit(tmp_path):
+    used = "(np.loadtxt(HERE / 'k.txt') if (HERE / 'k.txt').exists() else 1)"
+    (tmp_path / "mine.py").write_text(SMALL.format(before="", member="", used=used))
+    config = distopt.load_config(SETTINGS | {"folder": tmp_path})
+    for change in (lambda path: path.write_text("2"), Path.unlink):
+        header = header_of(config)
+        change(tmp_path / "k.txt")
+        with pytest.raises(InputError, match=r"the file k\.txt"):
+            resumed(header, config)
+
+
+def test_a_cached_property_counts_only_if_another_value_is_put_in_its_place(tmp_path):
+    member = "k = functools.cached_property(lambda self: 51)"
+    (tmp_path / "mine.py").write_text(SMALL.format(before="", member=member, used="self.k"))
+    system = build.system(distopt.load_config(SETTINGS | {"folder": tmp_path}))
+    config = distopt.load_config(SETTINGS | {"system": system})
+    header = header_of(config)
+    assert system.k == 51
+    assert not resumed(header, config).edits
+    system.k = 62
+    with pytest.raises(InputError, match=r"self\.k"):
+        resumed(header, config)
+
+
 def test_a_member_that_is_looked_up_by_a_computed_name_counts():
     def config(depth):
         class Pairs(distopt.System):

@@ -37,6 +37,8 @@ class Fragile(distopt.System):
     def advance(self, states, segment):
         rng, states = segment.stream.generator(), states.astype(int)
         for (x,) in segment.schedule:
+            if (states == 3).any():
+                raise ValueError("A neighbour list takes no NaN.")
             states = (rng.random((len(states), 1)) > step(x).cumsum(axis=1)[states, :-1]).sum(1)
             if self.how == "raise" and (states == 3).any():
                 raise distopt.BlowUpError("It diverged.")
@@ -71,6 +73,7 @@ def test_every_state_has_its_exact_share_however_the_blow_up_shows(how):
     assert np.bincount(ends) / len(ends) == pytest.approx(exact([1] * 4), abs=0.035)  # 3 errors
     for run in runs:
         assert run.blown_up == tuple(np.flatnonzero(run.trajectories.over(STATES)[:, -1] == 3))
+        assert how == "nan" or run.final.dtype == int
         assert np.isfinite(run.final).all() and BLOWN_UP not in run.saved_labels
 
 
