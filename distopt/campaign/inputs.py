@@ -6,6 +6,8 @@ from distopt.config.identity import edit_refused, stored_physics
 from distopt.store.run import RunStore
 from distopt.systems.inputs import input_name
 
+_MOST_OUTPUTS = 100  # that are remembered, since a system may write a new file in each segment
+
 
 class InputFiles:
     """What a run knows of its files. Their names start at the config's `folder`."""
@@ -27,9 +29,9 @@ class InputFiles:
             known = self._known.get(name)
             if digest and known and digest != known:
                 raise edit_refused(self._run, [f"the file {name}"])
-            is_new_input = digest and name not in self._known
+            is_new = name not in self._known and (digest or len(self._known) < _MOST_OUTPUTS)
             is_output_after_all = known and not digest
-            if is_new_input or is_output_after_all:
+            if is_new or is_output_after_all:
                 news[name] = digest
         self._known |= news
         return news
