@@ -13,6 +13,10 @@ Flags = NDArray[np.bool_]
 
 # In steps. It forgives decimal times such as 0.15 * 50, and times rounded by a spreadsheet.
 STEP_TOLERANCE = 1e-4
+#: Of a parameter's size: what single precision, or a spreadsheet's rounding, may change.
+SAME_VALUE = 1e-6
+#: What arithmetic may leave of a probability that is zero.
+ROUNDING = 1e-12
 
 
 def whole_steps(time: float, step: float, what: str, unit: str = "the lag") -> int:

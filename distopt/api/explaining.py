@@ -45,6 +45,7 @@ def explain(
     *,
     at: Mapping[str, float] | None = None,
     errors: Mapping[str, float] | None = None,
+    linear: bool = False,
     start: Start = None,
     target: Target = None,
     duration: float | None = None,
@@ -64,6 +65,7 @@ def explain(
         out: A new folder for the results. By default, nothing is written.
         at: Constant parameters, in place of a protocol.
         errors: By parameter, the error whose cost in yield is wanted.
+        linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
         address: That of a Ray cluster to join.
@@ -92,7 +94,7 @@ def explain(
             changes = {key: own[key] for key in own.keys() - {"folder", "imported"}} | changes
     config, store = open_source(source, changes)
     if given := _constant(at, config) if at is not None else protocol:
-        loaded = load_protocol(given, config, asked_duration(config, overrides, duration))
+        loaded = load_protocol(given, config, asked_duration(config, overrides, duration), linear)
         study, result = open_study(config, store), None
     else:
         kept = None

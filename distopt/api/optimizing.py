@@ -98,6 +98,7 @@ def simplify(
     *,
     steps: int,
     ramps: bool = True,
+    linear: bool = False,
     start: Start = None,
     target: Target = None,
     duration: float | None = None,
@@ -113,6 +114,7 @@ def simplify(
         out: A new folder for the results. By default, nothing is written.
         steps: How many holds and ramps there may be.
         ramps: Whether a step may be a ramp.
+        linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
         address: That of a Ray cluster to join.
@@ -129,7 +131,7 @@ def simplify(
         1
     """
     config, store = open_source(source, overrides, start, target)
-    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
+    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration), linear)
     folder = claim(out)
     with studying(config, store, address) as (study, pool):
         values = model_values(study, loaded)

@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -29,13 +29,11 @@ from distopt.data.identities import Physics
 from distopt.errors import InputError, suggest, users_code
 from distopt.estimation.counting import count, samples
 from distopt.io import folder
-from distopt.io.imports.listed import Labeller
 from distopt.markov.counts import Observed, as_observed
 from distopt.markov.labels import Label
 from distopt.sampling.simulator import Archive, Progress, Simulator
 from distopt.store.run import RunStore
 from distopt.systems.base import System
-from distopt.systems.hoomd import gsd_frames
 
 Source = str | Path | Mapping[str, Any] | Config
 Overrides = Mapping[str, Any] | None
@@ -124,13 +122,8 @@ def rule_alone(source: Source | None, overrides: Overrides = None) -> ClustersSe
     return None if source is None or is_folder(source) else read_rule_alone(source, overrides)
 
 
-def gsd_labeller(config: Config | None, rule: ClustersSection | None = None) -> Labeller | None:
-    """Labels GSD files by a bond rule, or else by the system, which is only made once needed."""
-    if rule := rule or (config.clusters if config else None):
-        label = build.bond_rule(rule)
-        return lambda path: [*map(label, gsd_frames(path))]
-    if not (config and config.system):
-        return None
+def system_labeller(config: Config) -> Callable[[Path], list[Observed]]:
+    """Labels GSD files by the config's system, which is only made once it is needed."""
     system = cache(lambda: build.system(config))
 
     def read(path: Path) -> list[Observed]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +15,17 @@ from distopt.api.sources import (
     Target,
     asked_duration,
     connected,
-    gsd_labeller,
     open_source,
     rule_alone,
     run_protocols,
     simulating,
+    system_labeller,
 )
 from distopt.arrays import Floats
 from distopt.campaign.goal import check_spelling, pose, unconstrained
 from distopt.campaign.runs import own_system
 from distopt.campaign.study import Study, counting, latest_round, open_study, run_states
-from distopt.campaign.verification import Verifier, check_size
+from distopt.campaign.verification import Verifier, check_size, divisor
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
@@ -33,6 +34,7 @@ from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.counting import count
 from distopt.estimation.uncertainty import Scenario, optimized
+from distopt.importing.particles import particle_frames
 from distopt.io.protocols import load_protocol
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Observed
@@ -40,11 +42,14 @@ from distopt.sampling.simulator import Progress, silent
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 
+_STEP_OF_A_RAMP = 0.005  # in scaled units; a verification follows straight lines so closely
+
 
 def predict(
     source: Source,
     protocol: str | Path | Protocol,
     *,
+    linear: bool = False,
     start: Start = None,
     target: Target = None,
     duration: float | None = None,
@@ -55,6 +60,7 @@ def predict(
     Args:
         source: A run's folder, or a config that names a model.
         protocol: A `Protocol`, or a table like protocol.csv.
+        linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
 
@@ -70,7 +76,7 @@ def predict(
         3.0
     """
     config, store = open_source(source, overrides, start, target)
-    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
+    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration), linear)
     study = open_study(config, store)
     values = model_values(study, loaded)
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
@@ -89,6 +95,7 @@ def verify(
     protocol: str | Path | Protocol,
     *,
     replicas: int | None = None,
+    linear: bool = False,
     start: Start = None,
     target: Target = None,
     duration: float | None = None,
@@ -102,6 +109,7 @@ def verify(
         source: A run's folder, or a config with a system.
         protocol: A `Protocol`, or a table like protocol.csv.
         replicas: How many to simulate, in place of `verification.replicas`.
+        linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
         address: That of a Ray cluster to join.
@@ -121,8 +129,13 @@ def verify(
     """
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target)
-    loaded = load_protocol(protocol, config, asked_duration(config, overrides, duration))
+    load = partial(load_protocol, protocol, config, asked_duration(config, overrides, duration))
+    loaded = load(linear)
     with independent_verifier(config, store) as (verifier, _):
+        if linear:
+            steps = np.diff(build.bounds(config).to_unit(load(True, 2).values), axis=0)[::2]
+            wanted = 2 * float(abs(steps).max()) / _STEP_OF_A_RAMP
+            loaded = load(True, divisor(verifier.system, loaded.interval, wanted))
         check_size(config, verifier.system, loaded)
         verifier.plan(loaded, 1)  # a bad start fails before Ray starts
         with connected(config, address), simulating(config, verifier.system, None, progress) as run:
@@ -132,7 +145,7 @@ def verify(
 def states(
     config: Source, path: str | Path, *, fine: bool = False, overrides: Overrides = None
 ) -> list[Observed]:
-    """The state of each frame of a GSD file.
+    """The state of each frame of a GSD file, or of a LAMMPS dump under a bond rule.
 
     Args:
         config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
@@ -154,16 +167,21 @@ def states(
     """
     rule = rule_alone(config, overrides)
     settings = None if rule else open_source(config, overrides)[0]
-    if not (label := gsd_labeller(settings, rule)):
+    labels: list[Observed]
+    if rule := rule or (settings.clusters if settings else None):
+        labels = [*build.bond_rule(rule).label_all(partial(particle_frames, Path(path)))]
+    elif settings and settings.system:
+        labels = system_labeller(settings)(Path(path))
+    else:
         raise InputError("This config has no [system] or [clusters] to label frames with. Add one.")
     if fine or not settings:
-        return label(Path(path))
+        return labels
     coarse = build.state_map(settings, build.system(settings) if settings.system else None).coarse
     return [
         Clusters(each.members, [*map(coarse, each.labels)])
         if isinstance(each, Clusters)
         else (None if each is None else coarse(each))
-        for each in label(Path(path))
+        for each in labels
     ]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distopt.arrays import tidy_time
+from distopt.arrays import SAME_VALUE, tidy_time
 from distopt.campaign.lattice import connecting_edge, earlier_configs, spacings
 from distopt.campaign.scales import spaced_by_log, with_logs
 from distopt.config import build
@@ -16,7 +16,6 @@ from distopt.config.schema import Config, Parameter
 from distopt.data.plans import Plan
 from distopt.data.rounds import History
 from distopt.errors import InputError
-from distopt.io.imports.collection import SAME_VALUE
 
 
 def continued(config: Config, history: History, frame_time: float) -> Config:

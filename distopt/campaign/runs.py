@@ -25,7 +25,7 @@ from distopt.systems.inputs import files_used, input_name
 
 log = logging.getLogger("distopt")
 
-_DRAFT = folder.STORE + ".new"
+DRAFT = folder.STORE + ".new"
 
 
 def open_run(path: Path) -> tuple[Config, RunStore]:
@@ -35,6 +35,11 @@ def open_run(path: Path) -> tuple[Config, RunStore]:
             f"{path} is not a run: it has no {folder.STORE}. Give the folder of `--out`."
         )
     store, file = RunStore(path / folder.STORE), path / folder.CONFIG
+    for plan in (
+        store.plans()[store.header["importing"] :][:1] if store.header.get("importing") else ()
+    ):
+        if plan.imported:  # it was killed after its data were in, and before it wrote its config
+            return read_config(plan.config), store
     config = read_config(file if file.exists() else last_settings(store))
     if store.header["version"] < VERSION:
         config = read_config(format2.upgraded(config.to_dict()))
@@ -87,7 +92,7 @@ def _has_physics(store: RunStore) -> bool:
 @contextmanager
 def writing(path: Path) -> Iterator[RunStore | None]:
     """Keeps other writers out of a run. Gives its store, if it has one, in the current format."""
-    if not folder.is_run(path) and not (path / _DRAFT).exists():
+    if not folder.is_run(path) and not (path / DRAFT).exists():
         folder.require_empty(path, ignoring={DRIVER, WRITER, folder.LOG})
     folder.make_folder(path)
     with sole_driver(path), folder.logging_to(path / folder.LOG):
@@ -142,8 +147,8 @@ def own_run(
             )
         with writers_turn(path):
             if store and not stored_run(path):
-                shutil.rmtree(path / _DRAFT, ignore_errors=True)
-                store.path.rename(path / _DRAFT)
+                shutil.rmtree(path / DRAFT, ignore_errors=True)
+                store.path.rename(path / DRAFT)
                 store = None
             store = store or RunStore.create(path / folder.STORE, config.to_record(), frame_time)
             if not store.has_simulated():  # so there is no experiment to keep to yet
@@ -191,3 +196,5 @@ def change_study(store: RunStore, config: Config, header: dict[str, Any] | None 
     if any(store.header.get(key) != value for key, value in changes.items()):
         store.write_header(changes)
     folder.write_config(path, config)
+    if store.header.get("importing"):
+        store.write_header({"importing": None})

@@ -75,7 +75,7 @@ def own_guesses(config: Config) -> list[Floats]:
         source = (
             resolve(config, "optimizer.guesses", name) if is_object else Path(config.folder, name)
         )
-        protocols.append(load_protocol(source, config).values)
+        protocols.append(load_protocol(source, config, None, bool(config.optimizer.linear)).values)
     guess = build.guess(config, count)
     return [stretch(values, count) for values in protocols] + ([] if guess is None else [guess])
 

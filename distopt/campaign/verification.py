@@ -160,9 +160,12 @@ class Verifier:
 def frames_per_interval(config: Config, system: System, interval: float) -> int:
     """Into how many frames a verification cuts each interval, to follow a slow response."""
     times = [each.response_time for each in config.controls.values() if each.response_time]
-    if not times:
-        return 1
-    wanted, options = _FRAMES_PER_RESPONSE * interval / min(times), _ROUND_DIVISORS
+    return divisor(system, interval, _FRAMES_PER_RESPONSE * interval / min(times)) if times else 1
+
+
+def divisor(system: System, interval: float, wanted: float) -> int:
+    """Into how many frames the system can cut an interval, so as to have about as many."""
+    options = _ROUND_DIVISORS
     if step := system._finest_step():
         steps = max(1, round(interval / step))
         options = tuple(n for n in range(1, 4 * _ROUND_DIVISORS[-1]) if steps % n == 0)

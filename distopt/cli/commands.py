@@ -94,7 +94,7 @@ def status(
 
 
 @app.command()
-@o.sharing(*o.GOAL)
+@o.sharing(*o.GOAL, "linear")
 def predict(
     shared: o.Shared,
     source: o.Source,
@@ -105,7 +105,7 @@ def predict(
 
 
 @app.command()
-@o.sharing(*o.GOAL, "address")
+@o.sharing(*o.GOAL, "linear", "address")
 def verify(
     shared: o.Shared,
     source: o.Source,
@@ -135,14 +135,14 @@ def states(
 
 
 @app.command("import")
-@o.sharing(*o.GOAL)
+@o.sharing(*o.GOAL, "linear")
 def import_data(
     shared: o.Shared,
     tables: Annotated[
         list[Path],
         Argument(
             metavar="SOURCE...",
-            help="Tables of frames, tables that list .npy and .gsd files, or runs.",
+            help="Tables of frames, tables that list arrays, GSD files and dumps, or runs.",
         ),
     ],
     out: Annotated[

@@ -32,6 +32,9 @@ _SHARED = {
         Option(metavar="STATES", help="A name, label or pattern. Repeat for a union."),
     ],
     "duration": Annotated[float | None, Option(metavar="TIME", help="When the protocol ends.")],
+    "linear": Annotated[
+        bool, Option("--linear", help="Join the rows of a protocol by straight lines.")
+    ],
     "address": Annotated[str | None, Option(help="Join the Ray cluster at this address.")],
     "overrides": Annotated[
         list[str] | None,
@@ -79,7 +82,9 @@ def sharing(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]
 
         _, *parameters = inspect.signature(command).parameters.values()
         option = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
-        parameters += [option(name, default=None, annotation=_SHARED[name]) for name in names]
+        for name in names:
+            default = False if name == "linear" else None
+            parameters.append(option(name, default=default, annotation=_SHARED[name]))
         parameters.append(option("as_json", default=False, annotation=Json))
         vars(with_options)["__signature__"] = inspect.Signature(parameters)
         with_options.__annotations__ = {each.name: each.annotation for each in parameters}

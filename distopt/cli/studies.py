@@ -23,7 +23,7 @@ def optimize(
 
 
 @studies.command()
-@o.sharing(*o.GOAL, "address")
+@o.sharing(*o.GOAL, "linear", "address")
 def explain(
     shared: o.Shared,
     source: o.Source,
@@ -44,7 +44,7 @@ def explain(
 
 
 @studies.command()
-@o.sharing(*o.GOAL, "address")
+@o.sharing(*o.GOAL, "linear", "address")
 def simplify(
     shared: o.Shared,
     source: o.Source,

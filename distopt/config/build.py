@@ -113,7 +113,13 @@ def system(config: Config) -> System:
 
 def bond_rule(section: ClustersSection) -> BondRule:
     bonds = tuple(Bond(bond.sites[0], bond.sites[1], bond.within) for bond in section.bonds)
-    return BondRule(bonds, tuple(section.composition), section.count_bonds, section.largest)
+    return BondRule(
+        bonds,
+        tuple(section.composition),
+        section.count_bonds,
+        section.largest,
+        bool(section.molecules),
+    )
 
 
 def _labelled(made: System, section: ClustersSection | None) -> System:

@@ -62,6 +62,13 @@ def read_rule_alone(
     return _validated(ClustersSection, data["clusters"], "clusters")
 
 
+def plain_settings(
+    source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """As they are written, whether or not they make a whole config."""
+    return _settings(source, overrides)[0]
+
+
 def trial_lag(
     source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
 ) -> float | None:

@@ -4,6 +4,7 @@ import math
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -71,6 +72,10 @@ class ClustersSection(Section):
     composition: Names = []
     count_bonds: Annotated[bool, Strict()] = False
     largest: Annotated[bool, Strict()] = False
+    # False is left out, so that such a rule equals one that was stored without the key.
+    molecules: Annotated[
+        Annotated[bool, Strict()] | None, AfterValidator(lambda given: given or None)
+    ] = None
 
 
 class Hold(Section):
@@ -191,6 +196,7 @@ class Optimizer(Section):
     stability: Annotated[list[tuple[NonNegative, NonNegative]], BeforeValidator(_as_curve)] = []
     terms: Names = []
     guesses: Names = []
+    linear: Annotated[bool, Strict()] | None = None
     starts: Annotated[Count, Field(le=10_000)] = 8
     finalists: PositiveCount | None = None
     families: Annotated[list[Family], BeforeValidator(_as_list), Field(min_length=1)] = [*FAMILIES]

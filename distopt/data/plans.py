@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from distopt.arrays import Floats, Integers
+from distopt.data.formats import digest
 from distopt.systems.base import Replicas, Segment, Stream
 
 Reason = Literal["initial", "edge", "error", "guided", "explored", "user", "imported"]
@@ -52,6 +53,8 @@ class Request:
         origin: Where imported trajectories came from. The same origin is never imported twice.
         boxes: The number of each trajectory's simulation box within its origin. None stands for
             one independent box each.
+        lengths: The frames of each imported trajectory, after which it is padded. Imports of store
+            formats 1 and 2 have none, and end with their last label.
     """
 
     name: str
@@ -70,6 +73,7 @@ class Request:
     movies: tuple[str, ...] = ()
     origin: str = ""
     boxes: Integers | None = None
+    lengths: Integers | None = None
 
     @property
     def segments(self) -> int:
@@ -92,12 +96,24 @@ class Request:
 class Provenance:
     """A file that was imported: its resolved `path`, and the SHA-256 `digest` of its bytes.
 
-    Arrays and runs have only a `name`, as has all that store format 1 imported.
+    All that store format 1 imported has only a `name`.
+
+    Attributes:
+        given: The parameters that it was listed with, as text. Store format 2 did not keep them.
+        clock: A time, and the number of the file's steps that last so long.
+        concentrations: The least and the most subunits in a unit of volume, if that matters.
     """
 
     name: str
     path: str = ""
     digest: str = ""
+    given: str | None = None
+    clock: tuple[float, int] | None = None
+    concentrations: tuple[float, float] | None = None
+
+    @property
+    def origin(self) -> str:
+        return digest(self.path, self.digest)
 
 
 @dataclass(frozen=True)
@@ -123,6 +139,7 @@ class Plan:
         nodes: The nodes that this round adds. Nodes are numbered through the rounds in order.
         config: The settings that it was planned with.
         sources: What an import read.
+        replaced: The requests of earlier imports whose trajectories this one holds too.
         adopted: The requests of earlier verifications that count as data from this round on.
         basis: Marks the physics and the starts that a verification holds for.
     """
@@ -138,6 +155,7 @@ class Plan:
     contenders: list[Contender] = field(default_factory=list)
     adopted: list[str] = field(default_factory=list)
     basis: str = ""
+    replaced: list[str] = field(default_factory=list)
 
     @property
     def imported(self) -> bool:

@@ -178,7 +178,8 @@ class History:
             every += [(plan, request) for request in plan.requests]
             for check, request in map(checks.__getitem__, plan.adopted):
                 every.append((check, replace(request, counted_in=plan.round)))
-        due = (p for p in every if p[1].counted_in < len(self.plans) and p[1].name not in self.lost)
+        gone = self.lost.union(*(plan.replaced for plan in self.plans))
+        due = (p for p in every if p[1].counted_in < len(self.plans) and p[1].name not in gone)
         return sorted(due, key=lambda pair: pair[1].counted_in)
 
     def deferred(self) -> list[Request]:

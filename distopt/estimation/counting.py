@@ -21,6 +21,7 @@ from distopt.markov.states import LabelTable, StateMap
 from distopt.store.run import RunStore
 
 _MAX_STATES, _TELLING_FRAMES = 2_000_000, 1000
+_RULES = 2  # raise it when counting changes, so that stored counts are not used again
 
 
 @dataclass(frozen=True)
@@ -139,10 +140,14 @@ def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sam
             labelled = labelled.at(clock)
         if request.node is None:
             schedule = Schedule(plan.values(request, names), clock, listed[request.counted_in])
-        is_fresh = request.name in fresh
-        found.append(
-            Sample(request.node, labelled, is_fresh, request.origin, request.boxes, schedule)
+        sample = Sample(
+            request.node, labelled, request.name in fresh, request.origin, request.boxes, schedule
         )
+        if request.lengths is not None:
+            sample = replace(sample, ends=np.searchsorted(clock, request.lengths, "right") - 1)
+        elif plan.imported and not request.stream:
+            sample = replace(sample, ends=sample.lengths())
+        found.append(sample)
     return found
 
 
@@ -185,7 +190,8 @@ def _basis(table: LabelTable, settings: Counting) -> str:
     targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
     described = [*table.coarse.items()], targets, settings.mapped_by
     lattice = settings.cell.tolist(), settings.log.tolist()
-    return digest(settings.names, settings.lag, settings.refine, states, described, lattice)
+    chosen = settings.names, settings.lag, settings.refine
+    return digest(_RULES, chosen, states, described, lattice)
 
 
 def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
@@ -214,6 +220,7 @@ def _counted_in(
     earlier = history.until(stored.round)
     holds = (
         stored.round < len(history.plans)
+        and not any(plan.replaced for plan in history.plans[stored.round + 1 :])
         and stored.local.lag_frames == lag_frames
         and stored.state_of.items() <= state_of.items()
         and _fresh(earlier) <= _fresh(history)

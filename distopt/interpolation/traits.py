@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.tables import EntryTable
-from distopt.markov.labels import BLOWN_UP, Label
+from distopt.markov.labels import FAILURES, Label
 
 _FEWEST_MOVES = 1000  # entries off the diagonal
 _MOST_TRAITS, _ENTRIES_PER_TRAIT = 160, 20
@@ -94,7 +94,7 @@ class Traits:
 def _fields(states: Sequence[Label]) -> Floats:
     """Those that all labels have, and that may be counts. A name has none."""
     # A blow-up must not cost all other states their fields.
-    states = [(0,) * _MOST_FIELDS if state == BLOWN_UP else state for state in states]
+    states = [(0,) * _MOST_FIELDS if state in FAILURES else state for state in states]
     shortest = min((0 if isinstance(state, str) else len(state) for state in states), default=0)
     fields = np.array([list(state[: min(shortest, _MOST_FIELDS)]) for state in states], object)
     return fields[:, (abs(fields) < _LARGEST_COUNT).all(axis=0)].astype(float)

@@ -27,7 +27,7 @@ def load_curve(
             raise InputError("A curve needs equally long `time` and `yield`, and may have `error`.")
         table = Columns(Path("The curve"), columns, 1 + np.arange(len(columns["time"])))
     else:
-        table = read_table(Path(source), ["time", "yield"], ["error"])
+        table = read_table(Path(source), ["time", "yield"], ["error"], shares=["yield", "error"])
     times, yields, errors = (table.columns.get(name) for name in ("time", "yield", "error"))
     assert times is not None and yields is not None
     for row in np.flatnonzero(~((times >= 0) & np.isfinite(times))):

@@ -3,7 +3,8 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ PLUMED = "#! FIELDS"
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LOOK_ALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " "} | dict.fromkeys("\u200b\ufeff\x1a", "")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_UNIT = re.compile(r"(?<=\S) *(\([^()]*\)|\[[^][]*\])$")
 _GROUPED = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
@@ -29,28 +31,28 @@ def find_header(
     path: Path, lines: list[str], required: Sequence[str]
 ) -> tuple[int, str, list[str]]:
     """The header's index among the first `lines`, the delimiter, and the header's cells."""
-    wanted = {fold(name): name for name in required}
     found: list[tuple[bool, int, str, list[str]]] = []
     nearest: tuple[int, int, list[str]] = (0, 0, [])
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
             cells = header_cells(line, delimiter)
-            matches = len(wanted.keys() & map(fold, cells))
-            if matches == len(wanted):
+            worded = (cell for cell in cells if cell[:1] not in "0123456789")
+            matches = len({known_as(cell, required) for cell in worded} - {None})
+            if matches == len(required):
                 found.append((not is_comment(line), number, delimiter, cells))
                 break
             if matches > nearest[0]:
                 nearest = matches, number, cells
         if found and not is_comment(line) and number > found[-1][1]:
             cells = split(line, found[-1][2])
-            if len(cells) >= len(wanted) and sum(map(is_number, cells)) * 2 >= len(wanted):
+            if len(cells) >= len(required) and sum(map(is_number, cells)) * 2 >= len(required):
                 break
     if found:  # a title may mention the columns too, so take the line nearest the data
         return max(found)[1:]
     matches, number, cells = nearest
     if not matches:
         raise HeaderError(f"{path} has no header. Begin it with the line {','.join(required)}.")
-    missing = [name for key, name in wanted.items() if key not in map(fold, cells)]
+    missing = [name for name in required if not any(known_as(cell, [name]) for cell in cells)]
     raise HeaderError(
         f"{path}, line {number + 1}: the header has no column {', '.join(missing)}. "
         f"It has {', '.join(map(repr, cells))}, and needs {', '.join(required)}."
@@ -67,7 +69,8 @@ def has_units(line: str, delimiter: str, header: Sequence[str]) -> bool:
 
 def header_cells(line: str, delimiter: str) -> list[str]:
     """NumPy's savetxt and PLUMED write the header as a comment."""
-    return split(line.lstrip().removeprefix(PLUMED).removeprefix("#"), delimiter)
+    line = line.lstrip().removeprefix(PLUMED).removeprefix("#")
+    return split(re.sub(r" +(?=[(\[])", "", line) if delimiter == " " else line, delimiter)
 
 
 def is_comment(line: str) -> bool:
@@ -100,10 +103,17 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+@lru_cache(4096)
 def fold(name: str) -> str:
     """What two spellings of a column's name have in common."""
     name = unicodedata.normalize("NFKC", name).strip().lstrip("'").casefold()
     return re.sub(r"[\s_]+", "_", name)
+
+
+def known_as(cell: str, names: Iterable[str]) -> str | None:
+    """The name that a heading stands for. It may add a unit in brackets, as `Time (min)` does."""
+    known = {fold(name): name for name in names}
+    return known.get(fold(cell)) or known.get(fold(_UNIT.sub("", cell.strip())))
 
 
 class Numerals:

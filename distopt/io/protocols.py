@@ -1,4 +1,4 @@
-"""protocol.csv: `time`, then one column per parameter. Each row holds until the next one."""
+"""protocol.csv: `time`, then one column per parameter. Rows hold, or are joined by lines."""
 
 from pathlib import Path
 
@@ -9,37 +9,51 @@ from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError
-from distopt.io.tables import read_table
+from distopt.io.tables import Columns, read_table
 
 _FINEST = 100  # intervals per lag
 _MAX_INTERVALS = 1_000_000
 
 
 def load_protocol(
-    source: str | Path | Protocol, config: Config, duration: float | None = None
+    source: str | Path | Protocol,
+    config: Config,
+    duration: float | None = None,
+    linear: bool = False,
+    parts: int = 1,
 ) -> Protocol:
     """A protocol for the config's controls, in intervals of the lag or a whole fraction of it.
 
     Unless `duration` says otherwise, a file with one row per lag ends one lag after its last
-    row, and any other file ends at the config's duration.
+    row, and any other file ends at the config's duration. If the rows are joined by `linear` ramps,
+    each interval is cut into so many `parts`, which have the ramp's mean.
     """
     if isinstance(source, Protocol):
         name, times = "The protocol", source.times
         duration = source.duration if duration is None else duration
         columns = dict(zip(source.names, source.values.T, strict=True))
     else:
-        name, columns = str(source), _read(Path(source), config)
+        table = read_table(Path(source), ["time", *config.controls], list(config.fixed))
+        name, columns = str(source), protocol_rows(table, linear)
         times = columns.pop("time")
-        duration = _implied_duration(name, times, config) if duration is None else duration
     _check_columns(name, columns, times, config)
-    if not times[-1] < duration < np.inf:
-        raise InputError(
-            f"{name} has a row at time {times[-1]:g}, but the duration is {duration:g}. "
-            "A row's time is when it starts. Remove the row, or give a longer --duration."
-        )
     values = np.column_stack([columns[control] for control in config.controls])
     changes = np.append(True, np.diff(values, axis=0).any(axis=1))
-    values, edges = values[changes], np.append(times[changes], duration)
+    if duration is None:
+        closes = not changes[-1] and np.isclose(times[-1], config.goal.duration)
+        duration = (
+            config.goal.duration if linear or closes else _implied_duration(name, times, config)
+        )
+    # A last row may mark the end, if a ramp leads to it or it changes nothing.
+    if np.isclose(times[-1], duration) and times[-1] and (linear or not changes[-1]):
+        duration = float(times[-1])
+    elif not times[-1] < duration < np.inf:
+        raise InputError(
+            f"{name} has a row at time {times[-1]:g}, but the duration is {duration:g}. A row's "
+            "time is when it starts. Remove the row, or give a longer --duration. If it is the "
+            "end of a ramp, give --linear."
+        )
+    edges = np.unique([*(times if linear else times[changes]), duration])
     for interval in config.model.lag / np.arange(1, _FINEST + 1):
         steps = np.round(edges / interval)
         if (abs(edges / interval - steps) <= STEP_TOLERANCE).all() and np.diff(steps).all():
@@ -47,8 +61,9 @@ def load_protocol(
                 raise InputError(
                     f"{name} lasts over {_MAX_INTERVALS:,} intervals. Check its times."
                 )
-            rows = np.repeat(values, np.diff(steps).astype(int), axis=0)
-            return Protocol(tuple(config.controls), float(interval), rows)
+            middles = (np.arange(steps[-1] * parts) + 0.5) * interval / parts
+            rows = np.transpose([values_at(middles, times, own, linear) for own in values.T])
+            return Protocol(tuple(config.controls), float(interval / parts), rows)
     odd = edges[np.argmax(abs(edges / config.model.lag - np.round(edges / config.model.lag)))]
     raise InputError(
         f"{name} has the time {odd:g}. Times must be multiples of model.lag "
@@ -56,15 +71,25 @@ def load_protocol(
     )
 
 
-def _read(path: Path, config: Config) -> dict[str, Floats]:
-    table = read_table(path, ["time", *config.controls], list(config.fixed))
+def protocol_rows(table: Columns, linear: bool) -> dict[str, Floats]:
+    """The columns in the order of their times. Among `linear` rows, one time twice is a jump."""
     order = np.argsort(table.columns["time"], kind="stable")
     times = table.columns["time"][order]
     if times[0] != 0:
         raise table.fault(order[0], f"the first time is {times[0]:g}. A protocol starts at 0.")
-    for row in np.flatnonzero(np.diff(times) == 0) + 1:
-        raise table.fault(order[row], f"the time {times[row]:g} occurs twice. Remove one row.")
+    for row in () if linear else np.flatnonzero(np.diff(times) == 0) + 1:
+        raise table.fault(
+            order[row],
+            f"the time {times[row]:g} occurs twice. Remove one row, or join them with --linear.",
+        )
     return {name: column[order] for name, column in table.columns.items()}
+
+
+def values_at(moments: Floats, times: Floats, values: Floats, linear: bool) -> Floats:
+    """Of one parameter, whose last value holds for good."""
+    if linear:
+        return np.interp(moments, times, values)
+    return values[np.searchsorted(times, moments, side="right") - 1]
 
 
 def _implied_duration(name: str, times: Floats, config: Config) -> float:
@@ -79,6 +104,7 @@ def _implied_duration(name: str, times: Floats, config: Config) -> float:
     own = times[-1] + gaps.mean() if len(gaps) else goal
     if (
         len(gaps) > 1
+        and times[-1] < goal
         and np.ptp(gaps) < STEP_TOLERANCE * lag
         and abs(own - goal) > STEP_TOLERANCE * lag
     ):

@@ -16,7 +16,7 @@ from distopt.arrays import Floats, Integers
 from distopt.config.text import open_text
 from distopt.errors import InputError, suggest
 from distopt.io import dialect
-from distopt.io.dialect import fold, is_comment, is_number, split
+from distopt.io.dialect import fold, is_comment, is_number, known_as, split
 
 MAX_BYTES = 50_000_000
 _CHUNK = 4_000_000  # characters
@@ -70,10 +70,10 @@ class Reader:
         self.from_plumed = head[self._start].startswith(dialect.PLUMED)
         below = "".join(head[self._start + 1 : self._start + 2])
         self._skipped = self._start + 1 + dialect.has_units(below, self._delimiter, self._header)
-        self.required, known = required, {fold(name): name for name in (*required, *optional)}
+        self.required, known = required, [*required, *optional]
         self.places: dict[str, int] = {}
         for place, cell in enumerate(self._header):
-            name = known.setdefault(fold(cell), cell)
+            name = known_as(cell, known) or {fold(n): n for n in self.places}.get(fold(cell), cell)
             if cell and self.places.setdefault(name, place) != place:
                 raise self.header_fault(f"{cell!r} heads two columns. Remove one.")
         self._least = 1 + max(self.places[name] for name in required)
@@ -90,6 +90,9 @@ class Reader:
             if name not in asked and any(map(is_number, first.texts(name)[0]))
         ]
         self.remarks = [name for name in self.places if name not in {*asked, *self.others}]
+
+    def heading(self, name: str) -> str:
+        return self._header[self.places[name]]
 
     def header_fault(self, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self._start + 1}: {cause}")
@@ -175,14 +178,23 @@ class Columns:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Columns:
-    """A table of numbers, whole."""
+def read_table(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), shares: Sequence[str] = ()
+) -> Columns:
+    """A table of numbers, whole. The headings of its `shares` may say that they are in percent."""
     reader, known = Reader(path, required, optional), [*required, *optional]
     for name in reader.others:
         raise reader.header_fault(
             f"the column {name!r} is not expected here. Remove or rename it. {suggest(name, known)}"
         )
-    names = [name for name in reader.places if name in known]
+    table = read_columns(reader, [name for name in reader.places if name in known])
+    for name in table.columns.keys() & shares:
+        if "%" in reader.heading(name) and "%" not in "".join(next(iter(reader)).texts(name)[0]):
+            table.columns[name] /= 100
+    return table
+
+
+def read_columns(reader: Reader, names: Sequence[str]) -> Columns:
     parts = [[chunk.lines, *map(chunk.numbers, names)] for chunk in reader]
     lines, *columns = map(np.concatenate, zip(*parts, strict=True))
-    return Columns(path, dict(zip(names, columns, strict=True)), lines)
+    return Columns(reader.path, dict(zip(names, columns, strict=True)), lines)

@@ -61,6 +61,19 @@ class Clusters:
         """Each cluster's."""
         return tuple(self._kinds[code].label for code in self._codes.tolist())
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Clusters) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    @cached_property
+    def _content(self) -> tuple[bytes, tuple[Label, ...]]:
+        """The same however the clusters are numbered."""
+        firsts = np.unique(self.members, return_index=True)[1]
+        labels = tuple(self._kinds[code].label for code in self._codes[firsts.argsort()].tolist())
+        return firsts[self.members].astype(np.int32).tobytes(), labels
+
     def __repr__(self) -> str:
         return f"Clusters({len(self.members)} subunits in {len(self.sizes)} clusters)"
 

@@ -22,7 +22,8 @@ class Sample:
 
     `fresh` ones began where assembly begins. The independent unit of the statistics is the
     simulation box. By default, each trajectory had one of its own. Otherwise `boxes` numbers each
-    one's box, and samples with the same `origin` share those numbers.
+    one's box, and samples with the same `origin` share those numbers. A trajectory was watched
+    up to its frame in `ends`, and by default up to the last.
     """
 
     node: int | None
@@ -31,6 +32,7 @@ class Sample:
     origin: str = ""
     boxes: Integers | None = None
     schedule: Schedule | None = None
+    ends: Integers | None = None
 
     @property
     def frames(self) -> Integers:

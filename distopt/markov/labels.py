@@ -21,6 +21,10 @@ Predicate = Callable[[Label], bool]
 UNASSIGNED = -1
 #: The label of a replica from when it blows up. It is a state of its own, and never a target.
 BLOWN_UP = "(blown up)"
+#: The state of the unassigned frames that, as a rule, never get a label again.
+STRANDED = "(unassigned)"
+#: These states are distopt's own. No map of the user's gets to see them, and they are no target.
+FAILURES = (BLOWN_UP, STRANDED)
 
 _RANGE = re.compile(r"(-?\d+)?\.\.(-?\d+)?")
 _INTEGER = re.compile(r"-?\d+")
@@ -76,7 +80,7 @@ def matcher(
     `known` label, or of its coarse state, is never a pattern.
     """
     wild = any(set(text) & set("*?") for text in selectors)
-    known = (label for label in known if label != BLOWN_UP)
+    known = (label for label in known if label not in FAILURES)
     names = {name for label in known for name in (label, as_label(coarsen(label)))} if wild else ()
     patterns = [
         partial(eq, text) if text in names else _pattern(text)
@@ -85,7 +89,7 @@ def matcher(
     ]
     tests = [*patterns, *(named[text] for text in selectors if text in named)]
     return lambda label: (
-        label != BLOWN_UP
+        label not in FAILURES
         and (
             any(test(label) for test in patterns)
             or any(test(as_label(coarsen(label))) for test in tests)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import ROUNDING, Floats, Integers
 from distopt.errors import InputError
 from distopt.markov import products
 from distopt.markov.patterns import align
@@ -54,6 +54,8 @@ class Matrices:
     def from_arrays(cls, transition: Any, derivatives: Sequence[Any]) -> "Matrices":
         """From a dense or sparse P of shape (states, states), and one derivative per parameter."""
         parts = [sparse.csr_array(part, dtype=float) for part in (transition, *derivatives)]
+        rounded = (parts[0].data < 0) & (parts[0].data > -ROUNDING)
+        parts[0].data = np.where(rounded, 0, parts[0].data)
         _check(parts)
         entries = align(parts)
         rows, values = entries.rows, entries.values.T.toarray()

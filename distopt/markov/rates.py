@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Floats
+from distopt.arrays import ROUNDING, Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label, Predicate, as_label
 from distopt.markov.matrices import Matrices
@@ -63,7 +63,8 @@ class RateModel(Model):
                 f"It must give one for each of {', '.join(self.parameters)}."
             )
         generators = np.array([self._generator(part, values) for part in (rates, *derivatives)])
-        if (generators[0] - np.diag(generators[0].diagonal()) < 0).any():
+        between = generators[0] - np.diag(generators[0].diagonal())
+        if (between < -ROUNDING * abs(between).max()).any():
             raise InputError(f"A transition rate is negative at {values.tolist()}.")
         parts = _exponential(self.lag * generators)
         rows, columns = np.nonzero((abs(parts) > _NEGLIGIBLE).any(axis=0))

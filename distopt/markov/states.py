@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from distopt.errors import users_code
 from distopt.markov.labels import (
-    BLOWN_UP,
+    FAILURES,
     Label,
     Predicate,
     as_label,
@@ -39,7 +39,7 @@ class StateMap:
 
     def coarse(self, label: Label) -> Label:
         """The label's state before any refinement."""
-        if label == BLOWN_UP:
+        if label in FAILURES:
             return label
         with users_code("model.states" if self.redefine else "The system's coarsen()"):
             return as_label((self.redefine or self.coarsen)(label))

@@ -1,14 +1,17 @@
 """How plans, counts and runs under a policy are laid out as a record's attributes and arrays."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from distopt.data.formats import adapter
-from distopt.data.plans import Plan
+from distopt.data.frames import Frames
+from distopt.data.plans import Plan, Provenance
 from distopt.data.rounds import Counts, PolicyProgress
+from distopt.markov.clusters import ClusterFrames, Clusters
 from distopt.markov.counts import Trajectories
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
@@ -23,7 +26,8 @@ Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 Arrays = Callable[[str], np.ndarray]
 
 # Each of these fields of a request is stored as a range of rows in one array of the plan.
-_IN_ARRAYS = ("schedule", "starts", "boxes")
+_IN_ARRAYS = ("schedule", "starts", "boxes", "lengths")
+_OF_FRAMES = ("values", "names", "lengths", "lines", "times", "codes", "points")
 _OF_THE_NETWORK = ("sizes", "contents", "sources")
 
 
@@ -54,6 +58,42 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
     return adapter(Plan).validate_python(
         {**attributes, "requests": requests, "snapshots": arrays["snapshots"]}
     )
+
+
+def frames_record(sources: Sequence[Frames]) -> Record:
+    """Each array holds those of all sources, one after the other."""
+    entries, parts = [], defaultdict(list)
+    for frames in sources:
+        arrays = {key: getattr(frames, key) for key in _OF_FRAMES}
+        entry = {key: getattr(frames, key) for key in ("kind", "parameters", "labels")}
+        if any(isinstance(label, Clusters) for label in frames.labels):
+            boxes = ClusterFrames.of([[label] for label in entry["labels"]])
+            entry["labels"] = [kind.label for kind in boxes.kinds]
+            arrays |= {"members": boxes.members[:, 0], "clusters": boxes.codes[:, 0]}
+        shapes = {key: array.shape for key, array in arrays.items()}
+        entries.append(entry | {"source": asdict(frames.source), "shapes": shapes})
+        for key, array in arrays.items():
+            parts[key].append(array.ravel())
+    return {"sources": entries}, {key: np.concatenate(own) for key, own in parts.items()}
+
+
+def read_frames(attributes: Mapping[str, Any], read: Arrays) -> Iterator[Frames]:
+    rest = {key: read(key) for key in attributes["commit"]}
+    for entry in attributes["sources"]:
+        arrays = {}
+        for key, shape in entry["shapes"].items():
+            own, rest[key] = np.split(rest[key], [np.prod(shape)])
+            arrays[key] = own.reshape(shape)
+        labels: list[Any] = [*map(as_label, entry["labels"])]
+        if "members" in arrays:
+            labels = [
+                Clusters(members[codes >= 0], [labels[code] for code in codes[: members.max() + 1]])
+                for members, codes in zip(
+                    arrays.pop("members"), arrays.pop("clusters"), strict=True
+                )
+            ]
+        source = adapter(Provenance).validate_python(entry["source"])
+        yield Frames(source, entry["kind"], tuple(entry["parameters"]), tuple(labels), **arrays)
 
 
 def policy_record(progress: PolicyProgress) -> Record:

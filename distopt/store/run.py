@@ -1,11 +1,12 @@
 """A run's store: its plans, trajectories, counts and outcomes. docs/store.md gives the layout."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from distopt.data.formats import adapter, versions
+from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Request
 from distopt.data.rounds import Counts, Frozen, History, Loss, Outcome, PolicyProgress, Trial
 from distopt.markov.states import LabelTable
@@ -131,6 +132,20 @@ class RunStore:
 
     def write_segments(self, segments: Iterable[Numbered]) -> None:
         self.segments.write(segments)
+
+    def write_frames(self, number: int, sources: Sequence[Frames]) -> None:
+        """Keeps the files that a round imports as they were read, for later ones to go on from."""
+        self._records.remove(name := f"frames/{number:04d}")  # of an attempt that was killed
+        if sources:
+            self._records.write(name, *contents.frames_record(sources), lasting=False)
+
+    def imported_frames(self) -> list[Frames]:
+        return [
+            frames
+            for name in (f"frames/{plan.round:04d}" for plan in self.plans() if plan.imported)
+            if (found := self._records.attributes(name))
+            for frames in contents.read_frames(found, self._arrays(name, found))
+        ]
 
     def write_loss(self, loss: Loss) -> None:
         self._records.write(f"lost/{loss.batch.replace('/', '-')}", _plain(loss), {})

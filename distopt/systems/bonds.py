@@ -1,5 +1,6 @@
 """Finds the clusters in a frame from a rule: which sites bond within which distance."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,12 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import InputError, suggest
 from distopt.markov.clusters import Clusters
 from distopt.markov.labels import Label
-
-_NO_BODY = -1
 
 
 class Bond(NamedTuple):
@@ -28,28 +27,65 @@ class Bond(NamedTuple):
 class BondRule:
     """Labels a `gsd.hoomd.Frame` with its clusters, or with the `largest` of them alone.
 
-    A subunit is a body that has a site, or a site outside any body. Its type is that of its first
-    particle. A label has the cluster's size, then its subunits of each type in `composition`, and
-    then, with `count_bonds`, its bonds of each kind.
+    A subunit is a body that has a site, or a site outside any body. With `molecules`, particles
+    that the frame's bonds connect are one body. A subunit's type is that of its first particle. A
+    label has the cluster's size, then its subunits of each type in `composition`, and then, with
+    `count_bonds`, its bonds of each kind.
     """
 
     bonds: tuple[Bond, ...]
     composition: tuple[str, ...] = ()
     count_bonds: bool = False
     largest: bool = False
+    molecules: bool = False
 
     def subunits(self, frame: Any) -> Integers:
         """The subunit of each particle, or −1."""
-        return _subunits(frame.particles, self._sites(frame.particles))[0]
+        return self._subunits(frame, self._is_site(frame.particles))[0]
 
-    def _sites(self, particles: Any) -> dict[str, Integers]:
+    def label_all(self, frames: Callable[[], Iterable[Any]]) -> list[Clusters | Label]:
+        """For the frames of a trajectory. What has a site in any of them is a subunit in all."""
+        labels, ever, grew = [], np.zeros(0, bool), False
+        for frame in frames():
+            own = self._is_site(frame.particles)
+            grew |= len(own) == len(ever) and bool((own > ever).any())
+            ever = own | ever if len(own) == len(ever) else own
+            labels += [self(frame, ever)] if ever.any() else []
+        return [self(frame, ever) for frame in frames()] if grew or not labels else labels
+
+    def site_types(self) -> set[str]:
+        return {name for bond in self.bonds for name in bond[:2]}
+
+    def _is_site(self, particles: Any) -> Flags:
         names, kinds = _types(particles)
-        return {name: _of_type(name, names, kinds) for bond in self.bonds for name in bond[:2]}
+        return np.isin(kinds, [_index(name, names) for name in self.site_types()])
 
-    def __call__(self, frame: Any) -> Clusters | Label:
+    def _subunits(self, frame: Any, is_site: Flags) -> tuple[Integers, Integers]:
+        """The subunit of each particle or −1, and each subunit's first particle."""
+        bodies, count = frame.particles.body, len(is_site)
+        # HOOMD's snapshots have no sign, so there "no body" is the largest number.
+        body = np.full(count, -1) if bodies is None else np.asarray(bodies).astype(np.int32)
+        has_only_centres = (body == np.arange(count)).all()
+        for name in sorted(self.site_types()) if has_only_centres or not is_site.any() else ():
+            if name not in present_types(frame.particles):
+                raise InputError(
+                    f"[clusters] names the type {name!r}, but no particle has it. A GSD file must "
+                    "hold all of a rigid body's particles, not only its centre."
+                )
+        whole = joined(body, pairs=frame.bonds.group if self.molecules and frame.bonds.N else ())
+        firsts, numbers = np.unique(whole, return_index=True)[1], np.full(count, -1)
+        subunits = np.unique(whole[is_site])
+        numbers[subunits] = np.arange(len(subunits))
+        return numbers[whole], firsts[subunits]
+
+    def __call__(self, frame: Any, ever_sites: Flags | None = None) -> Clusters | Label:
         particles, cell = frame.particles, _cell(frame.configuration)
-        (names, kinds), sites = _types(particles), self._sites(particles)
-        subunit, firsts = _subunits(particles, sites)
+        if particles.position is None:
+            raise InputError("A frame has no positions, so no bond rule can label it.")
+        names, kinds = _types(particles)
+        sites = {n: np.flatnonzero(kinds == _index(n, names)) for n in self.site_types()}
+        is_site = self._is_site(particles) if ever_sites is None else ever_sites
+        subunit, firsts = self._subunits(frame, is_site)
         places = np.asarray(particles.position, float)[:, : len(cell)]
         if not np.isfinite(places).all():
             raise InputError("A frame has positions that are NaN or infinite. Did it blow up?")
@@ -58,12 +94,11 @@ class BondRule:
             i, j = neighbours(places[sites[first]], places[sites[second]], cell, within)
             a, b = subunit[sites[first][i]], subunit[sites[second][j]]
             pairs.append(np.array([a, b])[:, a < b if first == second else a != b])
-        ends = np.hstack(pairs)
-        graph = sparse.csr_array((np.ones(ends.shape[1]), ends), shape=(len(firsts),) * 2)
-        total, members = connected_components(graph, directed=False)
+        members = components(len(firsts), np.hstack(pairs).T)
         counted = [members]
         for name in self.composition:
-            if not len(own := np.flatnonzero(np.isin(firsts, _of_type(name, names, kinds)))):
+            own = kinds[firsts] == _index(name, names)
+            if not own.any() and (kinds[subunit >= 0] == _index(name, names)).any():
                 types = ", ".join(names[kind] for kind in np.unique(kinds[firsts]))
                 raise InputError(
                     f"clusters.composition names {name!r}, but the subunits have the types "
@@ -71,8 +106,28 @@ class BondRule:
                 )
             counted.append(members[own])
         counted += [members[a] for a, _ in pairs] if self.count_bonds else []
-        labels = np.transpose([np.bincount(each, minlength=total) for each in counted])
+        labels = np.transpose([np.bincount(each, minlength=members.max() + 1) for each in counted])
         return max(map(tuple, labels.tolist())) if self.largest else Clusters(members, labels)
+
+
+def components(count: int, pairs: Any) -> Integers:
+    """Numbers the groups into which some pairs link so many things, by their first members."""
+    ends = np.reshape(pairs, (-1, 2)).T.astype(int)
+    graph = sparse.csr_array((np.ones(ends.shape[1]), ends), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def joined(*groups: Integers, pairs: Any = ()) -> Integers:
+    """The components of particles that share a number other than −1 in any group, or a pair."""
+    links = [np.reshape(pairs, (-1, 2))]
+    for numbers in groups:
+        _, firsts, which = np.unique(numbers, return_index=True, return_inverse=True)
+        links.append(np.c_[firsts[which], np.arange(len(numbers))][numbers != -1])
+    return components(len(groups[0]), np.vstack(links))
+
+
+def volume(configuration: Any) -> float:
+    return float(np.prod(_cell(configuration).diagonal()))
 
 
 def neighbours(
@@ -107,32 +162,23 @@ def _cell(configuration: Any) -> Floats:
 
 def _types(particles: Any) -> tuple[list[str], Integers]:
     """Their names, and each particle's."""
-    kinds = np.zeros(len(particles.position), int) if particles.typeid is None else particles.typeid
+    kinds = (
+        np.zeros(particles.N or len(particles.position), int)
+        if particles.typeid is None
+        else particles.typeid
+    )
     return list(particles.types or ["A"]), np.asarray(kinds)
 
 
-def _of_type(name: str, names: list[str], kinds: Integers) -> Integers:
+def _index(name: str, names: list[str]) -> int:
     if name not in names:
         raise InputError(
             f"[clusters] names the particle type {name!r}, which the frame lacks. "
             f"{suggest(name, names)}"
         )
-    if not len(found := np.flatnonzero(kinds == names.index(name))):
-        raise InputError(
-            f"[clusters] names the type {name!r}, but no particle of the frame has it. A GSD file "
-            "must hold all of a rigid body's particles, not only its centre."
-        )
-    return found
+    return names.index(name)
 
 
-def _subunits(particles: Any, sites: dict[str, Integers]) -> tuple[Integers, Integers]:
-    """The subunit of each particle or −1, and each subunit's first particle."""
-    bodies, count = particles.body, len(particles.position)
-    # HOOMD's snapshots have no sign, so there "no body" is the largest number.
-    body = np.full(count, _NO_BODY) if bodies is None else np.asarray(bodies).astype(np.int32)
-    keys = np.where(body == _NO_BODY, 2**32 + np.arange(count), body.astype(np.int64))
-    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
-    leaders = np.unique(firsts[which[np.concatenate([*sites.values()])]])
-    numbers = np.full(count, -1)
-    numbers[leaders] = np.arange(len(leaders))
-    return numbers[firsts[which]], leaders
+def present_types(particles: Any) -> set[str]:
+    names, kinds = _types(particles)
+    return {names[kind] for kind in np.unique(kinds)}

@@ -177,12 +177,15 @@ def gsd_frames(path: Path, only: int | None = None) -> Iterator[Any]:
     import gsd.hoomd
 
     try:
-        with gsd.hoomd.open(path) as trajectory:
+        with gsd.hoomd.open(path) as opened:
+            trajectory = gsd.hoomd.HOOMDTrajectory(_WithoutLog(opened.file))
             if not len(trajectory):
                 raise InputError(f"{path} holds no frames. Was its writer flushed?")
             if only is not None and not -len(trajectory) <= only < len(trajectory):
                 raise InputError(f"{path} has no frame {only}, only 0 to {len(trajectory) - 1}.")
-            for frame in trajectory if only is None else [trajectory[only]]:
+            for number in range(len(trajectory)) if only is None else [only % len(trajectory)]:
+                frame = trajectory[number]
+                frame.log = _log(opened.file, number)
                 if not frame.particles.N:
                     raise InputError(
                         f"{path} has frames without particles, as a file that only logs has. Give "
@@ -195,3 +198,26 @@ def gsd_frames(path: Path, only: int | None = None) -> Iterator[Any]:
         raise InputError(
             f"{path} is empty, cut short or not a GSD file ({error}). Write or copy it again."
         ) from None
+
+
+class _WithoutLog:
+    """A GSD file that hides its log. gsd fails on an entry that the first frame lacks."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def find_matching_chunk_names(self, start: str) -> list[str]:
+        return [] if start == "log/" else self._file.find_matching_chunk_names(start)
+
+
+def _log(file: Any, number: int) -> dict[str, Any]:
+    """What a frame logs. An entry that the first frame has and the second lacks holds for all."""
+    log = {}
+    for name in file.find_matching_chunk_names("log/"):
+        own = number if file.chunk_exists(number, name) or file.chunk_exists(1, name) else 0
+        if file.chunk_exists(own, name):
+            log[name.removeprefix("log/")] = file.read_chunk(own, name)
+    return log

@@ -289,6 +289,18 @@ def test_a_table_gives_what_the_frames_do(small, tmp_path):
     assert counts(tmp_path / "table") == counts(tmp_path / "frames") == counts(tmp_path / "copy")
 
 
+def test_a_table_may_go_on_in_another_and_have_the_sizes(small, tmp_path):
+    header, *rows = table(small, lambda size: "big" if size > 3 else "small")
+    time = header.split(",").index("time")
+    for name, low, high in ("all", 0, 60), ("first", 0, 30), ("second", 27, 60):
+        own = [f"{row},{len(row)}" for row in rows if low <= float(row.split(",")[time]) <= high]
+        (tmp_path / f"{name}.csv").write_text("\n".join([f"{header},size", *own]))
+    distopt.import_data(tmp_path / "all.csv", tmp_path / "all", lag=6)
+    for name in "first", "second":
+        distopt.import_data(tmp_path / f"{name}.csv", tmp_path / "parts", lag=6, append=True)
+    assert counts(tmp_path / "parts") == counts(tmp_path / "all")
+
+
 def test_a_name_may_stand_for_many_sizes(small, tmp_path):
     (tmp_path / "named.csv").write_text(
         "\n".join(table(small, lambda n: "big" if n > 5 else "small"))
@@ -305,6 +317,7 @@ def test_a_name_may_stand_for_many_sizes(small, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
+        (lambda rows: [row.replace(",-1,", ",0,") for row in rows], "begin in cluster 0"),
         (lambda rows: rows[:-1], "List each subunit in every frame"),
         (lambda rows: [rows[0].replace(",6.0,", ",1,"), *rows[1:]], "--ignore g"),
         (lambda rows: [*rows, rows[0].replace(",-1,", ",3,")], "in another cluster or state"),

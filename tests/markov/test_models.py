@@ -35,6 +35,13 @@ def test_a_rare_step_beside_a_fast_one_keeps_its_digits():
     assert transition[0, 2] == pytest.approx(1e-11 * (1 - 1e-5), rel=1e-8, abs=0)
 
 
+def test_what_rounding_leaves_below_zero_is_zero():
+    matrix = np.array([[1, 0.3 - 0.1 - 0.2], [0, 1]])
+    assert Matrices.from_arrays(matrix, [0 * matrix]).to_scipy()[0].min() == 0
+    with pytest.raises(InputError, match="negative entry"):
+        Matrices.from_arrays([[1.001, -0.001], [0, 1]], [0 * matrix])
+
+
 def test_products_equal_scipy_even_where_the_expansion_goes_negative():
     rng = np.random.default_rng(0)
     anchor = toys.trap().matrices(np.array([0.5, 0.5]))

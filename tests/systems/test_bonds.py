@@ -57,7 +57,7 @@ def test_rigid_bodies_are_the_subunits():
     ("rule", "message"),
     [
         (BondRule((Bond("l", "R", 0.3),)), "Did you mean 'L'"),
-        (BondRule((Bond("L", "unused", 0.3),)), "not only its centre"),
+        (BondRule((Bond("unused", "unused", 0.3),)), "not only its centre"),
         (BondRule((Bond("L", "R", 5),)), "shorter than half"),
         (BondRule(BONDS, ("L",)), "the subunits have the types P, Q"),
     ],
@@ -65,6 +65,31 @@ def test_rigid_bodies_are_the_subunits():
 def test_a_rule_that_does_not_fit_the_frame_is_explained(rule, message):
     with pytest.raises(distopt.InputError, match=message):
         rule(bodies())
+
+
+def test_a_file_with_only_the_centres_of_bodies_is_refused():
+    centres = new_frame([9] * 3, ["P", "L"], position=np.eye(3), typeid=[0] * 3, body=range(3))
+    with pytest.raises(distopt.InputError, match="not only its centre"):
+        BondRule((Bond("P", "L", 2),))(centres)
+
+
+def test_types_may_come_and_go():
+    def frames():
+        for kinds in [0, 0, 0, 2], [1, 1, 0, 2], [0, 1, 1, 2]:
+            places = np.arange(4)[:, None] * [1.0, 0, 0]
+            yield new_frame([9] * 3, ["idle", "active", "solvent"], position=places, typeid=kinds)
+
+    found = BondRule((Bond("active", "active", 1.2),), ("active",)).label_all(frames)
+    assert [each.labels for each in found] == [((1, 0),) * 3, ((2, 2), (1, 0)), ((1, 0), (2, 2))]
+
+
+def test_bonded_particles_are_one_subunit_if_the_rule_has_molecules():
+    places = [(0.9 * bead, y, 0) for y in (0, 1, 4) for bead in range(3)]
+    frame = new_frame([12] * 3, ["A"], position=places)
+    frame.bonds.N, frame.bonds.group = 6, [(n, n + 1) for n in range(9) if n % 3 < 2]
+    bonds = (Bond("A", "A", 1.1),)
+    assert BondRule(bonds)(frame).labels == ((6,), (3,))
+    assert BondRule(bonds, count_bonds=True, molecules=True)(frame).labels == ((2, 3), (1, 0))
 
 
 def test_a_rule_alone_labels_and_imports_gsd_files(command, tmp_path, monkeypatch):

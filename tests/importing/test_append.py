@@ -1,6 +1,9 @@
 """Adding tables, files, arrays and other runs to a run."""
 
+import itertools
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import toys
 
 import distopt
 from distopt import InputError
+from distopt.campaign.runs import open_run
 from distopt.store.run import RunStore
 
 HERE = {"resources.ray": False}
@@ -69,15 +73,41 @@ def test_the_same_file_counts_once_however_it_is_named(run, tmp_path, monkeypatc
     assert counts(run) == before and distopt.status(run).round == 0
 
 
-def test_identical_trajectories_from_elsewhere_all_count(run, tmp_path):
-    before = counts(run)
+def test_a_copy_counts_once_unless_independent_trajectories_could_be_as_alike(run, tmp_path):
+    expected = counts(run)
     twin = shutil.copy(tmp_path / "0.2.csv", tmp_path / "twin.csv")
-    assert "Both count" in distopt.import_data(twin, run, append=True).warnings[0]
-    for _ in range(2):
+    assert "counts once" in distopt.import_data(twin, run, append=True).warnings[0]
+    for name in "ab":
+        (tmp_path / name).write_text("trajectory,time,state,x\n1,0,free,0.4\n1,1,free,0.4")
+        added = distopt.import_data(tmp_path / name, run, append=True)
         distopt.import_data(({"x": 0.4}, [["free"] * 4] * 2), run, frame_time=1, append=True)
-    expected = {key: count * (2 if key[0] == 0.2 else 1) for key, count in before.items()}
-    expected[0.4, "free", "free"] += 12
-    assert counts(run) == expected
+    expected[0.4, "free", "free"] += 14
+    assert counts(run) == expected and "Both count" in added.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["0.2.csv", "week-2.csv"])
+def test_a_table_that_has_grown_adds_its_new_frames(run, tmp_path, name):
+    before = sum(counts(run).values())
+    added = distopt.import_data(table(tmp_path / name, 0.2, count=25), run, append=True)
+    assert (added.trajectories, added.frames) == (5, 45)
+    assert sum(counts(run).values()) == before + 5 * 8
+    distopt.import_data([run, tmp_path / name], tmp_path / "other")
+    assert counts(tmp_path / "other") == counts(run)
+
+
+def test_a_corrected_parameter_is_never_ignored(run, tmp_path):
+    np.save(tmp_path / "a", ["free", "goal"])
+    distopt.import_data(({"x": 3}, tmp_path / "a.npy"), run, frame_time=1, append=True)
+    corrected = (tmp_path / "0.2.csv").read_text().replace(",0.2", ",0.3")
+    for name in "0.2.csv", "corrected.csv":
+        (tmp_path / name).write_text(corrected)
+    for data, message in (
+        (({"x": 0.3}, tmp_path / "a.npy"), r"x = 3, and now has x = 0\.3"),
+        (tmp_path / "0.2.csv", "has other states or parameters"),
+        (tmp_path / "corrected.csv", r"same states as .*0\.2\.csv, but other parameters"),
+    ):
+        with pytest.raises(InputError, match=message):
+            distopt.import_data(data, run, frame_time=1, append=True)
 
 
 def test_a_list_may_grow_but_a_changed_file_is_ambiguous(run, tmp_path):
@@ -89,7 +119,7 @@ def test_a_list_may_grow_but_a_changed_file_is_ambiguous(run, tmp_path):
     assert distopt.import_data(listing, run, frame_time=1, append=True).trajectories == 1
     assert counts(run)[0.2, "free", "a"] == counts(run)[0.2, "free", "b"] == 1
     with pytest.raises(InputError, match="has changed since it was imported"):
-        distopt.import_data(table(tmp_path / "0.2.csv", 0.2, count=21), run, append=True)
+        distopt.import_data(table(tmp_path / "0.2.csv", 0.2, seed=1), run, append=True)
 
 
 def test_a_failed_append_changes_nothing(run, tmp_path):
@@ -100,14 +130,49 @@ def test_a_failed_append_changes_nothing(run, tmp_path):
     assert toys.snapshot(run) == before
 
 
-def test_an_append_that_is_killed_before_its_plan_has_added_nothing(run, tmp_path, monkeypatch):
-    before, more = counts(run), table(tmp_path / "more.csv", 0.6)
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(RunStore, "write_plan", lambda *_: 1 / 0)
-        distopt.import_data(table(tmp_path / "other.csv", 0.3, count=99), run, append=True)
-    assert counts(run) == before
-    distopt.import_data(more, run, append=True)
-    assert sum(counts(run).values()) == 3 * 20 * 8
+KILLED = """
+import os, sys, distopt
+from distopt.io import folder
+from distopt.store.records import Records
+
+left = int(sys.argv[3])
+
+def dying(write):
+    def counted(*arguments, **options):
+        global left
+        write(*arguments, **options)
+        if not (left := left - 1):
+            os._exit(9)
+    return counted
+
+Records.write, Records.change_header = dying(Records.write), dying(Records.change_header)
+folder.write_config = dying(folder.write_config)
+distopt.import_data(sys.argv[1], sys.argv[2], lag=1, append=True)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_new", [False, True])
+def test_a_kill_after_any_write_leaves_all_or_nothing(run, tmp_path, is_new):
+    def state(path):
+        if (path / "store.zarr").exists():
+            return counts(path), open_run(path)[0].controls["x"].bounds
+
+    more = table(tmp_path / "more.csv", 0.9)
+    nothing, seen = None if is_new else state(run), []
+    for writes in itertools.count(1):
+        own = tmp_path / "tries" / str(writes)
+        is_new or shutil.copytree(run, own)
+        status = subprocess.run([sys.executable, "-c", KILLED, more, own, str(writes)]).returncode
+        seen.append(state(own))
+        distopt.import_data(more, own, lag=1, append=True)
+        seen += [state(own)]
+        assert not (own / "store.zarr.new").exists() and status in (0, 9)
+        if not status:
+            break
+    assert all(each in (nothing, seen[-1]) for each in seen[::2]) and seen[0] == nothing
+    assert all(each == seen[-1] for each in seen[1::2]) and seen[-1][1][1] == 0.9
+    assert len([*(tmp_path / "tries").iterdir()]) == writes
 
 
 @pytest.mark.parametrize("step", [0.5, 2])

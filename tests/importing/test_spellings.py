@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import distopt
 from distopt import InputError
-from distopt.io.imports.states import parse_label
-from distopt.markov.histories import shared_history
+from distopt.importing.branches import shared_history
+from distopt.importing.labels import parse_label
 from distopt.markov.states import StateMap
 
 #: Trajectories of states from 0, with −1 for none. Each has a step that counts.

@@ -12,10 +12,13 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from distopt.arrays import Integers
 from distopt.config.text import open_text
+from distopt.data.frames import Frames
+from distopt.data.plans import Provenance
 from distopt.errors import InputError
+from distopt.importing.courses import schedule
+from distopt.importing.labels import parse_label
+from distopt.importing.reading import Labels, Reading
 from distopt.io.dialect import fold, is_comment
-from distopt.io.imports.collection import Collection
-from distopt.io.imports.states import parse_label
 from distopt.markov.clusters import Clusters
 from distopt.markov.counts import Observed
 from distopt.markov.labels import UNASSIGNED
@@ -25,13 +28,55 @@ _TELLING = 20  # frames
 _MAX_TEXT_BYTES = 2e9
 
 
-def read_arrays(data: Any, collection: Collection, source: str) -> list[Integers]:
-    """The codes of all trajectories in `data`, in blocks of the shape (trajectories, frames)."""
-    content = _load(Path(data)) if isinstance(data, str | Path) else data
-    blocks = [_encode(array, collection, source) for array in _arrays(content, collection, source)]
-    if not any(block.size for block in blocks):
+def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: Reading) -> Frames:
+    """The `point` has a number for each parameter, or values that change from frame to frame."""
+    source = file.path or file.name
+    frame_time, labels = reading.time_between_frames(source), Labels(source)
+    codes, lengths = [], []
+    for array in _arrays(_load(data) if isinstance(data, Path) else data, reading, source):
+        reading.make_room(array.shape[0] * array.shape[1], source)
+        block = _encode(array, labels, source)
+        own = _unpadded(array, block, source)
+        reading.tally["Masked frames or NaN that pad a trajectory"] += int(block.size - own.sum())
+        codes.append(block[np.arange(block.shape[1]) < own[:, None]])
+        lengths += own[own > 0].tolist()
+    if not lengths:
         raise InputError(f"{source} holds no frames.")
-    return [block for block in blocks if block.size]
+    times = frame_time * np.arange(max(lengths))
+    values, points = schedule(point, times, reading, source)
+    names = np.zeros(len(lengths), int)
+    return Frames(
+        *(file, "array", tuple(reading.names), labels.in_order(), values),
+        *(names, np.array(lengths), names),
+        times=np.concatenate([times[:length] for length in lengths]),
+        codes=np.concatenate(codes),
+        points=np.concatenate([points[:length] for length in lengths]),
+    )
+
+
+def _unpadded(array: np.ndarray, codes: Integers, source: str) -> Integers:
+    """The trajectories' lengths. Masked frames and NaN at the end of one are padding."""
+    if not (codes[:, -1:] == UNASSIGNED).any():
+        return np.full(len(codes), codes.shape[1])
+    is_nan = np.ma.filled(
+        np.frompyfunc(str, 1, 1)(array) == "nan" if array.dtype == object else array != array, True
+    )
+    padding = is_nan.reshape(*codes.shape, -1).any(axis=2)
+    padding = np.logical_and.accumulate(padding[:, ::-1], axis=1)[:, ::-1]
+    missing = (codes == UNASSIGNED) & ~padding
+    returns = (missing[:, :-1] & (codes[:, 1:] != UNASSIGNED)).any()
+    if (
+        array.dtype.kind in "if"
+        and missing[:, -2:].all(axis=1).any()
+        and len(codes) > 1
+        and not returns
+    ):
+        raise InputError(
+            f"{source} has rows that end in negative numbers, which occur nowhere else. If those "
+            "are padding, mask them or make them NaN. If they stand for what has no state and "
+            "never gets one again, give that a state of its own."
+        )
+    return (~padding).sum(axis=1)
 
 
 def _load(path: Path) -> Any:
@@ -74,7 +119,8 @@ def _load_text(path: Path) -> Any:
 
 
 def _single(label: Any) -> Any:
-    """As a plain number, which is unassigned if it is negative."""
+    """As a plain number, which is unassigned if it is negative or NaN."""
+    label = np.nan if label is None else label
     return label[0] if isinstance(label, tuple) and len(label) == 1 else label
 
 
@@ -88,20 +134,20 @@ def _check_for_times(fields: np.ndarray, source: str) -> None:
         )
 
 
-def _arrays(data: Any, collection: Collection, source: str) -> Iterator[np.ndarray]:
+def _arrays(data: Any, reading: Reading, source: str) -> Iterator[np.ndarray]:
     """Each has the shape (trajectories, frames), or (trajectories, frames, fields)."""
     if isinstance(data, Mapping):
         for key, array in data.items():
             if isinstance(array, np.ndarray) and array.ndim == 1:
                 _check_for_times(array, f"{source} ({key})")
-            yield from _arrays(array, collection, f"{source} ({key})")
+            yield from _arrays(array, reading, f"{source} ({key})")
     elif isinstance(data, Iterator | deque):
-        yield from _arrays(list(data), collection, source)
+        yield from _arrays(list(data), reading, source)
     elif not isinstance(data, list | tuple) and (array := np.asanyarray(data)).dtype != object:
-        yield _shaped(array, collection, source)
+        yield _shaped(array, reading, source)
     elif not isinstance(data, list | tuple) and not array.ndim:
         raise InputError(f"{source} is a {type(data).__name__}. Give an array or a list.")
-    elif _is_trajectory(items := list(data), isinstance(data, np.ndarray), collection, source):
+    elif _is_trajectory(items := list(data), isinstance(data, np.ndarray), reading, source):
         yield np.fromiter(items, object)[None]
     else:
         for each in items:
@@ -113,7 +159,7 @@ def _arrays(data: Any, collection: Collection, source: str) -> Iterator[np.ndarr
                 yield _shaped(each[None, :, 0] if is_column else each[None], None, source)
 
 
-def _is_trajectory(items: list[Any], boxed: bool, collection: Collection, source: str) -> bool:
+def _is_trajectory(items: list[Any], boxed: bool, reading: Reading, source: str) -> bool:
     """Whether these are the labels of frames. Tuples could be those, or trajectories.
 
     Within an array of objects they are `boxed`, and so labels.
@@ -125,15 +171,15 @@ def _is_trajectory(items: list[Any], boxed: bool, collection: Collection, source
     if boxed or (longest := max(map(len, items))) > _MOST_FIELDS:
         return boxed
     if are_labels := len(items) > 4 * longest:
-        reading = f"one trajectory of {len(items):,} tuples. If each is a trajectory, use lists"
+        meaning = f"one trajectory of {len(items):,} tuples. If each is a trajectory, use lists"
     else:
-        reading = f"{len(items):,} trajectories. If each tuple is a frame, put their list in a list"
-    collection.notes.append(f"{source} was read as {reading}.")
+        meaning = f"{len(items):,} trajectories. If each tuple is a frame, put their list in a list"
+    reading.notes.append(f"{source} was read as {meaning}.")
     return are_labels
 
 
-def _shaped(array: np.ndarray, collection: Collection | None, source: str) -> np.ndarray:
-    """The `collection` is told of a shape that is ambiguous."""
+def _shaped(array: np.ndarray, reading: Reading | None, source: str) -> np.ndarray:
+    """The `reading` is told of a shape that is ambiguous."""
     if array.dtype.names and array.ndim:
         array = structured_to_unstructured(np.atleast_2d(array))
         _check_for_times(array[0], source)
@@ -147,25 +193,24 @@ def _shaped(array: np.ndarray, collection: Collection | None, source: str) -> np
     if array.ndim == 1 or array.shape[1:] == (1,):
         return array.reshape(1, -1)
     rows, columns = array.shape[:2]
-    if collection and array.ndim == 2 and columns <= _MOST_FIELDS and rows > 4 * columns:
-        collection.notes.append(
+    if reading and array.ndim == 2 and columns <= _MOST_FIELDS and rows > 4 * columns:
+        reading.notes.append(
             f"{source} has an ambiguous shape, and was read as {rows:,} trajectories of {columns} "
             "frames. If it is one trajectory of tuples, give it a first axis, as array[None] does."
         )
     return array
 
 
-def _encode(array: np.ndarray, collection: Collection, source: str) -> Integers:
-    collection.check_room(array.shape[0] * array.shape[1], source)
+def _encode(array: np.ndarray, labels: Labels, source: str) -> Integers:
     if array.dtype == object:
-        codes = [collection.label_code(_label(each, source), source) for each in array.flat]
+        codes = [labels[_label(each, source)] for each in array.flat]
         return np.array(codes, np.int32).reshape(array.shape)
     flat = array.reshape(-1, *array.shape[2:])
     shown = ~np.ma.getmaskarray(flat).any(axis=tuple(range(1, flat.ndim)))
     distinct, inverse = np.unique(
         np.ma.getdata(flat)[shown], axis=0 if flat.ndim > 1 else None, return_inverse=True
     )
-    codes = [collection.label_code(_label(value, source), source) for value in distinct.tolist()]
+    codes = [labels[_label(value, source)] for value in distinct.tolist()]
     frames = np.full(len(flat), UNASSIGNED, np.int32)
     frames[shown] = np.array(codes, np.int32)[inverse.ravel()]
     return frames.reshape(array.shape[:2])

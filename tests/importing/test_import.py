@@ -11,7 +11,6 @@ from deeptime.markov.msm import MarkovStateModel
 import distopt
 from distopt import InputError, TargetError
 from distopt.interpolation.domain import lattice
-from distopt.io.exports import write_gsd
 from distopt.systems.base import Segment, Stream
 from distopt.systems.jobs import Job, run_job
 from distopt.systems.markov import MarkovSystem
@@ -160,8 +159,8 @@ def test_one_way_states_sparse_labels_and_a_node_given_twice(load):
 def test_what_may_be_a_slip_brings_a_warning(load):
     text = "trajectory,time,state,x,T\n1,0,é,1,300 K\n1,1,e\u0301,1,300 K\n1,2,É,1,300 K\n"
     summary, _ = load(text)
-    assert summary.states == 2 and "'é' and 'É' look alike" in summary.warnings[2]
-    assert "The column 'T'" in summary.warnings[1]
+    assert summary.states == 2 and "'É' and 'é' look alike" in summary.warnings[1]
+    assert "The column 'T'" in summary.warnings[2]
 
 
 def test_a_constant_parameter_is_named_and_held(cluster, tmp_path):
@@ -179,7 +178,7 @@ def test_a_constant_parameter_is_named_and_held(cluster, tmp_path):
     ("text", "options", "message"),
     [
         (CLEAN + "2,1,a,1.5\n", {}, "line 8: .* line 7 too"),
-        (HEADER + "".join(f"1,{1.5**n},a,1\n" for n in range(9)), {}, "line 4: .*evenly spaced"),
+        (HEADER + "".join(f"1,{1.5**n},a,1\n" for n in range(9)), {}, "line 2: .*2.25 .*evenly"),
         (CLEAN.replace(",x", ",weight"), {}, "--ignore weight"),
         ("#! FIELDS time state x\n0 1 1\n#! FIELDS time x state\n1 1 1\n", {}, "columns change"),
         (CLEAN + "2,1.5,a,hot\n", {}, "line 8: x is 'hot'"),
@@ -196,6 +195,18 @@ def test_a_bad_table_is_explained_and_leaves_nothing(load, tmp_path, text, optio
     with pytest.raises(InputError, match=message):
         load(text, **options)
     assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]
+
+
+def test_an_identifier_is_no_parameter_and_a_heading_may_have_a_unit(load):
+    text = CLEAN.replace("\n", ",7\n").replace("time,state,x,7", "Time (ns),state,x,parent_id")
+    summary, counts = load(text)
+    assert [*summary.bounds] == ["x"] and counts == load(CLEAN)[1]
+
+
+def test_frames_that_are_spaced_by_factors_count_where_they_lie_a_lag_apart(load):
+    times = [100 * cycle + offset for cycle in range(4) for offset in (0, 1, 2, 4, 8, 16, 32, 64)]
+    text = HEADER + "".join(f"1,{time},s{time},1\n" for time in times)
+    assert load(text, lag=100)[1] == [{(f"s{t}", f"s{t + 100}"): 1 for t in (0, 100, 200)}]
 
 
 def test_local_models_go_into_deeptime(tmp_path):
@@ -222,9 +233,6 @@ def test_gsd_files_are_labelled_by_the_system(tmp_path):
     distopt.import_data(data, tmp_path / "run", **options)
     (model,) = distopt.local_models(tmp_path / "run")
     assert model.states == stretch.trajectories.states and model.counts.sum() == 8
-    write_gsd(tmp_path / "b.gsd", [(system.frame(row), {}) for row in stretch.movie[0]])
-    with pytest.raises(InputError, match=r"b\.gsd has a frame every 1 steps, but .* every 0"):
-        distopt.import_data([*data, ({"kT": 0.2}, tmp_path / "b.gsd")], tmp_path / "b", **options)
     whole = (tmp_path / "a.gsd").read_bytes()
     for damaged in (b"", whole[: len(whole) // 2]):
         (tmp_path / "a.gsd").write_bytes(damaged)

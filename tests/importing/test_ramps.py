@@ -74,6 +74,20 @@ def test_an_incomplete_list_names_what_it_lacks(tmp_path, row, cause):
         distopt.import_data(tmp_path / "list.csv", tmp_path / "run", lag=1, frame_time=1)
 
 
+def test_a_ramp_may_be_given_by_its_ends_and_no_row_is_dropped_silently(tmp_path):
+    np.save(tmp_path / "runs.npy", STATES)
+    (listed := tmp_path / "list.csv").write_text("file,protocol\nruns.npy,ramp.csv\n")
+    (tmp_path / "ramp.csv").write_text("Time (s),x\n0,0\n20,1\n")
+    with pytest.raises(InputError, match=r"time 20 that no frame follows.*--linear"):
+        distopt.import_data(listed, tmp_path / "a", lag=1, frame_time=1)
+    distopt.import_data(listed, tmp_path / "a", lag=1, frame_time=1, linear=True)
+    distopt.import_data(({"x": RAMP + 0.025}, STATES), tmp_path / "b", lag=1, frame_time=1)
+    assert counts(tmp_path / "a") == counts(tmp_path / "b")
+    (tmp_path / "ramp.csv").write_text("time,x\n0,0\n50,1\n")
+    made = distopt.import_data(listed, tmp_path / "c", lag=1, frame_time=1)
+    assert "time 50 that no frame follows" in made.warnings[-1]
+
+
 def test_windows_across_a_jump_are_tallied(tmp_path):
     values = RAMP / 2 + (np.arange(21) >= 10)
     made = distopt.import_data(table(tmp_path / "t.csv", values), tmp_path / "run", lag=3)
@@ -109,7 +123,7 @@ def test_a_gsd_files_log_gives_the_parameters(tmp_path):
     settings = {"config": "chain", "frame_time": 0.15, "overrides": {"system.engine": "builtin"}}
     distopt.import_data(tmp_path / "list.csv", tmp_path / "run", **settings)
     assert sorted(counts(tmp_path / "run")) == [
-        (x, 9, "open", "open") for x in (10 * RAMP[:-1]).round(6)
+        (x, 9, "open", "open") for x in (10 * RAMP[1:]).round(6)
     ]
 
 

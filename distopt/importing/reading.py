@@ -1,0 +1,129 @@
+"""What all readers share: the user's choices, the parameters, and the notes for the user."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from distopt.errors import InputError, suggest
+from distopt.io.dialect import fold, known_as
+from distopt.markov.clusters import Clusters
+from distopt.markov.counts import Observed
+from distopt.markov.labels import UNASSIGNED
+from distopt.systems.bonds import BondRule
+
+MAX_FRAMES, MAX_STATES = 200_000_000, 200_000
+_IDENTIFIER = re.compile(
+    r"(\w*_|rng|random)?seed|(rep(lica(te)?|eat|etition)?|run|trial|job|walker|sample|sim|traj"
+    r"(ectory)?|parent|seg(ment)?|(n_)?iter(ation)?|generation)_?(id|index|idx|number|num|no)?"
+    r"|(\w+_)?(id|idx)|index"
+)
+_WEIGHT = re.compile(r"((log|ln|stat\w*|we|walker|traj\w*)_?)?weights?")
+
+
+def is_identifier(column: str) -> bool:
+    """Whether it has a seed, or the number of a replica or of its parent, by its name."""
+    return _IDENTIFIER.fullmatch(fold(column)) is not None
+
+
+class Labels(dict[Observed, int]):
+    """Numbers the labels of one source as they come."""
+
+    def __init__(self, source: object) -> None:
+        self[None], self._source = UNASSIGNED, source
+
+    def __missing__(self, label: Observed) -> int:
+        if len(self) > MAX_STATES and not isinstance(label, Clusters):
+            raise InputError(f"{self._source} has over {MAX_STATES:,} states. Use coarser labels.")
+        return self.setdefault(label, len(self) - 1)
+
+    def in_order(self) -> tuple[Observed, ...]:
+        return tuple(self)[1:]
+
+
+@dataclass
+class Reading:
+    """The state of one import.
+
+    Attributes:
+        names: The parameters. Unless a config has set them, the first source does.
+        defaults: Values for those that a source may leave out.
+        ignored, bounded: The columns that the user has said are no parameters, or are.
+        frame_time: That of arrays and of files with steps.
+        linear: Whether the rows of protocol files are joined by straight lines.
+        rule, read_labels: What labels the frames of particles: a bond rule, or else the system.
+        periods: By frame time, the steps between the frames of the first file that had it.
+        tally: How often each thing happened that the user should know of, by its description.
+    """
+
+    names: list[str]
+    defaults: Mapping[str, float]
+    ignored: Sequence[str]
+    bounded: Sequence[str]
+    frame_time: float | None
+    linear: bool
+    rule: BondRule | None
+    read_labels: Callable[[Path], list[Observed]] | None
+    periods: dict[float, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    tally: Counter[str] = field(default_factory=Counter)
+    frames: int = 0
+    took_frame_time: bool = False
+
+    def ignores(self, column: str) -> bool:
+        return bool(known_as(column, self.ignored))
+
+    def parameters_among(self, columns: Iterable[str], source: object) -> list[str]:
+        """Without what is ignored, and the identifiers that have no bounds."""
+        found = []
+        for name in (name for name in columns if not self.ignores(name)):
+            choice = f"--bounds {name}=LOW:HIGH"
+            if known_as(name, [*self.names, *self.bounded]):
+                found.append(name)
+            elif _WEIGHT.fullmatch(fold(name)):
+                raise InputError(
+                    f"{source} has {name!r}, but distopt gives all trajectories one weight. Leave "
+                    f"it out with --ignore {name}. If it is a parameter, give it {choice}."
+                )
+            elif is_identifier(name):
+                self.notes.append(
+                    f"{name!r} is taken for no parameter. If it is one, give {choice}."
+                )
+            else:
+                found.append(name)
+        return found
+
+    def columns(self, among: Iterable[str], source: object) -> dict[str, str | None]:
+        """What a source calls each parameter; None where it leaves one to its default."""
+        given = self.parameters_among(among, source)
+        self.names = self.names or given
+        if not self.names:
+            raise InputError(
+                f"{source} gives no parameter. Add a column of numbers for each, or name one that "
+                "a GSD file logs with --bounds NAME=LOW:HIGH."
+            )
+        own = {known_as(name, self.names): name for name in given}
+        if None in own:
+            raise InputError(
+                f"{source} has {own[None]!r}, which is not among the parameters. Rename it, or "
+                f"leave it out with --ignore. {suggest(own[None], self.names)}"
+            )
+        for name in self.names - own.keys() - self.defaults.keys():
+            raise InputError(f"{source} gives no values for the parameter {name}. Add them.")
+        return {name: own.get(name) for name in self.names}
+
+    def time_between_frames(self, source: object) -> float:
+        if not 0 < (self.frame_time or 0) < float("inf"):
+            raise InputError(f"{source} has no times. Give that between frames, with --frame-time.")
+        self.took_frame_time = True
+        return float(self.frame_time or 0)
+
+    def make_room(self, frames: int, source: object) -> None:
+        self.frames += frames
+        if self.frames > MAX_FRAMES:
+            raise InputError(f"With {source} there are over {MAX_FRAMES:,} frames. Thin them out.")
+
+    def warnings(self) -> list[str]:
+        tallies = [f"{what}: {count:,}." for what, count in self.tally.items() if count]
+        return [*dict.fromkeys(self.notes)][:20] + tallies

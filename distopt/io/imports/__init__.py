@@ -1,1 +1,0 @@
-"""Users' existing trajectories, from tables, arrays and GSD files, as batches of a run."""
