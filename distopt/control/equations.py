@@ -29,9 +29,12 @@ def forward(
         if shared:
             probabilities[n + 1] = next(shared).forward(before, floor)
         else:
+            # As bytes, each state's values are one key, which sorts far faster than a row.
+            keys = np.ascontiguousarray(values[n]).view(f"V{values[n, 0].nbytes}")[:, 0]
+            _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
             probabilities[n + 1] = sum(
-                model.matrices(point).forward(before * (values[n] == point).all(axis=1))
-                for point in np.unique(values[n, before > 0], axis=0)
+                model.matrices(values[n, firsts[own]]).forward(before * (which == own))
+                for own in np.unique(which[before > 0])
             )
     return probabilities
 

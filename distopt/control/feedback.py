@@ -13,10 +13,11 @@ import numpy as np
 
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, ascend
-from distopt.control.equations import backward, forward
+from distopt.control.equations import backward, forward, steps_of
 from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import final_yield
 from distopt.control.problem import ModelMap, Problem, stretch
+from distopt.control.sweeps import Menu, with_fixed_values
 from distopt.errors import InputError
 from distopt.markov.model import Model
 
@@ -38,17 +39,20 @@ def exact_policy(run: ModelMap, problem: Problem, open_loop: Floats, points: Flo
 def _backward_induction(
     model: Model, points: Floats, problem: Problem, open_loop: Floats
 ) -> Floats:
-    value, nowhere = problem.target.astype(float), np.zeros(len(problem.target))
-    policy = np.empty((problem.intervals, len(value), points.shape[1]))
-    for n in reversed(range(problem.intervals)):
-        pinned = problem.limits.pinned[n]
-        options = np.unique(np.where(np.isnan(pinned), points, pinned), axis=0)
-        best = np.full(len(value), -np.inf)
-        for option in (open_loop[n], *options[problem.domain.contains(options)]):
-            expected = model.matrices(option).backward(nowhere, value)[0]
-            better = expected > best * (1 + _WORTHWHILE)
-            best[better], policy[n, better] = expected[better], option
-        value = best
+    points, allowed = with_fixed_values(np.vstack([points, open_loop[:1]]), problem)
+    menu, value = Menu.of(model, points), problem.target.astype(float)
+    policy, nowhere = np.empty((problem.intervals, len(value), points.shape[1])), 0 * value
+    for n, step in zip(reversed(range(len(policy))), steps_of(model, open_loop[::-1]), strict=True):
+        usual, expected = step.backward(nowhere, value)[0], menu.expected(value)
+        expected[:, ~allowed[n]] = -np.inf
+        # Of points that are as good, all states take the first, so that few differ.
+        choice = (expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)).argmax(
+            axis=1
+        )
+        best = expected[np.arange(len(value)), choice]
+        better = best > usual * (1 + _WORTHWHILE)
+        policy[n] = np.where(better[:, None], points[choice], open_loop[n])
+        value = np.where(better, best, usual)
     return policy
 
 

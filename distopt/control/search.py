@@ -1,4 +1,4 @@
-"""The global search: many starts, noisy restarts, and the best distinct optima."""
+"""The global search: sweeps from many starts, climbs from the best, and noisy restarts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,18 +10,23 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend_exactly, ascend_roughly
 from distopt.control.guesses import FAMILIES, Family, propose
+from distopt.control.objective import final_yield
 from distopt.control.problem import ModelMap, Problem
+from distopt.control.sweeps import swept
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 
 KEPT_OPTIMA = 10
+_POLISHED = 4  # of the protocols that sweeps end at
+_MOST_SWEPT = 3  # parameters, whose menu is a fine grid
 _DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's width
 
 
 @dataclass(frozen=True)
 class Search:
-    """`starts` guesses are drawn from `families`.
+    """Sweeps begin from `starts` random protocols, or more on a small model. Where they do not know
+    the whole problem, as many guesses are drawn from `families` too.
 
     Only the `finalists` that lead after a few steps climb to the end; None stands for all. Each is
     restarted from its best protocol plus noise, `noise_size` times the domain's width, until
@@ -51,7 +56,10 @@ def search(
     """
     rng = np.random.default_rng(settings.seed)
     starts = list(guesses)
-    if settings.starts:
+    if settings.starts and final_yield in problem.terms:
+        known = [np.tile(constant, (problem.intervals, 1)), *guesses]
+        starts += run(partial(_sweep, problem=problem, settings=settings), [known])[0]
+    if settings.starts and (len(starts) == len(guesses) or not _sweeps_know(problem)):
         starts += propose(run, problem, constant, settings.families, settings.starts, rng)
     if not starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
@@ -67,6 +75,22 @@ def search(
             "feasibility set. Loosen them, or add nodes around the fixed values."
         )
     return distinct(optima, problem.domain)[:KEPT_OPTIMA]
+
+
+def _sweep(model: Model, guesses: list[Floats], problem: Problem, settings: Search) -> list[Floats]:
+    """The best few protocols that differ. A box has no matrices to sweep over."""
+    if not model.exact._is_linear:
+        return []
+    kept: list[Floats] = []
+    for values in swept(model, guesses, problem, settings.starts, settings.seed):
+        if all(_differ(values, other, problem.domain) for other in kept):
+            kept.append(values)
+    return kept[: min(_POLISHED, settings.finalists or _POLISHED)]
+
+
+def _sweeps_know(problem: Problem) -> bool:
+    is_plain = problem.terms == (final_yield,) and not problem.apparatus
+    return is_plain and not problem.limits.limits_rates and len(problem.domain.names) <= _MOST_SWEPT
 
 
 def no_worse_than(
@@ -113,10 +137,13 @@ def _explore(
 
 def distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
     """Best first, without those that hardly differ from a better one."""
-    width = np.where(domain.extent, domain.extent, 1) / domain.scale
     kept: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -round(optimum.objective, 12)):
-        gaps = (domain.offsets(optimum.values, other.values) / width for other in kept)
-        if all(np.sqrt(np.mean(gap**2)) > _DISTINCT for gap in gaps):
+        if all(_differ(optimum.values, other.values, domain) for other in kept):
             kept.append(optimum)
     return kept
+
+
+def _differ(first: Floats, second: Floats, domain: Domain) -> bool:
+    width = np.where(domain.extent, domain.extent, 1) / domain.scale
+    return bool(np.sqrt(np.mean((domain.offsets(first, second) / width) ** 2)) > _DISTINCT)

@@ -64,6 +64,7 @@ class BoxModel(Interpolant):
 
     entries: CountsFit
     network: Network = field(kw_only=True)
+    _is_linear = False
 
     def matrices(self, values: Floats) -> Matrices:
         raise InputError(

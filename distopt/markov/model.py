@@ -44,6 +44,8 @@ class Model(ABC):
     start: Mapping[Label, float] = {}
     #: Sets of states that users can select by name.
     targets: Mapping[str, Predicate] = {}
+    #: Whether a step is a matrix, and so the same for any populations.
+    _is_linear = True
 
     @abstractmethod
     def matrices(self, values: Floats) -> Matrices:

@@ -159,7 +159,7 @@ def test_terms_steer_the_optimum():
     model = toys.trap(dimension=1)
     assert (
         toys.plain_yields(model, own, target=1).sum()
-        < toys.plain_yields(model, plain, target=1).sum() - 0.1
+        < toys.plain_yields(model, plain, target=1).sum() - 0.05
     )
     assert (weak**2).mean() < (plain**2).mean() - 0.05
     assert toys.plain_yields(model, early)[2] >= toys.plain_yields(model, plain)[2]

@@ -78,7 +78,7 @@ def test_a_coarse_cell_gets_a_node_inside(tmp_path):
 
 def test_an_optimum_has_a_lower_interval_than_the_same_yield_chosen_blindly(tmp_path):
     overrides = QUICK | {
-        "sampling.trajectories": 12,
+        "sampling.trajectories": 48,
         "budget.rounds": 1,
         "model.estimator": "paper",
     }

@@ -94,11 +94,14 @@ def test_our_own_files_give_the_trajectories_that_they_were_written_from(tmp_pat
     distopt.run("chain", tmp_path / "run", overrides=quick | {"model.resamples": 4})
     ours = RunStore(tmp_path / "run/store.zarr")
     files = [({}, tmp_path / f"run/trajectories/optimized-{n}.gsd") for n in range(2)]
-    distopt.import_data(files, tmp_path / "again", config="chain", overrides=quick)
+    held = np.fromiter([*ours.counts().table.coarse][:1] * 2, object)  # so that there is a region
+    corners = [({"E_RB": x, "E_BB": y}, held) for x in (0, 14) for y in (0, 14)]
+    options = {"config": "chain", "overrides": quick, "frame_time": 0.15}
+    distopt.import_data(files + corners, tmp_path / "again", **options)
     again = RunStore(tmp_path / "again/store.zarr")
     (plan,) = (p for p in ours.verifications() if "optimized-0" in p.requests[0].movies)
     written, (imported,) = ours.segments.trajectories(plan.requests[0]), again.plans()
-    for row, request in enumerate(imported.requests):
+    for row, request in enumerate(imported.requests[:2]):
         assert request.frame_time == plan.requests[0].frame_time
         assert (imported.values(request, plan.parameters) == plan.requests[0].schedule).all()
         assert (
