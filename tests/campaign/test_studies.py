@@ -62,7 +62,7 @@ def test_every_setting_of_the_study_may_change_and_nothing_is_simulated_twice(tm
         {"model.lag": 2},
         {"parameters.x.bounds": [0, 0.7], "optimizer.smoothing": 1e-3},
         {"model.states": lambda label: label.upper(), "goal.target": "GOAL"},
-        {"sampling.precision": 0.02},
+        {"sampling.precision": 0.008},  # finer than the last verification alone gives
     ):
         settings |= change
         results.append(result := distopt.run(toys.campaign(1), run, overrides=settings))
