@@ -36,7 +36,7 @@ from typing import Any
 import numpy as np
 
 from distopt.config.code import instructions, nested, statements_text, text_digest
-from distopt.errors import is_installed
+from distopt.config.ownership import OwnCode
 from distopt.markov.model import Model
 from distopt.systems.base import System
 from distopt.systems.inputs import files_used
@@ -83,9 +83,9 @@ class Fingerprint:
         self.files: set[Path] = set()
         self.modules: set[Path] = set()
         self.mentioned: set[str] = set()
-        self._reach = reach
+        self._reach, self._own = reach, OwnCode(reach.packages)
         self._describe = describe
-        self.folders = [*_homes(system, self._is_own_function), reach.folder, Path.cwd()]
+        self.folders = [*_homes(system, self._own.has_function), reach.folder, Path.cwd()]
         self._needed = set(reach.entries)  # by distopt's own code in the system's base classes
         self._namespaces: list[Any] = []
         self._seen: set[tuple[int, str]] = set()
@@ -138,7 +138,7 @@ class Fingerprint:
         is_private = name.startswith("_") and not inspect.isclass(owner)
         if name in self._needed and not is_private:
             return True
-        if is_private and not inspect.ismodule(owner) and not self._is_own(type(owner)):
+        if is_private and not inspect.ismodule(owner) and not self._own.has_class(type(owner)):
             return False
         return bool(self.mentioned & _LOOKING_UP)
 
@@ -147,7 +147,7 @@ class Fingerprint:
         if (id(owner), name) in self._seen or (overridden and name not in self.mentioned):
             return
         self._seen.add((id(owner), name))
-        if inspect.isclass(owner) and not self._is_own(owner):
+        if inspect.isclass(owner) and not self._own.has_class(owner):
             for function in _functions_of(value):
                 self._needed.update(n for code in nested(function.__code__) for n in code.co_names)
         elif isinstance(value, MemberDescriptorType):  # one of the __slots__
@@ -162,7 +162,7 @@ class Fingerprint:
         member = inspect.getattr_static(type(instance), name, None)
         if not isinstance(member, cached_property):
             return False
-        if not self._is_own_function(inspect.unwrap(member.func)):
+        if not self._own.has_function(inspect.unwrap(member.func)):
             return True
         with files_used() as used:
             fresh = member.func(instance)
@@ -211,16 +211,16 @@ class Fingerprint:
         if isinstance(value, MethodType):
             return self._each([value.__func__, value.__self__])
         functions = _functions_of(value)
-        if any(map(self._is_own_function, functions)) and hasattr(value, "cache_clear"):
+        if any(map(self._own.has_function, functions)) and hasattr(value, "cache_clear"):
             value.cache_clear()  # or no sampler would be seen to read the function's files
-        if functions and not self._is_own(type(value)):
+        if functions and not self._own.has_class(type(value)):
             return self._each(functions)
         return self._state(value)
 
     def _function(self, function: FunctionType) -> Any:
         code = function.__code__
         closure = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
-        if not self._is_own_function(function):  # it may still wrap some of the user's
+        if not self._own.has_function(function):  # it may still wrap some of the user's
             overloads = vars(function).get("registry", {}).values()
             return function.__name__, self._each(filter(callable, [*closure, *overloads]))
         self.modules.add(Path(os.path.abspath(code.co_filename)))
@@ -252,7 +252,7 @@ class Fingerprint:
 
     def _module(self, module: ModuleType) -> str:
         file = vars(module).get("__file__") or ""
-        if self._is_own_module(module.__name__):
+        if self._own.has_module(module.__name__):
             self._namespaces.append(module)
             if file:  # a compiled one counts as a whole
                 (self.modules if file.endswith(".py") else self.files).add(Path(file))
@@ -265,7 +265,7 @@ class Fingerprint:
             top, [*map(str, self.folders), *sys.path]
         )
         roots = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
-        for root in (Path(each) for each in roots if self._is_own_file(each, top)):
+        for root in (Path(each) for each in roots if self._own.has_file(each, top)):
             for file in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
                 self.add_file(file, str(file.relative_to(root.parent)))
 
@@ -290,7 +290,7 @@ class Fingerprint:
                 return kind.__name__, self._digest(kind.__init__)
         elif "class_type" in vars(kind):  # Numba has compiled it
             return self._digest(vars(kind)["class_type"].methods)
-        elif self._is_own(kind):  # a library may call any of its methods
+        elif self._own.has_class(kind):  # a library may call any of its methods
             members = [
                 (name, value)
                 for name, value in sorted(vars(kind).items())
@@ -309,7 +309,7 @@ class Fingerprint:
         ):
             return type(value).__name__
         if inspect.isbuiltin(value) and inspect.ismodule(value.__self__):
-            if self._is_own_module(value.__self__.__name__):
+            if self._own.has_module(value.__self__.__name__):
                 self._digest(value.__self__)
             return value.__name__
         if isinstance(value, np.ufunc):  # it may have been made of a function of the user's
@@ -342,27 +342,6 @@ class Fingerprint:
                 return str(Path(text).relative_to(folder))
         is_temporary = re.fullmatch(rf"{re.escape(tempfile.gettempdir())}/tmp\w{{8}}", text)
         return "a new temporary folder" if is_temporary else text
-
-    def _is_own(self, kind: type) -> bool:
-        return self._is_own_module(kind.__module__)
-
-    def _is_own_module(self, name: str) -> bool:
-        """A script's and a notebook's are, and those that no file stands behind."""
-        top = name.partition(".")[0]
-        if top in sys.stdlib_module_names:
-            return False
-        module = sys.modules.get(name) or sys.modules.get(top)
-        file = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
-        return top == "__main__" or self._is_own_file(file, top)
-
-    def _is_own_function(self, function: FunctionType) -> bool:
-        return self._is_own_module(function.__globals__.get("__name__", "__main__"))
-
-    def _is_own_file(self, file: str, package: str) -> bool:
-        # HOOMD is often built from source, and then lies wherever the user put it.
-        if package in ("distopt", "hoomd"):
-            return False
-        return package in self._reach.packages or not (file and is_installed(file))
 
 
 def _members(namespace: Any) -> dict[str, list[Any]]:

@@ -110,7 +110,7 @@ def checked_physics(
         return now
     if stored:
         changed = _edited(stored, now, config, system)
-        inputs = _inputs_now(stored, config, system, header["config"]["folder"])
+        inputs = _inputs_now(stored, now, config, header["config"]["folder"])
         changed += [
             f"the file {name}"
             for name in {**stored.inputs, **inputs}
@@ -256,14 +256,14 @@ def _config_files(config: Config) -> set[Path]:
 
 
 def _inputs_now(
-    stored: Physics, config: Config, system: System, first_folder: str
+    stored: Physics, now: Physics, config: Config, first_folder: str
 ) -> dict[str, str | None]:
     """The stored inputs as they are now, and the files that the code names and that are new.
 
     A script may be run from any folder. A missing file that lay elsewhere is left as it was, since
     it may have been a temporary one, or one on the workers' machines.
     """
-    named = _parts(config, system)[1] - _config_files(config)
+    named = {Path(config.folder, name) for name in now.inputs} - _config_files(config)
     inputs = {}
     for name, known in stored.inputs.items():
         alike = sorted(path for path in named if path.as_posix().endswith(f"/{name}"))

@@ -31,9 +31,8 @@ _FIRST_PENALTIES = (250, 1000, 4000)  # divided by the square of that number
 
 @dataclass(frozen=True)
 class Menu:
-    """`entries[e, k]` is entry e of a CSR pattern, in the transition matrix at `points[k]`."""
+    """`entries[e, k]` is entry e of a CSR pattern, in the transition matrix at point k."""
 
-    points: Floats
     indptr: Integers
     indices: Integers
     entries: Floats
@@ -45,9 +44,7 @@ class Menu:
             matrices.append(model.exact.matrices(point).transitions(nowhere).astype(np.float32))
         indptr, indices, entries = align(matrices)
         # Unsigned indices spare Numba its test for negative ones.
-        return cls(
-            points, indptr.view(np.uint32), indices.view(np.uint32), entries.toarray(order="C")
-        )
+        return cls(indptr.view(np.uint32), indices.view(np.uint32), entries.toarray(order="C"))
 
     def expected(self, later: Floats) -> Floats:
         """The mean of the `later` values after one lag, with shape (states, points)."""
