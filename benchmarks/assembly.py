@@ -20,7 +20,6 @@ STEPS = np.array(list(product(range(-4, 5), range(-3, 4), range(-1, 2))))
 NODES = np.array([(x / 6, y / 4) for x in range(7) for y in range(5) if x + y > 2 and x + y < 10])
 FRAMES, RESTART_LAGS = 7_500_000, 16
 SHAPE_RANGE = (1.01, 22)
-CONSTANT_YIELD = 0.83  # the best constant's, by which a climb skips rows
 
 
 @dataclass(frozen=True)

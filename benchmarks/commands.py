@@ -1,7 +1,8 @@
 """Whole commands, beside those of another version. Usage: commands.py CLONE FOLDER [COMMAND...]
 
-CLONE holds that version, and FOLDER keeps the runs. The commands are `optimize`, at the paper's
-scale, and `demo`. Each version first runs a small job, to compile its code.
+CLONE holds that version, and FOLDER keeps the runs. The commands are `optimize` at the paper's
+scale, `cones` (optimize for three quarters of the duration), `feedback` on the cones, and `demo`.
+Each version first runs a small job, to compile its code. With ONE_PROCESS set, they do without Ray.
 """
 
 import json
@@ -31,6 +32,8 @@ def measured(home, *arguments, code=MAIN):
     """The seconds, and the most gigabytes that the process and all its descendants had together."""
     environment = environ | {"PYTHONPATH": f"{home}:{home / 'benchmarks'}"}
     command, began, most = [sys.executable, "-c", code, *map(str, arguments)], time.time(), 0
+    if code == MAIN and environ.get("ONE_PROCESS"):
+        command.append("--set=resources.ray=false")
     process = subprocess.Popen(command, cwd=home, env=environment, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(OSError):  # a process has just ended
@@ -63,6 +66,32 @@ def optimize(homes, folder):
         row("optimize", home, f"{took:.0f} s", f"{memory:.2f} GB", f"objective {objective:.4f}")
 
 
+def on_the_cones(homes, folder, *arguments):
+    """For each version: a command's seconds, memory and result, on that version's archive."""
+    for number, home in enumerate(homes):
+        run, out = folder / f"cones-{number}", anew(folder / "cones.out")
+        if not run.exists():
+            shutil.unpack_archive(home / "examples/cones/campaign.zip", run)
+        measured(home, arguments[0], run, "--out", out, *arguments[1:], "--duration=400000", *SMALL)
+        took, memory = measured(home, arguments[0], run, "--out", anew(out), *arguments[1:])
+        yield (
+            home,
+            f"{took:.0f} s",
+            f"{memory:.2f} GB",
+            json.loads((out / "result.json").read_text()),
+        )
+
+
+def cones(homes, folder):
+    for *cells, result in on_the_cones(homes, folder, "optimize", "--duration=600000"):
+        row("cones", *cells, f"objective {result['optima'][0]['objective']:.4f}")
+
+
+def feedback(homes, folder):
+    for *cells, result in on_the_cones(homes, folder, "feedback", "--replicas=0"):
+        row("feedback", *cells, f"predicted {result['predicted']['yield']:.4f}")
+
+
 def demo(homes, folder):
     small = "--set=budget.rounds=1", "--set=verification={replicas=64}", *SMALL
     for home in homes:
@@ -75,7 +104,6 @@ def demo(homes, folder):
 
 if __name__ == "__main__":
     other, place = (Path(each).absolute() for each in sys.argv[1:3])
-    for name in sys.argv[3:] or ("optimize", "demo"):
-        {"optimize": optimize, "demo": demo}[name](
-            [other, Path(distopt.__file__).parents[1]], place
-        )
+    commands = {each.__name__: each for each in (optimize, cones, feedback, demo)}
+    for name in sys.argv[3:] or commands:
+        commands[name]([other, Path(distopt.__file__).parents[1]], place)

@@ -1,14 +1,16 @@
 """How time and memory grow beyond the paper's size, in one process."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from assembly import CONSTANT_YIELD, FRAMES, NODES, Assembly
+from assembly import FRAMES, NODES, Assembly
 from measure import alone, peak_gigabytes, race, row, short
 
 from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, Problem
 from distopt.estimation.accuracy import Accuracy
+from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
@@ -50,10 +52,10 @@ def steps(shapes, nodes, intervals):
     fitted = fits[1]()
 
     accuracy = Accuracy.of(fitted, domain, intervals, None)
-    problem = accuracy.with_floor(problem, CONSTANT_YIELD)
+    approximation = replace(accuracy.for_search(fitted, problem), thinning=None)
 
     def gradient(cache=None):
-        cache = cache or accuracy.grid(fitted, np.inf)
+        cache = cache or GridCache(fitted, approximation, np.inf)
         return cache, Evaluation(cache, problem, values).gradient
 
     cold = gradient()[0]

@@ -12,10 +12,8 @@ import numpy as np
 from distopt.api.sources import open_source
 from distopt.campaign.solving import checked_problem
 from distopt.campaign.study import open_study
-from distopt.config import build
 from distopt.control.ascent import ascend
-from distopt.control.guesses import FAMILIES, propose
-from distopt.control.problem import local_map
+from distopt.control.starts import FAMILIES, random_starts
 from distopt.interpolation.cache import GridCache
 
 GUESSES = 12
@@ -24,11 +22,9 @@ GUESSES = 12
 def compare(name, source):
     study = open_study(*open_source(source, None))
     problem, domain = checked_problem(study), study.domain
-    model = GridCache(study.model, domain, study.fit.accuracy.spacing, 1e9)
-    guesses = propose(
-        local_map(model), problem, domain.centre, FAMILIES, GUESSES, np.random.default_rng(0)
-    )
-    method = replace(build.search(study.config).method, max_iterations=1000)
+    model = GridCache(study.model, study.fit.accuracy.for_search(study.model, problem), 1e9)
+    guesses = random_starts(problem, domain.centre, FAMILIES, GUESSES, np.random.default_rng(0))
+    method = replace(study.search.method, max_iterations=1000)
     imex, lbfgs = (
         [ascend(model, problem, guess, replace(method, name=kind)).history for guess in guesses]
         for kind in ("imex", "lbfgs")

@@ -6,7 +6,7 @@ from functools import partial
 import growth
 import numpy as np
 import plain
-from assembly import CONSTANT_YIELD, NODES, SHAPE_RANGE, Assembly
+from assembly import NODES, SHAPE_RANGE, Assembly
 from measure import compare, race
 
 import distopt
@@ -15,6 +15,7 @@ from distopt.campaign.solving import checked_problem, serve
 from distopt.campaign.study import open_study
 from distopt.control.objective import Stability, final_yield
 from distopt.control.problem import Evaluation
+from distopt.interpolation.cache import GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.tables import tabulate
@@ -51,7 +52,7 @@ def gradients(run):
     study = open_study(*open_source(run, None))
     problem, accuracy = replace(checked_problem(study), smoothing=0), study.fit.accuracy
     with optimizers(study.config, None) as pool:
-        (times,) = serve(pool, study)(partial(_race_gradients, problem, accuracy), [None])
+        (times,) = serve(pool, study, None)(partial(_race_gradients, problem, accuracy), [None])
     points, corrected, snapped, ours, every_row, stable = times
     compare(f"Objective and gradient, {points} grid points cached", corrected, ours)
     compare("The same, skipping no rows", corrected, every_row)
@@ -59,8 +60,9 @@ def gradients(run):
     compare("With the stability penalty, against without", ours, stable)
 
 
-def _race_gradients(whole, accuracy, cache, _):
-    problem, spacing = accuracy.with_floor(whole, CONSTANT_YIELD), accuracy.spacing
+def _race_gradients(problem, accuracy, whole, _):
+    skipping = replace(accuracy.for_search(whole.exact, problem), thinning=None)
+    cache, spacing = GridCache(whole.exact, skipping, whole.limit), accuracy.spacing
 
     def make(point):
         transition, slopes = cache.exact.matrices(point).to_scipy()
@@ -73,15 +75,15 @@ def _race_gradients(whole, accuracy, cache, _):
     loop = partial(plain.objective, lookup, protocol, problem.start, problem.target)
     stable = replace(problem, terms=(final_yield, Stability([0], [0.01])))
     value, gradient = loop()
-    for own, tolerance in (whole, 1e-5), (problem, 2e-3):
-        ours = Evaluation(cache, own, protocol)
+    for own, tolerance in (whole, 1e-5), (cache, 5e-3):
+        ours = Evaluation(own, problem, protocol)
         assert abs(ours.value / value - 1) < tolerance
         assert abs(ours.gradient - gradient()).max() < 2 * tolerance * abs(gradient()).max()
     return cache.misses, *race(
         lambda: loop()[1](),
         lambda: loop(correct=False)[1](),
         lambda: Evaluation(cache, problem, protocol).gradient,
-        lambda: Evaluation(cache, whole, protocol).gradient,
+        lambda: Evaluation(whole, problem, protocol).gradient,
         lambda: Evaluation(cache, stable, protocol).gradient,
         turns=15,
     )

@@ -16,8 +16,7 @@ from distopt.actors.places import Place
 from distopt.actors.pool import Call, InProcess, Pool, Worker, Workers
 from distopt.config.schema import Resources
 from distopt.errors import DistoptError
-from distopt.interpolation.cache import GridCache
-from distopt.interpolation.domain import Domain
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.markov.model import Model
 from distopt.systems.jobs import Failure
 
@@ -48,7 +47,7 @@ class Interpolants:
         self._workers, self._count, self._share = workers, count, share
         self._served: Shared | None = None
 
-    def serve(self, model: Model, domain: Domain, spacing: float, needed: float = 0) -> None:
+    def serve(self, model: Model, approximation: Approximation, needed: float = 0) -> None:
         """Makes `model` the one that `run` works on. All cached matrices are dropped.
 
         `needed` is the bytes of cache that each actor should have.
@@ -59,7 +58,7 @@ class Interpolants:
                 "slow. Raise resources.cache_mb to %d, or lower resources.interpolants.",
                 math.ceil(needed * self._count / 1e6),
             )
-        self._served = self._share_out((model, domain, spacing, self._share))
+        self._served = self._share_out((model, approximation, self._share))
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """The function travels once, so it is the place for large arrays that all items need."""

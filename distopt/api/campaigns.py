@@ -271,7 +271,7 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         store = stack.enter_context(own_run(out, config, config.model.lag, source, physics))
         pool = stack.enter_context(optimizers(config, address))
         progress("Optimizing", 0, 1)
-        served = serve(pool, study)
+        served = serve(pool, study, problem)
         result = conclude(study, solve(study, served, problem), served)
         result = with_physics(result, store)
         if system and config.verification.replicas:

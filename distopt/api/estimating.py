@@ -100,7 +100,7 @@ def fit(
         if apparatus := build.apparatus(config):  # a curve shows one run, whose offset is unknown
             problem = replace(problem, apparatus=apparatus.cases[0])
         progress("Fitting", 0, 1)
-        run, settings = serve(pool, study), study.search
+        run, settings = serve(pool, study, None), study.search
         optima = best_constants(run, problem, settings.method)
         if varying:
             guesses = [stretch(guess, count) for guess in own_guesses(config)]

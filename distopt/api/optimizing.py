@@ -69,7 +69,7 @@ def optimize(
     with ThreadPoolExecutor(1) as helper, studying(config, store, address) as (study, pool):
         problem = checked_problem(study)
         progress("Optimizing", 0, 1)
-        run = serve(pool, study)
+        run = serve(pool, study, problem)
         solution = solve(study, run, problem, run_protocols(study))
         result = with_verdict(conclude(study, solution, run))
         finished = helper.submit(_with_its_run, result, study, solution, folder)  # while Ray ends
@@ -138,7 +138,7 @@ def simplify(
         study = study.with_settings({"goal.duration": loaded.duration})
         problem = checked_problem(study)
         progress("Optimizing the steps", 0, 1)
-        run, method = serve(pool, study), study.search.method
+        run, method = serve(pool, study, problem), study.search.method
         reduced = reduce_to_steps(run, problem, values, steps, ramps, method)
         chosen = optimized(replace(problem, smoothing=0), reduced.values, method, reduced.knots())
         predicted, original = study.fit.predict([chosen, optimized(problem, values, method)], run)

@@ -111,7 +111,7 @@ def feedback(
                 "parameters' offset and response_time, or use `distopt optimize`."
             )
         progress("Optimizing", 0, 1)
-        run = serve(pool, study)
+        run = serve(pool, study, problem)
         best = solve(study, run, problem, run_protocols(study)).optima[0].values
         protocol = Protocol(study.domain.names, config.model.lag, best)
         climbing = study.search.method
@@ -139,7 +139,7 @@ def feedback(
                     trial = replace(verifier, purpose=f"trial-{number}")
                     runs = simulate_policy(study, policy, trial, simulator, "Trying the policy")
                     taught = learn_from(runs, taught)
-                    run = serve(pool, taught)
+                    run = serve(pool, taught, problem)
                 runs = simulate_policy(study, policy, verifier, simulator, "Verifying the policy")
                 count, unknown = config.verification.replicas, runs.unknown
                 verified = verifier.tally([runs.trajectories], protocol.interval, count)

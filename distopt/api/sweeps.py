@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
+from distopt.actors.interpolants import Interpolants
 from distopt.api.outputs import claim, save
 from distopt.api.sources import (
     Overrides,
@@ -24,7 +25,6 @@ from distopt.control.protocol import Protocol
 from distopt.data.studies import Sweep
 from distopt.errors import InputError, suggest
 from distopt.estimation.uncertainty import optimized
-from distopt.interpolation.cache import CacheMap
 from distopt.report.studies import sweep_figure
 from distopt.sampling.simulator import Progress, silent
 
@@ -87,12 +87,11 @@ def sweep(
             variants = [study.with_settings({_KEYS[over]: v, **alike}) for v in sorted(set(values))]
         for variant in variants or [study]:
             checked_problem(variant)
-        run = serve(pool, study)
         if variants:
-            result = _optimize_each(over, variants, run, run_protocols(study), progress)
+            result = _optimize_each(over, variants, pool, run_protocols(study), progress)
         else:
             progress("Mapping constant protocols", 0, 1)
-            result = _map_constants(study, run, points)
+            result = _map_constants(study, serve(pool, study, None), points)
     figure = partial(sweep_figure, result, study.domain)
     return save(result, folder, config, {"sweep.png": figure})
 
@@ -110,12 +109,14 @@ def _map_constants(study: Study, run: ModelMap, most: int) -> Sweep:
 
 
 def _optimize_each(
-    over: str, variants: list[Study], run: CacheMap, earlier: list[Floats], progress: Progress
+    over: str, variants: list[Study], pool: Interpolants, earlier: list[Floats], progress: Progress
 ) -> Sweep:
     solutions = []
     for number, variant in enumerate(variants):
         progress(f"Sweeping the {over}", number, len(variants))
-        solutions.append(solve(variant, run, checked_problem(variant), earlier))
+        problem = checked_problem(variant)
+        run = serve(pool, variant, problem)
+        solutions.append(solve(variant, run, problem, earlier))
         earlier = [solutions[-1].optima[0].values]
     last, best = variants[-1], [solution.optima[0].values for solution in solutions]
     method = last.search.method

@@ -19,7 +19,7 @@ from distopt.config.identity import same_forecasts
 from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, ModelMap, Problem
-from distopt.control.search import KEPT_OPTIMA, distinct
+from distopt.control.search import KEPT_OPTIMA, better_start, distinct
 from distopt.estimation.proportions import worth
 from distopt.markov.datasets import Sample
 from distopt.markov.model import Model
@@ -206,4 +206,5 @@ def _objective(model: Model, values: Floats, problem: Problem) -> float:
 
 
 def _climb(model: Model, start: tuple[Problem, Floats], method: Method) -> Optimum | None:
-    return ascend_exactly(model, *start, method)
+    problem, centre = start
+    return ascend_exactly(model, problem, better_start(model, problem, centre), method)

@@ -193,7 +193,7 @@ class Loop:
         number, names, problem = study.counts.round, study.domain.names, checked_problem(study)
         before = [each.values(names) for each in self.archive.store.outcomes(number - 1)[-1:]]
         earlier = [values for values in before if values is not None]
-        run, contest = serve(self.interpolants, study), Contest(study, problem)
+        run, contest = serve(self.interpolants, study, problem), Contest(study, problem)
         if study.config.along_protocols:
             solution = solve(study, run, problem, [*earlier, *contest.leads()], number)
             solution = contest.decide(solution, run)

@@ -15,14 +15,13 @@ from distopt.config import build
 from distopt.config.references import OBJECT_PREFIX, resolve
 from distopt.config.schema import Config
 from distopt.control.ascent import Method, Optimum
-from distopt.control.constant import best_constants, constant_yields
+from distopt.control.constant import best_constants
 from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import check_term, final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.search import no_worse_than, search
-from distopt.control.thinning import with_occupancy
 from distopt.errors import InputError, users_code
-from distopt.interpolation.cache import CacheMap
+from distopt.interpolation.cache import Approximation, CacheMap
 from distopt.io.protocols import load_protocol
 
 
@@ -45,10 +44,15 @@ class Solution:
     beyond: Sequence[Optimum] = ()
 
 
-def serve(pool: Interpolants, study: Study) -> CacheMap:
-    """Hands the study's model to the interpolant pool, and returns the way to work on it there."""
-    accuracy = study.fit.accuracy
-    pool.serve(study.model, study.domain, accuracy.spacing, accuracy.climb_bytes)
+def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap:
+    """Hands the study's model to the interpolant pool, and returns the way to work on it there.
+
+    A large model is thinned for the `problem`, if there is one.
+    """
+    accuracy, model = study.fit.accuracy, study.model
+    whole = Approximation(study.domain, accuracy.spacing)
+    approximation = accuracy.for_search(model, problem) if problem else whole
+    pool.serve(model, approximation, accuracy.climb_bytes)
     return pool.run
 
 
@@ -99,15 +103,8 @@ def solve(
     # They may be from a study with another duration or wider bounds.
     inside = (stretch(values, count).clip(bounds.lower, bounds.upper) for values in earlier)
     guesses = [*inside, *own_guesses(config)]
-    accuracy, means = study.fit.accuracy, [guess.mean(axis=0) for guess in guesses]
-    if accuracy.large:  # any constant's yield shows how little probability can matter
-        held = plain.limits.pinned[:1]
-        middle = study.domain.project(np.where(np.isnan(held), study.domain.centre, held))
-        plain = accuracy.with_floor(plain, constant_yields(study.model, middle, plain)[0])
-        plain = with_occupancy(run, plain)
-        problem = replace(problem, occupancy=plain.occupancy)
+    means = [guess.mean(axis=0) for guess in guesses]
     constant = best_constants(run, plain, settings.method, means)[0]
-    problem, plain = (accuracy.with_floor(p, constant.final_yield) for p in (problem, plain))
     bold, point = replace(problem, coverage=None), constant.values[0]
     optima, beyond = search(run, bold, settings, point, guesses), []
     if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:

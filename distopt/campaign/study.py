@@ -22,7 +22,6 @@ from distopt.estimation.box_fit import BoxFit
 from distopt.estimation.counting import Counting, count, dataset, named_sets
 from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
 from distopt.interpolation.domain import Domain
-from distopt.interpolation.feasible import Neighbourhood
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.tables import Map
 from distopt.markov.boxes import BoxDataset
@@ -81,12 +80,7 @@ class Study:
 
     @cached_property
     def search(self) -> Search:
-        """On a large model, or with many parameters, only a few starts are climbed to the top."""
-        search = build.search(self.config)
-        most = (
-            2 if self.fit.accuracy.large else 5 if isinstance(self.domain, Neighbourhood) else None
-        )
-        return replace(search, finalists=search.finalists or most)
+        return build.search(self.config, self.fit.accuracy.finalists)
 
     @cached_property
     def identity(self) -> Identity:

@@ -275,12 +275,12 @@ def terms(config: Config) -> tuple[Term, ...]:
     return tuple(found)
 
 
-def search(config: Config) -> Search:
+def search(config: Config, usual_finalists: int) -> Search:
     settings = config.optimizer
     return Search(
         method=Method(settings.method, settings.step, settings.tolerance, settings.max_iterations),
         starts=settings.starts,
-        finalists=settings.finalists,
+        finalists=settings.finalists or usual_finalists,
         families=settings.families,
         restarts=settings.restarts,
         noise=settings.noise,

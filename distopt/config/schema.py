@@ -15,7 +15,7 @@ from pydantic import (
     field_validator,
 )
 
-from distopt.control.guesses import FAMILIES, Family
+from distopt.control.starts import FAMILIES, Family
 from distopt.interpolation.interpolant import Estimator
 
 MAX_NODES, DEFAULT_NODES = 2000, 200

@@ -7,23 +7,20 @@ from typing import Literal
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.directions import Operator, QuasiNewton, Warp, imex_increment
+from distopt.control.directions import Operator, QuasiNewton, imex_increment
 from distopt.control.knots import Knots
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, Problem
-from distopt.control.thinning import roughly, thinned
-from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import FEW_HOLDS, Model
 
 _HALVINGS = 16
 _BRIEF, _BRIEF_TOLERANCE = 8, 2e-4
-_WARP_EVERY, _FEWEST_WARPED = 6, 8  # steps, and intervals
+_WORTH_A_TRY = 0.3  # of the tolerance
 _GRADIENT_BITS = 22
 _MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step
 _REACH = 1e-3  # of the domain's width: nearer constraints count as active
 _GRID_ERROR = 0.005  # of the objective
-_FINEST_GRID = 1e-9  # in scaled units
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,8 @@ def ascend(
     """The local optimum above `guess`, or None if no allowed protocol is found near it."""
     domain, shape = problem.domain, knots or Knots.everywhere(problem.intervals)
     if knots and len(knots.first) <= FEW_HOLDS and not (knots.has_ramps or problem.apparatus):
-        model = model.exact  # a hold needs only one matrix, and a grid's error would add up over it
+        # A hold needs only one matrix, and a grid's error would add up over it.
+        model = model.off_grid
     limits = shape.limits(problem.limits)
     physical = Constraints(limits, domain, shape.first * model.lag)
     chart = _chart(domain, limits)
@@ -78,30 +76,15 @@ def ascend_exactly(
 ) -> Optimum | None:
     """Like `ascend`, with the objective and the yield of the exact model.
 
-    Most of the way is climbed on the thinned model, if there is one. If a cache's grid turns out to
-    be too coarse where the climb ends, it climbs on a finer one.
+    If the `model` turns out to be too coarse where the climb ends, it climbs on with a closer one.
     """
-    if (cheaper := thinned(model, problem)) is not model:
-        ahead = ascend(cheaper, problem, guess, method, knots)
-        guess = ahead.values if ahead else guess
     while optimum := ascend(model, problem, guess, method, knots):
-        if model.exact is model and not problem.floor:
-            return optimum
-        exact = Evaluation(model.exact, replace(problem, floor=0.0), optimum.values)
+        exact = Evaluation(model.exact, problem, optimum.values)
         error, size = abs(exact.value - optimum.objective), max(abs(exact.value), exact.final_yield)
-        if error <= _GRID_ERROR * size or not (
-            isinstance(model, GridCache) and model.spacing > _FINEST_GRID
-        ):
+        if error <= _GRID_ERROR * size or not (closer := model.refined()):
             return replace(optimum, objective=exact.value, final_yield=exact.final_yield)
-        model, problem = model.finer(8), replace(problem, floor=problem.floor / 1000)
+        model, guess = closer, optimum.values
     return None
-
-
-def ascend_roughly(
-    model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
-) -> Optimum | None:
-    """Takes a few cheap steps, which show where a start leads."""
-    return ascend(*roughly(model, problem), guess, method.brief, knots)
 
 
 def _chart(domain: Domain, limits: Limits) -> Domain:
@@ -157,8 +140,6 @@ class _Climber:
         self.stiffness = problem.smoothing_weight * everywhere
         spans = knots.gather(np.ones((problem.intervals, 1)))
         self.quasi_newton = QuasiNewton(self.stiffness, _MAX_MOVE * self.width, spans)
-        self.warps = everywhere and method.name == "lbfgs" and problem.intervals >= _FEWEST_WARPED
-        self.warp_size = max(1, problem.intervals / 64)
 
     def evaluate(self, point: Floats) -> Evaluation:
         return Evaluation(self.model, self.problem, self.knots.expand(self.chart.from_unit(point)))
@@ -178,15 +159,10 @@ class _Climber:
         history, slow = [here.value], 0
         # One small quasi-Newton gain often comes just before a large one.
         patience = 1 if self.method.name == "imex" else 3
-        while len(history) <= self.method.max_iterations:
-            gradient, stuck = self.gradient(here), slow >= patience
-            due = self.warps and (stuck or len(history) % _WARP_EVERY == 0)
-            found = self.warp(point, here, gradient) if due else None
-            if stuck and not found:
-                break
-            if not (found := found or self.search(point, here, gradient)):
+        while slow < patience and len(history) <= self.method.max_iterations:
+            if not (found := self.search(point, here, self.gradient(here))):
                 slow = patience
-                continue
+                break
             small = found[1].value - here.value < self.least_gain(found[1])
             (point, here), slow = found, slow + 1 if small else 0
             history.append(here.value)
@@ -216,8 +192,8 @@ class _Climber:
                 if ahead is None or (ahead == point).all():
                     continue
                 promised = float((gradient * (ahead - point)).sum())
-                # On a large model, a gain under the tolerance is not worth a sweep.
-                if promised > most or (self.problem.floor and promised < self.least_gain(here)):
+                # A gain far under the tolerance is not worth an evaluation.
+                if promised > most or promised < _WORTH_A_TRY * self.least_gain(here):
                     continue
                 gain = (there := self.evaluate(ahead)).value - here.value
                 if gain > max(1e-4 * promised, 1e-12 * abs(here.value)):
@@ -227,32 +203,6 @@ class _Climber:
                     # A parabola through what is known says how far the top can be.
                     most = promised * max(0.75 * promised / (promised - gain), 0.02)
         return None
-
-    def warp(
-        self, point: Floats, here: Evaluation, gradient: Floats
-    ) -> tuple[Floats, Evaluation] | None:
-        """The best shift in time that is found, if it gains more than the tolerance."""
-        warp, least = Warp.uphill(point, gradient), self.least_gain(here)
-
-        def beyond(other: Evaluation, size: float) -> tuple[Floats, Evaluation] | None:
-            ahead = self.allowed(warp.apply(point, size)) if warp.slope * size > least else None
-            if ahead is None or (there := self.evaluate(ahead)).value <= other.value + least:
-                return None
-            return ahead, there
-
-        size = self.warp_size
-        if best := beyond(here, size):
-            while further := beyond(best[1], 2 * size):
-                best, size = further, 2 * size
-        else:
-            best = beyond(here, size := size / 3)
-        self.warp_size = max(1, size)
-        if not best:
-            return None
-        pairs = self.quasi_newton.pairs
-        for n, (s, y) in enumerate([*pairs]):
-            pairs[n] = warp.apply(s, size), warp.apply(y, size)
-        return best
 
     def least_gain(self, here: Evaluation) -> float:
         """The tolerance shrinks with the objective, or a start with little yield would stop."""

@@ -1,7 +1,7 @@
 """Protocols that never change: their yields, and the best of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,14 +9,13 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.knots import Knots
-from distopt.control.problem import Evaluation, ModelMap, Problem, propagate
-from distopt.control.thinning import roughly
+from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.sweeps import menu_size
 from distopt.errors import InputError
 from distopt.markov.equilibrium import long_time_limit
 from distopt.markov.model import Model
 
-# The points of a scan, and how many of them are climbed from, on a small and on a large model.
-_EFFORT = {False: (225, 6), True: (49, 2)}
+_SCANNED, _CLIMBS = 225, 3  # the most points of a scan, and how many are climbed from
 _APART = 0.15  # of the domain's width, between the points that are climbed from
 
 
@@ -32,15 +31,18 @@ class Steady:
     unique: bool
 
 
-def constant_yields(model: Model, points: Floats, problem: Problem) -> list[float]:
-    protocols = (np.tile(point, (problem.intervals, 1)) for point in points)
-    return [
-        float(propagate(model, problem, values, problem.floor).yields[-1]) for values in protocols
-    ]
+def constant_yields(model: Model, points: Floats, problem: Problem) -> Floats:
+    """The final yield with the parameters held at each of the points."""
+    if not (menu := model.menu(points)):
+        return np.array([_held(model, point, problem).final_yield for point in points])
+    populations = menu.repeated(problem.start)
+    for _ in range(problem.intervals):
+        populations = menu.forward(populations)
+    return problem.target @ populations
 
 
 def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
-    (final,) = constant_yields(model.exact, point[None], replace(problem, floor=0.0))
+    final = _held(model.exact, point, problem).final_yield
     limit, unique = long_time_limit(model.exact.matrices(point).to_scipy()[0], problem.start)
     return Steady(final, float(limit @ problem.target), unique)
 
@@ -51,21 +53,15 @@ def best_constants(
     method: Method,
     guesses: Sequence[Floats] = (),
 ) -> list[Optimum]:
-    """Local optima, best first, from a scan of the domain and of the points in `guesses`.
-
-    A constant needs one matrix for all its intervals, so it does without the grid.
-    """
-    domain, (scan, climbs) = problem.domain, _EFFORT[problem.floor > 0]
-    points = np.array([*domain.spread(scan), *guesses])
-    pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
-    points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
-    scores = np.array(run(partial(_score, problem=problem), list(points)))
+    """Local optima, best first, from a scan of the domain and of the points in `guesses`."""
+    domain = problem.domain
+    (points,) = run(partial(_scan, problem=problem), [guesses])
     starts: list[Floats] = []
-    for point in points[np.argsort(-scores.round(12), kind="stable")]:
+    for point in points:
         gaps = (abs(domain.coordinates(point) - domain.coordinates(other)) for other in starts)
         if all((gap > _APART * domain.extent).any() for gap in gaps):
             starts.append(point)
-        if len(starts) == climbs:
+        if len(starts) == _CLIMBS:
             break
     found = run(partial(_climb, problem=problem, method=method), starts)
     if not any(found):
@@ -75,10 +71,23 @@ def best_constants(
     return sorted(filter(None, found), key=lambda optimum: -round(optimum.objective, 12))
 
 
-def _score(model: Model, point: Floats, problem: Problem) -> float:
-    return Evaluation(*roughly(model.exact, problem), np.tile(point, (problem.intervals, 1))).value
+def _scan(model: Model, guesses: Sequence[Floats], problem: Problem) -> Floats:
+    """The points of a grid and the guesses, each with the held values, best first."""
+    domain = problem.domain
+    points = np.array([*domain.spread(min(menu_size(model, problem), _SCANNED)), *guesses])
+    pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned
+    points = domain.project(np.unique(np.where(np.isnan(pinned), points, pinned), axis=0))
+    if problem.is_plain:
+        scores = constant_yields(model, points, problem)
+    else:
+        scores = np.array([_held(model.off_grid, point, problem).value for point in points])
+    return points[np.argsort(-scores.astype(np.float32), kind="stable")]
+
+
+def _held(model: Model, point: Floats, problem: Problem) -> Evaluation:
+    return Evaluation(model, problem, np.tile(point, (problem.intervals, 1)))
 
 
 def _climb(model: Model, point: Floats, problem: Problem, method: Method) -> Optimum | None:
     guess = np.tile(point, (problem.intervals, 1))
-    return ascend_exactly(model.exact, problem, guess, method, Knots.constant(problem.intervals))
+    return ascend_exactly(model, problem, guess, method, Knots.constant(problem.intervals))

@@ -18,7 +18,6 @@ Operator = Callable[[Floats], Floats]
 _MEMORY = 12
 _SOFTER = 0.3  # the slowest changes bend the objective less than the last step did
 _WALL = 1e3  # how much stiffer the metric is across an active constraint
-_WARP_SPAN = 0.25  # of the duration, over which a shift in time fades
 
 
 def imex_increment(gradient: Floats, step: float, stiffness: float) -> Floats:
@@ -95,32 +94,6 @@ class QuasiNewton:
         return lambda step: cho_solve_banded(factor, step.ravel(), check_finite=False).reshape(
             shape
         )
-
-
-@dataclass(frozen=True)
-class Warp:
-    """Takes each interval's values from a time that is later by its share of the `shifts`.
-
-    The yield hardly depends on when a transition happens, yet a step in the values moves it by
-    less than its own width. A warp moves it whole. `slope` is the objective's, by the warp's size.
-    """
-
-    shifts: Floats
-    slope: float
-
-    @classmethod
-    def uphill(cls, point: Floats, gradient: Floats) -> "Warp":
-        pull = (gradient * np.gradient(point, axis=0)).sum(axis=1)
-        coupling = (_WARP_SPAN * len(point)) ** 2
-        bands = np.outer([-coupling, 1 + 2 * coupling, -coupling], np.ones(len(point)))
-        shifts = solve_banded((1, 1), bands, pull, check_finite=False)
-        shifts /= max(abs(shifts).max(), 1e-300)
-        return cls(shifts, float(pull @ shifts))
-
-    def apply(self, values: Floats, size: float) -> Floats:
-        """`size` is the largest shift, in intervals."""
-        times = np.arange(len(values))
-        return np.column_stack([np.interp(times + size * self.shifts, times, v) for v in values.T])
 
 
 def _norm(vector: Floats) -> float:

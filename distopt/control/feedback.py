@@ -17,7 +17,7 @@ from distopt.control.equations import backward, forward, steps_of
 from distopt.control.limits import Constraints, Limits
 from distopt.control.objective import final_yield
 from distopt.control.problem import ModelMap, Problem, stretch
-from distopt.control.sweeps import Menu, with_fixed_values
+from distopt.control.sweeps import Choices
 from distopt.errors import InputError
 from distopt.markov.model import Model
 
@@ -39,12 +39,16 @@ def exact_policy(run: ModelMap, problem: Problem, open_loop: Floats, points: Flo
 def _backward_induction(
     model: Model, points: Floats, problem: Problem, open_loop: Floats
 ) -> Floats:
-    points, allowed = with_fixed_values(np.vstack([points, open_loop[:1]]), problem)
-    menu, value = Menu.of(model, points), problem.target.astype(float)
+    # With the protocol's own values wherever the fixed ones change, every interval has a choice.
+    changes = np.unique(np.nan_to_num(problem.limits.pinned, nan=np.inf), True, axis=0)[1]
+    model = model.exact
+    choices = Choices.of(model, problem, np.vstack([points, open_loop[changes]]))
+    assert choices
+    points, menu, value = choices.points, choices.menu, problem.target.astype(float)
     policy, nowhere = np.empty((problem.intervals, len(value), points.shape[1])), 0 * value
     for n, step in zip(reversed(range(len(policy))), steps_of(model, open_loop[::-1]), strict=True):
-        usual, expected = step.backward(nowhere, value)[0], menu.expected(value)
-        expected[:, ~allowed[n]] = -np.inf
+        usual, expected = step.backward(nowhere, value)[0], menu.backward(menu.repeated(value))
+        expected[:, ~choices.allowed[n]] = -np.inf
         # Of points that are as good, all states take the first, so that few differ.
         choice = (expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)).argmax(
             axis=1

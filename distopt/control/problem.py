@@ -21,7 +21,6 @@ ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
 M = TypeVar("M", bound=Model)
 # The worst case is a mean of the yields to minus this power. That is smooth, and within 1.5% of it.
 _SHARPNESS = 200
-_ROUGHER = 20
 
 
 def local_map(model: M) -> Callable[[Callable[[M, Any], Any], Sequence[Any]], list[Any]]:
@@ -48,10 +47,6 @@ class Problem:
     coverage: Term | None = None
     beginnings: Beginnings | None = None
     apparatus: Apparatus | None = None
-    #: While a large model is searched, the rows with no more probability than this are skipped.
-    floor: float = 0.0
-    #: For how many lags each state may be occupied, if the model is to be thinned for the search.
-    occupancy: Floats | None = None
 
     @property
     def intervals(self) -> int:
@@ -62,15 +57,22 @@ class Problem:
         return self.smoothing * self.intervals
 
     @property
-    def rough(self) -> "Problem":
-        """For rankings and pictures, which bear a higher floor than a climb."""
-        return replace(self, floor=_ROUGHER * self.floor)
+    def is_plain(self) -> bool:
+        """Whether the objective is the final yield of the set values, less the smoothing alone."""
+        return self.terms == (final_yield,) and not self.apparatus and not self.coverage
 
     @property
     def cases(self) -> list["Problem"]:
         """The nominal one, and then one for each corner of the apparatus's offsets."""
         return (
             [replace(self, apparatus=a) for a in self.apparatus.cases] if self.apparatus else [self]
+        )
+
+    def path(self, model: Model, values: Floats, probabilities: Floats) -> Path:
+        """What the terms of the objective are told of a protocol that has these probabilities."""
+        times, scale = np.arange(len(probabilities)) * model.lag, self.domain.physical_scale
+        return Path(
+            model.states, model.parameters, times, values, probabilities, self.target, scale
         )
 
     def actual(self, values: Floats, lag: float) -> Floats:
@@ -98,20 +100,10 @@ def stretch(values: Floats, count: int) -> Floats:
     return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
 
 
-def propagate(model: Model, problem: Problem, values: Floats, floor: float = 0.0) -> Path:
+def propagate(model: Model, problem: Problem, values: Floats) -> Path:
     """Solves the forward equation for a protocol (intervals, parameters), or for a policy."""
     values = problem.actual(values, model.lag)
-    probabilities = forward(model, problem.start, values, floor=floor)
-    times = np.arange(len(probabilities)) * model.lag
-    return Path(
-        model.states,
-        model.parameters,
-        times,
-        values,
-        probabilities,
-        problem.target,
-        problem.domain.physical_scale,
-    )
+    return problem.path(model, values, forward(model, problem.start, values))
 
 
 class Evaluation:
@@ -122,10 +114,7 @@ class Evaluation:
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
         self._model, self._cases, self.values = model, problem.cases, values
-        self._floor = problem.floor
-        self.path, *others = self._paths = [
-            propagate(model, case, values, problem.floor) for case in self._cases
-        ]
+        self.path, *others = self._paths = [propagate(model, case, values) for case in self._cases]
         terms = (*problem.terms, *filter(None, [problem.coverage]))
         self._scores = [term(self.path) for term in terms if term is not final_yield]
         # The final yields' weights. As sources, they would take an array over all times each.
@@ -155,7 +144,7 @@ class Evaluation:
             )
             sources = [s.by_probability for s in scores if s.by_probability is not None]
             if sources or abs(weight) > 1e-12:
-                known = path.values, path.probabilities, sources, self._floor
+                known = path.values, path.probabilities, sources
                 for n, _, slopes in backward(self._model, weight * path.target, *known):
                     gradient[n] = slopes
             gradient += sum(s.by_parameter for s in scores if s.by_parameter is not None)

@@ -1,41 +1,43 @@
-"""The global search: sweeps from many starts, climbs from the best, and noisy restarts."""
+"""The search for the best protocol: sweeps from many starts, then climbs from the best few."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, Optimum, ascend_exactly, ascend_roughly
-from distopt.control.guesses import FAMILIES, Family, propose
+from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly
+from distopt.control.limits import Constraints
 from distopt.control.objective import final_yield
-from distopt.control.problem import ModelMap, Problem
-from distopt.control.sweeps import swept
+from distopt.control.problem import Evaluation, ModelMap, Problem, local_map
+from distopt.control.starts import FAMILIES, Family, random_starts
+from distopt.control.sweeps import Choices
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 
 KEPT_OPTIMA = 10
-_POLISHED = 4  # of the protocols that sweeps end at
-_MOST_SWEPT = 3  # parameters, whose menu is a fine grid
 _DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's width
+_DRAWS = 16  # random protocols for each of `Search.starts`
+_SMALL_WORK = 3e5  # entries times intervals times sweeps from starts
+_PARTS = 8  # into which the starts are divided, for the pool
 
 
 @dataclass(frozen=True)
 class Search:
-    """Sweeps begin from `starts` random protocols, or more on a small model. Where they do not know
-    the whole problem, as many guesses are drawn from `families` too.
+    """Sweeps begin from `starts` random protocols of the `families`, or more on a small model.
 
-    Only the `finalists` that lead after a few steps climb to the end; None stands for all. Each is
-    restarted from its best protocol plus noise, `noise_size` times the domain's width, until
-    `restarts` tries in a row bring nothing.
+    Only the `finalists` that lead after a few steps climb to the end. Each is restarted from its
+    best protocol plus noise, `noise_size` times the domain's width, until `restarts` tries in a
+    row bring nothing.
     """
 
     method: Method = field(default_factory=Method)
     starts: int = 8
-    finalists: int | None = None
+    finalists: int = 4
     families: Sequence[Family] = FAMILIES
     restarts: int = 0
     noise: Literal["plain", "biased"] = "plain"
@@ -50,22 +52,16 @@ def search(
     constant: Floats,
     guesses: Sequence[Floats] = (),
 ) -> list[Optimum]:
-    """The best distinct optima, best first, from the caller's `guesses` and generated ones.
+    """The best distinct optima, best first, from the caller's `guesses` and from random starts.
 
     `constant` is the best constant's parameters. Objectives are those of the exact model.
     """
-    rng = np.random.default_rng(settings.seed)
-    starts = list(guesses)
-    if settings.starts and final_yield in problem.terms:
-        known = [np.tile(constant, (problem.intervals, 1)), *guesses]
-        starts += run(partial(_sweep, problem=problem, settings=settings), [known])[0]
-    if settings.starts and (len(starts) == len(guesses) or not _sweeps_know(problem)):
-        starts += propose(run, problem, constant, settings.families, settings.starts, rng)
-    if not starts:
+    starts = [*guesses, *_global_search(run, problem, settings, constant, guesses)]
+    if not starts and not settings.starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
-    if len(starts) > (settings.finalists or len(starts)):
-        ahead = run(partial(_heat, problem=problem, method=settings.method), starts)
-        leaders = distinct(list(filter(None, ahead)), problem.domain)[: settings.finalists]
+    if len(starts) > settings.finalists:
+        ahead = run(partial(_climb_briefly, problem=problem, method=settings.method), starts)
+        leaders = distinct([*filter(None, ahead)], problem.domain)[: settings.finalists]
         starts = [leader.values for leader in leaders]
     found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))
     optima = [optimum for some in found for optimum in some]
@@ -77,20 +73,58 @@ def search(
     return distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 
-def _sweep(model: Model, guesses: list[Floats], problem: Problem, settings: Search) -> list[Floats]:
-    """The best few protocols that differ. A box has no matrices to sweep over."""
-    if not model.exact._is_linear:
+def _global_search(
+    run: ModelMap, problem: Problem, settings: Search, constant: Floats, guesses: Sequence[Floats]
+) -> list[Floats]:
+    """The most promising distinct protocols that sweeps end at.
+
+    Sweeps serve no box and no fit to a curve, and rate limits and an apparatus only roughly.
+    There the best random protocols of each family are returned too, as they are.
+    """
+    if not settings.starts:
         return []
-    kept: list[Floats] = []
-    for values in swept(model, guesses, problem, settings.starts, settings.seed):
-        if all(_differ(values, other, problem.domain) for other in kept):
-            kept.append(values)
-    return kept[: min(_POLISHED, settings.finalists or _POLISHED)]
+    rng, families = np.random.default_rng(settings.seed), settings.families
+    drawn = random_starts(problem, constant, families, _DRAWS * settings.starts, rng)
+    (entries,) = run(lambda model, _: model.entry_count(constant), [None])
+    each = int(np.clip(_SMALL_WORK / (entries * problem.intervals), 1, _DRAWS))
+    starts = [np.tile(constant, (problem.intervals, 1)), *guesses, *drawn[: each * settings.starts]]
+    parts = [[*enumerate(starts)][first::_PARTS] for first in range(_PARTS)]
+    swept = [values for some in run(partial(_sweep, problem=problem), parts) for values in some]
+    if swept and not problem.apparatus and not problem.limits.limits_rates:
+        return _leading(run, problem, swept, settings.finalists)
+    count = math.ceil(settings.starts / len(families))
+    by_family = (drawn[first :: len(families)] for first in range(len(families)))
+    unswept = [values for some in by_family for values in _leading(run, problem, some, count)]
+    return [*_leading(run, problem, swept, 2 * settings.finalists), *unswept]
 
 
-def _sweeps_know(problem: Problem) -> bool:
-    is_plain = problem.terms == (final_yield,) and not problem.apparatus
-    return is_plain and not problem.limits.limits_rates and len(problem.domain.names) <= _MOST_SWEPT
+def _leading(run: ModelMap, problem: Problem, protocols: list[Floats], count: int) -> list[Floats]:
+    """The best few that differ, by the whole objective and within all limits."""
+    different = {values.tobytes(): values for values in protocols}
+    scored = filter(None, run(partial(_scored, problem=problem), [*different.values()]))
+    return [each.values for each in distinct([*scored], problem.domain)[:count]]
+
+
+class _Scored(NamedTuple):
+    values: Floats
+    objective: float
+
+
+def _scored(model: Model, values: Floats, problem: Problem) -> _Scored | None:
+    """The nearest protocol that obeys the limits, if any is found, with its objective."""
+    allowed = Constraints(problem.limits, problem.domain).project(values)
+    return None if allowed is None else _Scored(allowed, Evaluation(model, problem, allowed).value)
+
+
+def _sweep(model: Model, starts: list[tuple[int, Floats]], problem: Problem) -> list[Floats]:
+    choices = Choices.of(model, problem) if final_yield in problem.terms else None
+    return [choices.swept(start, number) for number, start in starts] if choices else []
+
+
+def better_start(model: Model, problem: Problem, guess: Floats) -> Floats:
+    """The protocol that sweeps lead to from a guess, or the guess itself if that is better."""
+    options = [guess, *_sweep(model, [(0, guess)], problem)]
+    return [*_leading(local_map(model), problem, options, 1), guess][0]
 
 
 def no_worse_than(
@@ -99,21 +133,18 @@ def no_worse_than(
     """The optima, led by a `plain` protocol or by what lies above it, if they all fall short."""
     if plain.objective <= optima[0].objective + method.tolerance * abs(optima[0].objective):
         return optima
-    (climbed,) = run(partial(_climb, problem=problem, method=method), [plain.values])
+    (climbed,) = run(lambda model, _: ascend_exactly(model, problem, plain.values, method), [None])
     return distinct([*filter(None, [climbed]), plain, *optima], problem.domain)[:KEPT_OPTIMA]
 
 
-def _climb(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
-    return ascend_exactly(model, problem, guess, method)
-
-
-def _heat(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
-    return ascend_roughly(model, problem, guess, method)
+def _climb_briefly(model: Model, guess: Floats, problem: Problem, method: Method) -> Optimum | None:
+    return ascend(model, problem, guess, method.brief)
 
 
 def _explore(
     model: Model, start: tuple[int, Floats], problem: Problem, settings: Search
 ) -> list[Optimum]:
+    """Climbs to the end, and then takes the paper's noisy restarts."""
     number, guess = start
     rng = np.random.default_rng([settings.seed, number])
     best = ascend_exactly(model, problem, guess, settings.method)
@@ -135,15 +166,16 @@ def _explore(
     return distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 
-def distinct(optima: list[Optimum], domain: Domain) -> list[Optimum]:
+T = TypeVar("T", bound=Optimum | _Scored)
+
+
+def distinct(optima: list[T], domain: Domain) -> list[T]:
     """Best first, without those that hardly differ from a better one."""
-    kept: list[Optimum] = []
-    for optimum in sorted(optima, key=lambda optimum: -round(optimum.objective, 12)):
-        if all(_differ(optimum.values, other.values, domain) for other in kept):
+    width = np.where(domain.extent, domain.extent, 1)
+    kept: list[T] = []
+    for optimum in sorted(optima, key=lambda each: -round(each.objective, 12)):
+        others = np.reshape([other.values for other in kept], (-1, *optimum.values.shape))
+        gaps = (domain.coordinates(others) - domain.coordinates(optimum.values)) / width
+        if (np.sqrt((gaps**2).mean(axis=(1, 2))) > _DISTINCT).all():
             kept.append(optimum)
     return kept
-
-
-def _differ(first: Floats, second: Floats, domain: Domain) -> bool:
-    width = np.where(domain.extent, domain.extent, 1) / domain.scale
-    return bool(np.sqrt(np.mean((domain.offsets(first, second) / width) ** 2)) > _DISTINCT)

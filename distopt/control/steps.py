@@ -2,12 +2,12 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.control.ascent import Method, ascend_exactly
+from distopt.control.ascent import Method, ascend, ascend_exactly
 from distopt.control.knots import Knots
 from distopt.control.problem import ModelMap, Problem
 from distopt.errors import InputError
@@ -43,45 +43,51 @@ def reduce_to_steps(
     """
     if not 1 <= count <= len(protocol):
         raise InputError(f"The number of steps is {count}, but must be 1 to {len(protocol)}.")
-    tune = partial(_tune, problem=replace(problem, smoothing=0), method=method)
-
-    def best_of(options: list[Steps]) -> Steps:
-        return max(run(tune, options), key=lambda steps: round(steps.objective, 12))
-
-    fits = {_segment(problem, protocol, count, kind) for kind in (False, ramps)} - {()}
-    best = (
-        best_of([Steps(edges, (ramps,) * count, protocol) for edges in sorted(fits)])
-        if fits
-        else None
-    )
-    if best is None or best.objective == -np.inf:
+    problem = replace(problem, smoothing=0)
+    fits = (nearest_steps(problem, protocol, count, kind) for kind in sorted({False, ramps}))
+    options = [replace(fit, ramps=(ramps,) * count) for fit in fits if fit]
+    if not (best := best_tuned(run, problem, options, method)):
         raise InputError(
             f"No protocol of {count} {'steps' if ramps else 'holds'} was found that obeys "
             "the fixed values and rate limits within the feasibility set. Allow more steps."
         )
-    shift = max(1, len(protocol) // 8)
+    best = with_best_edges(run, problem, best, method)
+    least = best.objective - _WORTH_A_RAMP
+    for k in range(count if ramps else 0):
+        option = replace(best, ramps=(*best.ramps[:k], False, *best.ramps[k + 1 :]))
+        held = best_tuned(run, problem, [option], method)
+        best = held if held and held.objective >= least else best
+    knots = best.knots()
+    (exact,) = run(lambda model, v: ascend_exactly(model, problem, v, method, knots), [best.values])
+    return replace(best, values=exact.values, objective=exact.objective)
+
+
+def best_tuned(
+    run: ModelMap, problem: Problem, options: list[Steps], method: Method
+) -> Steps | None:
+    """The best of some steps once their values are optimized, or None if none obeys the limits."""
+    tuned = filter(None, run(partial(_tune, problem=problem, method=method), options))
+    return max(tuned, key=lambda steps: round(steps.objective, 12), default=None)
+
+
+def with_best_edges(run: ModelMap, problem: Problem, best: Steps, method: Method) -> Steps:
+    """Moves the times between tuned steps, by ever shorter shifts."""
+    shift = max(1, problem.intervals // 16)
     while shift:
-        moves = _moves(best, shift)
-        moved = best_of(moves) if moves else best
-        if moved.objective > best.objective + method.tolerance:
+        moved = best_tuned(run, problem, _moves(best, shift), method)
+        if moved and moved.objective > best.objective + method.tolerance * abs(best.objective):
             best = moved
         else:
             shift //= 2
-    floor = best.objective - _WORTH_A_RAMP
-    for k in range(count if ramps else 0):
-        held = best_of([replace(best, ramps=(*best.ramps[:k], False, *best.ramps[k + 1 :]))])
-        best = held if held.objective >= floor else best
     return best
 
 
-def _tune(model: Model, steps: Steps, problem: Problem, method: Method) -> Steps:
+def _tune(model: Model, steps: Steps, problem: Problem, method: Method) -> Steps | None:
     try:
-        optimum = ascend_exactly(model, problem, steps.values, method, steps.knots())
+        optimum = ascend(model, problem, steps.values, method, steps.knots())
     except InputError:  # these steps cannot obey the limits, but others may
-        optimum = None
-    if optimum is None:
-        return replace(steps, objective=-np.inf)
-    return replace(steps, values=optimum.values, objective=optimum.objective)
+        return None
+    return replace(steps, values=optimum.values, objective=optimum.objective) if optimum else None
 
 
 def _moves(steps: Steps, shift: int) -> list[Steps]:
@@ -95,8 +101,8 @@ def _moves(steps: Steps, shift: int) -> list[Steps]:
     return moves
 
 
-def _segment(problem: Problem, protocol: Floats, count: int, ramps: bool) -> tuple[int, ...]:
-    """The edges of the steps nearest to the protocol, by dynamic programming; () if none fit."""
+def nearest_steps(problem: Problem, protocol: Floats, count: int, ramps: bool) -> Steps | None:
+    """The steps nearest to a protocol, by dynamic programming. None if fixed values allow none."""
     pinned, size = problem.limits.pinned, len(protocol)
     changes = np.flatnonzero(
         (np.diff(np.nan_to_num(pinned, nan=np.finfo(float).max / 4), axis=0) != 0).any(axis=1)
@@ -104,21 +110,24 @@ def _segment(problem: Problem, protocol: Floats, count: int, ramps: bool) -> tup
     spread = np.linspace(0, size, min(size, max(_COARSE_EDGES, count)) + 1).round().astype(int)
     edges = np.union1d(spread, changes + 1).tolist()
     scaled, fixed = (problem.domain.offsets(v, problem.domain.lower) for v in (protocol, pinned))
-    cost = {
-        (a, b): _misfit(scaled[a:b], fixed[a:b], ramps) for a, b in itertools.combinations(edges, 2)
-    }
+
+    @cache
+    def cost(begin: int, end: int) -> float:
+        return _misfit(scaled[begin:end], fixed[begin:end], ramps)
+
     best: dict[int, tuple[float, tuple[int, ...]]] = {0: (0.0, (0,))}
-    for _ in range(count):
+    for left in reversed(range(count)):
         best = {
             b: min(
-                (round(total + cost[a, b], 9), (*path, b))
+                (round(total + cost(a, b), 9), (*path, b))
                 for a, (total, path) in best.items()
                 if a < b
             )
-            for b in edges
+            for b in (edges if left else [size])
             if b > min(best)
         }
-    return best[size][1] if best[size][0] < np.inf else ()
+    total, path = best[size]
+    return Steps(path, (ramps,) * count, protocol) if total < np.inf else None
 
 
 def _misfit(values: Floats, pinned: Floats, ramp: bool) -> float:

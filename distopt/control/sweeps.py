@@ -1,4 +1,4 @@
-"""Optimizes over the matrices at a menu of points, one interval at a time.
+"""The global search, over the matrices at a menu of points.
 
 A gradient moves each value a little, so it cannot put a pulse where there is none. But given the
 populations before an interval and the committors after it, the best point of the whole menu is one
@@ -6,112 +6,136 @@ matrix product away. A sweep takes that point in each interval in turn, and neve
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
+from distopt.control.objective import Score, final_yield
 from distopt.control.problem import Problem
-from distopt.control.thinning import roughly
+from distopt.markov.menu import Menu
 from distopt.markov.model import Model
-from distopt.markov.patterns import align
 
-_POINTS = (101, 676, 1331)  # of a small model's menu, for one, two and more parameters
-# A larger model's menu has up to so many points, while its entries stay within so many numbers.
-_AFFORDABLE = {1331: 4e5, 169: 4e6, 25: np.inf}
-_WORK = 4e8  # multiplications, for one sweep from each start, within which more starts are made
-_MOST_STARTS_EACH = 12
-_NEGLIGIBLE = 2e-7  # of the yield: an entry that can change it by less in one interval is skipped
-_HOLDS = 4  # of a random start
-_MOST_SWEEPS, _LEAST_GAIN = 30, 2e-4  # of the objective
+_MOST_POINTS = (101, 676, 1331)  # for one, two and more parameters
+_POINTS_TIMES_ROOT_OF_ENTRIES, _FEWEST_POINTS = 2e4, 25
+_NEGLIGIBLE = 1e-5  # of the yield: a row or an entry that moves less in one interval is skipped
+_MOST_SWEEPS, _LEAST_GAIN = 30, 5e-4  # of the objective
 # A full penalty for jumps would pin each value to its neighbours, so it grows from sweep to sweep.
 # That penalty rises with the number of intervals, while what one interval can gain falls.
-_FIRST_PENALTIES = (250, 1000, 4000)  # divided by the square of that number
+_FIRST_PENALTIES = (1000, 250, 4000)  # divided by the square of that number
+_PENALTY_GROWTH = 4
+# Rate limits and an apparatus slow all jumps down. Stiffer penalties stand in for that.
+_STIFFER = (1, 3, 9, 27)
+_SWITCHES = 16  # times that are tried between two holds
+
+
+def menu_size(model: Model, problem: Problem) -> int:
+    """How many points a menu of this model can afford."""
+    entries = model.entry_count(problem.domain.centre)
+    affordable = max(_POINTS_TIMES_ROOT_OF_ENTRIES / np.sqrt(entries), _FEWEST_POINTS)
+    return int(min(affordable, _MOST_POINTS[min(len(problem.domain.names), 3) - 1]))
 
 
 @dataclass(frozen=True)
-class Menu:
-    """`entries[e, k]` is entry e of a CSR pattern, in the transition matrix at point k."""
+class Choices:
+    """The `points` of a `menu`, and which of them each interval of a `problem` is `allowed`.
 
-    indptr: Integers
-    indices: Integers
-    entries: Floats
+    That follows from the fixed values and the trust region.
+    """
+
+    model: Model
+    problem: Problem
+    points: Floats
+    menu: Menu
+    allowed: Flags
 
     @classmethod
-    def of(cls, model: Model, points: Floats) -> "Menu":
-        nowhere, matrices = np.zeros(len(model.states)), []
-        for point in points:
-            matrices.append(model.exact.matrices(point).transitions(nowhere).astype(np.float32))
-        indptr, indices, entries = align(matrices)
-        # Unsigned indices spare Numba its test for negative ones.
-        return cls(indptr.view(np.uint32), indices.view(np.uint32), entries.toarray(order="C"))
+    def of(cls, model: Model, problem: Problem, points: Floats | None = None) -> "Choices | None":
+        """From `points`, or else from a grid. None if the model has no matrices, as for a box."""
+        pinned, domain = problem.limits.pinned, problem.domain
+        points = domain.spread(menu_size(model, problem)) if points is None else points
+        kinds = np.unique(np.nan_to_num(pinned, nan=np.inf), axis=0)
+        points = np.vstack([np.where(np.isinf(kind), points, kind) for kind in kinds])
+        points = np.unique(points[domain.contains(points)], axis=0)
+        allowed = (np.isnan(pinned[:, None]) | (pinned[:, None] == points)).all(axis=2)
+        if problem.limits.corridor is not None:
+            lowest, highest = problem.limits.corridor[:, :, None]
+            allowed &= ((lowest <= points) & (points <= highest)).all(axis=2)
+        menu = model.menu(points) if allowed.any(axis=1).all() else None
+        return cls(model, problem, points, menu, allowed) if menu else None
 
-    def expected(self, later: Floats) -> Floats:
-        """The mean of the `later` values after one lag, with shape (states, points)."""
-        return _expected(self.indptr, self.indices, self.entries, later)
+    def swept(self, start: Floats, number: int = 0) -> Floats:
+        """The protocol that sweeps lead to. The start's `number` varies the penalty for jumps.
 
-
-def with_fixed_values(points: Floats, problem: Problem) -> tuple[Floats, np.ndarray]:
-    """The points with each interval's fixed values put in, and which of them each may take."""
-    pinned, domain = problem.limits.pinned, problem.domain
-    kinds = np.unique(np.nan_to_num(pinned, nan=np.inf), axis=0)
-    every = np.unique(np.vstack([np.where(np.isinf(kind), points, kind) for kind in kinds]), axis=0)
-    every = every[domain.contains(every)]
-    return every, (np.isnan(pinned[:, None]) | (pinned[:, None] == every)).all(axis=2)
-
-
-def swept(
-    model: Model, guesses: list[Floats], problem: Problem, starts: int, seed: int
-) -> list[Floats]:
-    """The protocols that sweeps end at, best first, from the `guesses` and from random holds.
-
-    They know the final yield, the smoothing, the fixed values and the corridor, and nothing else.
-    A small model gets several times as many `starts`.
-    """
-    (model, problem), domain, count = roughly(model, problem), problem.domain, problem.intervals
-    size = len(model.exact.matrices(domain.centre).indices)
-    affordable = max(int(min(most, numbers / size)) for most, numbers in _AFFORDABLE.items())
-    wanted = min(_POINTS[min(len(domain.names), 3) - 1], affordable)
-    own = [guess[:: max(1, count // 8)] for guess in guesses]
-    points = np.vstack([domain.spread(wanted), *map(domain.project, own)])
-    points, allowed = with_fixed_values(points, problem)
-    if (corridor := problem.limits.corridor) is not None:
-        allowed &= ((corridor[0][:, None] <= points) & (points <= corridor[1][:, None])).all(axis=2)
-    if not allowed.any(axis=1).all():
-        return []
-    menu, places, rng = Menu.of(model, points), domain.to_unit(points), np.random.default_rng(seed)
-    choices = [
-        ((domain.to_unit(guess)[:, None] - places) ** 2).sum(axis=2).argmin(axis=1)
-        for guess in guesses
-    ]
-    each = int(np.clip(_WORK / (menu.entries.size * count * starts), 1, _MOST_STARTS_EACH))
-    for _ in range(starts * each):
-        switches = np.sort(rng.integers(count, size=_HOLDS - 1))
-        choices.append(rng.integers(len(points), size=_HOLDS)[switches.searchsorted(range(count))])
-    by_point, by_parameter = (np.ascontiguousarray(array.T) for array in (menu.entries, places))
-    fixed = (
-        menu.indptr,
-        menu.indices,
-        menu.entries,
-        by_point,
-        np.ptp(by_point, axis=0),
-        by_parameter,
-        allowed,
-    )
-    ends = np.array(problem.start, float), problem.target.astype(float), problem.floor
-    objectives = []
-    for number, chosen in enumerate(choices):
-        share = min(1, _FIRST_PENALTIES[number % len(_FIRST_PENALTIES)] / count**2)
-        objective = -np.inf
+        Further terms of the objective enter each sweep by their slopes after the sweep before.
+        """
+        problem, menu = self.problem, self.menu
+        places = problem.domain.to_unit(self.points)
+        chosen = cdist(problem.domain.to_unit(start), places).round(9).argmin(axis=1)
+        matrices = menu.indptr, menu.indices, menu.entries, menu.by_point, menu.spans
+        rules = places.T.astype(np.float32, order="C"), self.allowed, self._bonuses
+        populations = np.tile(problem.start.astype(float), (problem.intervals + 1, 1))
+        sources = np.zeros(populations.shape)
+        sources[-1] = problem.target
+        weight, objective = problem.smoothing_weight / 2, -np.inf
+        if problem.apparatus or problem.limits.limits_rates:
+            weight *= _STIFFER[number % len(_STIFFER)]
+        share = min(1, _FIRST_PENALTIES[number % len(_FIRST_PENALTIES)] / problem.intervals**2)
         for _ in range(_MOST_SWEEPS):
-            weight, before = problem.smoothing_weight / 2, objective
-            final = _sweep(*fixed, *ends, share * weight, chosen)
-            objective = final - weight * (np.diff(places[chosen], axis=0) ** 2).sum()
+            _sweep(*matrices, *rules, sources, np.float32(share * weight), chosen, populations)
+            before, roughness = objective, (np.diff(places[chosen], axis=0) ** 2).sum()
+            objective = populations[-1] @ problem.target - weight * roughness
+            if scores := self._further_scores(self.points[chosen], populations):
+                objective += sum(score.value for score in scores)
+                sources[:] = sum(s.by_probability for s in scores if s.by_probability is not None)
+                sources[-1] += problem.target
             if share == 1 and objective <= before + _LEAST_GAIN * abs(before):
                 break
-            share = min(1, 2 * share)
-        objectives.append(round(objective, 9))
-    return [points[choices[n]] for n in np.argsort(np.negative(objectives), kind="stable")]
+            share = min(1, _PENALTY_GROWTH * share)
+        return self.points[chosen]
+
+    def _further_scores(self, values: Floats, populations: Floats) -> list[Score]:
+        """Skipped rows leave populations of 0, whose logarithm a user's term may take."""
+        if not (terms := [term for term in self.problem.terms if term is not final_yield]):
+            return []
+        path = self.problem.path(self.model, values, populations.clip(1e-300))
+        return [term(path) for term in terms]
+
+    @cached_property
+    def _bonuses(self) -> Floats:
+        """What further terms give for one interval at each point, as if the point were held."""
+        count, size = self.problem.intervals, len(self.problem.start)
+        even = np.broadcast_to(1 / size, (count + 1, size))
+        held = np.broadcast_to(
+            self.points[:, None], (len(self.points), count, self.points.shape[1])
+        )
+        scores = (self._further_scores(values, even) for values in held)
+        by_point = [sum(s.value for s in some if s.by_parameter is not None) for some in scores]
+        return np.array(by_point, np.float32) / count
+
+    def best_two_holds(self) -> Floats:
+        """The best protocol of two holds, among all pairs of points and a few switching times."""
+        problem, menu, count = self.problem, self.menu, self.problem.intervals
+        switches = np.linspace(1, max(count - 1, 1), _SWITCHES).round()
+        committors, later = {}, menu.repeated(problem.target)
+        for n in range(count, 0, -1):
+            if n in switches:
+                committors[n] = later.astype(np.float32)
+            later = menu.backward(later)
+        places = problem.domain.to_unit(self.points)
+        penalties = problem.smoothing_weight / 2 * cdist(places, places, "sqeuclidean")
+        populations, best = menu.repeated(problem.start), []
+        for n in range(1, max(committors) + 1):
+            populations = menu.forward(populations)
+            if n in committors:
+                scores = populations.T @ committors[n] - penalties
+                scores[~self.allowed[:n].all(axis=0)] = -np.inf
+                scores[:, ~self.allowed[n:].all(axis=0)] = -np.inf
+                pair = np.unravel_index(scores.argmax(), scores.shape)
+                best.append((scores[pair], np.repeat(pair, [n, count - n])))
+        return self.points[max(best, key=lambda option: option[0])[1]]
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -122,38 +146,37 @@ def _sweep(
     by_point: Floats,
     spans: Floats,
     places: Floats,
-    allowed: np.ndarray,
-    start: Floats,
-    target: Floats,
-    floor: float,
+    allowed: Flags,
+    bonuses: Floats,
+    sources: Floats,
     weight: float,
     chosen: Integers,
-) -> float:
-    """Improves the `chosen` point of each interval in place, and returns the final yield.
+    populations: Floats,
+) -> None:
+    """Improves the `chosen` point of each interval in place, and carries `populations[0]` along.
 
-    `by_point` is the transpose of `entries`, and `spans` says how much each entry varies.
-    Only flows between different states are summed, so single precision loses no probability.
+    The first five arguments are a `Menu`. `places` (parameters, points) are in scaled units.
+    `sources` are the objective's slopes by the populations.
     """
-    count, size, points = len(chosen), len(start), entries.shape[1]
-    committors = np.empty((count, size))
-    committors[-1] = target
+    count, size, points = len(chosen), sources.shape[1], entries.shape[1]
+    committors = sources[1:].copy()
     for n in range(count - 1, 0, -1):
         later, matrix = committors[n], by_point[chosen[n]]
         for i in range(size):
             change = 0.0
             for e in range(indptr[i], indptr[i + 1]):
                 change += matrix[e] * (later[indices[e]] - later[i])
-            committors[n - 1, i] = later[i] + change
-    before, gains = start.copy(), np.empty(points, np.float32)
+            committors[n - 1, i] += later[i] + change
+    gains = np.empty(points, np.float32)
     for n in range(count):
-        later = committors[n]
-        negligible = max(_NEGLIGIBLE * (before * later).sum(), 1e-30)
-        gains[:] = 0
-        for i in range(size):
-            if before[i] <= floor:
-                continue
-            for e in range(indptr[i], indptr[i + 1]):
-                flow = np.float32(before[i] * (later[indices[e]] - later[i]))
+        before, after, later = populations[n], populations[n + 1], committors[n]
+        negligible = max(_NEGLIGIBLE * abs((before * later).sum()), 1e-30)
+        occupied = np.flatnonzero(before > negligible).astype(np.uint32)
+        for k in range(points):
+            gains[k] = bonuses[k]
+        for row in occupied:
+            for e in range(indptr[row], indptr[row + 1]):
+                flow = np.float32(before[row] * (later[indices[e]] - later[row]))
                 if abs(flow) * spans[e] > negligible:
                     for k in range(points):
                         gains[k] += flow * entries[e, k]
@@ -163,28 +186,17 @@ def _sweep(
                 for k in range(points):
                     gains[k] -= weight * (places[j, k] - neighbour) ** 2
         best = chosen[n]
+        most = gains[best] if allowed[n, best] else -np.inf
         for k in range(points):
-            if allowed[n, k] and (gains[k] > gains[best] or not allowed[n, best]):
-                best = k
-        chosen[n], after = best, before.copy()
+            if gains[k] > most and allowed[n, k]:
+                best, most = k, gains[k]
+        chosen[n] = best
         for i in range(size):
-            if before[i] <= floor:
-                continue
-            for e in range(indptr[i], indptr[i + 1]):
-                moved = before[i] * by_point[best, e]
+            after[i] = before[i]
+        for row in occupied:
+            left = 0.0
+            for e in range(indptr[row], indptr[row + 1]):
+                moved = before[row] * by_point[best, e]
                 after[indices[e]] += moved
-                after[i] -= moved
-        before = after
-    return float((before * target).sum())
-
-
-@compiled()
-def _expected(indptr: Integers, indices: Integers, entries: Floats, later: Floats) -> Floats:
-    expected = np.empty((len(later), entries.shape[1]))
-    for i in range(len(later)):
-        expected[i] = later[i]
-        for e in range(indptr[i], indptr[i + 1]):
-            change = later[indices[e]] - later[i]
-            for k in range(entries.shape[1]):
-                expected[i, k] += change * entries[e, k]
-    return expected
+                left += moved
+            after[row] -= left

@@ -1,74 +1,150 @@
-"""Where a large model trades accuracy for time. docs/method.md lists these choices."""
+"""How finely a model is evaluated. All shortcuts for a large model are here.
 
-from dataclasses import dataclass, replace
+Reported yields take none of them. docs/method.md has the reasons.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
+from distopt.control.equations import forward
+from distopt.control.objective import Path
 from distopt.control.problem import Problem
-from distopt.interpolation.cache import GridCache
+from distopt.control.sensitivity import adjoint
+from distopt.estimation.posterior import notable_entries
+from distopt.interpolation.cache import Approximation, CacheMap, GridCache
+from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet, Neighbourhood
+from distopt.interpolation.interpolant import Interpolant
+from distopt.interpolation.thinning import Thinning
 from distopt.markov.model import Model
 
-_LARGE = 1e7  # entries times intervals
+_LARGE = 1e6  # entries times intervals
+_CELLS, _CELLS_TIMES_ROOT_OF_ENTRIES = (16, 128), 7e3  # of the grid, across the bounds
 _CLIMB_POINTS = 40  # about how many grid points a climb on a large model needs at hand
-_FLOOR, _LOWEST_FLOOR = 2e-7, 1e-30
+# As shares of the yield: the flux under which entries are thinned, and the probabilities under
+# which rows are skipped in a climb and in rougher work.
+_THINNED_FLUX, _FLOOR, _ROUGH_FLOOR = 2e-3, 1e-6, 4e-6
 _HOLD = 1 / 16  # of the bounds
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How finely a model is evaluated.
-
-    Attributes:
-        large: Whether exact matrices would be too slow for anything but the reported yields.
-        spacing: That of the grid cache, in scaled units.
-        climb_bytes: The cache that a climb needs to be fast.
-    """
+    """That of a small model, which takes no shortcut but the grid, whose `spacing` may be 0."""
 
     domain: Domain
-    large: bool
     spacing: float
-    climb_bytes: float
+    #: The cache that a climb needs to be fast.
+    climb_bytes: float = 0
 
-    @classmethod
-    def of(cls, model: Model, domain: Domain, intervals: int, grid: float | None) -> "Accuracy":
-        """`grid` is the spacing that the user asks for, if any."""
+    #: How many starts climb to the end, unless the user says otherwise.
+    finalists: ClassVar[int] = 4
+    #: The protocol is optimized again on one in so many refits.
+    refits_per_choice: ClassVar[int] = 1
+
+    @staticmethod
+    def of(model: Model, domain: Domain, intervals: int, grid: float | None) -> "Accuracy":
+        """`grid` is the spacing that the user asks for in scaled units, if any."""
         matrices = model.matrices(domain.project(domain.upper[None])[0])
-        large = bool(np.count_nonzero(matrices.values[0]) * intervals > _LARGE)
-        climb_bytes = _CLIMB_POINTS * matrices.expandable(0 * domain.scale).nbytes if large else 0
-        if grid is None and isinstance(domain, Neighbourhood):
-            grid = 0  # with so many parameters, a climb would hardly ever come back to a point
+        entries = np.count_nonzero(matrices.values[0])
+        is_large = entries * intervals > _LARGE
         if grid is None:
-            grid = _narrowest(domain) / (16 if large else 128)
-        return cls(domain, large, grid, climb_bytes)
+            cells = round(np.clip(_CELLS_TIMES_ROOT_OF_ENTRIES / np.sqrt(entries), *_CELLS))
+            # With many parameters, a climb would hardly ever come back to a point of a grid.
+            is_useless = isinstance(domain, Neighbourhood)
+            is_needless = _is_fitted_to_counts(model) and not is_large
+            grid = 0 if is_useless or is_needless else _narrowest(domain) / cells
+        if not is_large:
+            return Accuracy(domain, grid)
+        return Shortcuts(domain, grid, _CLIMB_POINTS * matrices.expandable(0 * domain.scale).nbytes)
 
-    def grid(self, model: Model, limit: float) -> GridCache:
-        """The model that the optimizer evaluates: matrices from a grid cache of `limit` bytes."""
-        return GridCache(model, self.domain, self.spacing, limit)
+    def for_search(self, model: Model, problem: Problem) -> Approximation:
+        """How the optimizer evaluates a model."""
+        return Approximation(self.domain, self.spacing)
 
     def sketch(self, model: Model, limit: float) -> GridCache:
-        """The model for all else that is not reported as a yield. A small model stays exact."""
-        return GridCache(model, self.domain, self.spacing if self.large else 0, limit)
-
-    def with_floor(self, problem: Problem, usual_yield: float) -> Problem:
-        """On a large model, rows whose probability is negligible beside that yield are skipped."""
-        return replace(problem, floor=self.large * max(_FLOOR * usual_yield, _LOWEST_FLOOR))
+        """The model for sensitivities and pictures, with a cache of `limit` bytes."""
+        return GridCache(model, Approximation(self.domain, 0), limit)
 
     def held(self, values: Floats) -> Floats:
-        """A protocol as far as its errors depend on it. A large model needs few matrices for that.
+        """A protocol, as far as the errors of its yield depend on it."""
+        return values
 
-        Intervals whose values differ little make one hold, so a short pulse is never lost.
-        """
-        if not self.large:
-            return values
+    def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
+        """The yield at each time under a path's protocol or policy, in a refit of its model."""
+        return forward(refit, start, path.values) @ path.target
+
+    def refitted_entries(
+        self, paths: Sequence[Path], visits: Floats, run: CacheMap
+    ) -> Flags | None:
+        """The entries whose dependence on the parameters a refit fits again. None means all."""
+        return None
+
+
+@dataclass(frozen=True)
+class Shortcuts(Accuracy):
+    """The accuracy of a large model, whose exact matrices are too slow for all but the yields."""
+
+    finalists = 2
+    refits_per_choice = 4
+
+    def for_search(self, model: Model, problem: Problem) -> Approximation:
+        """Thinned, by how long states are occupied under jumps from each corner to the opposite."""
+        domain, late = (
+            problem.domain,
+            np.arange(problem.intervals)[:, None] >= problem.intervals / 2,
+        )
+        corners = domain.spread(1)
+        occupancy, best_yield = np.zeros(len(problem.start)), 1e-30
+        for first, second in (domain.centre,) * 2, *zip(corners, corners[::-1], strict=True):
+            values = np.where(late, second, first)
+            populations = forward(self._rough(model, best_yield), problem.start, values)
+            occupancy = np.maximum(occupancy, populations.sum(axis=0))
+            best_yield = max(best_yield, populations[-1] @ problem.target)
+        thinning = Thinning.of(model, occupancy / (_THINNED_FLUX * best_yield))
+        return Approximation(self.domain, self.spacing, thinning, _FLOOR * best_yield)
+
+    def sketch(self, model: Model, limit: float) -> GridCache:
+        return GridCache(model, Approximation(self.domain, self.spacing), limit)
+
+    def held(self, values: Floats) -> Floats:
+        """Intervals whose values differ little make one hold, so a short pulse is never lost."""
         points, firsts = self.domain.to_unit(values) / (_HOLD * _narrowest(self.domain)), [0]
         for n, point in enumerate(points):
             if abs(point - points[firsts[-1]]).max() > 1:
                 firsts.append(n)
         lengths = np.diff([*firsts, len(values)])
         return np.repeat(values[firsts + lengths // 2], lengths, axis=0)
+
+    def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
+        """Only differences between these count, so they bear few holds and skipped rows."""
+        values = self.held(path.values) if path.values.ndim == 2 else path.values
+        return forward(self._rough(refit, path.yields[-1]), start, values) @ path.target
+
+    def _rough(self, model: Model, usual_yield: float) -> GridCache:
+        return GridCache(model, Approximation(self.domain, 0, floor=_ROUGH_FLOOR * usual_yield), 0)
+
+    def refitted_entries(
+        self, paths: Sequence[Path], visits: Floats, run: CacheMap
+    ) -> Flags | None:
+        def notable(served: GridCache, path: Path) -> Flags | None:
+            model = served.exact
+            if path.values.ndim == 3 or not _is_fitted_to_counts(model):
+                return None
+            assert isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)
+            return notable_entries(model.entries, model.indices, visits, adjoint(served, path))
+
+        found = run(notable, paths)
+        return None if any(flags is None for flags in found) else np.any(found, axis=0)
+
+
+def _is_fitted_to_counts(model: Model) -> bool:
+    """Such a model gives the exact matrices of a whole protocol faster than a grid does."""
+    return isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)
 
 
 def _narrowest(domain: Domain) -> float:

@@ -12,7 +12,7 @@ from distopt.control.constant import Steady
 from distopt.control.coverage import Coverage
 from distopt.control.equations import forward
 from distopt.control.objective import Path
-from distopt.control.problem import Problem, local_map
+from distopt.control.problem import Problem
 from distopt.control.sensitivity import Adjoint
 from distopt.data.results import Yield
 from distopt.estimation.accuracy import Accuracy
@@ -48,7 +48,7 @@ class BoxFit(SampledFit):
     @cached_property
     def accuracy(self) -> Accuracy:
         """There is no grid, since no matrix belongs to a point of parameter space."""
-        return Accuracy(self.domain, large=False, spacing=0, climb_bytes=0)
+        return Accuracy(self.domain, spacing=0)
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -61,7 +61,7 @@ class BoxFit(SampledFit):
     def _appraise(
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
-        run = run or local_map(self.accuracy.grid(self.model, 0))
+        run = run or self.served_here(scenarios[0].problem)
         infinite, optimisms = super()._appraise(scenarios, run)
         work = partial(_replayed_yields, subunits=_REPORTED, seed=self.settings.seed)
         predictions = map(self._for_the_box, scenarios, infinite, run(work, scenarios))

@@ -97,8 +97,13 @@ class Fit:
         (path,) = run(_exact_path, [scenario])
         if not (bootstrap := self._bootstrap()):
             return np.zeros((0, len(path.times)))
-        (resamples,) = bootstrap.answers([scenario], run)
+        (resamples,) = bootstrap.answers([scenario], [path], run)
         return deviations(path.yields, resamples, self._known(path))
+
+    def served_here(self, problem: Problem) -> CacheMap:
+        """The model as the optimizer evaluates it for a problem, in this process."""
+        approximation = self.accuracy.for_search(self.model, problem)
+        return local_map(GridCache(self.model, approximation, self.settings.cache_bytes))
 
     def warnings(self, path: Path) -> list[str]:
         """All that makes a prediction along this path unsafe."""
@@ -126,14 +131,14 @@ class Fit:
     def _appraise(
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
-        run = run or local_map(self.accuracy.grid(self.model, self.settings.cache_bytes))
+        run = run or self.served_here(scenarios[0].problem)
         predictions = []
         with ThreadPoolExecutor(1) as helper:  # this process is idle while the pool works
             bootstrap = helper.submit(self._bootstrap)
             paths = run(_exact_path, scenarios)
             doubts = helper.submit(lambda: [(self._known(p), self.warnings(p)) for p in paths])
             refits = bootstrap.result()
-            resamples = refits.answers(scenarios, run) if refits else [[] for _ in paths]
+            resamples = refits.answers(scenarios, paths, run) if refits else [[] for _ in paths]
         for path, answers, (known, warnings) in zip(paths, resamples, doubts.result(), strict=True):
             ends = band(path.yields, answers, known).tolist()
             curve, times = path.yields.clip(0, 1).tolist(), [*map(tidy_time, path.times)]
@@ -295,10 +300,7 @@ class SampledFit(Fit):
 
 
 def _exact_path(served: GridCache, scenario: Scenario) -> Path:
-    """A policy comes back to the same few values, so those are kept."""
-    room = served.release() if scenario.values.ndim == 3 else 0
-    exact = GridCache(served.exact, scenario.problem.domain, 0, room)
-    return propagate(exact, scenario.problem, scenario.values)
+    return propagate(served.exact, scenario.problem, scenario.values)
 
 
 def held_warnings(domain: Domain) -> list[str]:

@@ -9,15 +9,14 @@ import numpy as np
 from scipy import special
 
 from distopt.arrays import Flags, Floats
-from distopt.control.ascent import Method, ascend, ascend_roughly
+from distopt.control.ascent import Method, ascend
 from distopt.control.knots import Knots
-from distopt.control.problem import Problem, propagate
-from distopt.control.sensitivity import adjoint
-from distopt.control.thinning import thinned
+from distopt.control.objective import Path
+from distopt.control.problem import Problem
+from distopt.control.search import better_start
 from distopt.estimation.accuracy import Accuracy
-from distopt.estimation.posterior import Variances, notable_entries
+from distopt.estimation.posterior import Variances
 from distopt.interpolation.cache import CacheMap, GridCache
-from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Interpolant, Recipe
@@ -25,7 +24,6 @@ from distopt.markov.grouped import GROUPS, GroupedCounts
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
-_RECLIMB_ITERATIONS = 30
 _Z = 1.96
 
 
@@ -54,12 +52,11 @@ class Resample(NamedTuple):
 def optimized(
     problem: Problem, values: Floats, method: Method, knots: Knots | None = None
 ) -> Scenario:
-    """The scenario of a local optimum, which each refit climbs from again."""
-    ascent = ascend_roughly if problem.floor else ascend
-    method = method if problem.floor else replace(method, max_iterations=_RECLIMB_ITERATIONS)
+    """The scenario of an optimum, from which each refit sweeps and climbs again."""
 
     def climb(model: Model) -> Floats:
-        optimum = ascent(model, problem, values, method, knots)
+        start = values if knots else better_start(model, problem, values)
+        optimum = ascend(model, problem, start, method.brief, knots)
         return values if optimum is None else optimum.values
 
     return Scenario(problem, values, climb)
@@ -69,10 +66,9 @@ def optimized(
 class Bootstrap:
     """Fits a model again to groups of whole trajectories with random weights.
 
-    The weights are continuous, so no resample loses a rare transition altogether. Yields come
-    from sketches, whose error the refits and the model share. `common` marks the entries that
-    pruning keeps, which follows the real `counts` and not the weighted ones. `visits` are each
-    state's, at all nodes.
+    The weights are continuous, so no resample loses a rare transition altogether. `common` marks
+    the entries that pruning keeps, which follows the real `counts` and not the weighted ones.
+    `visits` are each state's, at all nodes.
     """
 
     counts: GroupedCounts
@@ -85,66 +81,54 @@ class Bootstrap:
     resamples: int
     seed: int
 
-    def answers(self, scenarios: Sequence[Scenario], run: CacheMap) -> list[list[Resample]]:
-        """For each scenario, those of all refits."""
-        notable = None
-        if self.accuracy.large and all(each.values.ndim == 2 for each in scenarios):
-            notable = np.any(run(partial(_notable, visits=self.visits), scenarios), axis=0)
-        by_refit = run(partial(self._resample, scenarios, notable), range(self.resamples))
-        return [*map(list, zip(*by_refit, strict=True))]
+    def answers(
+        self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
+    ) -> list[list[Resample]]:
+        """For each scenario, with its path in the model itself, the answers of all refits."""
+        notable = self.accuracy.refitted_entries(paths, self.visits, run)
+        resample = partial(self._resample, [*zip(scenarios, paths, strict=True)], notable)
+        return [*map(list, zip(*run(resample, range(self.resamples)), strict=True))]
 
     def _resample(
-        self, scenarios: Sequence[Scenario], notable: Flags | None, served: GridCache, number: int
+        self,
+        questions: Sequence[tuple[Scenario, Path]],
+        notable: Flags | None,
+        served: GridCache,
+        number: int,
     ) -> list[Resample]:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
-        room = served.release()
-        weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
-        local, model = self.counts.weighted(weights / weights.mean()), served.exact
-        local = local if self.common.all() else local.keeping(self.common)
-        recipe = replace(self.recipe, min_count=0, min_self_count=0)
+        room, model = served.release(), served.exact
         assert isinstance(model, Interpolant)
-        refit = interpolate(local, self.domain, recipe, {}, like=model, notable=notable)
-        start = np.array([local.start.get(state, 0.0) for state in local.states])
-        del local  # its room is better spent on matrices
-        gridded = self.accuracy.grid(refit, 0.8 * room)
-        other, original = (self.accuracy.sketch(each, 0.1 * room) for each in (refit, model))
-        # Choosing is slow on a large model, so there only some refits do it.
-        chooses_again = not self.accuracy.large or number % min(4, self.resamples // 4) == 0
+        refit, own_start = self._refit(model, notable, number)
+        yields = self.accuracy.refit_yields
+        is_chosen_again = number % min(self.accuracy.refits_per_choice, self.resamples // 4) == 0
+        gridded = GridCache(refit, served.approximation, room) if is_chosen_again else None
         answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one
-        for scenario in scenarios:
-            problem, overrating = scenario.problem, None
-            curve = shifted = self._curve(other, problem, scenario.values)
-            if self.estimated_start and not np.array_equal(start, problem.start):
-                curve = self._curve(other, replace(problem, start=start), scenario.values)
-            if scenario.choose and chooses_again:
-                chosen, overrating = choice_of(scenario.choose), 0.0
-                if not np.array_equal(chosen, scenario.values):
-                    # Less the same difference at the fixed values, which is noise that they share.
-                    gain = self._curve(other, problem, chosen) - shifted
-                    true_gain = self._curve(original, problem, chosen) - self._curve(
-                        original, problem, scenario.values
-                    )
-                    overrating = gain[-1] - true_gain[-1]
+        for scenario, path in questions:
+            start, overrating = scenario.problem.start, None
+            curve = shifted = yields(refit, path, start)
+            if self.estimated_start and not np.array_equal(own_start, start):
+                curve = yields(refit, path, own_start)
+            if scenario.choose and is_chosen_again:
+                values = scenario.problem.actual(choice_of(scenario.choose), model.lag)
+                chosen = replace(path, values=values)
+                # Less the same difference at the fixed values, which is noise that they share.
+                gain = yields(refit, chosen, start) - shifted
+                true_gain = yields(model, chosen, start) - yields(model, path, start)
+                overrating = gain[-1] - true_gain[-1]
             answers.append(Resample(curve, overrating))
         return answers
 
-    def _curve(self, refit: Model, problem: Problem, values: Floats) -> Floats:
-        """Only differences between these count, so a large model's protocol needs few holds."""
-        if self.accuracy.large and values.ndim == 2:
-            held = self.accuracy.held(problem.actual(values, refit.lag))
-            ideal = replace(problem, apparatus=None)
-            return propagate(refit.exact, ideal, held, problem.rough.floor).yields
-        return propagate(refit, problem, values).yields
-
-
-def _notable(served: GridCache, scenario: Scenario, visits: Floats) -> Flags:
-    """The entries whose dependence on the parameters is worth fitting again for a scenario."""
-    model, cheap = served.exact, thinned(served, scenario.problem)
-    assert isinstance(model, Interpolant)
-    if not isinstance(model.entries, CountsFit):
-        return np.ones(len(model.indices), bool)
-    found = adjoint(cheap, propagate(cheap, scenario.problem, scenario.values))
-    return notable_entries(model.entries, model.indices, visits, found)
+    def _refit(
+        self, model: Interpolant, notable: Flags | None, number: int
+    ) -> tuple[Interpolant, Floats]:
+        """The model of one resample, and the start of its trajectories."""
+        weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
+        local = self.counts.weighted(weights / weights.mean())
+        local = local if self.common.all() else local.keeping(self.common)
+        recipe = replace(self.recipe, min_count=0, min_self_count=0)
+        refit = interpolate(local, self.domain, recipe, {}, like=model, notable=notable)
+        return refit, np.array([local.start.get(state, 0.0) for state in local.states])
 
 
 def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:

@@ -24,10 +24,7 @@ _SAME_LIMIT = 1e-2
 
 @dataclass(frozen=True)
 class BoxStep:
-    """One lag at a `point` of the fit's unit box. `stretch[j]` is how parameter j moves it.
-
-    Every state acts on the others through the free shares, so no `floor` spares any.
-    """
+    """One lag at a `point` of the fit's unit box. `stretch[j]` is how parameter j moves it."""
 
     fit: FlatFit
     reactions: Reactions
@@ -35,10 +32,10 @@ class BoxStep:
     stretch: Floats
     model: "BoxModel"
 
-    def forward(self, before: Floats, floor: float = 0.0) -> Floats:
+    def forward(self, before: Floats) -> Floats:
         return advance(self.fit, self.reactions, self.point, before)[0]
 
-    def backward(self, before: Floats, later: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
+    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         earlier, slopes, _ = retreat(self.fit, self.reactions, self.point, before, later)
         return earlier, self.stretch @ slopes
 
@@ -64,7 +61,6 @@ class BoxModel(Interpolant):
 
     entries: CountsFit
     network: Network = field(kw_only=True)
-    _is_linear = False
 
     def matrices(self, values: Floats) -> Matrices:
         raise InputError(
@@ -72,8 +68,8 @@ class BoxModel(Interpolant):
             "free, so the parameters alone give no transition matrix. Use `distopt.predict`."
         )
 
-    def thinned(self, draws: Floats) -> "BoxModel":
-        return self
+    def menu(self, points: Floats) -> None:
+        return None
 
     def batched_steps(self, points: Floats) -> list[BoxStep]:
         unit, stretches = self._in_unit_box(points)

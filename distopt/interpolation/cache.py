@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,58 +10,89 @@ import numpy as np
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.domain import Domain
 from distopt.markov.matrices import Matrices
+from distopt.markov.menu import Menu
 from distopt.markov.model import Model, Step
 
 _OBJECTS = 1000  # bytes of Python objects around the arrays, which outweigh a small model's
-_THINNED = 0.25  # of the room
+_FINER, _FINEST = 8, 1e-9  # a factor, and a spacing in scaled units
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A grid over a `domain`, of a model with or without a `thinning`.
+
+    `spacing` is in scaled units, and 0 turns the grid off. The rows of states whose probability is
+    no more than the `floor` are skipped, which leaves an adjoint of use only for the gradient.
+    """
+
+    domain: Domain
+    spacing: float
+    thinning: Callable[[Model], Model] | None = None
+    floor: float = 0.0
 
 
 class GridCache(Model):
     """Serves each θ from the nearest grid point, corrected to first order.
 
-    `spacing` is in scaled units; 0 turns the grid off and keeps exact matrices instead. The
-    least recently used matrices are dropped to stay within `limit` bytes. A cache belongs to
-    one model, so new data means a new cache.
+    Without a grid, it keeps exact matrices instead. The least recently used matrices are dropped to
+    stay within `limit` bytes. A cache belongs to one model, so new data means a new cache.
     """
 
-    def __init__(self, model: Model, domain: Domain, spacing: float, limit: float) -> None:
+    def __init__(self, model: Model, approximation: Approximation, limit: float) -> None:
         self.states, self.parameters, self.lag = model.states, model.parameters, model.lag
         self.start, self.targets = model.start, model.targets
-        self.limit, self.nbytes, self.hits, self.misses = limit, 0, 0, 0
-        self._model, self._domain, self.spacing = model, domain, spacing
-        self._steps = spacing * domain.scale if spacing else None
+        self.approximation, self.limit = approximation, limit
+        self.nbytes = self.hits = self.misses = 0
+        self._exact = model.exact
+        self._model = approximation.thinning(model) if approximation.thinning else model
+        self._domain = domain = approximation.domain
+        self._steps = approximation.spacing * domain.scale if approximation.spacing else None
         self._corner = domain.coordinates(domain.lower)
         self._kept: OrderedDict[bytes, tuple[Floats, Matrices, int]] = OrderedDict()
         self._pattern: Integers | None = None
-        self._thinned: GridCache | None = None
+        self._menu: dict[bytes, Menu | None] = {}
 
     @property
     def exact(self) -> Model:
-        return self._model.exact
+        return self._exact
+
+    @property
+    def off_grid(self) -> Model:
+        if self._steps is None:
+            return self
+        return GridCache(self._model, replace(self.approximation, spacing=0, thinning=None), 0)
 
     def matrices(self, values: Floats) -> Matrices:
         return next(self._expansions(values[None]))
 
     def batched_steps(self, points: Floats) -> Iterable[Step]:
-        exact = None if self.spacing else self._model.batched_steps(points)
-        return exact or self._expansions(points)
+        is_exact = self._steps is None and not self.approximation.floor
+        return (self._model.batched_steps(points) if is_exact else None) or self._expansions(points)
 
-    def thinned(self, draws: Floats) -> Model:
-        """Its cache takes a share of this one's room."""
-        if (model := self._model.thinned(draws)) is self._model:
-            return self
-        if not self._thinned or self._thinned._model is not model:
-            self._thinned = GridCache(model, self._domain, self.spacing, _THINNED * self.limit)
-        return self._thinned
+    def menu(self, points: Floats) -> Menu | None:
+        """The latest menu is kept, since all stages of a search ask for the same one."""
+        if (key := points.tobytes()) not in self._menu:
+            self._menu = {key: self._model.menu(points)}
+        return self._menu[key]
 
-    def finer(self, factor: float) -> "GridCache":
-        """A cache with a finer grid, which takes over the room of this one."""
-        return GridCache(self._model, self._domain, self.spacing / factor, self.release())
+    def entry_count(self, point: Floats) -> int:
+        return self._model.entry_count(point)
+
+    def refined(self) -> "GridCache | None":
+        """With all entries and rows, or else on a finer grid. It takes over this cache's room."""
+        coarse = self.approximation
+        if coarse.thinning or coarse.floor:
+            return GridCache(
+                self._exact, Approximation(self._domain, coarse.spacing), self.release()
+            )
+        finer = replace(coarse, spacing=coarse.spacing / _FINER)
+        return GridCache(self._exact, finer, self.release()) if coarse.spacing > _FINEST else None
 
     def release(self) -> float:
         """Drops all matrices, and returns the limit, for other caches to use meanwhile."""
         self._kept.clear()
-        self.nbytes, self._thinned = 0, None
+        self._menu.clear()
+        self.nbytes = 0
         return self.limit
 
     def _expansions(self, points: Floats) -> Iterator[Matrices]:
@@ -84,12 +115,14 @@ class GridCache(Model):
     def _make(self, cell: Floats) -> tuple[Floats, Matrices]:
         """A cell's anchor, and the matrices there."""
         domain = self._domain
-        if self._steps is None:
-            return (anchor := domain.project(cell[None])[0]), self._model.matrices(anchor)
-        point = domain.moved(domain.lower, cell * self._steps)
+        point = edge = cell
+        if self._steps is not None:
+            point = domain.moved(domain.lower, cell * self._steps)
+            edge = domain.moved(point, self._steps / 2)
         anchor = domain.project(point[None])[0]  # a grid point may lie outside
-        reach = abs(anchor - point) + domain.moved(point, self._steps / 2) - point
-        return anchor, self._model.rounded_matrices(anchor).expandable(reach)
+        matrices = self._model.rounded_matrices(anchor)
+        matrices = matrices.expandable(abs(anchor - point) + edge - point)
+        return anchor, replace(matrices, floor=self.approximation.floor)
 
     def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
         """Matrices with the pattern of the first one share it."""
@@ -100,7 +133,7 @@ class GridCache(Model):
             matrices, size = replace(matrices, indices=self._pattern), size - self._pattern.nbytes
         self._kept[key] = anchor, matrices, size
         self.nbytes += size
-        while self.nbytes > self.limit - (self._thinned.limit if self._thinned else 0):
+        while self.nbytes > self.limit:
             self.nbytes -= self._kept.popitem(last=False)[1][2]
 
 

@@ -61,8 +61,8 @@ class CountsFit:
     ) -> "CountsFit":
         """Each entry gets the basis with the greatest evidence.
 
-        A refit takes over the bases of the fit that it is `like`, and begins from its weights. If
-        some entries are `notable`, the prior stays, and only the level of the others changes.
+        A refit takes over the bases and the trend of the fit that it is `like`, and begins from its
+        weights. If some entries are `notable`, only the level of the others changes.
         """
         corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
         sides[sides == 0] = 1  # as for a box whose free share never changes
@@ -70,10 +70,10 @@ class CountsFit:
         levels = np.where(visits > 0, _NEVER, 0.0)  # a state that was never left stays as it is
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
         points = (table.nodes - corner) / sides
-        prior = like.prior if like and notable is not None else trend(table, points)
         if like:
-            refitted = _refit(table, points, prior, like, seen > 0 if notable is None else notable)
-            return replace(like, levels=levels, families=tuple(refitted), prior=prior)
+            refitted = _refit(table, points, like, seen > 0 if notable is None else notable)
+            return replace(like, levels=levels, families=tuple(refitted))
+        prior = trend(table, points)
         fit_block = partial(_fit_block, table, points, prior)
         blocks = list(map_blocks(fit_block, list(_blocks(table))))
         chosen, families = np.concatenate([own for own, _ in blocks]), []
@@ -213,12 +213,10 @@ def _fit_block(
     return chosen, [w[chosen == n] if n and len(w) else w for n, w in enumerate(weights)]
 
 
-def _refit(
-    table: EntryTable, points: Floats, prior: poisson.Prior, like: CountsFit, which: Flags
-) -> Iterator[Family]:
+def _refit(table: EntryTable, points: Floats, like: CountsFit, which: Flags) -> Iterator[Family]:
     """The families of a fit, with new weights for some of their entries."""
     visits, counts = map(poisson.Sparse.of, (table.visits, table.counts))
-    arrays = visits, counts, table.rows, prior.part()
+    arrays = visits, counts, table.rows, like.prior.part()
     entries = np.flatnonzero(which & _may_vary(counts, table.rows))
     for number, family in zip(np.union1d([0], like.chosen), like.families, strict=True):
         own, weights = entries[like.chosen[entries] == number], family.weights.copy()

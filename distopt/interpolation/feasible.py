@@ -103,9 +103,12 @@ class Triangulation(FeasibilitySet):
     _solid: Simplices
     _surface: Simplices
     _open_surface: Simplices
+    _fills_its_box: bool
 
     def project(self, points: Floats) -> Floats:
         projected = np.where(self.varying, points, self.lower)
+        if self._fills_its_box:
+            return np.clip(projected, self.lower, self.upper)
         scaled = self.scaled(points)
         outside = np.flatnonzero(self._solid.closest(scaled)[0] < 0)
         if len(outside):
@@ -221,13 +224,16 @@ def _triangulation_within(whole: Triangulation, bounds: Domain) -> Triangulation
 def _geometry(vertices: Floats, simplices: Integers, limits: Floats) -> dict[str, Any]:
     """The solid, its surface, and the part of that which does not lie on the `limits`."""
     surface = outer_faces(simplices) if vertices.shape[1] else np.zeros((0, 1), int)
-    on_bounds = np.zeros(len(surface), bool)
-    for limit in limits:
-        on_bounds |= (abs(vertices[surface] - limit) <= _SAME).all(axis=1).any(axis=1)
+
+    def lie_on(sides: Floats) -> Flags:
+        return (abs(vertices[surface] - sides[:, None, None]) <= _SAME).all(axis=2).any(axis=(0, 2))
+
+    own_box = np.percentile(vertices[np.unique(simplices)], [0, 100], axis=0)
     return {
         "_solid": Simplices.of(vertices, simplices),
         "_surface": Simplices.of(vertices, surface, with_faces=True),
-        "_open_surface": Simplices.of(vertices, surface[~on_bounds], with_faces=True),
+        "_open_surface": Simplices.of(vertices, surface[~lie_on(limits)], with_faces=True),
+        "_fills_its_box": bool(lie_on(own_box).all()),
     }
 
 

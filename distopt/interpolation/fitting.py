@@ -50,4 +50,4 @@ def interpolate(
         assert isinstance(entries, CountsFit)
         pattern = table.indptr, table.columns
         return BoxModel(*labels, domain, *pattern, entries, network=local.network)
-    return Interpolant(*labels, domain, table.indptr, table.columns, entries, original=like)
+    return Interpolant(*labels, domain, table.indptr, table.columns, entries)

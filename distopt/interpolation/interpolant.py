@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from distopt.arrays import Flags, Floats, Integers
+from distopt.arrays import Floats, Integers
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.paper_fit import PaperFit
@@ -14,12 +14,12 @@ from distopt.interpolation.steps import steps
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.local import LocalModels
 from distopt.markov.matrices import MOST_DOUBLES, Matrices
+from distopt.markov.menu import Menu
 from distopt.markov.model import FEW_HOLDS, Model, Step
 
 Estimator = Literal["counts", "paper"]
 
-_FEWEST_DRAWS = 6  # among the ways out of any state, in a thinned model
-_MOST_KEPT = 0.6  # of the entries, for thinning to be worth it
+_AT_ONCE = 4_000_000  # entries times points
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,7 @@ class Recipe:
 class Interpolant(Model):
     """`entries` fits the entries of a CSR pattern that has a full diagonal.
 
-    While it is `confined`, it refuses points outside the feasibility set. A refit is thinned to the
-    same entries as its `original`, so that the two differ only by their data.
+    While it is `confined`, it refuses points outside the feasibility set.
     """
 
     states: Sequence[Label]
@@ -56,9 +55,6 @@ class Interpolant(Model):
     indices: Integers
     entries: CountsFit | PaperFit
     confined: bool = True
-    original: "Interpolant | None" = None
-    _thinned: dict[bytes, "Interpolant"] = field(default_factory=dict, init=False)
-    _samples: dict[bytes, tuple[Flags, Floats]] = field(default_factory=dict, init=False)
 
     def matrices(self, values: Floats) -> Matrices:
         return self._matrices(self.entries, values)
@@ -73,35 +69,17 @@ class Interpolant(Model):
             return None
         return steps(self.entries, self.indices, *self._chart(points))
 
-    def thinned(self, draws: Floats) -> Model:
+    def menu(self, points: Floats) -> Menu | None:
         if not isinstance(self.entries, CountsFit):
-            return self
-        if (key := draws.tobytes()) not in self._thinned:
-            kept, chances = (self.original or self)._sample(draws)
-            if kept.mean() > _MOST_KEPT:
-                return self
-            fit = self.entries.sample(kept, chances)
-            indices = self.indices[kept]
-            model = replace(self, indptr=fit.indptr, indices=indices, entries=fit, original=None)
-            self._thinned = {key: model}
-        return self._thinned[key]
+            return super().menu(points)
+        scaled = self._chart(points)[0]
+        entries = np.empty((len(self.indices), len(points)), np.float32)
+        for part in np.array_split(range(len(points)), 1 + entries.size // _AT_ONCE):
+            entries[:, part] = self.entries.every_entry(scaled[part]).T
+        return Menu.on_pattern(self.indptr, self.indices, entries)
 
-    def _sample(self, draws: Floats) -> tuple[Flags, Floats]:
-        """The entries that a thinning keeps, and the chance that each had."""
-        if (key := draws.tobytes()) in self._samples:
-            return self._samples[key]
-        assert isinstance(self.entries, CountsFit)
-        rows = np.repeat(np.arange(len(draws)), np.diff(self.indptr))
-        stays, points = rows == self.indices, self.domain.scaled(self.domain.spread(9))
-        chances: Floats = 1.0 * stays
-        for entries in self.entries.rounded.every_entry(points):
-            exits = np.bincount(rows, entries * ~stays).clip(1e-30)
-            chances = np.maximum(chances, entries * np.maximum(draws, _FEWEST_DRAWS / exits)[rows])
-        chances = chances.clip(max=1)
-        # Even steps along the running total spread the sample over each row's destinations.
-        kept = (chances == 1) | (np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
-        self._samples = {key: (kept, chances)}
-        return kept, chances
+    def entry_count(self, point: Floats) -> int:
+        return len(self.indices)
 
     def _matrices(self, fit: CountsFit | PaperFit, values: Floats) -> Matrices:
         (point,), (stretch,) = self._chart(values[None])

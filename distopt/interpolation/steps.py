@@ -41,18 +41,18 @@ class _Step:
     number: int
     entries: Floats
 
-    def forward(self, before: Floats, floor: float = 0.0) -> Floats:
+    def forward(self, before: Floats) -> Floats:
         pattern = self.batch.fit.indptr, self.batch.columns
-        return products.plain_forward(*pattern, self.entries[None], before, floor)
+        return products.plain_forward(*pattern, self.entries[None], before)
 
     def transitions(self, before: Floats) -> sparse.csr_array:
         pattern = self.batch.columns, self.batch.fit.indptr
         return sparse.csr_array((self.entries, *pattern), shape=(len(before),) * 2)
 
-    def backward(self, before: Floats, later: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
+    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         batch, (first, *others) = self.batch, self.batch.fit.families
         arrays = batch.fit.indptr, batch.columns, self.entries
-        earlier, gains = _backward(*arrays, before, later, floor)
+        earlier, gains = _backward(*arrays, before, later)
         gradient = batch.slopes[0][self.number] @ (first.weights @ gains)
         for family, slopes in zip(others, batch.slopes[1:], strict=True):
             gradient += slopes[self.number] @ (family.weights @ gains[family.entries])
@@ -75,13 +75,10 @@ def _backward(
     entries: Floats,
     before: Floats,
     later: Floats,
-    floor: float,
 ) -> tuple[Floats, Floats]:
     """The values one lag earlier, and the derivative of their mean by each entry's logarithm."""
     earlier, gains = later.copy(), np.zeros(len(entries))
     for i, share in enumerate(before):
-        if floor and share <= floor:
-            continue
         span, mean = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
         for e in span:
             mean += entries[e] * later[np.uint32(columns[e])]

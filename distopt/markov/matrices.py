@@ -35,6 +35,8 @@ class Matrices:
     offset: Floats
     #: All entries that the offset can make negative, where they are known.
     small: SmallEntries | None = None
+    #: Products skip the rows of states with no more probability than this, which then stays put.
+    floor: float = 0.0
 
     def __post_init__(self) -> None:
         """The compiled products take these layouts on trust."""
@@ -117,20 +119,17 @@ class Matrices:
                 )
         return sparse.csr_array((entries, self.indices, self.indptr), shape=(size, size))
 
-    def forward(self, before: Floats, floor: float = 0.0) -> Floats:
-        """`p P`: the state probabilities one lag later.
-
-        A state that has no more than a `floor` keeps it, which spares the work of its row.
-        """
+    def forward(self, before: Floats) -> Floats:
+        """`p P`: the state probabilities one lag later."""
         arrays, offset = (self.indptr, self.indices, self.values), self.offset.tolist()
         if not any(offset):
-            return products.plain_forward(*arrays, before, floor)
-        return products.forward(*arrays, *self._small(), (1.0, *offset), before, floor)
+            return products.plain_forward(*arrays, before, self.floor)
+        return products.forward(*arrays, *self._small(), (1.0, *offset), before, self.floor)
 
-    def backward(self, before: Floats, later: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
+    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
         """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
         arrays = self.indptr, self.indices, self.values, *self._small()
-        return products.backward(*arrays, (1.0, *self.offset.tolist()), before, later, floor)
+        return products.backward(*arrays, (1.0, *self.offset.tolist()), before, later, self.floor)
 
     def _condensed(self, share: float = 1.0) -> "Matrices":
         """Without the entries that are zero throughout, if under this share of them is left."""

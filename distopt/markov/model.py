@@ -12,6 +12,7 @@ from distopt.arrays import Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.matrices import Matrices
+from distopt.markov.menu import Menu
 
 #: Up to so many holds, each is worth exact matrices of its own, with their derivatives.
 FEW_HOLDS = 4
@@ -20,11 +21,9 @@ FEW_HOLDS = 4
 class Step(Protocol):
     """One lag at one θ, as `Matrices` has it."""
 
-    def forward(self, before: Floats, floor: float = 0.0) -> Floats: ...
+    def forward(self, before: Floats) -> Floats: ...
 
-    def backward(
-        self, before: Floats, later: Floats, floor: float = 0.0
-    ) -> tuple[Floats, Floats]: ...
+    def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]: ...
 
     def transitions(self, before: Floats) -> sparse.csr_array:
         """The stochastic matrix that does what `forward` does to these populations."""
@@ -44,8 +43,6 @@ class Model(ABC):
     start: Mapping[Label, float] = {}
     #: Sets of states that users can select by name.
     targets: Mapping[str, Predicate] = {}
-    #: Whether a step is a matrix, and so the same for any populations.
-    _is_linear = True
 
     @abstractmethod
     def matrices(self, values: Floats) -> Matrices:
@@ -59,12 +56,23 @@ class Model(ABC):
         """The step at each point, if they come cheaper together than from `matrices`."""
         return None
 
-    def thinned(self, draws: Floats) -> "Model":
-        """A cheaper model that is right on average, or else this one.
+    def menu(self, points: Floats) -> Menu | None:
+        """The transition matrices at many points, or None if they depend on the populations too."""
+        nowhere = np.zeros(len(self.states))
+        return Menu.of([self.matrices(point).transitions(nowhere) for point in points])
 
-        Row i keeps every entry of 1/`draws[i]` or more, and a weighted sample of the smaller ones.
-        """
+    def entry_count(self, point: Floats) -> int:
+        """How many entries a transition matrix has, which says what it costs."""
+        return len(self.matrices(point).indices)
+
+    @property
+    def off_grid(self) -> "Model":
+        """This model with matrices of their own for any values."""
         return self
+
+    def refined(self) -> "Model | None":
+        """A closer approximation of the exact model, if this one is an approximation."""
+        return None
 
     @property
     def exact(self) -> "Model":

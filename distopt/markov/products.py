@@ -72,7 +72,7 @@ def forward(
 
 
 def plain_forward(
-    indptr: Integers, indices: Integers, values: Floats, before: Floats, floor: float
+    indptr: Integers, indices: Integers, values: Floats, before: Floats, floor: float = 0.0
 ) -> Floats:
     """With the entries as they are."""
     nothing = indptr[:0], indices[:0], values[:0]

@@ -1,9 +1,10 @@
 """What the report says beyond the result itself. Each part is worked out when first asked for."""
 
 import itertools
+import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from distopt.campaign.goal import judge_lag, pose
 from distopt.campaign.study import Study
 from distopt.control.constant import constant_yields
 from distopt.control.pathways import Route, main_routes, net_flux
-from distopt.control.problem import Problem, local_map
-from distopt.control.thinning import roughly, with_occupancy
+from distopt.control.problem import Problem
+from distopt.control.sweeps import menu_size
 from distopt.data.explanations import Losses
 from distopt.data.results import Result
 from distopt.data.rounds import Outcome, Trial
@@ -162,20 +163,18 @@ class Findings:
     @cached_property
     def slices(self) -> list[Slice]:
         """Through the best constant, for each pair of the parameters that vary most."""
-        domain, accuracy, slices = self.study.domain, self.study.fit.accuracy, []
+        domain, problem, slices = self.study.domain, self._problem, []
         varying = np.flatnonzero(domain.width).tolist() or [0]
         changes = np.ptp(domain.to_unit(self.result.protocol.values), axis=0).round(9)
         varying = sorted(sorted(varying, key=lambda j: -changes[j])[:_MOST_AXES])
-        sparse = len(varying) > 2 or accuracy.large
-        problem = accuracy.with_floor(self._problem, self.result.constant.predicted.value)
-        model = self.study.model
-        model, problem = roughly(model, with_occupancy(local_map(model), problem))
-        side = 41 if len(varying) == 1 else 8 if sparse else 15
+        run = self.study.fit.served_here(problem)
+        most = 64 if len(varying) > 2 else np.clip(menu_size(self.study.model, problem), 64, 225)
+        side = 41 if len(varying) == 1 else math.isqrt(most)
         for axes in itertools.combinations(varying, min(2, len(varying))):
             ticks = [domain.ticks(j, side) for j in axes]
             points = np.tile(self.constant, (side ** len(axes), 1))
             points[:, axes] = lattice(ticks)
-            yields = constant_yields(model, domain.project(points), problem)
+            (yields,) = run(partial(constant_yields, problem=problem), [domain.project(points)])
             slices.append(Slice(axes, ticks, np.reshape(yields, [side] * len(axes))))
         return slices
 

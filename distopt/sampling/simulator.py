@@ -24,6 +24,9 @@ from distopt.systems.jobs import Failure, Job, SampledSegment
 
 log = logging.getLogger("distopt")
 
+# Segments that took less than this in all are quicker to simulate again than to store one by one.
+_UNWRITTEN_SECONDS = 0.5
+
 #: Called with the name of a stage, how much of it is done, and how much there is.
 Progress = Callable[[str, float, float], None]
 
@@ -63,6 +66,7 @@ class Simulator:
         self._frames_left: dict[str, int] = {}  # of those that are under way
         self._failed: dict[str, tuple[Job, Failure]] = {}
         self._remade_starts: dict[str, Replicas | None] = {}
+        self._unwritten: list[Numbered] = []
         self._unarchived: defaultdict[str, list[SampledSegment]] = defaultdict(list)
 
     def run(self, plans: Sequence[Plan], stage: str) -> list[list[Trajectories]]:
@@ -201,13 +205,20 @@ class Simulator:
                 del self._frames_left[name]
             if self.archive:
                 kept = answer if goes_on else replace(answer, final=answer.final[:0])
-                self.archive.writer.post(RunStore.write_segments, [Numbered(name, number, kept)])
+                self._unwritten.append(Numbered(name, number, kept))
+                if sum(each.segment.seconds for each in self._unwritten) > _UNWRITTEN_SECONDS:
+                    self._write(self.archive)
             else:
                 self._unarchived[name].append(
                     replace(answer, final=answer.final[:0]) if goes_on else answer
                 )
                 self.devices.add(answer.device)
         return ended
+
+    def _write(self, archive: Archive) -> None:
+        if self._unwritten:
+            segments, self._unwritten = self._unwritten, []
+            archive.writer.post(RunStore.write_segments, segments)
 
     @contextmanager
     def _cancelling(self) -> Iterator[None]:
@@ -219,6 +230,7 @@ class Simulator:
             raise
         finally:
             if self.archive:
+                self._write(self.archive)
                 self.archive.writer.flush()
                 self.archive.store.segments.refresh()
 

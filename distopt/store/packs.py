@@ -1,6 +1,6 @@
 """Packs: records that each hold many segments, since a cluster's filesystem bears few files.
 
-A segment is stored the moment that it arrives, as a pack of its own. Once enough of these have
+Segments are stored as they arrive, in a small pack each time. Once enough of these have
 gathered, they are written again as one full pack, which supersedes them. A pack is named by the
 first and the last of the running numbers that it covers.
 """

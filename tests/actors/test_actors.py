@@ -12,7 +12,7 @@ import distopt
 from distopt.actors.interpolants import interpolants
 from distopt.actors.samplers import samplers
 from distopt.config.schema import Resources
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model
@@ -159,8 +159,13 @@ def test_the_pool_fits_and_serves_what_plain_objects_do(cluster, estimator):
     with samplers(toys.Faulty(""), resources, JOB), interpolants(resources) as pool:
         for seed in (0, 1):  # new data must replace all that was cached
             local = toys.sampled(Dense(), domain.nodes, 300, seed)
-            pool.serve(interpolate(local, domain, Recipe(estimator), {}, pool.map), domain, 0.1)
-            plain = GridCache(interpolate(local, domain, Recipe(estimator), {}), domain, 0.1, 1e9)
+            pool.serve(
+                interpolate(local, domain, Recipe(estimator), {}, pool.map),
+                Approximation(domain, 0.1),
+            )
+            plain = GridCache(
+                interpolate(local, domain, Recipe(estimator), {}), Approximation(domain, 0.1), 1e9
+            )
             for point, (matrix, cached) in zip(points, pool.run(serve, points), strict=True):
                 assert np.allclose(matrix, serve(plain, point)[0], atol=1e-7)
                 assert matrix.min() >= 0 and np.allclose(matrix.sum(axis=1), 1)

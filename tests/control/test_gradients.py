@@ -7,7 +7,7 @@ from distopt.control.estimation import Mismatch
 from distopt.control.knots import Knots
 from distopt.control.objective import Magnitude, Stability, check_term, final_yield
 from distopt.control.problem import Evaluation, propagate
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
 
@@ -34,7 +34,7 @@ def model(kind):
     if kind == "rates":
         return toys.trap()
     if kind == "cached":
-        return GridCache(model("counts"), toys.grid_set(), 0.1, 1e7)
+        return GridCache(model("counts"), Approximation(toys.grid_set(), 0.1), 1e7)
     domain = toys.grid_set()
     return interpolate(toys.sampled(toys.trap(), domain.nodes, 40), domain, Recipe(kind), {})
 
@@ -57,7 +57,7 @@ def test_the_objective_is_the_papers():
 
 
 def test_the_stability_penalty_costs_one_backward_sweep():
-    cache = GridCache(toys.trap(), toys.box(2), 0, 1e7)
+    cache = GridCache(toys.trap(), Approximation(toys.box(2), 0), 1e7)
     assert Evaluation(cache, toys.problem(terms=(TERMS["stability"],)), VALUES).gradient.any()
     assert cache.hits + cache.misses == 2 * len(VALUES)
 
@@ -91,8 +91,9 @@ def test_a_users_mistake_in_a_term_is_caught(spoil, message):
 
 def test_skipping_rows_below_a_floor_keeps_the_gradient_exact():
     values, direction = np.random.default_rng(0).uniform(0.1, 0.9, (2, 8, 2))
-    problem = toys.problem(floor=0.03)
-    above, below = (Evaluation(toys.trap(), problem, values + s * direction) for s in (1e-6, -1e-6))
-    here = Evaluation(toys.trap(), problem, values)
+    problem = toys.problem()
+    skipping = GridCache(toys.trap(), Approximation(problem.domain, 0, floor=0.03), 1e7)
+    above, below = (Evaluation(skipping, problem, values + s * direction) for s in (1e-6, -1e-6))
+    here = Evaluation(skipping, problem, values)
     assert (here.gradient * direction).sum() == pytest.approx((above.value - below.value) / 2e-6)
     assert 1e-5 < abs(here.value - Evaluation(toys.trap(), toys.problem(), values).value) < 0.03

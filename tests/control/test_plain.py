@@ -7,7 +7,7 @@ import toys
 from scipy import sparse
 
 from distopt.control.problem import Evaluation
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.tables import tabulate
@@ -43,7 +43,9 @@ def test_the_papers_fit(local):
 
 @pytest.mark.parametrize("estimator", ["counts", "paper"])
 def test_the_objective_and_its_gradient(local, estimator):
-    cache = GridCache(interpolate(local, DOMAIN, Recipe(estimator), {}), DOMAIN, 1 / 8, 1e9)
+    cache = GridCache(
+        interpolate(local, DOMAIN, Recipe(estimator), {}), Approximation(DOMAIN, 1 / 8), 1e9
+    )
     served = cache.matrices(PROTOCOL[0])
     assert served.values.dtype == np.float32 and (
         estimator == "counts" or len(served.small.indices)

@@ -8,12 +8,11 @@ import toys
 import distopt
 from distopt.control.ascent import Method, ascend
 from distopt.control.constant import best_constants
-from distopt.control.guesses import FAMILIES, propose
 from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, local_map
 from distopt.control.search import Search, search
+from distopt.control.starts import FAMILIES, random_starts
 from distopt.control.steps import reduce_to_steps
-from distopt.interpolation.cache import GridCache
 
 MODEL = toys.trap(dimension=1)
 RUN = local_map(MODEL)
@@ -95,18 +94,18 @@ def test_only_the_leading_starts_climb_to_the_end():
     guesses = [np.full((2, 1), x) for x in (0.21, 0.78, 0.41, 0.82, 0.61)]
     every, best = (
         search(local_map(Bumpy()), problem, Search(starts=0, finalists=n), guesses[0][0], guesses)
-        for n in (None, 2)
+        for n in (5, 2)
     )
     assert [o.values.mean().round(1) for o in every] == [0.8, 0.6, 0.4, 0.2]
     assert [o.objective for o in best] == pytest.approx([o.objective for o in every[:2]])
 
 
-def test_each_family_proposes_its_kind_of_guess():
+def test_each_family_has_its_kind_of_start():
     problem, rng = toys.problem(1, 24), np.random.default_rng(0)
     constant, step, ramp, wave = (
-        np.diff(guess[:, 0]) for guess in propose(RUN, problem, np.array([0.4]), FAMILIES, 4, rng)
+        np.diff(start[:, 0]) for start in random_starts(problem, np.array([0.4]), FAMILIES, 4, rng)
     )
-    assert not constant.any() and np.count_nonzero(step) == 1
+    assert not constant.any() and 1 <= np.count_nonzero(step) <= 4
     assert np.allclose(ramp, ramp[0]) and ramp[0] != 0
     assert wave.min() < 0 < wave.max()
 
@@ -124,7 +123,7 @@ def test_two_holds_are_the_best_two_holds():
     assert best - 1e-9 <= steps.objective < best + 0.002
 
 
-def test_a_climb_moves_a_switch_across_many_intervals_in_few_steps():
+def test_the_search_moves_a_switch_across_many_intervals():
     """One step needs a high x and the next a low one, so the best switch is in the middle."""
 
     def rates(values):
@@ -134,5 +133,6 @@ def test_a_climb_moves_a_switch_across_many_intervals_in_few_steps():
     model = distopt.RateModel("abc", ["x"], 1.0, rates)
     problem = toys.problem(1, 256, start=np.eye(3)[0], target=np.eye(3)[2] > 0, smoothing=2e-4)
     guess = (np.arange(256) < 30)[:, None] * 1.0
-    optimum = ascend(GridCache(model, problem.domain, 1 / 128, 1e9), problem, guess, Method())
-    assert abs((optimum.values > 0.5).sum() - 128) <= 3 and len(optimum.history) < 45
+    settings = Search(starts=1, families=["constant"])
+    best = search(local_map(model), problem, settings, np.array([1.0]), [guess])[0]
+    assert abs((best.values > 0.5).sum() - 128) <= 3

@@ -1,4 +1,4 @@
-"""Sweeps against trying every protocol."""
+"""Menus against SciPy's products, and sweeps against trying every protocol."""
 
 import itertools
 from dataclasses import replace
@@ -8,31 +8,60 @@ import pytest
 import toys
 
 from distopt.control.limits import Limits
+from distopt.control.objective import Magnitude, Stability, final_yield
 from distopt.control.problem import Evaluation
-from distopt.control.sweeps import Menu, swept
+from distopt.control.starts import FAMILIES, random_starts
+from distopt.control.sweeps import Choices
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Recipe
+
+LEVELS = np.linspace(0, 1, 6)[:, None]
 
 
-def test_a_menu_gives_the_products_of_its_matrices():
-    model, points = toys.trap(), toys.box(2).grid(9)
-    later = np.random.default_rng(0).random(len(model.states))
-    products = [model.matrices(point).to_scipy()[0] @ later for point in points]
-    assert abs(Menu.of(model, points).expected(later).T - products).max() < 1e-7
+def swept(choices):
+    starts = random_starts(
+        choices.problem, choices.points[0], FAMILIES, 8, np.random.default_rng(0)
+    )
+    return [choices.swept(start, number) for number, start in enumerate(starts)]
+
+
+@pytest.mark.parametrize("kind", ["rates", "counts", "paper"])
+def test_a_menu_gives_the_products_of_its_matrices(kind):
+    model, domain = toys.trap(), toys.grid_set()
+    if kind != "rates":
+        model = interpolate(toys.sampled(model, domain.nodes, 40), domain, Recipe(kind), {})
+    points, vectors = domain.grid(9), np.random.default_rng(0).random((4, 9))
+    menu = model.menu(points)
+    matrices = np.array([model.matrices(point).to_scipy()[0].toarray() for point in points])
+    assert abs(menu.backward(vectors) - np.einsum("kij,jk->ik", matrices, vectors)).max() < 1e-7
+    assert abs(menu.forward(vectors) - np.einsum("kij,ik->jk", matrices, vectors)).max() < 1e-7
+    chosen = np.array([8, 0, 3, 3])
+    assert abs(menu.by_rows(chosen).to_scipy()[0] - matrices[chosen, range(4)]).max() < 1e-7
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.02])
-def test_no_protocol_on_a_coarser_grid_is_better(smoothing):
+@pytest.mark.parametrize("terms", [(), (Magnitude("x", 0.2),), (Stability([0], [0.5]),)])
+def test_no_protocol_on_the_menu_is_better(smoothing, terms):
     model = toys.trap(3, dimension=1)
-    problem = replace(toys.problem(1, limits=Limits.none(4, 1)), smoothing=smoothing)
-    every = np.array([*itertools.product(np.linspace(0, 1, 6), repeat=4)])[..., None]
+    problem = toys.problem(1, 4, smoothing=smoothing, terms=(final_yield, *terms))
+    every = map(np.array, itertools.product(LEVELS, repeat=4))
     best = max(Evaluation(model, problem, values).value for values in every)
-    found = [Evaluation(model, problem, each).value for each in swept(model, [], problem, 2, 0)]
-    assert found[0] >= best - 1e-6 and (np.diff(found) < 1e-6).all()
+    found = swept(Choices.of(model, problem, LEVELS))
+    assert max(Evaluation(model, problem, each).value for each in found) == pytest.approx(best)
 
 
-def test_fixed_values_and_a_corridor_hold():
+def test_the_best_two_holds_are_the_best_of_all_pairs_and_switches():
+    model, problem = toys.trap(dimension=1), toys.problem(1, smoothing=0.003)
+    problem.limits.pinned[-1] = LEVELS[2]
+    every = (np.repeat([a, LEVELS[2]], [n, 8 - n], axis=0) for a in LEVELS for n in range(1, 8))
+    best = max(every, key=lambda values: Evaluation(model, problem, values).value)
+    assert np.ptp(best) and (Choices.of(model, problem, LEVELS).best_two_holds() == best).all()
+
+
+def test_fixed_values_and_a_trust_region_hold():
     limits = Limits.none(6, 2)
     limits.pinned[2, 1] = 0.123
     corridor = np.broadcast_to(np.array([0.1, 0.7])[:, None, None], (2, 6, 2))
     problem = toys.problem(2, limits=replace(limits, corridor=corridor))
-    found = np.array(swept(toys.trap(), [], problem, 1, 0))
+    found = np.array(swept(Choices.of(toys.trap(), problem)))
     assert (found[:, 2, 1] == 0.123).all() and 0.1 <= found.min() < 0.15 < 0.65 < found.max() <= 0.7

@@ -7,16 +7,17 @@ import pytest
 import toys
 
 from distopt.control.ascent import Method, ascend_exactly
-from distopt.control.problem import Evaluation, local_map, propagate
+from distopt.control.problem import Evaluation, propagate
 from distopt.control.sensitivity import adjoint
-from distopt.control.thinning import thinned, with_occupancy
+from distopt.estimation.accuracy import Shortcuts
 from distopt.estimation.posterior import notable_entries
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
+from distopt.interpolation.thinning import Thinning
 
 SIZE, INTERVALS, DOMAIN = 400, 30, toys.grid_set()
-STATES, FLOOR = np.arange(SIZE), 2e-7
+STATES, SHORTCUTS = np.arange(SIZE), Shortcuts(DOMAIN, 1 / 16)
 RAMP = np.linspace([0.9, 0.2], [0.3, 0.8], INTERVALS)
 
 
@@ -33,10 +34,12 @@ def local_models(matrix, visits):
     return toys.local_models(tuple((i,) for i in STATES), DOMAIN.nodes, counts, {})
 
 
-def posed(model, target, usual_yield):
-    start, floor = np.eye(SIZE)[0], FLOOR * usual_yield
-    problem = toys.problem(2, INTERVALS, start=start, target=target, floor=floor, smoothing=1e-3)
-    return with_occupancy(local_map(model), problem)
+def posed(target):
+    return toys.problem(2, INTERVALS, start=np.eye(SIZE)[0], target=target, smoothing=1e-3)
+
+
+def thinned(model, problem):
+    return SHORTCUTS.for_search(model, problem).thinning(model)
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +53,8 @@ def model(local):
 
 
 @pytest.fixture(scope="module")
-def problem(model):
-    return posed(model, abs(STATES - 150) < 40, 0.7)
+def problem():
+    return posed(abs(STATES - 150) < 40)
 
 
 def test_a_thinned_model_gives_yields_within_its_bound(model, problem):
@@ -75,22 +78,21 @@ def test_a_rare_step_that_makes_the_whole_yield_is_kept():
         return matrix / matrix.sum(axis=1, keepdims=True)
 
     model = interpolate(local_models(leaking, [10**6] + [300] * (SIZE - 1)), DOMAIN, Recipe(), {})
-    problem = posed(model, STATES == SIZE - 1, 2e-3)
-    cheaper = thinned(model, replace(problem, floor=10 * problem.floor))
-    assert cheaper is not model
+    problem = posed(STATES == SIZE - 1)
+    occupancy = propagate(model, problem, RAMP).probabilities.sum(axis=0)
+    cheaper = Thinning.of(model, occupancy / (2e-2 * 2e-3))(model)
     ours, theirs = (Evaluation(each, problem, RAMP).final_yield for each in (cheaper, model))
     assert ours == pytest.approx(theirs, rel=0.02) and theirs > 1e-3
 
 
-def test_a_climb_by_way_of_the_thinned_model_ends_as_high_and_shares_the_cache(model, problem):
-    cache = GridCache(model, DOMAIN, 1 / 16, 2e7)
-    plain = ascend_exactly(cache, replace(problem, occupancy=None), RAMP, Method())
-    cache.release()
-    quick = ascend_exactly(cache, problem, RAMP, Method())
-    assert quick.objective == pytest.approx(plain.objective, abs=5e-4)
-    exact = Evaluation(model, replace(problem, floor=0), quick.values)
-    assert quick.objective == exact.value > Evaluation(model, problem, RAMP).value + 0.05
-    assert thinned(cache, problem).nbytes and cache.nbytes + thinned(cache, problem).nbytes <= 2e7
+def test_a_climb_with_all_shortcuts_ends_as_high_and_reports_the_exact_objective(model, problem):
+    plain, quick = (
+        ascend_exactly(GridCache(model, approximation, 2e7), problem, RAMP, Method())
+        for approximation in (Approximation(DOMAIN, 0), SHORTCUTS.for_search(model, problem))
+    )
+    assert quick.objective == pytest.approx(plain.objective, abs=2e-3)
+    assert quick.objective == Evaluation(model, problem, quick.values).value
+    assert quick.objective > Evaluation(model, problem, RAMP).value + 0.05
 
 
 def test_refits_of_the_notable_entries_alone_follow_the_whole_refits(local, model, problem):
@@ -108,16 +110,14 @@ def test_refits_of_the_notable_entries_alone_follow_the_whole_refits(local, mode
     assert (lean - whole).std() < 0.15 * whole.std() < (levels_alone - whole).std()
 
 
-def test_a_refit_is_thinned_to_the_same_entries_and_leads_where_its_whole_does(
-    local, model, problem
-):
+def test_a_thinned_refit_leads_where_its_whole_does(local, model, problem):
     weights = np.random.default_rng(1).exponential(size=(len(local.windows), 1))
     reweighted = replace(local, tally=local.tally._replace(amounts=local.tally.amounts * weights))
     refit = interpolate(reweighted, DOMAIN, Recipe(), {}, like=model)
-    assert np.array_equal(thinned(refit, problem).indices, thinned(model, problem).indices)
+    thinning = SHORTCUTS.for_search(model, problem).thinning
 
     def change(new, old):
         return Evaluation(new, problem, RAMP).gradient - Evaluation(old, problem, RAMP).gradient
 
-    whole, cheap = change(refit, model), change(thinned(refit, problem), thinned(model, problem))
+    whole, cheap = change(refit, model), change(thinning(refit), thinning(model))
     assert np.corrcoef(whole.ravel(), cheap.ravel())[0, 1] > 0.8

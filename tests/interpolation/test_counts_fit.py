@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 
 from distopt.control.problem import Evaluation, propagate
 from distopt.control.sensitivity import adjoint
-from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.accuracy import Shortcuts
 from distopt.estimation.posterior import unseen_variance, yield_variances
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
@@ -54,7 +54,7 @@ def test_a_refit_to_weighted_counts_stops_near_the_yield_that_further_steps_give
 def test_a_large_models_holds_keep_a_short_pulse():
     values = np.linspace([0.1, 0.2], [0.3, 0.9], 256)
     values[100:102] = 1
-    held = Accuracy(DOMAIN, True, 0, 0).held(values)
+    held = Shortcuts(DOMAIN, 0).held(values)
     assert abs(held - values).max() < 1 / 16 and len(np.unique(held, axis=0)) < 20
 
 
@@ -82,7 +82,7 @@ def test_steps_along_a_protocol_equal_the_matrices_and_finite_differences(dimens
     assert found.path.yields == pytest.approx(toys.plain_yields(model, values), abs=1e-12)
     measured = toys.differences(lambda v: Evaluation(model, problem, v).value, values)
     assert found.gradient == pytest.approx(measured, abs=1e-7)
-    gridded = Evaluation(GridCache(model, box, 1e-7, 1e9), problem, values)
+    gridded = Evaluation(GridCache(model, Approximation(box, 1e-7), 1e9), problem, values)
     assert gridded.gradient == pytest.approx(measured, abs=1e-5)
 
 

@@ -4,7 +4,7 @@ import toys
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distopt.interpolation.cache import GridCache
+from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
@@ -35,7 +35,7 @@ def dense(model, point):
 def test_every_served_matrix_is_stochastic(estimator, seed, visits, spacing):
     rng, domain = np.random.default_rng(seed), toys.l_shape()
     model = fitted(estimator, rng.integers(0, visits + 1, (len(domain.nodes), 4)), domain, seed)
-    cache = GridCache(model, domain, round(spacing, 3), 1e6)
+    cache = GridCache(model, Approximation(domain, round(spacing, 3)), 1e6)
     for point in domain.project(rng.uniform(-0.2, 1.2, (10, 2))):
         transition, derivatives = cache.matrices(point).to_scipy()
         assert transition.min() >= 0
@@ -105,7 +105,7 @@ def test_the_cache_corrects_to_first_order():
     point = np.array([0.5, 0.5])
     errors = [
         abs(
-            dense(GridCache(TRUE, toys.box(2), h, 1e6), point + 0.4 * h)
+            dense(GridCache(TRUE, Approximation(toys.box(2), h), 1e6), point + 0.4 * h)
             - dense(TRUE, point + 0.4 * h)
         ).max()
         for h in (0.05, 0.025)
@@ -114,7 +114,7 @@ def test_the_cache_corrects_to_first_order():
 
 
 def test_the_cache_keeps_the_most_recent_within_its_limit():
-    cache = GridCache(TRUE, toys.box(2), 0.1, limit=3500)
+    cache = GridCache(TRUE, Approximation(toys.box(2), 0.1), limit=3500)
     for x in (0.1, 0.11, 0.2, 0.09, 0.3, 0.1, 0.2):
         cache.matrices(np.array([x, 0.5]))
         assert cache.nbytes <= 3500
@@ -122,7 +122,10 @@ def test_the_cache_keeps_the_most_recent_within_its_limit():
 
 
 def test_the_cache_keeps_a_shared_pattern_once():
-    cache, points = GridCache(fitted("counts", 50), DOMAIN, 0, limit=5000), DOMAIN.nodes[:3]
+    cache, points = (
+        GridCache(fitted("counts", 50), Approximation(DOMAIN, 0), limit=5000),
+        DOMAIN.nodes[:3],
+    )
     *_, before, last = map(cache.matrices, [*points, *points])
     assert np.shares_memory(before.indices, last.indices)
     assert cache.nbytes == 3 * (1000 + last.nbytes - last.indices.nbytes)

@@ -1,0 +1,50 @@
+"""A large model with fewer entries, which is right on average.
+
+The smaller its flux, the less likely an entry is to be kept, and the more it then weighs. If those
+with a flux under τ are thinned so, a yield Y gets a random error whose variance is at most
+τ Y (1 − Y), as if 1/τ trajectories were simulated. Most errors are far smaller.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.interpolation.counts_fit import CountsFit
+from distopt.interpolation.interpolant import Interpolant
+from distopt.markov.model import Model
+
+_FEWEST_DRAWS = 6  # among the ways out of any state
+_MOST_KEPT = 0.6  # of the entries, for thinning to be worth it
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """The entries that are `kept`, and the `chances` that all entries had of that.
+
+    It serves a model and all its refits, so that those differ only by their data.
+    """
+
+    kept: Flags
+    chances: Floats
+
+    @classmethod
+    def of(cls, model: Model, draws: Floats) -> "Thinning | None":
+        """Row i keeps every entry of 1/`draws[i]` or more. None if that would spare little."""
+        if not (isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)):
+            return None
+        rows = np.repeat(np.arange(len(draws)), np.diff(model.indptr))
+        stays, points = rows == model.indices, model.domain.scaled(model.domain.spread(9))
+        chances: Floats = 1.0 * stays
+        for entries in model.entries.rounded.every_entry(points):
+            exits = np.bincount(rows, entries * ~stays).clip(1e-30)
+            chances = np.maximum(chances, entries * np.maximum(draws, _FEWEST_DRAWS / exits)[rows])
+        chances = chances.clip(max=1)
+        # Even steps along the running total spread the sample over each row's destinations.
+        kept = (chances == 1) | (np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
+        return cls(kept, chances) if kept.mean() <= _MOST_KEPT else None
+
+    def __call__(self, model: Model) -> Interpolant:
+        assert isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)
+        fit = model.entries.sample(self.kept, self.chances)
+        return replace(model, indptr=fit.indptr, indices=model.indices[self.kept], entries=fit)
