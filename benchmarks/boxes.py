@@ -14,7 +14,7 @@ from reference_box import FULL, Box, config
 
 import distopt
 from distopt.config import build
-from distopt.estimation.proportions import wilson, worth
+from distopt.estimation.proportions import effective_size, wilson
 from distopt.systems.base import Segment, Stream
 
 TRUE_BOXES = 1000
@@ -51,7 +51,7 @@ def intervals():
     protocols = {"best": box.best_protocol(1), "constant": [[6.5]], "starving": [[9.0]]}
     for name, values in (protocols | {"rare": [[5.2]]}).items():
         shares = box.yields(values, 8000).reshape(8, -1)
-        low, high = wilson(shares.mean(axis=0), 8 * worth(shares, FULL / box.subunits))
+        low, high = wilson(shares.mean(axis=0), 8 * effective_size(shares, FULL / box.subunits))
         covered = np.mean((low <= shares.mean()) & (shares.mean() <= high))
         print(
             f"{name}: {shares.mean():.3f}, covered {covered:.1%}, width {np.mean(high - low):.3f}"

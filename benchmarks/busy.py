@@ -15,7 +15,7 @@ import numpy as np
 
 import distopt
 from distopt.api.sources import connected, simulating
-from distopt.campaign.planning import Planner
+from distopt.planning.scheduler import Planner
 from distopt.sampling.simulator import silent
 from distopt.store.run import RunStore
 from distopt.systems.markov import MarkovSystem

@@ -3,9 +3,9 @@
 import numpy as np
 from measure import row
 
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Dataset, Sample
-from distopt.markov.gaps import completed
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.missing_frames import completed
+from distopt.markov.trajectories import Trajectories
 
 NETWORKS, FRAMES, LAG = 200, 100, 5
 TARGET, TRAP = 1, 2

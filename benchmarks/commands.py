@@ -18,10 +18,10 @@ from measure import family_gigabytes, row
 
 import distopt
 from distopt.api.sources import open_source
-from distopt.campaign.solving import checked_problem
-from distopt.campaign.study import open_study
 from distopt.control.problem import Evaluation
 from distopt.io.protocols import load_protocol
+from distopt.study.solving import checked_problem
+from distopt.study.study import open_study
 
 MAIN = "from distopt.cli import main; main()"
 WRITE = "import sys, assembly; assembly.Assembly().write_run(sys.argv[1])"

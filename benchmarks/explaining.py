@@ -5,18 +5,18 @@ from pathlib import Path
 
 from measure import compare, race
 
+from distopt.analysis.explaining import Explainer
 from distopt.api.reporting import stored_result
-from distopt.campaign.explaining import Story
-from distopt.campaign.goal import pose
-from distopt.campaign.study import open_study
 from distopt.control.problem import Evaluation
+from distopt.study.goal import pose
+from distopt.study.study import open_study
 
 if __name__ == "__main__":
     result, config, store = stored_result(Path(sys.argv[1]), None)
     study = open_study(config, store, last_round=result.rounds - 1)
     problem, values = pose(study), study.domain.project(result.protocol.values)
     times = race(
-        lambda: Story(study, problem, values).explanation(),
-        lambda: Evaluation(study.fit.sketch, problem, values).gradient,
+        lambda: Explainer(study, problem, values).explanation(),
+        lambda: Evaluation(study.fit.approximate_model, problem, values).gradient,
     )
     compare(f"One explanation against one gradient, {len(study.model.states):,} states", *times)

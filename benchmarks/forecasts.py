@@ -11,10 +11,10 @@ import numpy as np
 from measure import row
 
 from distopt.api.sources import open_source
-from distopt.campaign.solving import checked_problem
-from distopt.campaign.study import open_study
 from distopt.control.equations import forward
 from distopt.interpolation import traits
+from distopt.study.solving import checked_problem
+from distopt.study.study import open_study
 
 
 def whole_runs(study, number):

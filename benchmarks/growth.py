@@ -10,14 +10,14 @@ from measure import alone, peak_gigabytes, race, row, short
 from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, Problem
 from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.dataset import Dataset, Sample
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.labels import select
+from distopt.markov.trajectories import Trajectories
 
 # The number of shapes, the nodes and the intervals.
 PAPER = 3, NODES, 256

@@ -10,11 +10,11 @@ import known
 import numpy as np
 
 from distopt.api.sources import open_source
-from distopt.campaign.solving import checked_problem
-from distopt.campaign.study import open_study
 from distopt.control.ascent import ascend
 from distopt.control.starts import FAMILIES, random_starts
 from distopt.interpolation.cache import GridCache
+from distopt.study.solving import checked_problem
+from distopt.study.study import open_study
 
 GUESSES = 12
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 import distopt
-from distopt.markov.datasets import Dataset, Sample
-from distopt.markov.refinement import states_to_refine
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.refinement import states_to_refine
 from distopt.systems.base import Segment, Stream
 from distopt.systems.jobs import Job, run_job
 from distopt.systems.markov import MarkovSystem

@@ -12,10 +12,10 @@ import numpy as np
 from measure import row
 
 from distopt.api.sources import open_source
-from distopt.campaign.study import open_study
 from distopt.data.results import Result
 from distopt.markov.labels import label_text
 from distopt.report.findings import Findings
+from distopt.study.study import open_study
 
 SHOWN = 6
 

@@ -11,16 +11,16 @@ from measure import compare, race
 
 import distopt
 from distopt.api.sources import open_source, optimizers
-from distopt.campaign.solving import checked_problem, serve
-from distopt.campaign.study import open_study
 from distopt.control.objective import Stability, final_yield
 from distopt.control.problem import Evaluation
+from distopt.estimation.dataset import Dataset, Sample
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.tables import tabulate
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Dataset, Sample
+from distopt.markov.trajectories import Trajectories
+from distopt.study.solving import checked_problem, serve
+from distopt.study.study import open_study
 
 SHAPES = np.geomspace(*SHAPE_RANGE, 200)
 PAPER = {"model.estimator": "paper"}

@@ -12,12 +12,12 @@ import numpy as np
 from measure import alone, seconds
 
 import distopt
-from distopt.campaign.planning import Planner
-from distopt.campaign.runs import own_run
 from distopt.config import build
-from distopt.markov.counts import Trajectories
+from distopt.markov.trajectories import Trajectories
+from distopt.planning.scheduler import Planner
 from distopt.store.packs import Numbered
 from distopt.store.run import RunStore
+from distopt.study.folders import own_run
 from distopt.systems.jobs import SampledSegment
 
 GRID = {"E_HP": [1.4, 1.5, 1.6, 1.7, 1.8], "E_HH": [1.2, 1.275, 1.35, 1.425, 1.5]}

@@ -16,8 +16,8 @@ from measure import compare, race
 import distopt
 from distopt.actors.aggregator import aggregator
 from distopt.api.sources import connected, simulating
-from distopt.campaign.planning import Planner
 from distopt.config import build
+from distopt.planning.scheduler import Planner
 from distopt.sampling.simulator import silent
 from distopt.store.packs import Numbered
 from distopt.store.run import RunStore

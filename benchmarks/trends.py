@@ -12,14 +12,14 @@ from assembly import NODES, Assembly
 from measure import row
 
 from distopt.control.equations import forward
+from distopt.estimation.dataset import Dataset, Sample
 from distopt.interpolation import traits
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import feasibility_set
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Recipe
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.labels import select
+from distopt.markov.trajectories import Trajectories
 
 MODEL, SEEDS, INTERVALS = Assembly(), 5, 256
 DOMAIN = feasibility_set(NODES, Domain(("x", "y"), np.zeros(2), np.ones(2), np.ones(2)), 0.4)

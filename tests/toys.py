@@ -172,8 +172,8 @@ def within(seconds, condition):
 
 def stored_samples(run):
     """The trajectories behind a run's last model."""
-    from distopt.estimation.counting import samples
     from distopt.store.run import RunStore
+    from distopt.study.counting import samples
 
     store = RunStore(run / "store.zarr")
     return samples(store, store.history(), list(distopt.load_config(run).controls))

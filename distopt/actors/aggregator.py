@@ -52,7 +52,8 @@ class AggregatorActor:
 
     def call(self, path: Shared, function: Callable[..., Any], *arguments: Any) -> Any:
         if path != self._path:
-            self._aggregator, self._path = Aggregator(path.get()), path
+            self._aggregator = Aggregator(path.get())
+            self._path = path
         return self._aggregator.call(function, *arguments)
 
     def leave(self) -> None:

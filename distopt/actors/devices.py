@@ -28,7 +28,9 @@ class Devices:
     """
 
     def __init__(self, system: System, trial: Job, resources: "Resources") -> None:
-        self.system, self._trial, self._resources = system, trial, resources
+        self.system = system
+        self._trial = trial
+        self._resources = resources
         self._speeds: dict[tuple[Device, str], float] = {}
         self._device: Device = "gpu" if resources.device == "gpu" else "cpu"
         self._compared = 0, 0
@@ -41,7 +43,8 @@ class Devices:
 
     def places(self, nodes: Nodes) -> list[Place]:
         """For the samplers, on the nodes that are in use."""
-        per_gpu, most = self._resources.samplers_per_gpu, self._resources.samplers
+        per_gpu = self._resources.samplers_per_gpu
+        most = self._resources.samplers
         cores, on_gpus = (min(len(room(nodes, n)), most or 10**9) for n in (0, per_gpu))
         if self._resources.device == "auto" and cores and (cores, on_gpus) != self._compared:
             self._compared = cores, on_gpus

@@ -46,7 +46,8 @@ class Health:
 
 def in_words(actors: Iterable[tuple[Host, Sequence[str]]]) -> str:
     """Where some actors are, from each one's host and GPUs: "4 on one (GPUs 0, 1), 2 on two"."""
-    counts, gpus = Counter[str](), defaultdict[str, set[str]](set)
+    counts = Counter[str]()
+    gpus = defaultdict[str, set[str]](set)
     for host, own in actors:
         counts[host.name] += 1
         gpus[host.name].update(own)

@@ -34,9 +34,11 @@ class Interpolator(Worker):
     def call(self, function: Shared, items: Sequence[Any], served: Shared | None) -> list[Any]:
         """Maps a function over items. `served` has the arguments of a cache to call it with."""
         if function != self._shared:
-            self._function, self._shared = function.get(), function
+            self._function = function.get()
+            self._shared = function
         if served and served != self._served:
-            self._cache, self._served = GridCache(*served.get()), served
+            self._cache = GridCache(*served.get())
+            self._served = served
         return list(map(partial(self._function, self._cache) if served else self._function, items))
 
 
@@ -44,7 +46,9 @@ class Interpolants:
     """The driver's side of `count` interpolants, each with `share` bytes for its cache."""
 
     def __init__(self, workers: Workers, count: int, share: float) -> None:
-        self._workers, self._count, self._share = workers, count, share
+        self._workers = workers
+        self._count = count
+        self._share = share
         self._served: Shared | None = None
 
     def serve(self, model: Model, approximation: Approximation, needed: float = 0) -> None:
@@ -74,7 +78,9 @@ class Interpolants:
     def _map(
         self, function: Callable[..., Any], items: Sequence[Any], served: Shared | None
     ) -> list[Any]:
-        shared, answers, first = self._share_out(function), {}, 0
+        shared = self._share_out(function)
+        answers = {}
+        first = 0
         # Ever shorter runs of items take few calls, and still end at about the same time.
         while first < len(items):
             size = math.ceil((len(items) - first) / (1.5 * self._count))

@@ -28,7 +28,8 @@ def object_store_bytes() -> int | None:
 
 def _quotas(root: Path) -> list[float]:
     """In cores, for the process's control group and each one above it, in versions 1 and 2."""
-    listing, quotas = root / "proc/self/cgroup", []
+    listing = root / "proc/self/cgroup"
+    quotas = []
     for line in listing.read_text().splitlines() if listing.exists() else ():
         _, controllers, group = line.split(":", 2)
         if controllers and "cpu" not in controllers.split(","):

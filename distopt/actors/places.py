@@ -18,7 +18,8 @@ def room(nodes: Nodes, per_gpu: int) -> list[Place]:
     """A place on each core. If `per_gpu` is not 0, on as many cores as that allows for each GPU."""
     places = []
     for node, resources in nodes.items():
-        cores, gpus = int(resources.get("CPU", 0)), int(resources.get("GPU", 0))
+        cores = int(resources.get("CPU", 0))
+        gpus = int(resources.get("GPU", 0))
         shares = _shares(min(cores, gpus * per_gpu), gpus) if per_gpu else [0.0] * cores
         places += [Place(node, share) for share in shares]
     return places
@@ -29,7 +30,8 @@ def sampler_places(nodes: Nodes, per_gpu: int, count: int | None) -> list[Place]
     places = room(nodes, per_gpu)
     if places and not count:
         return places
-    count, shares = count or 1, []
+    count = count or 1
+    shares = []
     if per_gpu:
         shares = _shares(min(count, len(places)), round(sum(place.gpus for place in places)))
     shares += [_share(per_gpu) if per_gpu else 0.0] * (count - len(shares))

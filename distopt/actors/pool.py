@@ -88,7 +88,8 @@ class Workers(ABC):
     """A queue of calls, and whatever carries them out."""
 
     def __init__(self, name: str, resources: "Resources") -> None:
-        self._name, self.resources = name.lower(), resources
+        self._name = name.lower()
+        self.resources = resources
         self._queue: deque[Call] = deque()
 
     def submit(self, call: Call) -> None:
@@ -135,7 +136,8 @@ class InProcess(Workers):
 
     def __init__(self, worker: Worker, resources: "Resources") -> None:
         super().__init__(type(worker).__name__, resources)
-        self._worker, self._threads = worker, ThreadpoolController()
+        self._worker = worker
+        self._threads = ThreadpoolController()
 
     def poll(self) -> list[tuple[Any, Any]]:
         call = self._queue.popleft()
@@ -177,11 +179,15 @@ class Pool(Workers):
 
         super().__init__(shell.__name__, resources)
         self._remote: Any = ray.remote(**options)(shell)
-        self._places, self._cores = places, options.get("num_cpus", 0)
-        self._health, self._streaks = Health(), Counter[Host]()
+        self._places = places
+        self._cores = options.get("num_cpus", 0)
+        self._health = Health()
+        self._streaks = Counter[Host]()
         self._wanted = Counter[Place]()
         self._usable: set[str] = set()  # the nodes that could hold an actor
-        self._announces, self._announced, self._seen = announce, "", ("", 0.0)
+        self._announces = announce
+        self._announced = ""
+        self._seen = ("", 0.0)
         self._settings = ray.put(Parcel.of(settings))
         self._idle: deque[_Member] = deque()
         self._awaited: dict[Any, _Member] = {}  # those without a call are starting
@@ -295,7 +301,8 @@ class Pool(Workers):
             if call and self._wanted[member.place] and member.host.id in self._usable:
                 self._idle.remove(member)
                 self._queue.remove(call)
-                member.call, member.since = call, time.monotonic()
+                member.call = call
+                member.since = time.monotonic()
                 self._awaited[getattr(member.handle, call.method).remote(*call.arguments)] = member
 
     def _suits(self, call: Call, host: Host) -> bool:
@@ -310,7 +317,8 @@ class Pool(Workers):
         import ray
 
         member = self._awaited.pop(reference)
-        call, member.call = member.call, None
+        call = member.call
+        member.call = None
         try:
             answer = get(reference)
         except Death as death:
@@ -330,7 +338,8 @@ class Pool(Workers):
             self._health.succeeded(member.host, call.failures)
             del self._streaks[member.host]
         else:
-            (member.host, member.gpus, unfit), self._failed_starts = answer, 0
+            (member.host, member.gpus, unfit) = answer
+            self._failed_starts = 0
             if unfit:
                 self._turn_away(member, unfit)
                 return None

@@ -8,7 +8,8 @@ from distopt.errors import InputError
 from distopt.systems.base import Device, System
 from distopt.systems.jobs import Failure, Job, SampledSegment, attempt
 
-_TIMED_SECONDS, _MOST_TIMED_FRAMES = 1.0, 256
+_TIMED_SECONDS = 1.0
+_MOST_TIMED_FRAMES = 256
 _MISSING = ("FileNotFoundError", "ModuleNotFoundError")
 
 
@@ -40,9 +41,11 @@ class Sampler(Worker):
 
     def speed(self) -> float | Failure:
         """Frames a second. The first run is not timed, since it compiles and tunes."""
-        job, frames = self.trial, 1
+        job = self.trial
+        frames = 1
         while True:
-            began, answer = time.perf_counter(), self.run(job)
+            began = time.perf_counter()
+            answer = self.run(job)
             if isinstance(answer, Failure):
                 return answer
             seconds = time.perf_counter() - began

@@ -16,14 +16,17 @@ from distopt.systems.base import System
 from distopt.systems.jobs import Failure, Job, SampledSegment
 
 # Unless the user sets a timeout, a job hangs once it is this much slower than any other was.
-_HANG_FACTOR, _HANG_SECONDS = 30, 600
+_HANG_FACTOR = 30
+_HANG_SECONDS = 600
 
 
 class Samplers:
     """Hands out jobs. A job's stream is part of it, so a retry is the same."""
 
     def __init__(self, workers: Workers, system: System, trial: Job) -> None:
-        self.workers, self.system, self.trial = workers, system, trial
+        self.workers = workers
+        self.system = system
+        self.trial = trial
         self._slowest = 0.0  # seconds for one frame of one replica
 
     def submit(self, key: Any, job: Job, rank: int = 0) -> None:
@@ -75,7 +78,8 @@ def samplers(system: System, resources: Resources, trial: Job) -> Iterator[Sampl
     else:
         system = system.choose_engine("gpu" if resources.device == "gpu" else "cpu")
         own = Sampler()
-        own.system, own.trial = system, trial
+        own.system = system
+        own.trial = trial
         own.prepare(has_gpu=resources.device == "gpu")
         workers = InProcess(own, resources)
     with closing(workers):

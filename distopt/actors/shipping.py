@@ -74,7 +74,8 @@ class Parcel:
     def of(cls, value: Any) -> "Parcel":
         from ray import cloudpickle
 
-        files, buffer = _shipped[-1] if _shipped else Files(), io.BytesIO()
+        files = _shipped[-1] if _shipped else Files()
+        buffer = io.BytesIO()
 
         class Pickler(cloudpickle.CloudPickler):
             def persistent_id(self, item: Any) -> tuple[bool, bytes] | None:

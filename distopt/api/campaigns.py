@@ -21,14 +21,9 @@ from distopt.api.sources import (
     simulating,
 )
 from distopt.arrays import tidy_time
-from distopt.campaign.conclusions import conclude, with_physics, with_verdict
 from distopt.campaign.freezing import freeze
 from distopt.campaign.loop import Loop, Round
-from distopt.campaign.planning import Planner
 from distopt.campaign.probes import Probes
-from distopt.campaign.runs import for_run, open_run, own_run, stored_run
-from distopt.campaign.solving import checked_problem, serve, solve
-from distopt.campaign.study import Study, open_study
 from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config import build
 from distopt.config.checks import check_sampling
@@ -38,9 +33,14 @@ from distopt.control.problem import Problem
 from distopt.data.results import Check, Result, Status
 from distopt.errors import InputError
 from distopt.io import folder
+from distopt.planning.scheduler import Planner
 from distopt.report.findings import Findings
 from distopt.sampling.simulator import Progress, Simulator, silent
 from distopt.store.locks import is_running
+from distopt.study.conclusions import conclude, with_physics, with_verdict
+from distopt.study.folders import for_run, open_run, own_run, stored_run
+from distopt.study.solving import checked_problem, serve, solve
+from distopt.study.study import Study, open_study
 from distopt.systems.base import System
 
 log = logging.getLogger("distopt")

@@ -9,17 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from distopt.api.outputs import claim, save
-from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
-from distopt.arrays import STEP_TOLERANCE, Floats
-from distopt.campaign.goal import unconstrained
-from distopt.campaign.solving import own_guesses, serve
-from distopt.campaign.study import Study
-from distopt.config import build
-from distopt.config.checks import MAX_INTERVALS
-from distopt.control.ascent import Optimum
-from distopt.control.constant import best_constants
-from distopt.control.estimation import (
+from distopt.analysis.curve_mismatch import (
     Mismatch,
     curve_slopes,
     noise_level,
@@ -27,16 +17,26 @@ from distopt.control.estimation import (
     unexplained,
     widths,
 )
+from distopt.api.outputs import claim, save
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
+from distopt.arrays import STEP_TOLERANCE, Floats
+from distopt.config import build
+from distopt.config.checks import MAX_INTERVALS
+from distopt.control.ascent import Optimum
+from distopt.control.constant import best_constants
 from distopt.control.problem import Problem, propagate, stretch
 from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.data.studies import Estimate
 from distopt.errors import InputError
 from distopt.estimation.fit import held_warnings
-from distopt.estimation.uncertainty import Scenario
+from distopt.estimation.intervals import Scenario
 from distopt.io.curves import load_curve
 from distopt.report.studies import estimate_figure
 from distopt.sampling.simulator import Progress, silent
+from distopt.study.goal import unconstrained
+from distopt.study.solving import own_guesses, serve
+from distopt.study.study import Study
 
 _RIVAL_CHI_SQUARED = 6.0  # a second solution within this much cannot be ruled out
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from distopt.analysis.explaining import Explainer
 from distopt.api.optimizing import optimize
 from distopt.api.outputs import claim, save
 from distopt.api.reporting import answers, stored_result
@@ -21,9 +22,6 @@ from distopt.api.sources import (
     with_goal,
 )
 from distopt.api.yields import model_values
-from distopt.campaign.explaining import Story
-from distopt.campaign.goal import unconstrained
-from distopt.campaign.study import Study, open_study
 from distopt.config import build
 from distopt.config.identity import same_settings
 from distopt.config.schema import Config
@@ -34,6 +32,8 @@ from distopt.errors import InputError
 from distopt.io import folder
 from distopt.io.protocols import load_protocol
 from distopt.sampling.simulator import Progress, silent
+from distopt.study.goal import unconstrained
+from distopt.study.study import Study, open_study
 
 log = logging.getLogger("distopt")
 
@@ -108,13 +108,15 @@ def explain(
     progress("Explaining", 0, 1)
     values = model_values(study, loaded)
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
-    story = Story(study, problem, values)
-    found = replace(story.explanation(errors or {}), warnings=study.fit.warnings(story.path))
+    explainer = Explainer(study, problem, values)
+    found = replace(
+        explainer.explanation(errors or {}), warnings=study.fit.warnings(explainer.path)
+    )
     if result:
         steady = model_values(study, _constant(result.constant.parameters, config))
-        found = replace(found, constant=Story(study, problem, steady).explanation(errors or {}))
+        found = replace(found, constant=Explainer(study, problem, steady).explanation(errors or {}))
     elif (values == values[0]).all():
-        found = replace(found, kinetics=story.kinetics())
+        found = replace(found, kinetics=explainer.kinetics())
     return save(found, path, config)
 
 

@@ -16,7 +16,6 @@ from distopt.api.sources import (
     system_labeller,
     with_goal,
 )
-from distopt.campaign.runs import open_run
 from distopt.config import build, identity
 from distopt.config.load import plain_settings, read_config, read_rule_alone
 from distopt.config.schema import Config
@@ -28,8 +27,9 @@ from distopt.importing.reading import Reading
 from distopt.importing.settings import Bounds
 from distopt.importing.sources import is_pair
 from distopt.io import folder
-from distopt.markov.counts import are_boxes, mixed_labels
+from distopt.markov.trajectories import are_boxes, mixed_labels
 from distopt.store.run import RunStore
+from distopt.study.folders import open_run
 
 Data = str | Path | tuple[Mapping[str, Any], Any]
 

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from distopt.api.sources import Overrides, Source, open_source
 from distopt.arrays import tidy_time
-from distopt.campaign.study import counting, latest_round, open_study, run_states
 from distopt.errors import InputError
-from distopt.estimation.counting import count, dataset
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
+from distopt.study.counting import count, dataset
+from distopt.study.study import counting, latest_round, open_study, run_states
 
 
 def load_model(source: Source, overrides: Overrides = None) -> Model:

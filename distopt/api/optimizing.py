@@ -17,19 +17,19 @@ from distopt.api.sources import (
     studying,
 )
 from distopt.api.yields import model_values
-from distopt.campaign.conclusions import conclude, with_verdict
-from distopt.campaign.guidance import suggested_nodes
 from distopt.campaign.loop import with_data
-from distopt.campaign.solving import Solution, checked_problem, serve, solve
-from distopt.campaign.study import Study
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
 from distopt.data.results import Result
 from distopt.data.studies import Simplified, Step
-from distopt.estimation.uncertainty import optimized
+from distopt.estimation.intervals import optimized
 from distopt.io.protocols import load_protocol
+from distopt.planning.at_nodes import suggested_nodes
 from distopt.report.findings import Findings
 from distopt.sampling.simulator import Progress, silent
+from distopt.study.conclusions import conclude, with_verdict
+from distopt.study.solving import Solution, checked_problem, serve, solve
+from distopt.study.study import Study
 
 
 def optimize(

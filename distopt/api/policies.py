@@ -18,8 +18,6 @@ from distopt.api.sources import (
 )
 from distopt.api.yields import independent_verifier
 from distopt.campaign.closed_loop import learn_from, simulate_policy
-from distopt.campaign.runs import adding_to
-from distopt.campaign.solving import checked_problem, serve, solve
 from distopt.campaign.verification import check_size, disagreement, run_verifier
 from distopt.config.checks import check_numbers
 from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
@@ -27,8 +25,10 @@ from distopt.control.problem import ModelMap, local_map, propagate
 from distopt.control.protocol import Protocol
 from distopt.data.studies import Feedback, Policy
 from distopt.errors import InputError
-from distopt.estimation.uncertainty import Scenario, optimized
+from distopt.estimation.intervals import Scenario, optimized
 from distopt.sampling.simulator import Progress, silent
+from distopt.study.folders import adding_to
+from distopt.study.solving import checked_problem, serve, solve
 
 
 def feedback(
@@ -153,7 +153,7 @@ def feedback(
             lambda model: exact_policy(local_map(model), problem, best, grid),
         )
         (predicted,) = taught.fit.predict([asked], run)
-        path = propagate(taught.fit.sketch, problem, policy.values)
+        path = propagate(taught.fit.approximate_model, problem, policy.values)
     usual = policy.values[range(len(best)), path.probabilities[:-1].argmax(axis=1)]
     warnings = [
         *(disagreement(predicted, verified) if verified else []),

@@ -6,9 +6,6 @@ from pathlib import Path
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
-from distopt.campaign.goal import judge_lag
-from distopt.campaign.runs import last_settings, open_run
-from distopt.campaign.study import Study, open_study
 from distopt.config.identity import meanings
 from distopt.config.load import read_config
 from distopt.config.schema import Config
@@ -21,6 +18,9 @@ from distopt.report.findings import Findings
 from distopt.report.page import write_page
 from distopt.report.studies import lag_figure
 from distopt.store.run import RunStore
+from distopt.study.folders import last_settings, open_run
+from distopt.study.goal import judge_lag
+from distopt.study.study import Study, open_study
 
 
 def write_report(results: str | Path, overrides: Overrides = None) -> Path:

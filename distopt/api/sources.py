@@ -15,11 +15,7 @@ from distopt.actors.interpolants import Interpolants, interpolants
 from distopt.actors.samplers import samplers
 from distopt.actors.shipping import Files, shipping
 from distopt.arrays import Floats
-from distopt.campaign.goal import check_spelling
 from distopt.campaign.inputs import InputFiles
-from distopt.campaign.runs import for_run, open_run, own_system
-from distopt.campaign.solving import own_guesses
-from distopt.campaign.study import Study, counting, fit_counts, latest_round, open_study, run_states
 from distopt.campaign.verification import check_size
 from distopt.config import build
 from distopt.config.load import read_config, read_rule_alone, shipped_configs
@@ -27,12 +23,16 @@ from distopt.config.references import references, shipped_files
 from distopt.config.schema import ClustersSection, Config
 from distopt.data.identities import Physics
 from distopt.errors import InputError, suggest, users_code
-from distopt.estimation.counting import count, samples
 from distopt.io import folder
-from distopt.markov.counts import Observed, as_observed
 from distopt.markov.labels import Label
+from distopt.markov.trajectories import Observed, as_observed
 from distopt.sampling.simulator import Archive, Progress, Simulator
 from distopt.store.run import RunStore
+from distopt.study.counting import count, samples
+from distopt.study.folders import for_run, open_run, own_system
+from distopt.study.goal import check_spelling
+from distopt.study.solving import own_guesses
+from distopt.study.study import Study, counting, fit_counts, latest_round, open_study, run_states
 from distopt.systems.base import System
 
 Source = str | Path | Mapping[str, Any] | Config

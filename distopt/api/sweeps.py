@@ -17,16 +17,16 @@ from distopt.api.sources import (
     studying,
 )
 from distopt.arrays import Floats
-from distopt.campaign.solving import checked_problem, serve, solve
-from distopt.campaign.study import Study
 from distopt.control.constant import Steady
 from distopt.control.problem import ModelMap
 from distopt.control.protocol import Protocol
 from distopt.data.studies import Sweep
 from distopt.errors import InputError, suggest
-from distopt.estimation.uncertainty import optimized
+from distopt.estimation.intervals import optimized
 from distopt.report.studies import sweep_figure
 from distopt.sampling.simulator import Progress, silent
+from distopt.study.solving import checked_problem, serve, solve
+from distopt.study.study import Study
 
 _KEYS = {"duration": "goal.duration", "smoothing": "optimizer.smoothing"}
 

@@ -22,9 +22,6 @@ from distopt.api.sources import (
     system_labeller,
 )
 from distopt.arrays import Floats
-from distopt.campaign.goal import check_spelling, pose, unconstrained
-from distopt.campaign.runs import own_system
-from distopt.campaign.study import Study, counting, latest_round, open_study, run_states
 from distopt.campaign.verification import Verifier, check_size, divisor
 from distopt.config import build
 from distopt.config.schema import Config
@@ -32,15 +29,18 @@ from distopt.control.protocol import Protocol
 from distopt.data.identities import Physics
 from distopt.data.results import Yield
 from distopt.errors import InputError
-from distopt.estimation.counting import count
-from distopt.estimation.uncertainty import Scenario, optimized
+from distopt.estimation.intervals import Scenario, optimized
 from distopt.importing.particles import particle_frames
 from distopt.io.protocols import load_protocol
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Observed
+from distopt.markov.trajectories import Observed
 from distopt.sampling.simulator import Progress, silent
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
+from distopt.study.counting import count
+from distopt.study.folders import own_system
+from distopt.study.goal import check_spelling, pose, unconstrained
+from distopt.study.study import Study, counting, latest_round, open_study, run_states
 
 _STEP_OF_A_RAMP = 0.005  # in scaled units; a verification follows straight lines so closely
 

@@ -1,1 +1,1 @@
-"""The loop of sampling, fitting and optimizing, and the check of its answer."""
+"""Everything that simulates: the loop of rounds, verification, feedback and `check`."""

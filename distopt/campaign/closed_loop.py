@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distopt.arrays import Floats, Integers
-from distopt.campaign.study import Study
 from distopt.campaign.verification import Verifier
 from distopt.config import build
 from distopt.control.protocol import Protocol
@@ -16,12 +15,13 @@ from distopt.data.formats import digest
 from distopt.data.plans import Plan, Request
 from distopt.data.rounds import PolicyProgress
 from distopt.data.studies import Policy
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Sample
+from distopt.estimation.dataset import Sample
 from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
 from distopt.markov.schedules import Schedule
+from distopt.markov.trajectories import Trajectories
 from distopt.sampling.simulator import Simulator
 from distopt.store.run import RunStore
+from distopt.study.study import Study
 from distopt.systems.base import Replicas, Stream, join_replicas
 
 _SHARE_FOR_STORING = 0.2  # of the time

@@ -3,11 +3,11 @@
 import zlib
 
 from distopt.arrays import tidy_time
-from distopt.campaign.planning import Planner
 from distopt.campaign.verification import replicas_with_offsets
 from distopt.config.build import apparatus, batch_slices
 from distopt.data.plans import Plan
 from distopt.data.results import Cost
+from distopt.planning.scheduler import Planner
 from distopt.systems.jobs import SampledSegment, most_saved
 
 _ENTRY_BYTES = 500  # that describe a segment within its pack

@@ -8,13 +8,13 @@ import logging
 import math
 from dataclasses import replace
 
-from distopt.campaign.scales import sampling_for
-from distopt.campaign.study import Study
 from distopt.control.problem import Evaluation, Problem
 from distopt.data.results import Result
 from distopt.data.rounds import Frozen
 from distopt.sampling.simulator import Archive
 from distopt.store.run import RunStore
+from distopt.study.scales import sampling_for
+from distopt.study.study import Study
 
 log = logging.getLogger("distopt")
 

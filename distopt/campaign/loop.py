@@ -11,15 +11,6 @@ import numpy as np
 
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import Flags, Floats
-from distopt.campaign.allocation import Allocation
-from distopt.campaign.conclusions import conclude, with_physics
-from distopt.campaign.contest import Contest
-from distopt.campaign.guidance import Guide
-from distopt.campaign.planning import Planner
-from distopt.campaign.scales import crowded_at_the_low_end, sampling_for, with_logs
-from distopt.campaign.scouting import Scout
-from distopt.campaign.solving import Solution, checked_problem, serve, solve
-from distopt.campaign.study import Study, counting, fit_counts
 from distopt.config import build
 from distopt.control.problem import Problem
 from distopt.control.protocol import Protocol
@@ -27,13 +18,22 @@ from distopt.data.plans import Node, Plan, Request
 from distopt.data.results import Result
 from distopt.data.rounds import Counts, History, Outcome
 from distopt.errors import InputError, MissingDataError, TargetError
-from distopt.estimation.counting import aggregate
 from distopt.interpolation.domain import Domain
 from distopt.io import folder
 from distopt.markov.model import Model
+from distopt.planning.allocation import Allocation
+from distopt.planning.along_protocols import Scout
+from distopt.planning.at_nodes import Guide
+from distopt.planning.scheduler import Planner
+from distopt.planning.trust_region import TrustRegion
 from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
+from distopt.study.conclusions import conclude, with_physics
+from distopt.study.counting import aggregate
+from distopt.study.scales import crowded_at_the_low_end, sampling_for, with_logs
+from distopt.study.solving import Solution, checked_problem, serve, solve
+from distopt.study.study import Study, counting, fit_counts
 
 log = logging.getLogger("distopt")
 
@@ -193,7 +193,7 @@ class Loop:
         number, names, problem = study.counts.round, study.domain.names, checked_problem(study)
         before = [each.values(names) for each in self.archive.store.outcomes(number - 1)[-1:]]
         earlier = [values for values in before if values is not None]
-        run, contest = serve(self.interpolants, study, problem), Contest(study, problem)
+        run, contest = serve(self.interpolants, study, problem), TrustRegion(study, problem)
         if study.config.along_protocols:
             solution = solve(study, run, problem, [*earlier, *contest.leads()], number)
             solution = contest.decide(solution, run)
@@ -246,7 +246,9 @@ class Loop:
     ) -> _Step:
         planner, result = self.planner, None
         run_lags = math.ceil(planner.restart_frames / planner.lag_frames)
-        scout = Scout(Contest(study, solution.problem), solution, _usable(study, starts), run_lags)
+        scout = Scout(
+            TrustRegion(study, solution.problem), solution, _usable(study, starts), run_lags
+        )
         doubts = scout.doubts()
         # A model that fails twice, with nothing else amiss, is not short of data.
         incurable = {"contradicted"} if scout.contradictions > 1 else set()

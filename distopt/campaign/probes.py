@@ -8,12 +8,12 @@ import numpy as np
 from distopt.actors.samplers import Samplers
 from distopt.arrays import Floats, tidy_time
 from distopt.campaign.costs import estimate_costs
-from distopt.campaign.planning import Planner
 from distopt.config import build
 from distopt.data.results import Check
 from distopt.errors import SimulationError, users_code
 from distopt.estimation.lag_proposal import propose_lag
 from distopt.markov.labels import UNASSIGNED, Label, label_text
+from distopt.planning.scheduler import Planner
 from distopt.sampling.simulator import Progress
 from distopt.store.run import RunStore
 from distopt.systems.base import Replicas, Segment, Stream

@@ -12,8 +12,6 @@ from operator import eq
 import numpy as np
 
 from distopt.arrays import Floats, tidy_time, whole_steps
-from distopt.campaign.scales import sampling_for
-from distopt.campaign.study import Study
 from distopt.config import build, identity
 from distopt.config.checks import check_frames
 from distopt.config.schema import Config
@@ -21,12 +19,14 @@ from distopt.control.protocol import Protocol
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
-from distopt.estimation.proportions import wilson, worth
-from distopt.markov.counts import Trajectories, are_boxes, as_boxes
+from distopt.estimation.proportions import effective_size, wilson
 from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, nearest_labels, sort_labels
+from distopt.markov.trajectories import Trajectories, are_boxes, as_boxes
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
+from distopt.study.scales import sampling_for
+from distopt.study.study import Study
 from distopt.systems.base import Replicas, Stream, System
 
 _FRAMES_PER_RESPONSE = 10
@@ -293,7 +293,11 @@ def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
 
 def _proportion(shares: Floats, step: float, interval: float, planned: int) -> Yield:
     """A lost replica has not made the target. The interval allows that it would have."""
-    total, lost, count = shares.sum(axis=0), planned - len(shares), planned * worth(shares, step)
+    total, lost, count = (
+        shares.sum(axis=0),
+        planned - len(shares),
+        planned * effective_size(shares, step),
+    )
     ends = wilson(total / planned, count)[0], wilson((total + lost) / planned, count)[1]
     times, curve = [tidy_time(n * interval) for n in range(shares.shape[1])], total / planned
     warnings = []

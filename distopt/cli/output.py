@@ -34,13 +34,17 @@ class ProgressLog:
     """For a log file, which shows no bar: a line now and then, with the time that is left."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self._clock, self._stage = clock, ""
+        self._clock = clock
+        self._stage = ""
         self._began = self._logged = self._first = 0.0
 
     def __call__(self, stage: str, done: float, total: float) -> None:
         now = self._clock()
         if stage != self._stage:  # which may be partly done already, in a resumed run
-            self._stage, self._first, self._began, self._logged = stage, done, now, now
+            self._stage = stage
+            self._first = done
+            self._began = now
+            self._logged = now
         if now - self._logged >= _LOG_EVERY and self._first < done < total:
             left = timedelta(
                 seconds=round((now - self._began) * (total - done) / (done - self._first))
@@ -76,7 +80,8 @@ def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
         def emit(self, record: logging.LogRecord) -> None:
             console.print(printable(record.getMessage()), soft_wrap=True)
 
-    logger, handler = logging.getLogger("distopt"), Lines()
+    logger = logging.getLogger("distopt")
+    handler = Lines()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:

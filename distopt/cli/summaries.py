@@ -9,8 +9,8 @@ from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, 
 from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Observed
 from distopt.markov.labels import label_text, sort_labels
+from distopt.markov.trajectories import Observed
 
 _LISTED = 5
 
@@ -186,7 +186,8 @@ def _(simplified: Simplified) -> list[str]:
 def _(estimate: Estimate) -> list[str]:
     errors = estimate.standard_errors or {}
     lines = [f"{n} = {v:.5g} ± {errors[n]:.2g}" for n, v in (estimate.parameters or {}).items()]
-    count, stride = len(estimate.times), -(-len(estimate.times) // 20)
+    count = len(estimate.times)
+    stride = -(-len(estimate.times) // 20)
     columns = estimate.times, estimate.measured, estimate.fitted, estimate.residuals.round(4)
     header = "time", "measured", "fitted", "residual"
     rows = [dict(zip(header, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -30,7 +30,9 @@ SYSTEMS = {
     "cones": "distopt.systems.cones.system:Cones",
 }
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
-_SEGMENT_LAGS, _FRAMES_PER_LAG, _MAX_BATCHES = 100, 5, 1_000_000
+_SEGMENT_LAGS = 100
+_FRAMES_PER_LAG = 5
+_MAX_BATCHES = 1_000_000
 
 
 def bounds(config: Config) -> Domain:
@@ -70,7 +72,8 @@ def batch_slices(count: int, config: Config, system: System) -> list[slice]:
 
 def segment_frames(config: Config, frame_time: float) -> int:
     """The most frames that are simulated, and stored, in one piece."""
-    lag, length = config.model.lag, config.sampling.segment
+    lag = config.model.lag
+    length = config.sampling.segment
     lags = whole_steps(length, lag, "sampling.segment", "model.lag") if length else _SEGMENT_LAGS
     return max(1, round(lags * lag / frame_time))
 
@@ -124,7 +127,8 @@ def bond_rule(section: ClustersSection) -> BondRule:
 
 def _labelled(made: System, section: ClustersSection | None) -> System:
     """The system, with the config's bond rule if it has no labels of its own."""
-    name, base = type(made).__name__, HoomdSystem if isinstance(made, HoomdSystem) else System
+    name = type(made).__name__
+    base = HoomdSystem if isinstance(made, HoomdSystem) else System
     methods = ("state", "label") if base is HoomdSystem else ("label",)
     own = [m for m in methods if getattr(getattr(made, m), "__func__", 0) is not getattr(base, m)]
     if own and section:
@@ -229,7 +233,8 @@ def limits(config: Config, count: int, constant: bool = False) -> Limits:
 
     A `constant` protocol is the yardstick, and is bound only by holds that it can obey.
     """
-    lag, controls = config.model.lag, config.controls
+    lag = config.model.lag
+    controls = config.controls
     pinned = np.full((count, len(controls)), np.nan)
     for column, (name, parameter) in zip(pinned.T, controls.items(), strict=True):
         spans = [

@@ -60,7 +60,8 @@ def check_config(config: Config) -> None:
             f"{count} parameters have an offset, but the worst case is sought over at most "
             f"{MOST_OFFSETS}. Keep those that `distopt explain` shows to matter most."
         )
-    lag, sampling = config.model.lag, config.sampling
+    lag = config.model.lag
+    sampling = config.sampling
     if whole_steps(config.goal.duration, lag, "goal.duration", "model.lag") > MAX_INTERVALS:
         raise InputError(
             f"goal.duration is {config.goal.duration:g}, over {MAX_INTERVALS:,} times model.lag "
@@ -142,9 +143,11 @@ def check_sizes(config: Config, frame_time: float | None) -> None:
 
     Until the `frame_time` is known, this goes by the lag, which is the longest that it can be.
     """
-    sampling, duration = config.sampling, config.goal.duration
+    sampling = config.sampling
+    duration = config.goal.duration
     unit = "the frame time" if frame_time else "model.lag"
-    step, whole = frame_time or config.model.lag, sampling.length or duration
+    step = frame_time or config.model.lag
+    whole = sampling.length or duration
     protocol = {"intervals": round(duration / config.model.lag), "parameters": len(config.controls)}
     check_numbers("The search", {"optimizer.starts": config.optimizer.starts, **protocol})
     check_numbers("The refits", {"model.resamples": config.model.resamples, **protocol})

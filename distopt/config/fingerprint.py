@@ -83,7 +83,8 @@ class Fingerprint:
         self.files: set[Path] = set()
         self.modules: set[Path] = set()
         self.mentioned: set[str] = set()
-        self._reach, self._own = reach, OwnCode(reach.packages)
+        self._reach = reach
+        self._own = OwnCode(reach.packages)
         self._describe = describe
         self.folders = [*_homes(system, self._own.has_function), reach.folder, Path.cwd()]
         self._needed = set(reach.entries)  # by distopt's own code in the system's base classes
@@ -116,7 +117,8 @@ class Fingerprint:
         digest = self._digest(value)
         while name in self.parts:
             name += "'"
-        self.parts[name], self.values[name] = digest, value
+        self.parts[name] = digest
+        self.values[name] = value
 
     def _take_members(self) -> bool:
         """Records the members that have come to count, and says whether there were any."""
@@ -226,7 +228,8 @@ class Fingerprint:
         self.modules.add(Path(os.path.abspath(code.co_filename)))
         names = {name for each in nested(code) for name in each.co_names}
         self.mentioned.update(code.co_freevars, names)
-        variables, steps = function.__globals__, instructions(code)
+        variables = function.__globals__
+        steps = instructions(code)
         for name, value in variables.items() if names & {"globals", "eval"} else ():
             if isinstance(value, FunctionType | numbers.Real) and not name.startswith("_"):
                 self._queue(variables, name)

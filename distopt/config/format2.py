@@ -40,10 +40,12 @@ def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def edited(header: Mapping[str, Any], config: Config) -> list[str]:
     """The files and the object that differ from those in such a store's header."""
-    known, reference = header.get("files", {}), config.system.name if config.system else ""
+    known = header.get("files", {})
+    reference = config.system.name if config.system else ""
     stem, _, system = reference.rpartition(":")
     module = stem if stem.endswith(".py") else stem.replace(".", "/") + ".py"
-    shipped, changed = shipped_files(config), []
+    shipped = shipped_files(config)
+    changed = []
     for name in known:
         path = shipped.get(name, Path(config.folder, name))
         physics_of = system if os.path.normpath(name) == os.path.normpath(module) else None
@@ -100,7 +102,8 @@ def _physics(module: ast.Module, system: str) -> ast.Module:
     """
     for names in (_OF_THE_STUDY, *((name,) for name in _OF_THE_STUDY), ()):
         physics = _Without(names).visit(ast.parse(ast.unparse(module)))
-        used, kept = {system}, list[ast.stmt]()
+        used = {system}
+        kept = list[ast.stmt]()
         while more := [s for s in physics.body if s not in kept and _is_needed(s, used)]:
             kept += more
             used |= {name for statement in more for name in _mentioned(statement)}

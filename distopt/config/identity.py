@@ -86,7 +86,8 @@ def check_system(
     if changes and not (first.system and config.system):
         raise _other_physics(run, *changes[0])
     if first.system and config.system and (changes or config.system.name in config._objects):
-        system, stored = build.system(config), stored_physics(header)
+        system = build.system(config)
+        stored = stored_physics(header)
         sampled, studied = _fingerprints(config, system, source_digest)
         for key, before, now in changes:
             name = key.removeprefix("system.")
@@ -105,7 +106,8 @@ def checked_physics(
     Raises:
         InputError: If it has been edited, and the config does not accept that.
     """
-    now, stored = _physics(config, system), stored_physics(header or {})
+    now = _physics(config, system)
+    stored = stored_physics(header or {})
     if not header:
         return now
     if stored:
@@ -180,7 +182,8 @@ def same_forecasts(settings: Mapping[str, Any], config: Config) -> bool:
 
 def stream_meaning(config: Config) -> str:
     """The settings that a verification's name, which is in scaled units, does not show."""
-    bounds, sampling = build.bounds(config), config.sampling
+    bounds = build.bounds(config)
+    sampling = config.sampling
     start = config.goal.start and (config.goal.start, config.model.states)
     batches = sampling.batch, sampling.segment
     return digest(bounds.names, bounds.lower, bounds.scale, config.model.lag, start, batches)
@@ -201,7 +204,8 @@ def data_digest(history: History) -> str:
 
 def meanings(config: Config, table: LabelTable) -> dict[Label, str]:
     """What a question makes of each label: its state, and whether it is a target or a start."""
-    states, state_of = table.state_map(), table.redefined or table.coarse
+    states = table.state_map()
+    state_of = table.redefined or table.coarse
     selectors = [config.goal.target, *([each] for each in config.goal.start or ())]
     sets = [states.matching(each, state_of) for each in selectors]
     return {x: repr((x, state, [x in each for each in sets])) for x, state in state_of.items()}
@@ -209,7 +213,8 @@ def meanings(config: Config, table: LabelTable) -> dict[Label, str]:
 
 def model_digest(config: Config, model: Model) -> str:
     """For a model that is given: its states, its goal's, and its matrices at some points."""
-    rng, bounds = np.random.default_rng(0), build.bounds(config)
+    rng = np.random.default_rng(0)
+    bounds = build.bounds(config)
     left, right = rng.random((2, len(model.states)))
     points = bounds.between(
         bounds.lower, bounds.upper, rng.random((_MODEL_PROBES, len(bounds.names)))
@@ -221,7 +226,9 @@ def model_digest(config: Config, model: Model) -> str:
 
 def terms_digest(config: Config, states: Sequence[Label], target: Any) -> str:
     """The values that the user's own terms give to a path that is made up."""
-    rng, bounds, count = np.random.default_rng(0), build.bounds(config), build.intervals(config)
+    rng = np.random.default_rng(0)
+    bounds = build.bounds(config)
+    count = build.intervals(config)
     if not (terms := build.own_terms(config)):
         return ""
     path = Course(
@@ -321,7 +328,8 @@ def _edited(stored: Physics, now: Physics, config: Config, system: System) -> li
     values = _fingerprints(config, system, bytecode_digest)[0].values if changed else {}
     names = []
     for name in changed:
-        bare, homes = name.rstrip("'"), []
+        bare = name.rstrip("'")
+        homes = []
         for module in list(sys.modules.values()) if name in values else ():
             file = getattr(module, "__dict__", {}).get("__file__")
             if file and vars(module).get(bare, bare) is values[name] and not is_installed(file):

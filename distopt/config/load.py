@@ -95,7 +95,8 @@ def _settings(
     """As plain data that is not validated yet, and the objects that names in it stand for."""
     objects: dict[str, Any] = {}
     if isinstance(source, Config):
-        data, objects = source.to_dict(), dict(source._objects)
+        data = source.to_dict()
+        objects = dict(source._objects)
     else:
         data = _plain(source) if isinstance(source, Mapping) else _read_toml(source)
     _name_objects(data, objects)
@@ -135,7 +136,8 @@ def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -
     for fault in faults:
         place = fault["loc"]
         key = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place)
-        key, value = key.lstrip("."), json.dumps(fault["input"], default=repr, ensure_ascii=False)
+        key = key.lstrip(".")
+        value = json.dumps(fault["input"], default=repr, ensure_ascii=False)
         if fault["type"] == "extra_forbidden":
             hint = suggest(str(place[-1]), _section(schema, place[:-1]).model_fields)
             lines.append(f"{key} = {value}: there is no such key. {hint}")
@@ -178,7 +180,8 @@ def _section(schema: type[BaseModel], place: tuple[str | int, ...]) -> type[Base
 
 
 def _read_toml(source: str | Path) -> dict[str, Any]:
-    path, shipped = Path(source), shipped_configs()
+    path = Path(source)
+    shipped = shipped_configs()
     is_shipped = not path.is_file() and str(source) in shipped
     if not path.is_file() and not is_shipped:
         raise InputError(

@@ -81,7 +81,8 @@ def references(config: Config) -> list[str]:
 
 def shipped_files(config: Config) -> dict[str, Path]:
     """The files that `resources.ship` lists, by their names within the config's folder."""
-    home, found = Path(config.folder).resolve(), {}
+    home = Path(config.folder).resolve()
+    found = {}
     for name in config.resources.ship:
         path = Path(os.path.normpath(home / name))
         if not path.exists():

@@ -18,7 +18,8 @@ from pydantic import (
 from distopt.control.starts import FAMILIES, Family
 from distopt.interpolation.interpolant import Estimator
 
-MAX_NODES, DEFAULT_NODES = 2000, 200
+MAX_NODES = 2000
+DEFAULT_NODES = 200
 
 
 def _as_list(value: Any) -> Any:

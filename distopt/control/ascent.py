@@ -15,7 +15,8 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.model import FEW_HOLDS, Model
 
 _HALVINGS = 16
-_BRIEF, _BRIEF_TOLERANCE = 8, 2e-4
+_BRIEF = 8
+_BRIEF_TOLERANCE = 2e-4
 _WORTH_A_TRY = 0.3  # of the tolerance
 _GRADIENT_BITS = 22
 _MAX_MOVE = 0.25  # of the domain's width, in one quasi-Newton step
@@ -35,7 +36,8 @@ class Method:
     @property
     def brief(self) -> "Method":
         """For a few steps, which show where a start leads."""
-        steps, tolerance = min(_BRIEF, self.max_iterations), max(_BRIEF_TOLERANCE, self.tolerance)
+        steps = min(_BRIEF, self.max_iterations)
+        tolerance = max(_BRIEF_TOLERANCE, self.tolerance)
         return replace(self, max_iterations=steps, tolerance=tolerance)
 
 
@@ -55,7 +57,8 @@ def ascend(
     model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
 ) -> Optimum | None:
     """The local optimum above `guess`, or None if no allowed protocol is found near it."""
-    domain, shape = problem.domain, knots or Knots.everywhere(problem.intervals)
+    domain = problem.domain
+    shape = knots or Knots.everywhere(problem.intervals)
     if knots and len(knots.first) <= FEW_HOLDS and not (knots.has_ramps or problem.apparatus):
         # A hold needs only one matrix, and a grid's error would add up over it.
         model = model.off_grid
@@ -80,10 +83,12 @@ def ascend_exactly(
     """
     while optimum := ascend(model, problem, guess, method, knots):
         exact = Evaluation(model.exact, problem, optimum.values)
-        error, size = abs(exact.value - optimum.objective), max(abs(exact.value), exact.final_yield)
+        error = abs(exact.value - optimum.objective)
+        size = max(abs(exact.value), exact.final_yield)
         if error <= _GRID_ERROR * size or not (closer := model.refined()):
             return replace(optimum, objective=exact.value, final_yield=exact.final_yield)
-        model, guess = closer, optimum.values
+        model = closer
+        guess = optimum.values
     return None
 
 
@@ -132,8 +137,12 @@ class _Climber:
         chart: Domain,
         limits: Limits,
     ) -> None:
-        self.model, self.problem, self.method, self.knots = model, problem, method, knots
-        self.chart, self.domain = chart, chart.unit()
+        self.model = model
+        self.problem = problem
+        self.method = method
+        self.knots = knots
+        self.chart = chart
+        self.domain = chart.unit()
         self.width = float(self.domain.width.max())
         self.constraints = Constraints(limits, self.domain)
         everywhere = len(knots.first) == problem.intervals
@@ -156,7 +165,8 @@ class _Climber:
 
     def climb(self, point: Floats) -> tuple[Floats, Optimum]:
         here = self.evaluate(point)
-        history, slow = [here.value], 0
+        history = [here.value]
+        slow = 0
         # One small quasi-Newton gain often comes just before a large one.
         patience = 1 if self.method.name == "imex" else 3
         while slow < patience and len(history) <= self.method.max_iterations:
@@ -164,7 +174,8 @@ class _Climber:
                 slow = patience
                 break
             small = found[1].value - here.value < self.least_gain(found[1])
-            (point, here), slow = found, slow + 1 if small else 0
+            (point, here) = found
+            slow = slow + 1 if small else 0
             history.append(here.value)
         reason: Literal["converged", "iterations"] = (
             "converged" if slow >= patience else "iterations"
@@ -212,7 +223,8 @@ class _Climber:
         """Ever shorter trial steps in one direction, and then in another."""
         push = gradient * (_REACH * self.width / abs(gradient).max())
         along = self.tangent(point, push)
-        free, pressing = along(gradient), push - along(push)
+        free = along(gradient)
+        pressing = push - along(push)
         fractions = 0.5 ** np.arange(_HALVINGS)
         if self.method.name == "imex":
             steps = self.method.step * fractions

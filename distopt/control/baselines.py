@@ -43,7 +43,8 @@ def _two_holds(model: Model, constant: Floats, problem: Problem) -> Floats:
 def _best(
     model: Model, shape: tuple[int, bool], problem: Problem, method: Method, starts: list[Floats]
 ) -> tuple[Optimum, Knots] | None:
-    run, count = local_map(model), min(shape[0], problem.intervals)
+    run = local_map(model)
+    count = min(shape[0], problem.intervals)
     options = [nearest_steps(problem, start, count, shape[1]) for start in starts]
     best: Steps | None = best_tuned(run, problem, [*filter(None, options)], method.brief)
     if not best:

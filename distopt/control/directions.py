@@ -48,7 +48,8 @@ class QuasiNewton:
         moving = abs(free) > 1e-7 * abs(free).max()
         pairs = [(s * moving, y * moving) for s, y in self.pairs]
         pairs = [(s, y) for s, y in pairs if np.vdot(s, y) > 1e-3 * _norm(s) * _norm(y)]
-        direction, factors = free.copy(), []
+        direction = free.copy()
+        factors = []
         for s, y in reversed(pairs):
             factors.append(np.vdot(s, direction) / np.vdot(s, y))
             direction -= factors[-1] * y
@@ -74,10 +75,8 @@ class QuasiNewton:
 
         Smoothing reaches over many intervals, so it must know which of them cannot follow.
         """
-        (count, size), coupling = (
-            shape,
-            self.stiffness / max(curvature, 1e-9 * self.stiffness, 1e-300),
-        )
+        (count, size) = shape
+        coupling = self.stiffness / max(curvature, 1e-9 * self.stiffness, 1e-300)
         if not coupling:
             return lambda step: step / self.spans
         units = np.eye(size)[:, None].repeat(count, axis=1)

@@ -58,7 +58,8 @@ def backward(
     state at the interval's start), and the gradient by the interval's parameters, which needs the
     forward sweep's `probabilities`. Each of the `sources` adds a value for each time and state.
     """
-    adjoint, nowhere = final, np.zeros(len(final))
+    adjoint = final
+    nowhere = np.zeros(len(final))
     numbers = reversed(range(len(values)))
     for n, step in zip(numbers, steps_of(model, values[::-1]), strict=True):
         for source in sources:

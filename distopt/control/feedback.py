@@ -44,10 +44,14 @@ def _backward_induction(
     model = model.exact
     choices = Choices.of(model, problem, np.vstack([points, open_loop[changes]]))
     assert choices
-    points, menu, value = choices.points, choices.menu, problem.target.astype(float)
-    policy, nowhere = np.empty((problem.intervals, len(value), points.shape[1])), 0 * value
+    points = choices.points
+    menu = choices.menu
+    value = problem.target.astype(float)
+    policy = np.empty((problem.intervals, len(value), points.shape[1]))
+    nowhere = 0 * value
     for n, step in zip(reversed(range(len(policy))), steps_of(model, open_loop[::-1]), strict=True):
-        usual, expected = step.backward(nowhere, value)[0], menu.backward(menu.repeated(value))
+        usual = step.backward(nowhere, value)[0]
+        expected = menu.backward(menu.repeated(value))
         expected[:, ~choices.allowed[n]] = -np.inf
         # Of points that are as good, all states take the first, so that few differ.
         choice = (expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)).argmax(

@@ -67,5 +67,5 @@ class Knots:
             raise InputError("These holds and ramps cannot pass through all the fixed values.")
         gaps = (self.first[1:] - self.last[:-1])[:, None]
         rise, fall = (gaps * steps[self.last[:-1]] for steps in (limits.rise, limits.fall))
-        assert limits.corridor is None or len(self.first) == len(limits.pinned)
-        return Limits(pinned, rise, fall, limits.corridor)
+        assert limits.trust_region is None or len(self.first) == len(limits.pinned)
+        return Limits(pinned, rise, fall, limits.trust_region)

@@ -15,14 +15,14 @@ class Limits:
     """`pinned` (N, d) holds fixed values, and NaN where a value is free.
 
     `rise` and `fall` (N − 1, d) are the most that a parameter may change from one row to the next.
-    A `corridor` (2, N, d) holds the lowest and the highest free values, and some protocol that
+    A `trust_region` (2, N, d) holds the lowest and the highest free values, and some protocol that
     obeys the other limits must lie within it.
     """
 
     pinned: Floats
     rise: Floats
     fall: Floats
-    corridor: Floats | None = None
+    trust_region: Floats | None = None
 
     @classmethod
     def none(cls, intervals: int, dimension: int) -> "Limits":
@@ -30,9 +30,10 @@ class Limits:
         return cls(np.full((intervals, dimension), np.nan), unlimited, unlimited)
 
     def to_unit(self, domain: Domain) -> "Limits":
-        rise, fall = unit_free(self.rise, domain.scale), unit_free(self.fall, domain.scale)
-        corridor = None if self.corridor is None else domain.to_unit(self.corridor)
-        return Limits(domain.to_unit(self.pinned), rise, fall, corridor)
+        rise = unit_free(self.rise, domain.scale)
+        fall = unit_free(self.fall, domain.scale)
+        trust_region = None if self.trust_region is None else domain.to_unit(self.trust_region)
+        return Limits(domain.to_unit(self.pinned), rise, fall, trust_region)
 
     @property
     def limits_rates(self) -> bool:
@@ -56,14 +57,16 @@ class Constraints:
     """
 
     def __init__(self, limits: Limits, domain: Domain, times: Floats | None = None) -> None:
-        self._domain, self._coupled = domain, limits.limits_rates
+        self._domain = domain
+        self._coupled = limits.limits_rates
         width = domain.width
-        self._rise, self._fall = np.minimum(limits.rise, width), np.minimum(limits.fall, width)
+        self._rise = np.minimum(limits.rise, width)
+        self._fall = np.minimum(limits.fall, width)
         if times is not None:
             _check(limits, domain, times)
         free = np.isnan(limits.pinned)
         ends = np.array([domain.lower, domain.upper])[:, None]
-        ends = ends if limits.corridor is None else limits.corridor.clip(*ends)
+        ends = ends if limits.trust_region is None else limits.trust_region.clip(*ends)
         lower, upper = np.where(free, ends, limits.pinned)
         if self._coupled:
             _narrow(lower, upper, self._rise, self._fall)
@@ -150,16 +153,27 @@ def _nearest_chain(
     polyline through the points (x, slope). Allowing a step opens a flat stretch at the minimum.
     """
     count = len(wanted)
-    x, slope = np.empty(4 * count + 4), np.empty(4 * count + 4)
-    wide_x, wide_slope = np.empty_like(x), np.empty_like(x)
+    x = np.empty(4 * count + 4)
+    slope = np.empty(4 * count + 4)
+    wide_x = np.empty_like(x)
+    wide_slope = np.empty_like(x)
     best = np.empty(count)
-    wide_x[0], wide_x[1], wide_slope[0], wide_slope[1], wide = lower[0], upper[0], 0.0, 0.0, 2
+    wide_x[0] = lower[0]
+    wide_x[1] = upper[0]
+    wide_slope[0] = 0.0
+    wide_slope[1] = 0.0
+    wide = 2
     for n in range(count):
-        x[0], slope[0], size = lower[n], _read(wide_x, wide_slope, wide, lower[n], True), 1
+        x[0] = lower[n]
+        slope[0] = _read(wide_x, wide_slope, wide, lower[n], True)
+        size = 1
         for k in range(wide):
             if lower[n] < wide_x[k] < upper[n]:
-                x[size], slope[size], size = wide_x[k], wide_slope[k], size + 1
-        x[size], slope[size] = upper[n], _read(wide_x, wide_slope, wide, upper[n], False)
+                x[size] = wide_x[k]
+                slope[size] = wide_slope[k]
+                size = size + 1
+        x[size] = upper[n]
+        slope[size] = _read(wide_x, wide_slope, wide, upper[n], False)
         size += 1
         falling = 0
         for k in range(size):
@@ -171,8 +185,11 @@ def _nearest_chain(
                 place = k if k < falling else k + 2
                 wide_x[place] = x[k] - fall[n] if k < falling else x[k] + rise[n]
                 wide_slope[place] = slope[k]
-            wide_x[falling], wide_x[falling + 1] = best[n] - fall[n], best[n] + rise[n]
-            wide_slope[falling], wide_slope[falling + 1], wide = 0.0, 0.0, size + 2
+            wide_x[falling] = best[n] - fall[n]
+            wide_x[falling + 1] = best[n] + rise[n]
+            wide_slope[falling] = 0.0
+            wide_slope[falling + 1] = 0.0
+            wide = size + 2
     for n in range(count - 1, -1, -1):
         if n < count - 1:
             best[n] = min(max(best[n], best[n + 1] - rise[n]), best[n + 1] + fall[n])

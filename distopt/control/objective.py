@@ -115,7 +115,8 @@ def check_term(term: Term, path: Path) -> None:
         ("by_probability", "probabilities", path.probabilities),
         ("by_parameter", "values", path.scale),
     ):
-        array, slope = getattr(path, field), getattr(score, key)
+        array = getattr(path, field)
+        slope = getattr(score, key)
         slope = np.zeros(array.shape) if slope is None else np.asarray(slope)
         if slope.shape != array.shape or not np.isfinite(slope).all():
             raise InputError(
@@ -124,7 +125,8 @@ def check_term(term: Term, path: Path) -> None:
             )
         step = 1e-6 * size * rng.normal(size=array.shape)
         above, below = (term(replace(path, **{field: array + s * step})).value for s in (1, -1))
-        measured, claimed = (above - below) / 2, float((slope * step).sum())
+        measured = (above - below) / 2
+        claimed = float((slope * step).sum())
         allowed = 1e-3 * np.linalg.norm(slope * step) + 1e-11 * max(1, abs(score.value))
         if not abs(measured - claimed) <= allowed:
             raise InputError(

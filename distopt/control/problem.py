@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from distopt.control.limits import Limits
 from distopt.control.objective import Path, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
-from distopt.markov.networks import Beginnings
 
 #: Calls `function(model, item)` for each item, wherever the model lives, and keeps their order.
 ModelMap = Callable[[Callable[[Model, Any], Any], Sequence[Any]], list[Any]]
@@ -25,6 +24,13 @@ _SHARPNESS = 200
 
 def local_map(model: M) -> Callable[[Callable[[M, Any], Any], Sequence[Any]], list[Any]]:
     return lambda function, items: [function(model, item) for item in items]
+
+
+class Beginnings(NamedTuple):
+    """Several initial `populations`, with shape (beginnings, states), and the weight of each."""
+
+    populations: Floats
+    weights: Floats
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,8 @@ class Problem:
 
     def path(self, model: Model, values: Floats, probabilities: Floats) -> Path:
         """What the terms of the objective are told of a protocol that has these probabilities."""
-        times, scale = np.arange(len(probabilities)) * model.lag, self.domain.physical_scale
+        times = np.arange(len(probabilities)) * model.lag
+        scale = self.domain.physical_scale
         return Path(
             model.states, model.parameters, times, values, probabilities, self.target, scale
         )
@@ -86,10 +93,8 @@ class Problem:
         wanted = self.apparatus.actual(values, lag)
         inside = self.domain.project(wanted)
         # Where the domain has stopped the values, they can move only along its edge.
-        lengths, away = (
-            self.domain.scale * self.domain.slopes(inside),
-            self.domain.offsets(wanted, inside),
-        )
+        lengths = self.domain.scale * self.domain.slopes(inside)
+        away = self.domain.offsets(wanted, inside)
         away /= np.linalg.norm(away, axis=1, keepdims=True).clip(1e-9)
         across = (gradient * lengths * away).sum(axis=1, keepdims=True) * away / lengths
         return self.apparatus.by_set_values(gradient - across, values, lag)
@@ -113,7 +118,9 @@ class Evaluation:
     """
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
-        self._model, self._cases, self.values = model, problem.cases, values
+        self._model = model
+        self._cases = problem.cases
+        self.values = values
         self.path, *others = self._paths = [propagate(model, case, values) for case in self._cases]
         terms = (*problem.terms, *filter(None, [problem.coverage]))
         self._scores = [term(self.path) for term in terms if term is not final_yield]
@@ -138,10 +145,8 @@ class Evaluation:
         total = self._smoothing.by_parameter
         assert total is not None
         for case, path, weight in zip(self._cases, self._paths, self._weights, strict=True):
-            scores, gradient = (
-                self._scores if path is self.path else [],
-                np.zeros(path.values.shape),
-            )
+            scores = self._scores if path is self.path else []
+            gradient = np.zeros(path.values.shape)
             sources = [s.by_probability for s in scores if s.by_probability is not None]
             if sources or abs(weight) > 1e-12:
                 known = path.values, path.probabilities, sources

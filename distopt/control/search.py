@@ -83,7 +83,8 @@ def _global_search(
     """
     if not settings.starts:
         return []
-    rng, families = np.random.default_rng(settings.seed), settings.families
+    rng = np.random.default_rng(settings.seed)
+    families = settings.families
     drawn = random_starts(problem, constant, families, _DRAWS * settings.starts, rng)
     (entries,) = run(lambda model, _: model.entry_count(constant), [None])
     each = int(np.clip(_SMALL_WORK / (entries * problem.intervals), 1, _DRAWS))
@@ -150,7 +151,8 @@ def _explore(
     best = ascend_exactly(model, problem, guess, settings.method)
     if best is None:
         return []
-    optima, failures = [best], 0
+    optima = [best]
+    failures = 0
     spread = settings.noise_size * problem.domain.extent
     while failures < settings.restarts:
         noise = spread * rng.normal(size=guess.shape)
@@ -162,7 +164,8 @@ def _explore(
         if again is not None:
             optima.append(again)
             if again.objective > best.objective + 10 * settings.method.tolerance:
-                best, failures = again, 0
+                best = again
+                failures = 0
     return distinct(optima, problem.domain)[:KEPT_OPTIMA]
 
 

@@ -47,10 +47,13 @@ class Adjoint:
         stays in a state or keeps coming back, no more is at stake than has ever entered. Only the
         states that matter most are followed. For the others, all their probability is a bound.
         """
-        flows, least = self.path.probabilities[:-1], _NOTABLE_STAKE * self.path.yields[-1]
-        exposed, effects = flows.copy(), (flows * chances * self.stakes).sum(axis=0)
+        flows = self.path.probabilities[:-1]
+        least = _NOTABLE_STAKE * self.path.yields[-1]
+        exposed = flows.copy()
+        effects = (flows * chances * self.stakes).sum(axis=0)
         states = np.argsort(-effects, kind="stable")[: min(_MOST_FOLLOWED, (effects > least).sum())]
-        own, populations = (states, np.arange(len(states))), np.tile(flows[0, :, None], len(states))
+        own = (states, np.arange(len(states)))
+        populations = np.tile(flows[0, :, None], len(states))
         for n, step in enumerate(steps_of(self.model, self.path.values) if len(states) else ()):
             exposed[n, states] = populations[own]
             populations[own] *= 1 - chances[n, states]
@@ -59,11 +62,13 @@ class Adjoint:
 
 
 def adjoint(model: Model, path: Path) -> Adjoint:
-    values, gradient = np.empty(path.probabilities.shape), np.empty(path.values.shape)
+    values = np.empty(path.probabilities.shape)
+    gradient = np.empty(path.values.shape)
     values[-1] = path.target
     # An actor's answer is read-only, for which Numba would compile the products again.
     for n, earlier, slopes in backward(model, values[-1], path.values, path.probabilities.copy()):
-        values[n], gradient[n] = earlier, slopes
+        values[n] = earlier
+        gradient[n] = slopes
     return Adjoint(model, path, values, gradient)
 
 
@@ -99,8 +104,12 @@ def sensitivity(
     model: Model, domain: FeasibilitySet, local: LocalModels, path: Path
 ) -> Sensitivity:
     """`local` has the nodes of the `domain`, and no others."""
-    found, values, before = adjoint(model, path), path.values, path.probabilities[:-1]
-    ahead, weights, visits = found.values, domain.weights(values), local.visits.T.toarray()
+    found = adjoint(model, path)
+    values = path.values
+    before = path.probabilities[:-1]
+    ahead = found.values
+    weights = domain.weights(values)
+    visits = local.visits.T.toarray()
     weights[weights < 1e-6] = 0
 
     @cache
@@ -110,11 +119,14 @@ def sensitivity(
         source = model if domain.bounds.contains(node)[0] else model.exact
         return source.matrices(domain.whole.project(node)[0]).transitions(before[0]).astype(float)
 
-    spread, misfit, observed = np.zeros(visits.shape), 0.0, local.matrices(local.shares)
+    spread = np.zeros(visits.shape)
+    misfit = 0.0
+    observed = local.matrices(local.shares)
     at_stake = found.exposed(weights @ (1 / (visits + 1))) * found.stakes
     for k in np.flatnonzero(weights.any(axis=0)).tolist():
         used = np.flatnonzero(weights[:, k])
-        flows, later = weights[used, k, None] * before[used], ahead[used + 1]
+        flows = weights[used, k, None] * before[used]
+        later = ahead[used + 1]
         mean, square = _moments(at_node(k), flows, later)
         # A transition that was never seen counts as one more visit, with half the yield at stake.
         unseen = weights[used, k] @ at_stake[used]
@@ -143,7 +155,8 @@ def _row_moments(
     moments = np.zeros((2, len(flows)))
     for i in range(len(flows)):
         for e in range(indptr[i], indptr[i + 1]):
-            effect, j = 0.0, np.uint32(indices[e])
+            effect = 0.0
+            j = np.uint32(indices[e])
             for n in range(flows.shape[1]):
                 effect += flows[i, n] * later[j, n]
             moments[0, i] += entries[e] * effect
@@ -153,10 +166,12 @@ def _row_moments(
 
 def _curvature(matrices: Sequence[sparse.csr_array], weights: Floats, found: Adjoint) -> Floats:
     """By how much each interval would change the yield with the blend that its `weights` give."""
-    entries, curvature = align(matrices), np.zeros(len(weights))
+    entries = align(matrices)
+    curvature = np.zeros(len(weights))
     roots = entries.values.T.toarray(order="C")
     roots **= 1 / _BLEND_ROOT
-    before, least = found.path.probabilities.copy(), _NEGLIGIBLE * found.path.yields[-1]
+    before = found.path.probabilities.copy()
+    least = _NEGLIGIBLE * found.path.yields[-1]
     for n in np.flatnonzero(np.count_nonzero(weights, axis=1) > 1):
         corners = np.flatnonzero(weights[n])
         blend = entries.indptr, entries.indices, roots, corners, weights[n, corners]
@@ -185,6 +200,7 @@ def _gain_by_blend(
             for k in range(len(corners)):
                 root += shares[k] * roots[np.uint64(corners[k]), e]
             entry = root**_BLEND_ROOT
-            mean, total = mean + entry * later[np.uint32(indices[e])], total + entry
+            mean = mean + entry * later[np.uint32(indices[e])]
+            total = total + entry
         gain += before[i] * (mean / total - now[i])
     return gain

@@ -27,7 +27,8 @@ def random_starts(
     Each moves between random points. Optima often lie on the sides of the domain, or begin or end
     at the best `constant`, so many of those points do.
     """
-    domain, starts = problem.domain, []
+    domain = problem.domain
+    starts = []
     phase = (np.arange(problem.intervals) + 0.5) / problem.intervals
     for number in range(count):
         along = rng.uniform(-0.3, 1.3, (_POINTS, len(constant))).clip(0, 1)

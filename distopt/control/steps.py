@@ -103,7 +103,8 @@ def _moves(steps: Steps, shift: int) -> list[Steps]:
 
 def nearest_steps(problem: Problem, protocol: Floats, count: int, ramps: bool) -> Steps | None:
     """The steps nearest to a protocol, by dynamic programming. None if fixed values allow none."""
-    pinned, size = problem.limits.pinned, len(protocol)
+    pinned = problem.limits.pinned
+    size = len(protocol)
     changes = np.flatnonzero(
         (np.diff(np.nan_to_num(pinned, nan=np.finfo(float).max / 4), axis=0) != 0).any(axis=1)
     )

@@ -19,7 +19,8 @@ from distopt.markov.menu import Menu
 from distopt.markov.model import Model
 
 _MOST_POINTS = (101, 676, 1331)  # for one, two and more parameters
-_POINTS_TIMES_ROOT_OF_ENTRIES, _FEWEST_POINTS = 2e4, 25
+_POINTS_TIMES_ROOT_OF_ENTRIES = 2e4
+_FEWEST_POINTS = 25
 _NEGLIGIBLE = 1e-5  # of the yield: a row or an entry that moves less in one interval is skipped
 _MOST_SWEEPS, _LEAST_GAIN = 30, 5e-4  # of the objective
 # A full penalty for jumps would pin each value to its neighbours, so it grows from sweep to sweep.
@@ -54,14 +55,15 @@ class Choices:
     @classmethod
     def of(cls, model: Model, problem: Problem, points: Floats | None = None) -> "Choices | None":
         """From `points`, or else from a grid. None if the model has no matrices, as for a box."""
-        pinned, domain = problem.limits.pinned, problem.domain
+        pinned = problem.limits.pinned
+        domain = problem.domain
         points = domain.spread(menu_size(model, problem)) if points is None else points
         kinds = np.unique(np.nan_to_num(pinned, nan=np.inf), axis=0)
         points = np.vstack([np.where(np.isinf(kind), points, kind) for kind in kinds])
         points = np.unique(points[domain.contains(points)], axis=0)
         allowed = (np.isnan(pinned[:, None]) | (pinned[:, None] == points)).all(axis=2)
-        if problem.limits.corridor is not None:
-            lowest, highest = problem.limits.corridor[:, :, None]
+        if problem.limits.trust_region is not None:
+            lowest, highest = problem.limits.trust_region[:, :, None]
             allowed &= ((lowest <= points) & (points <= highest)).all(axis=2)
         menu = model.menu(points) if allowed.any(axis=1).all() else None
         return cls(model, problem, points, menu, allowed) if menu else None
@@ -71,7 +73,8 @@ class Choices:
 
         Further terms of the objective enter each sweep by their slopes after the sweep before.
         """
-        problem, menu = self.problem, self.menu
+        problem = self.problem
+        menu = self.menu
         places = problem.domain.to_unit(self.points)
         chosen = cdist(problem.domain.to_unit(start), places).round(9).argmin(axis=1)
         matrices = menu.indptr, menu.indices, menu.entries, menu.by_point, menu.spans
@@ -79,13 +82,15 @@ class Choices:
         populations = np.tile(problem.start.astype(float), (problem.intervals + 1, 1))
         sources = np.zeros(populations.shape)
         sources[-1] = problem.target
-        weight, objective = problem.smoothing_weight / 2, -np.inf
+        weight = problem.smoothing_weight / 2
+        objective = -np.inf
         if problem.apparatus or problem.limits.limits_rates:
             weight *= _STIFFER[number % len(_STIFFER)]
         share = min(1, _FIRST_PENALTIES[number % len(_FIRST_PENALTIES)] / problem.intervals**2)
         for _ in range(_MOST_SWEEPS):
             _sweep(*matrices, *rules, sources, np.float32(share * weight), chosen, populations)
-            before, roughness = objective, (np.diff(places[chosen], axis=0) ** 2).sum()
+            before = objective
+            roughness = (np.diff(places[chosen], axis=0) ** 2).sum()
             objective = populations[-1] @ problem.target - weight * roughness
             if scores := self._further_scores(self.points[chosen], populations):
                 objective += sum(score.value for score in scores)
@@ -106,7 +111,8 @@ class Choices:
     @cached_property
     def _bonuses(self) -> Floats:
         """What further terms give for one interval at each point, as if the point were held."""
-        count, size = self.problem.intervals, len(self.problem.start)
+        count = self.problem.intervals
+        size = len(self.problem.start)
         even = np.broadcast_to(1 / size, (count + 1, size))
         held = np.broadcast_to(
             self.points[:, None], (len(self.points), count, self.points.shape[1])
@@ -117,16 +123,20 @@ class Choices:
 
     def best_two_holds(self) -> Floats:
         """The best protocol of two holds, among all pairs of points and a few switching times."""
-        problem, menu, count = self.problem, self.menu, self.problem.intervals
+        problem = self.problem
+        menu = self.menu
+        count = self.problem.intervals
         switches = np.linspace(1, max(count - 1, 1), _SWITCHES).round()
-        committors, later = {}, menu.repeated(problem.target)
+        committors = {}
+        later = menu.repeated(problem.target)
         for n in range(count, 0, -1):
             if n in switches:
                 committors[n] = later.astype(np.float32)
             later = menu.backward(later)
         places = problem.domain.to_unit(self.points)
         penalties = problem.smoothing_weight / 2 * cdist(places, places, "sqeuclidean")
-        populations, best = menu.repeated(problem.start), []
+        populations = menu.repeated(problem.start)
+        best = []
         for n in range(1, max(committors) + 1):
             populations = menu.forward(populations)
             if n in committors:
@@ -158,10 +168,13 @@ def _sweep(
     The first five arguments are a `Menu`. `places` (parameters, points) are in scaled units.
     `sources` are the objective's slopes by the populations.
     """
-    count, size, points = len(chosen), sources.shape[1], entries.shape[1]
+    count = len(chosen)
+    size = sources.shape[1]
+    points = entries.shape[1]
     committors = sources[1:].copy()
     for n in range(count - 1, 0, -1):
-        later, matrix = committors[n], by_point[chosen[n]]
+        later = committors[n]
+        matrix = by_point[chosen[n]]
         for i in range(size):
             change = 0.0
             for e in range(indptr[i], indptr[i + 1]):
@@ -169,7 +182,9 @@ def _sweep(
             committors[n - 1, i] += later[i] + change
     gains = np.empty(points, np.float32)
     for n in range(count):
-        before, after, later = populations[n], populations[n + 1], committors[n]
+        before = populations[n]
+        after = populations[n + 1]
+        later = committors[n]
         negligible = max(_NEGLIGIBLE * abs((before * later).sum()), 1e-30)
         occupied = np.flatnonzero(before > negligible).astype(np.uint32)
         for k in range(points):
@@ -189,7 +204,8 @@ def _sweep(
         most = gains[best] if allowed[n, best] else -np.inf
         for k in range(points):
             if gains[k] > most and allowed[n, k]:
-                best, most = k, gains[k]
+                best = k
+                most = gains[k]
         chosen[n] = best
         for i in range(size):
             after[i] = before[i]

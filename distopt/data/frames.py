@@ -5,7 +5,7 @@ from typing import Literal
 
 from distopt.arrays import Floats, Integers
 from distopt.data.plans import Provenance
-from distopt.markov.counts import Observed
+from distopt.markov.trajectories import Observed
 
 #: The name of a trajectory that has a file to itself. It is a number that no table would have.
 UNNAMED = -7_046_029_254_386_353_131

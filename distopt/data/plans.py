@@ -117,7 +117,7 @@ class Provenance:
 
 
 @dataclass(frozen=True)
-class Contender:
+class Trial:
     """A protocol that a round runs variants of, and the yield that was forecast for each request.
 
     `protocol` has a row for each lag, and a column for each parameter that the round controls.
@@ -152,7 +152,7 @@ class Plan:
     nodes: list[Node] = field(default_factory=list)
     config: dict[str, Any] = field(default_factory=dict)
     sources: list[Provenance] = field(default_factory=list)
-    contenders: list[Contender] = field(default_factory=list)
+    contenders: list[Trial] = field(default_factory=list)
     adopted: list[str] = field(default_factory=list)
     basis: str = ""
     replaced: list[str] = field(default_factory=list)

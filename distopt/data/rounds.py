@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats, tidy_time
+from distopt.boxes.network import BoxModels
 from distopt.data.plans import Node, Plan, Request
 from distopt.interpolation.domain import point_text
-from distopt.markov.counts import Trajectories
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
-from distopt.markov.networks import BoxModels
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
+from distopt.markov.trajectories import Trajectories
 from distopt.systems.base import Replicas
 
 
@@ -81,7 +81,7 @@ class Frozen:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Format1Trial:
     """A trial run in store format 1: its simulated time, and the yield that it gave."""
 
     replicas: int
@@ -139,7 +139,7 @@ class History:
     """
 
     plans: Sequence[Plan] = ()
-    trials: Sequence[tuple[int, Trial]] = ()
+    trials: Sequence[tuple[int, Format1Trial]] = ()
     lost: frozenset[str] = frozenset()
     verifications: Sequence[Plan] = ()
 

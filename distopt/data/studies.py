@@ -7,9 +7,9 @@ from typing import Any
 from distopt.arrays import Floats, tidy_time
 from distopt.control.protocol import Protocol
 from distopt.data.formats import columns, protocol_csv, table_csv
+from distopt.data.lag_curves import Curves
 from distopt.data.results import Yield
 from distopt.markov.labels import Label, label_text
-from distopt.markov.lags import Curves
 
 
 @dataclass(frozen=True)

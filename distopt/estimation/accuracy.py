@@ -66,7 +66,7 @@ class Accuracy:
         """How the optimizer evaluates a model."""
         return Approximation(self.domain, self.spacing)
 
-    def sketch(self, model: Model, limit: float) -> GridCache:
+    def approximate_model(self, model: Model, limit: float) -> GridCache:
         """The model for sensitivities and pictures, with a cache of `limit` bytes."""
         return GridCache(model, Approximation(self.domain, 0), limit)
 
@@ -108,7 +108,7 @@ class Shortcuts(Accuracy):
         thinning = Thinning.of(model, occupancy / (_THINNED_FLUX * best_yield))
         return Approximation(self.domain, self.spacing, thinning, _FLOOR * best_yield)
 
-    def sketch(self, model: Model, limit: float) -> GridCache:
+    def approximate_model(self, model: Model, limit: float) -> GridCache:
         return GridCache(model, Approximation(self.domain, self.spacing), limit)
 
     def held(self, values: Floats) -> Floats:

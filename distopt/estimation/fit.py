@@ -18,9 +18,10 @@ from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivi
 from distopt.data.results import Yield
 from distopt.data.rounds import Counts, Loss
 from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.intervals import Bootstrap, Scenario, band, deviations, optimism
 from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.posterior import Variances, yield_variances
-from distopt.estimation.uncertainty import Bootstrap, Scenario, band, deviations, optimism
 from distopt.interpolation.cache import CacheMap, GridCache
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
@@ -28,7 +29,6 @@ from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.interpolant import Interpolant, Recipe
 from distopt.interpolation.tables import EntryTable, tabulate
-from distopt.markov.datasets import Dataset, Sample
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
@@ -112,7 +112,9 @@ class Fit:
     def _worst_case(self, scenario: Scenario) -> Scenario | None:
         if len(cases := scenario.problem.cases) == 1:
             return None
-        yields = [propagate(self.sketch, case, scenario.values).yields[-1] for case in cases]
+        yields = [
+            propagate(self.approximate_model, case, scenario.values).yields[-1] for case in cases
+        ]
         return replace(scenario, problem=cases[int(np.argmin(yields))])
 
     def _beyond_the_data(self, scenario: Scenario) -> list[str]:
@@ -152,9 +154,9 @@ class Fit:
         return Accuracy.of(self.model, self.domain, self.settings.intervals, self.settings.grid)
 
     @cached_property
-    def sketch(self) -> Model:
+    def approximate_model(self) -> Model:
         """For what is not reported as a yield. A large model is taken from its grid."""
-        return self.accuracy.sketch(self.model, self.settings.cache_bytes / 4)
+        return self.accuracy.approximate_model(self.model, self.settings.cache_bytes / 4)
 
     @property
     def coverage(self) -> Term | None:
@@ -218,7 +220,7 @@ class SampledFit(Fit):
         return replace(self, model=model, dataset=dataset, local=local)
 
     def sensitivity(self, path: Path) -> Sensitivity:
-        return sensitivity(self.sketch, self.domain, self.at_nodes, path)
+        return sensitivity(self.approximate_model, self.domain, self.at_nodes, path)
 
     def variances(self, found: Adjoint) -> Variances:
         """Those of a protocol's final yield, as far as they can be had without refits."""
@@ -259,7 +261,9 @@ class SampledFit(Fit):
         states = np.arange(len(path.states))
         known = by_point[which.reshape(len(path.values), -1), states]
         start = path.probabilities[0]
-        return 1 - float(forward(self.sketch, start, path.values, known.__getitem__)[-1].sum())
+        return 1 - float(
+            forward(self.approximate_model, start, path.values, known.__getitem__)[-1].sum()
+        )
 
     def _refit(self, local: LocalModels) -> Model:
         if local is self.local and self.settings.recipe == Recipe():
@@ -287,7 +291,7 @@ class SampledFit(Fit):
     def _known(self, path: Path) -> Variances:
         if path.values.ndim == 3:  # a policy's rows each have their own values
             return Variances(0, 0)
-        return self.variances(adjoint(self.sketch, path))
+        return self.variances(adjoint(self.approximate_model, path))
 
     def _doubts(self, path: Path) -> list[str]:
         doubts = self.lag_checker.warnings(path.probabilities[0] > 0, path.target, len(path.values))

@@ -8,12 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from distopt.arrays import Flags, Floats, tidy_time
+from distopt.data.lag_curves import Curves
 from distopt.data.results import yield_text
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
-from distopt.markov.datasets import Dataset
+from distopt.estimation.dataset import Dataset
+from distopt.estimation.lag_comparison import Episodes, compare, longest_runs
 from distopt.markov.labels import label_text
-from distopt.markov.lags import Curves, Episodes, compare, longest_runs
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 

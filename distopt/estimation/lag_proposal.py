@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from distopt.arrays import Integers
-from distopt.markov.counts import Trajectories, are_boxes, as_boxes
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.states import StateMap
+from distopt.markov.trajectories import Trajectories, are_boxes, as_boxes
 
 _FEWEST_INTERVALS = 20
 _MOST_DEPLETION = 0.12  # of all subunits, in one lag

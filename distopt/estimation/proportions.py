@@ -13,7 +13,7 @@ from distopt.arrays import Floats
 _Z = special.ndtri(0.975)
 
 
-def worth(shares: Floats, step: float) -> Floats:
+def effective_size(shares: Floats, step: float) -> Floats:
     """For how many independent outcomes each box stands, from its `shares` (boxes, ...).
 
     One cluster more or less changes a share by `step`. Boxes that happen to agree are taken to

@@ -15,13 +15,13 @@ from distopt.config.text import open_text
 from distopt.data.frames import Frames
 from distopt.data.plans import Provenance
 from distopt.errors import InputError
-from distopt.importing.courses import schedule
 from distopt.importing.labels import parse_label
 from distopt.importing.reading import Labels, Reading
+from distopt.importing.schedules import schedule
 from distopt.io.dialect import fold, is_comment
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Observed
 from distopt.markov.labels import UNASSIGNED
+from distopt.markov.trajectories import Observed
 
 _MOST_FIELDS = 8  # in a label, where a row of numbers could also be a trajectory
 _TELLING = 20  # frames
@@ -31,8 +31,10 @@ _MAX_TEXT_BYTES = 2e9
 def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: Reading) -> Frames:
     """The `point` has a number for each parameter, or values that change from frame to frame."""
     source = file.path or file.name
-    frame_time, labels = reading.time_between_frames(source), Labels(source)
-    codes, lengths = [], []
+    frame_time = reading.time_between_frames(source)
+    labels = Labels(source)
+    codes = []
+    lengths = []
     for array in _arrays(_load(data) if isinstance(data, Path) else data, reading, source):
         reading.make_room(array.shape[0] * array.shape[1], source)
         block = _encode(array, labels, source)

@@ -18,8 +18,8 @@ from distopt.importing.reading import Labels, Reading
 from distopt.importing.rows import Rows
 from distopt.io.tables import Chunk, Reader
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Observed
 from distopt.markov.labels import UNASSIGNED
+from distopt.markov.trajectories import Observed
 
 COLUMNS = ("trajectory", "time", "subunit", "cluster")
 #: A cluster's size follows from its subunits, so such a column is passed over.
@@ -30,7 +30,8 @@ _IN_NONE = (None, (-1,))
 
 
 def read_boxes(reader: Reader, source: Provenance, reading: Reading) -> Frames:
-    states, boxes = Labels(reader.path), Labels(reader.path)
+    states = Labels(reader.path)
+    boxes = Labels(reader.path)
     has_states = "state" in reader.places and not reading.ignores("state")
 
     def describe(chunk: Chunk) -> Integers:
@@ -45,7 +46,8 @@ def read_boxes(reader: Reader, source: Provenance, reading: Reading) -> Frames:
     rows, values = read_rows(reader, source, reading, describe)
     rows.keep(np.lexsort((rows.codes[:, 0], rows.points, rows.times, rows.names)))
     _drop_repeats(rows, reading)
-    firsts, known = np.flatnonzero(np.append(True, ~_same_frame(rows))), states.in_order()
+    firsts = np.flatnonzero(np.append(True, ~_same_frame(rows)))
+    known = states.in_order()
     frames = [*map(slice, firsts, [*firsts[1:], len(rows.names)])]
     _check_parameters(rows, frames, values, reading.names)
     _check_subunits(rows, frames)
@@ -90,11 +92,14 @@ def _check_parameters(
 
 def _check_subunits(rows: Rows, frames: Sequence[slice]) -> None:
     """Trajectories that are numbered anew at each node share a name, and begin at one time."""
-    first, usual = 0, list[Integers]()
+    first = 0
+    usual = list[Integers]()
     for frame in frames:
-        row, (own, clusters, _) = frame.start, rows.codes[frame].T
+        row = frame.start
+        (own, clusters, _) = rows.codes[frame].T
         if rows.names[row] != rows.names[first]:
-            first, usual = row, []
+            first = row
+            usual = []
         if rows.times[row] != rows.times[first]:
             if not any(np.array_equal(own, each) for each in usual):
                 raise rows.fault(

@@ -64,9 +64,13 @@ def _chance(path: Integers, frames: Integers, others: Integers) -> float:
     Each stay is as likely as in a Markov chain that is counted from all `frames`, or as its length
     or its end is common among the `others`, since some systems keep to a timetable.
     """
-    size, before, after = frames.max() + 2, frames[:, :-1].ravel() + 1, frames[:, 1:].ravel() + 1
+    size = frames.max() + 2
+    before = frames[:, :-1].ravel() + 1
+    after = frames[:, 1:].ravel() + 1
     counts = sparse.csr_array((np.ones(len(before)), (before, after)), shape=(size, size))
-    totals, seen, chance = counts.sum(axis=1), _stays(others), 1.0
+    totals = counts.sum(axis=1)
+    seen = _stays(others)
+    chance = 1.0
     for state, following, length, end in _stays(path[None]).tolist():
         staying, leaving = counts[[state + 1] * 2, [state + 1, following + 1]] / totals[state + 1]
         own = seen[seen[:, 0] == state]

@@ -6,16 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from distopt.campaign.continuation import continued
-from distopt.campaign.lattice import Lattice
-from distopt.campaign.runs import DRAFT, change_study, check_experiment, writing
-from distopt.campaign.study import counting, latest_round, run_states
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.data.plans import Plan
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError
-from distopt.estimation.counting import aggregate
 from distopt.importing.gathering import Import
 from distopt.importing.plans import plan_of
 from distopt.io import folder
@@ -23,6 +18,11 @@ from distopt.markov.states import StateMap
 from distopt.store.locks import writers_turn
 from distopt.store.packs import Numbered
 from distopt.store.run import IMPORTED, RunStore
+from distopt.study.continuation import continued
+from distopt.study.counting import aggregate
+from distopt.study.folders import DRAFT, change_study, check_experiment, writing
+from distopt.study.lattice import Lattice
+from distopt.study.study import counting, latest_round, run_states
 from distopt.systems.jobs import SampledSegment
 
 
@@ -66,7 +66,8 @@ def append(seen: RunStore, new: Import, config: Config) -> tuple[Config, Counts]
     plans = [plan_of(new, config)] if new.batches else []
     history = replace(new.history, plans=[*new.history.plans, *plans])
     config = continued(config, history, seen.frame_time)
-    states, run = run_states(config, seen), seen.path.parent
+    states = run_states(config, seen)
+    run = seen.path.parent
     with writing(run) as store, writers_turn(run):
         if not store or len(store.plans()) != len(new.history.plans) or store.time_left():
             raise InputError(

@@ -7,26 +7,27 @@ from itertools import chain, islice
 
 import numpy as np
 
-from distopt.campaign.lattice import Lattice
+from distopt.boxes.dataset import BoxDataset
+from distopt.boxes.fit import MIXED_STARTS
+from distopt.boxes.network import BoxModels
 from distopt.config.schema import Config
 from distopt.data.rounds import Counts
-from distopt.estimation.box_fit import MIXED_STARTS
-from distopt.estimation.counting import dataset
 from distopt.estimation.fit import data_gaps, held_warnings
 from distopt.importing.branches import shared_history
 from distopt.importing.pieces import Batch
 from distopt.io.dialect import fold
-from distopt.markov.boxes import BoxDataset
 from distopt.markov.labels import Label, label_text
-from distopt.markov.networks import BoxModels
 from distopt.store.run import RunStore
+from distopt.study.counting import dataset
+from distopt.study.lattice import Lattice
 from distopt.systems.base import stack_replicas
 
 _COMPARED, _COMPARED_FRAMES = 2000, 20_000  # of the trajectories at a node
 
 
 def of_the_run(store: RunStore, config: Config, counts: Counts) -> list[str]:
-    local, lattice = counts.local, Lattice.of(config, store.history())
+    local = counts.local
+    lattice = Lattice.of(config, store.history())
     data = dataset(store, counts, lattice.bounds.names)
     domain = lattice.cover(data.nodes)
     warnings = [*held_warnings(domain), *data_gaps(data, local, counts, domain, [])]
@@ -40,7 +41,7 @@ def of_the_run(store: RunStore, config: Config, counts: Counts) -> list[str]:
             "there unless you widen the bounds."
         )
     if isinstance(data, BoxDataset) and isinstance(local, BoxModels):
-        if local.start and not config.goal.start and data.beginnings.differ(local.network):
+        if local.start and not config.goal.start and local.network.are_unlike(data.beginnings):
             warnings.append(MIXED_STARTS)
     elif len(local.start) > 1 and not config.goal.start:
         common = max(local.start, key=local.start.__getitem__)

@@ -93,7 +93,9 @@ def _combined(chunk: Chunk, columns: Sequence[str]) -> Integers:
 def _begin_together(rows: Rows, replicas: Integers) -> bool:
     """Whether some seeds tell trajectories of one name apart, and do not just follow each other."""
     order = np.lexsort((rows.times, rows.names))
-    names, times, replicas = rows.names[order], rows.times[order], replicas[order]
+    names = rows.names[order]
+    times = rows.times[order]
+    replicas = replicas[order]
     firsts = np.searchsorted(names, names)
     return bool(((times == times[firsts]) & (replicas != replicas[firsts])).any())
 

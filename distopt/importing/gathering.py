@@ -7,18 +7,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distopt.arrays import SAME_VALUE, Floats
-from distopt.campaign.study import latest_round
 from distopt.data.formats import digest
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Provenance, Request
 from distopt.data.rounds import History
 from distopt.errors import InputError
+from distopt.estimation.dataset import too_long_lag
 from distopt.importing.lineage import families
 from distopt.importing.pieces import Batch, batches
 from distopt.importing.reading import Reading
 from distopt.importing.sources import Sources
-from distopt.markov.datasets import too_long_lag
 from distopt.store.run import RunStore
+from distopt.study.study import latest_round
 
 _SAME_CONCENTRATION = 1.01
 _PASSING = "Frames left out, because their parameters never held for a lag"
@@ -56,7 +56,8 @@ class Import:
 
     def add_run(self, other: RunStore) -> None:
         """Takes all that another run's model rests on. Its snapshots stay behind."""
-        history, known = other.history().until(latest_round(other)), set(self.origins)
+        history = other.history().until(latest_round(other))
+        known = set(self.origins)
         kept = {frames.source.origin: frames for frames in other.imported_frames()}
         for file in (source for plan in history.plans for source in plan.sources if source.path):
             if self.sources.has(file):
@@ -85,7 +86,9 @@ class Import:
 
     def cut(self, lag: float) -> None:
         """Once all is read, makes batches of the new sources, and of the old that they touch."""
-        kept, new, reading = self.sources.kept, self.sources.new, self.sources.reading
+        kept = self.sources.kept
+        new = self.sources.new
+        reading = self.sources.reading
         _check_concentrations([*kept, *new], reading)
         for family in families([*kept, *new], reading):
             if old := [each for each in family.sources if each in kept]:
@@ -154,7 +157,8 @@ def _check_concentrations(sources: Sequence[Frames], reading: Reading) -> None:
     """Those of two files may differ only if a parameter does, which may then stand for them."""
     firsts: dict[bytes, Provenance] = {}
     for frames in (each for each in sources if each.source.concentrations):
-        file, point = frames.source, frames.values[frames.points[0]].astype(np.float32).tobytes()
+        file = frames.source
+        point = frames.values[frames.points[0]].astype(np.float32).tobytes()
         for other in (firsts.setdefault(point, file), next(iter(firsts.values()))):
             assert file.concentrations and other.concentrations
             lows, highs = zip(file.concentrations, other.concentrations, strict=True)

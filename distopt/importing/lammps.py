@@ -85,7 +85,8 @@ def _head(path: Path) -> list[str]:
 
 def _frame(snapshot: Any, is_scaled: bool, dimensions: int, boundaries: list[str]) -> Any:
     box = snapshot.box
-    (lx, ly, lz), (xy, xz, yz) = box.high - box.low, (0, 0, 0) if box.tilt is None else box.tilt
+    (lx, ly, lz) = box.high - box.low
+    (xy, xz, yz) = (0, 0, 0) if box.tilt is None else box.tilt
     places = snapshot.position * [1, 1, dimensions == 3]
     if is_scaled:
         places = places @ np.array([[lx, 0, 0], [xy, ly, 0], [xz, yz, lz]])

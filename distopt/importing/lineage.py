@@ -75,7 +75,9 @@ def _parts(
     sources: Mapping[int, Frames], labels: Labels, reading: Reading
 ) -> tuple[list[_Part], Floats]:
     """In the order of their first times, and the values of their points."""
-    parts, values, points = list[_Part](), list[list[float]](), dict[str, int]()
+    parts = list[_Part]()
+    values = list[list[float]]()
+    points = dict[str, int]()
     for number, own in sources.items():
         places = []
         for row in own.values.tolist():
@@ -99,12 +101,15 @@ def _links(
     The `parts` are in the order of their first times. One that follows another is no longer fresh.
     """
     before = defaultdict[_Part, list[_Part]](list)
-    overlaps, differing = defaultdict[frozenset[int], list[tuple[_Part, _Part]]](list), set()
+    overlaps = defaultdict[frozenset[int], list[tuple[_Part, _Part]]](list)
+    differing = set()
     for earlier, later in _namesakes(parts):
-        pair, begin = frozenset((earlier.source, later.source)), later.times[0]
+        pair = frozenset((earlier.source, later.source))
+        begin = later.times[0]
         if len(pair) == 1 or (pair in differing and earlier.times[0] == begin):
             continue
-        at, end = np.searchsorted(earlier.times[:-1], begin), earlier.times[-1]
+        at = np.searchsorted(earlier.times[:-1], begin)
+        end = earlier.times[-1]
         same_point = earlier.points[at] == later.points[0]
         meets = earlier.times[at] == begin and earlier.codes[at] == later.codes[0]
         comes_after = end < begin and (same_point or later.name != UNNAMED)
@@ -159,9 +164,12 @@ def _copies(
 
     A file that is read again from its old place must agree with all that it had.
     """
-    same, by_path, by_states = [], dict[str, int](), dict[int, Frames]()
+    same = []
+    by_path = dict[str, int]()
+    by_states = dict[int, Frames]()
     for number, own in sources.items() if len(sources) > 1 else ():
-        first, by_path[own.source.path] = by_path.get(own.source.path), number
+        first = by_path.get(own.source.path)
+        by_path[own.source.path] = number
         if first is not None:
             pairs = agreeing.get(frozenset((first, number)), [])
             if len(pairs) < min(len(sources[first].names), len(own.names)):

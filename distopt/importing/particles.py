@@ -12,13 +12,13 @@ from distopt.data.frames import UNNAMED, Frames
 from distopt.data.plans import Provenance
 from distopt.errors import InputError
 from distopt.importing import lammps
-from distopt.importing.courses import schedule
 from distopt.importing.pieces import usual_step
 from distopt.importing.reading import Labels, Reading
 from distopt.importing.rows import Rows
+from distopt.importing.schedules import schedule
 from distopt.io.dialect import known_as
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Observed
+from distopt.markov.trajectories import Observed
 from distopt.systems.bonds import present_types, volume
 from distopt.systems.hoomd import gsd_frames
 
@@ -35,14 +35,17 @@ def particle_frames(path: Path) -> Iterator[Any]:
 
 
 def read_particles(point: Mapping[str, Any], source: Provenance, reading: Reading) -> Frames:
-    path, notes, known = Path(source.path), list[tuple[Any, ...]](), Labels(source.path)
+    path = Path(source.path)
+    notes = list[tuple[Any, ...]]()
+    known = Labels(source.path)
     absent = {*reading.rule.site_types(), *reading.rule.composition} if reading.rule else set()
 
     def frames() -> Iterator[Any]:
         """Notes what else the frames say, while they are read to be labelled."""
         notes.clear()
         for frame in particle_frames(path):
-            box, bonds = frame.configuration, frame.bonds.N
+            box = frame.configuration
+            bonds = frame.bonds.N
             notes.append((box.step, frame.log, frame.particles.N, volume(box), bonds))
             absent.difference_update(present_types(frame.particles) if absent else ())
             yield frame
@@ -53,7 +56,8 @@ def read_particles(point: Mapping[str, Any], source: Provenance, reading: Readin
     elif lammps.is_dump(path):
         labels = lammps.clusters(frames(), path)
     elif reading.read_labels:
-        labels, _ = reading.read_labels(path), sum(1 for _ in frames())
+        labels = reading.read_labels(path)
+        _ = sum(1 for _ in frames())
     else:
         raise InputError(
             f"Only a system or a bond rule can label {path}. Name a config with one: --config."

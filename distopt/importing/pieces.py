@@ -11,8 +11,8 @@ from distopt.data.frames import Frames
 from distopt.errors import InputError
 from distopt.importing.reading import Reading
 from distopt.markov.clusters import ClusterFrames, Clusters
-from distopt.markov.counts import Trajectories, mixed_labels
 from distopt.markov.labels import UNASSIGNED, sort_labels
+from distopt.markov.trajectories import Trajectories, mixed_labels
 from distopt.systems.base import Stream
 
 SLACK = 0.02  # of a frame time, by which a rounded time may be off
@@ -52,14 +52,16 @@ class Batch:
 def batches(frames: Frames, fresh: Flags, lag: float, reading: Reading) -> Iterator[Batch]:
     """Pieces of like length share a batch, and are padded with unassigned frames."""
     kept, begins, per_lag = _cut(frames, lag, reading)
-    codes, points = frames.codes[kept], frames.points[kept]
+    codes = frames.codes[kept]
+    points = frames.points[kept]
     lengths = np.diff(begins, append=len(codes))
     firsts = begins if isinstance(kept, slice) else kept[begins]
     boxes = np.searchsorted(frames.lengths.cumsum(), firsts, side="right")
     fresh = fresh[boxes] & (np.diff(boxes, prepend=-1) > 0)
     reading.tally["Unassigned frames"] += int(np.count_nonzero(codes == UNASSIGNED))
     # A constant piece has the schedule of its point, and other schedules are numbered after those.
-    changes, schedules = np.flatnonzero(points[1:] != points[:-1]), points[begins]
+    changes = np.flatnonzero(points[1:] != points[:-1])
+    schedules = points[begins]
     ramps: dict[bytes, int] = {}
     is_ramp = np.searchsorted(changes, begins + lengths - 2) > np.searchsorted(changes, begins)
     for n in np.flatnonzero(is_ramp).tolist():
@@ -70,7 +72,8 @@ def batches(frames: Frames, fresh: Flags, lag: float, reading: Reading) -> Itera
     # Boxes are numbered node by node, so that each node's spread over the bootstrap's groups.
     boxes = np.argsort(np.argsort(np.unique(boxes[order], return_index=True)[1]))[boxes]
     for alike in np.split(order, np.flatnonzero(np.diff(kinds[:, order]).any(axis=0)) + 1):
-        first, columns = alike[0], np.arange(lengths[alike].max())
+        first = alike[0]
+        columns = np.arange(lengths[alike].max())
         rows = frames.values[points[begins[first] :][: lengths[first] - 1 if is_ramp[first] else 1]]
         values = dict(zip(frames.parameters, rows.T, strict=True))
         most = max(1, _BATCH_FRAMES // len(columns))
@@ -105,7 +108,8 @@ def _cut(frames: Frames, lag: float, reading: Reading) -> tuple[Any, Integers, I
     if frames.kind == "table":
         steps[_quenches(frames, steps, lag)] = np.nan
     begins = np.append(0, np.flatnonzero(np.isnan(steps[:-1])) + 1)
-    ends, kept = np.append(begins[1:], len(steps)), np.ones(len(steps), bool)
+    ends = np.append(begins[1:], len(steps))
+    kept = np.ones(len(steps), bool)
     uneven = np.fmax.reduceat(steps, begins) > (1 + SLACK) * np.fmin.reduceat(steps, begins)
     for stretch in map(slice, begins[uneven], ends[uneven]):
         kept[stretch], steps[stretch] = _evened(frames, stretch, lag)
@@ -122,14 +126,16 @@ def _cut(frames: Frames, lag: float, reading: Reading) -> tuple[Any, Integers, I
 def _quenches(frames: Frames, steps: Floats, lag: float) -> Integers:
     """The last rows of holds, unless the parameters keep changing there for a whole lag."""
     ends = np.flatnonzero(np.isnan(steps) | (np.diff(frames.points, append=0) != 0))
-    since, until = frames.times[np.append(0, ends[:-1] + 1)] / lag, frames.times[ends] / lag
+    since = frames.times[np.append(0, ends[:-1] + 1)] / lag
+    until = frames.times[ends] / lag
 
     def joined(shorter_than: float) -> Integers:
         """Numbers the holds. Neighbours that are both shorter than so many lags share a number."""
         short = until - since < shorter_than
         return np.append(0, np.cumsum(~(short[1:] & short[:-1] & (steps[ends[:-1]] >= 0))))
 
-    brief, parts = joined(1 - SLACK), joined(_LONG_HOLD)
+    brief = joined(1 - SLACK)
+    parts = joined(_LONG_HOLD)
     firsts = np.searchsorted(brief, brief)
     restless = (firsts < np.arange(len(ends))) & (until - since[firsts] >= 1 - SLACK)
     ramping = np.isin(parts, parts[restless])
@@ -138,7 +144,8 @@ def _quenches(frames: Frames, steps: Floats, lag: float) -> Integers:
 
 def usual_step(times: Floats) -> tuple[float, float]:
     """The commonest step between rising times, and how far rounding may carry one from it."""
-    steps, singles = np.sort(np.diff(times)), times.astype(np.float32)
+    steps = np.sort(np.diff(times))
+    singles = times.astype(np.float32)
     # Many programs keep times in single precision. Whole numbers that it cannot hold are exact.
     exact = not (times % 1).any() and (singles != times).any()
     blur = 0 if exact else 1.25 * float(np.spacing(abs(singles).max()))
@@ -151,7 +158,8 @@ def usual_step(times: Floats) -> tuple[float, float]:
 def _evened(frames: Frames, stretch: slice, lag: float) -> tuple[Flags, Floats]:
     """Which frames keep to a spacing, and the step from each to the next. It is NaN at a gap."""
     times = frames.times[stretch]
-    (spacing, reach), steps = usual_step(times), np.diff(times)
+    (spacing, reach) = usual_step(times)
+    steps = np.diff(times)
     following = np.searchsorted(times, times + spacing - reach).clip(max=len(times) - 1)
     in_step = abs(times[following] - times - spacing) <= reach
     in_step[following[in_step]] = True
@@ -163,7 +171,8 @@ def _evened(frames: Frames, stretch: slice, lag: float) -> tuple[Flags, Floats]:
         lags = (times - times[0]) / lag
         on_time = abs(lags - lags.round()) <= SLACK * steps.min() / lag
         if (apart := np.diff(lags[on_time]).round() == 1).any():
-            kept, regular = on_time, apart
+            kept = on_time
+            regular = apart
         elif off.any() and len(steps) > 2:
             row = int(off.argmax())
             raise _fault(
@@ -189,7 +198,8 @@ def _frames_per_lag(
     per_lag = (lag / spacings).round().clip(1)
     misfits = abs(lag / spacings - per_lag) > np.minimum(SLACK / 4 * per_lag, 0.25)
     for n in np.flatnonzero(misfits & ((counts > 1) | (spacings == usual)))[:1]:
-        spacing, below = spacings[n], max(1, int(lag / spacings[n]))
+        spacing = spacings[n]
+        below = max(1, int(lag / spacings[n]))
         clock = frames.source.clock
         in_steps = f" ({spacing / clock[0] * clock[1]:,.0f} steps)" if clock else ""
         raise _fault(

@@ -5,21 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from distopt.arrays import SAME_VALUE, Floats, whole_steps
-from distopt.campaign.lattice import cells, landmarks
 from distopt.config import build
 from distopt.config.schema import MAX_NODES, Config
 from distopt.data.plans import Node, Plan, Request
 from distopt.errors import InputError
+from distopt.estimation.dataset import too_long_lag
 from distopt.importing.gathering import Import
 from distopt.importing.pieces import Batch
 from distopt.interpolation.feasible import MOST_TRIANGULATED
-from distopt.markov.datasets import too_long_lag
 from distopt.markov.schedules import FineLattice, Schedule
+from distopt.study.lattice import cells, landmarks
 
 
 def plan_of(new: Import, config: Config) -> Plan:
     """Batches at a node that the run has join that node."""
-    names, number = tuple(config.parameters), len(new.history.plans)
+    names = tuple(config.parameters)
+    number = len(new.history.plans)
     listed = [
         tuple((config.fixed | n.parameters)[name] for name in names) for n in new.history.nodes
     ]
@@ -88,11 +89,12 @@ def _schedule(batch: Batch, config: Config) -> Floats:
 
 def _landmarks(config: Config, ramps: Sequence[tuple[Batch, Floats]], known: Floats) -> Floats:
     """The nodes that make the feasibility set cover those windows of the ramps that count."""
-    bounds, cell, points, windows = build.bounds(config), cells(config), [known[:0]], np.zeros(2)
-    columns, lattice = (
-        [*map([*config.parameters].index, bounds.names)],
-        FineLattice(bounds.lower, cell, bounds.log),
-    )
+    bounds = build.bounds(config)
+    cell = cells(config)
+    points = [known[:0]]
+    windows = np.zeros(2)
+    columns = [*map([*config.parameters].index, bounds.names)]
+    lattice = FineLattice(bounds.lower, cell, bounds.log)
     for batch, schedule in ramps:
         if (schedule[:, columns][:, bounds.log] <= 0).any():
             raise InputError("A parameter with `log` is not positive throughout. Remove `log`.")
@@ -117,7 +119,8 @@ def _too_restless(
 ) -> InputError:
     if not windows:
         return too_long_lag(config.model.lag, max(batch.duration for batch, _ in ramps))
-    bounds, cell = build.bounds(config), cells(config)
+    bounds = build.bounds(config)
+    cell = cells(config)
     changes = sum(
         abs(np.diff(bounds.coordinates(own[:, columns]), axis=0)).sum(axis=0) for _, own in ramps
     )

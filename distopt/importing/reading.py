@@ -9,11 +9,12 @@ from pathlib import Path
 from distopt.errors import InputError, suggest
 from distopt.io.dialect import fold, known_as
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Observed
 from distopt.markov.labels import UNASSIGNED
+from distopt.markov.trajectories import Observed
 from distopt.systems.bonds import BondRule
 
-MAX_FRAMES, MAX_STATES = 200_000_000, 200_000
+MAX_FRAMES = 200_000_000
+MAX_STATES = 200_000
 _IDENTIFIER = re.compile(
     r"(\w*_|rng|random)?seed|(rep(lica(te)?|eat|etition)?|run|trial|job|walker|sample|sim|traj"
     r"(ectory)?|parent|seg(ment)?|(n_)?iter(ation)?|generation)_?(id|index|idx|number|num|no)?"
@@ -31,7 +32,8 @@ class Labels(dict[Observed, int]):
     """Numbers the labels of one source as they come."""
 
     def __init__(self, source: object) -> None:
-        self[None], self._source = UNASSIGNED, source
+        self[None] = UNASSIGNED
+        self._source = source
 
     def __missing__(self, label: Observed) -> int:
         if len(self) > MAX_STATES and not isinstance(label, Clusters):

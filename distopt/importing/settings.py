@@ -33,7 +33,8 @@ def derived(new: Import, given: dict[str, Any], bounds: Bounds, changes: dict[st
     }
     for name in (name for name in ranges if not known_as(name, new.sources.reading.bounded)):
         _check_counter(new.batches, name)
-    lag, longest = changes["model.lag"], max(batch.duration for batch in new.batches)
+    lag = changes["model.lag"]
+    longest = max(batch.duration for batch in new.batches)
     duration = tidy_time(min(int(longest / lag + 1e-6), MAX_INTERVALS) * lag)
     parameters = _with_bounds(parameters | given.get("parameters", {}), bounds)
     return read_config({"goal": {"duration": duration}, **given, "parameters": parameters}, changes)
@@ -41,7 +42,8 @@ def derived(new: Import, given: dict[str, Any], bounds: Bounds, changes: dict[st
 
 def extended(new: Import, config: Config, follows_data: bool, bounds: Bounds) -> Config:
     """Bounds that were the data's range grow with it, if the config `follows_data`."""
-    parameters, nodes = config.to_dict()["parameters"], new.history.nodes
+    parameters = config.to_dict()["parameters"]
+    nodes = new.history.nodes
     for name in config.controls if follows_data and not config.system else ():
         before = [node.parameters[name] for node in nodes]
         if not before or parameters[name]["bounds"] == [min(before), max(before)]:

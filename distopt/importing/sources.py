@@ -15,10 +15,10 @@ from distopt.data.plans import Provenance
 from distopt.errors import InputError
 from distopt.importing import box_tables, frame_tables
 from distopt.importing.arrays import read_arrays
-from distopt.importing.courses import read_courses
 from distopt.importing.lineage import is_eventful
 from distopt.importing.particles import holds_particles, read_particles
 from distopt.importing.reading import Reading
+from distopt.importing.schedules import read_courses
 from distopt.io.dialect import HeaderError, fold, known_as
 from distopt.io.tables import Chunk, Reader
 
@@ -103,7 +103,8 @@ class Sources:
         return True
 
     def _read_table(self, path: Path) -> None:
-        reader, reading = _open(path), self.reading
+        reader = _open(path)
+        reading = self.reading
         reading.notes += [
             f"The column {name!r} of {path} holds no numbers, so it was left out."
             for name in reader.remarks
@@ -171,7 +172,8 @@ def _listed(reader: Reader, reading: Reading) -> Iterator[tuple[dict[str, Any], 
     courses = cache(partial(read_courses, reading=reading))
     for chunk in reader:
         values = {name: chunk.numbers(name).tolist() for name in names}
-        files, has_protocols = [*_paths(chunk, "file")], "protocol" in reader.places.keys() - names
+        files = [*_paths(chunk, "file")]
+        has_protocols = "protocol" in reader.places.keys() - names
         protocols = [*_paths(chunk, "protocol")] if has_protocols else []
         for row, file in enumerate(files):
             changing = courses(protocols[row]) if protocols else {}
@@ -184,7 +186,8 @@ def _listed(reader: Reader, reading: Reading) -> Iterator[tuple[dict[str, Any], 
 
 def _paths(chunk: Chunk, column: str) -> Iterator[Path]:
     """They start at the table's own folder."""
-    (files, which), table = chunk.texts(column), chunk.reader.path
+    (files, which) = chunk.texts(column)
+    table = chunk.reader.path
     for file, line in zip(map(files.__getitem__, which), chunk.lines, strict=True):
         if not file:
             raise InputError(f"{table}, line {line}: the {column} is missing. Name one.")

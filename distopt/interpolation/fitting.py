@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from distopt.arrays import Flags
+from distopt.boxes.model import BoxModel
+from distopt.boxes.network import BoxModels
 from distopt.errors import InputError
-from distopt.interpolation.box_model import BoxModel
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.feasible import FeasibilitySet, Triangulation
 from distopt.interpolation.interpolant import Interpolant, Recipe
@@ -14,7 +15,6 @@ from distopt.interpolation.paper_fit import PaperFit
 from distopt.interpolation.tables import Map, tabulate
 from distopt.markov.labels import Predicate
 from distopt.markov.local import LocalModels
-from distopt.markov.networks import BoxModels
 
 
 def interpolate(

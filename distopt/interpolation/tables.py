@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
+from distopt.boxes.network import BoxModels
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
-from distopt.markov.networks import BoxModels
 
 #: Like `map`. It may work in parallel.
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]

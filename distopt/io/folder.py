@@ -17,8 +17,13 @@ from distopt.errors import DistoptError, InputError
 
 log = logging.getLogger("distopt")
 
-STORE, CONFIG, LOG = "store.zarr", "config.toml", "run.log"
-RESULT, PROTOCOL, REPORT, EARLIER = "result.json", "protocol.csv", "report.html", "results"
+STORE = "store.zarr"
+CONFIG = "config.toml"
+LOG = "run.log"
+RESULT = "result.json"
+PROTOCOL = "protocol.csv"
+REPORT = "report.html"
+EARLIER = "results"
 
 
 def is_run(folder: Path) -> bool:
@@ -143,7 +148,8 @@ class _LogFile(logging.FileHandler):
 @contextmanager
 def logging_to(path: Path) -> Iterator[None]:
     """Within the block, distopt's messages are added to this file too."""
-    handler, level = _LogFile(path, encoding="utf-8", delay=True), log.level
+    handler = _LogFile(path, encoding="utf-8", delay=True)
+    level = log.level
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
     log.addHandler(handler)

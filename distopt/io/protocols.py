@@ -29,12 +29,14 @@ def load_protocol(
     each interval is cut into so many `parts`, which have the ramp's mean.
     """
     if isinstance(source, Protocol):
-        name, times = "The protocol", source.times
+        name = "The protocol"
+        times = source.times
         duration = source.duration if duration is None else duration
         columns = dict(zip(source.names, source.values.T, strict=True))
     else:
         table = read_table(Path(source), ["time", *config.controls], list(config.fixed))
-        name, columns = str(source), protocol_rows(table, linear)
+        name = str(source)
+        columns = protocol_rows(table, linear)
         times = columns.pop("time")
     _check_columns(name, columns, times, config)
     values = np.column_stack([columns[control] for control in config.controls])
@@ -93,7 +95,9 @@ def values_at(moments: Floats, times: Floats, values: Floats, linear: bool) -> F
 
 
 def _implied_duration(name: str, times: Floats, config: Config) -> float:
-    gaps, lag, goal = np.diff(times), config.model.lag, config.goal.duration
+    gaps = np.diff(times)
+    lag = config.model.lag
+    goal = config.goal.duration
     if len(gaps) == 1 and np.isclose(gaps[0], lag) and not np.isclose(goal, 2 * lag):
         raise InputError(
             f"{name} could last two lags, or hold its second row until goal.duration ({goal:g}). "

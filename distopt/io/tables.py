@@ -39,7 +39,8 @@ class Chunk:
 
     def numbers(self, name: str) -> Floats:
         column = self.columns[self.reader.places[name]]
-        which, read = column.indices.to_numpy(), self.reader.numerals.read
+        which = column.indices.to_numpy()
+        read = self.reader.numerals.read
         return read(_distinct(column), lambda n: self.lines[np.argmax(which == n)], name)[which]
 
 
@@ -66,11 +67,13 @@ class Reader:
             head = [line.rstrip("\n") for line in islice(file, dialect.HEADER_WITHIN)]
             self._encoding = file.encoding
         self._start, self._delimiter, self._header = dialect.find_header(path, head, required)
-        self.path, self.numerals = path, dialect.Numerals(path, self._delimiter)
+        self.path = path
+        self.numerals = dialect.Numerals(path, self._delimiter)
         self.from_plumed = head[self._start].startswith(dialect.PLUMED)
         below = "".join(head[self._start + 1 : self._start + 2])
         self._skipped = self._start + 1 + dialect.has_units(below, self._delimiter, self._header)
-        self.required, known = required, [*required, *optional]
+        self.required = required
+        known = [*required, *optional]
         self.places: dict[str, int] = {}
         for place, cell in enumerate(self._header):
             name = known_as(cell, known) or {fold(n): n for n in self.places}.get(fold(cell), cell)
@@ -122,7 +125,8 @@ class Reader:
 
     def _tidy(self, text: str, lines: int) -> list[pa.DictionaryArray] | None:
         """The columns as Arrow reads them, unless some line needs a closer look."""
-        header, keys = self._header, [*map(str, range(len(self._header)))]
+        header = self._header
+        keys = [*map(str, range(len(self._header)))]
         try:
             table = csv.read_csv(
                 pa.BufferReader(text.encode()),
@@ -182,7 +186,8 @@ def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), shares: Sequence[str] = ()
 ) -> Columns:
     """A table of numbers, whole. The headings of its `shares` may say that they are in percent."""
-    reader, known = Reader(path, required, optional), [*required, *optional]
+    reader = Reader(path, required, optional)
+    known = [*required, *optional]
     for name in reader.others:
         raise reader.header_fault(
             f"the column {name!r} is not expected here. Remove or rename it. {suggest(name, known)}"

@@ -22,13 +22,15 @@ _TAYLOR = np.array([1 / math.factorial(n) for n in range(13)])
 
 @inlined
 def dot(a: Any, b: Any) -> Any:
-    (ax, ay, az), (bx, by, bz) = components(a), components(b)
+    (ax, ay, az) = components(a)
+    (bx, by, bz) = components(b)
     return ax * bx + ay * by + az * bz
 
 
 @inlined
 def cross(a: Any, b: Any) -> Any:
-    (ax, ay, az), (bx, by, bz) = components(a), components(b)
+    (ax, ay, az) = components(a)
+    (bx, by, bz) = components(b)
     return vector(ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx)
 
 
@@ -48,9 +50,11 @@ def exp(x: Any) -> Any:
     whole = rint(x * (1 / _LN2))
     z = x - whole * _LN2
     square = z * z
-    even, odd = _TAYLOR[12] * square + _TAYLOR[10], _TAYLOR[11] * square + _TAYLOR[9]
+    even = _TAYLOR[12] * square + _TAYLOR[10]
+    odd = _TAYLOR[11] * square + _TAYLOR[9]
     for n in range(8, 0, -2):
-        even, odd = even * square + _TAYLOR[n], odd * square + _TAYLOR[n - 1]
+        even = even * square + _TAYLOR[n]
+        odd = odd * square + _TAYLOR[n - 1]
     return (1 + (even * square + odd * z)) * power_of_two(whole)
 
 
@@ -58,5 +62,6 @@ def exp(x: Any) -> Any:
 def random_bits(words: Any) -> Any:
     """32 bits and the next four words, from the generator xoshiro128+ of Blackman and Vigna."""
     a, b, c, d = words
-    mixed_c, mixed_d = c ^ a, d ^ b
+    mixed_c = c ^ a
+    mixed_d = d ^ b
     return a + d, (a ^ mixed_d, b ^ mixed_c, mixed_c ^ (b << 9), (mixed_d << 11) | (mixed_d >> 21))

@@ -90,10 +90,8 @@ def _masked(context: Any, builder: Any, signature: Any, values: Any) -> tuple[An
 @intrinsic
 def _load_masked(_: Any, array: Any, start: Any, end: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (place, mask), kind = (
-            _masked(context, builder, signature, values),
-            register_type(array.dtype),
-        )
+        (place, mask) = _masked(context, builder, signature, values)
+        kind = register_type(array.dtype)
         name = f"masked.load.{suffix(kind)}.p0"
         return pack(builder, [call(builder, name, kind, place, INT(4), mask, kind(None))])
 
@@ -169,7 +167,8 @@ def gather(_: Any, table: Any, listed: Any, start: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows, vectors = _rows(context, builder, signature, values), []
+        rows = _rows(context, builder, signature, values)
+        vectors = []
         for half in (0, 1):
             parts = [builder.load(builder.gep(row, [INT(half)]), align=4) for row in rows]
             joined = [_concatenate(builder, parts[k::4]) for k in range(4)]
@@ -198,4 +197,6 @@ def _scatter(combine: str | None) -> Any:
 
 
 #: The reverse of `gather`: they set, add to or subtract from rows. A row may be listed repeatedly.
-scatter, scatter_add, scatter_subtract = _scatter(None), _scatter("fadd"), _scatter("fsub")
+scatter = _scatter(None)
+scatter_add = _scatter("fadd")
+scatter_subtract = _scatter("fsub")

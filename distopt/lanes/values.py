@@ -33,7 +33,8 @@ class Lanes(types.Type):
     """`dtype` is float32, float64, int32 or boolean. `size` is 1, or 3 for vectors."""
 
     def __init__(self, dtype: Any, size: int = 1) -> None:
-        self.dtype, self.size = dtype, size
+        self.dtype = dtype
+        self.size = size
         super().__init__(f"Lanes({dtype}, {size})")
 
 
@@ -162,7 +163,8 @@ def rint(_: Any, x: Any) -> Any:
 def power_of_two(_: Any, whole: Any) -> Any:
     """2 to the power of real but `whole` numbers, which must be among their type's exponents."""
     size = whole.dtype.bitwidth
-    digits, kind = {32: 23, 64: 52}[size], ir.VectorType(ir.IntType(size), WIDTH)
+    digits = {32: 23, 64: 52}[size]
+    kind = ir.VectorType(ir.IntType(size), WIDTH)
 
     def emit(builder: Any, register: Any) -> Any:
         exponents = builder.sext(builder.fptosi(register, register_type(types.int32)), kind)
@@ -253,7 +255,8 @@ def total(_: Any, x: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         register = builder.extract_value(values[0], 0)
-        name, kind = f"vector.reduce.fadd.{suffix(register.type)}", register.type.element
+        name = f"vector.reduce.fadd.{suffix(register.type)}"
+        kind = register.type.element
         return call(builder, name, kind, kind(-0.0), register, fastmath=["reassoc"])
 
     return x.dtype(x), build

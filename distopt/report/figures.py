@@ -48,7 +48,7 @@ class Figures:
             ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
             ax.set_xlim(0, protocol.duration)
             if self._result.plain:
-                actual = self._findings.stories["optimized"].path.values[:, j]
+                actual = self._findings.explainers["optimized"].path.values[:, j]
                 edges = np.append(protocol.times, protocol.duration)
                 if not np.allclose(actual, protocol.values[:, j]):
                     ax.plot(

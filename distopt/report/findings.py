@@ -9,30 +9,30 @@ from typing import Any
 
 import numpy as np
 
+from distopt.analysis.explaining import Explainer
+from distopt.analysis.pathways import Route, main_routes, net_flux
 from distopt.arrays import Floats, Integers, tidy_time
-from distopt.campaign.explaining import Story
-from distopt.campaign.goal import judge_lag, pose
-from distopt.campaign.study import Study
 from distopt.control.constant import constant_yields
-from distopt.control.pathways import Route, main_routes, net_flux
 from distopt.control.problem import Problem
 from distopt.control.sweeps import menu_size
 from distopt.data.explanations import Losses
 from distopt.data.results import Result
-from distopt.data.rounds import Outcome, Trial
+from distopt.data.rounds import Format1Trial, Outcome
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
 from distopt.interpolation.domain import lattice
-from distopt.markov.counts import as_boxes
 from distopt.markov.labels import select
+from distopt.markov.trajectories import as_boxes
 from distopt.report.groups import Groups, group_states
 from distopt.report.pictures import group_pictures
+from distopt.study.goal import judge_lag, pose
+from distopt.study.study import Study
 
 _MOST_AXES, _ROUTES, _NOTABLE_ROUTE = 4, 4, 0.03
 
 
 @dataclass(frozen=True)
-class GroupedCourse:
+class GroupedFlux:
     """A protocol's course over groups of states, the last of which is the target.
 
     Attributes:
@@ -51,9 +51,9 @@ class GroupedCourse:
     inflows: Floats
 
     @classmethod
-    def of(cls, story: Story, groups: Groups) -> "GroupedCourse":
-        course, sets, goal, counted = story.predicted, groups.sets, len(groups.names) - 1, None
-        if seen := story.counted:
+    def of(cls, explainer: Explainer, groups: Groups) -> "GroupedFlux":
+        course, sets, goal, counted = explainer.predicted, groups.sets, len(groups.names) - 1, None
+        if seen := explainer.counted:
             counted = seen.populations[:, : sets.shape[1]] @ sets.T
             counted[:, goal] = seen.populations @ seen.target
         routes = main_routes(course, groups.group_of, goal, _ROUTES) if course.final_yield else []
@@ -98,7 +98,7 @@ class RoundCost:
     time: float
     core_hours: float
     outcome: Outcome | None
-    trial: Trial | None
+    trial: Format1Trial | None
 
 
 @dataclass(frozen=True)
@@ -109,11 +109,11 @@ class Findings:
     study: Study
 
     @cached_property
-    def stories(self) -> dict[str, Story]:
+    def explainers(self) -> dict[str, Explainer]:
         """Those of the protocol and of the best constant."""
         values = self.study.domain.project(self.result.protocol.values)
         both = {"optimized": values, "best constant": np.tile(self.constant, (len(values), 1))}
-        return {name: Story(self.study, self._problem, own) for name, own in both.items()}
+        return {name: Explainer(self.study, self._problem, own) for name, own in both.items()}
 
     @cached_property
     def groups(self) -> Groups:
@@ -123,17 +123,17 @@ class Findings:
             name: select(model.states, selectors, model.targets)
             for name, selectors in ((config.names or {}) | named).items()
         }
-        courses = [story.predicted for story in self.stories.values()]
+        courses = [explainer.predicted for explainer in self.explainers.values()]
         return group_states(courses, sets, config.names or (), config.target_name)
 
     @cached_property
-    def grouped(self) -> dict[str, GroupedCourse]:
-        return {name: GroupedCourse.of(own, self.groups) for name, own in self.stories.items()}
+    def grouped(self) -> dict[str, GroupedFlux]:
+        return {name: GroupedFlux.of(own, self.groups) for name, own in self.explainers.items()}
 
     @cached_property
     def losses(self) -> dict[str, Losses]:
         """For the parameters that may vary."""
-        losses = self.stories["optimized"].losses()
+        losses = self.explainers["optimized"].losses()
         return {
             name: losses[name]
             for name, width in zip(losses, self.study.domain.width, strict=True)
@@ -146,13 +146,13 @@ class Findings:
         if not (fit := self.study.box_fit):
             raise InputError("There are no sizes of clusters, since each run has one structure.")
         found, sizes = {}, fit.model.network.sizes
-        for name, story in self.stories.items():
-            if self.result.verified and (boxes := [*map(as_boxes, story.runs)]):
+        for name, explainer in self.explainers.items():
+            if self.result.verified and (boxes := [*map(as_boxes, explainer.runs)]):
                 masses = np.hstack([each.masses.sum(axis=0) for each in boxes])
                 own_sizes = np.array([kind.size for each in boxes for kind in each.kinds])
                 found[name] = MassBySize.of(masses, own_sizes, "simulated")
             else:
-                populations = fit.populations(self._problem, story.values)
+                populations = fit.populations(self._problem, explainer.values)
                 found[name] = MassBySize.of(populations, sizes, "predicted")
         return found
 
@@ -181,7 +181,7 @@ class Findings:
     @cached_property
     def pictures(self) -> dict[int, Any]:
         """A frame for each group of states that has one, by the group's number."""
-        return group_pictures(self.study, self.groups, self.stories["optimized"].path)
+        return group_pictures(self.study, self.groups, self.explainers["optimized"].path)
 
     @cached_property
     def lag_check(self) -> LagCheck:

@@ -7,7 +7,7 @@ import numpy as np
 
 from distopt.errors import InputError, users_code
 from distopt.report.drawing import BLUE, GREY, ORANGE, WIDTH, new_figure, plain
-from distopt.report.findings import Findings, GroupedCourse
+from distopt.report.findings import Findings, GroupedFlux
 from distopt.report.particles import draw_frames
 
 _ROW, _PICTURE = 0.86, 0.6  # inches
@@ -67,7 +67,7 @@ def _pictures(findings: Findings) -> dict[int, Any]:
         return {}
 
 
-def _draw_side(ax: Any, course: GroupedCourse, side: int, colour: str) -> None:
+def _draw_side(ax: Any, course: GroupedFlux, side: int, colour: str) -> None:
     from matplotlib.colors import to_rgb
     from matplotlib.patches import FancyArrowPatch
     from matplotlib.path import Path

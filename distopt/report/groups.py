@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distopt.analysis.fluxes import ReactiveFlux
+from distopt.analysis.pathways import net_flux
 from distopt.arrays import Flags, Floats, Integers
-from distopt.control.courses import Course
-from distopt.control.pathways import net_flux
 from distopt.markov.labels import Label, label_text
 
 _MOST, _LONE_TRAPS = 8, 3  # groups outside the target
@@ -48,7 +48,10 @@ class _Part(NamedTuple):
 
 
 def group_states(
-    courses: Sequence[Course], named: Mapping[str, Flags], whole: Collection[str], target_name: str
+    courses: Sequence[ReactiveFlux],
+    named: Mapping[str, Flags],
+    whole: Collection[str],
+    target_name: str,
 ) -> Groups:
     """For the courses of some protocols on one model.
 
@@ -84,7 +87,7 @@ def group_states(
     return Groups(names, _numbered(parts, len(states)), members)
 
 
-def _with_lone_traps(parts: list[_Part], courses: Sequence[Course]) -> list[_Part]:
+def _with_lone_traps(parts: list[_Part], courses: Sequence[ReactiveFlux]) -> list[_Part]:
     missing = np.array([course.missing for course in courses], float).max(axis=0)
     missing[courses[0].populations[0] > _LARGE_TRAP] = 0  # what has not begun is not trapped
     for trap in np.argsort(-missing, kind="stable")[:_LONE_TRAPS]:
@@ -120,7 +123,7 @@ def _cut_up(
     return parts
 
 
-def _downstream(parts: list[_Part], courses: Sequence[Course]) -> list[_Part]:
+def _downstream(parts: list[_Part], courses: Sequence[ReactiveFlux]) -> list[_Part]:
     """Next comes the earliest of those that get least from the parts that are still to come."""
     group_of = _numbered(parts, len(courses[0].states))
     flux = np.sum([net_flux(each, group_of, reactive=False).toarray() for each in courses], axis=0)
@@ -139,7 +142,7 @@ def _numbered(parts: Sequence[_Part], size: int) -> Integers:
     return numbers
 
 
-def _traits(course: Course) -> Floats:
+def _traits(course: ReactiveFlux) -> Floats:
     """Each state's committor over the yield, and its time over the duration, when visited."""
     visits = course.populations / course.populations.sum(axis=0).clip(1e-300)
     committors = (visits * course.committors).sum(axis=0) / max(course.final_yield, 0.05)

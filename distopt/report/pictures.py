@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Integers
-from distopt.campaign.study import Study
+from distopt.boxes.dataset import BoxDataset
 from distopt.config import build
 from distopt.control.objective import Path
 from distopt.errors import InputError, users_code
-from distopt.markov.boxes import BoxDataset
 from distopt.markov.clusters import Clusters, Kind
 from distopt.report.groups import Groups
+from distopt.study.study import Study
 from distopt.systems.base import System
 from distopt.systems.hoomd import part_of
 

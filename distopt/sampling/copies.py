@@ -11,7 +11,9 @@ from distopt.systems.jobs import Job, SampledSegment, attempt
 
 _COMPARED = 2000  # replicas from the system's own start, and as many from snapshots
 # A cheap system is tried often, since its noise may be a rare jump.
-_FEWEST_STREAMS, _MOST_STREAMS, _SECONDS = 3, 1000, 2
+_FEWEST_STREAMS = 3
+_MOST_STREAMS = 1000
+_SECONDS = 2
 
 
 class CopyDetector:
@@ -22,7 +24,8 @@ class CopyDetector:
     """
 
     def __init__(self, system: System, trial: Job) -> None:
-        self._system, self._trial = system, trial
+        self._system = system
+        self._trial = trial
         # For each of the two kinds of start, the ends so far, until there is no more need to look.
         self._ends: dict[bool, set[int]] = {True: set(), False: set()}
 
@@ -45,7 +48,8 @@ class CopyDetector:
     def _has_no_noise(self, job: Job, row: int) -> bool:
         schedule = self._trial.segment.schedule.repeat(len(job.segment.schedule), axis=0)
         start = None if job.replicas is None else job.replicas[[row]]
-        finals, began = [], time.monotonic()
+        finals = []
+        began = time.monotonic()
         for number in range(1 + _MOST_STREAMS):  # the first only shows the start
             segment = replace(job.segment, schedule=schedule, stream=Stream(0, "noise", number))
             answer = attempt(self._system, Job(1, start, segment, job.refresh, advance=number > 0))

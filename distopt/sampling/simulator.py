@@ -14,7 +14,7 @@ from distopt.data.plans import Plan, Request
 from distopt.data.rounds import Loss
 from distopt.errors import SimulationError
 from distopt.io.exports import write_replicas
-from distopt.markov.counts import Trajectories, join_segments
+from distopt.markov.trajectories import Trajectories, join_segments
 from distopt.sampling.copies import CopyDetector
 from distopt.sampling.movies import write_movies
 from distopt.store.packs import Numbered
@@ -57,7 +57,9 @@ class Simulator:
     def __init__(
         self, samplers: Samplers, archive: Archive | None, progress: Progress, max_lost: float
     ) -> None:
-        self.samplers, self.archive, self.progress = samplers, archive, progress
+        self.samplers = samplers
+        self.archive = archive
+        self.progress = progress
         self.losses: dict[str, Loss] = {}
         self.devices: set[str] = set()
         self._max_lost = max_lost
@@ -148,7 +150,8 @@ class Simulator:
     @contextmanager
     def working_on(self) -> Iterator[None]:
         """Within the block, a thread keeps the samplers busy with what has been submitted."""
-        workers, stop = self.samplers.workers, threading.Event()
+        workers = self.samplers.workers
+        stop = threading.Event()
 
         def keep_polling() -> None:
             while workers.busy and not stop.is_set():
@@ -217,7 +220,8 @@ class Simulator:
 
     def _write(self, archive: Archive) -> None:
         if self._unwritten:
-            segments, self._unwritten = self._unwritten, []
+            segments = self._unwritten
+            self._unwritten = []
             archive.writer.post(RunStore.write_segments, segments)
 
     @contextmanager
@@ -261,8 +265,10 @@ class Simulator:
 
     def _loss(self, request: Request) -> Loss:
         """Describes a failure, and saves the replicas that the failed segment began with."""
-        (job, failure), file = self._failed.pop(request.name), None
-        start, stream = job.replicas, job.segment.stream
+        (job, failure) = self._failed.pop(request.name)
+        file = None
+        start = job.replicas
+        stream = job.segment.stream
         if self.archive and start is None:
             # A sampler makes the system's own start again, since that may be what crashed.
             self.samplers.submit((request, None), replace(job, advance=False), rank=-1)
@@ -272,11 +278,10 @@ class Simulator:
         if self.archive and start is not None:
             file = f"lost/{request.name.replace('/', '-')}.npy"
             write_replicas(self.archive.store.path.parent / file, start)
-        names, values = self.samplers.system.parameters, job.segment.schedule[0].tolist()
-        point, noise = (
-            dict(zip(names, values, strict=True)),
-            f"{stream.purpose} stream {stream.number}",
-        )
+        names = self.samplers.system.parameters
+        values = job.segment.schedule[0].tolist()
+        point = dict(zip(names, values, strict=True))
+        noise = f"{stream.purpose} stream {stream.number}"
         return Loss(request.name, request.replicas, point, stream.seed, noise, failure.cause, file)
 
     def _export(self, requests: Sequence[Request], store: RunStore) -> None:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from distopt.boxes.network import BoxModels, Network
 from distopt.data.formats import adapter
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Provenance
 from distopt.data.rounds import Counts, PolicyProgress
 from distopt.markov.clusters import ClusterFrames, Clusters
-from distopt.markov.counts import Trajectories
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
-from distopt.markov.networks import BoxModels, Network
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
+from distopt.markov.trajectories import Trajectories
 from distopt.markov.windows import Tally
 
 #: A record's attributes, and its arrays.
@@ -36,7 +36,9 @@ def plan_record(plan: Plan) -> Record:
     attributes = adapter(Plan).dump_python(plan, mode="json", exclude=left_out)
     arrays = {"snapshots": plan.snapshots}
     for key in _IN_ARRAYS:
-        parts, ranges, filled = [], dict[bytes, list[int]](), 0
+        parts = []
+        ranges = dict[bytes, list[int]]()
+        filled = 0
         for request, fields in zip(plan.requests, attributes["requests"], strict=True):
             if (rows := getattr(request, key)) is not None:
                 if rows.tobytes() not in ranges:  # the requests of a verification share a schedule
@@ -62,7 +64,8 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
 
 def frames_record(sources: Sequence[Frames]) -> Record:
     """Each array holds those of all sources, one after the other."""
-    entries, parts = [], defaultdict(list)
+    entries = []
+    parts = defaultdict(list)
     for frames in sources:
         arrays = {key: getattr(frames, key) for key in _OF_FRAMES}
         entry = {key: getattr(frames, key) for key in ("kind", "parameters", "labels")}
@@ -115,7 +118,8 @@ def read_policy(attributes: Mapping[str, Any], read: Arrays) -> PolicyProgress:
 
 def counts_record(counts: Counts, mapped_by: str | None) -> Record:
     """`mapped_by` is the name that `model.states` has."""
-    local, table = counts.local, counts.table
+    local = counts.local
+    table = counts.table
     arrays = {
         "nodes": local.nodes,
         "entries": local.tally.entries[:, [2, 0, 1]],
@@ -149,7 +153,8 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
 
 def read_label_table(attributes: Mapping[str, Any]) -> LabelTable:
     coarse = {as_label(label): as_label(state) for label, state in attributes["labels"]}
-    labels, targets = list(coarse), attributes["targets"].items()
+    labels = list(coarse)
+    targets = attributes["targets"].items()
     table = LabelTable(coarse, {name: frozenset(labels[i] for i in s) for name, s in targets})
     if states := attributes.get("redefined"):
         return replace(table, redefined=dict(zip(labels, map(as_label, states), strict=True)))
@@ -157,7 +162,8 @@ def read_label_table(attributes: Mapping[str, Any]) -> LabelTable:
 
 
 def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Counts:
-    nodes, amounts = read("nodes"), np.column_stack([read("counts"), read("stays")]).astype(float)
+    nodes = read("nodes")
+    amounts = np.column_stack([read("counts"), read("stays")]).astype(float)
     local = LocalModels(
         states=tuple(map(as_label, attributes["states"])),
         nodes=nodes,
@@ -174,7 +180,8 @@ def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Cou
             **{key: read(key) for key in _OF_THE_NETWORK},
         )
         local = BoxModels(**vars(local), network=network, depletion=read("depletion"))
-    refined, table = frozenset(map(as_label, attributes["refined"])), read_label_table(attributes)
+    refined = frozenset(map(as_label, attributes["refined"]))
+    table = read_label_table(attributes)
     lattice = FineLattice(nodes[0], np.array(attributes["cell"]), np.array(attributes["log"]))
     return Counts(
         number, table, refined, attributes["basis"], local, lattice, attributes["filled_in"]

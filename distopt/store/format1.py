@@ -11,8 +11,8 @@ import numpy as np
 
 from distopt.data.formats import digest
 from distopt.data.plans import Node, Plan, Provenance, Request
-from distopt.markov.counts import Trajectories
 from distopt.markov.labels import Label, as_label
+from distopt.markov.trajectories import Trajectories
 from distopt.store.packs import Entry, Packs
 from distopt.store.records import Records
 from distopt.systems.base import Stream
@@ -58,8 +58,10 @@ def read_plan(
     records: Records, name: str, found: Mapping[str, Any], earlier: Sequence[Plan]
 ) -> Plan:
     """The settings of such a run could not change, so its header has those of every plan."""
-    config, frame_time = records.header["config"], records.header["frame_time"]
-    sampling, names = config["sampling"], tuple(config["parameters"])
+    config = records.header["config"]
+    frame_time = records.header["frame_time"]
+    sampling = config["sampling"]
+    names = tuple(config["parameters"])
     fixed = {key: p["value"] for key, p in config["parameters"].items() if "value" in p}
     added = [Node(**node) for node in found["nodes"]]
     nodes = [*(node for plan in earlier for node in plan.nodes), *added]
@@ -71,8 +73,12 @@ def read_plan(
         filmed[request.node or 0] += len(request.movies)
     requests = []
     for fields in found["requests"]:
-        node, starts, batch = fields["node"], fields["starts"], f"batches/{fields['stream']:08d}"
-        point, movies, origin = fixed | nodes[node].parameters, range(0), ""
+        node = fields["node"]
+        starts = fields["starts"]
+        batch = f"batches/{fields['stream']:08d}"
+        point = fixed | nodes[node].parameters
+        movies = range(0)
+        origin = ""
         if imported:
             # It kept no record of where data came from, so their content must stand for that.
             segment = records.attributes(f"{batch}-0000") or {}

@@ -12,7 +12,8 @@ from typing import IO
 
 from distopt.errors import DistoptError, InputError
 
-DRIVER, WRITER = ".lock", ".lock-store"
+DRIVER = ".lock"
+WRITER = ".lock-store"
 _PATIENCE = 0.4  # seconds; `is_running` holds the driver's lock for an instant
 
 

@@ -16,12 +16,13 @@ import numpy as np
 from distopt.arrays import Integers
 from distopt.data.formats import adapter
 from distopt.markov.clusters import ClusterFrames, Kind
-from distopt.markov.counts import Trajectories
 from distopt.markov.labels import UNASSIGNED, Label, as_label, sort_labels
+from distopt.markov.trajectories import Trajectories
 from distopt.store.records import Records
 from distopt.systems.jobs import SampledSegment
 
-_FULL_SEGMENTS, _FULL_BYTES = 256, 128e6
+_FULL_SEGMENTS = 256
+_FULL_BYTES = 128e6
 _ARRAYS = ("final", "saved", "movie")
 
 
@@ -87,7 +88,8 @@ class Packs:
         labels, codes = self._contents(entry.pack)
         if "kinds" in entry.arrays:
             kinds = (Kind(labels[code], size) for code, size in self.array(entry, "kinds").tolist())
-            members, own = self.array(entry, "members"), self.array(entry, "clusters")
+            members = self.array(entry, "members")
+            own = self.array(entry, "clusters")
             return Trajectories.of_clusters(ClusterFrames(tuple(kinds), members, own))
         frames = codes[entry.offset :][: entry.replicas * (entry.length + 1)]
         used = np.zeros(len(labels) + 1, bool)  # the last place is that of UNASSIGNED
@@ -162,7 +164,10 @@ class Packs:
                 first = _span(superseded[0])[0] if superseded else self._next
                 self._write(first, [*held, *new], full=True)
                 self._remove(superseded)
-                self._gathered, held, new, size = [], [], [], 0
+                self._gathered = []
+                held = []
+                new = []
+                size = 0
         if new:
             self._gathered.append((self._write(self._next, new, full=False), new))
 
@@ -183,11 +188,16 @@ class Packs:
         return [(n, [self.whole(e) for e in self._entries[n]]) for n in current if n > last_full]
 
     def _write(self, first: int, segments: Sequence[Numbered], full: bool) -> str:
-        name, self._next = f"segments/{first:08d}-{self._next:08d}", self._next + 1
+        name = f"segments/{first:08d}-{self._next:08d}"
+        self._next = self._next + 1
         sampled = [each.segment for each in segments]
         labels = sort_labels(x for s in sampled for x in (*s.trajectories.states, *s.saved_labels))
         index = {label: code for code, label in enumerate(labels)}
-        entries, codes, contents, offset, filled = [], [], [], 0, 0
+        entries = []
+        codes = []
+        contents = []
+        offset = 0
+        filled = 0
         for request, number, segment in segments:
             recode = np.array([*map(index.get, segment.trajectories.states), UNASSIGNED], np.int32)
             frames = recode[segment.trajectories.frames]
@@ -226,7 +236,8 @@ class Packs:
 
     def _current(self, listed: Iterable[str]) -> list[str]:
         """The committed packs that no other supersedes, in order."""
-        names, covered = [], -1
+        names = []
+        covered = -1
         for name in sorted(listed, key=lambda name: (_span(name)[0], -_span(name)[1])):
             if _span(name)[1] > covered and self._is_committed(name):
                 names.append(name)

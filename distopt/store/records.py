@@ -111,7 +111,8 @@ class Records:
         self, name: str, key: str, attributes: Mapping[str, Any], part: slice = slice(None)
     ) -> np.ndarray:
         """An array of the record with these `attributes`, or a `part` of it."""
-        folder, commit = self.path / name / key, attributes["commit"][key]
+        folder = self.path / name / key
+        commit = attributes["commit"][key]
         with self._reading(name, key):
             array = np.asarray(zarr.open_array(folder, mode="r", zarr_format=3)[part])
             if isinstance(commit, int):  # store format 1 had a checksum of its own
@@ -184,7 +185,8 @@ class Records:
 
 def _write_array(folder: Path, array: np.ndarray, level: int) -> None:
     """In one file, to spare the filesystem. `level` is that of the compression."""
-    chunks, shards = tuple(max(1, length) for length in array.shape), None
+    chunks = tuple(max(1, length) for length in array.shape)
+    shards = None
     if array.ndim == 1 and array.nbytes > 4 * _CHUNK_BYTES:
         chunks = (_CHUNK_BYTES // array.itemsize,)
         shards = (-(-len(array) // chunks[0]) * chunks[0],)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from distopt.data.formats import adapter, versions
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Request
-from distopt.data.rounds import Counts, Frozen, History, Loss, Outcome, PolicyProgress, Trial
+from distopt.data.rounds import Counts, Format1Trial, Frozen, History, Loss, Outcome, PolicyProgress
 from distopt.markov.states import LabelTable
 from distopt.store import contents, format1
 from distopt.store.packs import Numbered, Packs
@@ -33,7 +33,8 @@ class RunStore:
     """Any process may read. Only the one whose turn it is may write, migrate or repair."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._records = path, Records(path)
+        self.path = path
+        self._records = Records(path)
         self._is_format_1 = self.header["version"] == 1
         packs = format1.Batches(self._records) if self._is_format_1 else Packs(self._records)
         self.segments = Segments(packs, str(path))
@@ -117,7 +118,8 @@ class RunStore:
         return [plan for _, plan in sorted(self._verifications.items())]
 
     def history(self) -> History:
-        trials, lost = self._by_round("trials", Trial), frozenset(self.losses())
+        trials = self._by_round("trials", Format1Trial)
+        lost = frozenset(self.losses())
         return History(self.plans(), trials, lost, self.verifications())
 
     def time_left(self) -> float:

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 
 from distopt.data.plans import Request
 from distopt.errors import DistoptError
-from distopt.markov.counts import Trajectories, join_segments
 from distopt.markov.labels import Label
+from distopt.markov.trajectories import Trajectories, join_segments
 from distopt.store.packs import Entry, Numbered, Packs
 from distopt.store.records import DamageError
 from distopt.systems.base import Replicas, stack_replicas
@@ -29,7 +29,8 @@ class Segments:
     """The segments that were committed when this was first used, or last refreshed."""
 
     def __init__(self, packs: Packs, place: str) -> None:
-        self._packs, self._place = packs, place
+        self._packs = packs
+        self._place = place
         self._index: dict[str, list[Entry]] | None = None
         self._joined: dict[str, Trajectories] = {}
         self._saved = lru_cache(_CACHED_SEGMENTS)(partial(self.array, key="saved"))

@@ -12,7 +12,7 @@ import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.errors import InputError, SimulationError
-from distopt.markov.counts import Observed
+from distopt.markov.trajectories import Observed
 from distopt.systems.base import Replicas, Segment, Stream, System, stack_replicas
 from distopt.systems.blowups import each_on_its_own
 from distopt.systems.hoomd import (
@@ -30,7 +30,8 @@ from distopt.systems.selections import keep_selections
 from distopt.systems.snapshots import FROM_A_FILE, Layout
 from distopt.systems.timing import Rhythm, check_operations
 
-_DRIFT_STEPS, _DRIFT_LOOKS = 20, 25
+_DRIFT_STEPS = 20
+_DRIFT_LOOKS = 25
 _MOST_DRIFT = 0.2  # of the kinetic energy
 
 
@@ -74,7 +75,9 @@ class HoomdSystem(System):
 
     def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
         """Copies of one start must part. HOOMD's seed does that only for methods with noise."""
-        layout, rng, rows = self._layout, segment.stream.generator(), []
+        layout = self._layout
+        rng = segment.stream.generator()
+        rows = []
         for row in replicas:
             if layout.steps(row) == FROM_A_FILE:
                 row = self._first_row(layout.snapshot(row), rng)
@@ -189,7 +192,9 @@ class HoomdSystem(System):
         return int(simulation.operations.integrator.overlaps)
 
     def _build(self, simulation: Any) -> "HoomdSystem":
-        own, step, seed = copy.copy(self), simulation.timestep, simulation.seed
+        own = copy.copy(self)
+        step = simulation.timestep
+        seed = simulation.seed
         own.build(simulation)
         if simulation.operations.integrator is None:
             raise InputError("build() must set simulation.operations.integrator.")
@@ -213,7 +218,9 @@ class HoomdSystem(System):
         own, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
         rhythm = Rhythm(simulation, max(0, self._layout.steps(row)))
         selections = keep_selections(simulation, self._layout.selections(row))
-        applied, steps, total = None, 0, 0
+        applied = None
+        steps = 0
+        total = 0
         for n, values in enumerate(segment.schedule.tolist(), 1):
             if values != applied:
                 own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
@@ -231,9 +238,11 @@ class HoomdSystem(System):
 
     def _drift(self, row: Floats, segment: Segment, finer: int) -> float:
         """The range of the total energy over the mean kinetic one; 0 where there is no inertia."""
-        md, (own, simulation) = require_hoomd().md, self._restore(row, segment, 0)
+        md = require_hoomd().md
+        (own, simulation) = self._restore(row, segment, 0)
         own.apply(simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True)))
-        integrator, inertial = simulation.operations.integrator, ("Langevin", "ConstantVolume")
+        integrator = simulation.operations.integrator
+        inertial = ("Langevin", "ConstantVolume")
         methods = getattr(integrator, "methods", ())
         if not methods or any(type(method).__name__ not in inertial for method in methods):
             return 0.0

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from distopt.arrays import Floats
 from distopt.errors import InputError
-from distopt.markov.counts import Observed
 from distopt.markov.labels import Label, Predicate
+from distopt.markov.trajectories import Observed
 
 #: The full states of some replicas: a numeric array with one replica per row of its first axis.
 Replicas = NDArray[Any]

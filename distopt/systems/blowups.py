@@ -29,7 +29,9 @@ def survivors(
 
     One that has blown up keeps the last row that it had.
     """
-    stream, done, total = segment.stream, 0, len(segment.schedule)
+    stream = segment.stream
+    done = 0
+    total = len(segment.schedule)
     spare = Stream(stream.seed, f"{stream.purpose} {stream.number} after a blow-up")
     streams = (spare + number for number in itertools.count())
     while sound.any() and done < total:
@@ -99,7 +101,8 @@ def _updated(
         return later.copy(), kept
     if not kept.any():  # NaN may have made floats of the system's whole numbers
         return replicas, np.zeros(len(replicas), bool)
-    rows, sound = np.arange(len(replicas)), np.zeros(len(replicas), bool)
+    rows = np.arange(len(replicas))
+    sound = np.zeros(len(replicas), bool)
     rows[moving[kept]] = len(replicas) + np.arange(kept.sum())
     sound[moving[kept]] = True
     return join_replicas([replicas, later[kept]])[rows], sound

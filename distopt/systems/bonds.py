@@ -45,7 +45,9 @@ class BondRule:
 
     def label_all(self, frames: Callable[[], Iterable[Any]]) -> list[Clusters | Label]:
         """For the frames of a trajectory. What has a site in any of them is a subunit in all."""
-        labels, ever, grew = [], np.zeros(0, bool), False
+        labels = []
+        ever = np.zeros(0, bool)
+        grew = False
         for frame in frames():
             own = self._is_site(frame.particles)
             grew |= len(own) == len(ever) and bool((own > ever).any())
@@ -62,7 +64,8 @@ class BondRule:
 
     def _subunits(self, frame: Any, is_site: Flags) -> tuple[Integers, Integers]:
         """The subunit of each particle or −1, and each subunit's first particle."""
-        bodies, count = frame.particles.body, len(is_site)
+        bodies = frame.particles.body
+        count = len(is_site)
         # HOOMD's snapshots have no sign, so there "no body" is the largest number.
         body = np.full(count, -1) if bodies is None else np.asarray(bodies).astype(np.int32)
         has_only_centres = (body == np.arange(count)).all()
@@ -73,13 +76,15 @@ class BondRule:
                     "hold all of a rigid body's particles, not only its centre."
                 )
         whole = joined(body, pairs=frame.bonds.group if self.molecules and frame.bonds.N else ())
-        firsts, numbers = np.unique(whole, return_index=True)[1], np.full(count, -1)
+        firsts = np.unique(whole, return_index=True)[1]
+        numbers = np.full(count, -1)
         subunits = np.unique(whole[is_site])
         numbers[subunits] = np.arange(len(subunits))
         return numbers[whole], firsts[subunits]
 
     def __call__(self, frame: Any, ever_sites: Flags | None = None) -> Clusters | Label:
-        particles, cell = frame.particles, _cell(frame.configuration)
+        particles = frame.particles
+        cell = _cell(frame.configuration)
         if particles.position is None:
             raise InputError("A frame has no positions, so no bond rule can label it.")
         names, kinds = _types(particles)
@@ -92,7 +97,8 @@ class BondRule:
         pairs = []
         for first, second, within in self.bonds:
             i, j = neighbours(places[sites[first]], places[sites[second]], cell, within)
-            a, b = subunit[sites[first][i]], subunit[sites[second][j]]
+            a = subunit[sites[first][i]]
+            b = subunit[sites[second][j]]
             pairs.append(np.array([a, b])[:, a < b if first == second else a != b])
         members = components(len(firsts), np.hstack(pairs).T)
         counted = [members]
@@ -141,9 +147,11 @@ def neighbours(
             f"clusters.bonds has within = {within:g}, but the box is only "
             f"{within / margins.max():g} across. A bond must be shorter than half of that."
         )
-    images, origins = (others @ inverse) % 1, np.arange(len(others))
+    images = (others @ inverse) % 1
+    origins = np.arange(len(others))
     for axis, (margin, shift) in enumerate(zip(margins, np.eye(len(cell)), strict=True)):
-        low, high = images[:, axis] <= margin, images[:, axis] >= 1 - margin
+        low = images[:, axis] <= margin
+        high = images[:, axis] >= 1 - margin
         images = np.vstack([images, images[low] + shift, images[high] - shift])
         origins = np.concatenate([origins, origins[low], origins[high]])
     first, second = (

@@ -148,7 +148,8 @@ def new_frame(box: Sequence[float], types: Sequence[str], **particles: Any) -> A
 
     frame = gsd.hoomd.Frame()
     frame.configuration.box = [*box, *[0] * (6 - len(box))]
-    frame.particles.N, frame.particles.types = len(particles["position"]), list(types)
+    frame.particles.N = len(particles["position"])
+    frame.particles.types = list(types)
     for name, values in particles.items():
         setattr(frame.particles, name, values)
     return frame
@@ -156,7 +157,8 @@ def new_frame(box: Sequence[float], types: Sequence[str], **particles: Any) -> A
 
 def part_of(frame: Any, kept: Flags) -> Any:
     """A frame with only some of its particles, and without bonds, for a picture."""
-    particles, names = frame.particles, ("position", "typeid", "diameter", "body")
+    particles = frame.particles
+    names = ("position", "typeid", "diameter", "body")
     arrays = {n: np.array(own)[kept] for n in names if (own := getattr(particles, n)) is not None}
     if "body" in arrays:
         body = arrays["body"].astype(np.int32)

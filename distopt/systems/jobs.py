@@ -10,14 +10,15 @@ import numpy as np
 from distopt.arrays import Flags, Integers
 from distopt.errors import BlowUpError, DistoptError, SimulationError, blame
 from distopt.markov.clusters import Clusters
-from distopt.markov.counts import Numbering, Observed, Trajectories, as_observed
 from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
+from distopt.markov.trajectories import Numbering, Observed, Trajectories, as_observed
 from distopt.systems.base import Replicas, Segment, System, join_replicas
 from distopt.systems.blowups import check_replicas, survivors
 from distopt.systems.inputs import files_used
 
 _MAX_SAVED_BYTES = 4e6
-_SAVED_PER_LABEL, _SAVED_BOXES = 32, 4
+_SAVED_PER_LABEL = 32
+_SAVED_BOXES = 4
 _FRAMES_BEFORE_THINNING = 32
 
 
@@ -92,7 +93,8 @@ def most_saved(wanted: int, replicas: Replicas, boxes: bool) -> int:
 
 
 def run_job(system: System, job: Job) -> SampledSegment:
-    began, segment = time.perf_counter(), job.segment
+    began = time.perf_counter()
+    segment = job.segment
     if job.replicas is None:
         replicas = system.initial(job.count, segment.stream.generator(1))
     else:
@@ -111,7 +113,8 @@ def run_job(system: System, job: Job) -> SampledSegment:
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, frames[0])
     for later, still in _frames(system, replicas, job, sound):
-        replicas, sound = later, still
+        replicas = later
+        sound = still
         labels = _label(system, replicas if sound.all() else replicas[sound])
         frames.append(numbering.of(_among(sound, labels, failed)))
         reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED))
@@ -120,7 +123,8 @@ def run_job(system: System, job: Job) -> SampledSegment:
         raise SimulationError(
             f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
         )
-    (saved, numbers), seen = reservoir.thin(), numbering.labels()
+    (saved, numbers) = reservoir.thin()
+    seen = numbering.labels()
     recorded = join_replicas(movie)
     return SampledSegment(
         numbering.trajectories(frames),
@@ -181,8 +185,10 @@ class _Reservoir:
     """
 
     def __init__(self, most: int, empty: Replicas, rng: np.random.Generator) -> None:
-        self._most, self._rng = most, rng
-        self._replicas, self._lots = [empty], [np.empty(0)]
+        self._most = most
+        self._rng = rng
+        self._replicas = [empty]
+        self._lots = [np.empty(0)]
         self._labels: list[Integers] = [np.empty(0, np.int32)]
 
     def offer(self, replicas: Replicas, labels: Integers) -> None:
@@ -196,13 +202,16 @@ class _Reservoir:
             self.thin()
 
     def thin(self) -> tuple[Replicas, Integers]:
-        lots, labels = np.concatenate(self._lots), np.concatenate(self._labels)
+        lots = np.concatenate(self._lots)
+        labels = np.concatenate(self._labels)
         order = np.argsort(lots)
         order = order[np.argsort(labels[order], kind="stable")]
         ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
         wanted = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
-        order, ranks = order[wanted], ranks[wanted]
+        order = order[wanted]
+        ranks = ranks[wanted]
         kept = order[np.lexsort((lots[order], ranks))[: self._most]]
         self._replicas = [join_replicas(self._replicas)[kept]]
-        self._lots, self._labels = [lots[kept]], [labels[kept]]
+        self._lots = [lots[kept]]
+        self._labels = [labels[kept]]
         return self._replicas[0], self._labels[0]

@@ -15,7 +15,9 @@ class MarkovSystem(System):
     batch_size = 1024
 
     def __init__(self, model: Model) -> None:
-        self.model, self.parameters, self.targets = model, model.parameters, model.targets
+        self.model = model
+        self.parameters = model.parameters
+        self.targets = model.targets
         self.frame_time = model.lag
 
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
@@ -26,10 +28,12 @@ class MarkovSystem(System):
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
         jumps = whole_steps(segment.frame_time, self.model.lag, "The frame time", "the model's lag")
-        rng, current = segment.stream.generator(), None
+        rng = segment.stream.generator()
+        current = None
         for values in segment.schedule:
             if current is None or (values != current).any():
-                current, transition = values, self.model.matrices(values).to_scipy()[0]
+                current = values
+                transition = self.model.matrices(values).to_scipy()[0]
                 # Row i's cumulative probabilities run from i to i + 1.
                 thresholds = np.cumsum(transition.data)
             for _ in range(jumps):

@@ -28,8 +28,10 @@ def keep_selections(simulation: Any, earlier: Sequence[Flags]) -> list[Flags]:
 
 def _selecting(simulation: Any) -> list[Any]:
     """The methods, forces and updaters whose filters depend on the state, and are not updated."""
-    hoomd, operations = require_hoomd(), simulation.operations
-    integrator, updaters = operations.integrator, operations.updaters
+    hoomd = require_hoomd()
+    operations = simulation.operations
+    integrator = operations.integrator
+    updaters = operations.updaters
     owners = [*getattr(integrator, "methods", ()), *getattr(integrator, "forces", ()), *updaters]
     updating = (each for each in updaters if isinstance(each, hoomd.update.FilterUpdater))
     updated = [own for each in updating for own in each.filters]

@@ -79,7 +79,8 @@ class Layout:
         arrays = self._arrays(row)  # its real arrays are views of the row
         is_central = (arrays["body"] < 0) | (arrays["body"] == np.arange(self.count))
         moving = is_central & arrays["velocity"].any(axis=1)
-        masses, old = arrays["mass"][moving, None], arrays["velocity"][moving]
+        masses = arrays["mass"][moving, None]
+        old = arrays["velocity"][moving]
         new = rng.normal(size=old.shape) / np.sqrt(masses) * [1, 1, row[2] != 0]
         if len(new) > 1:
             new -= np.average(new, axis=0, weights=masses[:, 0])
@@ -120,16 +121,19 @@ class Layout:
         arrays: dict[str, Any] = {}
         end = 6
         for name, width in (_REAL | _WHOLE).items():
-            values, end = row[end : end + width * self.count], end + width * self.count
+            values = row[end : end + width * self.count]
+            end = end + width * self.count
             values = values.reshape(-1, width) if width > 1 else values
             arrays[name] = values.astype(np.int32) if name in _WHOLE else values
         return arrays
 
     def _pack_groups(self, snapshot: Any) -> list[Any]:
         """Nothing, if they are those of the topology."""
-        packed, changed = [], False
+        packed = []
+        changed = False
         for kind, fields in _GROUPS.items():
-            groups, usual = getattr(snapshot, kind), self.topology[kind]
+            groups = getattr(snapshot, kind)
+            usual = self.topology[kind]
             arrays = {name: getattr(groups, name) for name in fields if groups.N}
             if groups.N and "types" in usual and groups.types != usual["types"]:
                 raise InputError(
@@ -142,13 +146,16 @@ class Layout:
         return packed if changed else []
 
     def _groups(self, row: Floats) -> Topology:
-        rest, topology = row[self._length + 1 :], {}
+        rest = row[self._length + 1 :]
+        topology = {}
         if selections := self.selections(row):
             rest = rest[1 + len(selections) * self.count :]
         if not rest[:1].any():
             return self.topology
         for kind, (first, _) in _GROUPS.items():
-            count, usual, width = int(rest[0]) - 1, self.topology[kind], WIDTHS[kind]["group"]
+            count = int(rest[0]) - 1
+            usual = self.topology[kind]
+            width = WIDTHS[kind]["group"]
             _, values, members, rest = np.split(rest, np.cumsum([1, count, count * width]))
             topology[kind] = usual | {
                 "N": count,

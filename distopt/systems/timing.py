@@ -34,7 +34,8 @@ def check_operations(simulation: Any, frame: int = 0) -> None:
 
     What `apply` has just set may act once, within the coming `frame` of so many steps.
     """
-    hoomd, operations = require_hoomd(), simulation.operations
+    hoomd = require_hoomd()
+    operations = simulation.operations
     acting = [operations.integrator, *operations.updaters]
     for each in _parts([*acting, *operations.tuners]):
         names = [f"{base.__module__}.{base.__name__}" for base in type(each).__mro__]
@@ -44,12 +45,16 @@ def check_operations(simulation: Any, frame: int = 0) -> None:
                     f"{names[0]} changes the {what}, which no snapshot holds, so every segment "
                     f"would forget them. {fix}"
                 )
-    now, triggers = simulation.timestep, hoomd.trigger
+    now = simulation.timestep
+    triggers = hoomd.trigger
     for each in _parts(acting):
         if isinstance(each, triggers.After | triggers.Before | triggers.On):
-            kind, first, last = "trigger", each.timestep, each.timestep
+            kind = "trigger"
+            first = each.timestep
+            last = each.timestep
         elif _varies(each, now):
-            kind, first = "variant", getattr(each, "t_start", -1)
+            kind = "variant"
+            first = getattr(each, "t_start", -1)
             last = first + getattr(each, "t_ramp", math.inf)
         else:
             continue
@@ -63,7 +68,8 @@ def check_operations(simulation: Any, frame: int = 0) -> None:
 def _varies(each: Any, now: int) -> bool:
     """Whether it is a variant that changes. Within a box's, only the C++ object may be left."""
     hoomd = require_hoomd()
-    kinds, box = hoomd._hoomd.Variant | hoomd._hoomd.VectorVariantBox, hoomd.variant.box
+    kinds = hoomd._hoomd.Variant | hoomd._hoomd.VectorVariantBox
+    box = hoomd.variant.box
     if not isinstance(each, kinds) or isinstance(each, hoomd.variant.Constant | box.Interpolate):
         return False
     later = [int(2.3**power) for power in range(28)]
@@ -77,7 +83,9 @@ class Rhythm:
     """
 
     def __init__(self, simulation: Any, elapsed: int) -> None:
-        self._simulation, self._first, self._elapsed = simulation, simulation.timestep, elapsed
+        self._simulation = simulation
+        self._first = simulation.timestep
+        self._elapsed = elapsed
         self._shifted: list[Any] = []
 
     @property
@@ -96,7 +104,8 @@ class Rhythm:
                 updater.trigger = self._shifted[-1]
 
     def _shift(self, trigger: Any) -> Any:
-        kinds, offset = require_hoomd().trigger, self._first - self._elapsed
+        kinds = require_hoomd().trigger
+        offset = self._first - self._elapsed
         if isinstance(trigger, kinds.Periodic) and trigger.period <= self._first:
             # A script may have counted the phase from the simulation's own first step.
             phase = trigger.phase - self._first if trigger.phase >= self._first else trigger.phase
@@ -117,7 +126,8 @@ class Rhythm:
 
 def _parts(objects: list[Any]) -> Iterator[Any]:
     """Some of HOOMD's objects, and the methods, forces, variants and triggers within them."""
-    hoomd, seen = require_hoomd(), dict[int, Any]()
+    hoomd = require_hoomd()
+    seen = dict[int, Any]()
     while objects:
         if id(each := objects.pop()) in seen:
             continue

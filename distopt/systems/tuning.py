@@ -29,11 +29,13 @@ def remember(simulation: Any) -> None:
 
 
 def _operations(simulation: Any) -> dict[tuple[int, int, type], Any]:
-    integrator, count = simulation.operations.integrator, simulation.state.N_particles
+    integrator = simulation.operations.integrator
+    count = simulation.state.N_particles
     forces = [*getattr(integrator, "forces", ())]
     lists = [force.nlist for force in forces if hasattr(force, "nlist")]
     rigid = [own for own in [getattr(integrator, "rigid", None)] if own is not None]
     constraints = [*getattr(integrator, "constraints", ()), *rigid]
-    methods, updaters = getattr(integrator, "methods", ()), simulation.operations.updaters
+    methods = getattr(integrator, "methods", ())
+    updaters = simulation.operations.updaters
     operations = [integrator, *methods, *forces, *lists, *constraints, *updaters]
     return {(count, place, type(each)): each for place, each in enumerate(operations)}

@@ -11,11 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distopt.api.reporting import stored_result
-from distopt.campaign.study import open_study
 from distopt.io.protocols import load_protocol
 from distopt.report.drawing import BLUE, GREY, PALETTE
 from distopt.report.findings import Findings
 from distopt.report.particles import draw_frames
+from distopt.study.study import open_study
 
 result, config, store = stored_result(Path(sys.argv[1]), None)
 findings = Findings(result, open_study(config, store, last_round=result.rounds - 1))

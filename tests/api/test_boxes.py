@@ -13,15 +13,15 @@ import toys
 from reference_box import Box
 
 import distopt
+from distopt.analysis.fluxes import predicted_flux
+from distopt.analysis.pathways import net_flux
 from distopt.api.sources import open_source
-from distopt.campaign.goal import pose
-from distopt.campaign.study import open_study
-from distopt.control.courses import predicted_course
-from distopt.control.coverage import Coverage
+from distopt.boxes.coverage import Coverage
+from distopt.boxes.kinetics import Reactions, react, react_backward
 from distopt.control.objective import Stability, final_yield
-from distopt.control.pathways import net_flux
 from distopt.control.problem import Evaluation, propagate
-from distopt.markov.kinetics import Reactions, react, react_backward
+from distopt.study.goal import pose
+from distopt.study.study import open_study
 from distopt.systems.base import Segment, Stream
 
 HERE = {"optimizer.starts": 2, "optimizer.tolerance": 3e-4, "model.resamples": 4}
@@ -153,7 +153,7 @@ def test_merges_and_two_kinds_of_free_subunit_are_predicted(merging):
     path = propagate(study.model, pose(study), TWO_STEPS)
     assert path.probabilities.sum(axis=1) == pytest.approx(1, abs=1e-12)
     assert not study.fit._doubts(path)
-    course = predicted_course(study.model, path)
+    course = predicted_flux(study.model, path)
     # One subunit's chain has the box's populations, and so its yield from any time on.
     assert np.allclose((course.populations * course.committors).sum(axis=1), path.yields[-1])
     flux = net_flux(course, np.arange(len(path.states)), reactive=False).toarray()

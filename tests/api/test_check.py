@@ -8,8 +8,8 @@ import toys
 
 import distopt
 from distopt.estimation.lag_proposal import propose_lag
-from distopt.markov.counts import Trajectories
 from distopt.markov.states import StateMap
+from distopt.markov.trajectories import Trajectories
 
 pytestmark = pytest.mark.usefixtures("cluster")
 QUICK = ["--set=goal.duration=16", "--set=sampling.trajectories=4", "--set=budget.time=1000"]

@@ -11,10 +11,10 @@ from scipy import sparse
 
 import distopt
 from distopt import InputError
-from distopt.control.courses import counted_course, predicted_course
-from distopt.control.pathways import net_flux
+from distopt.analysis.fluxes import counted_flux, predicted_flux
+from distopt.analysis.passages import implied_timescales, passage_times
+from distopt.analysis.pathways import net_flux
 from distopt.control.problem import propagate
-from distopt.markov.passages import implied_timescales, passage_times
 
 VALUES = np.linspace([0.9, 0.2], [0.1, 0.7], 5)
 PROTOCOL = distopt.Protocol(("x", "y"), 1.0, VALUES)
@@ -26,7 +26,7 @@ def matrix(values, model=None):
 
 def course_of(values, model=None):
     model = model or toys.trap()
-    return predicted_course(model, propagate(model, toys.problem(2, len(values)), values))
+    return predicted_flux(model, propagate(model, toys.problem(2, len(values)), values))
 
 
 def test_all_is_as_a_sum_over_every_path_gives_it():
@@ -55,7 +55,7 @@ def test_all_is_as_a_sum_over_every_path_gives_it():
 
 def test_a_large_models_moves_are_kept_by_periods(monkeypatch):
     exact = course_of(VALUES)
-    monkeypatch.setattr("distopt.control.courses._MOST_MOVES", 40)
+    monkeypatch.setattr("distopt.analysis.fluxes._MOST_MOVES", 40)
     coarse = course_of(VALUES)
     assert coarse.middles.tolist() == [1, 3, 4.5]
     assert np.allclose(*(net_flux(c, np.arange(4), True).toarray() for c in (exact, coarse)))
@@ -74,7 +74,7 @@ def test_the_model_agrees_with_what_is_counted_in_its_trajectories():
     walks = toys.walks(toys.trap(), VALUES, 40_000, np.random.default_rng(0))
     frames = (walks[..., None] == np.array(toys.STATES)).argmax(axis=2)
     exact = course_of(VALUES)
-    counted = counted_course(frames, toys.STATES, exact.target, 1.0)
+    counted = counted_flux(frames, toys.STATES, exact.target, 1.0)
     assert np.allclose(counted.populations, exact.populations, atol=0.01)
     common = exact.populations > 0.05
     assert np.allclose(counted.committors[common], exact.committors[common], atol=0.03)
@@ -111,7 +111,7 @@ def test_long_times_give_the_committors_and_the_flux_of_plain_transition_path_th
             return distopt.Matrices.from_arrays(transition, [0 * transition])
 
     problem = toys.problem(1, 300, start=np.eye(6)[1], target=np.arange(6) == 5)
-    course = predicted_course(Absorbing(), propagate(Absorbing(), problem, np.zeros((300, 1))))
+    course = predicted_flux(Absorbing(), propagate(Absorbing(), problem, np.zeros((300, 1))))
     assert np.allclose(course.committors[0], theirs.forward_committor)
     ours = net_flux(course, np.arange(6), reactive=True).toarray() / course.final_yield
     assert np.allclose(ours[1:], theirs.net_flux[1:] / theirs.total_flux, atol=1e-6)

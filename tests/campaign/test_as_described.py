@@ -8,8 +8,8 @@ from scipy.special import expit
 
 import distopt
 from distopt import InputError
-from distopt.campaign.lattice import Lattice
 from distopt.store.run import RunStore
+from distopt.study.lattice import Lattice
 
 HERE = {"resources.ray": False, "report": False}
 

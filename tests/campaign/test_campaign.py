@@ -7,7 +7,7 @@ import toys
 
 import distopt
 from distopt import InputError, TargetError
-from distopt.campaign.runs import own_run
+from distopt.study.folders import own_run
 
 pytestmark = pytest.mark.usefixtures("cluster")
 HERE = {"resources.ray": False}  # where the actors are not what is tested, since they start slowly

@@ -2,9 +2,9 @@ import numpy as np
 import toys
 
 import distopt
-from distopt.campaign.lattice import Lattice
-from distopt.campaign.planning import Planner
 from distopt.config import build
+from distopt.planning.scheduler import Planner
+from distopt.study.lattice import Lattice
 
 
 def start(overrides=None):

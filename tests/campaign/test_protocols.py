@@ -7,7 +7,7 @@ from refinement import Hiding
 
 import distopt
 from distopt import InputError
-from distopt.campaign.contest import Comparison
+from distopt.planning.trust_region import Comparison
 from distopt.store.run import RunStore
 
 HERE = {"resources.ray": False, "report": False, "verification.replicas": 0, "model.resamples": 4}

@@ -3,7 +3,7 @@ import pytest
 import toys
 
 from distopt import InputError, Score
-from distopt.control.estimation import Mismatch
+from distopt.analysis.curve_mismatch import Mismatch
 from distopt.control.knots import Knots
 from distopt.control.objective import Magnitude, Stability, check_term, final_yield
 from distopt.control.problem import Evaluation, propagate

@@ -61,7 +61,7 @@ def test_the_best_two_holds_are_the_best_of_all_pairs_and_switches():
 def test_fixed_values_and_a_trust_region_hold():
     limits = Limits.none(6, 2)
     limits.pinned[2, 1] = 0.123
-    corridor = np.broadcast_to(np.array([0.1, 0.7])[:, None, None], (2, 6, 2))
-    problem = toys.problem(2, limits=replace(limits, corridor=corridor))
+    trust_region = np.broadcast_to(np.array([0.1, 0.7])[:, None, None], (2, 6, 2))
+    problem = toys.problem(2, limits=replace(limits, trust_region=trust_region))
     found = np.array(swept(Choices.of(toys.trap(), problem)))
     assert (found[:, 2, 1] == 0.123).all() and 0.1 <= found.min() < 0.15 < 0.65 < found.max() <= 0.7

@@ -11,8 +11,8 @@ import toys
 
 import distopt
 from distopt import InputError
-from distopt.campaign.runs import open_run
 from distopt.store.run import RunStore
+from distopt.study.folders import open_run
 
 HERE = {"resources.ray": False}
 QUICK = HERE | {"budget.rounds": 1, "verification.replicas": 0, "sampling.trajectories": 40}

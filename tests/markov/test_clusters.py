@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse
 
 from distopt import Clusters, InputError
-from distopt.estimation.proportions import wilson, worth
-from distopt.markov.boxes import BoxDataset
-from distopt.markov.counts import Trajectories, join_segments
-from distopt.markov.datasets import Dataset, Sample
-from distopt.markov.heirs import ALONE, FRAGMENT
+from distopt.boxes.dataset import BoxDataset
+from distopt.boxes.tracking import ALONE, FRAGMENT
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.proportions import effective_size, wilson
+from distopt.markov.trajectories import Trajectories, join_segments
 
 
 def frame(text, label=len):
@@ -164,6 +164,6 @@ def test_the_interval_from_eight_boxes_covers(mean, concentration):
     rng = np.random.default_rng(0)
     chances = rng.beta(mean * concentration, (1 - mean) * concentration, (8, 4000))
     shares = rng.binomial(50, chances) / 50
-    low, high = wilson(shares.mean(axis=0), 8 * worth(shares, 1 / 50))
+    low, high = wilson(shares.mean(axis=0), 8 * effective_size(shares, 1 / 50))
     assert np.mean((low <= mean) & (mean <= high)) > 0.92
     assert np.median(high - low) < 2.2 * 2.4 * max(shares.std(), 0.02) / 8**0.5

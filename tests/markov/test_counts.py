@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distopt import InputError
-from distopt.markov.counts import Trajectories, join_segments
-from distopt.markov.datasets import Dataset, Sample
-from distopt.markov.grouped import GROUPS
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.grouped_counts import GROUPS
+from distopt.markov.trajectories import Trajectories, join_segments
 from distopt.markov.windows import Block, count_windows
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from refinement import Hiding, refined, samples
 
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Dataset, Sample
-from distopt.markov.lags import Episodes, compare
-from distopt.markov.refinement import states_with_memory
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.lag_comparison import Episodes, compare
+from distopt.estimation.refinement import states_with_memory
+from distopt.markov.trajectories import Trajectories
 
 
 @pytest.mark.parametrize("lag", [1, 3])

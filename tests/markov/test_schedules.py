@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distopt.markov.counts import Trajectories
-from distopt.markov.datasets import Dataset, Sample
+from distopt.estimation.dataset import Dataset, Sample
 from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule
+from distopt.markov.trajectories import Trajectories
 
 LATTICE = FineLattice(np.zeros(1), np.ones(1), np.zeros(1, bool))
 LISTED = np.array([[0.0], [4.0]])

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import distopt
 from distopt import InputError
-from distopt.control.courses import predicted_course
+from distopt.analysis.fluxes import predicted_flux
 from distopt.control.problem import propagate
 from distopt.interpolation.domain import lattice
 from distopt.report.drawing import WIDTH, new_figure
@@ -87,7 +87,7 @@ def test_many_states_are_grouped_by_their_labels():
     rates[range(0, 118, 2), range(2, 120, 2)], rates[range(0, 118, 2), range(1, 118, 2)] = 2, 0.02
     model = distopt.RateModel(states, ("x",), 1, lambda values: (rates, [0 * rates]))
     problem = toys.problem(1, 60, start=np.eye(120)[0], target=np.arange(120) == 118)
-    course = predicted_course(model, propagate(model, problem, np.zeros((60, 1))))
+    course = predicted_flux(model, propagate(model, problem, np.zeros((60, 1))))
     groups = group_states([course], {}, (), "whole")
     assert (
         len(groups.names) <= 9 and groups.names[0].startswith("0") and groups.names[-1] == "whole"

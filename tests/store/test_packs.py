@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distopt.campaign.runs import writing
 from distopt.data.plans import Request
-from distopt.markov.counts import Trajectories
+from distopt.markov.trajectories import Trajectories
 from distopt.store import packs
 from distopt.store.packs import Numbered
 from distopt.store.records import DamageError
 from distopt.store.run import RunStore
+from distopt.study.folders import writing
 from distopt.systems.jobs import SampledSegment
 
 

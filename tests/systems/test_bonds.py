@@ -9,9 +9,9 @@ import pytest
 
 import distopt
 from distopt.api.sources import open_source
-from distopt.campaign.beginnings import start_distribution
-from distopt.campaign.study import open_study
 from distopt.config import build
+from distopt.study.beginnings import start_distribution
+from distopt.study.study import open_study
 from distopt.systems.bonds import Bond, BondRule
 from distopt.systems.hoomd import new_frame
 

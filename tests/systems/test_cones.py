@@ -7,7 +7,7 @@ import pytest
 
 import distopt
 from distopt import InputError, Segment
-from distopt.campaign.lattice import Lattice, listed_nodes
+from distopt.study.lattice import Lattice, listed_nodes
 from distopt.systems.base import Stream
 from distopt.systems.cones.bead_forces import BeadForces
 from distopt.systems.cones.body_forces import BodyForces

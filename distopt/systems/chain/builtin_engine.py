@@ -15,13 +15,15 @@ from distopt.systems.chain.physics import FRICTION, Physics
 
 
 def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
-    count, beads = len(replicas), physics.beads
+    count = len(replicas)
+    beads = physics.beads
     rows = np.arange(-(-count // WIDTH) * WIDTH).reshape(-1, WIDTH) % count
     # Each block holds x, y, vx and vy, for each bead, for each lane.
     state = np.ascontiguousarray(replicas[rows].transpose(0, 3, 2, 1), np.float32)
     words = segment.stream.generator().integers(0, 2**32, (count, 4), np.uint32).view(np.int32)
     generators = np.ascontiguousarray(words[rows].transpose(0, 2, 1))
-    forces, pairs = np.zeros((2, beads, WIDTH), np.float32), physics.pairs.astype(np.uint32)
+    forces = np.zeros((2, beads, WIDTH), np.float32)
+    pairs = physics.pairs.astype(np.uint32)
     steps, dt = physics.steps(segment.frame_time)
     constants = physics.rho, physics.stiffness, dt
     for depths in segment.schedule:
@@ -58,7 +60,8 @@ def _run(
             noise, words = random_bits(words)
             for axis in range(2):
                 kick = (to_real(noise & 0xFFFF) - (2**15 - 0.5)) * size
-                place, push = load(block[axis, bead]), dt * load(forces[axis, bead])
+                place = load(block[axis, bead])
+                push = dt * load(forces[axis, bead])
                 if overdamped:
                     place += push + kick
                 else:
@@ -76,7 +79,8 @@ def _run(
 @inlined
 def _add_forces(block: Any, forces: Any, pairs: Any, wells: Any, rho: Any, stiffness: Any) -> None:
     for p in range(len(pairs)):
-        a, b = pairs[p, 0], pairs[p, 1]
+        a = pairs[p, 0]
+        b = pairs[p, 1]
         dx, dy, distance = _separation(block, a, b)
         gap = distance - 1
         in_well = (gap > 0) & (gap < 10 / rho)
@@ -90,13 +94,15 @@ def _add_forces(block: Any, forces: Any, pairs: Any, wells: Any, rho: Any, stiff
 
 @inlined
 def _separation(block: Any, a: int, b: int) -> tuple[Any, Any, Any]:
-    dx, dy = load(block[0, a]) - load(block[0, b]), load(block[1, a]) - load(block[1, b])
+    dx = load(block[0, a]) - load(block[0, b])
+    dy = load(block[1, a]) - load(block[1, b])
     return dx, dy, sqrt(dx * dx + dy * dy)
 
 
 @inlined
 def _push_apart(forces: Any, a: int, b: int, dx: Any, dy: Any, per_distance: Any) -> None:
-    fx, fy = per_distance * dx, per_distance * dy
+    fx = per_distance * dx
+    fy = per_distance * dy
     store(forces[0, a], load(forces[0, a]) + fx)
     store(forces[1, a], load(forces[1, a]) + fy)
     store(forces[0, b], load(forces[0, b]) - fx)

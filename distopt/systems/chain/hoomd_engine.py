@@ -56,19 +56,23 @@ def advance(physics: Physics, replicas: Replicas, segment: Segment) -> Iterator[
 
 
 def _pack(physics: Physics, replicas: Replicas, cell: float) -> tuple[Any, Floats]:
-    count, beads = len(replicas), physics.beads
+    count = len(replicas)
+    beads = physics.beads
     side = math.ceil(math.sqrt(count))
     places = np.column_stack(np.divmod(np.arange(count), side))
     centres = ((places + 0.5 - side / 2) * cell)[:, None]
     positions = replicas[..., :2] - replicas[..., :2].mean(axis=1, keepdims=True) + centres
     snapshot = require_hoomd().Snapshot()
     snapshot.configuration.box = [side * cell, side * cell, 0, 0, 0, 0]
-    particles, bonds = snapshot.particles, snapshot.bonds
-    particles.N, particles.types = count * beads, physics.types
+    particles = snapshot.particles
+    bonds = snapshot.bonds
+    particles.N = count * beads
+    particles.types = physics.types
     particles.typeid[:] = np.tile([physics.types.index(kind) for kind in physics.sequence], count)
     particles.position[:, :2] = positions.reshape(-1, 2)
     particles.velocity[:, :2] = replicas[..., 2:].reshape(-1, 2)
     tags = np.arange(count * beads).reshape(count, beads)
-    bonds.N, bonds.types = count * (beads - 1), ["backbone"]
+    bonds.N = count * (beads - 1)
+    bonds.types = ["backbone"]
     bonds.group[:] = np.column_stack([tags[:, :-1].ravel(), tags[:, 1:].ravel()])
     return snapshot, centres

@@ -85,10 +85,12 @@ class _Rates:
     lost: Integers
 
     def __call__(self, depths: Floats) -> tuple[Floats, list[Floats]]:
-        net, size = self.network, len(self.network.states)
+        net = self.network
+        size = len(self.network.states)
         sticky, slopes = np.array([stickiness(self.physics, depth) for depth in depths]).T
         ratio = np.exp(net.geometry[net.before] - net.geometry[net.after] + self.lost @ sticky)
-        rates, derivatives = np.zeros((size, size)), np.zeros((len(depths), size, size))
+        rates = np.zeros((size, size))
+        derivatives = np.zeros((len(depths), size, size))
         rates[net.before, net.after] = net.forming
         rates[net.after, net.before] = net.forming * ratio
         derivatives[:, net.after, net.before] = net.forming * ratio * (self.lost * slopes).T
@@ -127,7 +129,8 @@ def _network(physics: Physics, samples: int, seed: int) -> _Network:
     links = sparse.coo_array((forming, (before, after)), shape=(len(states),) * 2)
     component = csgraph.connected_components(links, directed=False)[1]
     linked = component == component[index["open"]]
-    number, kept = np.cumsum(linked) - 1, linked[before]
+    number = np.cumsum(linked) - 1
+    kept = linked[before]
     return _Network(
         [state for state, joined in zip(states, linked, strict=True) if joined],
         geometry[linked],
@@ -149,7 +152,8 @@ def _equilibrium(
 def _first_change(physics: Physics, replicas: Replicas, stream: Stream) -> tuple[Floats, list[str]]:
     """How long each replica keeps its label when contacts last, and its next label."""
     labels = np.array(label_chains(replicas[..., :2], physics), object)
-    waits, waiting = np.zeros(len(replicas)), np.arange(len(replicas))
+    waits = np.zeros(len(replicas))
+    waiting = np.arange(len(replicas))
     for number in range(round(_LONGEST_WAIT / _CHECK_EVERY)):
         segment = Segment(np.full((1, 1), _STRONG), _CHECK_EVERY, stream + number)
         (replicas,) = builtin_engine.advance(physics, replicas, segment)
@@ -157,7 +161,8 @@ def _first_change(physics: Physics, replicas: Replicas, stream: Stream) -> tuple
         same = now == labels[waiting]
         waits[waiting] += np.where(same, _CHECK_EVERY, _CHECK_EVERY / 2)
         labels[waiting] = now
-        replicas, waiting = replicas[same], waiting[same]
+        replicas = replicas[same]
+        waiting = waiting[same]
         if not len(waiting):
             break
     return waits, labels.tolist()

@@ -42,7 +42,10 @@ def _codes(positions: Floats, pairs: Integers, contact: float) -> Integers:
     """A ternary digit for each pair: 0 without contact, else 1 for left and 2 for right."""
     codes = np.zeros(len(positions), np.int64)
     for chain, beads in enumerate(positions):
-        x, y, digit, mirror = beads[:, 0], beads[:, 1], 1, 0
+        x = beads[:, 0]
+        y = beads[:, 1]
+        digit = 1
+        mirror = 0
         for first, last in pairs:
             if (x[first] - x[last]) ** 2 + (y[first] - y[last]) ** 2 < contact**2:
                 # A loop's signed area sums its turns, and does not flicker where it is straight.

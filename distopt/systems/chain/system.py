@@ -76,14 +76,16 @@ class Chain(System):
             yield from self.label(np.cumsum(bonds, axis=0)[None])
 
     def frame(self, replica: Replicas) -> Any:
-        physics, plane = self.physics, replica[:, :2] - replica[:, :2].mean(axis=0)
+        physics = self.physics
+        plane = replica[:, :2] - replica[:, :2].mean(axis=0)
         frame = new_frame(
             [2 * physics.beads] * 2,
             physics.types,
             position=np.pad(plane, ((0, 0), (0, 1))),
             typeid=[physics.types.index(kind) for kind in physics.sequence],
         )
-        frame.bonds.N, frame.bonds.types = physics.beads - 1, ["backbone"]
+        frame.bonds.N = physics.beads - 1
+        frame.bonds.types = ["backbone"]
         frame.bonds.group = np.arange(physics.beads - 1)[:, None] + [0, 1]
         return frame
 

@@ -14,7 +14,10 @@ from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import InputError
 from distopt.systems.cones.physics import HEXAMER, INERTIA, KINDS, LABEL_BEAD, PENTAMER, Geometry
 
-POSITION, ORIENTATION, VELOCITY, MOMENTUM = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, 14)
+POSITION = slice(0, 3)
+ORIENTATION = slice(3, 7)
+VELOCITY = slice(7, 10)
+MOMENTUM = slice(10, 14)
 COLUMNS = 14
 
 _CONJUGATE = np.array([1, -1, -1, -1])
@@ -51,11 +54,13 @@ class Bodies:
     def label(self, geometry: Geometry) -> tuple[int, int, int, int, int]:
         """(nP, nH, IH, bHH, bHP), over the attached subunits."""
         attached = self.attached(geometry)
-        points, kinds = self.beads(geometry)[attached, LABEL_BEAD], self.kinds[attached]
+        points = self.beads(geometry)[attached, LABEL_BEAD]
+        kinds = self.kinds[attached]
         radii = geometry.radii[kinds, LABEL_BEAD]
         touching = np.linalg.norm(points[:, None] - points, axis=2) < radii[:, None] + radii + 2
         hexamers = kinds == HEXAMER
-        mixed, count = touching[hexamers][:, ~hexamers], int(hexamers.sum())
+        mixed = touching[hexamers][:, ~hexamers]
+        count = int(hexamers.sum())
         like = (int(touching[hexamers][:, hexamers].sum()) - count) // 2
         return (
             len(kinds) - count,
@@ -79,7 +84,8 @@ def rotational_columns(axes: Floats, angular_momenta: Floats) -> tuple[Floats, F
     The turn about the axis moves no bead, so any will do.
     """
     x, y, z = axes.T
-    upward, downward = [1 + z, -y, x, 0 * z], [-y, 1 - z, 0 * z, x]
+    upward = [1 + z, -y, x, 0 * z]
+    downward = [-y, 1 - z, 0 * z, x]
     orientations = np.where(z >= 0, upward, downward).T
     orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
     return orientations, 2 * _product(_pure(angular_momenta), orientations)
@@ -113,21 +119,26 @@ def in_new_bath(
     All bodies get thermal velocities.
     """
     bodies = Bodies(np.zeros((1 + len(kinds), COLUMNS)), kinds, box)
-    bodies.rows[0], placed = capsid.rows[0], np.zeros(len(kinds), bool)
+    bodies.rows[0] = capsid.rows[0]
+    placed = np.zeros(len(kinds), bool)
     for kind, name in enumerate(KINDS):
-        own, slots = capsid.rows[1:][capsid.kinds == kind], np.flatnonzero(kinds == kind)
+        own = capsid.rows[1:][capsid.kinds == kind]
+        slots = np.flatnonzero(kinds == kind)
         if len(own) > len(slots):
             raise InputError(
                 f"The start has {len(own)} attached {name} subunits, but the system has only "
                 f"{len(slots)}. Raise system.{('pentamers', 'hexamers')[kind]}."
             )
-        bodies.rows[1 + slots[: len(own)]], placed[slots[: len(own)]] = own, True
-    beads, radii = _beads(bodies.rows[1:], geometry), geometry.radii[kinds]
+        bodies.rows[1 + slots[: len(own)]] = own
+        placed[slots[: len(own)]] = True
+    beads = _beads(bodies.rows[1:], geometry)
+    radii = geometry.radii[kinds]
     reach = 2 * (abs(geometry.offsets) + geometry.radii[HEXAMER]).max()
     for i in np.flatnonzero(~placed)[::-1]:  # hexamers first, while there is room
         row = bodies.rows[1 + i]
         for _ in range(_TRIES):
-            row[POSITION], row[ORIENTATION] = (rng.random(3) - 0.5) * box, rng.normal(size=4)
+            row[POSITION] = (rng.random(3) - 0.5) * box
+            row[ORIENTATION] = rng.normal(size=4)
             row[ORIENTATION] /= np.linalg.norm(row[ORIENTATION])
             beads[i] = _beads(row[None], geometry)[0]
             if np.linalg.norm(bodies.wrap(beads[i, LABEL_BEAD])) < geometry.keep_out:

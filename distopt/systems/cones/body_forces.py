@@ -32,13 +32,16 @@ class BodyForces:
     def __init__(self, simulation: Any, geometry: Geometry, cores: Cores, buffer: float) -> None:
         snapshot = simulation.state.get_snapshot()
         self._kinds = np.array(snapshot.particles.typeid, np.int64)
-        self._box, self._buffer = np.array(snapshot.configuration.box[:3], float), float(buffer)
-        self._offsets, self._cores = bead_offsets(geometry), cores
+        self._box = np.array(snapshot.configuration.box[:3], float)
+        self._buffer = float(buffer)
+        self._offsets = bead_offsets(geometry)
+        self._cores = cores
         self.set_wells(geometry.attractions(0, 0))
         self._reach = reach(self._table, self._offsets)
         self._listed_at = np.full((len(self._kinds), 3), np.inf)
         self._pairs = np.zeros((0, 2), np.int64)
-        self._loads, self._energies = np.zeros((2, len(self._kinds), 3)), np.zeros(2)
+        self._loads = np.zeros((2, len(self._kinds), 3))
+        self._energies = np.zeros(2)
         self.forces = [_custom_force(self, simulation.state)]
 
     def set_wells(self, wells: Wells) -> None:
@@ -79,7 +82,9 @@ def _between(
     first: Floats, a: int, second: Floats, b: int, box: Floats
 ) -> tuple[float, float, float]:
     """The shortest vector from `first[a]` to `second[b]`, which both lie in the box."""
-    x, y, z = second[b, 0] - first[a, 0], second[b, 1] - first[a, 1], second[b, 2] - first[a, 2]
+    x = second[b, 0] - first[a, 0]
+    y = second[b, 1] - first[a, 1]
+    z = second[b, 2] - first[a, 2]
     x -= box[0] * ((x > box[0] / 2) - (x < -box[0] / 2))
     y -= box[1] * ((y > box[1] / 2) - (y < -box[1] / 2))
     z -= box[2] * ((z > box[2] / 2) - (z < -box[2] / 2))
@@ -97,13 +102,15 @@ def _moved(positions: Floats, before: Floats, box: Floats, limit: float) -> bool
 
 @compiled(fastmath=True)
 def _near(positions: Floats, kinds: Integers, box: Floats, reach: Floats) -> Integers:
-    pairs, count = np.empty((64 * len(kinds), 2), np.int64), 0
+    pairs = np.empty((64 * len(kinds), 2), np.int64)
+    count = 0
     for a in range(len(kinds)):
         if count + len(kinds) > len(pairs):
             pairs = np.concatenate((pairs, pairs))
         for b in range(a + 1, len(kinds)):
             x, y, z = _between(positions, a, positions, b, box)
-            pairs[count, 0], pairs[count, 1] = a, b
+            pairs[count, 0] = a
+            pairs[count, 1] = b
             count += x * x + y * y + z * z < reach[kinds[a], kinds[b]] ** 2
     return pairs[:count]
 
@@ -123,23 +130,38 @@ def _interact(
 ) -> None:
     axes = np.empty((len(kinds), 3))
     for a in range(len(kinds)):
-        w, x, y, z = orientations[a, 0], orientations[a, 1], orientations[a, 2], orientations[a, 3]
-        axes[a, 0], axes[a, 1] = 2 * (x * z + w * y), 2 * (y * z - w * x)
+        w = orientations[a, 0]
+        x = orientations[a, 1]
+        y = orientations[a, 2]
+        z = orientations[a, 3]
+        axes[a, 0] = 2 * (x * z + w * y)
+        axes[a, 1] = 2 * (y * z - w * x)
         axes[a, 2] = 1 - 2 * (x * x + y * y)
-    loads[:], energies[:] = 0.0, 0.0
+    loads[:] = 0.0
+    energies[:] = 0.0
     for pair in range(len(pairs)):
-        a, b = pairs[pair, 0], pairs[pair, 1]
-        first, second = kinds[a], kinds[b]
+        a = pairs[pair, 0]
+        b = pairs[pair, 1]
+        first = kinds[a]
+        second = kinds[b]
         d = _between(positions, a, positions, b, box)
         if _dot(d, d) > reach[first, second] ** 2:
             continue
-        u, v = (axes[a, 0], axes[a, 1], axes[a, 2]), (axes[b, 0], axes[b, 1], axes[b, 2])
-        dd, du, dv, uv = _dot(d, d), _dot(d, u), _dot(d, v), _dot(u, v)
+        u = (axes[a, 0], axes[a, 1], axes[a, 2])
+        v = (axes[b, 0], axes[b, 1], axes[b, 2])
+        dd = _dot(d, d)
+        du = _dot(d, u)
+        dv = _dot(d, v)
+        uv = _dot(u, v)
         # Bead j of b lies at r = d + t v − s u from bead i of a, and feels the force f r.
-        f1, fs, ft, fst = 0.0, 0.0, 0.0, 0.0
+        f1 = 0.0
+        fs = 0.0
+        ft = 0.0
+        fst = 0.0
         for i in range(1 if first == NANOPARTICLE else BEADS):
             s = offsets[first, i]
-            constant, linear = dd + s * (s - 2 * du), 2 * (dv - s * uv)
+            constant = dd + s * (s - 2 * du)
+            linear = 2 * (dv - s * uv)
             for j in range(BEADS):
                 t = offsets[second, j]
                 squared = constant + t * (t + linear)
@@ -157,12 +179,17 @@ def _interact(
                     energy = strength * (length * length / squared) ** 6
                     f = 12 * energy / squared
                 energies[0 if steepness else 1] += energy - table[first, second, i, j, SHIFT]
-                f1, fs, ft, fst = f1 + f, fs + f * s, ft + f * t, fst + f * s * t
+                f1 = f1 + f
+                fs = fs + f * s
+                ft = ft + f * t
+                fst = fst + f * s * t
         if f1 == 0.0:
             continue
         for k in range(3):
-            m, n = (k + 1) % 3, (k + 2) % 3
-            force, twist = f1 * d[k] + ft * v[k] - fs * u[k], fst * (u[m] * v[n] - u[n] * v[m])
+            m = (k + 1) % 3
+            n = (k + 2) % 3
+            force = f1 * d[k] + ft * v[k] - fs * u[k]
+            twist = fst * (u[m] * v[n] - u[n] * v[m])
             loads[0, a, k] -= force
             loads[0, b, k] += force
             loads[1, a, k] -= fs * (u[m] * d[n] - u[n] * d[m]) + twist

@@ -13,7 +13,8 @@ from distopt.systems.hoomd import new_frame
 
 def frame_of(bodies: Bodies, geometry: Geometry) -> Any:
     """The central particles, then the beads of each subunit."""
-    rows, kinds = bodies.rows, bodies.kinds
+    rows = bodies.rows
+    kinds = bodies.kinds
     beads = (bodies.beads(geometry) + rows[0, POSITION]).reshape(-1, 3)
     bead_types = [TYPES.index(bead_type(kind, bead)) for kind in kinds for bead in range(BEADS)]
     radii = [geometry.nanoparticle_radius, *np.full(len(kinds), 0.5), *geometry.radii[kinds].flat]
@@ -31,9 +32,11 @@ def frame_of(bodies: Bodies, geometry: Geometry) -> Any:
 
 def bodies_in(frame: Any, geometry: Geometry, path: Path) -> Bodies:
     """From the central particles, of types S, P and H. Their beads, if present, must agree."""
-    particles, box = frame.particles, np.array(frame.configuration.box, float)
+    particles = frame.particles
+    box = np.array(frame.configuration.box, float)
     names = np.array(particles.types)[particles.typeid]
-    core, subunits = np.flatnonzero(names == "S"), np.flatnonzero(np.isin(names, list(KINDS)))
+    core = np.flatnonzero(names == "S")
+    subunits = np.flatnonzero(np.isin(names, list(KINDS)))
     if len(core) != 1 or not len(subunits):
         raise InputError(
             f"{path} has {len(core)} particles of type S and {len(subunits)} of types P and H. "
@@ -43,10 +46,8 @@ def bodies_in(frame: Any, geometry: Geometry, path: Path) -> Bodies:
         raise InputError(f"{path} has a tilted box. The cones need one with right angles.")
     order = np.concatenate([core, subunits])
     rows = np.zeros((len(order), COLUMNS))
-    rows[:, POSITION], rows[:, ORIENTATION] = (
-        particles.position[order],
-        particles.orientation[order],
-    )
+    rows[:, POSITION] = particles.position[order]
+    rows[:, ORIENTATION] = particles.orientation[order]
     rows[:, ORIENTATION] /= np.linalg.norm(rows[:, ORIENTATION], axis=1, keepdims=True)
     bodies = Bodies(rows, np.array([KINDS.index(name) for name in names[subunits]]), box[:3])
     # A writer that leaves out orientations makes gsd repeat those of frame 0.

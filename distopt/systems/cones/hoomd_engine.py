@@ -44,13 +44,16 @@ class Box:
         held: Flags | None = None,
     ) -> None:
         hoomd = require_hoomd()
-        self._geometry, self._count = geometry, len(bodies.rows)
+        self._geometry = geometry
+        self._count = len(bodies.rows)
         self._depths: list[float] = []
         self.simulation = new_simulation(_snapshot(bodies), segment, steps, skip)
         self.simulation.operations.tuners.clear()  # so few particles gain nothing from sorting
-        cores, moving = geometry.repulsions(), np.arange(self._count)
+        cores = geometry.repulsions()
+        moving = np.arange(self._count)
         if held is not None:
-            cores, moving = cores | geometry.fence(), 1 + np.flatnonzero(~held)
+            cores = cores | geometry.fence()
+            moving = 1 + np.flatnonzero(~held)
         self.forces = forces(self.simulation, geometry, cores, buffer)
         bath = hoomd.md.methods.Langevin(
             hoomd.filter.Tags(moving.tolist()), kT=1.0, default_gamma=1.0, default_gamma_r=(1, 1, 1)
@@ -78,11 +81,14 @@ class Box:
 def _snapshot(bodies: Bodies) -> Any:
     snapshot = require_hoomd().Snapshot()
     snapshot.configuration.box = [*bodies.box, 0, 0, 0]
-    particles, rows = snapshot.particles, bodies.rows
-    particles.N, particles.types = len(rows), TYPES
+    particles = snapshot.particles
+    rows = bodies.rows
+    particles.N = len(rows)
+    particles.types = TYPES
     particles.typeid[:] = [TYPES.index("S"), *bodies.kinds]
     particles.position[:] = bodies.wrap(rows[:, POSITION])
     particles.orientation[:] = rows[:, ORIENTATION]
-    particles.velocity[:], particles.angmom[:] = rows[:, VELOCITY], rows[:, MOMENTUM]
+    particles.velocity[:] = rows[:, VELOCITY]
+    particles.angmom[:] = rows[:, MOMENTUM]
     particles.moment_inertia[1:] = INERTIA[bodies.kinds]
     return snapshot

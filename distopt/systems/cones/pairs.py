@@ -30,7 +30,8 @@ def pair_table(cores: Cores, wells: Wells) -> Floats:
         entries[pair] = [cutoff**2, depth, r0, alpha, depth * decay * (decay - 2)]
     table = np.zeros((3, 3, BEADS, BEADS, 5))
     for pair, fields in entries.items():
-        (a, i), (b, j) = _PLACES[pair[0]], _PLACES[pair[1]]
+        (a, i) = _PLACES[pair[0]]
+        (b, j) = _PLACES[pair[1]]
         table[a, b, i, j] = table[b, a, j, i] = fields
     return table
 

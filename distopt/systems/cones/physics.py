@@ -9,7 +9,8 @@ import numpy as np
 
 from distopt.arrays import Floats
 
-PENTAMER, HEXAMER = 0, 1
+PENTAMER = 0
+HEXAMER = 1
 KINDS = "PH"
 BEADS = 6
 LABEL_BEAD = 4
@@ -78,7 +79,8 @@ class Geometry:
         return wells
 
     def repulsions(self) -> Cores:
-        radii, cores = self.radii, {}
+        radii = self.radii
+        cores = {}
 
         def repel(a: int, i: int, b: int, j: int, strength: float = 0.5, reach: float = 1) -> None:
             sigma = radii[a, i] + radii[b, j]

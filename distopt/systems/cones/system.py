@@ -89,7 +89,8 @@ class Cones(System):
                 f'system.forces = "{forces}" is a setting of HOOMD, but system.engine is '
                 '"builtin". Remove one of the two keys.'
             )
-        self.forces, self.buffer = forces, buffer
+        self.forces = forces
+        self.buffer = buffer
         self.engine: str = engine if forces == "auto" else "hoomd"
         smallest = max(
             2 * (self.geometry.keep_out + buffer + height + radius),
@@ -98,11 +99,9 @@ class Cones(System):
         if not box >= smallest:
             raise InputError(f"system.box is {box:g}, but a capsid needs at least {smallest:.3g}.")
         self.kinds = np.repeat([PENTAMER, HEXAMER], [pentamers, hexamers])
-        self.box, self.equilibration, self.fine_states = (
-            np.full(3, float(box)),
-            equilibration,
-            fine_states,
-        )
+        self.box = np.full(3, float(box))
+        self.equilibration = equilibration
+        self.fine_states = fine_states
         self.targets = {"capsid": _is_capsid, "shell": _is_shell}
 
     def bodies(self, replica: Floats) -> Bodies:
@@ -113,7 +112,8 @@ class Cones(System):
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
         steps = math.ceil(segment.frame_time / TIME_STEP - 1e-9)
-        total, dt = steps * len(segment.schedule), segment.frame_time / steps
+        total = steps * len(segment.schedule)
+        dt = segment.frame_time / steps
         first = len(replicas) * self._settling_steps  # `refresh` has the steps before
         boxes = [
             self._box(r, dt, segment, total, first + i * total) for i, r in enumerate(replicas)
@@ -124,7 +124,9 @@ class Cones(System):
 
     def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
         """Replaces the bath, and lets it settle while the capsid is held."""
-        rng, steps, fresh = segment.stream.generator(), self._settling_steps, []
+        rng = segment.stream.generator()
+        steps = self._settling_steps
+        fresh = []
         for i, replica in enumerate(replicas):
             rows = self._bathe(self.bodies(replica).capsid(self.geometry), rng)
             held = self.bodies(rows).attached(self.geometry)

@@ -23,7 +23,8 @@ from distopt.systems.cones.builtin.layout import (
 )
 from distopt.systems.cones.physics import INERTIA, Geometry
 
-INNER_SKIN, OUTER_SKIN = 0.9, 6.0
+INNER_SKIN = 0.9
+OUTER_SKIN = 6.0
 #: Places have 32 bits, so in this box they resolve a hundredth of a thermal step.
 LARGEST_BOX = 1e6
 
@@ -46,10 +47,14 @@ class Box:
         rng: np.random.Generator,
         held: Flags | None = None,
     ) -> None:
-        self._start, self._geometry, self._dt = bodies, geometry, dt
-        self._cores, self._mobile = geometry.repulsions(), np.ones(len(bodies.rows), bool)
+        self._start = bodies
+        self._geometry = geometry
+        self._dt = dt
+        self._cores = geometry.repulsions()
+        self._mobile = np.ones(len(bodies.rows), bool)
         if held is not None:
-            self._cores, self._mobile = self._cores | geometry.fence(), np.append(False, ~held)
+            self._cores = self._cores | geometry.fence()
+            self._mobile = np.append(False, ~held)
         kinds = np.append(pairs.NANOPARTICLE, bodies.kinds)
         self._slots = np.argsort(np.argsort(kinds, kind="stable"))  # each row's place in the blocks
         self._arms = np.where(kinds == pairs.NANOPARTICLE, 0, geometry.offsets[MIDDLE_BEAD])[
@@ -91,7 +96,9 @@ class Box:
         return energies.sum(axis=1, dtype=float), np.array([loads[:, :3], torques])
 
     def _new_state(self, kinds: Integers, rng: np.random.Generator) -> State:
-        bodies, unit, axes = self._start, self._start.box / 2**32, self._start.axes()
+        bodies = self._start
+        unit = self._start.box / 2**32
+        axes = self._start.axes()
         middles = bodies.wrap(bodies.rows[:, POSITION] + self._arms * axes)
         places = np.rint(middles / unit).astype(np.int64).astype(np.int32)
         inverse = np.append(1 / INERTIA, np.zeros((1, 3)), axis=0)[kinds]
@@ -108,7 +115,8 @@ class Box:
         }.items():
             blocks[name][self._slots // WIDTH, ..., self._slots % WIDTH] = values
         poses = aligned_zeros((len(blocks) * WIDTH + 2, ROW), np.int32)
-        poses[self._slots, :3], poses.view(np.float32)[self._slots, 4:7] = places, axes
+        poses[self._slots, :3] = places
+        poses.view(np.float32)[self._slots, 4:7] = axes
         poses[-1, :3] = np.iinfo(np.int32).min  # the second ghost, half a box from the first
         ends = np.cumsum(np.bincount(kinds, minlength=3))
         return State(
@@ -133,7 +141,9 @@ class Box:
         return Lists(outer, inner, doubtful, sure, doubts, places, pair_blocks)
 
     def _rows(self) -> Floats:
-        start, axes, momenta = self._start, self._get("axis"), self._get("angular_momentum")
+        start = self._start
+        axes = self._get("axis")
+        momenta = self._get("angular_momentum")
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         momenta[0] = 0  # the nanoparticle does not turn
         orientations, quaternion_momenta = rotational_columns(axes, momenta)

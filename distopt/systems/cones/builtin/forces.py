@@ -43,7 +43,8 @@ def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any
     The work takes two short loops. In one long loop, the processor would wait for each result
     in turn, and could not overlap the blocks.
     """
-    listed, blocks = lists.inner, lists.pair_blocks
+    listed = lists.inner
+    blocks = lists.pair_blocks
     for c in range(uint64(len(CLASSES))):
         first = listed.starts[c]
         count = uint64((listed.starts[c + uint64(1)] - first) // WIDTH)
@@ -67,7 +68,8 @@ def measure(state: State, lists: Lists, potentials: Potentials, energies: Any) -
 @inlined
 def pair_vectors(state: State, listed: PairList, k: int) -> Any:
     """`d`, `u` and `v` of the block of pairs that begins at k."""
-    (a, u), (b, v) = gather(state.poses, listed.first, k), gather(state.poses, listed.second, k)
+    (a, u) = gather(state.poses, listed.first, k)
+    (b, v) = gather(state.poses, listed.second, k)
     return to_real(b - a) * load(state.unit), recast(u), recast(v)
 
 
@@ -101,7 +103,8 @@ def _measure_wells(pairs: Any, potentials: Potentials, c: int) -> None:
     for n in range(uint64(potentials.classes[c].wells)):
         well = potentials.wells[c, n]
         squared = squared_distance(products, well.s, well.t)
-        within, r = squared < well.cutoff_squared, sqrt(squared)
+        within = squared < well.cutoff_squared
+        r = sqrt(squared)
         store_at(pairs.exponents, where(within, well.intercept - well.slope * r), n * WIDTH)
         store_at(pairs.factors, where(within, well.force / r), n * WIDTH)
 
@@ -111,9 +114,12 @@ def _sum_wells(pairs: Any, potentials: Potentials, c: int, energies: Any) -> Non
     f = fs = ft = fst = fill(0.0)
     for n in range(uint64(potentials.classes[c].wells)):
         well = potentials.wells[c, n]
-        decay, factor = exp2(load_at(pairs.exponents, n * WIDTH)), load_at(pairs.factors, n * WIDTH)
+        decay = exp2(load_at(pairs.exponents, n * WIDTH))
+        factor = load_at(pairs.factors, n * WIDTH)
         own = (decay * decay - decay) * factor
-        f, fs, ft = f + own, fs + own * well.s, ft + own * well.t
+        f = f + own
+        fs = fs + own * well.s
+        ft = ft + own * well.t
         fst += own * well.s * well.t
         if energies is not None:
             energy = where(factor > 0, well.depth * decay * (decay - 2) - well.shift)
@@ -127,11 +133,15 @@ def _find_overlaps(pairs: Any, potentials: Potentials, c: int) -> None:
 
     The sign bits of squared distance less squared cutoff are shifted into two words in turn.
     """
-    dd, du, dv, uv = load(pairs.dd), load(pairs.du), load(pairs.dv), load(pairs.uv)
+    dd = load(pairs.dd)
+    du = load(pairs.du)
+    dv = load(pairs.dv)
+    uv = load(pairs.uv)
     low = high = fill(0)
     for i in range(uint64(potentials.classes[c].rows)):
         row = potentials.rows[c, i]
-        constant, slope = dd + row.s * (row.s - du), dv - row.s * uv
+        constant = dd + row.s * (row.s - du)
+        slope = dv - row.s * uv
         for j in range(BEADS // 2):
             k = j + BEADS // 2
             low = (low << 1) | (recast(constant + row.rest[j] + row.t[j] * slope) >> 31)
@@ -142,7 +152,10 @@ def _find_overlaps(pairs: Any, potentials: Potentials, c: int) -> None:
 @inlined
 def _add_cores(pairs: Any, potentials: Potentials, c: int, energies: Any) -> None:
     products = load(pairs.dd), load(pairs.du), load(pairs.dv), load(pairs.uv)
-    f, fs, ft, fst = load(pairs.f), load(pairs.fs), load(pairs.ft), load(pairs.fst)
+    f = load(pairs.f)
+    fs = load(pairs.fs)
+    ft = load(pairs.ft)
+    fst = load(pairs.fst)
     overlaps = pairs.overlaps[0]
     while overlaps:
         core = potentials.cores[c, lowest_bit(overlaps)]
@@ -152,7 +165,9 @@ def _add_cores(pairs: Any, potentials: Potentials, c: int, energies: Any) -> Non
         y = where(within, core.scale / squared)
         y2 = y * y
         own = (y2 * y2) * (y2 * y)
-        f, fs, ft = f + own, fs + own * core.s, ft + own * core.t
+        f = f + own
+        fs = fs + own * core.s
+        ft = ft + own * core.t
         fst += own * (core.s * core.t)
         if energies is not None:
             energy = where(within, own * squared / 12 - core.shift)
@@ -171,8 +186,13 @@ def _store_sums(pairs: Any, f: Any, fs: Any, ft: Any, fst: Any) -> None:
 @inlined
 def _spread(pairs: Any, state: State, listed: PairList, k: int) -> None:
     """The part of a body's weighted sum that lies along its axis turns nothing, and is left out."""
-    d, u, v = load(pairs.d), load(pairs.u), load(pairs.v)
-    f, fs, ft, fst = load(pairs.f), load(pairs.fs), load(pairs.ft), load(pairs.fst)
+    d = load(pairs.d)
+    u = load(pairs.u)
+    v = load(pairs.v)
+    f = load(pairs.f)
+    fs = load(pairs.fs)
+    ft = load(pairs.ft)
+    fst = load(pairs.fst)
     force = f * d + ft * v - fs * u
     scatter_subtract(state.loads, listed.first, k, force, fs * d + fst * v)
     scatter_add(state.loads, listed.second, k, force, ft * d - fst * u)

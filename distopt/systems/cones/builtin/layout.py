@@ -35,7 +35,9 @@ def _record(**fields: Any) -> np.dtype[Any]:
     return np.dtype(list(fields.items()))
 
 
-_NUMBERS, _VECTORS, _WHOLE_VECTORS = ("f4", WIDTH), ("f4", (3, WIDTH)), ("i4", (3, WIDTH))
+_NUMBERS = ("f4", WIDTH)
+_VECTORS = ("f4", (3, WIDTH))
+_WHOLE_VECTORS = ("i4", (3, WIDTH))
 
 #: One body in each lane.
 BODY_BLOCK = _record(
@@ -146,16 +148,21 @@ def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
     made.rows["rest"] = np.inf
     reach = pairs.reach(table, offsets)
     for c, (a, b) in enumerate(CLASSES):
-        wells, beads, rows = [], [], 1 if a == pairs.NANOPARTICLE else BEADS
-        made.rows["s"][c, :BEADS], made.rows["t"][c] = offsets[a], offsets[b]
+        wells = []
+        beads = []
+        rows = 1 if a == pairs.NANOPARTICLE else BEADS
+        made.rows["s"][c, :BEADS] = offsets[a]
+        made.rows["t"][c] = offsets[b]
         for i, j in itertools.product(range(rows), range(BEADS)):
             cutoff_squared, strength, length, steepness, shift = table[a, b, i, j]
             if not cutoff_squared:
                 continue
-            s, t = offsets[a, i], offsets[b, j]
+            s = offsets[a, i]
+            t = offsets[b, j]
             beads.append((s, t, np.sqrt(cutoff_squared)))
             if steepness:  # the well's exponential is 2^(intercept − slope r)
-                slope, force = steepness / np.log(2), 2 * steepness * strength
+                slope = steepness / np.log(2)
+                force = 2 * steepness * strength
                 wells.append((s, t, cutoff_squared, strength, shift, slope, slope * length, force))
             else:  # the force over the distance is (scale / r²)⁷
                 scale = (12 * strength * length**12) ** (1 / 7)
@@ -164,7 +171,8 @@ def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
         probes = [(s, t, (cutoff + skin) ** 2) for s, t, cutoff in _outermost(beads)]
         surely = max(cutoff - abs(s) - abs(t) for s, t, cutoff in beads)
         made.classes[c] = max(surely, 0), reach[a, b], len(wells), rows, len(probes)
-        made.wells[c, : len(wells)], made.probes[c, : len(probes)] = wells, probes
+        made.wells[c, : len(wells)] = wells
+        made.probes[c, : len(probes)] = probes
     return made
 
 

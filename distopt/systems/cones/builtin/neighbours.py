@@ -28,7 +28,9 @@ _ALL_LANES = 2**WIDTH - 1
 @inlined
 def renew(state: State, lists: Lists, potentials: Potentials, skins: Any) -> bool:
     """Makes the inner list anew, and the outer one if need be. False if they have no room."""
-    outer, inner, doubtful = lists.outer, lists.inner, lists.doubtful
+    outer = lists.outer
+    inner = lists.inner
+    doubtful = lists.doubtful
     if outer.starts[-1] < 0 or _has_moved(state, lists.outer_places, skins.outer / 2):
         outer.starts[-1] = -1
         if not _list_all(state, lists, potentials, skins.outer + skins.inner):
@@ -40,11 +42,13 @@ def renew(state: State, lists: Lists, potentials: Potentials, skins: Any) -> boo
         sure = doubts = 0
         for k in range(outer.starts[c], outer.starts[c + 1], WIDTH):
             d = pair_vectors(state, outer, k)[0]
-            close, near = bits(dot(d, d) < surely), bits(dot(d, d) < possibly)
+            close = bits(dot(d, d) < surely)
+            near = bits(dot(d, d) < possibly)
             sure = _note(lists.sure, sure, k, close)
             doubts = _note(lists.doubts, doubts, k, near & ~close)
         count = _copy(outer, lists.sure, sure, inner, inner.starts[c])
-        doubts, sure = _pad(state, doubtful, _copy(outer, lists.doubts, doubts, doubtful, 0)), 0
+        doubts = _pad(state, doubtful, _copy(outer, lists.doubts, doubts, doubtful, 0))
+        sure = 0
         for k in range(0, doubts, WIDTH):
             sure = _note(lists.sure, sure, k, _touching(state, doubtful, k, potentials, c))
         inner.starts[c + 1] = _pad(state, inner, _copy(doubtful, lists.sure, sure, inner, count))
@@ -68,24 +72,31 @@ def _has_moved(state: State, places: Any, limit: float) -> bool:
 @inlined
 def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -> bool:
     """Compares every body with every other. For some hundreds, that beats a grid of cells."""
-    outer, places, poses, unit = lists.outer, lists.outer_places, state.poses, load(state.unit)
+    outer = lists.outer
+    places = lists.outer_places
+    poses = state.poses
+    unit = load(state.unit)
     for b in range(len(places)):
         store(places[b], load(state.blocks[b].place))
     for c in range(len(CLASSES)):
-        count, within = outer.starts[c], (potentials.classes[c].reach + skin) ** 2
-        firsts, seconds = CLASSES[c, 0], CLASSES[c, 1]
+        count = outer.starts[c]
+        within = (potentials.classes[c].reach + skin) ** 2
+        firsts = CLASSES[c, 0]
+        seconds = CLASSES[c, 1]
         for a in range(state.ranges[firsts, 0], state.ranges[firsts, 1]):
             begin = a + 1 if firsts == seconds else state.ranges[seconds, 0]
             end = state.ranges[seconds, 1]
             if count + end - begin + 2 * len(CLASSES) * WIDTH > len(outer.first):
                 return False
             own = vector(fill(poses[a, 0]), fill(poses[a, 1]), fill(poses[a, 2]))
-            hits, wanted = 0, _ALL_LANES << (begin % WIDTH)
+            hits = 0
+            wanted = _ALL_LANES << (begin % WIDTH)
             for b in range(begin // WIDTH, (end + WIDTH - 1) // WIDTH):
                 d = to_real(load(places[uint64(b)]) - own) * unit
                 found = bits(dot(d, d) < within) & wanted
                 lists.sure[uint64(hits)] = (b << WIDTH) | found  # most blocks have none
-                hits, wanted = hits + (found != 0), _ALL_LANES
+                hits = hits + (found != 0)
+                wanted = _ALL_LANES
             before = count
             for hit in lists.sure[:hits]:
                 count = _note(outer.second, count, (hit >> WIDTH) * WIDTH, hit)
@@ -102,7 +113,8 @@ def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -
 def _touching(state: State, listed: PairList, k: int, potentials: Potentials, c: int) -> int:
     """The bits of the pairs in a block that have two beads within their cutoff plus the skin."""
     d, u, v = pair_vectors(state, listed, k)
-    products, found = products_of(d, u, v), fill(1) < 0
+    products = products_of(d, u, v)
+    found = fill(1) < 0
     for n in range(potentials.classes[c].probes):
         probe = potentials.probes[uint64(c), n]
         found |= squared_distance(products, probe.s, probe.t) < probe.within_squared
@@ -123,8 +135,10 @@ def _note(notes: Any, count: int, k: int, wanted: int) -> int:
 def _copy(source: PairList, notes: Any, noted: int, target: PairList, count: int) -> int:
     """Appends the noted pairs of one list to another, and returns its new length."""
     for n in range(noted):
-        k, end = uint64(notes[n]), uint64(count + n)
-        target.first[end], target.second[end] = source.first[k], source.second[k]
+        k = uint64(notes[n])
+        end = uint64(count + n)
+        target.first[end] = source.first[k]
+        target.second[end] = source.second[k]
     return count + noted
 
 

@@ -71,14 +71,13 @@ def _kick(state: State, dt: Any) -> None:
         x, words = random_bits(words)
         y, words = random_bits(words)
         z, words = random_bits(words)
-        noise, (force, moment) = vector(x, y, z), gather(state.loads, None, b * WIDTH)
+        noise = vector(x, y, z)
+        (force, moment) = gather(state.loads, None, b * WIDTH)
         for k in range(ROW):
             store_at(state.loads, fill(0.0), (b * ROW + k) * WIDTH)
-        velocity, axis, momentum = (
-            load(block.velocity),
-            load(block.axis),
-            load(block.angular_momentum),
-        )
+        velocity = load(block.velocity)
+        axis = load(block.axis)
+        momentum = load(block.angular_momentum)
         velocity += dt * (force - velocity) + (to_real(noise >> 16) * size - middle)
         spin = load(block.across) * momentum + load(block.extra_along) * dot(momentum, axis) * axis
         torque = cross(axis, moment + load(block.arm) * force)
@@ -104,14 +103,18 @@ def _drift(state: State, skins: Skins) -> bool:
         travel = load(block.time_step) * load(block.velocity) + load(block.arm) * turn
         store(block.place, load(block.place) + to_whole(travel * per_unit))
         store(block.axis, axis + turn)
-    unit, limit, holds = load(state.unit), float32(skins.inner**2 / 4), fill(0) < 1
+    unit = load(state.unit)
+    limit = float32(skins.inner**2 / 4)
+    holds = fill(0) < 1
     for b in range(len(state.blocks)):
         block = state.blocks[b]
-        place, axis = load(block.place), load(block.axis)
+        place = load(block.place)
+        axis = load(block.axis)
         scatter(state.poses, None, b * WIDTH, place, recast(axis))
         shift = to_real(place - load(block.listed_place)) * unit
         swing = axis - load(block.listed_axis)
-        tip, base = shift + skins.tip * swing, shift + skins.base * swing
+        tip = shift + skins.tip * swing
+        base = shift + skins.base * swing
         holds &= (dot(tip, tip) < limit) & (dot(base, base) < limit)
     return bits(holds) == 2**WIDTH - 1
 
@@ -119,7 +122,8 @@ def _drift(state: State, skins: Skins) -> bool:
 @inlined
 def _is_sane(state: State) -> bool:
     """Whether each body moved by less than a quarter of the box, and turned by less than 1."""
-    sane, per_box = fill(0) < 1, float32(2**-32) / load(state.unit)
+    sane = fill(0) < 1
+    per_box = float32(2**-32) / load(state.unit)
     for block in state.blocks:
         travel = load(block.time_step) * load(block.velocity) * per_box
         angle = load(block.time_step) * load(block.across) * load(block.angular_momentum)

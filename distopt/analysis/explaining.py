@@ -1,0 +1,171 @@
+"""Works out why a protocol gives its yield, from a study's model and its run's verifications."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distopt.analysis.fluxes import ReactiveFlux, counted_flux, predicted_flux
+from distopt.analysis.passages import implied_timescales, passage_times
+from distopt.analysis.pathways import entry_state, main_routes
+from distopt.arrays import Floats, Integers, tidy_time
+from distopt.boxes.dataset import BoxDataset
+from distopt.campaign.verification import verifying_runs
+from distopt.control.equations import steps_of
+from distopt.control.objective import Path
+from distopt.control.problem import Problem, propagate
+from distopt.control.protocol import Protocol
+from distopt.control.sensitivity import adjoint
+from distopt.data.explanations import Explanation, Kinetics, Losses, Mechanism, Pathway, Trap
+from distopt.errors import InputError, suggest
+from distopt.markov.labels import UNASSIGNED, Label
+from distopt.markov.trajectories import Trajectories, as_boxes
+from distopt.study.study import Study
+
+_PATHWAYS, _TIMED_TRAPS, _TIMESCALES = 10, 8, 5
+_USUAL_ERROR = 0.1  # of the bounds
+_NO_STATE = "unassigned"
+
+
+@dataclass(frozen=True)
+class Explainer:
+    """That of the set `values` of a protocol. Each part is worked out when first asked for."""
+
+    study: Study
+    problem: Problem
+    values: Floats
+
+    @cached_property
+    def path(self) -> Path:
+        return propagate(self.study.fit.approximate_model, self.problem, self.values)
+
+    @cached_property
+    def predicted(self) -> ReactiveFlux:
+        return predicted_flux(self.study.fit.approximate_model, self.path)
+
+    @cached_property
+    def runs(self) -> list[Trajectories]:
+        """Those that verified the protocol, with one frame in each lag."""
+        return verifying_runs(self.study, self.values)
+
+    @cached_property
+    def counted(self) -> ReactiveFlux | None:
+        """Its states are the model's, and then those that only the verification has seen."""
+        study = self.study
+        if not (self.runs and study.states):
+            return None
+        index = {state: i for i, state in enumerate(study.model.states)}
+        target = [*self.problem.target]
+        seen = {*study.labels, *(label for run in self.runs for label in run.states)}
+        inside = study.states.matching(study.config.goal.target, seen)
+
+        def code(state: Label, label: Label | None) -> int:
+            if state not in index:
+                index[state] = len(index)
+                target.append(label in inside)
+            return index[state]
+
+        parts = []
+        for run in self.runs:
+            frames, pairs = self._followed(run)
+            codes = np.array([*(code(*pair) for pair in pairs), UNASSIGNED])[frames]
+            # An unassigned frame stays where it was, except at the end, where it is no yield.
+            times = np.maximum.accumulate(np.arange(codes.shape[1]) * (codes >= 0), axis=1)
+            times[:, -1] = codes.shape[1] - 1
+            parts.append(np.take_along_axis(codes, times, axis=1))
+        if ((frames := np.vstack(parts)) == UNASSIGNED).any():
+            frames[frames == UNASSIGNED] = code(_NO_STATE, None)
+        return counted_flux(frames, [*index], np.array(target), study.model.lag)
+
+    def _followed(self, run: Trajectories) -> tuple[Integers, list[tuple[Label, Label]]]:
+        """The codes of each structure or subunit over time, and each code's state and label."""
+        assert self.study.states
+        state_of, dataset = self.study.states.state, self.study.sampled_fit.dataset
+        if not isinstance(dataset, BoxDataset):
+            return run.frames, [(state_of(label), label) for label in run.states]
+        boxes, known = (
+            as_boxes(run),
+            {kind: dataset.states[i] for kind, i in dataset.state_of.items()},
+        )
+        frames = np.vstack(
+            [box.T[:size] for box, size in zip(boxes.codes, boxes.subunits, strict=True)]
+        )
+        return frames, [(known.get(kind, kind.name), kind.label) for kind in boxes.kinds]
+
+    def losses(self, errors: Mapping[str, float] = {}) -> dict[str, Losses]:
+        """By parameter. An error is the given one, or else its offset or a tenth of its bounds."""
+        study, model, path = self.study, self.study.fit.approximate_model, self.path
+        controls, domain, found = study.config.controls, study.domain, {}
+        for name, error in errors.items():
+            if name not in controls:
+                raise InputError(f"--error names {name!r}, no parameter. {suggest(name, controls)}")
+            if not 0 < error < np.inf:
+                raise InputError(f"The error of {name} is {error:g}. Give a positive size.")
+        # In a box, a subunit is also worth what it does for the others.
+        worth = adjoint(model, path).values if study.box_fit else self.predicted.committors
+        expected = (path.probabilities * worth).sum(axis=1)[1:]
+        for unit, (name, parameter) in zip(np.eye(len(controls)), controls.items(), strict=True):
+            size, usual, sides = (
+                errors.get(name, parameter.offset),
+                _USUAL_ERROR * parameter.extent,
+                [],
+            )
+            for sign in (-1, 1):
+                wrong = (
+                    path.values + sign * size * unit
+                    if size
+                    else domain.moved(path.values, sign * usual * unit)
+                )
+                steps = zip(
+                    steps_of(model, domain.project(wrong)),
+                    path.probabilities,
+                    worth[1:],
+                    strict=False,
+                )
+                sides.append(
+                    expected - [step.forward(before) @ later for step, before, later in steps]
+                )
+            is_factor = bool(parameter.log and not size)
+            found[name] = Losses(size or parameter.physical(usual), sides[0], sides[1], is_factor)
+        return found
+
+    def kinetics(self) -> Kinetics:
+        """Under the last values. A box keeps the populations that it ends with."""
+        model, path = self.study.model, self.path
+        (step,) = steps_of(model, path.values[-1:])
+        matrix, start = step.transitions(path.probabilities[-1].copy()), path.probabilities[0]
+        times = model.lag * passage_times(matrix, path.target)
+        slowest = model.lag * implied_timescales(matrix, _TIMESCALES)
+        return Kinetics(slowest, times, float(start[start > 0] @ times[start > 0]))
+
+    def explanation(self, errors: Mapping[str, float] = {}) -> Explanation:
+        replicas = sum(len(run.frames) for run in self.runs)
+        return Explanation(
+            **vars(_mechanism(self.predicted, None)),
+            protocol=Protocol(self.study.domain.names, self.study.model.lag, self.values),
+            losses=self.losses(errors),
+            verified=_mechanism(self.counted, replicas) if self.counted else None,
+        )
+
+
+def _mechanism(course: ReactiveFlux, replicas: int | None) -> Mechanism:
+    states, missing = list(course.states), course.missing
+    order = np.argsort(-missing, kind="stable")[: np.count_nonzero(missing)]
+    lost = course.times_lost(order[:_TIMED_TRAPS, None] == np.arange(len(states)))
+    times = [*map(tidy_time, lost), *[None] * len(order)]
+    traps = [
+        Trap(states[i], float(missing[i]), time) for i, time in zip(order, times, strict=False)
+    ]
+    goal, pathways = int(course.target.argmax()), []
+    joined = np.where(course.target, goal, np.arange(len(states)))
+    for route in main_routes(course, joined, goal, _PATHWAYS) if course.final_yield else ():
+        *way, _ = route.groups
+        last = (
+            entry_state(course, way[-1])
+            if way
+            else int((course.populations[0] * course.target).argmax())
+        )
+        pathways.append(Pathway([states[i] for i in (*way, last)], route.share, route.times))
+    arrays = course.times, course.populations, course.committors
+    return Mechanism(states, *arrays, course.final_yield, traps, pathways, replicas)

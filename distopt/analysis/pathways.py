@@ -1,0 +1,114 @@
+"""The net flux of a course, and the main pathways within its reactive part."""
+
+import heapq
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from distopt.analysis.fluxes import ReactiveFlux
+from distopt.arrays import Floats, Integers
+
+_FAINT = 1e-4  # of the yield
+
+
+class Route(NamedTuple):
+    """Groups of states from a start to the target, with the mean time of each step between them."""
+
+    groups: list[int]
+    share: float
+    times: list[float]
+
+
+def net_flux(course: ReactiveFlux, group_of: Integers, reactive: bool) -> sparse.csr_array:
+    """What goes from each group of states to each other in all, less what comes back.
+
+    It is that of all trajectories, or of the `reactive` ones. `group_of` has each state's group.
+    """
+    moves, size = course.moves, int(group_of.max()) + 1
+    sources, destinations = group_of[moves.sources], group_of[moves.destinations]
+    between = np.flatnonzero(sources != destinations)
+    amounts = (moves.reactive if reactive else moves.amounts)[between]
+    gross = sparse.csr_array((amounts, (sources[between], destinations[between])), (size, size))
+    return sparse.csr_array(gross - gross.T).maximum(0)
+
+
+def main_routes(course: ReactiveFlux, group_of: Integers, goal: int, most: int) -> list[Route]:
+    """Up to `most` routes to the group `goal`, which is the target, with their shares of the yield.
+
+    Each is the one whose narrowest step carries most. That much is taken from all its steps before
+    the next is sought (Metzner, Schütte and Vanden-Eijnden, Multiscale Model. Simul. 7, 1192
+    (2009)).
+    """
+    flux, total = net_flux(course, group_of, reactive=True), course.final_yield
+    hopes = course.populations[0] * np.nan_to_num(course.committors[0])
+    supply, edges = np.bincount(group_of, hopes), flux.tocoo()
+    left: dict[int, dict[int, float]] = {
+        -1: {i: supply[i] for i in np.flatnonzero(supply).tolist()}
+    }
+    strong = edges.data > _FAINT * total
+    for i, j, amount in zip(
+        *(x[strong].tolist() for x in (*edges.coords, edges.data)), strict=True
+    ):
+        left.setdefault(i, {})[j] = amount
+    paths: list[tuple[list[int], float]] = []
+    while len(paths) < most and (found := _widest(left, goal, _FAINT * total)):
+        groups, width = found
+        for i, j in pairwise([-1, *groups]):
+            left[i][j] -= width
+        paths.append((groups, width / total))
+    time_of = _times(course, group_of, {step for groups, _ in paths for step in pairwise(groups)})
+    return [
+        Route(groups, share, [*map(time_of.__getitem__, pairwise(groups))])
+        for groups, share in paths
+    ]
+
+
+def _times(
+    course: ReactiveFlux, group_of: Integers, steps: set[tuple[int, int]]
+) -> dict[tuple[int, int], float]:
+    """The mean time of each step, over the periods in which the reactive flux goes its way."""
+    moves, size, count = course.moves, int(group_of.max()) + 1, len(course.middles)
+    used = np.isin(np.arange(size), [*steps])[group_of]
+    near = np.flatnonzero(used[moves.sources] & used[moves.destinations])
+    pairs = group_of[moves.sources[near]] * np.int64(size) + group_of[moves.destinations[near]]
+    distinct = np.unique(np.array([(i * size + j, j * size + i) for i, j in steps], int))
+    own = np.isin(pairs, distinct)
+    places = np.searchsorted(distinct, pairs[own]) * count + moves.periods[near[own]]
+    sums = np.bincount(places, moves.reactive[near[own]], len(distinct) * count)
+    by_time = sums.reshape(-1, count)
+    times = {}
+    for i, j in steps:
+        signs = 1.0 * (distinct == i * size + j) - (distinct == j * size + i)
+        times[i, j] = float(np.average(course.middles, weights=(signs @ by_time).clip(0)))
+    return times
+
+
+def _widest(
+    capacities: dict[int, dict[int, float]], goal: int, least: float
+) -> tuple[list[int], float] | None:
+    """Dijkstra's search from the node −1, by the narrowest step in place of the sum."""
+    queue, came_from = [(-np.inf, -1, -1)], dict[int, int]()
+    while queue:
+        width, node, previous = heapq.heappop(queue)
+        if node in came_from:
+            continue
+        came_from[node] = previous
+        if node == goal:
+            path = [goal]
+            while came_from[path[-1]] != -1:
+                path.append(came_from[path[-1]])
+            return path[::-1], -float(width)
+        for following, capacity in capacities.get(node, {}).items():
+            if capacity > least and following not in came_from:
+                heapq.heappush(queue, (max(width, -capacity), following, node))
+    return None
+
+
+def entry_state(course: ReactiveFlux, source: int) -> int:
+    """The state of the target to which most of the reactive flux from a state goes."""
+    moves = course.moves
+    own = (moves.sources == source) & course.target[moves.destinations]
+    arriving: Floats = np.bincount(moves.destinations[own], moves.reactive[own])
+    return int(arriving.argmax())

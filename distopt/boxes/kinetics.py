@@ -1,0 +1,185 @@
+"""Moves the subunits of an infinite box on by one lag, and the adjoint back.
+
+Each entry of the model happens at its probability times its row's chances, which are linear in the
+populations, or quadratic for a merge. No state may lose more than it has: where the reactions would
+take more, all that draw on it are scaled down alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.boxes.network import Network
+from distopt.compiling import compiled
+
+kernel = compiled(fastmath=True, error_model="numpy")
+# What a state loses, what it gains by events that need no free subunits, and what by the others.
+_TAKEN, _SET_FREE, _PAID = range(3)
+
+
+class Reactions(NamedTuple):
+    """A `Network` with the entries of a model, as the arrays that compiled code takes.
+
+    Row r has the entries from `indptr[r]` on. By one event of entry e, the states
+    `places[pointers[e]:pointers[e + 1]]` gain so many subunits as `changes` has there.
+    `takes_free` marks the entries that use up free subunits.
+    """
+
+    indptr: Integers
+    reactants: Integers
+    chances: Floats
+    pointers: Integers
+    places: Integers
+    changes: Floats
+    takes_free: Flags
+    sizes: Integers
+
+    @classmethod
+    def of(cls, network: Network, indptr: Integers, columns: Integers) -> "Reactions":
+        """The arrays are copies, which are writable in an actor too, so Numba compiles once."""
+        rows = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+        changes = network.changes(rows, columns)
+        return cls(
+            indptr.astype(np.int32),
+            network.reactants.copy(),
+            network.chances.copy(),
+            changes.indptr.astype(np.int32),
+            changes.indices.astype(np.int32),
+            changes.data,
+            (changes[:, network.free] < 0).sum(axis=1) > 0,
+            network.sizes.astype(np.int32),
+        )
+
+
+@kernel
+def react(reactions: Reactions, probabilities: Floats, before: Floats) -> tuple[Floats, Floats]:
+    """The populations one lag later, and the events of each entry for one subunit of the box."""
+    events = _events(reactions, probabilities, before)
+    ledger = _ledger(reactions, events)
+    for free in (False, True):  # what the clusters can give comes first
+        shares, short = _affordable(reactions, ledger, before, free)
+        if short:
+            events = _scaled(reactions, events, shares)
+            ledger = _ledger(reactions, events)
+    after = np.empty(len(before))
+    for s in range(len(before)):
+        after[s] = max(before[s] - ledger[_TAKEN, s] + ledger[_SET_FREE, s] + ledger[_PAID, s], 0.0)
+    return after, events
+
+
+@kernel
+def react_backward(
+    reactions: Reactions, probabilities: Floats, before: Floats, later: Floats
+) -> tuple[Floats, Floats]:
+    """The derivatives of the `later` values' mean over what `react` gives.
+
+    The first is by the populations, at fixed probabilities. The second is by each entry's
+    logarithm, before its row is normalized.
+    """
+    indptr, reactants, chances, pointers, places, changes, _, _ = reactions
+    worth, earlier = np.zeros(len(probabilities)), later.copy()
+    for e in range(len(worth)):
+        for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
+            worth[e] += changes[k] * later[np.uint32(places[k])]
+    wanted = given = _events(reactions, probabilities, before)
+    first_ledger = ledger = _ledger(reactions, wanted)
+    shares, short = _affordable(reactions, ledger, before, False)
+    if short:
+        given = _scaled(reactions, wanted, shares)
+        ledger = _ledger(reactions, given)
+    for free, events, own in ((True, given, ledger), (False, wanted, first_ledger)):
+        worth = _scale_backward(reactions, events, own, before, free, worth, earlier)
+    gains = np.empty(len(worth))
+    for row in range(len(chances)):
+        a, b, mean = reactants[row, 0], reactants[row, 1], 0.0
+        for e in range(indptr[row], indptr[row + 1]):
+            mean += probabilities[e] * worth[e]
+        for e in range(indptr[row], indptr[row + 1]):
+            gains[e] = wanted[e] * (worth[e] - mean)
+        earlier[a] += chances[row] * mean * (before[b] if b >= 0 else 1.0)
+        if b >= 0:
+            earlier[b] += chances[row] * mean * before[a]
+    return earlier, gains
+
+
+@kernel
+def _events(reactions: Reactions, probabilities: Floats, before: Floats) -> Floats:
+    events, indptr, reactants = probabilities.copy(), reactions.indptr, reactions.reactants
+    for row, chances in enumerate(reactions.chances):
+        a, b = reactants[row, 0], reactants[row, 1]
+        chances *= before[a] * (before[b] if b >= 0 else 1.0)
+        for e in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            events[e] *= chances
+    return events
+
+
+@kernel
+def _ledger(reactions: Reactions, events: Floats) -> Floats:
+    """What each state loses and gains, by the three accounts."""
+    _, _, _, pointers, places, changes, takes_free, sizes = reactions
+    ledger = np.zeros((3, len(sizes)))
+    for e in range(len(events)):
+        for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
+            account = (changes[k] > 0) * (_SET_FREE + takes_free[e])
+            ledger[np.uint32(account), np.uint32(places[k])] += events[e] * abs(changes[k])
+    return ledger
+
+
+@kernel
+def _affordable(
+    reactions: Reactions, ledger: Floats, before: Floats, free: bool
+) -> tuple[Floats, bool]:
+    """The share of the demand that each `free` state, or each other, can meet, and if any is short.
+
+    Subunits that are set free within the lag may be used again in it.
+    """
+    shares, short = np.empty(len(before)), False
+    for s, size in enumerate(reactions.sizes):
+        supply, shares[s] = before[s] + free * ledger[_SET_FREE, s], 1.0
+        if (size == 1) == free and ledger[_TAKEN, s] > supply:
+            shares[s], short = supply / ledger[_TAKEN, s], True
+    return shares, short
+
+
+@kernel
+def _scaled(reactions: Reactions, amounts: Floats, shares: Floats) -> Floats:
+    """Each entry's amount, times the shares of the states that it draws on."""
+    pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
+    scaled = amounts.copy()
+    for e in range(len(scaled)):
+        for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
+            scaled[e] *= shares[np.uint32(places[k])] if changes[k] < 0 else 1.0
+    return scaled
+
+
+@kernel
+def _scale_backward(
+    reactions: Reactions,
+    events: Floats,
+    ledger: Floats,
+    before: Floats,
+    free: bool,
+    worth: Floats,
+    earlier: Floats,
+) -> Floats:
+    """The `worth` of an event before one scaling. That of a larger supply is added to `earlier`."""
+    shares, short = _affordable(reactions, ledger, before, free)
+    if not short:
+        return worth
+    _, _, _, pointers, places, changes, takes_free, _ = reactions
+    worth, by_supply = _scaled(reactions, worth, shares), np.zeros(len(before))
+    for e in range(len(events)):
+        for k in range(pointers[e], pointers[e + 1]):
+            s = places[k]
+            if changes[k] < 0 and 0 < shares[s] < 1:
+                by_supply[s] += worth[e] * events[e] / (shares[s] * ledger[_TAKEN, s])
+    for s in range(len(before)):
+        earlier[s] += by_supply[s]
+    for e in range(len(events)):
+        for k in range(pointers[e], pointers[e + 1]):
+            if changes[k] < 0:
+                worth[e] += by_supply[places[k]] * shares[places[k]] * changes[k]
+            elif free and not takes_free[e]:
+                worth[e] += by_supply[places[k]] * changes[k]
+    return worth

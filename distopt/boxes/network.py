@@ -1,0 +1,137 @@
+"""The reactions in a box of clusters, laid out as the rows and columns of local models.
+
+Each row is a set of chances, of which the diagonal entry is that nothing happens.
+
+| Row | One chance for each | Its columns |
+|---|---|---|
+| A cluster's state | Such cluster | The heir's state, or the first free state if there is no heir |
+| A free state | Such subunit | Another free state, or that of a cluster which it nucleates |
+| Fragments of a state | Two subunits in such a cluster | The fragment's state |
+| Two states that merge | Hundredth of a pair, times the number of subunits | The heir's state |
+
+So the rows are normalized and fitted as those of a Markov model are.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from distopt.arrays import Floats, Integers
+from distopt.boxes.tracking import ALONE
+from distopt.control.problem import Beginnings
+from distopt.markov.labels import Label
+from distopt.markov.local import LocalModels
+
+_MOST_POOLS = 3
+_CHANCES_PER_PAIR = 100  # so that a probability can stand for a rate of several merges in a lag
+_FLOOR_SUBUNITS, _HIGHEST_FLOOR = 3, 0.02
+
+
+@dataclass(frozen=True)
+class Network:
+    """What the S states of a box are made of, and which further rows its models have.
+
+    Attributes:
+        wholes: A state has one size. This is the state that each would belong to otherwise.
+        sizes: The number of subunits in a cluster of each state. Those of size 1 are free.
+        contents: How many subunits of each free state that is, with shape (S, free states).
+        sources: For each row after the first S, a state and FRAGMENT, or two states that merge.
+        subunits: The size of the simulated box.
+    """
+
+    wholes: tuple[Label, ...]
+    sizes: Integers
+    contents: Floats
+    sources: Integers
+    subunits: int
+
+    @cached_property
+    def free(self) -> Integers:
+        return np.flatnonzero(self.sizes == 1)
+
+    @cached_property
+    def pools(self) -> Floats:
+        """Gives the free shares that the model depends on, with shape (S, pools).
+
+        Each free state is a pool of its own. If there are many, they make one pool together.
+        """
+        each = (np.arange(len(self.sizes))[:, None] == self.free).astype(float)
+        return each if len(self.free) <= _MOST_POOLS else each.sum(axis=1, keepdims=True)
+
+    @property
+    def floor(self) -> float:
+        """It is added to a free share, so that an empty pool has a logarithm."""
+        return min(_FLOOR_SUBUNITS / self.subunits, _HIGHEST_FLOOR)
+
+    def depletion(self, populations: Floats) -> Floats:
+        """The model's coordinates for the free shares: their logarithms."""
+        return np.log((populations @ self.pools).clip(0) + self.floor)
+
+    @cached_property
+    def reactants(self) -> Integers:
+        """Those of all rows, with shape (rows, 2)."""
+        own = np.column_stack([np.arange(len(self.sizes)), np.full(len(self.sizes), ALONE)])
+        return np.vstack([own, self.sources]).astype(np.int32)
+
+    @cached_property
+    def chances(self) -> Floats:
+        """Each row's for one subunit of the box, over the populations of its reactants."""
+        first, second = self.reactants.T
+        sizes = self.sizes[first]
+        pairs = _CHANCES_PER_PAIR / self.sizes[second.clip(0)] / (1 + (first == second))
+        return np.select([second == ALONE, second < 0], [1, sizes // 2], pairs) / sizes
+
+    def exposures(self, masses: Floats) -> Floats:
+        """Each row's chances in boxes with so many subunits in each state, by box and row."""
+        first, second = self.reactants.T
+        partners = masses[:, second.clip(0)] - (first == second) * self.sizes[first]
+        partners = np.where(second < 0, 1, partners / masses.sum(axis=1, keepdims=True))
+        return self.chances * masses[:, first] * partners
+
+    def are_unlike(self, beginnings: Beginnings) -> bool:
+        """Whether boxes begin more differently than those that were prepared alike would."""
+        populations, weights = beginnings
+        mean = weights @ populations
+        spread = np.sqrt(weights @ (populations - mean) ** 2)
+        largest = self.sizes[mean > 0].max()
+        chance = np.sqrt(mean * (1 - mean) * largest / self.subunits)
+        return bool((spread > 1.5 * chance + 0.02).any())
+
+    def changes(self, rows: Integers, columns: Integers) -> sparse.csr_array:
+        """How many subunits each state gains by one event of each entry, by entry and state.
+
+        Free subunits make up the balance, so growth uses them up and shrinking sets them free.
+        """
+        (first, second), size = self.reactants[rows].T, len(self.sizes)
+        happens, from_free = rows != columns, self.sizes[first] == 1
+        to_free = self.sizes[columns % size] == 1
+        counted = (
+            (first, -1.0 * happens * np.where(from_free, to_free, second >= ALONE)),
+            (second.clip(0), -1.0 * happens * (second >= 0)),
+            (columns % size, 1.0 * happens * (from_free | ~to_free)),
+        )
+        entries, shape = np.arange(len(rows)), (len(rows), size)
+        clusters = sum(sparse.csr_array((n, (entries, states)), shape) for states, n in counted)
+        bound = self.contents * (self.sizes > 1)[:, None]
+        balance = sparse.csr_array(bound) @ sparse.eye_array(size, format="csr")[self.free]
+        changes = sparse.csr_array(clusters @ (sparse.diags_array(1.0 * self.sizes) - balance))
+        changes.data[abs(changes.data) < 1e-9] = 0
+        changes.eliminate_zeros()
+        return changes
+
+
+@dataclass(frozen=True)
+class BoxModels(LocalModels):
+    """The counts of a `network`'s reactions. Each node also has its own `depletion`.
+
+    The listed nodes have no counts themselves. Those lie at later nodes with the same parameters.
+    """
+
+    network: Network
+    depletion: Floats
+
+    @property
+    def row_count(self) -> int:
+        return len(self.network.reactants)

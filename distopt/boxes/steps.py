@@ -1,0 +1,132 @@
+"""Compiled steps of a box's model. Its probabilities follow the free shares, so each step must
+evaluate the fit anew, at the populations that it is given."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from distopt.arrays import Floats, Integers
+from distopt.boxes.kinetics import Reactions, kernel, react, react_backward
+from distopt.boxes.network import Network
+from distopt.compiling import compiled
+from distopt.interpolation.basis import Basis, evaluate, joined
+from distopt.interpolation.counts_fit import CountsFit
+
+_FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
+
+
+class FlatFit(NamedTuple):
+    """A `CountsFit` over one joined `basis`.
+
+    The families' entries stand one after another in `members`, and their rows of weights in
+    `weights`. Function f has a weight for each member from `spans[f, 0]` up to `spans[f, 1]`. The
+    last coordinates are the logarithms of the `pools` plus a `floor`, and the fit's box begins at
+    `corner` and has these `sides` along them.
+    """
+
+    basis: Basis
+    levels: Floats
+    members: Integers
+    spans: Integers
+    weights: Floats
+    pools: Floats
+    floor: float
+    corner: Floats
+    sides: Floats
+
+    @classmethod
+    def of(cls, fit: CountsFit, network: Network) -> "FlatFit":
+        """The arrays are copies, which are writable in an actor too, so Numba compiles once."""
+        ends = np.cumsum([0, *(len(family.entries) for family in fit.families)])
+        pools = network.pools.shape[1]
+        return cls(
+            joined([family.basis for family in fit.families]),
+            fit.levels.copy(),
+            np.concatenate([family.entries for family in fit.families]),
+            np.repeat([*itertools.pairwise(ends)], [len(f.weights) for f in fit.families], axis=0),
+            np.concatenate([family.weights.ravel() for family in fit.families]),
+            network.pools.T.copy(),
+            float(network.floor),
+            fit.corner[-pools:].copy(),
+            fit.sides[-pools:].copy(),
+        )
+
+
+@kernel
+def advance(
+    fit: FlatFit, reactions: Reactions, point: Floats, before: Floats
+) -> tuple[Floats, Floats]:
+    """The populations one lag later, and each entry's events. `point` is in the unit box."""
+    return react(reactions, probabilities(fit, reactions, point, before, 1.0, False)[0], before)
+
+
+@kernel
+def retreat(
+    fit: FlatFit, reactions: Reactions, point: Floats, before: Floats, later: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The adjoint one lag earlier, and the derivatives by the point and by the entries' logs.
+
+    A free subunit is worth what becomes of it, and also what it does for all other reactions.
+    """
+    entries, functions = probabilities(fit, reactions, point, before, 1.0, True)
+    earlier, gains = react_backward(reactions, entries, before, later)
+    pulls, own, done = np.empty(len(fit.spans)), np.empty(len(fit.members)), 0
+    for place, e in enumerate(fit.members):
+        own[place] = gains[e]
+    for f, (first, last) in enumerate(fit.spans):
+        pulls[f], done = _dot(own[first:last], fit.weights[done:]), done + last - first
+    slopes = np.empty(len(point))
+    for j in range(len(point)):
+        slopes[j] = _dot(pulls, functions[1 + j])
+    for j in range(len(fit.sides)):
+        slope = _dot(pulls, functions[1 + len(point) + j]) / fit.sides[j]
+        slope /= _dot(fit.pools[j], before) + fit.floor
+        for state in range(len(before)):
+            earlier[state] += slope * fit.pools[j, state]
+    return earlier, slopes, gains
+
+
+@kernel
+def probabilities(
+    fit: FlatFit,
+    reactions: Reactions,
+    point: Floats,
+    masses: Floats,
+    total: float,
+    with_slopes: bool,
+) -> tuple[Floats, Floats]:
+    """All entries where the states have these `masses` of a `total`, and the basis functions."""
+    place = np.empty((1, len(point) + len(fit.sides)))
+    for j in range(len(point)):
+        place[0, j] = point[j]
+    for j in range(len(fit.sides)):
+        share = max(_dot(fit.pools[j], masses), 0.0) / total
+        place[0, len(point) + j] = (np.log(share + fit.floor) - fit.corner[j]) / fit.sides[j]
+    functions = evaluate(fit.basis, place, place.shape[1] * with_slopes)[0]
+    entries, sums, indptr, done = fit.levels.copy(), np.zeros(len(fit.members)), reactions.indptr, 0
+    for f, (first, last) in enumerate(fit.spans):
+        own, weights, value = sums[first:last], fit.weights[done:], functions[0, f]
+        for k in range(len(own)):
+            own[k] += weights[k] * value
+        done += len(own)
+    for member, e in enumerate(fit.members):
+        entries[e] += sums[member]
+    for e in range(len(entries)):
+        entries[e] = np.exp(min(max(entries[e], -_FARTHEST), _FARTHEST))
+    for row in range(len(indptr) - 1):
+        span, total = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])), 0.0
+        for e in span:
+            total += entries[e]
+        for e in span:
+            entries[e] /= total
+    return entries, functions
+
+
+@compiled(fastmath=True, inline="always")
+def _dot(first: Floats, second: Floats) -> float:
+    """The second may be longer."""
+    total = 0.0
+    for k in range(len(first)):
+        total += first[k] * second[k]
+    return total

@@ -1,0 +1,81 @@
+"""The curves of a lag check: populations as sampled and as predicted, and how far they differ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+
+_STANDARD_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Populations of some sets of states at multiples of one lag, with shape (groups, times, sets).
+
+    The first set is the target. A group is the episodes `from_start`, or the others, of one node or
+    under all schedules.
+    `trajectories` (groups, times) is the number of episodes that have a state then.
+    """
+
+    lag_frames: int
+    sampled: Floats
+    predicted: Floats
+    trajectories: Floats
+    from_start: Flags
+
+    def pooled(self, curves: Floats) -> Floats:
+        """Over the episodes from the start at all nodes, or over the others if there are none."""
+        return self._pool(curves, self._kinds[0])
+
+    @property
+    def resolution(self) -> float:
+        """The least gap between the pooled curves that their noise could not explain."""
+        return float(self._pooled_noise(self._kinds[0]).max())
+
+    @property
+    def peak_yield(self) -> float:
+        """The highest pooled yield, sampled or predicted."""
+        return float(self.pooled(np.maximum(self.sampled, self.predicted))[:, 0].max())
+
+    @property
+    def yield_resolution(self) -> float:
+        """The same as `resolution`, for the target alone."""
+        return float(self._pooled_noise(self._kinds[0])[:, 0].max())
+
+    @property
+    def gap(self) -> float:
+        """The largest gap between prediction and sample beyond the noise, at a node or pooled."""
+        return float(self._gaps().max())
+
+    @property
+    def yield_gap(self) -> float:
+        """The same as `gap`, for the target alone."""
+        return float(self._gaps()[0])
+
+    @property
+    def _kinds(self) -> list[Flags]:
+        return [groups for groups in (self.from_start, ~self.from_start) if groups.any()]
+
+    def _pool(self, curves: Floats, groups: Flags) -> Floats:
+        weights = self.trajectories[groups, :, None]
+        return (curves[groups] * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
+
+    def _gaps(self) -> Floats:
+        """By set."""
+        gaps = self.predicted - self.sampled
+        beyond = [
+            *(abs(gaps) - _STANDARD_ERRORS * np.sqrt(self._variances())),
+            *(abs(self._pool(gaps, groups)) - self._pooled_noise(groups) for groups in self._kinds),
+        ]
+        return np.max(beyond, axis=(0, 1)).clip(0)
+
+    def _variances(self) -> Floats:
+        counts = np.maximum(self.trajectories, 1)[..., None]
+        shares = ((self.sampled + self.predicted) / 2 * counts + 1) / (counts + 2)
+        return shares * (1 - shares) / counts
+
+    def _pooled_noise(self, groups: Flags) -> Floats:
+        counts = np.maximum(self.trajectories[groups], 1)[..., None]
+        variance = (self._variances()[groups] * counts**2).sum(axis=0) / counts.sum(axis=0) ** 2
+        return _STANDARD_ERRORS * np.sqrt(variance)

@@ -1,0 +1,175 @@
+"""Labelled trajectories with their parameters: all that local models are counted from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.errors import MissingDataError
+from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
+from distopt.markov.clusters import ClusterFrames
+from distopt.markov.labels import UNASSIGNED, Label, sort_labels
+from distopt.markov.local import LocalModels
+from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule
+from distopt.markov.trajectories import Trajectories, as_boxes
+from distopt.markov.windows import Block, count_windows
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Trajectories at one `node`, or else under one `schedule`.
+
+    `fresh` ones began where assembly begins. The independent unit of the statistics is the
+    simulation box. By default, each trajectory had one of its own. Otherwise `boxes` numbers each
+    one's box, and samples with the same `origin` share those numbers. A trajectory was watched
+    up to its frame in `ends`, and by default up to the last.
+    """
+
+    node: int | None
+    trajectories: Trajectories
+    fresh: bool
+    origin: str = ""
+    boxes: Integers | None = None
+    schedule: Schedule | None = None
+    ends: Integers | None = None
+
+    @property
+    def frames(self) -> Integers:
+        return self.trajectories.frames
+
+    @property
+    def clusters(self) -> ClusterFrames:
+        """For a sample of boxes."""
+        return as_boxes(self.trajectories)
+
+    @property
+    def groups(self) -> Integers:
+        """Which of the bootstrap's groups each trajectory belongs to."""
+        return (np.arange(len(self.frames)) if self.boxes is None else self.boxes) % GROUPS
+
+    def lengths(self) -> Integers:
+        """Each trajectory's, in frames. Imported ones are padded with unassigned frames."""
+        last = self.frames.shape[1] - 1
+        if (self.frames[:, -1] != UNASSIGNED).all():
+            return np.full(len(self.frames), last)
+        assigned = self.frames[:, ::-1] != UNASSIGNED
+        return (last - assigned.argmax(axis=1)) * assigned.any(axis=1)
+
+
+def too_long_lag(lag: float, longest: float) -> MissingDataError:
+    return MissingDataError(
+        f"The lag is {lag:g}, but the longest trajectory lasts only {longest:g} without a jump of "
+        "the parameters. Choose a shorter lag, or sample for longer."
+    )
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Samples whose frames all index the same `states`, and whose boxes are numbered throughout.
+
+    `nodes` are the listed ones. Windows under schedules add points of the `lattice` to them.
+    """
+
+    states: tuple[Label, ...]
+    nodes: Floats
+    frame_time: float
+    samples: tuple[Sample, ...]
+    lattice: FineLattice | None = None
+    _placed: dict[int, tuple[Floats, list[Integers]]] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(
+        cls,
+        samples: Sequence[Sample],
+        nodes: Floats,
+        frame_time: float,
+        state_of: Mapping[Label, Label] = {},
+        lattice: FineLattice | None = None,
+    ) -> "Dataset":
+        """The states are the values of `state_of`, and the labels that it leaves out."""
+        renamed = [[state_of.get(label, label) for label in s.trajectories.states] for s in samples]
+        states = sort_labels([*state_of.values(), *(s for labels in renamed for s in labels)])
+        index = {state: i for i, state in enumerate(states)}
+        recoded, numbered, first_box = [], 0, dict[str, int]()
+        for sample, labels in zip(samples, renamed, strict=True):
+            codes = np.array([*map(index.__getitem__, labels), UNASSIGNED], np.int32)
+            if sample.boxes is None:
+                boxes: Integers = numbered + np.arange(len(sample.frames))
+            else:
+                boxes = first_box.setdefault(sample.origin, numbered) + sample.boxes
+            numbered = max(numbered, int(boxes.max()) + 1)
+            trajectories = replace(sample.trajectories, states=states, frames=codes[sample.frames])
+            recoded.append(replace(sample, trajectories=trajectories, origin="", boxes=boxes))
+        return cls(states, nodes, frame_time, tuple(recoded), lattice)
+
+    def only_at(self, nodes: Sequence[int]) -> "Dataset":
+        """With only the runs at these nodes, which are numbered anew."""
+        numbers: dict[int | None, int] = {node: k for k, node in enumerate(nodes)}
+        kept = [replace(s, node=numbers[s.node]) for s in self.samples if s.node in numbers]
+        return Dataset(self.states, self.nodes[nodes], self.frame_time, tuple(kept))
+
+    def placed(self, lag_frames: int) -> tuple[Floats, list[Integers]]:
+        """All nodes, and for each sample the node of each window, or one node for all."""
+        if lag_frames not in self._placed:
+            nodes, along = self.nodes, list[Integers]()
+            if schedules := [sample.schedule for sample in self.samples if sample.schedule]:
+                assert self.lattice
+                sizes = [len(sample.frames) for sample in self.samples if sample.schedule]
+                nodes, along = self.lattice.place(nodes, schedules, sizes, lag_frames)
+            own = iter(along)
+            places = [next(own) if s.schedule else np.array([s.node]) for s in self.samples]
+            self._placed[lag_frames] = nodes, places
+        return self._placed[lag_frames]
+
+    def count(self, lag_frames: int, skip: int = 0) -> LocalModels:
+        """The local models at a lag, without the counts of the first `skip` samples."""
+        return self._count(lag_frames, skip, 1)[0]
+
+    def count_by_group(self, lag_frames: int) -> GroupedCounts:
+        return GroupedCounts.of(*self._count(lag_frames, 0, GROUPS))
+
+    def _count(self, lag_frames: int, skip: int, groups: int) -> tuple[LocalModels, Floats]:
+        """Each of so many `groups` counts at nodes of its own. Also gives each one's beginnings."""
+        (nodes, places), blocks = self.placed(lag_frames), []
+        first = np.zeros((groups, len(self.states) + 1))
+        for sample, own in zip(self.samples[skip:], places[skip:], strict=True):
+            blocks.append(Block(sample.frames, own * groups, sample.groups % groups))
+            if sample.fresh:
+                np.add.at(first, (blocks[-1].offsets, sample.frames[:, 0] - UNASSIGNED), 1)
+        begun = zip(self.states, first.sum(axis=0)[1:].tolist(), strict=True)
+        tally, lag = count_windows(blocks, lag_frames), lag_frames * self.frame_time
+        rest = lag, lag_frames, tally, {state: count for state, count in begun if count}
+        return LocalModels(self.states, nodes, len(self.nodes), *rest), first[:, 1:]
+
+    def final_share(self, sample: Sample, target: Flags) -> Floats:
+        """The yield at the end of each of a sample's trajectories."""
+        return np.append(target, 0.0)[sample.frames[:, -1]]
+
+    def check_lag(self, lag_frames: int) -> None:
+        """Raises unless some trajectory lasts a lag without a jump of the parameters."""
+        if not any((sample.lengths() >= lag_frames).any() for sample in self.samples):
+            longest = max((int(sample.lengths().max()) for sample in self.samples), default=0)
+            raise too_long_lag(lag_frames * self.frame_time, longest * self.frame_time)
+        if all((places == LEFT_OUT).all() for places in self.placed(lag_frames)[1]):
+            raise MissingDataError(
+                f"The lag is {lag_frames * self.frame_time:g}, and the parameters jump within "
+                "every window of that length. Choose a shorter lag, or a larger `spacing`."
+            )
+
+    def too_short(self, lag_frames: int) -> int:
+        """How many trajectories hold no window of the lag."""
+        return sum(int((sample.lengths() < lag_frames).sum()) for sample in self.samples)
+
+    def across_jumps(self, lag_frames: int) -> Integers:
+        """How many of each sample's windows are left out because the parameters jump."""
+        pairs = zip(self.samples, self.placed(lag_frames)[1], strict=True)
+        return np.array([len(sample.frames) * (own == LEFT_OUT).sum() for sample, own in pairs])
+
+    def trajectories(self) -> Floats:
+        """How many trajectories have stayed at each listed node."""
+        counts = np.zeros(len(self.nodes))
+        for sample in self.samples:
+            if sample.node is not None:
+                counts[sample.node] += len(sample.frames)
+        return counts

@@ -1,0 +1,164 @@
+"""How wrong a predicted yield may be. docs/method.md derives the interval."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distopt.arrays import Flags, Floats
+from distopt.control.ascent import Method, ascend
+from distopt.control.knots import Knots
+from distopt.control.objective import Path
+from distopt.control.problem import Problem
+from distopt.control.search import better_start
+from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
+from distopt.estimation.posterior import Variances
+from distopt.interpolation.cache import CacheMap, GridCache
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.interpolant import Interpolant, Recipe
+from distopt.markov.model import Model
+from distopt.systems.base import Stream
+
+_Z = 1.96
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What `values`, a protocol or a policy, yields.
+
+    If they were chosen with the model, `choose` chooses again with another.
+    """
+
+    problem: Problem
+    values: Floats
+    choose: Callable[[Model], Floats] | None = None
+
+
+class Resample(NamedTuple):
+    """A scenario's yields over time in a refit, and how much choosing there overrates the last.
+
+    That is None in a refit where nothing was chosen.
+    """
+
+    curve: Floats
+    optimism: float | None
+
+
+def optimized(
+    problem: Problem, values: Floats, method: Method, knots: Knots | None = None
+) -> Scenario:
+    """The scenario of an optimum, from which each refit sweeps and climbs again."""
+
+    def climb(model: Model) -> Floats:
+        start = values if knots else better_start(model, problem, values)
+        optimum = ascend(model, problem, start, method.brief, knots)
+        return values if optimum is None else optimum.values
+
+    return Scenario(problem, values, climb)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Fits a model again to groups of whole trajectories with random weights.
+
+    The weights are continuous, so no resample loses a rare transition altogether. `common` marks
+    the entries that pruning keeps, which follows the real `counts` and not the weighted ones.
+    `visits` are each state's, at all nodes.
+    """
+
+    counts: GroupedCounts
+    common: Flags
+    visits: Floats
+    domain: FeasibilitySet
+    recipe: Recipe
+    estimated_start: bool
+    accuracy: Accuracy
+    resamples: int
+    seed: int
+
+    def answers(
+        self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
+    ) -> list[list[Resample]]:
+        """For each scenario, with its path in the model itself, the answers of all refits."""
+        notable = self.accuracy.refitted_entries(paths, self.visits, run)
+        resample = partial(self._resample, [*zip(scenarios, paths, strict=True)], notable)
+        return [*map(list, zip(*run(resample, range(self.resamples)), strict=True))]
+
+    def _resample(
+        self,
+        questions: Sequence[tuple[Scenario, Path]],
+        notable: Flags | None,
+        served: GridCache,
+        number: int,
+    ) -> list[Resample]:
+        """An answer to each scenario. The refit takes over the room of the `served` cache."""
+        room, model = served.release(), served.exact
+        assert isinstance(model, Interpolant)
+        refit, own_start = self._refit(model, notable, number)
+        yields = self.accuracy.refit_yields
+        is_chosen_again = number % min(self.accuracy.refits_per_choice, self.resamples // 4) == 0
+        gridded = GridCache(refit, served.approximation, room) if is_chosen_again else None
+        answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one
+        for scenario, path in questions:
+            start, overrating = scenario.problem.start, None
+            curve = shifted = yields(refit, path, start)
+            if self.estimated_start and not np.array_equal(own_start, start):
+                curve = yields(refit, path, own_start)
+            if scenario.choose and is_chosen_again:
+                values = scenario.problem.actual(choice_of(scenario.choose), model.lag)
+                chosen = replace(path, values=values)
+                # Less the same difference at the fixed values, which is noise that they share.
+                gain = yields(refit, chosen, start) - shifted
+                true_gain = yields(model, chosen, start) - yields(model, path, start)
+                overrating = gain[-1] - true_gain[-1]
+            answers.append(Resample(curve, overrating))
+        return answers
+
+    def _refit(
+        self, model: Interpolant, notable: Flags | None, number: int
+    ) -> tuple[Interpolant, Floats]:
+        """The model of one resample, and the start of its trajectories."""
+        weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
+        local = self.counts.weighted(weights / weights.mean())
+        local = local if self.common.all() else local.keeping(self.common)
+        recipe = replace(self.recipe, min_count=0, min_self_count=0)
+        refit = interpolate(local, self.domain, recipe, {}, like=model, notable=notable)
+        return refit, np.array([local.start.get(state, 0.0) for state in local.states])
+
+
+def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
+    """Rows whose outer products sum to the covariance of the yields at all times.
+
+    The `known` variances are those of the last yield, and are taken to have grown with the yield.
+    The noise is never taken for less than is known, although the refits show less. It is widened
+    as Student's t is, since the refits are few.
+    """
+    curves = np.array([resample.curve for resample in resamples])
+    widening = special.stdtrit(len(curves) - 1, 0.975) / _Z
+    noise = widening * (curves - curves.mean(axis=0)) / np.sqrt(len(curves) - 1)
+    systematic = np.sqrt(known.open + max(0, known.noise - curves[:, -1].var(ddof=1)))
+    return np.vstack([noise, systematic * _grown(curve)])
+
+
+def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
+    """The interval at each time, with shape (times, 2). The optimism grows with the yield."""
+    if not resamples:  # the model was given
+        return np.column_stack([curve, curve]).clip(0, 1)
+    reach = _Z * np.linalg.norm(deviations(curve, resamples, known), axis=0)
+    centre = curve - optimism(resamples) * _grown(curve)
+    return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
+
+
+def _grown(curve: Floats) -> Floats:
+    """The share of the last yield that is there at each time."""
+    return np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
+
+
+def optimism(resamples: Sequence[Resample]) -> float:
+    """By how much choosing with the model overrates the final yield."""
+    return max(0.0, float(np.mean([each for _, each in resamples if each is not None] or 0.0)))

@@ -1,0 +1,144 @@
+"""The lag check: do the local models reproduce the trajectories that they were counted from?"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distopt.arrays import Flags, Floats, Integers
+from distopt.data.lag_curves import Curves
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.markov.labels import UNASSIGNED
+from distopt.markov.local import LocalModels
+from distopt.markov.model import Model
+from distopt.markov.schedules import LEFT_OUT
+from distopt.markov.trajectories import Trajectories
+
+_MOST_SCHEDULES = 48  # each needs a matrix for every lag
+
+#: Moves populations on by a lag. None stands for a window across a jump.
+_Step = Callable[[Floats], Floats] | None
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Which pieces of the trajectories are compared: those of `frames` frames, laid end to end.
+
+    Those that begin in one of the `start` states are followed apart from the others. Unless they
+    may begin `anywhere`, only the first piece of a fresh trajectory is among them.
+    """
+
+    frames: int
+    start: Flags
+    anywhere: bool
+
+
+def longest_runs(dataset: Dataset) -> Dataset:
+    """Without short restarts: the trajectories at least half as long as the longest, cut alike.
+
+    Each begins at its first assigned frame. Those that share a schedule begin where most do.
+    """
+    firsts = [(sample.frames != UNASSIGNED).argmax(axis=1) for sample in dataset.samples]
+    for sample, first in zip(dataset.samples, firsts, strict=True):
+        if sample.schedule:
+            first[:] = np.median(first)
+    spans = [each.lengths() - first for each, first in zip(dataset.samples, firsts, strict=True)]
+    every = np.concatenate(spans)
+    length, samples = every[2 * every >= every.max()].min(), []
+    for sample, first, span in zip(dataset.samples, firsts, spans, strict=True):
+        if len(rows := np.flatnonzero(span >= length)):
+            frames = sample.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
+            own = sample.schedule and replace(
+                sample.schedule, clock=sample.schedule.clock[first[0] :][: length + 1]
+            )
+            cut, boxes = Trajectories(dataset.states, frames), sample.groups[rows]
+            samples.append(Sample(sample.node, cut, sample.fresh, boxes=boxes, schedule=own))
+    return replace(dataset, samples=tuple(samples))
+
+
+def compare(
+    dataset: Dataset,
+    local: LocalModels,
+    sets: Sequence[Flags],
+    episodes: Episodes,
+    model: Model | None = None,
+) -> Curves:
+    """Propagates the first frames of each node's episodes with its local model.
+
+    The `local` models are those of the `dataset`, whose trajectories are equally long. Episodes
+    under schedules need a `model` that interpolates them, and are pooled.
+    """
+    lag, members = local.lag_frames, np.array([*sets, np.ones(len(dataset.states))], float).T
+    constant, found = (
+        [each for each in dataset.samples if not each.schedule],
+        defaultdict[tuple[int, bool], Any](int),
+    )
+    is_all = len(constant) == len(dataset.samples)
+    own = local if is_all else replace(dataset, samples=tuple(constant)).count(lag)
+    for node, matrix in enumerate(own.matrices(own.shares) if constant else ()):
+        parts = [_cut(each, lag, episodes) for each in constant if each.node == node]
+        absorbing = sparse.diags_array((matrix.sum(axis=1) == 0).astype(float))
+        step = (matrix + absorbing).T.dot
+        for kind in (True, False) if parts else ():
+            frames = np.concatenate([pieces[kinds == kind] for pieces, kinds in parts])
+            found[node, kind] = _follow(frames, members, [step] * (frames.shape[1] - 1))
+    pairs = zip(dataset.samples, dataset.placed(lag)[1], strict=True)
+    along = [
+        pair for pair in pairs if pair[0].schedule and model and (pair[1][::lag] != LEFT_OUT).any()
+    ]
+    for sample, nodes in along[:: 1 + len(along) // _MOST_SCHEDULES]:
+        pieces, kinds = _cut(sample, lag, episodes)
+        assert model
+        steps = _steps(model, local.nodes, nodes[::lag], pieces.shape[2] - 1)
+        for number, kind in itertools.product(range(pieces.shape[1]), (True, False)):
+            frames = pieces[kinds[:, number] == kind, number]
+            found[LEFT_OUT, kind] += _follow(frames, members, steps[number])
+    groups = []
+    for (_, kind), (sampled, predicted) in found.items():
+        if (counts := sampled[:, -1])[0]:
+            shares = (
+                each[:, :-1] / np.maximum(counts, 1)[:, None] for each in (sampled, predicted)
+            )
+            groups.append((*shares, counts, kind))
+    return Curves(lag, *map(np.array, zip(*groups, strict=True)))
+
+
+def _cut(sample: Sample, lag_frames: int, episodes: Episodes) -> tuple[Integers, Flags]:
+    """The episodes, with shape (replicas, episodes, lags + 1), and which are from the start."""
+    frames = sample.frames[:, ::lag_frames]
+    lags = min(frames.shape[1] - 1, max(1, episodes.frames // lag_frames))
+    pieces = np.lib.stride_tricks.sliding_window_view(frames, lags + 1, axis=1)[:, ::lags]
+    allowed = episodes.anywhere | (sample.fresh & (np.arange(pieces.shape[1]) == 0))
+    return pieces, episodes.start[pieces[..., 0]] & allowed
+
+
+def _steps(model: Model, points: Floats, nodes: Integers, lags: int) -> list[list[_Step]]:
+    """For each episode of so many lags."""
+    used = np.unique(nodes[nodes != LEFT_OUT])
+    made = model.batched_steps(points[used]) or map(model.matrices, points[used])
+    steps = {node: step.forward for node, step in zip(used, made, strict=True)}
+    every: list[_Step] = [*map(steps.get, nodes)]
+    return [every[first : first + lags] for first in range(0, len(every), lags)]
+
+
+def _follow(frames: Integers, members: Floats, steps: Sequence[_Step]) -> Floats:
+    """How many episodes are in each set at each time, as sampled and as predicted.
+
+    `members` has the shape (states, sets), and the last set holds all states. Across a jump of the
+    parameters nothing is predicted, and the prediction begins anew.
+    """
+    frames = frames[frames[:, 0] != UNASSIGNED]
+    found = np.zeros((2, frames.shape[1], members.shape[1]))
+    shares: Floats = np.zeros(0)
+    for n, step in enumerate([None, *steps] if len(frames) else ()):
+        codes = frames[frames[:, n] != UNASSIGNED, n]
+        if step:
+            shares = step(shares)
+        else:
+            shares = np.bincount(codes, minlength=len(members)) / max(len(codes), 1)
+        found[:, n] = members[codes].sum(axis=0), len(codes) * (shares @ members)
+    return found

@@ -1,0 +1,114 @@
+"""Finds the states that hide slow motion, and gives them the system's finer labels.
+
+If a state has no memory, any two halves of its visits differ in where they lead only by
+multinomial noise. The visits are halved in two ways: by trajectory, as in the paper, and by how
+long the stay has lasted, which shows a slow motion with far less data. Runs along protocols leave
+too few visits at any node for that, so a third test asks only whether new stays end as often as old
+ones.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import special
+
+from distopt.arrays import Flags, Integers
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.markov.labels import UNASSIGNED, Label
+from distopt.markov.schedules import LEFT_OUT
+
+_FALSE_ALARM = 0.01  # the chance of flagging any state of an exactly Markov system
+_STRATUM = 0.5  # cells
+_LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far into its tail
+
+
+def states_to_refine(
+    dataset: Dataset, coarse: Mapping[Label, Label], lag_frames: int
+) -> set[Label]:
+    """The states that have memory, and several labels. `coarse` gives each label's state."""
+    divisible = [state for state, labels in Counter(coarse.values()).items() if labels > 1]
+    return states_with_memory(dataset, lag_frames, divisible)
+
+
+def states_with_memory(
+    dataset: Dataset, lag_frames: int, candidates: Sequence[Label]
+) -> set[Label]:
+    """The `candidates` that fail a χ² test over all nodes, with Bonferroni's correction."""
+    if not candidates:
+        return set()
+    tested = np.array([*map(set(candidates).__contains__, dataset.states), False])
+    totals = np.zeros((len(dataset.states), 3, 2))  # by state and test: χ² and its freedom
+    pairs = zip(dataset.samples, _strata(dataset, lag_frames), strict=True)
+    steps = np.hstack([_steps(sample, nodes, lag_frames, tested) for sample, nodes in pairs])
+    steps = steps[:, np.lexsort((steps[0], steps[4]))]
+    origins, arrivals, boxes, ages, nodes = steps
+    begins = np.flatnonzero(np.diff(origins, prepend=-1) | np.diff(nodes, prepend=-1))
+    ends = np.append(begins[1:], len(origins))[: len(begins)]
+    enough = ends - begins >= 4 * _LEAST_EXPECTED
+    for rows in map(slice, begins[enough], ends[enough]):
+        halves = boxes[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
+        totals[origins[rows.start], :2] += [_homogeneity(half, arrivals[rows]) for half in halves]
+    order = np.argsort(origins, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
+        if len(own) >= 4 * _LEAST_EXPECTED:
+            totals[origins[own[0]], 2] = _ageing(*steps[:, own])
+    states, splits = np.nonzero(totals[..., 1])
+    chances = special.chdtrc(totals[states, splits, 1], totals[states, splits, 0]) * len(states)
+    return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
+
+
+def _strata(dataset: Dataset, lag_frames: int) -> list[Integers]:
+    """Each window's node. The fine lattice's have too few windows, so neighbours go together."""
+    (nodes, places), listed = dataset.placed(lag_frames), len(dataset.nodes)
+    if not dataset.lattice or len(nodes) == listed:
+        return places
+    cells = np.floor(dataset.lattice.to_cells(nodes[listed:]) / _STRATUM + 0.5000001)
+    together = listed + np.unique(cells, axis=0, return_inverse=True)[1]
+    strata = np.concatenate([np.arange(listed), together, [LEFT_OUT]])
+    return [strata[own] for own in places]
+
+
+def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> Integers:
+    """Each window's origin, arrival, box, age of its stay, and node. None overlaps another."""
+    frames, nodes = sample.frames[:, ::lag_frames], nodes[::lag_frames]
+    origins, arrivals, times = frames[:, :-1], frames[:, 1:], np.arange(frames.shape[1] - 1)
+    entered = np.maximum.accumulate(times * (np.diff(origins, axis=1, prepend=0) != 0), axis=1)
+    used = tested[origins] & (arrivals != UNASSIGNED) & (nodes != LEFT_OUT)
+    boxes = np.arange(len(frames)) if sample.boxes is None else sample.boxes
+    parts = np.broadcast_arrays(origins, arrivals, boxes[:, None], times - entered, nodes)
+    return np.array([part[used] for part in parts], np.int32)
+
+
+def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:
+    """Pearson's χ² between two halves, and its degrees of freedom. Rare arrivals are pooled."""
+    columns = np.unique(arrivals, return_inverse=True)[1]
+    table = np.array([np.bincount(columns, side) for side in (half, ~half)])
+    smaller = min(half.mean(), 1 - half.mean())
+    common = table.sum(axis=0) * smaller >= _LEAST_EXPECTED
+    cells = np.column_stack([table[:, common], table[:, ~common].sum(axis=1)])
+    cells = cells[:, cells.sum(axis=0) * smaller >= _LEAST_EXPECTED]
+    if cells.shape[1] < 2 or not cells.sum(axis=1).all():
+        return 0.0, 0
+    expected = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / cells.sum()
+    return float(((cells - expected) ** 2 / expected).sum()), cells.shape[1] - 1
+
+
+def _ageing(
+    origins: Integers, arrivals: Integers, boxes: Integers, ages: Integers, nodes: Integers
+) -> tuple[float, int]:
+    """The Cochran–Mantel–Haenszel χ² of one state's windows, which holds however thin the nodes.
+
+    At each node, an even box gives its first window that begins a stay, and an odd box its first
+    at the median age. With more windows of a box, their number would depend on how they ended.
+    """
+    old = boxes % 2 == 1
+    wanted = np.flatnonzero(ages == old * max(1, int(np.median(ages))))
+    keys = nodes[wanted] * np.int64(boxes.max() + 1) + boxes[wanted]
+    rows = wanted[np.unique(keys, return_index=True)[1]]
+    strata, left = np.unique(nodes[rows], return_inverse=True)[1], (arrivals != origins)[rows]
+    total, olds, leavers = (np.bincount(strata, each) for each in (None, old[rows], left))
+    excess = (old[rows] & left).sum() - (olds * leavers / total).sum()
+    spreads = olds * (total - olds) * leavers * (total - leavers)
+    variance = (spreads / total**2 / np.maximum(total - 1, 1)).sum()
+    return (float(excess**2 / variance), 1) if variance >= _LEAST_EXPECTED / 2 else (0.0, 0)

@@ -1,0 +1,1 @@
+"""Decides what a campaign simulates next, and when it stops. Start at `planner.py`."""

@@ -1,0 +1,307 @@
+"""Plans a round of runs along protocols: near the best one, near its rivals, and beyond."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.config.schema import Sampling
+from distopt.control.ascent import Optimum
+from distopt.control.limits import within_rates
+from distopt.control.problem import propagate
+from distopt.control.sensitivity import Adjoint, adjoint
+from distopt.data.plans import Reason
+from distopt.data.results import yield_text
+from distopt.interpolation.feasible import Triangulation
+from distopt.planning import exploration
+from distopt.planning.allocation import Allocation, PlannedTrial, Run
+from distopt.planning.at_nodes import actual_values, cells_beyond
+from distopt.planning.exploration import shares
+from distopt.planning.restarts import Restarts
+from distopt.planning.trust_region import FinishedTrial, TrustRegion
+from distopt.study.scales import sampling_for
+from distopt.study.solving import Solution
+from distopt.systems.base import Stream
+
+_SPREAD = 0.4  # cells, by which runs near a protocol differ from it
+_RIVALS = 3
+_ROUGHER = 2  # times the precision, to which the best constant's yield must be known
+_FEWEST_PROTOCOLS = 6  # near one contender
+_FEWEST_OUTCOMES = 4  # under one of those
+# A round's size, as a share of the simulation so far and of the budget.
+_GROWTH, _GROWTH_ONCE_PRECISE, _OF_THE_BUDGET = 0.5, 0.2, 0.11
+_FEWEST_RUNS = 8
+# Rivals that promise less than the best are still run in this share of the budget, or these rounds.
+_OPEN_SHARE, _OPEN_ROUNDS = 0.6, 3
+# How a round is shared. The parts that are not needed go to the others.
+_BEST, _EACH_RIVAL, _EDGE, _UNSEEN, _CONSTANT, _ONLY_THE_CONSTANT = 1.0, 0.7, 0.8, 0.3, 0.25, 2.0
+
+
+@dataclass(frozen=True)
+class Room:
+    """In whole trajectories: what has been `spent`, and what is `left` for so many `rounds`."""
+
+    spent: float
+    left: float
+    rounds: int
+
+
+@dataclass(frozen=True)
+class Scout:
+    """`usable` marks the states with snapshots. Runs from them last `run_lags` lags."""
+
+    contest: TrustRegion
+    solution: Solution
+    usable: Flags
+    run_lags: int
+
+    def doubts(self, reach: float | None = None) -> dict[str, str]:
+        """What stands in the way of convergence, by kind. `reach` is that of the full interval."""
+        best, sampling, doubts = self._best, self._sampling, {}
+        fresh = self.contest.held_out(self.contest.near(best.values))
+        if fresh.outcomes < max(sampling.trial, 1):
+            runs = f"{fresh.replicas:,} runs"
+            if fresh.worth > 1:
+                runs = f"{fresh.replicas:,} boxes, worth {int(fresh.outcomes):,} single runs,"
+            doubts["untried"] = (
+                f"{runs} have tested the protocol while it was optimized, and sampling.trial asks "
+                f"for {max(sampling.trial, 1):,}."
+            )
+        if self.contradictions:
+            latest = self.contest.held_out(self._latest(1))
+            doubts["contradicted"] = (
+                f"The last {latest.replicas:,} runs near the protocol gave "
+                f"{yield_text(latest.observed)}, where the model had forecast "
+                f"{yield_text(latest.predicted)}. Its states may have memory at this lag."
+            )
+        if promising := [rival for rival in self._rivals if self._promises_more(rival)]:
+            (promise,) = self.contest.study.fit.final_yields(self.solution.problem, promising[:1])
+            doubts["rival"] = f"An untried protocol promises {yield_text(promise)}."
+            if not any(promising[0] is each for each in self.solution.beyond):
+                doubts["rival"] += " It is among `optima` in result.json."
+        if self._presses_on_the_edge:
+            doubts["edge"] = ""  # every result says so itself
+        if (reach := max(reach or 0, self._reach(self._found))) > sampling.precision:
+            doubts["imprecise"] = (
+                f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
+            )
+        if (reach := self._reach(self._steady)) > _ROUGHER * sampling.precision:
+            doubts["constant"] = (
+                f"The best constant's predicted interval reaches {reach:.2g} each way."
+            )
+        return doubts
+
+    @cached_property
+    def contradictions(self) -> int:
+        """In how many of the last two rounds near the best protocol the forecast has failed."""
+        precision = self._sampling.precision
+        failed = [self.contest.held_out(self._latest(n)).contradicts(precision) for n in (1, 2)]
+        return failed[0] * sum(failed)
+
+    def allocation(self, doubts: dict[str, str], room: Room) -> Allocation:
+        """The next round, within the `room` unless that is too small for any."""
+        study, best = self.contest.study, self._best.values
+        rng = Stream(study.config.seed, "scouting", len(study.history.plans)).generator()
+        size = self._size(doubts, room)
+        last = room.rounds == 1 or size >= room.left
+        rivals = self._worth_running(room, last)[: size // 6]
+        weights = {
+            "rivals": _EACH_RIVAL * len(rivals),
+            "edge": _EDGE * bool(self._cells),
+            "unseen": _UNSEEN * (not last or not self.contest.attempts),
+            "constant": _ONLY_THE_CONSTANT
+            if doubts.keys() == {"constant"}
+            else _CONSTANT * ("constant" in doubts),
+        }
+        total = _BEST + sum(weights.values())
+        counts = {key: int(size * weight / total) for key, weight in weights.items()}
+        beyond = self._detours(counts["edge"], size - counts["rivals"] - 1)
+        spare = size - counts["rivals"] - 1 - sum(run.replicas for run in beyond.runs)
+        unseen = self._into_the_unseen(min(counts["unseen"], spare), rng)
+        spare -= sum(run.replicas for run in unseen.runs)
+        steady = self._around(self.solution.constant.values, min(counts["constant"], spare), rng)
+        own = 1 + spare - sum(run.replicas for run in steady)
+        replaced = int(min(self._restarts.share * own, own - self._untested))
+        short = self._restarts.runs(max(replaced, 0), self._shaken(best, rng))
+        entrants = zip(rivals, shares(counts["rivals"], len(rivals)), strict=False)
+        challenges = [
+            self._challenge(optimum.values, count, rng)
+            for optimum, count in ((self._best, own - max(replaced, 0)), *entrants)
+        ]
+        visited = [*beyond.visited, *unseen.visited]
+        wanted = Allocation(
+            runs=[*beyond.runs, *unseen.runs, *steady, *short],
+            challenges=challenges,
+            visited=visited,
+        )
+        return wanted if self._triangulated else self._with_landmarks(wanted, unseen)
+
+    @property
+    def _best(self) -> Optimum:
+        return self.solution.optima[0]
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        return sampling_for(self.contest.study.config, self._best.final_yield)
+
+    @property
+    def _triangulated(self) -> bool:
+        return isinstance(self.contest.study.domain, Triangulation)
+
+    def _adjoint(self, optimum: Optimum) -> Adjoint:
+        sketch = self.contest.study.fit.approximate_model
+        return adjoint(sketch, propagate(sketch, self.solution.problem, optimum.values))
+
+    @cached_property
+    def _found(self) -> Adjoint:
+        return self._adjoint(self._best)
+
+    @cached_property
+    def _steady(self) -> Adjoint:
+        return self._adjoint(self.solution.constant)
+
+    def _reach(self, found: Adjoint) -> float:
+        """That of a predicted interval, as far as it can be told without refits."""
+        return 1.96 * math.sqrt(sum(self.contest.study.sampled_fit.variances(found)))
+
+    @cached_property
+    def _restarts(self) -> Restarts:
+        usable = self.usable & (self._sampling.restarts > 0)
+        return Restarts(self.contest.study.sampled_fit, self._found, usable, self.run_lags)
+
+    @cached_property
+    def _cells(self) -> list[Floats]:
+        return cells_beyond(
+            self.contest.study, self.solution, self._found, self._steady, self._sampling.min_gain
+        )
+
+    @property
+    def _presses_on_the_edge(self) -> bool:
+        study = self.contest.study
+        if self._triangulated:
+            return bool(self._cells)
+        if not study.domain.contains(actual_values(study, self.solution, self._best)).all():
+            return True
+        near = study.domain.edge_distance(self._best.values) < study.lattice.margin
+        step = study.lattice.cell * study.domain.slopes(self._best.values)
+        return bool((abs(self._found.gradient) * step)[near].sum() > self._sampling.min_gain)
+
+    @cached_property
+    def _rivals(self) -> list[Optimum]:
+        """The optima that have not been run, and that a step from the best would not reach."""
+        contest, rivals = self.contest, list[Optimum]()
+        others = [*self.solution.optima[1:], *self.solution.beyond]
+        for optimum in sorted(others, key=lambda each: -each.objective):
+            taken = [self._best, *rivals]
+            if not contest.near(optimum.values) and not any(
+                contest.is_near(optimum.values, other.values) for other in taken
+            ):
+                rivals.append(optimum)
+        return rivals
+
+    @property
+    def _untested(self) -> int:
+        """How many more whole runs must test the best protocol, and at least one."""
+        tested = self.contest.held_out(self.contest.near(self._best.values)).replicas
+        return max(1, min(self._sampling.trial - tested, self._sampling.trial // 2))
+
+    def _latest(self, back: int) -> list[FinishedTrial]:
+        """Those near the best protocol, in the last round that had any or in one before."""
+        attempts = self.contest.near(self._best.values)
+        rounds = sorted({each.round for each in attempts})[::-1][back - 1 : back]
+        return [each for each in attempts if each.round in rounds]
+
+    def _promises_more(self, rival: Optimum) -> bool:
+        return rival.objective > self._best.objective + self._sampling.precision / 2
+
+    def _worth_running(self, room: Room, last: bool) -> list[Optimum]:
+        rounds = len({each.round for each in self.contest.attempts})
+        early = room.spent < _OPEN_SHARE * (room.spent + room.left)
+        if math.isinf(room.left):
+            early = rounds < _OPEN_ROUNDS
+        if early and not last:
+            floor = self._best.objective - self._best.final_yield / 2
+            return [rival for rival in self._rivals if rival.objective > floor][:_RIVALS]
+        return [rival for rival in self._rivals if self._promises_more(rival)][:1]
+
+    def _size(self, doubts: dict[str, str], room: Room) -> int:
+        growth = _GROWTH if "imprecise" in doubts else _GROWTH_ONCE_PRECISE
+        size = growth * room.spent
+        if doubts.keys() == {"untried"}:
+            size = max(size, 1.5 * self._sampling.trial * self.contest.step)
+        if math.isfinite(room.left):
+            even = room.left / room.rounds
+            size = min(size, max(_OF_THE_BUDGET * (room.spent + room.left), even))
+        size = max(size, _FEWEST_RUNS, 3 * sum(map(len, self._cells)))
+        # What would be left over is too little for a round of its own.
+        return int(room.left if 1 <= room.left < 1.5 * size else size)
+
+    def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
+        """What the system sees of a protocol near these values, which keeps those that are fixed.
+
+        Each `case` has other offsets.
+        """
+        study, limits = self.contest.study, self.solution.problem.limits
+        bounds, spread = study.lattice.bounds, _SPREAD * study.lattice.cell
+        noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
+        is_free = np.isnan(limits.pinned)
+        near = bounds.project(bounds.moved(values, noise * is_free))
+        near = within_rates(near, ~is_free, limits, bounds)
+        if not (apparatus := self.solution.problem.apparatus):
+            return near
+        cases = apparatus.cases
+        return cases[(case + len(study.history.plans)) % len(cases)].actual(near, study.model.lag)
+
+    def _around(self, values: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
+        alike = math.ceil(_FEWEST_OUTCOMES * self.contest.step)
+        protocols = min(max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / alike))
+        return [
+            Run(self._shaken(values, rng, n), count)
+            for n, count in enumerate(shares(replicas, protocols))
+        ]
+
+    def _challenge(self, values: Floats, replicas: int, rng: np.random.Generator) -> PlannedTrial:
+        runs = self._around(values, replicas, rng)
+        forecasts = [self.contest.forecast(run.values) for run in runs]
+        return PlannedTrial(values, runs, forecasts, self.contest.study.question())
+
+    def _detours(self, replicas: int, most: int) -> Allocation:
+        """The best protocol by way of each corner that a cell beyond the edge lacks."""
+        lattice, best, cells = self.contest.study.lattice, self._best.values, list[Floats]()
+        room = lattice.most_nodes - len(self.contest.study.history.nodes)
+        for cell in self._cells:
+            if sum(map(len, cells)) + len(cell) > min(most, room):
+                break  # later cells count on this one's corners
+            cells.append(cell)
+        corners, runs = [corner for cell in cells for corner in cell], []
+        counts = shares(max(min(replicas, most), len(corners)), len(corners))
+        for corner, count in zip(corners, counts, strict=True):
+            gaps = abs(lattice.cells(best, corner)).max(axis=1).round(9)
+            # A corner that only the best constant needs is run as a constant.
+            by_way = gaps <= np.quantile(gaps, 0.15).clip(1.01) if gaps.min() < 1.5 else gaps >= 0
+            limits = self.solution.problem.limits
+            values = exploration.by_way_of(corner, by_way[:, None], best, limits, lattice.bounds)
+            runs.append(Run(values, count))
+        return Allocation(runs=runs, visited=[("edge", cell) for cell in cells])
+
+    def _into_the_unseen(self, replicas: int, rng: np.random.Generator) -> Allocation:
+        study, best = self.contest.study, self._best.values
+        limits = self.solution.problem.limits
+        if self._triangulated:
+            return exploration.into_holes(study, best, limits, replicas, not self._cells, rng)
+        box = study.lattice.bounds.holding(~study.sampled_fit.domain.varying, best[0])
+        return Allocation(runs=exploration.at_random(box, limits, replicas, rng))
+
+    def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
+        """Without simplices, the feasibility set grows by the points that the runs come to."""
+        study, visited = self.contest.study, list[tuple[Reason, Floats]]()
+        known, near = study.history.points(study.domain.names), wanted.challenges
+        groups: dict[Reason, list[Run]] = {"edge": [run for each in near for run in each.runs]}
+        groups["explored"] = unseen.runs
+        for reason, runs in groups.items():
+            points = np.vstack([known[:0], *(run.values for run in runs)])
+            visited.append((reason, study.lattice.landmarks(known, points)))
+            known = np.vstack([known, visited[-1][1]])
+        return replace(wanted, visited=visited)

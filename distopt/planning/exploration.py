@@ -1,0 +1,100 @@
+"""Runs to places that a campaign has never looked at."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from distopt.arrays import Flags, Floats
+from distopt.control.limits import Limits, within_rates
+from distopt.interpolation.domain import Domain
+from distopt.planning.allocation import Allocation, Run
+from distopt.study.lattice import Lattice
+from distopt.study.study import Study
+
+_STAGES = 4
+_REPLICAS = 16  # under one random protocol
+_MOST_PROTOCOLS = 64
+_HOLES, _BEYOND = 4, 2  # the points that a round looks at, within the feasibility set and outside
+_CANDIDATES = 2000
+_LOOKED_AT = 0.3  # cells from a node with `_SOME_DATA`
+_SOME_DATA = 20  # independent windows
+
+
+def stages(holds: Floats, intervals: int, rng: np.random.Generator) -> Floats:
+    """A protocol that keeps each of the `holds` in turn, for random times."""
+    switches = np.sort(rng.random(len(holds) - 1)) * intervals
+    return holds[np.searchsorted(switches, np.arange(intervals) + 0.5)]
+
+
+def noise(spread: Floats, intervals: int, rng: np.random.Generator) -> Floats:
+    """What is added to a protocol's coordinates, for runs near it."""
+    return stages(rng.normal(size=(_STAGES, len(spread))) * spread, intervals, rng)
+
+
+def shares(total: int, parts: int) -> list[int]:
+    """Nearly equal, and none of them 0."""
+    return np.diff(np.linspace(0, total, min(total, parts) + 1).round()).astype(int).tolist()
+
+
+def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generator) -> list[Run]:
+    """Protocols of a few holds anywhere in a box. Optima often lie on its sides, so some do.
+
+    They keep the fixed values, and change no faster than the `limits` allow.
+    """
+    runs, pinned = [], limits.pinned
+    for count in shares(replicas, min(max(replicas // _REPLICAS, 8), _MOST_PROTOCOLS)):
+        along = rng.uniform(-0.1, 1.1, (_STAGES, len(box.names))).clip(0, 1)
+        holds = box.project(box.between(box.lower, box.upper, along))
+        values = np.where(np.isnan(pinned), stages(holds, len(pinned), rng), pinned)
+        runs.append(Run(within_rates(values, ~np.isnan(pinned), limits, box), count))
+    return runs
+
+
+def by_way_of(point: Floats, when: Flags, values: Floats, limits: Limits, bounds: Domain) -> Floats:
+    """A protocol that is at a point in the rows `when`, and else near `values`, as rates allow."""
+    return within_rates(np.where(when, point, values), when, limits, bounds)
+
+
+def into_holes(
+    study: Study,
+    best: Floats,
+    limits: Limits,
+    replicas: int,
+    outwards: bool,
+    rng: np.random.Generator,
+) -> Allocation:
+    """The `best` protocol, but at first or at last at one of the points farthest from all data.
+
+    Those lie within the feasibility set, and also beyond it if it may grow `outwards`.
+    """
+    inside, outside = _holes(study, rng)
+    holes = np.vstack([inside, outside[: len(outside) * outwards]])[:replicas]
+    runs = []
+    for hole, count in zip(holes, shares(replicas, len(holes)), strict=True):
+        early = np.arange(len(best))[:, None] < rng.uniform(0.3, 0.7) * len(best)
+        bounds = study.lattice.bounds
+        options = [by_way_of(hole, when, best, limits, bounds) for when in (early, ~early)]
+        runs += [Run(values, n) for values, n in zip(options, shares(count, 2), strict=False)]
+    return Allocation(runs=runs, visited=[("explored", holes[len(inside) :])])
+
+
+def _holes(study: Study, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Within the feasibility set, also between the lattice's ticks, and outside it on the ticks."""
+    lattice, domain, local = study.lattice, study.sampled_fit.domain, study.sampled_fit.local
+    known = local.nodes[local.visits.sum(axis=0) >= _SOME_DATA]
+    found = []
+    for most, inside in (_HOLES, True), (_BEYOND, False):
+        axes = [lattice.between_ticks(j) if inside else t for j, t in enumerate(lattice.ticks)]
+        points = np.column_stack([rng.choice(ticks, _CANDIDATES) for ticks in axes])
+        points = np.where(domain.varying, points, domain.lower)
+        points = points[domain.contains(points) == inside]
+        found.append(_farthest(lattice, points, known if inside else domain.nodes, most))
+    return found[0], found[1]
+
+
+def _farthest(lattice: Lattice, points: Floats, known: Floats, most: int) -> Floats:
+    cells, chosen = lattice.cells(points, lattice.bounds.lower), list[int]()
+    gaps = KDTree(lattice.cells(known, lattice.bounds.lower)).query(cells)[0]
+    while len(chosen) < most and gaps.max(initial=0) > _LOOKED_AT:
+        chosen.append(int(gaps.round(9).argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(cells - cells[chosen[-1]], axis=1))
+    return points[chosen]

@@ -1,0 +1,213 @@
+"""The model's optima compete in simulation, and the winner may move only a bounded step.
+
+An optimizer finds a model's errors. So a campaign returns a protocol only near one that it has run.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from distopt.arrays import Floats
+from distopt.config.identity import same_forecasts
+from distopt.control.ascent import Method, Optimum, ascend_exactly
+from distopt.control.limits import Constraints, Limits
+from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.search import KEPT_OPTIMA, better_start, distinct
+from distopt.estimation.dataset import Sample
+from distopt.estimation.proportions import effective_size
+from distopt.markov.model import Model
+from distopt.study.solving import Solution
+from distopt.study.study import Study
+
+_STEP = 1.0  # cells
+_SHIFT = 0.04  # of the duration, by which a step may move a jump
+_FINALISTS = 3
+_MOST_RUNS = 24  # that are compared with the model
+_MODEL_BIAS = 0.1  # of the yield: how far a model is thought to be off where it has data
+_STANDARD_ERRORS = 2.5
+
+
+class Comparison(NamedTuple):
+    """The mean yield that some `replicas` gave, and the mean that a model gave for them.
+
+    Each is `worth` so many independent outcomes, which is more than 1 for a box of clusters.
+    """
+
+    observed: float = 0.0
+    predicted: float = 0.0
+    replicas: int = 0
+    worth: float = 1.0
+
+    @property
+    def outcomes(self) -> float:
+        return self.replicas * self.worth
+
+    @property
+    def variance(self) -> float:
+        share = ((self.observed + self.predicted) / 2 * self.outcomes + 0.5) / (self.outcomes + 1)
+        return share * (1 - share) / max(self.outcomes, 1)
+
+    def contradicts(self, precision: float) -> bool:
+        """Whether the two differ by more than both the noise and the precision asked for."""
+        noise = _STANDARD_ERRORS * math.sqrt(self.variance)
+        return abs(self.observed - self.predicted) > max(noise, precision)
+
+
+@dataclass(frozen=True)
+class FinishedTrial:
+    """A `protocol` near which `samples` were run in a `round`, with the `forecasts` made before."""
+
+    round: int
+    protocol: Floats
+    samples: list[Sample]
+    forecasts: list[float]
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    """All that a study's rounds have tried for its `problem`."""
+
+    study: Study
+    problem: Problem
+    _forecasts: dict[bytes, float] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def attempts(self) -> list[FinishedTrial]:
+        """Oldest first."""
+        study, attempts = self.study, []
+        for plan in study.history.plans:
+            if not (plan.contenders and same_forecasts(plan.config, study.config)):
+                continue
+            for each in (c for c in plan.contenders if study.asks(c.question, plan.round - 1)):
+                names = [name for name in each.forecasts if name in self._samples]
+                own = [self._samples[name] for name in names], [each.forecasts[n] for n in names]
+                if names and study.lattice.bounds.contains(np.array(each.protocol)).all():
+                    attempts.append(FinishedTrial(plan.round, np.array(each.protocol), *own))
+        return attempts
+
+    def leads(self) -> list[Floats]:
+        """The whole runs that did best although no model proposed them. They are worth a climb."""
+        known, frames = {id(s) for each in self.attempts for s in each.samples}, self._frames
+        whole = [
+            sample
+            for sample in self._samples.values()
+            if sample.schedule and len(sample.schedule.values) == frames and id(sample) not in known
+        ]
+        scores = [self._yields(each).sum() / (len(each.frames) + 2 * self.step) for each in whole]
+        ranked = np.argsort(np.negative(scores), kind="stable")[:_FINALISTS]
+        return [self._protocol(whole[i]) for i in ranked if scores[i]]
+
+    def decide(self, solution: Solution, run: ModelMap) -> Solution:
+        """The solution with the winner as its first optimum. It needs attempts to change."""
+        problem, method = solution.problem, self.study.search.method
+        constraints, centres = Constraints(problem.limits, problem.domain), []
+        for attempt in self.attempts[::-1]:
+            allowed = constraints.project(attempt.protocol)
+            if allowed is not None and self.is_near(allowed, attempt.protocol):
+                centres.append(allowed)
+        scores = np.array(run(partial(_objective, problem=problem), centres)).round(12)
+        finalists: list[Floats] = []
+        for centre in (centres[i] for i in np.argsort(-scores, kind="stable")):
+            if not any(self.is_near(centre, other, 0.5) for other in finalists):
+                finalists.append(centre)
+        bounded = [(replace(problem, limits=self.trust_region(each)), each) for each in finalists]
+        climbed = run(partial(_climb, method=method), bounded[:_FINALISTS])
+        entrants = [(top, own) for top, (own, _) in zip(climbed, bounded, strict=False) if top]
+        if not entrants:
+            return solution
+        if len(entrants) > 1:
+            entrants.sort(
+                key=lambda pair: -round(pair[0].objective + self._correction(pair[0]), 12)
+            )
+        winner, trust_region = entrants[0]
+        if (steady := solution.constrained_constant) and steady.objective > winner.objective:
+            winner, trust_region = steady, replace(problem, limits=self.trust_region(steady.values))
+        others = distinct([*(top for top, _ in entrants[1:]), *solution.optima], problem.domain)
+        optima = [winner, *(o for o in others if len(distinct([winner, o], problem.domain)) > 1)]
+        return replace(solution, optima=optima[:KEPT_OPTIMA], trust_region=trust_region.limits)
+
+    def trust_region(self, protocol: Floats) -> Limits:
+        """The problem's limits, and within a step of a protocol."""
+        lower, upper = self._tube(protocol, 1)
+        return replace(self.problem.limits, trust_region=np.array([lower, upper]))
+
+    def is_near(self, values: Floats, protocol: Floats, steps: float = 1.001) -> bool:
+        """Whether some values lie within so many steps of a protocol at all times."""
+        lower, upper = self._tube(protocol, steps)
+        return bool(((lower <= values) & (values <= upper)).all())
+
+    def near(self, values: Floats) -> list[FinishedTrial]:
+        """The attempts from which a step leads to these values."""
+        return [each for each in self.attempts if self.is_near(values, each.protocol)]
+
+    def held_out(self, attempts: Sequence[FinishedTrial]) -> Comparison:
+        """Their runs against the forecasts of models that had not seen them."""
+        samples = [sample for each in attempts for sample in each.samples]
+        return self._compare(samples, [value for each in attempts for value in each.forecasts])
+
+    def forecast(self, values: Floats) -> float:
+        if (key := values.tobytes()) not in self._forecasts:
+            self._forecasts[key] = self.study.sampled_fit.forecast(self.problem, values)
+        return self._forecasts[key]
+
+    @property
+    def step(self) -> float:
+        """By how much one more assembly of the target changes a run's yield."""
+        if not (fit := self.study.box_fit):
+            return 1.0
+        return fit.model.network.sizes[self.problem.target].max() / fit.model.network.subunits
+
+    def _correction(self, optimum: Optimum) -> float:
+        """By how much the runs near an optimum beat the model, less what may be their noise."""
+        samples = [s for each in self.near(optimum.values) for s in each.samples][-_MOST_RUNS:]
+        found = self._compare(samples, [self.forecast(self._protocol(s)) for s in samples])
+        bias = (_MODEL_BIAS * optimum.final_yield) ** 2
+        return (found.observed - found.predicted) * bias / (bias + found.variance)
+
+    def _compare(self, samples: Sequence[Sample], yields: Sequence[float]) -> Comparison:
+        sizes = [len(sample.frames) for sample in samples]
+        if not sizes:
+            return Comparison()
+        found = np.concatenate([*map(self._yields, samples)])
+        predicted, each = (
+            float(np.average(yields, weights=sizes)),
+            float(effective_size(found, self.step)),
+        )
+        return Comparison(float(found.mean()), predicted, len(found), each)
+
+    def _yields(self, sample: Sample) -> Floats:
+        return self.study.sampled_fit.dataset.final_share(sample, self.problem.target)
+
+    def _protocol(self, sample: Sample) -> Floats:
+        assert sample.schedule
+        return sample.schedule.values[:: self.study.sampled_fit.local.lag_frames]
+
+    def _tube(self, protocol: Floats, steps: float) -> tuple[Floats, Floats]:
+        lattice, size = self.study.lattice, 1 + 2 * math.ceil(_SHIFT * len(protocol))
+        lowest = ndimage.minimum_filter1d(protocol, size, axis=0, mode="nearest")
+        highest = ndimage.maximum_filter1d(protocol, size, axis=0, mode="nearest")
+        reach = steps * _STEP * lattice.cell
+        return lattice.bounds.moved(lowest, -reach), lattice.bounds.moved(highest, reach)
+
+    @property
+    def _frames(self) -> int:
+        return self.problem.intervals * self.study.sampled_fit.local.lag_frames
+
+    @cached_property
+    def _samples(self) -> dict[str, Sample]:
+        names = (request.name for _, request in self.study.history.counted())
+        return dict(zip(names, self.study.sampled_fit.dataset.samples, strict=True))
+
+
+def _objective(model: Model, values: Floats, problem: Problem) -> float:
+    return Evaluation(model, problem, values).value
+
+
+def _climb(model: Model, start: tuple[Problem, Floats], method: Method) -> Optimum | None:
+    problem, centre = start
+    return ascend_exactly(model, problem, better_start(model, problem, centre), method)

@@ -1,0 +1,228 @@
+"""Counts a run's stored trajectories into local Markov state models."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats, Integers, whole_steps
+from distopt.boxes.dataset import BoxDataset
+from distopt.data.formats import digest
+from distopt.data.plans import Request
+from distopt.data.rounds import Counts, History
+from distopt.errors import InputError
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.missing_frames import completed
+from distopt.estimation.refinement import states_to_refine
+from distopt.markov.labels import UNASSIGNED, Label, Predicate
+from distopt.markov.schedules import FineLattice, Schedule
+from distopt.markov.states import LabelTable, StateMap
+from distopt.markov.trajectories import are_boxes
+from distopt.store.run import RunStore
+
+_MAX_STATES, _TELLING_FRAMES = 2_000_000, 1000
+_RULES = 2  # raise it when counting changes, so that stored counts are not used again
+
+
+@dataclass(frozen=True)
+class Counting:
+    """The settings that turn labelled trajectories into counts.
+
+    Attributes:
+        names: The controlled parameters, which are the nodes' coordinates.
+        states: The map from labels to states, before any refinement.
+        selectors: The goal's targets and starts. Each must come out as a set of whole states.
+        refine: Whether states with memory are split into their labels.
+        cell, log: By parameter, as for the `FineLattice`.
+        mapped_by: The name of the user's own map, if `states` has one.
+    """
+
+    names: tuple[str, ...]
+    lag: float
+    states: StateMap
+    cell: Floats
+    log: Flags
+    selectors: tuple[str, ...] = ()
+    refine: bool = True
+    mapped_by: str | None = None
+
+
+def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
+    """What the aggregator does once a round is sampled: it counts, and stores the local models."""
+    counts = count(store, last_round, settings)
+    store.write_counts(counts, settings.mapped_by)
+    return counts
+
+
+def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
+    """The local models of the rounds up to `last_round`. Stored counts are used where they hold."""
+    lag_frames = whole_steps(settings.lag, store.frame_time, "model.lag", "the run's frame time")
+    stored = store.counts()
+    if stored and stored.round == last_round:
+        table = settings.states.tabulate(stored.table.coarse)
+        if _basis(table, settings) == stored.basis:
+            return replace(stored, table=table)
+    history = store.history().until(last_round)
+    for request in (request for plan, request in history.counted() if plan.imported):
+        whole_steps(settings.lag, request.frame_time, "model.lag", "the frame time of an import")
+    nodes = history.points(settings.names)
+    lattice = FineLattice(nodes[0], settings.cell, settings.log)
+    every = samples(store, history, settings.names)
+    # The tests for gaps and for memory follow one structure in each trajectory.
+    boxes = are_boxes(sample.trajectories for sample in every)
+    every, filled_in = (every, []) if boxes else completed(every)
+    table = settings.states.tabulate(x for s in every for x in s.trajectories.states)
+    coarse = table.redefined or table.coarse
+    _check_states(len(set(coarse.values())), 0 if boxes else sum(map(_labelled_frames, every)))
+    refined = _cut_by_selectors(table, settings.selectors)
+    if settings.refine and not boxes and len(set(coarse.values())) < len(coarse):
+        lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
+        refined |= states_to_refine(lumped, coarse, lag_frames)
+    refined = _without_clashes(refined, coarse)
+    state_of = {label: label if state in refined else state for label, state in coarse.items()}
+    # How frames are filled in, and which clusters merge, depends on all trajectories. Then no
+    # earlier counts hold.
+    done = 0
+    if stored and not (boxes or filled_in or stored.filled_in) and _same(stored.lattice, lattice):
+        done = _counted_in(stored, history, state_of, lag_frames)
+    local = _dataset(every, nodes, store.frame_time, state_of, lattice).count(lag_frames, skip=done)
+    if stored and done:
+        local = local.including(stored.local)
+    basis = _basis(table, settings)
+    return Counts(last_round, table, frozenset(refined), basis, local, lattice, filled_in)
+
+
+def _labelled_frames(sample: Sample) -> int:
+    return int(np.count_nonzero(sample.trajectories.frames != UNASSIGNED))
+
+
+def _check_states(states: int, frames: int) -> None:
+    """More simulation would cure neither fault."""
+    advice = "Leave out of the label what never recurs, or join labels with model.states."
+    if states > _MAX_STATES:
+        raise InputError(f"The labels make {states:,} states, of {_MAX_STATES:,} at most. {advice}")
+    if frames >= _TELLING_FRAMES and states > 0.8 * frames:
+        raise InputError(
+            f"Nearly every frame has a label of its own: {frames:,} frames have {states:,} states. "
+            f"A Markov model needs states that recur. {advice}"
+        )
+
+
+def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
+    """The trajectories behind some counts, which intervals and checks need."""
+    every = samples(store, store.history().until(counts.round), names)
+    if counts.filled_in:
+        every, _ = completed(every)
+    nodes = counts.local.nodes[: counts.local.listed]
+    return _dataset(every, nodes, store.frame_time, counts.state_of, counts.lattice)
+
+
+def _dataset(
+    every: Sequence[Sample],
+    nodes: Floats,
+    frame_time: float,
+    state_of: Mapping[Label, Label],
+    lattice: FineLattice,
+) -> Dataset:
+    found = Dataset.of(every, nodes, frame_time, state_of, lattice)
+    boxes = are_boxes(sample.trajectories for sample in every)
+    return BoxDataset.of_clusters(found, state_of) if boxes else found
+
+
+def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
+    """The trajectories of each request that is counted, with their schedules for the `names`."""
+    fresh, found = _fresh(history), []
+    listed = np.cumsum([len(plan.nodes) for plan in history.plans]).tolist()
+    for plan, request in history.counted():
+        labelled, schedule = store.segments.trajectories(request), None
+        clock = _clock(request, store.frame_time)
+        if len(clock) != request.frames + 1:
+            labelled = labelled.at(clock)
+        if request.node is None:
+            schedule = Schedule(plan.values(request, names), clock, listed[request.counted_in])
+        sample = Sample(
+            request.node, labelled, request.name in fresh, request.origin, request.boxes, schedule
+        )
+        if request.lengths is not None:
+            sample = replace(sample, ends=np.searchsorted(clock, request.lengths, "right") - 1)
+        elif plan.imported and not request.stream:
+            sample = replace(sample, ends=sample.lengths())
+        found.append(sample)
+    return found
+
+
+def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]:
+    """The system's targets, and those `selectors` that match any label, as sets of states."""
+    states, state_of, sets = counts.table.state_map(), counts.state_of, dict[str, Predicate]()
+    for name in (*counts.table.targets, *selectors):
+        inside = states.matching([name], state_of)
+        if (inside or name in counts.table.targets) and not _cut(inside, state_of):
+            wholes = {state_of[label] for label in inside}
+            sets[name] = {s for s, whole in counts.wholes.items() if whole in wholes}.__contains__
+    return sets
+
+
+def _fresh(history: History) -> set[str]:
+    """The requests that show where assembly begins. The system's own starts outrank imports."""
+    fresh = [(plan, request) for plan, request in history.counted() if request.fresh]
+    own = {request.name for plan, request in fresh if not plan.imported}
+    return own or {request.name for _, request in fresh}
+
+
+def _clock(request: Request, frame_time: float) -> Integers:
+    """The stored frame that each of the run's frames shows.
+
+    An import or a verification may be spaced otherwise than its run. Then frames are skipped or
+    repeated. If the lag is a multiple of both spacings, every window is still an observed one.
+    """
+    ratio = frame_time / request.frame_time
+    return (np.arange(int(request.frames / ratio + 1e-6) + 1) * ratio + 1e-6).astype(int)
+
+
+def _same(first: FineLattice, second: FineLattice) -> bool:
+    return all(map(np.array_equal, vars(first).values(), vars(second).values()))
+
+
+def _basis(table: LabelTable, settings: Counting) -> str:
+    """Two countings of the same trajectories with the same basis give the same counts."""
+    cut = _cut_by_selectors(table, settings.selectors)
+    states = [(state, state in cut) for state in (table.redefined or table.coarse).values()]
+    targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
+    described = [*table.coarse.items()], targets, settings.mapped_by
+    lattice = settings.cell.tolist(), settings.log.tolist()
+    chosen = settings.names, settings.lag, settings.refine
+    return digest(_RULES, chosen, states, described, lattice)
+
+
+def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
+    """The states of which a selector takes only some labels. They must be split."""
+    states, coarse = table.state_map(), table.redefined or table.coarse
+    return {state for text in selectors for state in _cut(states.matching([text], coarse), coarse)}
+
+
+def _cut(inside: Collection[Label], state_of: Mapping[Label, Label]) -> set[Label]:
+    outside = {state for label, state in state_of.items() if label not in inside}
+    return {state_of[label] for label in inside} & outside
+
+
+def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[Label]:
+    """A label that becomes a state may be named like another state, which is then split too."""
+    states = set(coarse.values())
+    while clashes := {x for x, state in coarse.items() if state in refined} & states - refined:
+        refined = refined | clashes
+    return refined
+
+
+def _counted_in(
+    stored: Counts, history: History, state_of: Mapping[Label, Label], lag_frames: int
+) -> int:
+    """How many of the first requests can take their counts from an earlier round's models."""
+    earlier = history.until(stored.round)
+    holds = (
+        stored.round < len(history.plans)
+        and not any(plan.replaced for plan in history.plans[stored.round + 1 :])
+        and stored.local.lag_frames == lag_frames
+        and stored.state_of.items() <= state_of.items()
+        and _fresh(earlier) <= _fresh(history)
+    )
+    return len(earlier.counted()) if holds else 0

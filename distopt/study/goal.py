@@ -1,0 +1,135 @@
+"""Poses a study's goal as a control problem on its model, and says when it cannot be met."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from distopt.arrays import Flags
+from distopt.boxes.model import BoxModel
+from distopt.config import build
+from distopt.config.checks import check_numbers
+from distopt.config.schema import Config
+from distopt.control.limits import Limits
+from distopt.control.problem import Problem
+from distopt.data.studies import LagCheck
+from distopt.errors import InputError, TargetError
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.markov.equilibrium import reachable
+from distopt.markov.labels import Label, label_text, nearest_labels, select, sort_labels
+from distopt.markov.model import Model
+from distopt.study.beginnings import beginnings, start_distribution
+from distopt.study.study import Study
+from distopt.systems.base import System
+
+
+def pose(study: Study) -> Problem:
+    """The study's whole control problem, with its limits and penalties."""
+    config = study.config
+    _check_size(study, build.intervals(config))
+    return Problem(
+        start=start_distribution(study),
+        target=target_states(config, study.model),
+        domain=study.domain,
+        limits=build.limits(config, build.intervals(config)),
+        smoothing=config.optimizer.smoothing,
+        terms=build.terms(config),
+        coverage=study.fit.coverage,
+        beginnings=beginnings(study),
+        apparatus=build.apparatus(config),
+    )
+
+
+def unconstrained(study: Study, count: int) -> Problem:
+    """The study's start and target alone, over `count` intervals."""
+    config, model, domain = study.config, study.model, study.domain
+    _check_size(study, count)
+    limits = Limits.none(count, len(domain.names))
+    problem = Problem(start_distribution(study), target_states(config, model), domain, limits)
+    problem = replace(problem, beginnings=beginnings(study))
+    check_reachable(model, problem, config.goal.target)
+    return problem
+
+
+def _check_size(study: Study, intervals: int) -> None:
+    check_numbers(
+        "A protocol's course", {"intervals": intervals, "states": len(study.model.states)}
+    )
+
+
+def target_states(config: Config, model: Model) -> Flags:
+    if not config.goal.target:
+        some = "; ".join(repr(label_text(state)) for state in model.states[:8])
+        raise InputError(
+            f"This run has no target. Give one with --target. Its states begin {some}."
+        )
+    # A simulation knows nothing of the states that a box's model has split by size.
+    labels = sort_labels(model.network.wholes) if isinstance(model, BoxModel) else model.states
+    for selector in config.goal.target:
+        known = model.states if selector in model.targets else labels
+        if not select(known, [selector], model.targets).any():
+            cause = "matches no state of the model" if config.model.name else "was never seen"
+            others = model.targets.keys() - {selector}
+            hint = nearest_labels(selector, labels, sorted(others))
+            raise TargetError(f"The target {selector!r} {cause}. {hint}")
+    return select(model.states, config.goal.target, model.targets)
+
+
+def judge_lag(study: Study) -> LagCheck:
+    """The lag check for the study's start, target and duration."""
+    config = study.config
+    if not study.counts:
+        raise InputError("This model was given, not sampled, so there is no lag to check.")
+    target, start = target_states(config, study.model), np.ones(len(study.model.states), bool)
+    if config.goal.start or study.model.start:
+        start = start_distribution(study) > 0
+    name = " or ".join(config.goal.target)
+    return study.sampled_fit.lag_checker.judge(start, target, build.intervals(config), name)
+
+
+def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> None:
+    domain = problem.domain
+    if isinstance(domain, FeasibilitySet):  # the centre alone is mostly enough
+        batches = [domain.centre[None], domain.project(domain.nodes)]
+    else:  # a given model may be faulty at any of these, which should show now
+        batches = [np.vstack([domain.spread(9), domain.centre])]
+    edges = sparse.csr_array((len(model.states),) * 2)
+    for points in batches:
+        if isinstance(model, BoxModel):
+            edges = model.links()
+        else:
+            edges = sum((model.matrices(point).to_scipy()[0] for point in points), edges)
+        reached = reachable(edges, problem.start > 0, problem.intervals)
+        if (reached & problem.target).any():
+            return
+    name = " or ".join(map(repr, target))
+    if (reachable(edges, reached, len(reached)) & problem.target).any():
+        raise TargetError(
+            f"The target {name} cannot be reached from the start within {problem.intervals} lags. "
+            "Lengthen the duration."
+        )
+    nearby = [model.states[i] for i in np.flatnonzero(reached).tolist()]
+    first = label_text(model.states[int(problem.target.argmax())])
+    raise TargetError(
+        f"The target {name} cannot be reached from the start: no known transitions lead there. "
+        f"Choose another start, or a state that can be reached. {nearest_labels(first, nearby, [])}"
+    )
+
+
+def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) -> None:
+    """Catches a misspelt name of a target before any simulation is spent on it."""
+    for selector in config.goal.target:
+        close = difflib.get_close_matches(selector.lower(), system.targets, n=1, cutoff=0.8)
+        # A longer word, such as `unfolded` beside `folded`, is more likely a label than a slip.
+        close = [
+            name
+            for name in close
+            if abs(len(name) - len(selector)) <= 1 and not set(selector) & set("*?")
+        ]
+        if close and selector not in system.targets and not select(known, [selector], {}).any():
+            raise TargetError(
+                f"The target {selector!r} is not known. Did you mean {close[0]!r}? "
+                f"If it is a label, write it as a pattern, such as {selector + '*'!r}."
+            )

@@ -1,0 +1,306 @@
+"""A study: a config's question, together with the model that is to answer it."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Floats
+from distopt.boxes.dataset import BoxDataset
+from distopt.boxes.fit import BoxFit
+from distopt.config import build, identity
+from distopt.config.load import read_config
+from distopt.config.schema import Config
+from distopt.control.search import Search
+from distopt.data.formats import digest
+from distopt.data.identities import Identity
+from distopt.data.rounds import Counts, History
+from distopt.errors import InputError, MissingDataError, SimulationError
+from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
+from distopt.interpolation.domain import Domain
+from distopt.interpolation.fitting import interpolate
+from distopt.interpolation.tables import Map
+from distopt.markov.labels import BLOWN_UP, Label, select, sort_labels
+from distopt.markov.model import Model
+from distopt.markov.states import StateMap
+from distopt.sampling.starts import Starts
+from distopt.store.run import RunStore
+from distopt.study.counting import Counting, count, dataset, named_sets
+from distopt.study.lattice import Lattice, cells
+from distopt.systems.base import System
+
+log = logging.getLogger("distopt")
+
+
+@dataclass(frozen=True)
+class Study:
+    """`open_study` makes one.
+
+    A model that was sampled has the `counts` of a `history` in a `store`, and the `states` that
+    they were counted by. A model that the config names has none of these.
+    """
+
+    config: Config
+    fit: Fit
+    store: RunStore | None = None
+    history: History = field(default_factory=History)
+    counts: Counts | None = None
+    states: StateMap | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.fit.model
+
+    @property
+    def domain(self) -> Domain:
+        """Where protocols may go: the feasibility set, or a given model's bounds."""
+        return self.fit.domain
+
+    @property
+    def sampled_fit(self) -> SampledFit:
+        assert isinstance(self.fit, SampledFit)
+        return self.fit
+
+    @property
+    def box_fit(self) -> BoxFit | None:
+        """The fit, if it is one of boxes in which many clusters assemble."""
+        return self.fit if isinstance(self.fit, BoxFit) else None
+
+    @property
+    def labels(self) -> list[Label]:
+        """All that the model knows of."""
+        return list(self.counts.table.coarse if self.counts else self.model.states)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return Lattice.of(self.config, self.history)
+
+    @cached_property
+    def search(self) -> Search:
+        return build.search(self.config, self.fit.accuracy.finalists)
+
+    @cached_property
+    def identity(self) -> Identity:
+        """What its results belong to, but for the physics, which a store has."""
+        target = select(self.model.states, self.config.goal.target, self.model.targets)
+        terms = identity.terms_digest(self.config, self.model.states, target)
+        return Identity("", identity.data_digest(self.history), self.question(), terms)
+
+    def question(self, last_round: int | None = None) -> str:
+        """A digest of what the goal and the states stand for, among the labels seen by a round."""
+        if not (self.counts and self.store):
+            return identity.model_digest(self.config, self.model)
+        history = self.history if last_round is None else self.history.until(last_round)
+        labelled = (self.store.segments.trajectories(request) for _, request in history.counted())
+        seen = {label for each in labelled for label in each.states}
+        return digest([meaning for label, meaning in self._meanings.items() if label in seen])
+
+    def asks(self, question: str, last_round: int | None = None) -> bool:
+        """Whether a question that a round stored is this study's. Store format 2 kept none."""
+        return not question or question == self.question(last_round)
+
+    @cached_property
+    def _meanings(self) -> dict[Label, str]:
+        assert self.counts
+        return identity.meanings(self.config, self.counts.table)
+
+    @property
+    def start_labels(self) -> list[Sequence[Label]]:
+        """Those that each of the goal's starts stands for."""
+        states = (
+            self.counts.table.state_map() if self.counts else StateMap(targets=self.model.targets)
+        )
+        starts = self.config.goal.start or ()
+        return [sort_labels(states.matching([each], self.labels)) for each in starts]
+
+    def with_settings(self, overrides: Mapping[str, Any]) -> "Study":
+        """The same model under another duration or other optimizer settings."""
+        config = read_config(self.config, overrides)
+        return replace(self, config=config, fit=replace(self.fit, settings=fit_settings(config)))
+
+    def starts(self, system: System) -> Starts:
+        """What the system can start from, with the snapshots that the run has saved."""
+        states = self.states or build.state_map(self.config, system)
+        return Starts(system, self.config.folder, states, self.store, self.history)
+
+    def state_of(self, system: System) -> Callable[[Label], Label]:
+        """Gives the state of the model that a label belongs to. The model may lack that state."""
+        if self.states:
+            return self.states.state
+        own, coarse = set(self.model.states), build.state_map(self.config, system).coarse
+        return lambda label: label if label in own else coarse(label)
+
+    def edge_warnings(self, values: Floats) -> list[str]:
+        """Says where the data, not the bounds, hold a protocol back."""
+        near = self.lattice.near_edge(self.domain, values) if self.counts else values[:0]
+        if not len(near):
+            return []
+        return [
+            f"The protocol presses on the edge of the feasibility set in {len(near)} of "
+            f"{len(values)} intervals, first at {self.domain.describe(near[0])}. Nodes beyond it "
+            "may give a better one."
+        ]
+
+
+def open_study(
+    config: Config,
+    store: RunStore | None,
+    last_round: int | None = None,
+    states: StateMap | None = None,
+) -> Study:
+    """With the model that the config names, or else that of a run's rounds up to `last_round`.
+
+    By default, those are all that have been sampled, and the `states` are the config's.
+    """
+    if config.model.name:
+        return Study(
+            config, Fit(build.model(config), build.bounds(config), fit_settings(config), [])
+        )
+    if store is None:
+        raise InputError(
+            "This config has no model until it has been sampled. Run `distopt run` on it and give "
+            "the run's folder, or name a model in model.name."
+        )
+    states = states or run_states(config, store)
+    last_round = latest_round(store) if last_round is None else last_round
+    counts = count(store, last_round, counting(config, states))
+    return fit_counts(config, store, counts, states)
+
+
+def fit_counts(
+    config: Config, store: RunStore, counts: Counts, states: StateMap, map_blocks: Map = map
+) -> Study:
+    """Interpolates a round's local models across the feasibility set."""
+    history, local = store.history().until(counts.round), counts.local
+    data, settings = dataset(store, counts, list(config.controls)), fit_settings(config)
+    if isinstance(data, BoxDataset) and not (
+        config.along_protocols and config.model.estimator == "counts"
+    ):
+        raise InputError(
+            "A box of clusters needs runs along protocols and the default estimator, since runs at "
+            "constant parameters miss most shares of free subunits that a protocol meets. Remove "
+            "sampling.along and model.estimator. The simulations so far are kept."
+        )
+    if settings.recipe.estimator == "paper" and any(sample.schedule for sample in data.samples):
+        if not (nodes := history.constant_nodes()):
+            raise MissingDataError(
+                "The paper's estimator needs runs at constant parameters, and all of these data "
+                "lie along protocols. Remove model.estimator, or sample the nodes with `run`."
+            )
+        data = data.only_at(nodes)
+        local = data.count(local.lag_frames)
+    data.check_lag(local.lag_frames)
+    domain = Lattice.of(config, history).cover(data.nodes)
+    targets = named_sets(counts, config.goal.selectors)
+    model = interpolate(local, domain, settings.recipe, targets, map_blocks)
+    sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
+    lost = [loss for name, loss in store.losses().items() if name in sampled]
+    notes = [*data_gaps(data, local, counts, domain, lost), *_blow_ups(store, history, config)]
+    kind: Any = BoxFit if isinstance(data, BoxDataset) else SampledFit
+    fit = kind(model, domain, settings, notes, data, local)
+    return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
+
+
+def _blow_ups(store: RunStore, history: History, config: Config) -> list[str]:
+    """A warning, if some of the trajectories behind a model blew up.
+
+    Raises:
+        SimulationError: If all of them did.
+    """
+    counted = history.counted()
+    counts = [len(store.segments.blown_up(request)) for _, request in counted]
+    if not any(counts):
+        return []
+    total = sum(request.replicas for _, request in counted)
+    plan, request = counted[int(np.argmax(counts))]
+    start = build.bounds(config).describe(plan.values(request, [*config.controls])[0])
+    what = f"{sum(counts):,} of {total:,} sampled trajectories blew up, some of them from {start}."
+    fix = "Try a shorter time step; `distopt check` shows the cause."
+    if sum(counts) == total:
+        raise SimulationError(f"{what} {fix}")
+    if store.has_boxes():
+        return [f"{what} A box's model has only their time before that, and overrates them. {fix}"]
+    return [f"{what} The model has that as the state {BLOWN_UP!r}, which is no target. {fix}"]
+
+
+def counting(config: Config, states: StateMap) -> Counting:
+    model, selectors = config.model, tuple(config.goal.selectors)
+    bounds = build.bounds(config)
+    return Counting(
+        bounds.names,
+        model.lag,
+        states,
+        cells(config),
+        bounds.log,
+        selectors,
+        model.refine,
+        model.states,
+    )
+
+
+def latest_round(store: RunStore) -> int:
+    """The last round that has all its data. An import has them as soon as it is in the store."""
+    catalogue, plans = store.catalogue(), store.plans()
+    number = catalogue.round if catalogue else -1
+    while number + 1 < len(plans) and plans[number + 1].imported:
+        number += 1
+    if number < 0:
+        raise InputError(
+            f"{store.path.parent} has no model yet: its first round is unfinished. "
+            "Wait for it, or resume it with `distopt run`."
+        )
+    return number
+
+
+def run_states(config: Config, store: RunStore | None, system: System | None = None) -> StateMap:
+    """The config's map from labels to states.
+
+    A run can be read where its code is missing. The store's record of what that code said of each
+    label then takes its place.
+    """
+    catalogue = store.catalogue() if store else None
+    try:
+        system = system or (build.system(config) if config.system else None)
+        states = StateMap(system.coarsen, system.targets) if system else StateMap()
+    except InputError as error:
+        if not catalogue:
+            raise
+        log.info("The states and targets are those stored with the run. %s", error)
+        stored = catalogue.table.state_map()
+        states = StateMap(_Recorded(catalogue.table.coarse, error).__getitem__, stored.targets)
+    try:
+        return replace(states, redefine=build.state_map(config, None).redefine)
+    except InputError as error:
+        if (
+            not (catalogue and catalogue.table.redefined)
+            or catalogue.mapped_by != config.model.states
+        ):
+            raise
+        log.info("The states are those stored with the run. %s", error)
+        return replace(states, redefine=_Recorded(catalogue.table.redefined, error).__getitem__)
+
+
+class _Recorded(dict[Label, Label]):
+    """What missing code said of the labels seen so far. Any other label needs that code."""
+
+    def __init__(self, states: Mapping[Label, Label], cause: InputError) -> None:
+        super().__init__(states)
+        self._cause = cause
+
+    def __missing__(self, label: Label) -> Label:
+        raise self._cause
+
+
+def fit_settings(config: Config) -> FitSettings:
+    return FitSettings(
+        intervals=build.intervals(config),
+        grid=config.model.grid,
+        cache_bytes=config.resources.cache_mb * 1e6,
+        recipe=build.recipe(config),
+        resamples=config.model.resamples,
+        seed=config.seed,
+        estimated_start=config.goal.start is None,
+    )
