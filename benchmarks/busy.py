@@ -15,7 +15,7 @@ import numpy as np
 
 import distopt
 from distopt.api.sources import connected, simulating
-from distopt.planning.scheduler import Planner
+from distopt.planning.scheduler import Scheduler
 from distopt.sampling.simulator import silent
 from distopt.store.run import RunStore
 from distopt.systems.markov import MarkovSystem
@@ -103,11 +103,13 @@ def driver():
     with tempfile.TemporaryDirectory() as folder:
         system = Sleeping(0, Path(folder, "times"))
         config = distopt.load_config(known.config("anneal"), changes | {"system": system})
-        planner = Planner(config, system)
-        store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
+        scheduler = Scheduler(config, system)
+        store = RunStore.create(
+            Path(folder, "store.zarr"), config.to_dict(), scheduler.lengths.frame_time
+        )
         with connected(config, None), simulating(config, system, store, silent) as simulator:
             began = time.process_time()
-            simulator.run([planner.first()], "")
+            simulator.run([scheduler.first()], "")
             own, ended = time.process_time() - began, time.time()
         worked = np.loadtxt(Path(folder, "times"))
     print(

@@ -11,11 +11,10 @@ from distopt.control.limits import Limits
 from distopt.control.problem import Evaluation, Problem
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.estimators import CountsEstimator, PaperEstimator
 from distopt.interpolation.cache import GridCache
 from distopt.interpolation.domain import Domain, lattice
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.markov.labels import select
 from distopt.markov.trajectories import Trajectories
 
@@ -47,7 +46,9 @@ def steps(shapes, nodes, intervals):
     target, values = select(states, [model.target], {}), protocol(intervals, dimension)
     problem = Problem(np.eye(1, len(states))[0], target, domain, Limits.none(intervals, dimension))
     local = dataset.count(1)
-    fits = [partial(interpolate, local, domain, Recipe(name), {}) for name in ("paper", "counts")]
+    fits = [
+        partial(kind().interpolate, local, domain) for kind in (PaperEstimator, CountsEstimator)
+    ]
     fits[0]()
     fitted = fits[1]()
 

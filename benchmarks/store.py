@@ -14,7 +14,7 @@ from measure import alone, seconds
 import distopt
 from distopt.config import build
 from distopt.markov.trajectories import Trajectories
-from distopt.planning.scheduler import Planner
+from distopt.planning.scheduler import Scheduler
 from distopt.store.packs import Numbered
 from distopt.store.run import RunStore
 from distopt.study.folders import own_run
@@ -36,8 +36,8 @@ class SamplingAgainError(Exception):
 def write_run(run):
     config = distopt.load_config("cones", SETTINGS)
     system, rng = build.system(config), np.random.default_rng(0)
-    planner = Planner(config, system)
-    plan, replica = planner.first(), system.initial(1, rng)
+    scheduler = Scheduler(config, system)
+    plan, replica = scheduler.first(), system.initial(1, rng)
     saved = np.repeat(replica, config.sampling.snapshots, axis=0)
     blank = SampledSegment(None, replica, saved, (), 0.0, np.zeros(0))
 
@@ -50,7 +50,7 @@ def write_run(run):
         return Numbered(request.name, number, filled)
 
     places = [(request, number) for request in plan.requests for number in range(request.segments)]
-    with own_run(run, config, planner.frame_time, system.describe()) as store:
+    with own_run(run, config, scheduler.lengths.frame_time, system.describe()) as store:
         store.write_plan(plan)
         # Those that do not fill a pack are written one by one, as they would arrive.
         loose = (len(places) - 1) % 256

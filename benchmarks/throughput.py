@@ -17,7 +17,7 @@ import distopt
 from distopt.actors.aggregator import aggregator
 from distopt.api.sources import connected, simulating
 from distopt.config import build
-from distopt.planning.scheduler import Planner
+from distopt.planning.scheduler import Scheduler
 from distopt.sampling.simulator import silent
 from distopt.store.packs import Numbered
 from distopt.store.run import RunStore
@@ -32,14 +32,16 @@ def sampling(_):
         "chain", changes | {"system.engine": "hoomd", "sampling.nodes": [nodes]}
     )
     system = build.system(config)
-    planner, names = Planner(config, system), iter(range(99))
+    scheduler, names = Scheduler(config, system), iter(range(99))
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(len(os.sched_getaffinity(0)), get_context("spawn")) as bare,
         connected(config, None),
     ):
-        store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
-        plan = planner.first()
+        store = RunStore.create(
+            Path(folder, "store.zarr"), config.to_dict(), scheduler.lengths.frame_time
+        )
+        plan = scheduler.first()
         jobs = [_job(request) for request in plan.requests]
 
         def renamed():
@@ -75,10 +77,12 @@ def limits(_):
     print(f"`distopt --help` takes {took:.2f} s.")
     config = distopt.load_config("chain", {"system.engine": "builtin"})
     system = build.system(config)
-    planner = Planner(config, system)
+    scheduler = Scheduler(config, system)
     with tempfile.TemporaryDirectory() as folder, connected(config, None):
-        store = RunStore.create(Path(folder, "store.zarr"), config.to_dict(), planner.frame_time)
-        small = run_job(system, _job(planner.first().requests[0]))
+        store = RunStore.create(
+            Path(folder, "store.zarr"), config.to_dict(), scheduler.lengths.frame_time
+        )
+        small = run_job(system, _job(scheduler.first().requests[0]))
         large = replace(small, saved=np.random.default_rng(0).random((100, 5000)))
         with aggregator(store.path, in_ray=True) as writer:
             for name, segment in (("the demo's size", small), ("4 MB of snapshots", large)):

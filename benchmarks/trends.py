@@ -13,11 +13,10 @@ from measure import row
 
 from distopt.control.equations import forward
 from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.estimators import CountsEstimator
 from distopt.interpolation import traits
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.markov.labels import select
 from distopt.markov.trajectories import Trajectories
 
@@ -38,7 +37,7 @@ def true_yield(holds):
 
 
 def predicted_yields(local, labels, protocols):
-    model = interpolate(replace(local, states=labels), DOMAIN, Recipe(), {})
+    model = CountsEstimator().interpolate(replace(local, states=labels), DOMAIN)
     values = (np.repeat(holds, INTERVALS // len(holds), axis=0) for holds in protocols)
     return [forward(model, START, each)[-1] @ TARGET for each in values]
 

@@ -295,3 +295,9 @@ def discs():
     from distopt.config import build
 
     return build.system(distopt.load_config("discs"))
+
+
+def estimator(name):
+    from distopt.estimation.estimators import CountsEstimator, PaperEstimator
+
+    return {"counts": CountsEstimator, "paper": PaperEstimator}[name]()

@@ -53,7 +53,8 @@ def noise_level(times: Floats, yields: Floats) -> float:
 
 def curve_slopes(model: Model, problem: Problem, mismatch: Mismatch, point: Floats) -> Floats:
     """How a constant's curve changes with each parameter, with shape (parameters, times)."""
-    domain, width = problem.domain, widths(problem, point)
+    domain = problem.domain
+    width = widths(problem, point)
 
     def curve(at: Floats) -> Floats:
         return mismatch.fitted(propagate(model, problem, np.tile(at, (problem.intervals, 1))))
@@ -85,7 +86,8 @@ def standard_errors(slopes: Floats, errors: Floats, model_errors: Floats) -> Flo
 
 def unexplained(residuals: Floats, errors: Floats, model_errors: Floats) -> float:
     """The χ² of some residuals, once the `model_errors` are allowed for beside the points' own."""
-    scaled, rows = residuals / errors, model_errors / errors
+    scaled = residuals / errors
+    rows = model_errors / errors
     along = rows @ scaled
     return float(
         scaled @ scaled - along @ np.linalg.solve(np.eye(len(rows)) + rows @ rows.T, along)

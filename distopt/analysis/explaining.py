@@ -9,9 +9,7 @@ import numpy as np
 from distopt.analysis.fluxes import ReactiveFlux, counted_flux, predicted_flux
 from distopt.analysis.passages import implied_timescales, passage_times
 from distopt.analysis.pathways import entry_state, main_routes
-from distopt.arrays import Floats, Integers, tidy_time
-from distopt.boxes.dataset import BoxDataset
-from distopt.campaign.verification import verifying_runs
+from distopt.arrays import Floats, tidy_time
 from distopt.control.equations import steps_of
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
@@ -20,10 +18,13 @@ from distopt.control.sensitivity import adjoint
 from distopt.data.explanations import Explanation, Kinetics, Losses, Mechanism, Pathway, Trap
 from distopt.errors import InputError, suggest
 from distopt.markov.labels import UNASSIGNED, Label
-from distopt.markov.trajectories import Trajectories, as_boxes
+from distopt.markov.trajectories import Trajectories
 from distopt.study.study import Study
+from distopt.study.verified_runs import verifying_runs
 
-_PATHWAYS, _TIMED_TRAPS, _TIMESCALES = 10, 8, 5
+_PATHWAYS = 10
+_TIMED_TRAPS = 8
+_TIMESCALES = 5
 _USUAL_ERROR = 0.1  # of the bounds
 _NO_STATE = "unassigned"
 
@@ -68,7 +69,7 @@ class Explainer:
 
         parts = []
         for run in self.runs:
-            frames, pairs = self._followed(run)
+            frames, pairs = study.sampled_fit.dataset.followed(run, study.states.state)
             codes = np.array([*(code(*pair) for pair in pairs), UNASSIGNED])[frames]
             # An unassigned frame stays where it was, except at the end, where it is no yield.
             times = np.maximum.accumulate(np.arange(codes.shape[1]) * (codes >= 0), axis=1)
@@ -78,39 +79,26 @@ class Explainer:
             frames[frames == UNASSIGNED] = code(_NO_STATE, None)
         return counted_flux(frames, [*index], np.array(target), study.model.lag)
 
-    def _followed(self, run: Trajectories) -> tuple[Integers, list[tuple[Label, Label]]]:
-        """The codes of each structure or subunit over time, and each code's state and label."""
-        assert self.study.states
-        state_of, dataset = self.study.states.state, self.study.sampled_fit.dataset
-        if not isinstance(dataset, BoxDataset):
-            return run.frames, [(state_of(label), label) for label in run.states]
-        boxes, known = (
-            as_boxes(run),
-            {kind: dataset.states[i] for kind, i in dataset.state_of.items()},
-        )
-        frames = np.vstack(
-            [box.T[:size] for box, size in zip(boxes.codes, boxes.subunits, strict=True)]
-        )
-        return frames, [(known.get(kind, kind.name), kind.label) for kind in boxes.kinds]
-
     def losses(self, errors: Mapping[str, float] = {}) -> dict[str, Losses]:
         """By parameter. An error is the given one, or else its offset or a tenth of its bounds."""
-        study, model, path = self.study, self.study.fit.approximate_model, self.path
-        controls, domain, found = study.config.controls, study.domain, {}
+        study = self.study
+        model = self.study.fit.approximate_model
+        path = self.path
+        controls = study.config.controls
+        domain = study.domain
+        found = {}
         for name, error in errors.items():
             if name not in controls:
                 raise InputError(f"--error names {name!r}, no parameter. {suggest(name, controls)}")
             if not 0 < error < np.inf:
                 raise InputError(f"The error of {name} is {error:g}. Give a positive size.")
-        # In a box, a subunit is also worth what it does for the others.
-        worth = adjoint(model, path).values if study.box_fit else self.predicted.committors
+        # In a box this is more than the committor, since a subunit also helps or hinders others.
+        worth = adjoint(model, path).values
         expected = (path.probabilities * worth).sum(axis=1)[1:]
         for unit, (name, parameter) in zip(np.eye(len(controls)), controls.items(), strict=True):
-            size, usual, sides = (
-                errors.get(name, parameter.offset),
-                _USUAL_ERROR * parameter.extent,
-                [],
-            )
+            size = errors.get(name, parameter.offset)
+            usual = _USUAL_ERROR * parameter.extent
+            sides = []
             for sign in (-1, 1):
                 wrong = (
                     path.values + sign * size * unit
@@ -132,9 +120,11 @@ class Explainer:
 
     def kinetics(self) -> Kinetics:
         """Under the last values. A box keeps the populations that it ends with."""
-        model, path = self.study.model, self.path
+        model = self.study.model
+        path = self.path
         (step,) = steps_of(model, path.values[-1:])
-        matrix, start = step.transitions(path.probabilities[-1].copy()), path.probabilities[0]
+        matrix = step.transitions(path.probabilities[-1].copy())
+        start = path.probabilities[0]
         times = model.lag * passage_times(matrix, path.target)
         slowest = model.lag * implied_timescales(matrix, _TIMESCALES)
         return Kinetics(slowest, times, float(start[start > 0] @ times[start > 0]))
@@ -150,14 +140,16 @@ class Explainer:
 
 
 def _mechanism(course: ReactiveFlux, replicas: int | None) -> Mechanism:
-    states, missing = list(course.states), course.missing
+    states = list(course.states)
+    missing = course.missing
     order = np.argsort(-missing, kind="stable")[: np.count_nonzero(missing)]
     lost = course.times_lost(order[:_TIMED_TRAPS, None] == np.arange(len(states)))
     times = [*map(tidy_time, lost), *[None] * len(order)]
     traps = [
         Trap(states[i], float(missing[i]), time) for i, time in zip(order, times, strict=False)
     ]
-    goal, pathways = int(course.target.argmax()), []
+    goal = int(course.target.argmax())
+    pathways = []
     joined = np.where(course.target, goal, np.arange(len(states)))
     for route in main_routes(course, joined, goal, _PATHWAYS) if course.final_yield else ():
         *way, _ = route.groups

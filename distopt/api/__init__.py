@@ -16,7 +16,7 @@ from distopt.api.reporting import check_lag, load_figures, write_report
 from distopt.api.sources import init, load_config
 from distopt.api.sweeps import sweep
 from distopt.api.yields import predict, states, verify
-from distopt.campaign.loop import Round
+from distopt.campaign.rounds import Round
 from distopt.config.schema import Config
 from distopt.control.objective import Score
 from distopt.control.protocol import Protocol

@@ -22,22 +22,24 @@ from distopt.api.sources import (
 )
 from distopt.arrays import tidy_time
 from distopt.campaign.freezing import freeze
-from distopt.campaign.loop import Loop, Round
+from distopt.campaign.loop import Loop
 from distopt.campaign.probes import Probes
+from distopt.campaign.rounds import Round
 from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config import build
-from distopt.config.checks import check_sampling
 from distopt.config.load import trial_lag
 from distopt.config.schema import Config
 from distopt.control.problem import Problem
 from distopt.data.results import Check, Result, Status
 from distopt.errors import InputError
 from distopt.io import folder
-from distopt.planning.scheduler import Planner
+from distopt.planning.planner import planner_of
+from distopt.planning.scheduler import Scheduler
 from distopt.report.findings import Findings
 from distopt.sampling.simulator import Progress, Simulator, silent
 from distopt.store.locks import is_running
-from distopt.study.conclusions import conclude, with_physics, with_verdict
+from distopt.study.choice import choose
+from distopt.study.conclusions import with_physics, with_verdict
 from distopt.study.folders import for_run, open_run, own_run, stored_run
 from distopt.study.solving import checked_problem, serve, solve
 from distopt.study.study import Study, open_study
@@ -62,11 +64,13 @@ class Campaign:
 
     def finish(self) -> Result:
         """Verifies the last round's protocol, and writes the results. Before any, it runs all."""
-        loop, result = self._loop, self._loop.result()
-        study, simulator = loop.study, loop.simulator
+        loop = self._loop
+        result = self._loop.result()
+        study = loop.study
+        simulator = loop.simulator
         assert study
         if study.config.verification.replicas:
-            result = _verified(result, study, loop.problem, loop.planner.system, simulator)
+            result = _verified(result, study, loop.problem, loop.scheduler.system, simulator)
         return _finish(self._out, Findings(result, study), simulator.progress)
 
 
@@ -143,7 +147,8 @@ def open_campaign(
         ...         print(finished.number, len(finished.nodes))
         0 4
     """
-    settings, out = load_config(config, overrides), Path(out)
+    settings = load_config(config, overrides)
+    out = Path(out)
     if settings.model.name:
         raise InputError("A config that names a model has no rounds. Use `run` or `optimize`.")
     if not settings.system:
@@ -156,21 +161,21 @@ def open_campaign(
     with ExitStack() as stack:
         system, physics = stack.enter_context(checked_system(settings, earlier))
         assert system
-        for notice in check_sampling(settings):
-            log.warning("%s", notice)
-        planner = Planner(settings, system, earlier)
+        planner_of(settings).check(settings)
+        scheduler = Scheduler(settings, system, earlier)
         if not (earlier and earlier.plans()):
-            planner.first()  # most faults of a config show here, before anything is started
+            scheduler.first()  # most faults of a config show here, before anything is started
         store = stack.enter_context(
-            own_run(out, settings, planner.frame_time, system.describe(), physics)
+            own_run(out, settings, scheduler.lengths.frame_time, system.describe(), physics)
         )
-        planner.check_resumable(store)
+        scheduler.check_resumable(store)
         pool = stack.enter_context(optimizers(settings, address))
         simulator = stack.enter_context(simulating(settings, system, store, progress))
-        verb, source = "Resuming" if store.plans() else "Starting", simulator.samplers.system
+        verb = "Resuming" if store.plans() else "Starting"
+        source = simulator.samplers.system
         log.info("%s %s: %s.", verb, out, source.describe())
         assert simulator.archive
-        yield Campaign(Loop(planner, simulator.archive, simulator, pool), out)
+        yield Campaign(Loop(scheduler, simulator.archive, simulator, pool), out)
 
 
 def check(
@@ -214,7 +219,9 @@ def check(
             checked_problem(open_study(settings, store))
         if not system:
             return Check("the model", [], [])
-        probes = Probes(Planner(settings, system, store), store)
+        if not settings.model.name:
+            planner_of(settings).check(settings)
+        probes = Probes(Scheduler(settings, system, store), store)
         trial = build.trial(settings, system, store.frame_time if store else None)
         with connected(settings, address), samplers(system, settings.resources, trial) as workers:
             return probes.run(workers, seconds, progress)
@@ -238,7 +245,9 @@ def status(run: str | Path) -> Status:
     """
     path = Path(run)
     config, store = open_run(path)
-    plans, result, running = store.plans(), folder.read_result(path), is_running(path)
+    plans = store.plans()
+    result = folder.read_result(path)
+    running = is_running(path)
     outcomes = [outcome for plan in plans for outcome in store.outcomes(plan.round)]
     if running or (result and result["rounds"] != len(plans)):
         result = None  # the run has gone on since
@@ -272,7 +281,7 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         pool = stack.enter_context(optimizers(config, address))
         progress("Optimizing", 0, 1)
         served = serve(pool, study, problem)
-        result = conclude(study, solve(study, served, problem), served)
+        result = choose(study, solve(study, served, problem), served)
         result = with_physics(result, store)
         if system and config.verification.replicas:
             with simulating(config, system, store, progress) as simulator:

@@ -85,17 +85,21 @@ def explain(
     """
     if at is not None and protocol is not None:
         raise InputError("Both a protocol and --at are given. Leave out one of them.")
-    path, changes = claim(out), with_goal(overrides, start, target, None if protocol else duration)
-    result, answered = None, None
+    path = claim(out)
+    changes = with_goal(overrides, start, target, None if protocol else duration)
+    result = None
+    answered = None
     if is_folder(source) and folder.read_result(home := Path(str(source))):
         result, answered, store = stored_result(home, None)
         if not folder.is_run(home):  # that of `optimize`, which has its own question
-            source, own = store.path.parent if store else answered, answered.to_dict()
+            source = store.path.parent if store else answered
+            own = answered.to_dict()
             changes = {key: own[key] for key in own.keys() - {"folder", "imported"}} | changes
     config, store = open_source(source, changes)
     if given := _constant(at, config) if at is not None else protocol:
         loaded = load_protocol(given, config, asked_duration(config, overrides, duration), linear)
-        study, result = open_study(config, store), None
+        study = open_study(config, store)
+        result = None
     else:
         kept = None
         if result and answered and same_settings(answered, config):
@@ -104,7 +108,8 @@ def explain(
             log.info("No result answers this question yet, so the model is optimized first.")
             result = optimize(source, overrides=changes, address=address, progress=progress)
             kept = open_study(config, store, last_round=result.rounds - 1)
-        study, loaded = kept, result.protocol
+        study = kept
+        loaded = result.protocol
     progress("Explaining", 0, 1)
     values = model_values(study, loaded)
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))

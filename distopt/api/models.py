@@ -11,8 +11,10 @@ from distopt.arrays import tidy_time
 from distopt.errors import InputError
 from distopt.markov.labels import Label
 from distopt.markov.model import Model
-from distopt.study.counting import count, dataset
-from distopt.study.study import counting, latest_round, open_study, run_states
+from distopt.study.counting import count, counting, dataset, latest_round
+from distopt.study.states import run_states
+from distopt.study.study import open_study
+from distopt.study.variants import kind_of_run
 
 
 def load_model(source: Source, overrides: Overrides = None) -> Model:
@@ -78,13 +80,10 @@ def local_models(
         raise InputError(
             f"{run} has no trajectories. Give the folder of a sampled or imported run."
         )
-    if store.has_boxes():
-        raise InputError(
-            f"{run} has boxes of clusters, whose rates depend on how many subunits are free. So "
-            "no node has one transition matrix. docs/store.md says where the counts are stored."
-        )
+    kind_of_run(store).check_local_matrices(str(run))
     found = count(store, latest_round(store), counting(config, run_states(config, store)))
-    local, models = found.local if between else found.local.at_listed(), []
+    local = found.local if between else found.local.at_listed()
+    models = []
     if not len(found.local.windows):
         dataset(store, found, list(config.controls)).check_lag(local.lag_frames)
     matrices = local.matrices(local.windows), local.matrices(local.shares)

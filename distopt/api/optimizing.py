@@ -13,11 +13,9 @@ from distopt.api.sources import (
     Target,
     asked_duration,
     open_source,
-    run_protocols,
     studying,
 )
 from distopt.api.yields import model_values
-from distopt.campaign.loop import with_data
 from distopt.control.protocol import Protocol
 from distopt.control.steps import reduce_to_steps
 from distopt.data.results import Result
@@ -27,8 +25,9 @@ from distopt.io.protocols import load_protocol
 from distopt.planning.at_nodes import suggested_nodes
 from distopt.report.findings import Findings
 from distopt.sampling.simulator import Progress, silent
-from distopt.study.conclusions import conclude, with_verdict
-from distopt.study.solving import Solution, checked_problem, serve, solve
+from distopt.study.choice import choose
+from distopt.study.conclusions import with_data, with_verdict
+from distopt.study.solving import Solution, checked_problem, run_protocols, serve, solve
 from distopt.study.study import Study
 
 
@@ -71,7 +70,7 @@ def optimize(
         progress("Optimizing", 0, 1)
         run = serve(pool, study, problem)
         solution = solve(study, run, problem, run_protocols(study))
-        result = with_verdict(conclude(study, solution, run))
+        result = with_verdict(choose(study, solution, run))
         finished = helper.submit(_with_its_run, result, study, solution, folder)  # while Ray ends
     result = finished.result()
     save(result, folder, config)
@@ -86,7 +85,7 @@ def _with_its_run(result: Result, study: Study, solution: Solution, folder: Path
     home = study.store.path.parent.resolve()
     place = os.path.relpath(home, folder.resolve()) if folder else str(home)
     result = replace(with_data(result, study), run=place)
-    if study.config.system or study.box_fit:  # a box needs runs along the protocol
+    if study.config.system or not study.kind.constant_runs_suffice:
         return result
     return replace(result, suggestions=suggested_nodes(study, solution, result.rounds))
 
@@ -138,7 +137,8 @@ def simplify(
         study = study.with_settings({"goal.duration": loaded.duration})
         problem = checked_problem(study)
         progress("Optimizing the steps", 0, 1)
-        run, method = serve(pool, study, problem), study.search.method
+        run = serve(pool, study, problem)
+        method = study.search.method
         reduced = reduce_to_steps(run, problem, values, steps, ramps, method)
         chosen = optimized(replace(problem, smoothing=0), reduced.values, method, reduced.knots())
         predicted, original = study.fit.predict([chosen, optimized(problem, values, method)], run)

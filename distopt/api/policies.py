@@ -1,34 +1,18 @@
 """Feedback policies: finding one on a model, trying it, and verifying it."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 from distopt.api.outputs import claim, save
-from distopt.api.sources import (
-    Overrides,
-    Source,
-    Start,
-    Target,
-    open_source,
-    run_protocols,
-    simulating,
-    studying,
-)
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, simulating, studying
 from distopt.api.yields import independent_verifier
-from distopt.campaign.closed_loop import learn_from, simulate_policy
-from distopt.campaign.verification import check_size, disagreement, run_verifier
-from distopt.config.checks import check_numbers
-from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
-from distopt.control.problem import ModelMap, local_map, propagate
-from distopt.control.protocol import Protocol
-from distopt.data.studies import Feedback, Policy
+from distopt.campaign.feedback import PolicySearch
+from distopt.campaign.verification import check_size
+from distopt.data.studies import Feedback
 from distopt.errors import InputError
-from distopt.estimation.intervals import Scenario, optimized
 from distopt.sampling.simulator import Progress, silent
 from distopt.study.folders import adding_to
-from distopt.study.solving import checked_problem, serve, solve
 
 
 def feedback(
@@ -87,7 +71,8 @@ def feedback(
         raise InputError(f"There cannot be {trials} trials. Ask for 0 or more.")
     counted = {} if replicas is None else {"verification.replicas": replicas}
     config, store = open_source(source, {**(overrides or {}), **counted}, start, target, duration)
-    folder, verifier = claim(out), None
+    folder = claim(out)
+    verifier = None
     with ExitStack() as stack:
         if replicas or (config.system and config.verification.replicas):
             verifier, physics = stack.enter_context(independent_verifier(config, store))
@@ -95,77 +80,10 @@ def feedback(
             if store:
                 store = stack.enter_context(adding_to(store, physics))
         study, pool = stack.enter_context(studying(config, store, address))
-        if study.box_fit:
-            raise InputError(
-                "Feedback sets the parameters by the state of one structure, but a box holds many "
-                "clusters in different states at once. Use `distopt optimize`, or label the "
-                "largest cluster alone, with clusters.largest = true."
-            )
-        problem = checked_problem(study)
-        check_feedback(problem)
-        sizes = {"intervals": problem.intervals, "states": len(problem.start)}
-        check_numbers("A policy", sizes | {"parameters": len(config.controls)})
-        if problem.apparatus:
-            raise InputError(
-                "A policy assumes that the system sees each value at once and exactly. Remove the "
-                "parameters' offset and response_time, or use `distopt optimize`."
-            )
-        progress("Optimizing", 0, 1)
-        run = serve(pool, study, problem)
-        best = solve(study, run, problem, run_protocols(study)).optima[0].values
-        protocol = Protocol(study.domain.names, config.model.lag, best)
-        climbing = study.search.method
-        (open_loop,) = study.fit.predict([optimized(problem, best, climbing)], run)
-        grid, verified, open_verified, unknown = problem.domain.grid(points), None, None, 0.0
-
-        def choose(run: ModelMap) -> Policy:
-            progress("Computing the policy", 0, 1)
-            if method == "exact":
-                values = exact_policy(run, problem, best, grid)
-            else:
-                values = replanning_policy(run, problem, best, climbing)
-            return Policy(study.model.states, values, protocol)
-
-        policy, taught = choose(run), study
+        search = PolicySearch.of(study, pool, method, points, progress)
         if verifier:
-            verifier = open_loop_verifier = replace(verifier, known=study.labels)
-            if store:
-                open_loop_verifier = run_verifier(study, verifier.system, store)
-                verifier = replace(verifier, basis=open_loop_verifier.basis)
-            learns = study.counts and config.model.estimator == "counts"
             with simulating(config, verifier.system, store, progress) as simulator:
-                for number in range(trials if learns else 0):
-                    policy = choose(run) if number else policy
-                    trial = replace(verifier, purpose=f"trial-{number}")
-                    runs = simulate_policy(study, policy, trial, simulator, "Trying the policy")
-                    taught = learn_from(runs, taught)
-                    run = serve(pool, taught, problem)
-                runs = simulate_policy(study, policy, verifier, simulator, "Verifying the policy")
-                count, unknown = config.verification.replicas, runs.unknown
-                verified = verifier.tally([runs.trajectories], protocol.interval, count)
-                (open_verified,) = open_loop_verifier.measure(
-                    {"protocol": (protocol, count)}, simulator
-                )
-        # The exact policy exploits a model's errors most, so its optimism serves for both kinds.
-        asked = Scenario(
-            problem,
-            policy.values,
-            lambda model: exact_policy(local_map(model), problem, best, grid),
-        )
-        (predicted,) = taught.fit.predict([asked], run)
-        path = propagate(taught.fit.approximate_model, problem, policy.values)
-    usual = policy.values[range(len(best)), path.probabilities[:-1].argmax(axis=1)]
-    warnings = [
-        *(disagreement(predicted, verified) if verified else []),
-        *study.edge_warnings(usual),
-        *predicted.warnings,
-    ]
-    if len(problem.terms) > 1:
-        warnings.append("The policy maximizes the final yield, and ignores the other terms.")
-    if unknown > 0.001:
-        warnings.append(
-            f"{unknown:.1%} of the observations found a state that the model lacks. "
-            "They followed the protocol without feedback."
-        )
-    result = Feedback(policy, predicted, verified, open_loop, open_verified, warnings)
+                result = search.verified(verifier, simulator, trials)
+        else:
+            result = search.predicted()
     return save(result, folder, config)

@@ -93,7 +93,8 @@ def check_lag(
         0.15
     """
     config, store = open_source(run, overrides, target=target)
-    path, study = claim(out), open_study(config, store)
+    path = claim(out)
+    study = open_study(config, store)
     result = judge_lag(study)
     return save(result, path, config, {"lags.png": partial(lag_figure, result)})
 

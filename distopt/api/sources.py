@@ -14,7 +14,6 @@ from distopt.actors.cluster import cluster
 from distopt.actors.interpolants import Interpolants, interpolants
 from distopt.actors.samplers import samplers
 from distopt.actors.shipping import Files, shipping
-from distopt.arrays import Floats
 from distopt.campaign.inputs import InputFiles
 from distopt.campaign.verification import check_size
 from distopt.config import build
@@ -28,11 +27,12 @@ from distopt.markov.labels import Label
 from distopt.markov.trajectories import Observed, as_observed
 from distopt.sampling.simulator import Archive, Progress, Simulator
 from distopt.store.run import RunStore
-from distopt.study.counting import count, samples
+from distopt.study.counting import count, counting, latest_round, samples
 from distopt.study.folders import for_run, open_run, own_system
 from distopt.study.goal import check_spelling
 from distopt.study.solving import own_guesses
-from distopt.study.study import Study, counting, fit_counts, latest_round, open_study, run_states
+from distopt.study.states import run_states
+from distopt.study.study import Study, fit_counts, open_study
 from distopt.systems.base import System
 
 Source = str | Path | Mapping[str, Any] | Config
@@ -167,16 +167,6 @@ def asked_duration(config: Config, overrides: Overrides, duration: float | None)
     )
 
 
-def run_protocols(study: Study) -> list[Floats]:
-    """A run's own best protocol, if it has one, for a new search to start from."""
-    for plan in study.history.plans[::-1]:
-        assert study.store
-        for outcome in study.store.outcomes(plan.round)[::-1]:
-            if (values := outcome.values(study.domain.names)) is not None:
-                return [values]
-    return []
-
-
 @contextmanager
 def connected(config: Config, address: str | None) -> Iterator[None]:
     """Ray, with the user's own code able to reach its workers. Enter it once that is loaded."""
@@ -218,7 +208,8 @@ def studying(
         with optimizers(config, address) as pool:
             yield study, pool
     else:
-        last_round, states = latest_round(store), run_states(config, store)
+        last_round = latest_round(store)
+        states = run_states(config, store)
         with ExitStack() as stack:
             with ThreadPoolExecutor(1) as helper:  # reads the run while Ray starts
                 counts = helper.submit(count, store, last_round, counting(config, states))

@@ -5,28 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from distopt.actors.interpolants import Interpolants
+from distopt.analysis.scans import map_constants, optimize_each
 from distopt.api.outputs import claim, save
-from distopt.api.sources import (
-    Overrides,
-    Source,
-    Start,
-    Target,
-    open_source,
-    run_protocols,
-    studying,
-)
-from distopt.arrays import Floats
-from distopt.control.constant import Steady
-from distopt.control.problem import ModelMap
-from distopt.control.protocol import Protocol
+from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
 from distopt.data.studies import Sweep
 from distopt.errors import InputError, suggest
-from distopt.estimation.intervals import optimized
 from distopt.report.studies import sweep_figure
 from distopt.sampling.simulator import Progress, silent
-from distopt.study.solving import checked_problem, serve, solve
-from distopt.study.study import Study
+from distopt.study.solving import checked_problem, serve
 
 _KEYS = {"duration": "goal.duration", "smoothing": "optimizer.smoothing"}
 
@@ -79,7 +65,8 @@ def sweep(
     if not 2 <= points <= 100_000:
         raise InputError(f"A map can have 2 to 100,000 points, not {points}.")
     config, store = open_source(source, overrides, start, target, duration)
-    folder, variants = claim(out), []
+    folder = claim(out)
+    variants = []
     with studying(config, store, address) as (study, pool):
         if len(values):  # all rows get the accuracy of the longest, so that they can be compared
             study = study.with_settings({_KEYS[over]: max(values)})
@@ -88,72 +75,9 @@ def sweep(
         for variant in variants or [study]:
             checked_problem(variant)
         if variants:
-            result = _optimize_each(over, variants, pool, run_protocols(study), progress)
+            result = optimize_each(over, variants, pool, progress)
         else:
             progress("Mapping constant protocols", 0, 1)
-            result = _map_constants(study, serve(pool, study, None), points)
+            result = map_constants(study, serve(pool, study, None), points)
     figure = partial(sweep_figure, result, study.domain)
     return save(result, folder, config, {"sweep.png": figure})
-
-
-def _map_constants(study: Study, run: ModelMap, most: int) -> Sweep:
-    grid = study.domain.grid(most, move=False)
-    if not len(grid):
-        raise InputError(f"No point of a grid of {most} lies in the feasibility set. Ask for more.")
-    found = run(partial(study.fit.steady, problem=checked_problem(study)), list(grid))
-    rows = [
-        {**study.domain.named(point), "predicted": steady.final} | _equilibrium(steady)
-        for point, steady in zip(grid, found, strict=True)
-    ]
-    return Sweep("constant", rows, [], [*study.fit.notes, *_not_unique(found)])
-
-
-def _optimize_each(
-    over: str, variants: list[Study], pool: Interpolants, earlier: list[Floats], progress: Progress
-) -> Sweep:
-    solutions = []
-    for number, variant in enumerate(variants):
-        progress(f"Sweeping the {over}", number, len(variants))
-        problem = checked_problem(variant)
-        run = serve(pool, variant, problem)
-        solutions.append(solve(variant, run, problem, earlier))
-        earlier = [solutions[-1].optima[0].values]
-    last, best = variants[-1], [solution.optima[0].values for solution in solutions]
-    method = last.search.method
-    scenarios = [optimized(s.problem, s.optima[0].values, method) for s in solutions]
-    yields = last.fit.predict(scenarios, run)
-    found = [last.fit.steady(last.model, s.constant.values[0], s.problem) for s in solutions]
-    rows, warnings = [], _not_unique(found)
-    for variant, values, predicted, steady in zip(variants, best, yields, found, strict=True):
-        config = variant.config
-        swept = config.goal.duration if over == "duration" else config.optimizer.smoothing
-        roughness = len(values) / 2 * (last.domain.offsets(values[1:], values[:-1]) ** 2).sum()
-        rows.append(
-            {
-                over: swept,
-                "predicted": predicted.value,
-                "low": predicted.low,
-                "high": predicted.high,
-            }
-            | ({"worst": predicted.worst.value} if predicted.worst else {})
-            | {"roughness": float(roughness), "constant": steady.final}
-            | _equilibrium(steady)
-        )
-        doubts = [*last.edge_warnings(values), *predicted.warnings]
-        warnings += [f"At {over} {swept:g}: {doubt}" for doubt in doubts]
-    protocols = [Protocol(last.domain.names, last.model.lag, values) for values in best]
-    return Sweep(over, rows, protocols, warnings)
-
-
-def _equilibrium(steady: Steady) -> dict[str, float]:
-    return {"equilibrium": steady.equilibrium, "unique": steady.unique}
-
-
-def _not_unique(found: list[Steady]) -> list[str]:
-    count = sum(not steady.unique for steady in found)
-    if not count:
-        return []
-    return [
-        f"The equilibrium is not unique in {count} of {len(found)} rows: the model has several "
-        "sets of states that it never leaves. Those rows give the limit from the chosen start."
-    ]

@@ -17,7 +17,6 @@ from distopt.api.sources import (
     connected,
     open_source,
     rule_alone,
-    run_protocols,
     simulating,
     system_labeller,
 )
@@ -37,10 +36,12 @@ from distopt.markov.trajectories import Observed
 from distopt.sampling.simulator import Progress, silent
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
-from distopt.study.counting import count
+from distopt.study.counting import count, counting, latest_round
 from distopt.study.folders import own_system
 from distopt.study.goal import check_spelling, pose, unconstrained
-from distopt.study.study import Study, counting, latest_round, open_study, run_states
+from distopt.study.solving import run_protocols
+from distopt.study.states import run_states
+from distopt.study.study import Study, open_study
 
 _STEP_OF_A_RAMP = 0.005  # in scaled units; a verification follows straight lines so closely
 
@@ -199,14 +200,16 @@ def independent_verifier(
         starts = Starts(system, config.folder, run_states(config, store, system))
         if store and catalogue and config.goal.start:  # it may name states that the run has saved
             counts = count(store, latest_round(store), counting(config, starts.states))
-            states, history = replace(starts.states, refined=counts.refined), store.history()
+            states = replace(starts.states, refined=counts.refined)
+            history = store.history()
             starts = Starts(system, config.folder, states, store, history.until(counts.round))
         yield Verifier(config, system, starts, "check", known), physics
 
 
 def model_values(study: Study, protocol: Protocol) -> Floats:
     """A protocol's rows, once it is clear that the model holds for them."""
-    lag, domain = study.model.lag, study.domain
+    lag = study.model.lag
+    domain = study.domain
     if not np.isclose(protocol.interval, lag, rtol=1e-9, atol=0):
         raise InputError(
             f"The protocol changes or ends between multiples of the lag ({lag:g}), which the model "

@@ -42,9 +42,12 @@ class Coverage:
         excess, directions = self._excess(path)
         if not excess.any():
             return Score(0.0)
-        domain, network, count = self.domain, self.network, int(self.domain.varying.sum())
+        domain = self.domain
+        network = self.network
+        count = int(self.domain.varying.sum())
         pulls = -2 * _WEIGHT * excess[:, None] * directions / len(excess)
-        by_parameter, by_probability = np.zeros(path.values.shape), 0 * path.probabilities
+        by_parameter = np.zeros(path.values.shape)
+        by_probability = 0 * path.probabilities
         by_parameter[:, domain.varying] = pulls[:, :count] / (domain.longest_edge or 1)
         shares = np.exp(network.depletion(path.probabilities[:-1]))
         by_probability[:-1] = pulls[:, count:] / np.log(_FACTOR) / shares @ network.pools.T
@@ -58,7 +61,8 @@ class Coverage:
     def _excess(self, path: Path) -> tuple[Floats, Floats]:
         """How far each interval begins outside the set, and the direction in which that grows."""
         depletion = self.network.depletion(path.probabilities[:-1])
-        points, count = _in_reaches(self.domain, path.values, depletion), self.domain.varying.sum()
+        points = _in_reaches(self.domain, path.values, depletion)
+        count = self.domain.varying.sum()
         parts = slice(count), slice(count, None)
         gaps = np.array([cdist(points[:, part], self.centres[:, part]) for part in parts])
         nearest = gaps.max(axis=0).argmin(axis=1)

@@ -1,7 +1,7 @@
 """Counts the reactions in boxes of clusters, by the parameters and by the free subunits left."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -18,7 +18,7 @@ from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
 from distopt.markov.clusters import Kind
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
-from distopt.markov.trajectories import Trajectories
+from distopt.markov.trajectories import Trajectories, as_boxes
 from distopt.markov.windows import Tally
 
 _BIN = 0.25  # the width of a node in the logarithm of a free share
@@ -60,7 +60,7 @@ class BoxDataset(Dataset):
     @classmethod
     def of_clusters(cls, dataset: Dataset, whole_of: Mapping[Label, Label]) -> "BoxDataset":
         """`whole_of` gives each label's state. Those that hold several sizes are split by size."""
-        kinds = {kind for sample in dataset.samples for kind in sample.clusters.kinds}
+        kinds = {kind for sample in dataset.samples for kind in as_boxes(sample.trajectories).kinds}
         sizes = defaultdict(set)
         for label, size in kinds:
             sizes[whole_of[label]].add(size)
@@ -76,7 +76,7 @@ class BoxDataset(Dataset):
         state_of = {kind: index[name] for kind, name in names.items()}
         samples = []
         for sample in dataset.samples:
-            labelled = Trajectories.of_clusters(sample.clusters, state_of, states)
+            labelled = Trajectories.of_clusters(as_boxes(sample.trajectories), state_of, states)
             samples.append(replace(sample, trajectories=labelled))
         by_name = {names[kind]: whole for kind, whole in wholes.items()}
         rest = dataset.nodes, dataset.frame_time, tuple(samples), dataset.lattice
@@ -94,7 +94,7 @@ class BoxDataset(Dataset):
     def boxes(self) -> Iterator[Box]:
         """All that have a frame with labels."""
         for sample in self.samples:
-            clusters = sample.clusters
+            clusters = as_boxes(sample.trajectories)
             states = np.array([*map(self.state_of.__getitem__, clusters.kinds), UNASSIGNED])
             lumping = sparse.eye_array(len(self.states), format="csr")[states[:-1]]
             for replica, size in enumerate(clusters.subunits.tolist()):
@@ -106,8 +106,24 @@ class BoxDataset(Dataset):
                     )
 
     def final_share(self, sample: Sample, target: Flags) -> Floats:
-        inside = target[[*map(self.state_of.__getitem__, sample.clusters.kinds)]]
-        return sample.clusters.masses[:, -1] @ inside / sample.clusters.subunits.clip(1)
+        inside = target[[*map(self.state_of.__getitem__, as_boxes(sample.trajectories).kinds)]]
+        return (
+            as_boxes(sample.trajectories).masses[:, -1]
+            @ inside
+            / as_boxes(sample.trajectories).subunits.clip(1)
+        )
+
+    def state_name(self, kind: Kind) -> Label:
+        """The state of a kind of cluster, or a name for it if these data have no such cluster."""
+        return self.states[self.state_of[kind]] if kind in self.state_of else kind.name
+
+    def followed(
+        self, run: Trajectories, state_of: Callable[[Label], Label]
+    ) -> tuple[Integers, list[tuple[Label, Label]]]:
+        """Follows each subunit, whose state is that of its cluster."""
+        boxes = as_boxes(run)
+        rows = [box.T[:size] for box, size in zip(boxes.codes, boxes.subunits, strict=True)]
+        return np.vstack(rows), [(self.state_name(kind), kind.label) for kind in boxes.kinds]
 
     def check_lag(self, lag_frames: int) -> None:
         super().check_lag(lag_frames)
@@ -127,7 +143,9 @@ class BoxDataset(Dataset):
     def box_sizes(self) -> Counter[int]:
         """How many boxes there are of each size, among the fresh ones if there are any."""
         samples = [sample for sample in self.samples if sample.fresh] or self.samples
-        return Counter(n for sample in samples for n in sample.clusters.subunits.tolist() if n)
+        return Counter(
+            n for sample in samples for n in as_boxes(sample.trajectories).subunits.tolist() if n
+        )
 
     @cached_property
     def _species(self) -> Network:
@@ -144,7 +162,8 @@ class BoxDataset(Dataset):
         place = np.append(np.where(sizes == 1, np.cumsum(sizes == 1) - 1, -1), -1)
         for box in self.boxes() if len(free) > 1 else ():
             states = box.states[box.codes[box.assigned]]
-            places, times = place[states], np.arange(len(states))[:, None]
+            places = place[states]
+            times = np.arange(len(states))[:, None]
             last = np.maximum.accumulate(times * (places >= 0), axis=0)
             own = np.take_along_axis(places, np.maximum(last, (places >= 0).argmax(axis=0)), axis=0)
             codes = (states * len(free) + own)[own >= 0]
@@ -153,7 +172,8 @@ class BoxDataset(Dataset):
         return sizes[:, None] * seen / seen.sum(axis=1, keepdims=True)
 
     def _count_reactions(self, lag: int) -> GroupedCounts:
-        species, size = self._species, len(self.states)
+        species = self._species
+        size = len(self.states)
         nodes, depletion, found = self._windows(lag)
         reactions = [
             list_reactions(np.array(box.members), box.states[box.codes], starts, lag)
@@ -164,9 +184,13 @@ class BoxDataset(Dataset):
         count = len(network.reactants)
         row_of = np.zeros((size, size + 2), np.int64)  # ALONE and FRAGMENT count from the end
         row_of[*network.reactants.T] = np.arange(count)
-        keys, groups, amounts, beginnings = [], [], [], np.zeros((GROUPS, size))
+        keys = []
+        groups = []
+        amounts = []
+        beginnings = np.zeros((GROUPS, size))
         for (box, starts, places), own in zip(found, reactions, strict=True):
-            windows, rows = own[:, 0], row_of[own[:, 1], own[:, 2]]
+            windows = own[:, 0]
+            rows = row_of[own[:, 1], own[:, 2]]
             columns = np.where(own[:, 3] == DISSOLVED, network.free[0], own[:, 3])
             events, repeats = np.unique(
                 (rows * count + columns) * len(nodes) + places[windows], return_counts=True
@@ -207,9 +231,13 @@ class BoxDataset(Dataset):
         The windows at one point of parameter space are binned by their free shares, and each such
         node lies at the mean of its windows.
         """
-        (points, places), listed = self.placed(lag), len(self.nodes)
+        (points, places) = self.placed(lag)
+        listed = len(self.nodes)
         place_of = {id(sample): own for sample, own in zip(self.samples, places, strict=True)}
-        boxes, starts, at, depletions = list(self.boxes()), [], [], []
+        boxes = list(self.boxes())
+        starts = []
+        at = []
+        depletions = []
         for box in boxes:
             labelled = box.masses.any(axis=1)
             own = np.broadcast_to(place_of[id(box.sample)], max(len(labelled) - lag, 0))

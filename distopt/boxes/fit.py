@@ -1,12 +1,15 @@
 """Predictions for a box of clusters: for its simulated size, with the infinite box beside it."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from distopt.arrays import Floats
+from distopt.arrays import Flags, Floats
 from distopt.boxes.coverage import Coverage
 from distopt.boxes.dataset import BoxDataset
 from distopt.boxes.lag_check import BoxLagChecker
@@ -16,21 +19,38 @@ from distopt.control.ascent import Optimum
 from distopt.control.constant import Steady
 from distopt.control.equations import forward
 from distopt.control.objective import Path
-from distopt.control.problem import Problem
+from distopt.control.problem import Beginnings, Problem
 from distopt.control.sensitivity import Adjoint
 from distopt.data.results import Yield
+from distopt.errors import InputError
 from distopt.estimation.accuracy import Accuracy
-from distopt.estimation.fit import SampledFit
+from distopt.estimation.estimators import Estimator
+from distopt.estimation.fit import StartSource
 from distopt.estimation.intervals import Scenario
 from distopt.estimation.posterior import Variances, unseen_variance
+from distopt.estimation.sampled_fit import SampledFit
 from distopt.interpolation.cache import CacheMap
+from distopt.interpolation.counts_model import CountsModel
+from distopt.interpolation.feasible import FeasibilitySet
+from distopt.interpolation.tables import Map
+from distopt.markov.clusters import Clusters, masses_of
+from distopt.markov.labels import Label, Predicate, sort_labels
 from distopt.markov.model import Model
+from distopt.markov.trajectories import Observed, Trajectories, as_boxes
 
 # Subunits in all the boxes that are replayed for one yield, whose noise is then 0.002 or more.
-_REPORTED, _IN_PASSING, _ROUGH = 400_000, 100_000, 25_000
-_FEWEST_BOXES, _MOST_BOXES = 16, 1000
+_REPORTED = 400_000
+_IN_PASSING = 100_000
+_ROUGH = 25_000
+_FEWEST_BOXES = 16
+_MOST_BOXES = 1000
 _NOTABLE_MERGES = 0.15
 
+NEEDS_DEFAULTS = (
+    "A box of clusters needs runs along protocols and the default estimator, since runs at "
+    "constant parameters miss most shares of free subunits that a protocol meets. Remove "
+    "sampling.along and model.estimator. The simulations so far are kept."
+)
 MIXED_STARTS = (
     "The boxes begin differently. Yields are means over those beginnings, but protocols are "
     "optimized for one box with their mean populations. goal.start, or --start, chooses one."
@@ -39,11 +59,71 @@ MIXED_STARTS = (
 
 @dataclass(frozen=True)
 class BoxFit(SampledFit):
-    """Protocols are optimized for an infinite box. Yields come from replays of finite ones."""
+    """The fit of boxes. It optimizes for an infinite box, and predicts by replaying finite ones."""
 
     model: BoxModel
     dataset: BoxDataset = field(repr=False)
     local: BoxModels = field(repr=False)
+
+    @staticmethod
+    def interpolate(
+        estimator: Estimator,
+        local: BoxModels,
+        domain: FeasibilitySet,
+        targets: Mapping[str, Predicate],
+        map_blocks: Map = map,
+    ) -> BoxModel:
+        if not issubclass(estimator.model_class, CountsModel):
+            raise InputError(NEEDS_DEFAULTS)
+        model = estimator.interpolate(local, domain, targets, map_blocks)
+        return BoxModel(**vars(model), network=local.network)
+
+    def completed(self, problem: Problem, sources: Sequence[StartSource]) -> Problem:
+        """Adds the boxes to begin with. Each that is loaded is whole, while labels share one."""
+        if not sources:
+            return replace(problem, beginnings=self.dataset.beginnings)
+        boxes: list[Floats] = []
+        mixed = np.zeros(len(self.model.states))
+        for weight, amounts, loads in sources:
+            if loads:
+                boxes += [*(weight * amounts / amounts.sum())]
+            else:
+                mixed += weight * amounts[0] / amounts.sum()
+        masses = np.array([*boxes, mixed] if mixed.any() else boxes)
+        weights = masses.sum(axis=1)
+        beginnings = Beginnings(masses / weights[:, None], weights / weights.sum())
+        return replace(problem, beginnings=beginnings)
+
+    @property
+    def selectable_states(self) -> Sequence[Label]:
+        return sort_labels(self.model.network.wholes)
+
+    def links(self, points: Floats) -> sparse.csr_array:
+        return self.model.links()
+
+    def amounts(self, observed: Observed, state_of: Callable[[Label], Label]) -> Counter[Any]:
+        if not isinstance(observed, Clusters):
+            return super().amounts(observed, state_of)
+        amounts = Counter[Label]()
+        for kind, mass in masses_of(observed).items():
+            amounts[self.dataset.state_name(kind)] += mass
+        return amounts
+
+    def yield_step(self, target: Flags) -> float:
+        return float(self.model.network.sizes[target].max() / self.model.network.subunits)
+
+    def mass_by_size(
+        self, problem: Problem, values: Floats, runs: Sequence[Trajectories]
+    ) -> Floats:
+        masses: Any
+        if boxes := [*map(as_boxes, runs)]:
+            masses = np.hstack([box.masses.sum(axis=0) for box in boxes])
+            sizes = np.array([kind.size for box in boxes for kind in box.kinds])
+        else:
+            masses = _replayed(self.model, problem, values, _REPORTED, self.settings.seed)
+            sizes = self.model.network.sizes
+        by_size = np.array([np.bincount(sizes - 1, row) for row in masses])
+        return by_size / by_size.sum(axis=1, keepdims=True).clip(1e-300)
 
     @cached_property
     def accuracy(self) -> Accuracy:
@@ -70,7 +150,9 @@ class BoxFit(SampledFit):
     def _for_the_box(self, scenario: Scenario, infinite: Yield, curve: Floats) -> Yield:
         """Moves an infinite box's prediction, with its band, to the `curve` of the finite one."""
         band = (np.array(infinite.band) + (curve - infinite.curve)[:, None]).clip(0, 1).tolist()
-        starts, limit, warnings = scenario.problem.beginnings, infinite.value, infinite.warnings
+        starts = scenario.problem.beginnings
+        limit = infinite.value
+        warnings = infinite.warnings
         if starts and self.model.network.are_unlike(starts):
             actual = scenario.problem.actual(scenario.values, self.model.lag)
             ends = [forward(self.model, each, actual)[-1] for each in starts.populations]
@@ -89,16 +171,13 @@ class BoxFit(SampledFit):
         )
 
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
-        scenarios, seed = (Scenario(problem, each.values) for each in optima), self.settings.seed
+        scenarios = (Scenario(problem, each.values) for each in optima)
+        seed = self.settings.seed
         return [float(_replayed_yields(self.model, s, _IN_PASSING, seed)[-1]) for s in scenarios]
 
     def forecast(self, problem: Problem, values: Floats) -> float:
         scenario = Scenario(replace(problem, apparatus=None), values)
         return float(_replayed_yields(self._anywhere, scenario, _ROUGH, self.settings.seed)[-1])
-
-    def populations(self, problem: Problem, values: Floats) -> Floats:
-        """Those of the simulated box, with shape (intervals + 1, states)."""
-        return _replayed(self.model, problem, values, _REPORTED, self.settings.seed)
 
     @staticmethod
     def steady(model: Model, point: Floats, problem: Problem) -> Steady:
@@ -108,16 +187,17 @@ class BoxFit(SampledFit):
         final = _replayed_yields(model, Scenario(problem, values), _IN_PASSING, 0)[-1]
         return Steady(float(final), float(limit @ problem.target), unique)
 
-    def variances(self, found: Adjoint) -> Variances:
-        path, fit = found.path, self.model.entries
+    def variances(self, adjoint: Adjoint) -> Variances:
+        path = adjoint.path
+        fit = self.model.entries
         before = path.probabilities[:-1].copy()
-        steps = zip(self.model.batched_steps(path.values), before, found.values[1:], strict=True)
+        steps = zip(self.model.batched_steps(path.values), before, adjoint.values[1:], strict=True)
         effects = np.transpose([step.effects(own, later) for step, own, later in steps])
         depletion = self.model.network.depletion(before)
         points = np.hstack([self.domain.whole.scaled(path.values), depletion])
         least = (1e-5 * path.yields[-1]) ** 2
-        noise, open_ = fit.variances(self._table, np.arange(len(effects)), points, effects, least)
-        return Variances(noise, open_ + unseen_variance(found, self.visits_near(path.values)))
+        noise, open_ = fit.variances(self.table, np.arange(len(effects)), points, effects, least)
+        return Variances(noise, open_ + unseen_variance(adjoint, self.visits_near(path.values)))
 
     @cached_property
     def _anywhere(self) -> Model:
@@ -143,8 +223,12 @@ class BoxFit(SampledFit):
         return doubts
 
     def _merged_by_chance(self, path: Path) -> float:
-        """Good and Turing: what was seen once weighs about as much as what was never seen."""
-        table, network = self._table, self.model.network
+        """The share of the subunits that go through merges which were seen only once.
+
+        After Good and Turing, about as many go through merges that were never seen.
+        """
+        table = self.table
+        network = self.model.network
         reactants = network.reactants[table.rows]
         once = (reactants[:, 1] >= 0) & (table.counts.sum(axis=1) < 1.5)
         masses = network.sizes[reactants.clip(0)].sum(axis=1) * once * (table.rows != table.columns)

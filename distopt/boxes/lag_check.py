@@ -56,16 +56,19 @@ class BoxLagChecker(LagChecker):
         return np.sum([box.masses.sum(axis=0) for box in self.dataset.boxes()], axis=0)
 
     def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
-        members, sizes = np.array(self._sets(target), float).T, self.local.network.sizes
+        members = np.array(self._sets(target), float).T
+        sizes = self.local.network.sizes
         # A box is worth as many independent outcomes as it has room for large clusters.
         large = max(sizes[target].max(), np.average(sizes, weights=self._populations()))
-        model, boxes = self._models(lag)[1], list(self.dataset.boxes())
+        model = self._models(lag)[1]
+        boxes = list(self.dataset.boxes())
         assert isinstance(model, BoxModel)
         lags = min(frames, self._length) // lag
         totals = defaultdict[int | None, Floats](lambda: np.zeros((3, lags + 1, members.shape[1])))
         for number, box in enumerate(boxes[:: 1 + len(boxes) // (_MOST_BOXES + 1)]):
             times = np.arange(box.assigned[0], box.assigned[-1] + 1, lag)[: lags + 1]
-            sampled, size = box.populations[times], box.members.shape[1]
+            sampled = box.populations[times]
+            size = box.members.shape[1]
             values = self._window_means(box, times)
             predicted = model.replay(
                 Beginnings(sampled[:1], np.ones(1)), values, _REPLAYS, number, size
@@ -79,7 +82,8 @@ class BoxLagChecker(LagChecker):
 
     def _window_means(self, box: Box, times: Integers) -> Floats:
         """The parameters from each of these frames to the next."""
-        schedule, lattice = box.sample.schedule, self.dataset.lattice
+        schedule = box.sample.schedule
+        lattice = self.dataset.lattice
         if not (schedule and lattice):
             return np.tile(self.dataset.nodes[box.sample.node], (len(times) - 1, 1))
         cells = lattice.to_cells(schedule.values)

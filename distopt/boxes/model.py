@@ -15,8 +15,7 @@ from distopt.boxes.steps import FlatFit, advance, retreat
 from distopt.boxes.tracing import Tracer
 from distopt.control.problem import Beginnings
 from distopt.errors import InputError
-from distopt.interpolation.counts_fit import CountsFit
-from distopt.interpolation.interpolant import Interpolant
+from distopt.interpolation.counts_model import CountsModel
 from distopt.markov.matrices import Matrices
 
 _FOR_EVER = 1e8  # lags
@@ -41,7 +40,7 @@ class BoxStep:
         return earlier, self.stretch @ slopes
 
     def transitions(self, before: Floats) -> sparse.csr_array:
-        """Those of one subunit."""
+        """The transition probabilities of one subunit, in a box with these populations."""
         return self.model.tracer.transitions(self.events(before), before)
 
     def events(self, before: Floats) -> Floats:
@@ -54,13 +53,12 @@ class BoxStep:
 
 
 @dataclass
-class BoxModel(Interpolant):
-    """Populations are shares of the subunits. The entries are the reactions of a `network`.
+class BoxModel(CountsModel):
+    """A model whose populations are shares of the subunits, and whose entries are reactions.
 
-    They are fitted over the parameters and the free shares, so a step is not linear.
+    The entries are fitted over the parameters and the free shares, so a step is not linear.
     """
 
-    entries: CountsFit
     network: Network = field(kw_only=True)
 
     def matrices(self, values: Floats) -> Matrices:
@@ -84,7 +82,8 @@ class BoxModel(Interpolant):
 
         By default, they are as large as the simulated ones.
         """
-        network, rng = self.network, np.random.default_rng(seed)
+        network = self.network
+        rng = np.random.default_rng(seed)
         picks = np.searchsorted(np.cumsum(starts.weights), (np.arange(boxes) + 0.5) / boxes)
         wanted = starts.populations[picks] * (subunits or network.subunits)
         masses = _whole_clusters(network, wanted, rng)
@@ -93,7 +92,8 @@ class BoxModel(Interpolant):
 
     def links(self) -> sparse.csr_array:
         """Which states can turn into which. Growth draws on the cluster, not on free subunits."""
-        size, rows = len(self.states), self._rows
+        size = len(self.states)
+        rows = self._rows
         seen = (self.indices < size) & (np.exp(self.entries.levels) > 0)
         sources = self.network.reactants[rows[seen], 0]
         return sparse.csr_array((np.ones(len(sources)), (sources, self.indices[seen])), (size,) * 2)
@@ -123,7 +123,7 @@ class BoxModel(Interpolant):
         return Tracer.of(self.network, self._reactions)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the compiled code's arrays, which would arrive read-only."""
+        """Leaves out the cached arrays for compiled code, which would arrive read-only."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def _in_unit_box(self, points: Floats) -> tuple[Floats, Floats]:

@@ -4,16 +4,18 @@ Each row is a set of chances, of which the diagonal entry is that nothing happen
 
 | Row | One chance for each | Its columns |
 |---|---|---|
-| A cluster's state | Such cluster | The heir's state, or the first free state if there is no heir |
+| A cluster's state | Such cluster | The successor's state, or else the first free state |
 | A free state | Such subunit | Another free state, or that of a cluster which it nucleates |
 | Fragments of a state | Two subunits in such a cluster | The fragment's state |
-| Two states that merge | Hundredth of a pair, times the number of subunits | The heir's state |
+| Two states that merge | Hundredth of a pair, times the box's size | The successor's state |
 
 So the rows are normalized and fitted as those of a Markov model are.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -21,12 +23,15 @@ from scipy import sparse
 from distopt.arrays import Floats, Integers
 from distopt.boxes.tracking import ALONE
 from distopt.control.problem import Beginnings
-from distopt.markov.labels import Label
+from distopt.markov.labels import Label, as_label
 from distopt.markov.local import LocalModels
+from distopt.store.contents import Arrays, Record
 
+_STORED_ARRAYS = ("sizes", "contents", "sources")
 _MOST_POOLS = 3
 _CHANCES_PER_PAIR = 100  # so that a probability can stand for a rate of several merges in a lag
-_FLOOR_SUBUNITS, _HIGHEST_FLOOR = 3, 0.02
+_FLOOR_SUBUNITS = 3
+_HIGHEST_FLOOR = 0.02
 
 
 @dataclass(frozen=True)
@@ -104,15 +109,18 @@ class Network:
 
         Free subunits make up the balance, so growth uses them up and shrinking sets them free.
         """
-        (first, second), size = self.reactants[rows].T, len(self.sizes)
-        happens, from_free = rows != columns, self.sizes[first] == 1
+        (first, second) = self.reactants[rows].T
+        size = len(self.sizes)
+        happens = rows != columns
+        from_free = self.sizes[first] == 1
         to_free = self.sizes[columns % size] == 1
         counted = (
             (first, -1.0 * happens * np.where(from_free, to_free, second >= ALONE)),
             (second.clip(0), -1.0 * happens * (second >= 0)),
             (columns % size, 1.0 * happens * (from_free | ~to_free)),
         )
-        entries, shape = np.arange(len(rows)), (len(rows), size)
+        entries = np.arange(len(rows))
+        shape = (len(rows), size)
         clusters = sum(sparse.csr_array((n, (entries, states)), shape) for states, n in counted)
         bound = self.contents * (self.sizes > 1)[:, None]
         balance = sparse.csr_array(bound) @ sparse.eye_array(size, format="csr")[self.free]
@@ -135,3 +143,30 @@ class BoxModels(LocalModels):
     @property
     def row_count(self) -> int:
         return len(self.network.reactants)
+
+    @property
+    def row_states(self) -> tuple[Label, ...]:
+        return ()
+
+    @property
+    def wholes(self) -> tuple[Label, ...]:
+        return self.network.wholes
+
+    def coordinates(self, scaled: Floats) -> Floats:
+        return np.hstack([scaled, self.depletion])
+
+    def extra_record(self) -> Record:
+        network = self.network
+        arrays = {key: getattr(network, key) for key in _STORED_ARRAYS}
+        arrays |= {"counts": self.windows, "depletion": self.depletion}  # counts are not whole
+        return {"wholes": network.wholes, "subunits": network.subunits}, arrays
+
+    @classmethod
+    def restored(cls, local: LocalModels, attributes: Mapping[str, Any], read: Arrays) -> Self:
+        """Adds what `extra_record` has stored to the plain local models from a store."""
+        network = Network(
+            wholes=tuple(map(as_label, attributes["wholes"])),
+            subunits=attributes["subunits"],
+            **{key: read(key) for key in _STORED_ARRAYS},
+        )
+        return cls(**vars(local), network=network, depletion=read("depletion"))

@@ -53,7 +53,8 @@ def simulate_policy(
 
     A run keeps them as they go, so the same call goes on from where it was stopped.
     """
-    protocol, count = policy.otherwise, verifier.config.verification.replicas
+    protocol = policy.otherwise
+    count = verifier.config.verification.replicas
     stream = verifier.stream(policy.values, protocol.interval, count)
     ensemble = _Ensemble(verifier, simulator, stream, protocol)
     name = f"{stream.purpose}-{digest(stream.seed, verifier.basis, study.question())}"
@@ -82,7 +83,8 @@ def learn_from(runs: PolicyRuns, study: Study) -> Study:
     A policy enters states by ways that no protocol does, such as melting and refolding at once.
     Where states have memory, they are then left at other rates than a campaign has seen.
     """
-    fit, samples = study.sampled_fit, []
+    fit = study.sampled_fit
+    samples = []
     # Frames are repeated as a verification's are, so that a lag has as many windows as elsewhere.
     clock = np.arange(2 * fit.local.lag_frames) // fit.local.lag_frames
     for point in np.unique(runs.actions.reshape(-1, runs.actions.shape[2]), axis=0):
@@ -103,8 +105,10 @@ class _Ensemble:
     def __init__(
         self, verifier: Verifier, simulator: Simulator, stream: Stream, protocol: Protocol
     ) -> None:
-        self._verifier, self._simulator = verifier, simulator
-        self._stream, self._protocol = stream, protocol
+        self._verifier = verifier
+        self._simulator = simulator
+        self._stream = stream
+        self._protocol = protocol
         self._count = verifier.config.verification.replicas
         self._replicas: Replicas | None = None
         self.frames: list[list[Label | None]] = []
@@ -127,7 +131,8 @@ class _Ensemble:
         It gives a function to call after each step, which stores them unless that would take much
         of the time. They are stored at the end of the block too, however it ends.
         """
-        archive, due = self._simulator.archive, 0.0
+        archive = self._simulator.archive
+        due = 0.0
 
         def store() -> None:
             nonlocal due
@@ -159,7 +164,8 @@ class _Ensemble:
 
     def _advance(self, actions: Floats, frames: int) -> None:
         """The replicas of a batch share their parameters, so they are regrouped for every step."""
-        config, system = self._verifier.config, self._verifier.system
+        config = self._verifier.config
+        system = self._verifier.system
         labels: list[Label | None] = list(self.frames[-1] if self.frames else [None] * self._count)
         is_sound = np.array([label != BLOWN_UP for label in labels])
         batches: list[Integers] = []
@@ -188,7 +194,8 @@ class _Ensemble:
         self.actions += [actions] * frames
 
     def _request(self, members: Integers, point: Floats, frames: int, number: int) -> Request:
-        config, system = self._verifier.config, self._verifier.system
+        config = self._verifier.config
+        system = self._verifier.system
         return Request(
             name=f"feedback/{self._stream.number + number}",
             replicas=len(members),

@@ -7,25 +7,27 @@ from distopt.campaign.verification import replicas_with_offsets
 from distopt.config.build import apparatus, batch_slices
 from distopt.data.plans import Plan
 from distopt.data.results import Cost
-from distopt.planning.scheduler import Planner
+from distopt.planning.scheduler import Scheduler
 from distopt.systems.jobs import SampledSegment, most_saved
 
 _ENTRY_BYTES = 500  # that describe a segment within its pack
 
 
 def estimate_costs(
-    planner: Planner, first: Plan | None, sample: SampledSegment, rate: float
+    scheduler: Scheduler, first: Plan | None, sample: SampledSegment, rate: float
 ) -> list[Cost]:
     """`rate` is in seconds for one frame of one replica. Later rounds count as whole runs."""
-    config, frame_time = planner.config, planner.frame_time
+    config = scheduler.config
+    frame_time = scheduler.lengths.frame_time
     row = len(zlib.compress(sample.final.tobytes())) / len(sample.final)
-    codes, clusters = sample.trajectories.frames, sample.trajectories.clusters
+    codes = sample.trajectories.frames
+    clusters = sample.trajectories.clusters
     labels = (codes, clusters.members, clusters.codes) if clusters else (codes,)
     label = sum(len(zlib.compress(each.tobytes())) for each in labels) / codes.size
 
     def stored(count: int, frames: int, snapshots: int) -> float:
         """The bytes of one batch."""
-        segments = -(-frames // planner.segment_frames)
+        segments = -(-frames // scheduler.lengths.segment)
         saved = min(most_saved(snapshots, sample.final, bool(clusters)), count * frames // segments)
         rows = saved * segments + count * (segments - 1)
         return rows * row + count * frames * label + segments * _ENTRY_BYTES
@@ -33,7 +35,9 @@ def estimate_costs(
     def cost(stage: str, frames: float, size: float) -> Cost:
         return Cost(stage, tidy_time(frames * frame_time), frames * rate / 3600, size / 1e6)
 
-    costs, sampling, checks = [], config.sampling, config.verification
+    costs = []
+    sampling = config.sampling
+    checks = config.verification
     if first:
         size = sum(stored(r.replicas, r.frames, sampling.snapshots) for r in first.requests)
         films = sum(len(request.movies) * request.frames for request in first.requests)
@@ -47,7 +51,9 @@ def estimate_costs(
     if config.budget.time and not config.model.name:
         later = (config.budget.time - (first.time if first else 0)) / frame_time
         count = len(sample.final)
-        each = stored(count, planner.frames, sampling.snapshots) / (count * planner.frames)
+        each = stored(count, scheduler.lengths.whole, sampling.snapshots) / (
+            count * scheduler.lengths.whole
+        )
         costs.append(cost("Rest of budget.time", later, later * each))
     if checks.replicas:
         plain = {"ramp", "two-step"} if checks.baselines is True else set(checks.baselines or ())
@@ -56,8 +62,8 @@ def estimate_costs(
         each_other = replicas_with_offsets(config, checks.constant_replicas or checks.replicas)
         replicas += len(others) * each_other
         frames = round(config.goal.duration / frame_time)
-        batches = batch_slices(replicas, config, planner.system)
+        batches = batch_slices(replicas, config, scheduler.system)
         size = len(batches) * stored(batches[0].stop, frames, 0)
-        size += 2 * checks.gsd * frames / planner.lag_frames * (row + sample.final[0].nbytes)
+        size += 2 * checks.gsd * frames / scheduler.lengths.lag * (row + sample.final[0].nbytes)
         costs.append(cost("Verification", replicas * frames, size))
     return costs

@@ -34,7 +34,8 @@ def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> R
             return earlier.identity == found.identity
         return math.isclose(objective(earlier), stored.objective, rel_tol=_ROUNDING)
 
-    stored, fresh = archive.store.frozen(), Frozen(found.to_dict(), objective(found))
+    stored = archive.store.frozen()
+    fresh = Frozen(found.to_dict(), objective(found))
     if stored:
         earlier = Result.from_dict(stored.result, study.config.model.lag)
         precision = sampling_for(study.config, found.predicted.value).precision

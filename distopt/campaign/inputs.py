@@ -15,7 +15,8 @@ class InputFiles:
     def __init__(self, store: RunStore, folder: str) -> None:
         physics = stored_physics(store.header)
         self._known = dict(physics.inputs) if physics else {}
-        self._run, self._folder = store.path.parent, folder
+        self._run = store.path.parent
+        self._folder = folder
 
     def check(self, used: Mapping[str, str | None]) -> dict[str, str | None]:
         """Takes the files that a segment has `used`, and returns those that are news to the run.

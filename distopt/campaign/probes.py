@@ -11,38 +11,46 @@ from distopt.campaign.costs import estimate_costs
 from distopt.config import build
 from distopt.data.results import Check
 from distopt.errors import SimulationError, users_code
-from distopt.estimation.lag_proposal import propose_lag
+from distopt.estimation.lag_proposal import candidate_lags
 from distopt.markov.labels import UNASSIGNED, Label, label_text
-from distopt.planning.scheduler import Planner
+from distopt.planning.scheduler import Scheduler
 from distopt.sampling.simulator import Progress
 from distopt.store.run import RunStore
+from distopt.study.variants import kind_of
 from distopt.systems.base import Replicas, Segment, Stream
 from distopt.systems.jobs import Failure, Job, SampledSegment
 
 _LEAST_RESTORED = 8
-_PLENTY_OF_BOXES = 16  # at one node
 _TRIES = 4  # before two runs that should differ count as equal
 
 
 class Probes:
     """The runs go through real samplers, so that a crash or a missing module shows too."""
 
-    def __init__(self, planner: Planner, store: RunStore | None) -> None:
-        config, system = planner.config, planner.system
-        self._planner, self._config, self._system = planner, config, system
+    def __init__(self, scheduler: Scheduler, store: RunStore | None) -> None:
+        config = scheduler.config
+        system = scheduler.system
+        self._scheduler = scheduler
+        self._config = config
+        self._system = system
         has_begun = bool(store and store.plans())
-        self._first = None if has_begun or config.imported or config.model.name else planner.first()
-        self._bounds, self._states = build.bounds(config), planner.own_starts.states
+        self._first = (
+            None if has_begun or config.imported or config.model.name else scheduler.first()
+        )
+        self._bounds = build.bounds(config)
+        self._states = scheduler.own_starts.states
         self._centre = self._bounds.centre
-        self._stream, self._frames = Stream(config.seed, "probe"), 1
+        self._stream = Stream(config.seed, "probe")
+        self._frames = 1
         self._count = build.batch_slices(config.sampling.trajectories, config, system)[0].stop
         self._start: Replicas | None = None
         if config.goal.start and not (has_begun or config.imported):
             rng = self._stream.generator(3)
-            self._start = planner.own_starts.draw(config.goal.start, self._count, rng)
+            self._start = scheduler.own_starts.draw(config.goal.start, self._count, rng)
 
     def run(self, samplers: Samplers, seconds: float, progress: Progress) -> Check:
-        self._samplers, source = samplers, samplers.system.describe()
+        self._samplers = samplers
+        source = samplers.system.describe()
         try:
             progress("Timing", 0, 1)
             self._lengthen(seconds)
@@ -72,24 +80,27 @@ class Probes:
         rate = float(np.median([run.seconds for run in runs])) / (self._count * self._frames)
         if self._first and not self._config.budget.time:
             warnings.append("Later rounds are not in the estimate. Set budget.time to bound them.")
-        costs = estimate_costs(self._planner, self._first, sample, rate)
+        costs = estimate_costs(self._scheduler, self._first, sample, rate)
         found = Check(source, problems, warnings, sample.device, self._time, len(states), costs)
         return replace(found, proposed_lag=self._proposed_lag([sample, *corners]))
 
     def _proposed_lag(self, runs: Sequence[SampledSegment]) -> float | None:
-        frame_time = self._planner.frame_time
+        frame_time = self._scheduler.lengths.frame_time
         duration = round(self._config.goal.duration / frame_time)
+        labelled = [run.trajectories for run in runs]
+        if not (lags := candidate_lags(labelled, duration)):
+            return None
         with users_code("The system's coarsen()"):
-            frames = propose_lag([run.trajectories for run in runs], self._states, duration)
+            frames = kind_of(labelled).propose_lag(labelled, self._states, lags)
         return frames and tidy_time(frames * frame_time)
 
     @property
     def _time(self) -> float:
-        return tidy_time(self._frames * self._planner.frame_time)
+        return tidy_time(self._frames * self._scheduler.lengths.frame_time)
 
     def _lengthen(self, seconds: float) -> None:
         """To a whole trajectory, or what fits the time. A sampler's first run may compile."""
-        while self._frames < (most := max(2, self._planner.frames)):
+        while self._frames < (most := max(2, self._scheduler.lengths.whole)):
             took = min(run.seconds for run in self._need([self._job(self._centre)] * 2))
             if self._frames == 1:
                 took = min(took, self._need([self._job(self._centre)])[0].seconds)
@@ -102,7 +113,7 @@ class Probes:
         """`point` may also be a whole schedule."""
         rows = np.broadcast_to(point, (self._frames, len(self._centre)))
         schedule = build.complete(self._config, self._system.parameters, rows)
-        segment = Segment(schedule, self._planner.frame_time, self._stream + stream)
+        segment = Segment(schedule, self._scheduler.lengths.frame_time, self._stream + stream)
         if replicas is None:
             return Job(self._count, self._start, segment, refresh=True)
         return Job(len(replicas), replicas, segment)
@@ -118,11 +129,13 @@ class Probes:
 
     def _corners(self) -> tuple[list[str], list[SampledSegment]]:
         """Runs at each corner, then jumps as far towards the opposite one as a protocol may."""
-        corners, describe = self._bounds.spread(1), self._bounds.describe
+        corners = self._bounds.spread(1)
+        describe = self._bounds.describe
         rise, fall = build.step_limits(self._config)
         ends = corners + (corners[::-1] - corners).clip(-fall, rise)
         faults: dict[str, str] = {}  # where each cause first showed
-        runs, jumps = [], []
+        runs = []
+        jumps = []
         jobs = [self._job(corner, stream=1 + k) for k, corner in enumerate(corners)]
         for k, (job, answer) in enumerate(zip(jobs, self._try(jobs), strict=True)):
             if isinstance(answer, Failure):
@@ -155,7 +168,8 @@ class Probes:
                 low[1:, j] = max(self._bounds.lower[j], self._centre[j] - fall)
                 high[1:, j] = min(self._bounds.upper[j], self._centre[j] + rise)
             else:  # it may never change
-                low[:, j], high[:, j] = self._bounds.lower[j], self._bounds.upper[j]
+                low[:, j] = self._bounds.lower[j]
+                high[:, j] = self._bounds.upper[j]
             if low[-1, j] < high[-1, j] and all(
                 _same(*self._need([self._job(low, start, n), self._job(high, start, n)]))
                 for n, start in enumerate(starts)
@@ -186,7 +200,8 @@ class Probes:
     def _relabelled(self, sample: SampledSegment) -> Iterator[str]:
         """In reverse order, which also shows a label that remembers the frame before."""
         most = max(self._count, _LEAST_RESTORED)
-        saved, labels = sample.saved[:most][::-1], sample.saved_labels[:most][::-1]
+        saved = sample.saved[:most][::-1]
+        labels = sample.saved_labels[:most][::-1]
         if not len(saved):
             return
         job = replace(self._job(self._centre, saved, 300), refresh=True, advance=False)
@@ -207,15 +222,9 @@ class Probes:
         frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
         if (share := (frames == UNASSIGNED).mean()) > 0.2:
             yield f"{share:.0%} of the frames have no state, and trajectories split at each."
-        if runs[0].trajectories.clusters:
-            if (count := self._config.sampling.trajectories) > _PLENTY_OF_BOXES and self._first:
-                yield (
-                    f"sampling.trajectories is {count}, but one box gives as many counts as "
-                    "hundreds of single structures. Two at each node are enough to begin with."
-                )
-        elif len(frames) >= 200 and states > len(frames) / 2:
-            yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
-        whole = self._frames >= self._planner.frames
+        first = self._config.sampling.trajectories if self._first else 0
+        yield from kind_of([runs[0].trajectories]).probe_warnings(len(frames), states, first)
+        whole = self._frames >= self._scheduler.lengths.whole
         if whole and not self._states.matching(target, labels):
             some = "; ".join(sorted(repr(label_text(label)) for label in labels)[:8])
             yield f"No run reached the target {' or '.join(target)}. The labels include {some}."

@@ -2,16 +2,13 @@
 
 import hashlib
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
-from operator import eq
 
 import numpy as np
 
-from distopt.arrays import Floats, tidy_time, whole_steps
+from distopt.arrays import Floats, whole_steps
 from distopt.config import build, identity
 from distopt.config.checks import check_frames
 from distopt.config.schema import Config
@@ -19,14 +16,15 @@ from distopt.control.protocol import Protocol
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
-from distopt.estimation.proportions import effective_size, wilson
-from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, nearest_labels, sort_labels
-from distopt.markov.trajectories import Trajectories, are_boxes, as_boxes
+from distopt.markov.labels import Label, nearest_labels, sort_labels
+from distopt.markov.trajectories import Trajectories
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.study.scales import sampling_for
 from distopt.study.study import Study
+from distopt.study.variants import kind_of
+from distopt.study.verified_runs import actual_protocols, by_interval
 from distopt.systems.base import Replicas, Stream, System
 
 _FRAMES_PER_RESPONSE = 10
@@ -65,20 +63,21 @@ class Verifier:
 
     def plan(self, protocol: Protocol, count: int, movies: Sequence[str] = ()) -> Plan:
         """Requests `count` replicas under a protocol. The first are filmed, as `movies`."""
-        config, system = self.config, self.system
+        config = self.config
+        system = self.system
         if system.frame_time:
             whole_steps(
                 protocol.interval, system.frame_time, "The protocol's interval", "the system's step"
             )
         schedule = build.complete(config, system.parameters, protocol.values)
         stream = self.stream(protocol.values, protocol.interval, count)
-        origins, length = (
-            self.origins(stream, count),
-            build.segment_frames(config, protocol.interval),
-        )
-        segments, requests = math.ceil(len(schedule) / length), []
+        origins = self.origins(stream, count)
+        length = build.segment_frames(config, protocol.interval)
+        segments = math.ceil(len(schedule) / length)
+        requests = []
         for number, part in enumerate(build.batch_slices(count, config, system)):
-            name, filmed = f"checks/{stream.purpose}-{number:06d}", tuple(movies[part])
+            name = f"checks/{stream.purpose}-{number:06d}"
+            filmed = tuple(movies[part])
             request = Request(
                 # One that was stored without its frames does not stand for one with them.
                 name=f"{name}-gsd{len(filmed)}" if filmed else name,
@@ -102,7 +101,8 @@ class Verifier:
     ) -> list[Yield]:
         """The yield of each protocol, from its number of replicas. Its name goes to GSD files."""
         filmed = self.config.verification.gsd if simulator.archive else 0
-        plans, layout = [], []
+        plans = []
+        layout = []
         for name, (protocol, count) in protocols.items():
             parts = frames_per_interval(self.config, self.system, protocol.interval)
             (_, nominal), *corners = cases = actual_protocols(self.config, protocol, parts)
@@ -110,7 +110,8 @@ class Verifier:
             plans.append(self.plan(nominal, count, movies))
             plans += [self.plan(each, math.ceil(2 * count / len(corners))) for _, each in corners]
             layout.append((protocol, [offsets for offsets, _ in cases]))
-        runs, yields = zip(plans, simulator.run(plans, "Verifying"), strict=True), []
+        runs = zip(plans, simulator.run(plans, "Verifying"), strict=True)
+        yields = []
         for protocol, errors in layout:
             found = []
             for plan, batches in islice(runs, len(errors)):
@@ -118,15 +119,16 @@ class Verifier:
                     loss = simulator.losses[plan.requests[0].name]
                     raise SimulationError(f"{loss} No replica is left.")
                 count = sum(request.replicas for request in plan.requests)
-                found.append(self.tally(_thinned(batches, protocol), protocol.interval, count))
+                found.append(self.tally(by_interval(batches, protocol), protocol.interval, count))
             yields.append(_with_worst(found, errors))
         return yields
 
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
         """The share of the replicas, or of their subunits, that is in the target at each time."""
-        states, selectors = self.starts.states, self.config.goal.target
+        states = self.starts.states
+        selectors = self.config.goal.target
         seen = sort_labels([*self.known, *(label for part in parts for label in part.states)])
-        blown_up = sum(int(part.where(partial(eq, BLOWN_UP))[:, -1].sum()) for part in parts)
+        blown_up = sum(part.count_blown_up() for part in parts)
         for selector in selectors if blown_up < planned else ():
             if selector not in states.targets and not states.matching([selector], seen):
                 names = sort_labels([*seen, *map(states.coarse, seen)])
@@ -135,26 +137,7 @@ class Verifier:
                     f"misspelt. {nearest_labels(selector, names, states.targets)}"
                 )
         in_target = states.matching(selectors, seen).__contains__
-        shares = np.concatenate([part.shares(in_target) for part in parts])
-        if not are_boxes(parts):
-            found = _proportion(shares, 1.0, interval, planned)
-            if blown_up:
-                found.warnings.append(
-                    f"{blown_up:,} of {planned:,} verifying replicas blew up, and count as not "
-                    "having made the target. Try a shorter time step."
-                )
-            return found
-        boxes = [*map(as_boxes, parts)]
-        kinds = {kind for each in boxes for kind in each.kinds}
-        # If the target never formed, the largest cluster stands in for its size.
-        size = max([k.size for k in kinds if in_target(k.label)] or [k.size for k in kinds])
-        subunits = int(np.median(np.concatenate([each.subunits for each in boxes if each.kinds])))
-        found = replace(_proportion(shares, size / subunits, interval, planned), subunits=subunits)
-        if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
-            found.warnings.append(
-                f"{blank:,} boxes blew up or end without labels, and count as a yield of 0."
-            )
-        return found
+        return kind_of(parts).measured_yield(parts, in_target, interval, planned)
 
 
 def frames_per_interval(config: Config, system: System, interval: float) -> int:
@@ -188,34 +171,6 @@ def check_size(config: Config, system: System, protocol: Protocol | None = None)
         check_frames(f"verification.{key}", count * frames)
 
 
-def actual_protocols(
-    config: Config, protocol: Protocol, parts: int
-) -> list[tuple[dict[str, float], Protocol]]:
-    """What the apparatus makes of a protocol, with its offsets: none, and then each corner's.
-
-    Each interval is cut into so many `parts`, and each of those has the mean actual values.
-    """
-    if not (apparatus := build.apparatus(config)):
-        return [({}, protocol)]
-    values, interval = np.repeat(protocol.values, parts, axis=0), protocol.interval / parts
-    return [
-        (
-            apparatus.bounds.named(np.zeros(len(protocol.names)) + case.error),
-            Protocol(protocol.names, interval, case.actual(values, interval)),
-        )
-        for case in apparatus.cases
-    ]
-
-
-def _thinned(parts: Sequence[Trajectories], protocol: Protocol) -> list[Trajectories]:
-    """With one frame in each of the protocol's intervals."""
-    stride = (parts[0].frames.shape[1] - 1) // len(protocol.values)
-    return [
-        part.at(stride * np.arange(len(protocol.values) + 1)) if stride > 1 else part
-        for part in parts
-    ]
-
-
 def _with_worst(cases: Sequence[Yield], offsets: Sequence[dict[str, float]]) -> Yield:
     """The nominal yield. The worst is no higher than any, and no lower than the lowest may be."""
     if len(cases) == 1:
@@ -228,44 +183,6 @@ def _with_worst(cases: Sequence[Yield], offsets: Sequence[dict[str, float]]) -> 
     return replace(cases[0], worst=worst, warnings=warnings)
 
 
-def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
-    """Those of the run's last verification of a protocol from the goal's start, if it has one."""
-    store, domain, config = study.store, study.domain, study.config
-    protocol = Protocol(domain.names, config.model.lag, values)
-    bases = identity.verification_bases(store.header if store else {}, study.start_labels)
-    found = []
-    for plan in store.verifications() if store else ():
-        assert store
-        first = plan.requests[0]
-        own, parts = plan.values(first, domain.names), max(1, first.frames // len(values))
-        wanted = actual_protocols(config, protocol, parts)[0][1]
-        if (
-            plan.round < len(study.history.plans)
-            and plan.basis in bases
-            and _is_for(plan, config, store)
-            and np.isclose(first.frame_time, wanted.interval)
-            and own.shape == wanted.values.shape
-            and np.allclose(domain.offsets(own, wanted.values), 0)
-            and (done := [r for r in plan.requests if not store.segments.frames_left(r)])
-        ):
-            found.append((plan.round, parts, sum(request.replicas for request in done), done))
-    if not (store and found):
-        return []
-    *_, done = max(found, key=lambda each: each[:3])
-    return _thinned([*map(store.segments.trajectories, done)], protocol)
-
-
-def _is_for(plan: Plan, config: Config, store: RunStore) -> bool:
-    """Whether a verification began where the config does. Its stream's name says so."""
-    first = plan.requests[0]
-    assert first.stream
-    if not config.goal.start:
-        return first.fresh
-    usual = identity.stream_meaning(Config.model_validate(store.header["config"]))
-    named = re.findall(r"-([0-9a-f]{16})(?=-)", first.stream.purpose)
-    return not first.fresh and identity.stream_meaning(config) == [usual, *named][-1]
-
-
 def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
     """For the simulations that a run keeps in its `store`.
 
@@ -275,7 +192,8 @@ def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
     no longer verifies it, so each round that adopts one changes the purpose too. So does
     an edit of the physics, or of what a start stands for.
     """
-    config, number = study.config, max(0, len(study.history.plans) - 1)
+    config = study.config
+    number = max(0, len(study.history.plans) - 1)
     taught = [plan.round for plan in study.history.plans if plan.adopted]
     purpose = f"final-after-{taught[-1]}" if taught else "final"
     if identity.stream_meaning(config) != identity.stream_meaning(
@@ -289,26 +207,6 @@ def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
             purpose += f"-on-{bases[0][:8]}"
             break
     return Verifier(config, system, study.starts(system), purpose, study.labels, number, bases[0])
-
-
-def _proportion(shares: Floats, step: float, interval: float, planned: int) -> Yield:
-    """A lost replica has not made the target. The interval allows that it would have."""
-    total, lost, count = (
-        shares.sum(axis=0),
-        planned - len(shares),
-        planned * effective_size(shares, step),
-    )
-    ends = wilson(total / planned, count)[0], wilson((total + lost) / planned, count)[1]
-    times, curve = [tidy_time(n * interval) for n in range(shares.shape[1])], total / planned
-    warnings = []
-    if lost:
-        warnings.append(
-            f"{lost:,} of {planned:,} verifying replicas were lost, and count as not having made "
-            "the target. The interval allows for any outcome of theirs."
-        )
-    band = np.column_stack(ends).tolist()
-    low, high = band[-1]
-    return Yield(float(curve[-1]), low, high, planned, times, curve.tolist(), warnings, band)
 
 
 def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> Result:
@@ -330,7 +228,8 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
     if result.plain:
         wanted["plain"] = result.plain.protocol, others
     measured = dict(zip(wanted, verifier.measure(wanted, simulator), strict=True))
-    verified, steady = measured["optimized"], measured["constant"]
+    verified = measured["optimized"]
+    steady = measured["constant"]
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]
     if steady.exceeds(verified):
         warnings.append("In simulation, the best constant protocol beats the optimized one.")

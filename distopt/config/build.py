@@ -16,7 +16,6 @@ from distopt.control.objective import Magnitude, Stability, Term, final_yield
 from distopt.control.search import Search
 from distopt.errors import InputError, suggest, users_code
 from distopt.interpolation.domain import Domain
-from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model, Restricted, check_derivatives
 from distopt.markov.states import StateMap
 from distopt.systems.adapter import HoomdSystem
@@ -85,7 +84,7 @@ def complete(config: Config, names: Sequence[str], values: Floats) -> Floats:
 
 
 def frame_time(config: Config, system: System) -> float:
-    """That of a new run."""
+    """The time between the frames of a new run."""
     return config.sampling.frame_time or system.frame_time or config.model.lag / _FRAMES_PER_LAG
 
 
@@ -174,7 +173,7 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
 
 
 def state_map(config: Config, system: System | None) -> StateMap:
-    """From the system's `coarsen` and `targets`, and the function that `model.states` names."""
+    """The map from labels to states, by the system's `coarsen` and `targets` and `model.states`."""
     name = config.model.states
     redefine = resolve(config, "model.states", name) if name else None
     if name and not callable(redefine):
@@ -217,21 +216,10 @@ def model(config: Config) -> Model:
     return restricted
 
 
-def recipe(config: Config) -> Recipe:
-    settings = config.model
-    return Recipe(
-        settings.estimator,
-        settings.min_count,
-        settings.min_self_count,
-        settings.shapes,
-        settings.shape_range,
-    )
-
-
 def limits(config: Config, count: int, constant: bool = False) -> Limits:
     """The limits on a protocol of `count` intervals.
 
-    A `constant` protocol is the yardstick, and is bound only by holds that it can obey.
+    The unconstrained `constant` is bound only by holds that it can obey.
     """
     lag = config.model.lag
     controls = config.controls

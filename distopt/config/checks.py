@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 
 from distopt.arrays import whole_steps
+from distopt.config.references import ESTIMATORS, PLANNERS
 from distopt.config.schema import MAX_NODES, Config, Parameter
 from distopt.control.apparatus import MOST_OFFSETS
 from distopt.errors import InputError, suggest
-from distopt.interpolation.feasible import MOST_TRIANGULATED
 
 MAX_SAMPLED_PARAMETERS = 12
 MAX_INTERVALS = 100_000
@@ -16,12 +16,6 @@ MAX_FRAMES_AT_ONCE = 1_000_000_000  # at one node, or under one protocol
 MAX_NUMBERS = 500_000_000  # in one array
 LARGEST_VALUE = 1e100  # of a parameter; its square and its sums must stay finite
 MAX_CELLS = 1000  # along one parameter
-_ONLY_AT_NODES = dict.fromkeys(
-    ("peak_importance", "mean_importance", "max_interpolation_error"),
-    'Runs along the protocol sample the states and places that it uses. sampling.along = "nodes" '
-    "brings the key back.",
-)
-_ONLY_ALONG_PROTOCOLS = {"trial": "With runs at nodes, the verification tests the prediction."}
 
 
 def check_config(config: Config) -> None:
@@ -45,16 +39,12 @@ def check_config(config: Config) -> None:
             f"{len(config.controls)} parameters have bounds, but sampling works for at most "
             f"{MAX_SAMPLED_PARAMETERS}. Give the others a fixed `value`."
         )
-    if (
-        config.model.name is None
-        and not config.along_protocols
-        and len(config.controls) > MOST_TRIANGULATED
+    for key, choice, built_in in (
+        ("model.estimator", config.model.estimator, ESTIMATORS),
+        ("sampling.along", config.sampling.along, PLANNERS),
     ):
-        raise InputError(
-            f"{len(config.controls)} parameters have bounds, but runs at nodes and the paper's "
-            f"estimator work for at most {MOST_TRIANGULATED}. Give the others a fixed `value`, or "
-            "remove sampling.along and model.estimator."
-        )
+        if choice is not None and choice not in built_in and ":" not in choice:
+            raise InputError(f"{key} = {choice!r} is not known. {suggest(choice, built_in)}")
     if (count := sum(bool(p.offset) for p in config.controls.values())) > MOST_OFFSETS:
         raise InputError(
             f"{count} parameters have an offset, but the worst case is sought over at most "
@@ -90,26 +80,6 @@ def check_config(config: Config) -> None:
             "model.states makes states of sampled labels, but model.name gives a model that has "
             "its own. Remove one of them."
         )
-
-
-def check_sampling(config: Config) -> list[str]:
-    """Raises if a campaign cannot sample as told. Returns a notice for each idle key."""
-    if config.along_protocols and config.model.estimator == "paper":
-        raise InputError(
-            "The paper's estimator cannot learn from runs along protocols. Remove model.estimator, "
-            'or set sampling.along = "nodes".'
-        )
-    replaced = _ONLY_AT_NODES if config.along_protocols else _ONLY_ALONG_PROTOCOLS
-    if (
-        sum(p.extent > 0 for p in config.controls.values()) > MOST_TRIANGULATED
-        and not config.sampling.nodes
-    ):
-        replaced = replaced | {"length": "Beyond four parameters, runs last the whole duration."}
-    return [
-        f"sampling.{key} has no effect here. {replaced[key]}"
-        for key in config.sampling.model_dump(exclude_defaults=True)
-        if key in replaced and getattr(config.sampling, key)
-    ]
 
 
 def check_first_nodes(config: Config) -> None:
@@ -160,9 +130,6 @@ def check_sizes(config: Config, frame_time: float | None) -> None:
     lengths["sampling.restart_length"] = sampling.restart_length
     runs = {"sampling.trajectories": sampling.trajectories * whole / step}
     runs["sampling.trial"] = sampling.trial * duration / step
-    if not config.along_protocols:
-        restart = sampling.restart_length or config.model.lag
-        runs["sampling.restarts"] = sampling.restarts * restart / step
     for key in ("replicas", "constant_replicas"):
         count = getattr(config.verification, key) or 0
         runs[f"verification.{key}"] = count * duration / config.model.lag

@@ -16,6 +16,14 @@ from pydantic import TypeAdapter, ValidationError
 from distopt.config.schema import Config
 from distopt.errors import InputError, suggest, users_code
 
+ESTIMATORS = {
+    "counts": "distopt.estimation.estimators:CountsEstimator",
+    "paper": "distopt.estimation.estimators:PaperEstimator",
+}
+PLANNERS = {
+    "protocols": "distopt.planning.along_protocols:AlongProtocols",
+    "nodes": "distopt.planning.at_nodes:AtNodes",
+}
 OBJECT_PREFIX = "Python object "
 _MOST_SHIPPED = 5e8  # bytes
 
@@ -76,6 +84,7 @@ def call(maker: Callable[..., Any], key: str, options: Mapping[str, Any]) -> Any
 def references(config: Config) -> list[str]:
     """All names of code in a config."""
     named = [config.system and config.system.name, config.model.name, config.model.states]
+    named += [name for name in (config.model.estimator, config.sampling.along) if ":" in str(name)]
     return [name for name in (*named, *config.optimizer.terms) if isinstance(name, str)]
 
 

@@ -16,7 +16,6 @@ from pydantic import (
 )
 
 from distopt.control.starts import FAMILIES, Family
-from distopt.interpolation.interpolant import Estimator
 
 MAX_NODES = 2000
 DEFAULT_NODES = 200
@@ -144,7 +143,7 @@ class ModelSection(Section):
     name: str | None = None
     options: dict[str, Any] = {}
     states: str | None = None
-    estimator: Estimator = "counts"
+    estimator: str = "counts"
     min_count: PositiveCount = 1
     min_self_count: Count = 0
     shapes: Annotated[PositiveCount, Field(le=1000)] = 200
@@ -163,7 +162,7 @@ class NodeGroup(Section):
 
 
 class Sampling(Section):
-    along: Literal["protocols", "nodes"] | None = None
+    along: str | None = None
     trajectories: PositiveCount = 128
     length: Positive | None = None
     frame_time: Positive | None = None
@@ -269,7 +268,7 @@ class Config(Section):
 
     @property
     def target_name(self) -> str:
-        """The user's own, or else its selectors."""
+        """The user's name for the target, or else its selectors."""
         own = [name for name, each in (self.names or {}).items() if {*each} == {*self.goal.target}]
         return own[0] if own else " or ".join(self.goal.target)
 
@@ -282,20 +281,14 @@ class Config(Section):
     def fixed(self) -> dict[str, float]:
         return {name: p.value for name, p in self.parameters.items() if p.value is not None}
 
-    @property
-    def along_protocols(self) -> bool:
-        """Whether a campaign runs along protocols, and not only at constant parameters."""
-        default = "nodes" if self.model.estimator == "paper" else "protocols"
-        return (self.sampling.along or default) == "protocols"
-
     def to_record(self) -> dict[str, Any]:
-        """As a run or a result keeps it. Leave to accept an edit is not kept for the next one."""
+        """The settings as a run or a result keeps them, without the leave to accept an edit."""
         data = self.to_dict()
         del data["resources"]["accept_edits"]
         return data
 
     def to_dict(self) -> dict[str, Any]:
-        """As the TOML has it, so the target keeps its names."""
+        """The settings as a TOML file has them, where the target keeps its names."""
         data = self.model_dump(mode="json", exclude_none=True)
         data["goal"]["target"] = list(self.goal._named or self.goal.target)
         return data

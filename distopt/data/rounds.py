@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats, tidy_time
-from distopt.boxes.network import BoxModels
 from distopt.data.plans import Node, Plan, Request
 from distopt.interpolation.domain import point_text
 from distopt.markov.labels import Label
@@ -40,13 +39,6 @@ class Counts:
     def state_of(self) -> dict[Label, Label]:
         states = self.table.state_map(self.refined)
         return {label: states.state(label) for label in self.table.coarse}
-
-    @property
-    def wholes(self) -> dict[Label, Label]:
-        """For each of the model's states, the one that it was split from by size, or itself."""
-        local = self.local
-        wholes = local.network.wholes if isinstance(local, BoxModels) else local.states
-        return dict(zip(local.states, wholes, strict=True))
 
 
 @dataclass(frozen=True)

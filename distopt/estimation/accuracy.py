@@ -3,7 +3,7 @@
 Reported yields take none of them. docs/method.md has the reasons.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,14 +13,9 @@ from distopt.arrays import Flags, Floats
 from distopt.control.equations import forward
 from distopt.control.objective import Path
 from distopt.control.problem import Problem
-from distopt.control.sensitivity import adjoint
-from distopt.estimation.posterior import notable_entries
 from distopt.interpolation.cache import Approximation, CacheMap, GridCache
-from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import FeasibilitySet, Neighbourhood
-from distopt.interpolation.interpolant import Interpolant
-from distopt.interpolation.thinning import Thinning
 from distopt.markov.model import Model
 
 _LARGE = 1e6  # entries times intervals
@@ -28,13 +23,15 @@ _CELLS, _CELLS_TIMES_ROOT_OF_ENTRIES = (16, 128), 7e3  # of the grid, across the
 _CLIMB_POINTS = 40  # about how many grid points a climb on a large model needs at hand
 # As shares of the yield: the flux under which entries are thinned, and the probabilities under
 # which rows are skipped in a climb and in rougher work.
-_THINNED_FLUX, _FLOOR, _ROUGH_FLOOR = 2e-3, 1e-6, 4e-6
+_THINNED_FLUX = 2e-3
+_FLOOR = 1e-6
+_ROUGH_FLOOR = 4e-6
 _HOLD = 1 / 16  # of the bounds
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """That of a small model, which takes no shortcut but the grid, whose `spacing` may be 0."""
+    """How a small model is evaluated: exactly, or on a grid if `spacing` is not 0."""
 
     domain: Domain
     spacing: float
@@ -48,7 +45,7 @@ class Accuracy:
 
     @staticmethod
     def of(model: Model, domain: Domain, intervals: int, grid: float | None) -> "Accuracy":
-        """`grid` is the spacing that the user asks for in scaled units, if any."""
+        """Chooses by the model's size. `grid` is the user's spacing in scaled units, if any."""
         matrices = model.matrices(domain.project(domain.upper[None])[0])
         entries = np.count_nonzero(matrices.values[0])
         is_large = entries * intervals > _LARGE
@@ -56,7 +53,7 @@ class Accuracy:
             cells = round(np.clip(_CELLS_TIMES_ROOT_OF_ENTRIES / np.sqrt(entries), *_CELLS))
             # With many parameters, a climb would hardly ever come back to a point of a grid.
             is_useless = isinstance(domain, Neighbourhood)
-            is_needless = _is_fitted_to_counts(model) and not is_large
+            is_needless = not (model.needs_grid or is_large)
             grid = 0 if is_useless or is_needless else _narrowest(domain) / cells
         if not is_large:
             return Accuracy(domain, grid)
@@ -71,7 +68,7 @@ class Accuracy:
         return GridCache(model, Approximation(self.domain, 0), limit)
 
     def held(self, values: Floats) -> Floats:
-        """A protocol, as far as the errors of its yield depend on it."""
+        """A protocol with few holds, whose yield has about the same errors as this one's."""
         return values
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
@@ -79,7 +76,10 @@ class Accuracy:
         return forward(refit, start, path.values) @ path.target
 
     def refitted_entries(
-        self, paths: Sequence[Path], visits: Floats, run: CacheMap
+        self,
+        notable: Callable[[GridCache, Path], Flags | None],
+        paths: Sequence[Path],
+        run: CacheMap,
     ) -> Flags | None:
         """The entries whose dependence on the parameters a refit fits again. None means all."""
         return None
@@ -93,19 +93,18 @@ class Shortcuts(Accuracy):
     refits_per_choice = 4
 
     def for_search(self, model: Model, problem: Problem) -> Approximation:
-        """Thinned, by how long states are occupied under jumps from each corner to the opposite."""
-        domain, late = (
-            problem.domain,
-            np.arange(problem.intervals)[:, None] >= problem.intervals / 2,
-        )
+        """Thins the model by how long each state is occupied, under jumps between the corners."""
+        domain = problem.domain
+        late = np.arange(problem.intervals)[:, None] >= problem.intervals / 2
         corners = domain.spread(1)
-        occupancy, best_yield = np.zeros(len(problem.start)), 1e-30
+        occupancy = np.zeros(len(problem.start))
+        best_yield = 1e-30
         for first, second in (domain.centre,) * 2, *zip(corners, corners[::-1], strict=True):
             values = np.where(late, second, first)
             populations = forward(self._rough(model, best_yield), problem.start, values)
             occupancy = np.maximum(occupancy, populations.sum(axis=0))
             best_yield = max(best_yield, populations[-1] @ problem.target)
-        thinning = Thinning.of(model, occupancy / (_THINNED_FLUX * best_yield))
+        thinning = model.thinning(occupancy / (_THINNED_FLUX * best_yield))
         return Approximation(self.domain, self.spacing, thinning, _FLOOR * best_yield)
 
     def approximate_model(self, model: Model, limit: float) -> GridCache:
@@ -113,7 +112,8 @@ class Shortcuts(Accuracy):
 
     def held(self, values: Floats) -> Floats:
         """Intervals whose values differ little make one hold, so a short pulse is never lost."""
-        points, firsts = self.domain.to_unit(values) / (_HOLD * _narrowest(self.domain)), [0]
+        points = self.domain.to_unit(values) / (_HOLD * _narrowest(self.domain))
+        firsts = [0]
         for n, point in enumerate(points):
             if abs(point - points[firsts[-1]]).max() > 1:
                 firsts.append(n)
@@ -121,7 +121,7 @@ class Shortcuts(Accuracy):
         return np.repeat(values[firsts + lengths // 2], lengths, axis=0)
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
-        """Only differences between these count, so they bear few holds and skipped rows."""
+        """Takes few holds and skips improbable rows, since only differences of these count."""
         values = self.held(path.values) if path.values.ndim == 2 else path.values
         return forward(self._rough(refit, path.yields[-1]), start, values) @ path.target
 
@@ -129,22 +129,15 @@ class Shortcuts(Accuracy):
         return GridCache(model, Approximation(self.domain, 0, floor=_ROUGH_FLOOR * usual_yield), 0)
 
     def refitted_entries(
-        self, paths: Sequence[Path], visits: Floats, run: CacheMap
+        self,
+        notable: Callable[[GridCache, Path], Flags | None],
+        paths: Sequence[Path],
+        run: CacheMap,
     ) -> Flags | None:
-        def notable(served: GridCache, path: Path) -> Flags | None:
-            model = served.exact
-            if path.values.ndim == 3 or not _is_fitted_to_counts(model):
-                return None
-            assert isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)
-            return notable_entries(model.entries, model.indices, visits, adjoint(served, path))
-
-        found = run(notable, paths)
-        return None if any(flags is None for flags in found) else np.any(found, axis=0)
-
-
-def _is_fitted_to_counts(model: Model) -> bool:
-    """Such a model gives the exact matrices of a whole protocol faster than a grid does."""
-    return isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)
+        if any(path.values.ndim == 3 for path in paths):  # a policy has no one adjoint
+            return None
+        by_path = run(notable, paths)
+        return None if any(flags is None for flags in by_path) else np.any(by_path, axis=0)
 
 
 def _narrowest(domain: Domain) -> float:

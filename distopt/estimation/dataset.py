@@ -1,6 +1,6 @@
 """Labelled trajectories with their parameters: all that local models are counted from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,11 +8,10 @@ import numpy as np
 from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import MissingDataError
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
-from distopt.markov.clusters import ClusterFrames
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.local import LocalModels
 from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule
-from distopt.markov.trajectories import Trajectories, as_boxes
+from distopt.markov.trajectories import Trajectories
 from distopt.markov.windows import Block, count_windows
 
 
@@ -37,11 +36,6 @@ class Sample:
     @property
     def frames(self) -> Integers:
         return self.trajectories.frames
-
-    @property
-    def clusters(self) -> ClusterFrames:
-        """For a sample of boxes."""
-        return as_boxes(self.trajectories)
 
     @property
     def groups(self) -> Integers:
@@ -91,7 +85,9 @@ class Dataset:
         renamed = [[state_of.get(label, label) for label in s.trajectories.states] for s in samples]
         states = sort_labels([*state_of.values(), *(s for labels in renamed for s in labels)])
         index = {state: i for i, state in enumerate(states)}
-        recoded, numbered, first_box = [], 0, dict[str, int]()
+        recoded = []
+        numbered = 0
+        first_box = dict[str, int]()
         for sample, labels in zip(samples, renamed, strict=True):
             codes = np.array([*map(index.__getitem__, labels), UNASSIGNED], np.int32)
             if sample.boxes is None:
@@ -112,7 +108,8 @@ class Dataset:
     def placed(self, lag_frames: int) -> tuple[Floats, list[Integers]]:
         """All nodes, and for each sample the node of each window, or one node for all."""
         if lag_frames not in self._placed:
-            nodes, along = self.nodes, list[Integers]()
+            nodes = self.nodes
+            along = list[Integers]()
             if schedules := [sample.schedule for sample in self.samples if sample.schedule]:
                 assert self.lattice
                 sizes = [len(sample.frames) for sample in self.samples if sample.schedule]
@@ -131,20 +128,28 @@ class Dataset:
 
     def _count(self, lag_frames: int, skip: int, groups: int) -> tuple[LocalModels, Floats]:
         """Each of so many `groups` counts at nodes of its own. Also gives each one's beginnings."""
-        (nodes, places), blocks = self.placed(lag_frames), []
+        (nodes, places) = self.placed(lag_frames)
+        blocks = []
         first = np.zeros((groups, len(self.states) + 1))
         for sample, own in zip(self.samples[skip:], places[skip:], strict=True):
             blocks.append(Block(sample.frames, own * groups, sample.groups % groups))
             if sample.fresh:
                 np.add.at(first, (blocks[-1].offsets, sample.frames[:, 0] - UNASSIGNED), 1)
         begun = zip(self.states, first.sum(axis=0)[1:].tolist(), strict=True)
-        tally, lag = count_windows(blocks, lag_frames), lag_frames * self.frame_time
+        tally = count_windows(blocks, lag_frames)
+        lag = lag_frames * self.frame_time
         rest = lag, lag_frames, tally, {state: count for state, count in begun if count}
         return LocalModels(self.states, nodes, len(self.nodes), *rest), first[:, 1:]
 
     def final_share(self, sample: Sample, target: Flags) -> Floats:
         """The yield at the end of each of a sample's trajectories."""
         return np.append(target, 0.0)[sample.frames[:, -1]]
+
+    def followed(
+        self, run: Trajectories, state_of: Callable[[Label], Label]
+    ) -> tuple[Integers, list[tuple[Label, Label]]]:
+        """The codes of each structure of a new run over time, and each code's state and label."""
+        return run.frames, [(state_of(label), label) for label in run.states]
 
     def check_lag(self, lag_frames: int) -> None:
         """Raises unless some trajectory lasts a lag without a jump of the parameters."""

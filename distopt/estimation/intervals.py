@@ -15,12 +15,11 @@ from distopt.control.objective import Path
 from distopt.control.problem import Problem
 from distopt.control.search import better_start
 from distopt.estimation.accuracy import Accuracy
+from distopt.estimation.estimators import Estimator
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
 from distopt.estimation.posterior import Variances
 from distopt.interpolation.cache import CacheMap, GridCache
-from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Interpolant, Recipe
+from distopt.interpolation.interpolant import Interpolant
 from distopt.markov.model import Model
 from distopt.systems.base import Stream
 
@@ -29,7 +28,7 @@ _Z = 1.96
 
 @dataclass(frozen=True)
 class Scenario:
-    """What `values`, a protocol or a policy, yields.
+    """A question to a model: what a protocol or a policy with these `values` yields.
 
     If they were chosen with the model, `choose` chooses again with another.
     """
@@ -74,8 +73,7 @@ class Bootstrap:
     counts: GroupedCounts
     common: Flags
     visits: Floats
-    domain: FeasibilitySet
-    recipe: Recipe
+    estimator: Estimator
     estimated_start: bool
     accuracy: Accuracy
     resamples: int
@@ -85,7 +83,8 @@ class Bootstrap:
         self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
     ) -> list[list[Resample]]:
         """For each scenario, with its path in the model itself, the answers of all refits."""
-        notable = self.accuracy.refitted_entries(paths, self.visits, run)
+        find_notable = partial(self.estimator.notable_entries, visits=self.visits)
+        notable = self.accuracy.refitted_entries(find_notable, paths, run)
         resample = partial(self._resample, [*zip(scenarios, paths, strict=True)], notable)
         return [*map(list, zip(*run(resample, range(self.resamples)), strict=True))]
 
@@ -97,15 +96,16 @@ class Bootstrap:
         number: int,
     ) -> list[Resample]:
         """An answer to each scenario. The refit takes over the room of the `served` cache."""
-        room, model = served.release(), served.exact
-        assert isinstance(model, Interpolant)
+        room = served.release()
+        model = served.exact
         refit, own_start = self._refit(model, notable, number)
         yields = self.accuracy.refit_yields
         is_chosen_again = number % min(self.accuracy.refits_per_choice, self.resamples // 4) == 0
         gridded = GridCache(refit, served.approximation, room) if is_chosen_again else None
         answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one
         for scenario, path in questions:
-            start, overrating = scenario.problem.start, None
+            start = scenario.problem.start
+            overrating = None
             curve = shifted = yields(refit, path, start)
             if self.estimated_start and not np.array_equal(own_start, start):
                 curve = yields(refit, path, own_start)
@@ -120,14 +120,13 @@ class Bootstrap:
         return answers
 
     def _refit(
-        self, model: Interpolant, notable: Flags | None, number: int
+        self, model: Model, notable: Flags | None, number: int
     ) -> tuple[Interpolant, Floats]:
         """The model of one resample, and the start of its trajectories."""
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
         local = self.counts.weighted(weights / weights.mean())
         local = local if self.common.all() else local.keeping(self.common)
-        recipe = replace(self.recipe, min_count=0, min_self_count=0)
-        refit = interpolate(local, self.domain, recipe, {}, like=model, notable=notable)
+        refit = self.estimator.refit(model, local, notable)
         return refit, np.array([local.start.get(state, 0.0) for state in local.states])
 
 

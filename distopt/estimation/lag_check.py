@@ -44,7 +44,8 @@ class LagChecker:
 
     def judge(self, start: Flags, target: Flags, intervals: int, target_name: str) -> LagCheck:
         """From the `start` states over so many lags, at the run's lag and at others."""
-        own, duration = self.local.lag_frames, intervals * self.local.lag_frames
+        own = self.local.lag_frames
+        duration = intervals * self.local.lag_frames
         if self._length < 2 * own:
             raise InputError(
                 "The lag check needs trajectories of two lags or more. Sample for longer."
@@ -55,7 +56,8 @@ class LagChecker:
         current = curves[lags.index(own)]
         verdict, usable = self._verdict(curves, duration)
         if verdict == "good" and _is_blind(current):
-            verdict, usable = "inconclusive", []
+            verdict = "inconclusive"
+            usable = []
         states = self.dataset.states
         return LagCheck(
             lag=tidy_time(self.local.lag),
@@ -93,7 +95,8 @@ class LagChecker:
 
     def _other_lags(self, duration: int) -> set[int]:
         """Multiples of the run's lag, each moved to a divisor of the duration if one is near."""
-        divisors, lags = np.flatnonzero(duration % np.arange(1, duration + 1) == 0) + 1, set()
+        divisors = np.flatnonzero(duration % np.arange(1, duration + 1) == 0) + 1
+        lags = set()
         for wanted in (max(1, round(self.local.lag_frames * each)) for each in self.factors):
             distances = abs(np.log(divisors / wanted))
             lags.add(int(divisors[distances.argmin()]) if distances.min() < 0.3 else wanted)
@@ -138,7 +141,8 @@ class LagChecker:
         fresh = sum(len(sample.frames) for sample in self._runs.samples if sample.fresh)
         anywhere = not self.estimated_start or fresh < _FEW_FRESH
         if (question := (lag, start.tobytes(), target.tobytes(), frames)) not in self._answers:
-            (local, model), episodes = self._models(lag), Episodes(frames, start, anywhere)
+            (local, model) = self._models(lag)
+            episodes = Episodes(frames, start, anywhere)
             self._answers[question] = compare(
                 self._runs, local, self._sets(target), episodes, model
             )

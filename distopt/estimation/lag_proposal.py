@@ -7,47 +7,25 @@ import numpy as np
 from distopt.arrays import Integers
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.states import StateMap
-from distopt.markov.trajectories import Trajectories, are_boxes, as_boxes
+from distopt.markov.trajectories import Trajectories
 
 _FEWEST_INTERVALS = 20
-_MOST_DEPLETION = 0.12  # of all subunits, in one lag
 _OF_THE_PLATEAU = 0.8
 _FEWEST_CHANGES = 100
 _MOST_STATES = 500
 
 
-def propose_lag(runs: Sequence[Trajectories], states: StateMap, duration: int) -> int | None:
-    """In frames, and a divisor of the `duration`. None if the runs are too short to tell.
-
-    Each of the `runs` is at constant parameters, and the first at typical ones.
-    """
+def candidate_lags(runs: Sequence[Trajectories], duration: int) -> list[int]:
+    """The divisors of a `duration` in frames that are short enough for it and for the runs."""
     longest = min(max(duration // _FEWEST_INTERVALS, 1), (runs[0].frames.shape[1] - 1) // 4)
-    lags = [lag for lag in range(1, longest + 1) if duration % lag == 0]
-    if lags and are_boxes(runs):
-        return _for_boxes(runs, lags)
-    coarse = [states.coarse(label) for label in runs[0].states]
-    return _for_one_structure(runs[0].over(_commonest(runs[0], coarse), coarse), lags)
+    return [lag for lag in range(1, longest + 1) if duration % lag == 0]
 
 
-def _for_boxes(runs: Sequence[Trajectories], lags: Sequence[int]) -> int:
-    """A long lag forgets more, but the model takes the free share as fixed within it."""
-    curves = []
-    for clusters in map(as_boxes, runs):
-        free = np.array([kind.size == 1 for kind in clusters.kinds], float)
-        totals = clusters.masses.sum(axis=(0, 2))
-        curves.append(clusters.masses.sum(axis=0) @ free / np.where(totals, totals, np.nan))
-
-    def fastest(lag: int) -> float:
-        """Of means over a lag, to smooth out flicker. In the first lag, a fresh start settles."""
-        means = [np.convolve(curve[lag:], np.ones(lag) / lag, "valid") for curve in curves]
-        return max(np.nan_to_num(abs(each[lag:] - each[:-lag])).max() for each in means)
-
-    return max((lag for lag in lags if fastest(lag) <= _MOST_DEPLETION), default=1)
-
-
-def _for_one_structure(frames: Integers, lags: Sequence[int]) -> int | None:
+def plateau_lag(run: Trajectories, states: StateMap, lags: Sequence[int]) -> int | None:
     """The shortest lag at which the slowest implied timescale has nearly reached its plateau."""
-    if not lags or np.count_nonzero(np.diff(frames)) < _FEWEST_CHANGES:
+    coarse = [states.coarse(label) for label in run.states]
+    frames = run.over(_commonest(run, coarse), coarse)
+    if np.count_nonzero(np.diff(frames)) < _FEWEST_CHANGES:
         return None
     timescales = np.array([_timescale(frames, lag) for lag in lags])
     # A process that is faster than the lag shows only as noise.
@@ -62,9 +40,11 @@ def _commonest(run: Trajectories, states: Sequence[Label]) -> tuple[Label, ...]:
 
 
 def _timescale(frames: Integers, lag: int) -> float:
-    """The slowest one, in frames. Assembly runs one way, so the counts are not symmetrized."""
-    before, after = frames[:, :-lag].ravel(), frames[:, lag:].ravel()
-    counted, size = (before != UNASSIGNED) & (after != UNASSIGNED), frames.max() + 1
+    """The slowest timescale in frames. Assembly runs one way, so counts are not symmetrized."""
+    before = frames[:, :-lag].ravel()
+    after = frames[:, lag:].ravel()
+    counted = (before != UNASSIGNED) & (after != UNASSIGNED)
+    size = frames.max() + 1
     counts = np.zeros((size, size))
     np.add.at(counts, (before[counted], after[counted]), 1)
     transitions = counts / counts.sum(axis=1, keepdims=True).clip(1)

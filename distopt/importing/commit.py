@@ -19,10 +19,10 @@ from distopt.store.locks import writers_turn
 from distopt.store.packs import Numbered
 from distopt.store.run import IMPORTED, RunStore
 from distopt.study.continuation import continued
-from distopt.study.counting import aggregate
+from distopt.study.counting import aggregate, counting, latest_round
 from distopt.study.folders import DRAFT, change_study, check_experiment, writing
 from distopt.study.lattice import Lattice
-from distopt.study.study import counting, latest_round, run_states
+from distopt.study.states import run_states
 from distopt.systems.jobs import SampledSegment
 
 
@@ -83,7 +83,7 @@ def _write(store: RunStore, new: Import, plan: Plan, config: Config, states: Sta
     """The data and the config are in the run once the plan is, so all else is tried before."""
     history = replace(new.history, plans=[*new.history.plans, plan])
     Lattice.of(config, history).cover(history.points(list(config.controls)))
-    earlier = stored.table.coarse if (stored := store.counts()) else ()
+    earlier = stored.table.coarse if (stored := store.catalogue()) else ()
     states.tabulate([*earlier, *(x for each in new.batches for x in each.trajectories.states)])
     nothing = np.zeros(0)
     store.write_segments(

@@ -7,12 +7,9 @@ from itertools import chain, islice
 
 import numpy as np
 
-from distopt.boxes.dataset import BoxDataset
-from distopt.boxes.fit import MIXED_STARTS
-from distopt.boxes.network import BoxModels
 from distopt.config.schema import Config
 from distopt.data.rounds import Counts
-from distopt.estimation.fit import data_gaps, held_warnings
+from distopt.estimation.data_warnings import data_gaps, held_warnings
 from distopt.importing.branches import shared_history
 from distopt.importing.pieces import Batch
 from distopt.io.dialect import fold
@@ -20,6 +17,7 @@ from distopt.markov.labels import Label, label_text
 from distopt.store.run import RunStore
 from distopt.study.counting import dataset
 from distopt.study.lattice import Lattice
+from distopt.study.variants import kind_of_run
 from distopt.systems.base import stack_replicas
 
 _COMPARED, _COMPARED_FRAMES = 2000, 20_000  # of the trajectories at a node
@@ -40,15 +38,8 @@ def of_the_run(store: RunStore, config: Config, counts: Counts) -> list[str]:
             f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "
             "there unless you widen the bounds."
         )
-    if isinstance(data, BoxDataset) and isinstance(local, BoxModels):
-        if local.start and not config.goal.start and local.network.are_unlike(data.beginnings):
-            warnings.append(MIXED_STARTS)
-    elif len(local.start) > 1 and not config.goal.start:
-        common = max(local.start, key=local.start.__getitem__)
-        warnings.append(
-            f"The trajectories begin in {len(local.start)} states, {local.start[common]:.0%} of "
-            f"them in {label_text(common)!r}. That mixture is the start, unless you give --start."
-        )
+    if not config.goal.start:
+        warnings += kind_of_run(store).start_warnings(data, local)
     return warnings
 
 

@@ -18,7 +18,7 @@ from distopt.importing.pieces import Batch, batches
 from distopt.importing.reading import Reading
 from distopt.importing.sources import Sources
 from distopt.store.run import RunStore
-from distopt.study.study import latest_round
+from distopt.study.counting import latest_round
 
 _SAME_CONCENTRATION = 1.01
 _PASSING = "Frames left out, because their parameters never held for a lag"

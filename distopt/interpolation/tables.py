@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
-from distopt.boxes.network import BoxModels
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
@@ -20,7 +19,7 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 @dataclass(frozen=True)
 class EntryTable:
-    """The diagonal and every other entry that some node saw, as a CSR pattern with its `rows`.
+    """The counts of each transition at each node, on a CSR pattern with a full diagonal.
 
     `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows. `nodes` are
     in scaled units, and those of a box end with its depletion. The rows of a box are no `states`.
@@ -56,10 +55,9 @@ def tabulate(local: LocalModels, domain: FeasibilitySet) -> EntryTable:
     counts = sparse.csr_array((local.independent, nodes.copy(), pointers), shape)
     indptr = np.searchsorted(pattern, np.arange(size + 1) * size)
     rows, columns = (each.astype(np.int32) for each in np.divmod(pattern, size))
-    points = domain.scaled(local.nodes)
     return EntryTable(
-        () if isinstance(local, BoxModels) else local.states,
-        np.hstack([points, local.depletion]) if isinstance(local, BoxModels) else points,
+        local.row_states,
+        local.coordinates(domain.scaled(local.nodes)),
         indptr.astype(np.int32),
         rows,
         columns,

@@ -6,13 +6,14 @@ with a flux under τ are thinned so, a yield Y gets a random error whose varianc
 """
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats
-from distopt.interpolation.counts_fit import CountsFit
-from distopt.interpolation.interpolant import Interpolant
-from distopt.markov.model import Model
+
+if TYPE_CHECKING:
+    from distopt.interpolation.counts_model import CountsModel
 
 _FEWEST_DRAWS = 6  # among the ways out of any state
 _MOST_KEPT = 0.6  # of the entries, for thinning to be worth it
@@ -29,10 +30,8 @@ class Thinning:
     chances: Floats
 
     @classmethod
-    def of(cls, model: Model, draws: Floats) -> "Thinning | None":
+    def of(cls, model: "CountsModel", draws: Floats) -> "Thinning | None":
         """Row i keeps every entry of 1/`draws[i]` or more. None if that would spare little."""
-        if not (isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)):
-            return None
         rows = np.repeat(np.arange(len(draws)), np.diff(model.indptr))
         stays, points = rows == model.indices, model.domain.scaled(model.domain.spread(9))
         chances: Floats = 1.0 * stays
@@ -44,7 +43,6 @@ class Thinning:
         kept = (chances == 1) | (np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
         return cls(kept, chances) if kept.mean() <= _MOST_KEPT else None
 
-    def __call__(self, model: Model) -> Interpolant:
-        assert isinstance(model, Interpolant) and isinstance(model.entries, CountsFit)
+    def __call__(self, model: "CountsModel") -> "CountsModel":
         fit = model.entries.sample(self.kept, self.chances)
         return replace(model, indptr=fit.indptr, indices=model.indices[self.kept], entries=fit)

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -43,6 +43,24 @@ class LocalModels:
     def row_count(self) -> int:
         """One for each state. The models of a box have more."""
         return len(self.states)
+
+    @property
+    def row_states(self) -> tuple[Label, ...]:
+        """The state of each row, or nothing if the rows are not all states."""
+        return self.states
+
+    @property
+    def wholes(self) -> tuple[Label, ...]:
+        """For each state, the one that it was split from by size, or else itself."""
+        return self.states
+
+    def coordinates(self, scaled: Floats) -> Floats:
+        """Where the nodes lie in the space that is interpolated, given their scaled parameters."""
+        return scaled
+
+    def extra_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The attributes and arrays that a subclass adds to the store, or replaces there."""
+        return {}, {}
 
     @property
     def windows(self) -> Floats:

@@ -1,9 +1,9 @@
 """The model interface: all that the optimizer knows of a system."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ FEW_HOLDS = 4
 
 
 class Step(Protocol):
-    """One lag at one θ, as `Matrices` has it."""
+    """Moves populations forward, and expected yields backward, over one lag at one θ."""
 
     def forward(self, before: Floats) -> Floats: ...
 
@@ -44,12 +44,15 @@ class Model(ABC):
     #: Sets of states that users can select by name.
     targets: Mapping[str, Predicate] = {}
 
+    #: Whether even a small model is faster from a grid cache than from its own matrices.
+    needs_grid: ClassVar[bool] = True
+
     @abstractmethod
     def matrices(self, values: Floats) -> Matrices:
         """P and its derivatives at `values`, which follow the order of `parameters`."""
 
     def rounded_matrices(self, values: Floats) -> Matrices:
-        """The same for a grid cache, which keeps a large matrix in single precision."""
+        """The `matrices` for a grid cache, which may keep large ones in single precision."""
         return self.matrices(values)
 
     def batched_steps(self, points: Floats) -> Iterable[Step] | None:
@@ -65,9 +68,13 @@ class Model(ABC):
         """How many entries a transition matrix has, which says what it costs."""
         return len(self.matrices(point).indices)
 
+    def thinning(self, draws: Floats) -> Callable[[Any], "Model"] | None:
+        """A function that samples this model's entries, about `draws[i]` from row i, if any."""
+        return None
+
     @property
     def off_grid(self) -> "Model":
-        """This model with matrices of their own for any values."""
+        """This model, evaluated at the very values that are asked for and not on a grid."""
         return self
 
     def refined(self) -> "Model | None":

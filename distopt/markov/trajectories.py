@@ -9,7 +9,7 @@ import numpy as np
 from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import InputError
 from distopt.markov.clusters import ClusterFrames, Clusters, Kind, masses_of
-from distopt.markov.labels import UNASSIGNED, Label, Predicate, as_label, sort_labels
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, Predicate, as_label, sort_labels
 
 #: What a system says of one frame.
 Observed = Label | Clusters | None
@@ -70,6 +70,10 @@ class Trajectories:
     def where(self, test: Predicate) -> Flags:
         """Which frames pass the test, with the shape of `frames`."""
         return np.array([*map(test, self.states), False])[self.frames]
+
+    def count_blown_up(self) -> int:
+        """How many of the replicas end blown up."""
+        return int(self.where(lambda label: label == BLOWN_UP)[:, -1].sum())
 
     def shares(self, test: Predicate) -> Floats:
         """The share of each frame's subunits that pass the test. One structure has 0 or 1."""

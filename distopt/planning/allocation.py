@@ -1,34 +1,47 @@
-"""What a round should simulate, before the budget has had its say."""
+"""What a planner wants simulated in the next round, before the budget has had its say."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
-from distopt.arrays import Floats
+import numpy as np
+
+from distopt.arrays import Floats, Integers
 from distopt.data.plans import Reason
 from distopt.markov.labels import Label
 
 
 @dataclass(frozen=True)
 class Run:
-    """`replicas` trajectories under `values`, which have a row for each lag.
+    """`replicas` trajectories under the same parameters.
 
-    They begin at the goal's start, unless `starts` says how many begin from snapshots of each
-    state. Those snapshots come from runs like the protocol `after`.
+    Attributes:
+        values: A row of parameters for each lag, or the one row of a node.
+        held_for: For a run at a node, how many lags it lasts.
+        starts: For each replica, the state from whose snapshots it starts. By default, they begin
+            at the goal's start.
+        after: The snapshots come from runs like this protocol, or by default like `values`.
     """
 
     values: Floats
     replicas: int
-    starts: Mapping[Label, int] | None = None
+    held_for: float | None = None
+    starts: Sequence[Label] | None = None
     after: Floats | None = None
 
     @property
-    def lags(self) -> int:
-        return self.replicas * len(self.values)
+    def lags(self) -> float:
+        """Its cost, summed over the replicas."""
+        return self.replicas * (self.held_for or len(self.values))
+
+    def with_only(self, count: int) -> "Run":
+        """The same run with fewer replicas, whose starts are spread evenly over this one's."""
+        picks = ((np.arange(count) + 0.5) * self.replicas / count).astype(int)
+        return replace(self, replicas=count, starts=self.starts and [self.starts[i] for i in picks])
 
 
 @dataclass(frozen=True)
 class PlannedTrial:
-    """Runs near a `protocol`, each with the yield that the model `forecasts` for it.
+    """Runs that test a `protocol`, each with the yield that the model `forecasts` for it.
 
     `question` is the digest of what those yields stand for.
     """
@@ -41,31 +54,43 @@ class PlannedTrial:
 
 @dataclass(frozen=True)
 class Allocation:
-    """Runs at nodes, and runs along protocols.
+    """The simulations of one round. It is false if there are none.
 
-    Each array of `nodes` is of use only as a whole. `restarts[k, i]` short runs are to start from
-    state i at node k, and `least[i]` at each new node. They need not be whole numbers.
-    `fresh[k]` whole trajectories are to run from the start at node k.
-
-    The `runs` and the `challenges` go along protocols. The points that they have `visited` become
-    nodes, and so extend the feasibility set.
+    Attributes:
+        nodes: Points that each get `sampling.trajectories` whole trajectories, and a short run
+            from each of the `node_restarts`. Each array is of use only as a whole.
+        visited: Points that the runs and trials pass. They become nodes without runs of their own,
+            and so extend the feasibility set.
     """
 
     nodes: list[tuple[Reason, Floats]] = field(default_factory=list)
-    restarts: Floats | None = None
-    least: Floats | None = None
-    fresh: Floats | None = None
+    node_restarts: Sequence[Label] = ()
     runs: list[Run] = field(default_factory=list)
-    challenges: list[PlannedTrial] = field(default_factory=list)
+    trials: list[PlannedTrial] = field(default_factory=list)
     visited: list[tuple[Reason, Floats]] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.nodes or self.lags_along) or any(
-            r is not None and r.sum() >= 1 for r in (self.restarts, self.fresh)
-        )
+        return bool(self.nodes or self.lags)
 
     @property
-    def lags_along(self) -> int:
-        """What the runs along protocols cost."""
-        runs = [*self.runs, *(run for each in self.challenges for run in each.runs)]
-        return sum(run.lags for run in runs)
+    def lags(self) -> float:
+        """The cost of the runs and the trials."""
+        in_trials = (run for trial in self.trials for run in trial.runs)
+        return sum(run.lags for run in (*self.runs, *in_trials))
+
+    def within(self, lags: float) -> "Allocation":
+        """What is left if the runs and trials may cost only so many lags.
+
+        The runs are then thinned evenly. A trial, or a new edge, is of no use in part.
+        """
+        if self.lags <= lags:
+            return self
+        counts = whole_numbers(np.array([run.replicas for run in self.runs]) * lags / self.lags)
+        runs = [run.with_only(n) for run, n in zip(self.runs, counts.tolist(), strict=True) if n]
+        return replace(self, runs=runs, trials=[], visited=[])
+
+
+def whole_numbers(amounts: Floats) -> Integers:
+    """Rounds the running total down, so that small amounts get their turn and the sum holds."""
+    totals = np.floor(np.cumsum(amounts) + 1e-9).astype(int)
+    return np.diff(totals, prepend=0).reshape(amounts.shape)

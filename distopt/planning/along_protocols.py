@@ -1,93 +1,131 @@
 """Plans a round of runs along protocols: near the best one, near its rivals, and beyond."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from distopt.arrays import Flags, Floats
-from distopt.config.schema import Sampling
+from distopt.arrays import Floats
+from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
 from distopt.control.limits import within_rates
-from distopt.control.problem import propagate
+from distopt.control.problem import ModelMap, Problem, propagate
 from distopt.control.sensitivity import Adjoint, adjoint
 from distopt.data.plans import Reason
 from distopt.data.results import yield_text
-from distopt.interpolation.feasible import Triangulation
+from distopt.errors import InputError
+from distopt.interpolation.feasible import MOST_TRIANGULATED, Triangulation
 from distopt.planning import exploration
 from distopt.planning.allocation import Allocation, PlannedTrial, Run
-from distopt.planning.at_nodes import actual_values, cells_beyond
+from distopt.planning.budget import Room
+from distopt.planning.edges import actual_values, cells_beyond
 from distopt.planning.exploration import shares
+from distopt.planning.planner import Planner
 from distopt.planning.restarts import Restarts
 from distopt.planning.trust_region import FinishedTrial, TrustRegion
-from distopt.study.scales import sampling_for
-from distopt.study.solving import Solution
+from distopt.study.solving import Solution, solve
+from distopt.study.study import Study
+from distopt.study.variants import estimator_of
 from distopt.systems.base import Stream
 
 _SPREAD = 0.4  # cells, by which runs near a protocol differ from it
 _RIVALS = 3
 _ROUGHER = 2  # times the precision, to which the best constant's yield must be known
-_FEWEST_PROTOCOLS = 6  # near one contender
+_FEWEST_PROTOCOLS = 6  # in one trial
 _FEWEST_OUTCOMES = 4  # under one of those
 # A round's size, as a share of the simulation so far and of the budget.
-_GROWTH, _GROWTH_ONCE_PRECISE, _OF_THE_BUDGET = 0.5, 0.2, 0.11
+_GROWTH = 0.5
+_GROWTH_ONCE_PRECISE = 0.2
+_OF_THE_BUDGET = 0.11
 _FEWEST_RUNS = 8
 # Rivals that promise less than the best are still run in this share of the budget, or these rounds.
-_OPEN_SHARE, _OPEN_ROUNDS = 0.6, 3
+_OPEN_SHARE = 0.6
+_OPEN_ROUNDS = 3
 # How a round is shared. The parts that are not needed go to the others.
-_BEST, _EACH_RIVAL, _EDGE, _UNSEEN, _CONSTANT, _ONLY_THE_CONSTANT = 1.0, 0.7, 0.8, 0.3, 0.25, 2.0
+_BEST = 1.0
+_EACH_RIVAL = 0.7
+_EDGE = 0.8
+_UNSEEN = 0.3
+_CONSTANT = 0.25
+_ONLY_THE_CONSTANT = 2.0
 
 
 @dataclass(frozen=True)
-class Room:
-    """In whole trajectories: what has been `spent`, and what is `left` for so many `rounds`."""
+class AlongProtocols(Planner):
+    """The default planner, which tests the best protocol and its rivals by running them."""
 
-    spent: float
-    left: float
-    rounds: int
+    idle_keys = dict.fromkeys(
+        ("peak_importance", "mean_importance", "max_interpolation_error"),
+        'It is for sampling.along = "nodes". Runs along a protocol sample all that it uses.',
+    )
 
+    @classmethod
+    def check(cls, config: Config) -> None:
+        super().check(config)
+        if (estimator := estimator_of(config)).needs_constant_runs:
+            raise InputError(
+                f"{estimator.title} cannot learn from runs along protocols. Remove "
+                'model.estimator, or set sampling.along = "nodes".'
+            )
+        varying = sum(parameter.extent > 0 for parameter in config.controls.values())
+        if config.sampling.length and varying > MOST_TRIANGULATED and not config.sampling.nodes:
+            raise InputError(
+                "sampling.length has no effect here. Beyond four parameters, runs last the whole "
+                "duration. Remove it."
+            )
 
-@dataclass(frozen=True)
-class Scout:
-    """`usable` marks the states with snapshots. Runs from them last `run_lags` lags."""
+    @classmethod
+    def solve(
+        cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
+    ) -> Solution:
+        """Searches from other guesses in each round, then keeps to the trust region."""
+        region = TrustRegion(study, problem)
+        guesses = [*earlier, *region.leads()]
+        return region.decide(solve(study, run, problem, guesses, len(study.history.plans) - 1), run)
 
-    contest: TrustRegion
-    solution: Solution
-    usable: Flags
-    run_lags: int
+    @cached_property
+    def region(self) -> TrustRegion:
+        return TrustRegion(self.study, self.solution.problem)
 
-    def doubts(self, reach: float | None = None) -> dict[str, str]:
-        """What stands in the way of convergence, by kind. `reach` is that of the full interval."""
-        best, sampling, doubts = self._best, self._sampling, {}
-        fresh = self.contest.held_out(self.contest.near(best.values))
+    @property
+    def reach(self) -> float:
+        return self._reach(self._best_adjoint)
+
+    @property
+    def incurable(self) -> set[str]:
+        """A model that fails twice, with nothing else amiss, is not short of data."""
+        return {"contradicted"} if self.contradictions > 1 else set()
+
+    def doubts(self) -> dict[str, str]:
+        best = self._best
+        sampling = self.sampling
+        doubts = {}
+        fresh = self.region.held_out(self.region.near(best.values))
         if fresh.outcomes < max(sampling.trial, 1):
             runs = f"{fresh.replicas:,} runs"
-            if fresh.worth > 1:
+            if fresh.effective_size > 1:
                 runs = f"{fresh.replicas:,} boxes, worth {int(fresh.outcomes):,} single runs,"
             doubts["untried"] = (
                 f"{runs} have tested the protocol while it was optimized, and sampling.trial asks "
                 f"for {max(sampling.trial, 1):,}."
             )
         if self.contradictions:
-            latest = self.contest.held_out(self._latest(1))
+            latest = self.region.held_out(self._latest(1))
             doubts["contradicted"] = (
                 f"The last {latest.replicas:,} runs near the protocol gave "
                 f"{yield_text(latest.observed)}, where the model had forecast "
                 f"{yield_text(latest.predicted)}. Its states may have memory at this lag."
             )
         if promising := [rival for rival in self._rivals if self._promises_more(rival)]:
-            (promise,) = self.contest.study.fit.final_yields(self.solution.problem, promising[:1])
+            (promise,) = self.study.fit.final_yields(self.solution.problem, promising[:1])
             doubts["rival"] = f"An untried protocol promises {yield_text(promise)}."
             if not any(promising[0] is each for each in self.solution.beyond):
                 doubts["rival"] += " It is among `optima` in result.json."
         if self._presses_on_the_edge:
             doubts["edge"] = ""  # every result says so itself
-        if (reach := max(reach or 0, self._reach(self._found))) > sampling.precision:
-            doubts["imprecise"] = (
-                f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
-            )
-        if (reach := self._reach(self._steady)) > _ROUGHER * sampling.precision:
+        if (reach := self._reach(self._constant_adjoint)) > _ROUGHER * sampling.precision:
             doubts["constant"] = (
                 f"The best constant's predicted interval reaches {reach:.2g} each way."
             )
@@ -96,13 +134,14 @@ class Scout:
     @cached_property
     def contradictions(self) -> int:
         """In how many of the last two rounds near the best protocol the forecast has failed."""
-        precision = self._sampling.precision
-        failed = [self.contest.held_out(self._latest(n)).contradicts(precision) for n in (1, 2)]
+        precision = self.sampling.precision
+        failed = [self.region.held_out(self._latest(n)).contradicts(precision) for n in (1, 2)]
         return failed[0] * sum(failed)
 
-    def allocation(self, doubts: dict[str, str], room: Room) -> Allocation:
-        """The next round, within the `room` unless that is too small for any."""
-        study, best = self.contest.study, self._best.values
+    def allocation(self, doubts: Mapping[str, str], room: Room, reach: float) -> Allocation:
+        """Shares a round among the best protocol, its rivals, the edge, holes and the constant."""
+        study = self.study
+        best = self._best.values
         rng = Stream(study.config.seed, "scouting", len(study.history.plans)).generator()
         size = self._size(doubts, room)
         last = room.rounds == 1 or size >= room.left
@@ -110,7 +149,7 @@ class Scout:
         weights = {
             "rivals": _EACH_RIVAL * len(rivals),
             "edge": _EDGE * bool(self._cells),
-            "unseen": _UNSEEN * (not last or not self.contest.attempts),
+            "unseen": _UNSEEN * (not last or not self.region.trials),
             "constant": _ONLY_THE_CONSTANT
             if doubts.keys() == {"constant"}
             else _CONSTANT * ("constant" in doubts),
@@ -126,14 +165,14 @@ class Scout:
         replaced = int(min(self._restarts.share * own, own - self._untested))
         short = self._restarts.runs(max(replaced, 0), self._shaken(best, rng))
         entrants = zip(rivals, shares(counts["rivals"], len(rivals)), strict=False)
-        challenges = [
-            self._challenge(optimum.values, count, rng)
+        trials = [
+            self._trial(optimum.values, count, rng)
             for optimum, count in ((self._best, own - max(replaced, 0)), *entrants)
         ]
         visited = [*beyond.visited, *unseen.visited]
         wanted = Allocation(
             runs=[*beyond.runs, *unseen.runs, *steady, *short],
-            challenges=challenges,
+            trials=trials,
             visited=visited,
         )
         return wanted if self._triangulated else self._with_landmarks(wanted, unseen)
@@ -142,61 +181,62 @@ class Scout:
     def _best(self) -> Optimum:
         return self.solution.optima[0]
 
-    @cached_property
-    def _sampling(self) -> Sampling:
-        return sampling_for(self.contest.study.config, self._best.final_yield)
-
     @property
     def _triangulated(self) -> bool:
-        return isinstance(self.contest.study.domain, Triangulation)
+        return isinstance(self.study.domain, Triangulation)
 
     def _adjoint(self, optimum: Optimum) -> Adjoint:
-        sketch = self.contest.study.fit.approximate_model
-        return adjoint(sketch, propagate(sketch, self.solution.problem, optimum.values))
+        model = self.study.fit.approximate_model
+        return adjoint(model, propagate(model, self.solution.problem, optimum.values))
 
     @cached_property
-    def _found(self) -> Adjoint:
+    def _best_adjoint(self) -> Adjoint:
         return self._adjoint(self._best)
 
     @cached_property
-    def _steady(self) -> Adjoint:
+    def _constant_adjoint(self) -> Adjoint:
         return self._adjoint(self.solution.constant)
 
     def _reach(self, found: Adjoint) -> float:
-        """That of a predicted interval, as far as it can be told without refits."""
-        return 1.96 * math.sqrt(sum(self.contest.study.sampled_fit.variances(found)))
+        """Half the width of a protocol's predicted interval, as far as no refits are needed."""
+        return 1.96 * math.sqrt(sum(self.study.sampled_fit.variances(found)))
 
     @cached_property
     def _restarts(self) -> Restarts:
-        usable = self.usable & (self._sampling.restarts > 0)
-        return Restarts(self.contest.study.sampled_fit, self._found, usable, self.run_lags)
+        lags = math.ceil(self.lengths.restart / self.lengths.lag)
+        return Restarts(self.study.sampled_fit, self._best_adjoint, self.restartable, lags)
 
     @cached_property
     def _cells(self) -> list[Floats]:
         return cells_beyond(
-            self.contest.study, self.solution, self._found, self._steady, self._sampling.min_gain
+            self.study,
+            self.solution,
+            self._best_adjoint,
+            self._constant_adjoint,
+            self.sampling.min_gain,
         )
 
     @property
     def _presses_on_the_edge(self) -> bool:
-        study = self.contest.study
+        study = self.study
         if self._triangulated:
             return bool(self._cells)
         if not study.domain.contains(actual_values(study, self.solution, self._best)).all():
             return True
         near = study.domain.edge_distance(self._best.values) < study.lattice.margin
         step = study.lattice.cell * study.domain.slopes(self._best.values)
-        return bool((abs(self._found.gradient) * step)[near].sum() > self._sampling.min_gain)
+        return bool((abs(self._best_adjoint.gradient) * step)[near].sum() > self.sampling.min_gain)
 
     @cached_property
     def _rivals(self) -> list[Optimum]:
         """The optima that have not been run, and that a step from the best would not reach."""
-        contest, rivals = self.contest, list[Optimum]()
+        region = self.region
+        rivals = list[Optimum]()
         others = [*self.solution.optima[1:], *self.solution.beyond]
         for optimum in sorted(others, key=lambda each: -each.objective):
             taken = [self._best, *rivals]
-            if not contest.near(optimum.values) and not any(
-                contest.is_near(optimum.values, other.values) for other in taken
+            if not region.near(optimum.values) and not any(
+                region.is_near(optimum.values, other.values) for other in taken
             ):
                 rivals.append(optimum)
         return rivals
@@ -204,20 +244,20 @@ class Scout:
     @property
     def _untested(self) -> int:
         """How many more whole runs must test the best protocol, and at least one."""
-        tested = self.contest.held_out(self.contest.near(self._best.values)).replicas
-        return max(1, min(self._sampling.trial - tested, self._sampling.trial // 2))
+        tested = self.region.held_out(self.region.near(self._best.values)).replicas
+        return max(1, min(self.sampling.trial - tested, self.sampling.trial // 2))
 
     def _latest(self, back: int) -> list[FinishedTrial]:
-        """Those near the best protocol, in the last round that had any or in one before."""
-        attempts = self.contest.near(self._best.values)
-        rounds = sorted({each.round for each in attempts})[::-1][back - 1 : back]
-        return [each for each in attempts if each.round in rounds]
+        """The trials near the best protocol in the last round that had any, or so many `back`."""
+        trials = self.region.near(self._best.values)
+        rounds = sorted({each.round for each in trials})[::-1][back - 1 : back]
+        return [each for each in trials if each.round in rounds]
 
     def _promises_more(self, rival: Optimum) -> bool:
-        return rival.objective > self._best.objective + self._sampling.precision / 2
+        return rival.objective > self._best.objective + self.sampling.precision / 2
 
     def _worth_running(self, room: Room, last: bool) -> list[Optimum]:
-        rounds = len({each.round for each in self.contest.attempts})
+        rounds = len({each.round for each in self.region.trials})
         early = room.spent < _OPEN_SHARE * (room.spent + room.left)
         if math.isinf(room.left):
             early = rounds < _OPEN_ROUNDS
@@ -226,11 +266,11 @@ class Scout:
             return [rival for rival in self._rivals if rival.objective > floor][:_RIVALS]
         return [rival for rival in self._rivals if self._promises_more(rival)][:1]
 
-    def _size(self, doubts: dict[str, str], room: Room) -> int:
+    def _size(self, doubts: Mapping[str, str], room: Room) -> int:
         growth = _GROWTH if "imprecise" in doubts else _GROWTH_ONCE_PRECISE
         size = growth * room.spent
         if doubts.keys() == {"untried"}:
-            size = max(size, 1.5 * self._sampling.trial * self.contest.step)
+            size = max(size, 1.5 * self.sampling.trial * self.region.step)
         if math.isfinite(room.left):
             even = room.left / room.rounds
             size = min(size, max(_OF_THE_BUDGET * (room.spent + room.left), even))
@@ -243,8 +283,10 @@ class Scout:
 
         Each `case` has other offsets.
         """
-        study, limits = self.contest.study, self.solution.problem.limits
-        bounds, spread = study.lattice.bounds, _SPREAD * study.lattice.cell
+        study = self.study
+        limits = self.solution.problem.limits
+        bounds = study.lattice.bounds
+        spread = _SPREAD * study.lattice.cell
         noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
         is_free = np.isnan(limits.pinned)
         near = bounds.project(bounds.moved(values, noise * is_free))
@@ -255,27 +297,30 @@ class Scout:
         return cases[(case + len(study.history.plans)) % len(cases)].actual(near, study.model.lag)
 
     def _around(self, values: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
-        alike = math.ceil(_FEWEST_OUTCOMES * self.contest.step)
+        alike = math.ceil(_FEWEST_OUTCOMES * self.region.step)
         protocols = min(max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / alike))
         return [
             Run(self._shaken(values, rng, n), count)
             for n, count in enumerate(shares(replicas, protocols))
         ]
 
-    def _challenge(self, values: Floats, replicas: int, rng: np.random.Generator) -> PlannedTrial:
+    def _trial(self, values: Floats, replicas: int, rng: np.random.Generator) -> PlannedTrial:
         runs = self._around(values, replicas, rng)
-        forecasts = [self.contest.forecast(run.values) for run in runs]
-        return PlannedTrial(values, runs, forecasts, self.contest.study.question())
+        forecasts = [self.region.forecast(run.values) for run in runs]
+        return PlannedTrial(values, runs, forecasts, self.study.question())
 
     def _detours(self, replicas: int, most: int) -> Allocation:
         """The best protocol by way of each corner that a cell beyond the edge lacks."""
-        lattice, best, cells = self.contest.study.lattice, self._best.values, list[Floats]()
-        room = lattice.most_nodes - len(self.contest.study.history.nodes)
+        lattice = self.study.lattice
+        best = self._best.values
+        cells = list[Floats]()
+        room = lattice.most_nodes - len(self.study.history.nodes)
         for cell in self._cells:
             if sum(map(len, cells)) + len(cell) > min(most, room):
                 break  # later cells count on this one's corners
             cells.append(cell)
-        corners, runs = [corner for cell in cells for corner in cell], []
+        corners = [corner for cell in cells for corner in cell]
+        runs = []
         counts = shares(max(min(replicas, most), len(corners)), len(corners))
         for corner, count in zip(corners, counts, strict=True):
             gaps = abs(lattice.cells(best, corner)).max(axis=1).round(9)
@@ -287,7 +332,8 @@ class Scout:
         return Allocation(runs=runs, visited=[("edge", cell) for cell in cells])
 
     def _into_the_unseen(self, replicas: int, rng: np.random.Generator) -> Allocation:
-        study, best = self.contest.study, self._best.values
+        study = self.study
+        best = self._best.values
         limits = self.solution.problem.limits
         if self._triangulated:
             return exploration.into_holes(study, best, limits, replicas, not self._cells, rng)
@@ -296,8 +342,10 @@ class Scout:
 
     def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
         """Without simplices, the feasibility set grows by the points that the runs come to."""
-        study, visited = self.contest.study, list[tuple[Reason, Floats]]()
-        known, near = study.history.points(study.domain.names), wanted.challenges
+        study = self.study
+        visited = list[tuple[Reason, Floats]]()
+        known = study.history.points(study.domain.names)
+        near = wanted.trials
         groups: dict[Reason, list[Run]] = {"edge": [run for each in near for run in each.runs]}
         groups["explored"] = unseen.runs
         for reason, runs in groups.items():

@@ -1,20 +1,29 @@
 """Plans a round of runs at constant parameters, as the paper's campaign has them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
-from distopt.arrays import Flags, Floats, tidy_time
+from distopt.arrays import Floats, Integers, tidy_time
+from distopt.config.checks import check_frames
+from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
 from distopt.control.objective import Path
-from distopt.control.problem import propagate
-from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint
+from distopt.control.problem import ModelMap, Problem, propagate
+from distopt.control.sensitivity import Sensitivity, adjoint
 from distopt.data.plans import Node, Reason
-from distopt.interpolation.feasible import Triangulation
-from distopt.markov.labels import UNASSIGNED
-from distopt.planning.allocation import Allocation
-from distopt.study.scales import sampling_for
+from distopt.errors import InputError
+from distopt.estimation.sampled_fit import SampledFit
+from distopt.interpolation.feasible import MOST_TRIANGULATED
+from distopt.markov.labels import UNASSIGNED, Label
+from distopt.planning.allocation import Allocation, Run, whole_numbers
+from distopt.planning.budget import Room
+from distopt.planning.edges import cells_beyond
+from distopt.planning.lengths import Lengths
+from distopt.planning.planner import Planner
 from distopt.study.solving import Solution
 from distopt.study.study import Study
 
@@ -26,43 +35,75 @@ _RIVAL_WEIGHT = 0.25
 _MOST_SUGGESTED = 5  # of the nodes that there are
 _MOST_INNER_NODES = 3  # in one round
 # A round adds at most this share of the simulation so far, since the protocol still moves.
-_GROWTH, _GROWTH_WHILE_EXPANDING = 0.7, 0.2
+_GROWTH = 0.7
+_GROWTH_WHILE_EXPANDING = 0.2
 
 
-class Guide:
-    """Allocates simulation by what the predicted yield of a `solution` is sensitive to.
+@dataclass(frozen=True)
+class AtNodes(Planner):
+    """Allocates runs to the nodes and states that the predicted yield is most sensitive to."""
 
-    `usable` marks the states with snapshots. Runs from them last `run_lags` lags. `spent` is the
-    simulation so far, in lags.
-    """
+    idle_keys = MappingProxyType(
+        {"trial": "With runs at nodes, the verification tests the prediction."}
+    )
 
-    def __init__(
-        self,
-        study: Study,
-        solution: Solution,
-        usable: Flags,
-        run_lags: float,
-        spent: float,
-    ) -> None:
-        fit = self._fit = study.sampled_fit
-        self._study, self._lattice, self._solution = study, study.lattice, solution
-        self._sampling = sampling_for(study.config, solution.optima[0].final_yield)
-        self._usable, self._run_lags, self._spent = (
-            usable & (self._sampling.restarts > 0),
-            run_lags,
-            spent,
-        )
-        self._visits = fit.at_nodes.visits.T.toarray()
-        self.best = fit.sensitivity(self._path(solution.optima[0]))
+    @classmethod
+    def check(cls, config: Config) -> None:
+        super().check(config)
+        if len(config.controls) > MOST_TRIANGULATED:
+            raise InputError(
+                f"{len(config.controls)} parameters have bounds, but runs at nodes and the paper's "
+                f"estimator work for at most {MOST_TRIANGULATED}. Give the others a fixed `value`, "
+                "or remove sampling.along and model.estimator."
+            )
+        sampling = config.sampling
+        length = sampling.restart_length or config.model.lag
+        frames = sampling.restarts * length / (sampling.frame_time or config.model.lag)
+        check_frames("sampling.restarts", frames)
 
-    def allocation(self) -> Allocation:
-        """Chooses the next simulations.
+    @classmethod
+    def solve(
+        cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
+    ) -> Solution:
+        study.kind.check_constant_runs()
+        return super().solve(study, run, problem, earlier)
 
-        There are none once the protocol is clear of the edges and its yield is precise enough.
-        """
-        nodes, target = self._new_nodes(), (self._sampling.precision / 1.96) ** 2
+    def doubts(self) -> dict[str, str]:
+        return {"thin": ""} if self._needed else {}
+
+    def allocation(self, doubts: Mapping[str, str], room: Room, reach: float) -> Allocation:
+        if self._needed:
+            return self._needed
+        # The interval from refits is wider than the variance at the nodes has let on.
+        target = self.best.variance(self._visits) * (self.sampling.precision / reach) ** 2
+        return self._allocate([], self._guided(target, _GROWTH))
+
+    @cached_property
+    def best(self) -> Sensitivity:
+        return self._fit.sensitivity(self._path(self.solution.optima[0]))
+
+    @property
+    def _fit(self) -> SampledFit:
+        return self.study.sampled_fit
+
+    @property
+    def _run_lags(self) -> float:
+        return self.lengths.restart / self.lengths.lag
+
+    @cached_property
+    def _visits(self) -> Floats:
+        return self._fit.at_nodes.visits.T.toarray()
+
+    @cached_property
+    def _needed(self) -> Allocation:
+        """The runs that clear the protocol of the edges, and make its yield precise enough."""
+        # Imported data bring no snapshots, so whole trajectories must come first.
+        if all(plan.imported for plan in self.study.history.plans):
+            return Allocation(self.suggestions())
+        nodes = self._new_nodes()
+        target = (self.sampling.precision / 1.96) ** 2
         runs = self._guided(target, _GROWTH_WHILE_EXPANDING if nodes else _GROWTH)
-        passes = (self.best.passes + self._constant.passes) * self._usable
+        passes = (self.best.passes + self._constant.passes) * self.restartable
         if passes[self._visits < self._least / 2].sum() > _THIN_SHARE * passes.sum():
             runs = np.maximum(runs, (self._least - self._visits) / self._visits_per_run)
         return self._allocate(nodes, runs)
@@ -72,14 +113,8 @@ class Guide:
         variances = self.best.variances(self._visits)
         order = np.argsort(-variances, kind="stable")[:_MOST_SUGGESTED]
         needed = 1 + np.searchsorted(np.cumsum(variances[order]), variances.sum() * 2 / 3)
-        nodes = self._lattice.bounds.project(self._fit.domain.nodes)
+        nodes = self.study.lattice.bounds.project(self._fit.domain.nodes)
         return [*self._new_nodes(), *(("guided", nodes[[k]]) for k in order[:needed])]
-
-    def sharpen(self, factor: float) -> Allocation:
-        """Chooses the runs that make the yield's standard error smaller by `factor`."""
-        return self._allocate(
-            [], self._guided(self.best.variance(self._visits) / factor**2, _GROWTH)
-        )
 
     def _allocate(self, nodes: list[tuple[Reason, Floats]], runs: Floats) -> Allocation:
         """Gets the visits of `runs` from whole trajectories instead, where that costs little more.
@@ -87,7 +122,8 @@ class Guide:
         Runs from snapshots inherit whatever slow motion a state hides, and share it when they
         share a snapshot or its ancestors. Whole trajectories reach each state as a protocol does.
         """
-        dataset, lag = self._fit.dataset, self._fit.local.lag_frames
+        dataset = self._fit.dataset
+        lag = self._fit.local.lag_frames
         runs, fresh = runs.copy(), np.zeros(len(runs))
         nodes = [*nodes, *self._move_within_bounds(runs)]
         for node in np.flatnonzero(runs.any(axis=1)):
@@ -104,39 +140,57 @@ class Guide:
             costs = options * len(frames) / lag / count + _DISTRUST * self._run_lags * left.sum(
                 axis=1
             )
-            fresh[node], runs[node] = options[costs.argmin()], left[costs.argmin()]
-        return Allocation(nodes, runs, self._least / self._visits_per_run.mean(axis=0), fresh)
+            fresh[node] = options[costs.argmin()]
+            runs[node] = left[costs.argmin()]
+        points = self._fit.domain.nodes[:, None]
+        states = self.study.model.states
+
+        def each_state(counts: Integers) -> list[Label]:
+            return [states[i] for i in np.repeat(np.arange(len(states)), counts).tolist()]
+
+        whole = zip(points, whole_numbers(fresh).tolist(), strict=True)
+        short = zip(points, map(each_state, whole_numbers(runs)), strict=True)
+        least = np.ceil(self._least / self._visits_per_run.mean(axis=0) - 1e-9).astype(int)
+        return Allocation(
+            nodes,
+            each_state(least),
+            [Run(point, count, self.lengths.whole / lag) for point, count in whole if count]
+            + [
+                Run(point, len(starts), self._run_lags, starts) for point, starts in short if starts
+            ],
+        )
 
     def _move_within_bounds(self, runs: Floats) -> list[tuple[Reason, Floats]]:
-        """Nothing is simulated outside the bounds, although nodes may lie there.
+        """Moves the `runs` of nodes outside the bounds to the nearest point on the bounds.
 
-        Their `runs` are moved to the nearest point on the bounds. Returns those of these points
-        that are no nodes yet.
+        Returns those of these points that are no nodes yet.
         """
-        bounds, nodes = self._lattice.bounds, self._fit.domain.nodes
-        inside, new = bounds.contains(nodes), np.zeros((0, len(bounds.names)))
+        bounds = self.study.lattice.bounds
+        nodes = self._fit.domain.nodes
+        inside = bounds.contains(nodes)
+        new = np.zeros((0, len(bounds.names)))
         for node in np.flatnonzero(~inside & runs.any(axis=1)):
             point = bounds.project(nodes[[node]])
-            same = np.flatnonzero(inside & self._lattice.coincide(nodes, point[0]))
+            same = np.flatnonzero(inside & self.study.lattice.coincide(nodes, point[0]))
             if len(same):
                 runs[same[0]] += runs[node]
-            elif runs[node].sum() >= 1 and not self._lattice.coincide(new, point[0]).any():
+            elif runs[node].sum() >= 1 and not self.study.lattice.coincide(new, point[0]).any():
                 new = np.vstack([new, point])
             runs[node] = 0
         return [("guided", point[None]) for point in new]
 
     def _path(self, optimum: Optimum) -> Path:
-        return propagate(self._fit.approximate_model, self._solution.problem, optimum.values)
+        return propagate(self._fit.approximate_model, self.solution.problem, optimum.values)
 
     @cached_property
     def _constant(self) -> Sensitivity:
-        return self._fit.sensitivity(self._path(self._solution.constant))
+        return self._fit.sensitivity(self._path(self.solution.constant))
 
     @cached_property
     def _rivals(self) -> list[Sensitivity]:
-        """A protocol that is nearly as good may be the better one, and so needs data too."""
-        best, *others = self._solution.optima[: 1 + _RIVALS]
-        floor = best.objective - 2 * self._sampling.precision
+        """The sensitivities of protocols that are nearly as good, and so need data too."""
+        best, *others = self.solution.optima[: 1 + _RIVALS]
+        floor = best.objective - 2 * self.sampling.precision
         return [self._fit.sensitivity(self._path(o)) for o in others if o.objective > floor]
 
     @cached_property
@@ -145,11 +199,12 @@ class Guide:
 
         Without them, the optimizer would find where an important state was never seen to leave.
         """
-        sampling, important = self._sampling, np.zeros(len(self._usable), bool)
+        sampling = self.sampling
+        important = np.zeros(len(self.restartable), bool)
         for found in (self.best, self._constant):
             important |= found.path.probabilities.max(axis=0) >= sampling.peak_importance
             important |= found.path.probabilities.mean(axis=0) >= sampling.mean_importance
-        return sampling.restarts * (important & self._usable).astype(float)
+        return sampling.restarts * (important & self.restartable).astype(float)
 
     @cached_property
     def _visits_per_run(self) -> Floats:
@@ -162,80 +217,47 @@ class Guide:
 
     def _guided(self, target: float, growth: float) -> Floats:
         """The cheapest runs that bring the yield's variance to `target` (Neyman's allocation)."""
-        spread, visits, per_run = self.best.spread, self._visits + 1, self._visits_per_run
+        spread = self.best.spread
+        visits = self._visits + 1
+        per_run = self._visits_per_run
         if self.best.variance(self._visits) <= target:
             return np.zeros(visits.shape)
         others = sum(found.spread for found in (self._constant, *self._rivals))
-        worth = np.sqrt((spread + _RIVAL_WEIGHT * others) * per_run) * self._usable
-        most, runs = growth * self._spent / self._run_lags, np.zeros(visits.shape)
+        weights = np.sqrt((spread + _RIVAL_WEIGHT * others) * per_run) * self.restartable
+        spent = sum(plan.time for plan in self.study.history.plans) / self.study.model.lag
+        most = growth * spent / self._run_lags
+        runs = np.zeros(visits.shape)
         for level in np.geomspace(1, 1e9, 200):
-            more = (level * worth - visits).clip(0) / per_run
+            more = (level * weights - visits).clip(0) / per_run
             if more.sum() > most:
                 break
             runs = more
             # Rows without snapshots cannot be helped, so the others do not pay for them.
-            if (spread * self._usable / (visits + runs * per_run)).sum() <= 0.8 * target:
+            if (spread * self.restartable / (visits + runs * per_run)).sum() <= 0.8 * target:
                 break
         return runs
 
     def _new_nodes(self) -> list[tuple[Reason, Floats]]:
-        steady = adjoint(self._fit.approximate_model, self._path(self._solution.constant))
-        cells = cells_beyond(
-            self._study, self._solution, self.best, steady, self._sampling.min_gain
-        )
+        steady = adjoint(self._fit.approximate_model, self._path(self.solution.constant))
+        cells = cells_beyond(self.study, self.solution, self.best, steady, self.sampling.min_gain)
         nodes: list[tuple[Reason, Floats]] = [("edge", cell) for cell in cells]
         return [*nodes, *(("error", point[None]) for point in self._poorly_interpolated())]
 
     def _poorly_interpolated(self) -> Sequence[Floats]:
-        best, sampling = self.best, self._sampling
+        best = self.best
+        sampling = self.sampling
         if best.interpolation_error <= (sampling.max_interpolation_error or sampling.precision / 3):
             return []
         nodes = self._fit.domain.nodes
-        return self._lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)
-
-
-def cells_beyond(
-    study: Study, solution: Solution, best: Adjoint, constant: Adjoint, least: float
-) -> list[Floats]:
-    """The missing corners of the cells into which the protocol or the best constant would go on."""
-    if not isinstance(study.domain, Triangulation):
-        return []
-    points = np.concatenate([best.path.values, constant.path.values])
-    # A constant moves as a whole, so its intervals share their mean slope.
-    steady = np.broadcast_to(constant.gradient.mean(axis=0), constant.gradient.shape)
-    slopes, optimum = np.concatenate([best.gradient, steady]), solution.optima[0]
-    if solution.problem.apparatus:
-        # It is the set values that press on the edge. Where an offset leads, data are a must.
-        wanted = np.vstack(
-            [actual_values(study, solution, each) for each in (optimum, solution.constant)]
-        )
-        inside = study.domain.project(wanted)
-        away = (
-            np.sign(study.domain.offsets(wanted, inside).round(3))
-            / study.lattice.cell
-            / study.domain.slopes(inside)
-        )
-        points, slopes = (
-            np.vstack([points, optimum.values, inside]),
-            np.vstack([slopes, optimum.gradient, away]),
-        )
-    return study.lattice.beyond(study.domain, points, slopes, least)
-
-
-def actual_values(study: Study, solution: Solution, optimum: Optimum) -> Floats:
-    """All that the apparatus may make of an optimum, within the feasibility set or not."""
-    cases = solution.problem.apparatus.cases if solution.problem.apparatus else []
-    return np.vstack(
-        [case.actual(optimum.values, study.model.lag) for case in cases] or [optimum.values]
-    )
+        return self.study.lattice.apart(nodes, best.path.values, best.curvature, _MOST_INNER_NODES)
 
 
 def suggested_nodes(study: Study, solution: Solution, number: int) -> list[Node]:
     """What round `number` should simulate, for users who have to do that themselves."""
     no_snapshots = np.zeros(len(study.model.states), bool)
-    guide = Guide(study, solution, no_snapshots, 1, 0)
+    planner = AtNodes(study, solution, no_snapshots, Lengths(study.model.lag, 1, 1, 1, 1))
     return [
         Node(dict(zip(study.domain.names, map(tidy_time, point), strict=True)), number, reason)
-        for reason, points in guide.suggestions()
+        for reason, points in planner.suggestions()
         for point in points
     ]

@@ -1,37 +1,31 @@
 """Writes runs down as the requests of a round's plan."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
-from distopt.arrays import Floats, Integers
+from distopt.arrays import Floats
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.data.plans import Node, Plan, Reason, Request, Trial
 from distopt.data.rounds import History
-from distopt.markov.labels import Label
 from distopt.planning.allocation import PlannedTrial, Run
+from distopt.planning.lengths import Lengths
 from distopt.sampling.starts import Starts
 from distopt.systems.base import Replicas, Stream, stack_replicas
-
-
-class Frames(NamedTuple):
-    """The `time` between a run's frames, and how many of them there are in other things."""
-
-    time: float
-    lag: int
-    segment: int
-    restart: int
 
 
 class Draft:
     """A plan in the making, for the round after a `history`."""
 
-    def __init__(self, config: Config, frames: Frames, history: History, starts: Starts) -> None:
-        self._config, self._frames, self._starts, self._history = config, frames, starts, history
-        self._bounds, self._round = build.bounds(config), len(history.plans)
+    def __init__(self, config: Config, lengths: Lengths, history: History, starts: Starts) -> None:
+        self._config = config
+        self._lengths = lengths
+        self._starts = starts
+        self._history = history
+        self._bounds = build.bounds(config)
+        self._round = len(history.plans)
         self.points = history.points(self._bounds.names)
         earlier = [request for plan in history.plans for request in plan.requests]
         # Imported runs keep their streams, so that this run does not repeat their noise.
@@ -42,7 +36,7 @@ class Draft:
         self._filmed[None] = 0  # runs along protocols are filmed in every round
         self.requests: list[Request] = []
         self._nodes: list[Node] = []
-        self._contenders: list[Trial] = []
+        self._trials: list[Trial] = []
         self._snapshots: list[Replicas] = []
         self._rows: dict[bytes, int] = {}
 
@@ -51,7 +45,7 @@ class Draft:
         return int(same.argmax()) if same.any() else None
 
     def node(self, point: Floats, reason: Reason) -> int:
-        """The node's number. One that is given twice pools its data."""
+        """Lists a node, unless there is one at this point, and returns its number."""
         if (number := self.find(point)) is not None:
             return number
         self.points = np.vstack([self.points, point])
@@ -64,27 +58,29 @@ class Draft:
         """Adds whole trajectories at a node, from a start of their own or else the goal's."""
         self._request(self.points[[node]], count, frames, self._origins(count, start), node)
 
-    def restarts(self, node: int, states: Sequence[Label], counts: Integers) -> None:
-        """Adds so many short runs at a node from the snapshots of each state."""
-        if counts.any():
-            wanted = {states[i]: int(counts[i]) for i in np.flatnonzero(counts).tolist()}
-            replicas = self._near(wanted, self.points[[node]])
-            self._request(self.points[[node]], len(replicas), self._frames.restart, replicas, node)
-
-    def along(self, run: Run) -> list[str]:
-        """Adds a run along a protocol, and returns the names of its requests."""
-        if run.starts is None or run.after is None:
+    def run(self, run: Run) -> list[str]:
+        """Adds a run, and returns the names of its requests."""
+        if run.starts is None:
             replicas = self._origins(run.replicas, None)
         else:
-            replicas = self._near(run.starts, run.after)
-        schedule, before = np.repeat(run.values, self._frames.lag, axis=0), len(self.requests)
-        self._request(schedule, run.replicas, len(schedule), replicas, None)
+            after = run.values if run.after is None else run.after
+            distances = self._starts.distances(self._bounds, after)
+            replicas = self._starts.near(Counter(run.starts), distances, self.rng)
+        before = len(self.requests)
+        if run.held_for:
+            node = self.node(run.values[0], "guided")
+            frames = round(run.held_for * self._lengths.lag)
+            self._request(self.points[[node]], run.replicas, frames, replicas, node)
+        else:
+            schedule = np.repeat(run.values, self._lengths.lag, axis=0)
+            self._request(schedule, run.replicas, len(schedule), replicas, None)
         return [request.name for request in self.requests[before:]]
 
-    def challenge(self, challenge: PlannedTrial) -> None:
-        pairs = zip(challenge.runs, challenge.forecasts, strict=True)
-        forecasts = {name: forecast for run, forecast in pairs for name in self.along(run)}
-        self._contenders.append(Trial(challenge.protocol.tolist(), forecasts, challenge.question))
+    def trial(self, trial: PlannedTrial) -> None:
+        """Adds a trial's runs, and records what was forecast for each of their requests."""
+        pairs = zip(trial.runs, trial.forecasts, strict=True)
+        forecasts = {name: forecast for run, forecast in pairs for name in self.run(run)}
+        self._trials.append(Trial(trial.protocol.tolist(), forecasts, trial.question))
 
     def plan(self) -> Plan:
         return Plan(
@@ -95,7 +91,7 @@ class Draft:
             round=self._round,
             nodes=self._nodes,
             config=self._config.to_record(),
-            contenders=self._contenders,
+            contenders=self._trials,
             adopted=self._unadopted(),
         )
 
@@ -104,7 +100,8 @@ class Draft:
 
         One that was run again for its GSD files has the same stream, and counts once.
         """
-        history, store = self._history, self._starts.store
+        history = self._history
+        store = self._starts.store
         requests = {r.name: r for plan in history.verifications for r in plan.requests}
         known = {requests[name].stream for plan in history.plans for name in plan.adopted}
         new = {
@@ -120,26 +117,25 @@ class Draft:
             weights = self._starts.available(weights)
         return self._starts.draw(weights, count, self.rng) if weights else None
 
-    def _near(self, counts: Mapping[Label, int], protocol: Floats) -> Replicas:
-        return self._starts.near(counts, self._starts.distances(self._bounds, protocol), self.rng)
-
     def _request(
         self, schedule: Floats, count: int, frames: int, replicas: Replicas | None, node: int | None
     ) -> None:
-        config, system = self._config, self._starts.system
+        config = self._config
+        system = self._starts.system
         starts = None if replicas is None else np.array([*map(self._keep, replicas)])
         place = f"round-{self._round}" if node is None else f"node-{node}"
         for part in build.batch_slices(count, config, system):
-            size, first = part.stop - part.start, self._filmed[node]
+            size = part.stop - part.start
+            first = self._filmed[node]
             movies = range(first, min(config.sampling.gsd, first + size))
             request = Request(
                 name=f"batches/{self._stream.number:08d}",
                 replicas=size,
                 frames=frames,
-                frame_time=self._frames.time,
+                frame_time=self._lengths.frame_time,
                 schedule=build.complete(config, system.parameters, schedule),
                 stream=self._stream,
-                segment_frames=self._frames.segment,
+                segment_frames=self._lengths.segment,
                 starts=None if starts is None else starts[part],
                 fresh=starts is None,
                 node=node,

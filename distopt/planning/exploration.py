@@ -31,7 +31,7 @@ def noise(spread: Floats, intervals: int, rng: np.random.Generator) -> Floats:
 
 
 def shares(total: int, parts: int) -> list[int]:
-    """Nearly equal, and none of them 0."""
+    """Splits a total into at most so many nearly equal parts, none of which is 0."""
     return np.diff(np.linspace(0, total, min(total, parts) + 1).round()).astype(int).tolist()
 
 
@@ -40,7 +40,8 @@ def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generat
 
     They keep the fixed values, and change no faster than the `limits` allow.
     """
-    runs, pinned = [], limits.pinned
+    runs = []
+    pinned = limits.pinned
     for count in shares(replicas, min(max(replicas // _REPLICAS, 8), _MOST_PROTOCOLS)):
         along = rng.uniform(-0.1, 1.1, (_STAGES, len(box.names))).clip(0, 1)
         holds = box.project(box.between(box.lower, box.upper, along))
@@ -78,8 +79,10 @@ def into_holes(
 
 
 def _holes(study: Study, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Within the feasibility set, also between the lattice's ticks, and outside it on the ticks."""
-    lattice, domain, local = study.lattice, study.sampled_fit.domain, study.sampled_fit.local
+    """The points farthest from all data: first those within the feasibility set, then outside."""
+    lattice = study.lattice
+    domain = study.sampled_fit.domain
+    local = study.sampled_fit.local
     known = local.nodes[local.visits.sum(axis=0) >= _SOME_DATA]
     found = []
     for most, inside in (_HOLES, True), (_BEYOND, False):
@@ -92,7 +95,8 @@ def _holes(study: Study, rng: np.random.Generator) -> tuple[Floats, Floats]:
 
 
 def _farthest(lattice: Lattice, points: Floats, known: Floats, most: int) -> Floats:
-    cells, chosen = lattice.cells(points, lattice.bounds.lower), list[int]()
+    cells = lattice.cells(points, lattice.bounds.lower)
+    chosen = list[int]()
     gaps = KDTree(lattice.cells(known, lattice.bounds.lower)).query(cells)[0]
     while len(chosen) < most and gaps.max(initial=0) > _LOOKED_AT:
         chosen.append(int(gaps.round(9).argmax()))

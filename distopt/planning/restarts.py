@@ -1,6 +1,5 @@
 """Short runs from snapshots, in place of whole runs along a protocol where they teach far more."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,21 +7,22 @@ import numpy as np
 
 from distopt.arrays import Flags, Floats
 from distopt.control.sensitivity import Adjoint
-from distopt.estimation.fit import SampledFit
+from distopt.estimation.sampled_fit import SampledFit
 from distopt.planning.allocation import Run
 
 # Runs from snapshots inherit whatever slow motion a state hides, and soon leave the state that they
 # were meant for. So they are reckoned at several times their cost, and whole runs always remain.
-_DISTRUST, _MOST_SHARE = 3.0, 0.7
+_DISTRUST = 3.0
+_MOST_SHARE = 0.7
 _TIMES = 6  # stretches of the protocol that runs start in
 
 
 @dataclass(frozen=True)
 class Restarts:
-    """For the protocol that was `found`. `usable` states have snapshots. Runs last `run_lags`."""
+    """Plans runs of `run_lags` from the `usable` states, for the protocol of an `adjoint`."""
 
     fit: SampledFit
-    found: Adjoint
+    adjoint: Adjoint
     usable: Flags
     run_lags: int
 
@@ -35,35 +35,39 @@ class Restarts:
         """
         if not self.usable.any():
             return 0.0
-        flows, spreads = self.found.path.probabilities[:-1], self._spreads
-        helped, others = (flows * spreads**2)[:, self.usable], (flows * spreads**2)[:, ~self.usable]
+        flows = self.adjoint.path.probabilities[:-1]
+        spreads = self._spreads
+        helped = (flows * spreads**2)[:, self.usable]
+        others = (flows * spreads**2)[:, ~self.usable]
         if not helped.any():
             return 0.0
         least = (flows * spreads)[:, self.usable].sum() ** 2 / len(flows) + others.sum()
         return float(np.clip(1 - _DISTRUST * least / (helped.sum() + others.sum()), 0, _MOST_SHARE))
 
     def runs(self, whole_runs: int, values: Floats) -> list[Run]:
-        """For the cost of so many whole runs, under stretches of `values`."""
-        count, states = whole_runs * len(values) // self.run_lags, self.fit.model.states
+        """Short runs under stretches of `values`, which together cost so many whole runs."""
+        count = whole_runs * len(values) // self.run_lags
+        states = self.fit.model.states
         if not count:
             return []
-        worth = np.cumsum(self.found.path.probabilities[:-1] * self._spreads * self.usable)
-        draws = np.searchsorted(worth, (np.arange(count) + 0.5) / count * worth[-1])
+        totals = np.cumsum(self.adjoint.path.probabilities[:-1] * self._spreads * self.usable)
+        draws = np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
         runs = []
         for part in np.array_split(draws, min(_TIMES, count)):
             times, starts = np.divmod(part, len(states))
             rows = np.minimum(times[len(times) // 2] + np.arange(self.run_lags), len(values) - 1)
-            wanted = Counter(states[i] for i in starts.tolist())
-            runs.append(Run(values[rows], len(part), wanted, self.found.path.values))
+            labels = [states[i] for i in starts.tolist()]
+            runs.append(Run(values[rows], len(part), starts=labels, after=self.adjoint.path.values))
         return runs
 
     @cached_property
     def _spreads(self) -> Floats:
         """The standard deviation of the expected final yield one lag after each time and state."""
-        found, nowhere = self.found, np.zeros(len(self.usable))
+        adjoint = self.adjoint
+        nowhere = np.zeros(len(self.usable))
         squares = [
             self.fit.approximate_model.matrices(point).backward(nowhere, later**2)[0]
-            for point, later in zip(found.path.values, found.values[1:], strict=True)
+            for point, later in zip(adjoint.path.values, adjoint.values[1:], strict=True)
         ]
-        unseen = found.stakes**2 / (self.fit.visits_near(found.path.values) + 1)
-        return np.sqrt((np.array(squares) - found.values[:-1] ** 2).clip(0) + unseen)
+        unseen = adjoint.stakes**2 / (self.fit.visits_near(adjoint.path.values) + 1)
+        return np.sqrt((np.array(squares) - adjoint.values[:-1] ** 2).clip(0) + unseen)

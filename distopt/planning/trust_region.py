@@ -35,17 +35,17 @@ _STANDARD_ERRORS = 2.5
 class Comparison(NamedTuple):
     """The mean yield that some `replicas` gave, and the mean that a model gave for them.
 
-    Each is `worth` so many independent outcomes, which is more than 1 for a box of clusters.
+    Each counts as `effective_size` independent outcomes, which is over 1 for a box of clusters.
     """
 
     observed: float = 0.0
     predicted: float = 0.0
     replicas: int = 0
-    worth: float = 1.0
+    effective_size: float = 1.0
 
     @property
     def outcomes(self) -> float:
-        return self.replicas * self.worth
+        return self.replicas * self.effective_size
 
     @property
     def variance(self) -> float:
@@ -70,16 +70,17 @@ class FinishedTrial:
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """All that a study's rounds have tried for its `problem`."""
+    """The protocols near those that a study's rounds have tried for its `problem`."""
 
     study: Study
     problem: Problem
     _forecasts: dict[bytes, float] = field(default_factory=dict, init=False)
 
     @cached_property
-    def attempts(self) -> list[FinishedTrial]:
-        """Oldest first."""
-        study, attempts = self.study, []
+    def trials(self) -> list[FinishedTrial]:
+        """The trials that bear on this problem, oldest first."""
+        study = self.study
+        trials = []
         for plan in study.history.plans:
             if not (plan.contenders and same_forecasts(plan.config, study.config)):
                 continue
@@ -87,12 +88,13 @@ class TrustRegion:
                 names = [name for name in each.forecasts if name in self._samples]
                 own = [self._samples[name] for name in names], [each.forecasts[n] for n in names]
                 if names and study.lattice.bounds.contains(np.array(each.protocol)).all():
-                    attempts.append(FinishedTrial(plan.round, np.array(each.protocol), *own))
-        return attempts
+                    trials.append(FinishedTrial(plan.round, np.array(each.protocol), *own))
+        return trials
 
     def leads(self) -> list[Floats]:
         """The whole runs that did best although no model proposed them. They are worth a climb."""
-        known, frames = {id(s) for each in self.attempts for s in each.samples}, self._frames
+        known = {id(s) for each in self.trials for s in each.samples}
+        frames = self._frames
         whole = [
             sample
             for sample in self._samples.values()
@@ -103,19 +105,21 @@ class TrustRegion:
         return [self._protocol(whole[i]) for i in ranked if scores[i]]
 
     def decide(self, solution: Solution, run: ModelMap) -> Solution:
-        """The solution with the winner as its first optimum. It needs attempts to change."""
-        problem, method = solution.problem, self.study.search.method
-        constraints, centres = Constraints(problem.limits, problem.domain), []
-        for attempt in self.attempts[::-1]:
-            allowed = constraints.project(attempt.protocol)
-            if allowed is not None and self.is_near(allowed, attempt.protocol):
+        """The solution, with the best protocol within a step of a trial as its first optimum."""
+        problem = solution.problem
+        method = self.study.search.method
+        constraints = Constraints(problem.limits, problem.domain)
+        centres = []
+        for trial in self.trials[::-1]:
+            allowed = constraints.project(trial.protocol)
+            if allowed is not None and self.is_near(allowed, trial.protocol):
                 centres.append(allowed)
         scores = np.array(run(partial(_objective, problem=problem), centres)).round(12)
         finalists: list[Floats] = []
         for centre in (centres[i] for i in np.argsort(-scores, kind="stable")):
             if not any(self.is_near(centre, other, 0.5) for other in finalists):
                 finalists.append(centre)
-        bounded = [(replace(problem, limits=self.trust_region(each)), each) for each in finalists]
+        bounded = [(replace(problem, limits=self.around(each)), each) for each in finalists]
         climbed = run(partial(_climb, method=method), bounded[:_FINALISTS])
         entrants = [(top, own) for top, (own, _) in zip(climbed, bounded, strict=False) if top]
         if not entrants:
@@ -126,13 +130,14 @@ class TrustRegion:
             )
         winner, trust_region = entrants[0]
         if (steady := solution.constrained_constant) and steady.objective > winner.objective:
-            winner, trust_region = steady, replace(problem, limits=self.trust_region(steady.values))
+            winner = steady
+            trust_region = replace(problem, limits=self.around(steady.values))
         others = distinct([*(top for top, _ in entrants[1:]), *solution.optima], problem.domain)
         optima = [winner, *(o for o in others if len(distinct([winner, o], problem.domain)) > 1)]
         return replace(solution, optima=optima[:KEPT_OPTIMA], trust_region=trust_region.limits)
 
-    def trust_region(self, protocol: Floats) -> Limits:
-        """The problem's limits, and within a step of a protocol."""
+    def around(self, protocol: Floats) -> Limits:
+        """The problem's limits, narrowed to within a step of a protocol."""
         lower, upper = self._tube(protocol, 1)
         return replace(self.problem.limits, trust_region=np.array([lower, upper]))
 
@@ -142,13 +147,13 @@ class TrustRegion:
         return bool(((lower <= values) & (values <= upper)).all())
 
     def near(self, values: Floats) -> list[FinishedTrial]:
-        """The attempts from which a step leads to these values."""
-        return [each for each in self.attempts if self.is_near(values, each.protocol)]
+        """The trials from which a step leads to these values."""
+        return [each for each in self.trials if self.is_near(values, each.protocol)]
 
-    def held_out(self, attempts: Sequence[FinishedTrial]) -> Comparison:
-        """Their runs against the forecasts of models that had not seen them."""
-        samples = [sample for each in attempts for sample in each.samples]
-        return self._compare(samples, [value for each in attempts for value in each.forecasts])
+    def held_out(self, trials: Sequence[FinishedTrial]) -> Comparison:
+        """Compares the runs of some trials with the forecasts of models that had not seen them."""
+        samples = [sample for each in trials for sample in each.samples]
+        return self._compare(samples, [value for each in trials for value in each.forecasts])
 
     def forecast(self, values: Floats) -> float:
         if (key := values.tobytes()) not in self._forecasts:
@@ -158,9 +163,7 @@ class TrustRegion:
     @property
     def step(self) -> float:
         """By how much one more assembly of the target changes a run's yield."""
-        if not (fit := self.study.box_fit):
-            return 1.0
-        return fit.model.network.sizes[self.problem.target].max() / fit.model.network.subunits
+        return self.study.fit.yield_step(self.problem.target)
 
     def _correction(self, optimum: Optimum) -> float:
         """By how much the runs near an optimum beat the model, less what may be their noise."""
@@ -174,10 +177,8 @@ class TrustRegion:
         if not sizes:
             return Comparison()
         found = np.concatenate([*map(self._yields, samples)])
-        predicted, each = (
-            float(np.average(yields, weights=sizes)),
-            float(effective_size(found, self.step)),
-        )
+        predicted = float(np.average(yields, weights=sizes))
+        each = float(effective_size(found, self.step))
         return Comparison(float(found.mean()), predicted, len(found), each)
 
     def _yields(self, sample: Sample) -> Floats:
@@ -188,7 +189,8 @@ class TrustRegion:
         return sample.schedule.values[:: self.study.sampled_fit.local.lag_frames]
 
     def _tube(self, protocol: Floats, steps: float) -> tuple[Floats, Floats]:
-        lattice, size = self.study.lattice, 1 + 2 * math.ceil(_SHIFT * len(protocol))
+        lattice = self.study.lattice
+        size = 1 + 2 * math.ceil(_SHIFT * len(protocol))
         lowest = ndimage.minimum_filter1d(protocol, size, axis=0, mode="nearest")
         highest = ndimage.maximum_filter1d(protocol, size, axis=0, mode="nearest")
         reach = steps * _STEP * lattice.cell

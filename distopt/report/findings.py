@@ -11,7 +11,7 @@ import numpy as np
 
 from distopt.analysis.explaining import Explainer
 from distopt.analysis.pathways import Route, main_routes, net_flux
-from distopt.arrays import Floats, Integers, tidy_time
+from distopt.arrays import Floats, tidy_time
 from distopt.control.constant import constant_yields
 from distopt.control.problem import Problem
 from distopt.control.sweeps import menu_size
@@ -22,13 +22,14 @@ from distopt.data.studies import LagCheck
 from distopt.errors import InputError
 from distopt.interpolation.domain import lattice
 from distopt.markov.labels import select
-from distopt.markov.trajectories import as_boxes
 from distopt.report.groups import Groups, group_states
 from distopt.report.pictures import group_pictures
 from distopt.study.goal import judge_lag, pose
 from distopt.study.study import Study
 
-_MOST_AXES, _ROUTES, _NOTABLE_ROUTE = 4, 4, 0.03
+_MOST_AXES = 4
+_ROUTES = 4
+_NOTABLE_ROUTE = 0.03
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,10 @@ class GroupedFlux:
 
     @classmethod
     def of(cls, explainer: Explainer, groups: Groups) -> "GroupedFlux":
-        course, sets, goal, counted = explainer.predicted, groups.sets, len(groups.names) - 1, None
+        course = explainer.predicted
+        sets = groups.sets
+        goal = len(groups.names) - 1
+        counted = None
         if seen := explainer.counted:
             counted = seen.populations[:, : sets.shape[1]] @ sets.T
             counted[:, goal] = seen.populations @ seen.target
@@ -73,11 +77,6 @@ class MassBySize:
 
     shares: Floats
     source: str
-
-    @classmethod
-    def of(cls, masses: Floats | Integers, sizes: Integers, source: str) -> "MassBySize":
-        by_size = np.array([np.bincount(sizes - 1, row) for row in masses])
-        return cls(by_size / by_size.sum(axis=1, keepdims=True).clip(1e-300), source)
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,8 @@ class Findings:
 
     @cached_property
     def groups(self) -> Groups:
-        model, config = self.study.model, self.study.config
+        model = self.study.model
+        config = self.study.config
         named = {name: [name] for name in model.targets if name not in config.goal.selectors}
         sets = {
             name: select(model.states, selectors, model.targets)
@@ -142,19 +142,13 @@ class Findings:
 
     @cached_property
     def masses(self) -> dict[str, MassBySize]:
-        """Under the protocol and the best constant: as verified, or else as predicted."""
-        if not (fit := self.study.box_fit):
-            raise InputError("There are no sizes of clusters, since each run has one structure.")
-        found, sizes = {}, fit.model.network.sizes
+        """The sizes of clusters under the protocol and the best constant, verified if possible."""
+        masses = {}
         for name, explainer in self.explainers.items():
-            if self.result.verified and (boxes := [*map(as_boxes, explainer.runs)]):
-                masses = np.hstack([each.masses.sum(axis=0) for each in boxes])
-                own_sizes = np.array([kind.size for each in boxes for kind in each.kinds])
-                found[name] = MassBySize.of(masses, own_sizes, "simulated")
-            else:
-                populations = fit.populations(self._problem, explainer.values)
-                found[name] = MassBySize.of(populations, sizes, "predicted")
-        return found
+            runs = explainer.runs if self.result.verified else []
+            shares = self.study.fit.mass_by_size(self._problem, explainer.values, runs)
+            masses[name] = MassBySize(shares, "simulated" if runs else "predicted")
+        return masses
 
     @property
     def constant(self) -> Floats:
@@ -163,7 +157,9 @@ class Findings:
     @cached_property
     def slices(self) -> list[Slice]:
         """Through the best constant, for each pair of the parameters that vary most."""
-        domain, problem, slices = self.study.domain, self._problem, []
+        domain = self.study.domain
+        problem = self._problem
+        slices = []
         varying = np.flatnonzero(domain.width).tolist() or [0]
         changes = np.ptp(domain.to_unit(self.result.protocol.values), axis=0).round(9)
         varying = sorted(sorted(varying, key=lambda j: -changes[j])[:_MOST_AXES])
@@ -189,7 +185,9 @@ class Findings:
 
     @cached_property
     def rounds(self) -> list[RoundCost]:
-        store, goal, rounds = self.study.store, self.study.config.goal.to_dict(), []
+        store = self.study.store
+        goal = self.study.config.goal.to_dict()
+        rounds = []
         if not store or not self.result.sampled_time:
             raise InputError("No simulation was spent on this model.")
         history = store.history()

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from distopt.boxes.network import BoxModels, Network
 from distopt.data.formats import adapter
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Provenance
@@ -24,11 +23,12 @@ from distopt.markov.windows import Tally
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 #: Reads one of a record's arrays.
 Arrays = Callable[[str], np.ndarray]
+#: Gives plain local models what their kind of data has added to their record.
+Restore = Callable[[LocalModels, Mapping[str, Any], Arrays], LocalModels]
 
 # Each of these fields of a request is stored as a range of rows in one array of the plan.
 _IN_ARRAYS = ("schedule", "starts", "boxes", "lengths")
 _OF_FRAMES = ("values", "names", "lengths", "lines", "times", "codes", "points")
-_OF_THE_NETWORK = ("sizes", "contents", "sources")
 
 
 def plan_record(plan: Plan) -> Record:
@@ -63,7 +63,7 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
 
 
 def frames_record(sources: Sequence[Frames]) -> Record:
-    """Each array holds those of all sources, one after the other."""
+    """The record of imported frames. Each array holds all sources, one after the other."""
     entries = []
     parts = defaultdict(list)
     for frames in sources:
@@ -117,13 +117,13 @@ def read_policy(attributes: Mapping[str, Any], read: Arrays) -> PolicyProgress:
 
 
 def counts_record(counts: Counts, mapped_by: str | None) -> Record:
-    """`mapped_by` is the name that `model.states` has."""
+    """The record of a round's local models. `mapped_by` is the value of `model.states`."""
     local = counts.local
     table = counts.table
     arrays = {
         "nodes": local.nodes,
         "entries": local.tally.entries[:, [2, 0, 1]],
-        "counts": local.windows if isinstance(local, BoxModels) else local.windows.astype(np.int64),
+        "counts": local.windows.astype(np.int64),
         "probabilities": local.shares,
         "stays": local.tally.amounts[:, 1].astype(np.int64),
     }
@@ -144,11 +144,8 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
         "basis": counts.basis,
         "filled_in": list(counts.filled_in),
     }
-    if isinstance(local, BoxModels):
-        attributes |= {"wholes": local.network.wholes, "subunits": local.network.subunits}
-        arrays |= {key: getattr(local.network, key) for key in _OF_THE_NETWORK}
-        arrays["depletion"] = local.depletion
-    return attributes, arrays
+    extra_attributes, extra_arrays = local.extra_record()
+    return attributes | extra_attributes, arrays | extra_arrays
 
 
 def read_label_table(attributes: Mapping[str, Any]) -> LabelTable:
@@ -161,7 +158,9 @@ def read_label_table(attributes: Mapping[str, Any]) -> LabelTable:
     return table
 
 
-def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Counts:
+def read_counts(
+    number: int, attributes: Mapping[str, Any], read: Arrays, restore: Restore
+) -> Counts:
     nodes = read("nodes")
     amounts = np.column_stack([read("counts"), read("stays")]).astype(float)
     local = LocalModels(
@@ -173,16 +172,15 @@ def read_counts(number: int, attributes: Mapping[str, Any], read: Arrays) -> Cou
         tally=Tally(np.ascontiguousarray(read("entries")[:, [1, 2, 0]]), amounts),
         beginnings={as_label(state): count for state, count in attributes["beginnings"]},
     )
-    if "wholes" in attributes:
-        network = Network(
-            wholes=tuple(map(as_label, attributes["wholes"])),
-            subunits=attributes["subunits"],
-            **{key: read(key) for key in _OF_THE_NETWORK},
-        )
-        local = BoxModels(**vars(local), network=network, depletion=read("depletion"))
     refined = frozenset(map(as_label, attributes["refined"]))
     table = read_label_table(attributes)
     lattice = FineLattice(nodes[0], np.array(attributes["cell"]), np.array(attributes["log"]))
     return Counts(
-        number, table, refined, attributes["basis"], local, lattice, attributes["filled_in"]
+        number,
+        table,
+        refined,
+        attributes["basis"],
+        restore(local, attributes, read),
+        lattice,
+        attributes["filled_in"],
     )

@@ -167,12 +167,12 @@ class RunStore:
         for other in set(self._records.children("models")) - {name}:
             self._records.remove(f"models/{other}")
 
-    def counts(self) -> Counts | None:
+    def counts(self, restore: contents.Restore) -> Counts | None:
         """The local models that were stored last. Those of store format 1 must be counted again."""
         for name, found in reversed(self._records.committed("models").items()):
             if "basis" in found:
                 return contents.read_counts(
-                    int(name[:4]), found, self._arrays(f"models/{name}", found)
+                    int(name[:4]), found, self._arrays(f"models/{name}", found), restore
                 )
         return None
 

@@ -1,6 +1,5 @@
 """Where a study's assembly begins, as populations of its model's states."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -8,62 +7,46 @@ import numpy as np
 
 from distopt.arrays import Floats
 from distopt.config import build
-from distopt.control.problem import Beginnings
 from distopt.errors import InputError
-from distopt.markov.clusters import Clusters, masses_of
+from distopt.estimation.fit import StartSource
 from distopt.markov.labels import Label, label_text, nearest_labels, select
-from distopt.markov.trajectories import Observed, mixed_labels
+from distopt.markov.model import Model
+from distopt.markov.trajectories import Observed
 from distopt.study.study import Study
 from distopt.systems.hoomd import named_frame
 from distopt.systems.jobs import labels_of
 
 
-def start_distribution(study: Study) -> Floats:
-    """Each source's weight is shared equally by the states, or the replicas, that it stands for."""
-    config, model = study.config, study.model
-    if config.goal.start is None:
+def start_sources(study: Study) -> list[StartSource]:
+    """What each entry of `goal.start` stands for. There are none if the goal has no start."""
+    return [
+        _source(study, name, weight) for name, weight in (study.config.goal.start or {}).items()
+    ]
+
+
+def start_distribution(model: Model, sources: Sequence[StartSource]) -> Floats:
+    """The populations at time 0. A source's weight is shared equally by its states or replicas."""
+    if sources:
+        start = sum(weight * amounts.sum(axis=0) / amounts.sum() for weight, amounts, _ in sources)
+    else:
         start = np.array([model.start.get(state, 0.0) for state in model.states])
         if not start.any() or model.start.keys() - set(model.states):
             raise InputError("The model has no start among its states. Set goal.start.")
-        return start / start.sum()
-    start = np.zeros(len(model.states))
-    for source, weight in config.goal.start.items():
-        shares = _amounts(study, source)[0].sum(axis=0)
-        start += weight * shares / shares.sum()
-    return start / start.sum()
+    return np.asarray(start / np.sum(start))
 
 
-def beginnings(study: Study) -> Beginnings | None:
-    """For a box of clusters. What a source loads are whole boxes, while labels share one box."""
-    if not study.box_fit:
-        return None
-    if study.config.goal.start is None:
-        return study.box_fit.dataset.beginnings
-    boxes, mixed = list[Floats](), np.zeros(len(study.model.states))
-    for source, weight in study.config.goal.start.items():
-        amounts, is_loaded = _amounts(study, source)
-        if is_loaded:
-            boxes += [*(weight * amounts / amounts.sum())]
-        else:
-            mixed += weight * amounts[0] / amounts.sum()
-    masses = np.array([*boxes, mixed] if mixed.any() else boxes)
-    weights = masses.sum(axis=1)
-    return Beginnings(masses / weights[:, None], weights / weights.sum())
-
-
-def _amounts(study: Study, source: str) -> tuple[Floats, bool]:
-    """A row for each replica that a source loads, or else one for its states, and which it is."""
+def _source(study: Study, name: str, weight: float) -> StartSource:
     model = study.model
-    matching = select(model.states, [source], model.targets)
-    # A box that the system loads may be named like a label, and is what a verification runs.
-    if not matching.any() or study.box_fit:
-        observed, state_of = _load(study, source)
+    matching = select(model.states, [name], model.targets)
+    if not matching.any() or study.kind.loads_starts_first:
+        observed, state_of = _load(study, name)
         if observed:
-            return np.array([_in_states(study, source, x, state_of) for x in observed]), True
+            amounts = [_in_states(study, name, frame, state_of) for frame in observed]
+            return StartSource(weight, np.array(amounts), loads=True)
     if not matching.any():
-        hint = nearest_labels(source, model.states, model.targets)
-        raise InputError(f"The start {source!r} matches no state of the model. {hint}")
-    return matching.astype(float)[None], False
+        hint = nearest_labels(name, model.states, model.targets)
+        raise InputError(f"The start {name!r} matches no state of the model. {hint}")
+    return StartSource(weight, matching.astype(float)[None], loads=False)
 
 
 def _load(study: Study, source: str) -> tuple[Sequence[Observed], Callable[[Label], Label]]:
@@ -82,15 +65,8 @@ def _load(study: Study, source: str) -> tuple[Sequence[Observed], Callable[[Labe
 def _in_states(
     study: Study, source: str, observed: Observed, state_of: Callable[[Label], Label]
 ) -> Floats:
-    states, amounts = study.model.states, Counter[Label | None]()
-    if not isinstance(observed, Clusters):
-        amounts[None if observed is None else state_of(observed)] = 1
-    elif study.box_fit:
-        for kind, mass in masses_of(observed).items():
-            code = study.box_fit.dataset.state_of.get(kind)
-            amounts[kind.name if code is None else states[code]] += mass
-    else:
-        raise mixed_labels()
+    states = study.model.states
+    amounts = study.fit.amounts(observed, state_of)
     for state in amounts.keys() - set(states):
         name = "no state" if state is None else f"the state {label_text(state)}"
         raise InputError(f"The start {source!r} is in {name}, which the model never saw.")

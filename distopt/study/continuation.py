@@ -62,9 +62,11 @@ def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -
 
     Otherwise narrowing the bounds would change the fit, and with it the yield of every protocol.
     """
-    before, steps = build.bounds(first), spacings(first)
+    before = build.bounds(first)
+    steps = spacings(first)
     for name, scale in zip(before.names, before.scale.tolist(), strict=True):
-        now, then = config.controls.get(name), first.controls[name]
+        now = config.controls.get(name)
+        then = first.controls[name]
         if now and now.bounds != then.bounds and bool(now.log) == bool(then.log):
             parameters[name].setdefault("scale", now.physical(scale))
             parameters[name].setdefault("spacing", _allowed(steps[name], now))

@@ -6,21 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers, whole_steps
-from distopt.boxes.dataset import BoxDataset
+from distopt.config import build
+from distopt.config.schema import Config
 from distopt.data.formats import digest
 from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.missing_frames import completed
-from distopt.estimation.refinement import states_to_refine
-from distopt.markov.labels import UNASSIGNED, Label, Predicate
+from distopt.estimation.structures import FEWER_STATES
+from distopt.markov.labels import Label, Predicate
 from distopt.markov.schedules import FineLattice, Schedule
 from distopt.markov.states import LabelTable, StateMap
-from distopt.markov.trajectories import are_boxes
 from distopt.store.run import RunStore
+from distopt.study.lattice import cells
+from distopt.study.variants import kind_of, kind_of_run
 
-_MAX_STATES, _TELLING_FRAMES = 2_000_000, 1000
+_MAX_STATES = 2_000_000
 _RULES = 2  # raise it when counting changes, so that stored counts are not used again
 
 
@@ -57,7 +59,7 @@ def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
 def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     """The local models of the rounds up to `last_round`. Stored counts are used where they hold."""
     lag_frames = whole_steps(settings.lag, store.frame_time, "model.lag", "the run's frame time")
-    stored = store.counts()
+    stored = store.counts(kind_of_run(store).restored)
     if stored and stored.round == last_round:
         table = settings.states.tabulate(stored.table.coarse)
         if _basis(table, settings) == stored.basis:
@@ -68,44 +70,32 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     nodes = history.points(settings.names)
     lattice = FineLattice(nodes[0], settings.cell, settings.log)
     every = samples(store, history, settings.names)
-    # The tests for gaps and for memory follow one structure in each trajectory.
-    boxes = are_boxes(sample.trajectories for sample in every)
-    every, filled_in = (every, []) if boxes else completed(every)
+    kind = kind_of(sample.trajectories for sample in every)
+    every, filled_in = kind.completed(every)
     table = settings.states.tabulate(x for s in every for x in s.trajectories.states)
     coarse = table.redefined or table.coarse
-    _check_states(len(set(coarse.values())), 0 if boxes else sum(map(_labelled_frames, every)))
+    if (states := len(set(coarse.values()))) > _MAX_STATES:
+        raise InputError(
+            f"The labels make {states:,} states, of {_MAX_STATES:,} at most. {FEWER_STATES}"
+        )
+    kind.check_recurrence(states, every)
     refined = _cut_by_selectors(table, settings.selectors)
-    if settings.refine and not boxes and len(set(coarse.values())) < len(coarse):
+    if settings.refine and states < len(coarse):
         lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
-        refined |= states_to_refine(lumped, coarse, lag_frames)
+        refined |= kind.states_with_memory(lumped, coarse, lag_frames)
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
-    # How frames are filled in, and which clusters merge, depends on all trajectories. Then no
-    # earlier counts hold.
+    # How frames are filled in depends on all trajectories. Then no earlier counts hold.
+    adds_up = kind.counts_add_up and not filled_in
     done = 0
-    if stored and not (boxes or filled_in or stored.filled_in) and _same(stored.lattice, lattice):
+    if stored and adds_up and not stored.filled_in and _same(stored.lattice, lattice):
         done = _counted_in(stored, history, state_of, lag_frames)
-    local = _dataset(every, nodes, store.frame_time, state_of, lattice).count(lag_frames, skip=done)
+    data = kind.dataset(Dataset.of(every, nodes, store.frame_time, state_of, lattice), state_of)
+    local = data.count(lag_frames, skip=done)
     if stored and done:
         local = local.including(stored.local)
     basis = _basis(table, settings)
     return Counts(last_round, table, frozenset(refined), basis, local, lattice, filled_in)
-
-
-def _labelled_frames(sample: Sample) -> int:
-    return int(np.count_nonzero(sample.trajectories.frames != UNASSIGNED))
-
-
-def _check_states(states: int, frames: int) -> None:
-    """More simulation would cure neither fault."""
-    advice = "Leave out of the label what never recurs, or join labels with model.states."
-    if states > _MAX_STATES:
-        raise InputError(f"The labels make {states:,} states, of {_MAX_STATES:,} at most. {advice}")
-    if frames >= _TELLING_FRAMES and states > 0.8 * frames:
-        raise InputError(
-            f"Nearly every frame has a label of its own: {frames:,} frames have {states:,} states. "
-            f"A Markov model needs states that recur. {advice}"
-        )
 
 
 def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
@@ -114,27 +104,18 @@ def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
     if counts.filled_in:
         every, _ = completed(every)
     nodes = counts.local.nodes[: counts.local.listed]
-    return _dataset(every, nodes, store.frame_time, counts.state_of, counts.lattice)
-
-
-def _dataset(
-    every: Sequence[Sample],
-    nodes: Floats,
-    frame_time: float,
-    state_of: Mapping[Label, Label],
-    lattice: FineLattice,
-) -> Dataset:
-    found = Dataset.of(every, nodes, frame_time, state_of, lattice)
-    boxes = are_boxes(sample.trajectories for sample in every)
-    return BoxDataset.of_clusters(found, state_of) if boxes else found
+    plain = Dataset.of(every, nodes, store.frame_time, counts.state_of, counts.lattice)
+    return kind_of_run(store).dataset(plain, counts.state_of)
 
 
 def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
     """The trajectories of each request that is counted, with their schedules for the `names`."""
-    fresh, found = _fresh(history), []
+    fresh = _fresh(history)
+    found = []
     listed = np.cumsum([len(plan.nodes) for plan in history.plans]).tolist()
     for plan, request in history.counted():
-        labelled, schedule = store.segments.trajectories(request), None
+        labelled = store.segments.trajectories(request)
+        schedule = None
         clock = _clock(request, store.frame_time)
         if len(clock) != request.frames + 1:
             labelled = labelled.at(clock)
@@ -153,12 +134,15 @@ def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sam
 
 def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]:
     """The system's targets, and those `selectors` that match any label, as sets of states."""
-    states, state_of, sets = counts.table.state_map(), counts.state_of, dict[str, Predicate]()
+    states = counts.table.state_map()
+    state_of = counts.state_of
+    sets = dict[str, Predicate]()
     for name in (*counts.table.targets, *selectors):
         inside = states.matching([name], state_of)
         if (inside or name in counts.table.targets) and not _cut(inside, state_of):
             wholes = {state_of[label] for label in inside}
-            sets[name] = {s for s, whole in counts.wholes.items() if whole in wholes}.__contains__
+            pairs = zip(counts.local.states, counts.local.wholes, strict=True)
+            sets[name] = {state for state, whole in pairs if whole in wholes}.__contains__
     return sets
 
 
@@ -196,7 +180,8 @@ def _basis(table: LabelTable, settings: Counting) -> str:
 
 def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
     """The states of which a selector takes only some labels. They must be split."""
-    states, coarse = table.state_map(), table.redefined or table.coarse
+    states = table.state_map()
+    coarse = table.redefined or table.coarse
     return {state for text in selectors for state in _cut(states.matching([text], coarse), coarse)}
 
 
@@ -226,3 +211,34 @@ def _counted_in(
         and _fresh(earlier) <= _fresh(history)
     )
     return len(earlier.counted()) if holds else 0
+
+
+def counting(config: Config, states: StateMap) -> Counting:
+    model = config.model
+    selectors = tuple(config.goal.selectors)
+    bounds = build.bounds(config)
+    return Counting(
+        bounds.names,
+        model.lag,
+        states,
+        cells(config),
+        bounds.log,
+        selectors,
+        model.refine,
+        model.states,
+    )
+
+
+def latest_round(store: RunStore) -> int:
+    """The last round that has all its data. An import has them as soon as it is in the store."""
+    catalogue = store.catalogue()
+    plans = store.plans()
+    number = catalogue.round if catalogue else -1
+    while number + 1 < len(plans) and plans[number + 1].imported:
+        number += 1
+    if number < 0:
+        raise InputError(
+            f"{store.path.parent} has no model yet: its first round is unfinished. "
+            "Wait for it, or resume it with `distopt run`."
+        )
+    return number

@@ -34,7 +34,8 @@ def open_run(path: Path) -> tuple[Config, RunStore]:
         raise InputError(
             f"{path} is not a run: it has no {folder.STORE}. Give the folder of `--out`."
         )
-    store, file = RunStore(path / folder.STORE), path / folder.CONFIG
+    store = RunStore(path / folder.STORE)
+    file = path / folder.CONFIG
     for plan in (
         store.plans()[store.header["importing"] :][:1] if store.header.get("importing") else ()
     ):
@@ -173,7 +174,8 @@ def adding_to(seen: RunStore, physics: Physics) -> Iterator[RunStore]:
 
 def record_physics(store: RunStore, physics: Physics) -> None:
     """After an edit that was accepted, the result so far is set aside."""
-    stored, path = identity.stored_physics(store.header), store.path.parent
+    stored = identity.stored_physics(store.header)
+    path = store.path.parent
     if len(physics.edits) > len(stored.edits if stored else ()):
         log.warning("The run goes on with an edit of %s.", ", ".join(physics.edits[-1].changed))
         folder.keep_result(path, last_settings(store))
@@ -184,7 +186,8 @@ def record_physics(store: RunStore, physics: Physics) -> None:
 
 def change_study(store: RunStore, config: Config, header: dict[str, Any] | None = None) -> None:
     """Makes `config` the run's own. A result that was found under another is set aside first."""
-    path, before = store.path.parent, Config.model_validate(last_settings(store))
+    path = store.path.parent
+    before = Config.model_validate(last_settings(store))
     keys = identity.changed_settings(before, config)
     if keys and (kept := folder.keep_result(path, before.to_record())):
         log.info("The run's result so far is kept in %s.", kept)

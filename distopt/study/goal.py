@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags
-from distopt.boxes.model import BoxModel
 from distopt.config import build
 from distopt.config.checks import check_numbers
 from distopt.config.schema import Config
@@ -18,9 +17,8 @@ from distopt.data.studies import LagCheck
 from distopt.errors import InputError, TargetError
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.equilibrium import reachable
-from distopt.markov.labels import Label, label_text, nearest_labels, select, sort_labels
-from distopt.markov.model import Model
-from distopt.study.beginnings import beginnings, start_distribution
+from distopt.markov.labels import Label, label_text, nearest_labels, select
+from distopt.study.beginnings import start_distribution, start_sources
 from distopt.study.study import Study
 from distopt.systems.base import System
 
@@ -28,45 +26,42 @@ from distopt.systems.base import System
 def pose(study: Study) -> Problem:
     """The study's whole control problem, with its limits and penalties."""
     config = study.config
-    _check_size(study, build.intervals(config))
-    return Problem(
-        start=start_distribution(study),
-        target=target_states(config, study.model),
-        domain=study.domain,
-        limits=build.limits(config, build.intervals(config)),
+    count = build.intervals(config)
+    return replace(
+        _bare_problem(study, count),
+        limits=build.limits(config, count),
         smoothing=config.optimizer.smoothing,
         terms=build.terms(config),
         coverage=study.fit.coverage,
-        beginnings=beginnings(study),
         apparatus=build.apparatus(config),
     )
 
 
 def unconstrained(study: Study, count: int) -> Problem:
-    """The study's start and target alone, over `count` intervals."""
-    config, model, domain = study.config, study.model, study.domain
-    _check_size(study, count)
-    limits = Limits.none(count, len(domain.names))
-    problem = Problem(start_distribution(study), target_states(config, model), domain, limits)
-    problem = replace(problem, beginnings=beginnings(study))
-    check_reachable(model, problem, config.goal.target)
+    """The problem of the study's start and target alone, over `count` intervals."""
+    problem = _bare_problem(study, count)
+    check_reachable(study, problem)
     return problem
 
 
-def _check_size(study: Study, intervals: int) -> None:
-    check_numbers(
-        "A protocol's course", {"intervals": intervals, "states": len(study.model.states)}
-    )
+def _bare_problem(study: Study, count: int) -> Problem:
+    check_numbers("A protocol's course", {"intervals": count, "states": len(study.model.states)})
+    sources = start_sources(study)
+    start = start_distribution(study.model, sources)
+    limits = Limits.none(count, len(study.domain.names))
+    return study.fit.completed(Problem(start, target_states(study), study.domain, limits), sources)
 
 
-def target_states(config: Config, model: Model) -> Flags:
+def target_states(study: Study) -> Flags:
+    """Which of the model's states are the target. Raises if a selector matches none."""
+    config = study.config
+    model = study.model
     if not config.goal.target:
         some = "; ".join(repr(label_text(state)) for state in model.states[:8])
         raise InputError(
             f"This run has no target. Give one with --target. Its states begin {some}."
         )
-    # A simulation knows nothing of the states that a box's model has split by size.
-    labels = sort_labels(model.network.wholes) if isinstance(model, BoxModel) else model.states
+    labels = study.fit.selectable_states
     for selector in config.goal.target:
         known = model.states if selector in model.targets else labels
         if not select(known, [selector], model.targets).any():
@@ -82,14 +77,17 @@ def judge_lag(study: Study) -> LagCheck:
     config = study.config
     if not study.counts:
         raise InputError("This model was given, not sampled, so there is no lag to check.")
-    target, start = target_states(config, study.model), np.ones(len(study.model.states), bool)
+    target = target_states(study)
+    start = np.ones(len(study.model.states), bool)
     if config.goal.start or study.model.start:
-        start = start_distribution(study) > 0
+        start = start_distribution(study.model, start_sources(study)) > 0
     name = " or ".join(config.goal.target)
     return study.sampled_fit.lag_checker.judge(start, target, build.intervals(config), name)
 
 
-def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> None:
+def check_reachable(study: Study, problem: Problem) -> None:
+    """Raises unless known transitions lead from the start to the target within the duration."""
+    model = study.model
     domain = problem.domain
     if isinstance(domain, FeasibilitySet):  # the centre alone is mostly enough
         batches = [domain.centre[None], domain.project(domain.nodes)]
@@ -97,14 +95,11 @@ def check_reachable(model: Model, problem: Problem, target: Sequence[str]) -> No
         batches = [np.vstack([domain.spread(9), domain.centre])]
     edges = sparse.csr_array((len(model.states),) * 2)
     for points in batches:
-        if isinstance(model, BoxModel):
-            edges = model.links()
-        else:
-            edges = sum((model.matrices(point).to_scipy()[0] for point in points), edges)
+        edges += study.fit.links(points)
         reached = reachable(edges, problem.start > 0, problem.intervals)
         if (reached & problem.target).any():
             return
-    name = " or ".join(map(repr, target))
+    name = " or ".join(map(repr, study.config.goal.target))
     if (reachable(edges, reached, len(reached)) & problem.target).any():
         raise TargetError(
             f"The target {name} cannot be reached from the start within {problem.intervals} lags. "

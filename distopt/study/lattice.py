@@ -25,6 +25,7 @@ from distopt.interpolation.feasible import (
     feasibility_set,
 )
 from distopt.interpolation.simplices import longest_edges
+from distopt.study.variants import estimator_of
 
 _TOO_CLOSE = 0.05  # of the spacing; nearer nodes would only make the kernel matrix singular
 _INNER_GAP = 0.2  # of the spacing, between a node inside the set and any other
@@ -57,9 +58,14 @@ class Lattice:
     @classmethod
     def of(cls, config: Config, history: History | None = None) -> "Lattice":
         """For a run with a `history`, it keeps together all that the run has covered so far."""
-        bounds, sampling, history = build.bounds(config), config.sampling, history or History()
-        listed, earlier = listed_nodes(config), earlier_configs(history)
-        ticks, first_ticks, steps = [], [], []
+        bounds = build.bounds(config)
+        sampling = config.sampling
+        history = history or History()
+        listed = listed_nodes(config)
+        earlier = earlier_configs(history)
+        ticks = []
+        first_ticks = []
+        steps = []
         for name, parameter in config.controls.items():
             ends = [end for each in earlier for end in build.span(each, name)]
             own, first, spacing = _axis(parameter, [point[name] for point, _ in listed], ends)
@@ -152,7 +158,8 @@ class Lattice:
                 moves = moves * domain.slopes(points[n]) * domain.varying
                 votes[cell] += 1 if slopes is None else (moves * slopes[n]).max(axis=0).sum()
         worthy = [cell for cell, gain in votes.items() if gain >= least or not least]
-        nodes, cells = domain.nodes, []
+        nodes = domain.nodes
+        cells = []
         for cell in sorted(worthy, key=lambda cell: (-round(votes[cell], 9), cell)):
             sides = [
                 ticks[i : i + 2] if varies else np.array([held])
@@ -219,8 +226,10 @@ def landmarks(bounds: Domain, known: Floats, points: Floats, gap: float) -> list
 
     They then reach as far along each parameter, and leave none farther than `gap` scaled units.
     """
-    scaled, old = bounds.to_unit(points).round(9), bounds.to_unit(known).round(9)
-    distances, chosen = KDTree(old).query(scaled)[0], list[int]()
+    scaled = bounds.to_unit(points).round(9)
+    old = bounds.to_unit(known).round(9)
+    distances = KDTree(old).query(scaled)[0]
+    chosen = list[int]()
     sides = np.hstack([scaled, -scaled])
     ends = sides.max(axis=0, initial=-np.inf)
     reached = np.hstack([old, -old]).max(axis=0, initial=-np.inf)
@@ -242,7 +251,8 @@ def connecting_edge(points: Floats, bounds: Domain) -> float:
     both = np.vstack([points, bounds.lower, bounds.upper])
     wide = replace(bounds, lower=both.min(axis=0), upper=both.max(axis=0))
     hull = feasibility_set(points, wide, math.inf)
-    scaled, shortest = hull.scaled(points), np.full(len(points), np.inf)
+    scaled = hull.scaled(points)
+    shortest = np.full(len(points), np.inf)
     bridge = float(minimum_spanning_tree(cdist(scaled, scaled)).max())
     if not isinstance(hull, Triangulation):
         return bridge / 2
@@ -253,7 +263,8 @@ def connecting_edge(points: Floats, bounds: Domain) -> float:
 
 def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> float:
     """Long enough for the cells of all these configs, and to connect all imported nodes."""
-    diagonals, logs = [], _logs(configs[0])
+    diagonals = []
+    logs = _logs(configs[0])
     # A cell of other coordinates would span gaps that no data cover.
     for config in (config for config in configs if _logs(config) == logs):
         cell = spacings(config)
@@ -267,7 +278,7 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
             so_far = history.until(plan.round)
             points = so_far.points(bounds.names)
             diagonals.append(connecting_edge(points, bounds))
-            if configs[0].model.estimator == "paper" and (own := so_far.constant_nodes()):
+            if estimator_of(configs[0]).needs_constant_runs and (own := so_far.constant_nodes()):
                 diagonals.append(connecting_edge(points[own], bounds))
     return tidy_time(_EDGE_ROOM * max(diagonals))
 
@@ -291,17 +302,22 @@ def _axis(
 ) -> tuple[Floats, Floats, float]:
     """All ticks of a parameter, those of the first grid, and the spacing."""
     assert parameter.bounds
-    (lower, upper), coordinate = parameter.bounds, parameter.coordinate
+    (lower, upper) = parameter.bounds
+    coordinate = parameter.coordinate
     # Bounds that were narrowed later may have cut into the initial range, or left it behind.
     initial = parameter.initial
     if initial and initial[0] <= upper and initial[1] >= lower:
-        low, high = max(initial[0], lower), min(initial[1], upper)
+        low = max(initial[0], lower)
+        high = min(initial[1], upper)
         default = (coordinate(high) - coordinate(low)) / 2
     elif listed:
-        low, high = min(listed), max(listed)
+        low = min(listed)
+        high = max(listed)
         default = float(np.diff([*map(coordinate, np.unique(listed))]).max(initial=0))
     else:
-        low, high, default = lower, upper, 0
+        low = lower
+        high = upper
+        default = 0
     given = parameter.spacing and coordinate(parameter.spacing)
     spacing = float(given or default or parameter.extent / 4 or 1)
     # Every protocol must pass through the fixed values, so the first grid reaches them.

@@ -61,7 +61,8 @@ def yield_unit(best_yield: float) -> float:
 
 def sampling_for(config: Config, best_yield: float) -> Sampling:
     """The sampling settings, with their tolerances scaled to the yield."""
-    sampling, unit = config.sampling, yield_unit(max(best_yield, _SMALLEST_YIELD))
+    sampling = config.sampling
+    unit = yield_unit(max(best_yield, _SMALLEST_YIELD))
     keys = "precision", "min_gain", "max_interpolation_error"
     given = sampling.model_dump(include=set(keys), exclude_none=True)
     return sampling.model_copy(update={key: unit * value for key, value in given.items()})

@@ -52,7 +52,8 @@ def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap
 
     A large model is thinned for the `problem`, if there is one.
     """
-    accuracy, model = study.fit.accuracy, study.model
+    accuracy = study.fit.accuracy
+    model = study.model
     whole = Approximation(study.domain, accuracy.spacing)
     approximation = accuracy.for_search(model, problem) if problem else whole
     pool.serve(model, approximation, accuracy.climb_bytes)
@@ -61,10 +62,12 @@ def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap
 
 def checked_problem(study: Study) -> Problem:
     """The study's problem. Raises if it cannot be solved, or if a user's term is wrong."""
-    config, model, domain = study.config, study.model, study.domain
+    config = study.config
+    model = study.model
+    domain = study.domain
     problem = pose(study)
     Constraints(problem.limits, domain, np.arange(problem.intervals) * model.lag)
-    check_reachable(model, problem, config.goal.target)
+    check_reachable(study, problem)
     if own := build.own_terms(config):
         ramp = np.linspace(0.3, 0.7, problem.intervals)[:, None]
         path = propagate(model, problem, domain.project(domain.lower + ramp * domain.width))
@@ -76,7 +79,8 @@ def checked_problem(study: Study) -> Problem:
 
 def own_guesses(config: Config) -> list[Floats]:
     """The user's guesses, stretched to the goal's duration."""
-    count, protocols = build.intervals(config), []
+    count = build.intervals(config)
+    protocols = []
     for name in config.optimizer.guesses:
         is_object = name.startswith(OBJECT_PREFIX)
         source = (
@@ -94,7 +98,8 @@ def solve(
 
     Each time that a campaign searches `again`, it draws other guesses.
     """
-    config, count = study.config, problem.intervals
+    config = study.config
+    count = problem.intervals
     settings = replace(study.search, seed=study.search.seed + 1_000_003 * again)
     plain = replace(
         problem,
@@ -108,13 +113,16 @@ def solve(
     guesses = [*inside, *own_guesses(config)]
     means = [guess.mean(axis=0) for guess in guesses]
     constant = best_constants(run, plain, settings.method, means)[0]
-    bold, point = replace(problem, coverage=None), constant.values[0]
-    optima, beyond = search(run, bold, settings, point, guesses), []
+    bold = replace(problem, coverage=None)
+    point = constant.values[0]
+    optima = search(run, bold, settings, point, guesses)
+    beyond = []
     if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:
         problem, bold = (replace(p, smoothing=unit * p.smoothing) for p in (problem, bold))
         optima = search(run, bold, settings, point, [optima[0].values, *guesses])
     if problem.coverage:
-        found, settings = optima, replace(settings, starts=0, restarts=0)
+        found = optima
+        settings = replace(settings, starts=0, restarts=0)
         optima = search(run, problem, settings, point, [each.values for each in found])
         least = optima[0].objective + sampling_for(config, optima[0].final_yield).min_gain
         beyond = [each for each in found if each.objective > least]
@@ -134,3 +142,13 @@ def _constrained_constant(
         return best_constants(run, problem, method, [constant.values[0]])[0]
     except InputError:  # no constant passes through all the fixed values
         return None
+
+
+def run_protocols(study: Study) -> list[Floats]:
+    """A run's own best protocol, if it has one, for a new search to start from."""
+    for plan in study.history.plans[::-1]:
+        assert study.store
+        for outcome in study.store.outcomes(plan.round)[::-1]:
+            if (values := outcome.values(study.domain.names)) is not None:
+                return [values]
+    return []

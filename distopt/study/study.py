@@ -1,6 +1,5 @@
 """A study: a config's question, together with the model that is to answer it."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.boxes.dataset import BoxDataset
-from distopt.boxes.fit import BoxFit
 from distopt.config import build, identity
 from distopt.config.load import read_config
 from distopt.config.schema import Config
@@ -19,25 +16,27 @@ from distopt.data.formats import digest
 from distopt.data.identities import Identity
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError, MissingDataError, SimulationError
-from distopt.estimation.fit import Fit, FitSettings, SampledFit, data_gaps
+from distopt.estimation.data_warnings import data_gaps
+from distopt.estimation.fit import Fit, FitSettings
+from distopt.estimation.sampled_fit import SampledFit
+from distopt.estimation.structures import Structures
 from distopt.interpolation.domain import Domain
-from distopt.interpolation.fitting import interpolate
 from distopt.interpolation.tables import Map
-from distopt.markov.labels import BLOWN_UP, Label, select, sort_labels
+from distopt.markov.labels import Label, select, sort_labels
 from distopt.markov.model import Model
 from distopt.markov.states import StateMap
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
-from distopt.study.counting import Counting, count, dataset, named_sets
-from distopt.study.lattice import Lattice, cells
+from distopt.study.counting import count, counting, dataset, latest_round, named_sets
+from distopt.study.lattice import Lattice
+from distopt.study.states import run_states
+from distopt.study.variants import estimator_of, kind_of_run
 from distopt.systems.base import System
-
-log = logging.getLogger("distopt")
 
 
 @dataclass(frozen=True)
 class Study:
-    """`open_study` makes one.
+    """A config's question, with the fit that answers it. `open_study` makes one.
 
     A model that was sampled has the `counts` of a `history` in a `store`, and the `states` that
     they were counted by. A model that the config names has none of these.
@@ -64,14 +63,14 @@ class Study:
         assert isinstance(self.fit, SampledFit)
         return self.fit
 
-    @property
-    def box_fit(self) -> BoxFit | None:
-        """The fit, if it is one of boxes in which many clusters assemble."""
-        return self.fit if isinstance(self.fit, BoxFit) else None
+    @cached_property
+    def kind(self) -> Structures:
+        """The kind of data behind the model."""
+        return kind_of_run(self.store)
 
     @property
     def labels(self) -> list[Label]:
-        """All that the model knows of."""
+        """All labels that the data have, or else the given model's states."""
         return list(self.counts.table.coarse if self.counts else self.model.states)
 
     @cached_property
@@ -84,7 +83,7 @@ class Study:
 
     @cached_property
     def identity(self) -> Identity:
-        """What its results belong to, but for the physics, which a store has."""
+        """Digests of the data and the question. That of the physics is left to the store."""
         target = select(self.model.states, self.config.goal.target, self.model.targets)
         terms = identity.terms_digest(self.config, self.model.states, target)
         return Identity("", identity.data_digest(self.history), self.question(), terms)
@@ -109,7 +108,7 @@ class Study:
 
     @property
     def start_labels(self) -> list[Sequence[Label]]:
-        """Those that each of the goal's starts stands for."""
+        """The labels that each of the goal's starts stands for."""
         states = (
             self.counts.table.state_map() if self.counts else StateMap(targets=self.model.targets)
         )
@@ -130,7 +129,8 @@ class Study:
         """Gives the state of the model that a label belongs to. The model may lack that state."""
         if self.states:
             return self.states.state
-        own, coarse = set(self.model.states), build.state_map(self.config, system).coarse
+        own = set(self.model.states)
+        coarse = build.state_map(self.config, system).coarse
         return lambda label: label if label in own else coarse(label)
 
     def edge_warnings(self, values: Floats) -> list[str]:
@@ -151,7 +151,7 @@ def open_study(
     last_round: int | None = None,
     states: StateMap | None = None,
 ) -> Study:
-    """With the model that the config names, or else that of a run's rounds up to `last_round`.
+    """A study of the model that the config names, or else of a run's rounds up to `last_round`.
 
     By default, those are all that have been sampled, and the `states` are the config's.
     """
@@ -174,20 +174,18 @@ def fit_counts(
     config: Config, store: RunStore, counts: Counts, states: StateMap, map_blocks: Map = map
 ) -> Study:
     """Interpolates a round's local models across the feasibility set."""
-    history, local = store.history().until(counts.round), counts.local
-    data, settings = dataset(store, counts, list(config.controls)), fit_settings(config)
-    if isinstance(data, BoxDataset) and not (
-        config.along_protocols and config.model.estimator == "counts"
-    ):
-        raise InputError(
-            "A box of clusters needs runs along protocols and the default estimator, since runs at "
-            "constant parameters miss most shares of free subunits that a protocol meets. Remove "
-            "sampling.along and model.estimator. The simulations so far are kept."
-        )
-    if settings.recipe.estimator == "paper" and any(sample.schedule for sample in data.samples):
+    history = store.history().until(counts.round)
+    local = counts.local
+    data = dataset(store, counts, list(config.controls))
+    settings = fit_settings(config)
+    kind = kind_of_run(store)
+    estimator = settings.estimator
+    if estimator.needs_constant_runs:
+        kind.check_constant_runs()
+    if estimator.needs_constant_runs and any(sample.schedule for sample in data.samples):
         if not (nodes := history.constant_nodes()):
             raise MissingDataError(
-                "The paper's estimator needs runs at constant parameters, and all of these data "
+                f"{estimator.title} needs runs at constant parameters, and all of these data "
                 "lie along protocols. Remove model.estimator, or sample the nodes with `run`."
             )
         data = data.only_at(nodes)
@@ -195,12 +193,11 @@ def fit_counts(
     data.check_lag(local.lag_frames)
     domain = Lattice.of(config, history).cover(data.nodes)
     targets = named_sets(counts, config.goal.selectors)
-    model = interpolate(local, domain, settings.recipe, targets, map_blocks)
+    model = kind.fit_class.interpolate(estimator, local, domain, targets, map_blocks)
     sampled = {r.name for p in history.plans for r in p.requests if r.counted_in <= counts.round}
     lost = [loss for name, loss in store.losses().items() if name in sampled]
     notes = [*data_gaps(data, local, counts, domain, lost), *_blow_ups(store, history, config)]
-    kind: Any = BoxFit if isinstance(data, BoxDataset) else SampledFit
-    fit = kind(model, domain, settings, notes, data, local)
+    fit = kind.fit_class(model, domain, settings, notes, data, local)
     return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
 
 
@@ -221,77 +218,7 @@ def _blow_ups(store: RunStore, history: History, config: Config) -> list[str]:
     fix = "Try a shorter time step; `distopt check` shows the cause."
     if sum(counts) == total:
         raise SimulationError(f"{what} {fix}")
-    if store.has_boxes():
-        return [f"{what} A box's model has only their time before that, and overrates them. {fix}"]
-    return [f"{what} The model has that as the state {BLOWN_UP!r}, which is no target. {fix}"]
-
-
-def counting(config: Config, states: StateMap) -> Counting:
-    model, selectors = config.model, tuple(config.goal.selectors)
-    bounds = build.bounds(config)
-    return Counting(
-        bounds.names,
-        model.lag,
-        states,
-        cells(config),
-        bounds.log,
-        selectors,
-        model.refine,
-        model.states,
-    )
-
-
-def latest_round(store: RunStore) -> int:
-    """The last round that has all its data. An import has them as soon as it is in the store."""
-    catalogue, plans = store.catalogue(), store.plans()
-    number = catalogue.round if catalogue else -1
-    while number + 1 < len(plans) and plans[number + 1].imported:
-        number += 1
-    if number < 0:
-        raise InputError(
-            f"{store.path.parent} has no model yet: its first round is unfinished. "
-            "Wait for it, or resume it with `distopt run`."
-        )
-    return number
-
-
-def run_states(config: Config, store: RunStore | None, system: System | None = None) -> StateMap:
-    """The config's map from labels to states.
-
-    A run can be read where its code is missing. The store's record of what that code said of each
-    label then takes its place.
-    """
-    catalogue = store.catalogue() if store else None
-    try:
-        system = system or (build.system(config) if config.system else None)
-        states = StateMap(system.coarsen, system.targets) if system else StateMap()
-    except InputError as error:
-        if not catalogue:
-            raise
-        log.info("The states and targets are those stored with the run. %s", error)
-        stored = catalogue.table.state_map()
-        states = StateMap(_Recorded(catalogue.table.coarse, error).__getitem__, stored.targets)
-    try:
-        return replace(states, redefine=build.state_map(config, None).redefine)
-    except InputError as error:
-        if (
-            not (catalogue and catalogue.table.redefined)
-            or catalogue.mapped_by != config.model.states
-        ):
-            raise
-        log.info("The states are those stored with the run. %s", error)
-        return replace(states, redefine=_Recorded(catalogue.table.redefined, error).__getitem__)
-
-
-class _Recorded(dict[Label, Label]):
-    """What missing code said of the labels seen so far. Any other label needs that code."""
-
-    def __init__(self, states: Mapping[Label, Label], cause: InputError) -> None:
-        super().__init__(states)
-        self._cause = cause
-
-    def __missing__(self, label: Label) -> Label:
-        raise self._cause
+    return [f"{what} {kind_of_run(store).blow_up_note} {fix}"]
 
 
 def fit_settings(config: Config) -> FitSettings:
@@ -299,7 +226,7 @@ def fit_settings(config: Config) -> FitSettings:
         intervals=build.intervals(config),
         grid=config.model.grid,
         cache_bytes=config.resources.cache_mb * 1e6,
-        recipe=build.recipe(config),
+        estimator=estimator_of(config),
         resamples=config.model.resamples,
         seed=config.seed,
         estimated_start=config.goal.start is None,

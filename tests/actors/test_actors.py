@@ -13,8 +13,6 @@ from distopt.actors.interpolants import interpolants
 from distopt.actors.samplers import samplers
 from distopt.config.schema import Resources
 from distopt.interpolation.cache import Approximation, GridCache
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.markov.model import Model
 from distopt.systems.base import Segment, Stream
 from distopt.systems.jobs import Job
@@ -160,11 +158,13 @@ def test_the_pool_fits_and_serves_what_plain_objects_do(cluster, estimator):
         for seed in (0, 1):  # new data must replace all that was cached
             local = toys.sampled(Dense(), domain.nodes, 300, seed)
             pool.serve(
-                interpolate(local, domain, Recipe(estimator), {}, pool.map),
+                toys.estimator(estimator).interpolate(local, domain, {}, pool.map),
                 Approximation(domain, 0.1),
             )
             plain = GridCache(
-                interpolate(local, domain, Recipe(estimator), {}), Approximation(domain, 0.1), 1e9
+                toys.estimator(estimator).interpolate(local, domain, {}),
+                Approximation(domain, 0.1),
+                1e9,
             )
             for point, (matrix, cached) in zip(points, pool.run(serve, points), strict=True):
                 assert np.allclose(matrix, serve(plain, point)[0], atol=1e-7)

@@ -72,7 +72,7 @@ def test_another_model_under_the_same_config_is_not_held_to_it(tmp_path):
 
 def test_a_far_better_search_under_the_same_config_takes_its_place(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("distopt.study.conclusions._may_be_returned", lambda *_: False)
+        patch.setattr("distopt.study.choice._may_be_returned", lambda *_: False)
         patch.setattr(solving, "no_worse_than", lambda constant, *_: [constant])
         poor = distopt.run(GIVEN, tmp_path, overrides=HERE)
     assert distopt.run(GIVEN, tmp_path, overrides=HERE).verified.exceeds(poor.verified)

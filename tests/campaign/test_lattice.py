@@ -3,7 +3,7 @@ import toys
 
 import distopt
 from distopt.config import build
-from distopt.planning.scheduler import Planner
+from distopt.planning.scheduler import Scheduler
 from distopt.study.lattice import Lattice
 
 
@@ -37,7 +37,7 @@ def test_the_first_grid_reaches_the_fixed_values():
 def test_a_node_given_twice_pools_its_data():
     nodes = [{"at": {"x": 0.4, "y": 0.4}, "trajectories": 7}]
     config = distopt.load_config(toys.campaign(), {"sampling.nodes": nodes})
-    plan = Planner(config, build.system(config)).first()
+    plan = Scheduler(config, build.system(config)).first()
     assert len(plan.nodes) == 4
     assert [request.replicas for request in plan.requests if request.node == 0] == [7, 500]
     assert len({request.stream for request in plan.requests}) == 5

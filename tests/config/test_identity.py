@@ -327,7 +327,7 @@ def test_a_shipped_system_is_known_by_its_settings():
     with pytest.raises(InputError, match=r"self\.physics"):
         resumed(header, distopt.load_config("chain", {"system": Chain(rho=40)}))
     header = header_of(distopt.load_config("cones-small"))
-    same = {"system.fine_states": True, "system.height": 4}
+    same = {"system.height": 4}
     assert not resumed(header, distopt.load_config("cones-small", same)).edits
     with pytest.raises(InputError, match=r"system\.height = 4\.0, not 5"):
         resumed(header, distopt.load_config("cones-small", {"system.height": 5}))

@@ -8,8 +8,6 @@ from distopt.control.knots import Knots
 from distopt.control.objective import Magnitude, Stability, check_term, final_yield
 from distopt.control.problem import Evaluation, propagate
 from distopt.interpolation.cache import Approximation, GridCache
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 
 VALUES = np.random.default_rng(0).uniform(0.1, 0.9, (8, 2))
 
@@ -36,7 +34,7 @@ def model(kind):
     if kind == "cached":
         return GridCache(model("counts"), Approximation(toys.grid_set(), 0.1), 1e7)
     domain = toys.grid_set()
-    return interpolate(toys.sampled(toys.trap(), domain.nodes, 40), domain, Recipe(kind), {})
+    return toys.estimator(kind).interpolate(toys.sampled(toys.trap(), domain.nodes, 40), domain)
 
 
 @pytest.mark.parametrize("kind", ["rates", "counts", "paper", "cached"])

@@ -7,9 +7,8 @@ import toys
 from scipy import sparse
 
 from distopt.control.problem import Evaluation
+from distopt.estimation.estimators import PaperEstimator
 from distopt.interpolation.cache import Approximation, GridCache
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.tables import tabulate
 
 SIZE, DOMAIN, SHAPES = 700, toys.grid_set(), np.geomspace(3, 12, 20)
@@ -29,7 +28,7 @@ def local():
 
 
 def test_the_papers_fit(local):
-    model = interpolate(local, DOMAIN, Recipe("paper", shapes=20, shape_range=(3, 12)), {})
+    model = PaperEstimator(shapes=20, shape_range=(3, 12)).interpolate(local, DOMAIN)
     table = tabulate(local, DOMAIN)
     kernels, values = plain.kernel_matrices(table.nodes, SHAPES), table.shares.toarray()
     fit = plain.fit_batched(kernels, values)
@@ -44,7 +43,7 @@ def test_the_papers_fit(local):
 @pytest.mark.parametrize("estimator", ["counts", "paper"])
 def test_the_objective_and_its_gradient(local, estimator):
     cache = GridCache(
-        interpolate(local, DOMAIN, Recipe(estimator), {}), Approximation(DOMAIN, 1 / 8), 1e9
+        toys.estimator(estimator).interpolate(local, DOMAIN), Approximation(DOMAIN, 1 / 8), 1e9
     )
     served = cache.matrices(PROTOCOL[0])
     assert served.values.dtype == np.float32 and (

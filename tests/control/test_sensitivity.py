@@ -4,8 +4,7 @@ import toys
 
 from distopt.control.problem import propagate
 from distopt.control.sensitivity import sensitivity
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
+from distopt.estimation.estimators import PaperEstimator
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()
 ON_NODES = DOMAIN.nodes[[9, 9, 9, 5, 5, 4, 4, 4]]
@@ -33,7 +32,7 @@ def test_the_variance_is_that_of_repeated_sampling():
 
 def test_the_misfit_is_what_the_raw_counts_would_change():
     local = toys.sampled(TRUE, DOMAIN.nodes, 4000)
-    raw = toys.plain_yields(interpolate(local, DOMAIN, Recipe("paper"), {}), ON_NODES)[-1]
+    raw = toys.plain_yields(PaperEstimator().interpolate(local, DOMAIN), ON_NODES)[-1]
     found = analyse(TRUE, ON_NODES, 4000)
     assert found.misfit == pytest.approx(raw - found.path.yields[-1], abs=2e-4)
     assert abs(found.misfit) > 1e-3

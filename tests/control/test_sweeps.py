@@ -12,8 +12,6 @@ from distopt.control.objective import Magnitude, Stability, final_yield
 from distopt.control.problem import Evaluation
 from distopt.control.starts import FAMILIES, random_starts
 from distopt.control.sweeps import Choices
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 
 LEVELS = np.linspace(0, 1, 6)[:, None]
 
@@ -29,7 +27,7 @@ def swept(choices):
 def test_a_menu_gives_the_products_of_its_matrices(kind):
     model, domain = toys.trap(), toys.grid_set()
     if kind != "rates":
-        model = interpolate(toys.sampled(model, domain.nodes, 40), domain, Recipe(kind), {})
+        model = toys.estimator(kind).interpolate(toys.sampled(model, domain.nodes, 40), domain)
     points, vectors = domain.grid(9), np.random.default_rng(0).random((4, 9))
     menu = model.menu(points)
     matrices = np.array([model.matrices(point).to_scipy()[0].toarray() for point in points])

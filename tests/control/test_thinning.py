@@ -10,10 +10,9 @@ from distopt.control.ascent import Method, ascend_exactly
 from distopt.control.problem import Evaluation, propagate
 from distopt.control.sensitivity import adjoint
 from distopt.estimation.accuracy import Shortcuts
+from distopt.estimation.estimators import CountsEstimator
 from distopt.estimation.posterior import notable_entries
 from distopt.interpolation.cache import Approximation, GridCache
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.thinning import Thinning
 
 SIZE, INTERVALS, DOMAIN = 400, 30, toys.grid_set()
@@ -49,7 +48,7 @@ def local():
 
 @pytest.fixture(scope="module")
 def model(local):
-    return interpolate(local, DOMAIN, Recipe(), {})
+    return CountsEstimator().interpolate(local, DOMAIN)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +76,9 @@ def test_a_rare_step_that_makes_the_whole_yield_is_kept():
         matrix[0, [0, -1]] = 1, 1e-4  # a two-hundredth of all that leaves the start
         return matrix / matrix.sum(axis=1, keepdims=True)
 
-    model = interpolate(local_models(leaking, [10**6] + [300] * (SIZE - 1)), DOMAIN, Recipe(), {})
+    model = CountsEstimator().interpolate(
+        local_models(leaking, [10**6] + [300] * (SIZE - 1)), DOMAIN
+    )
     problem = posed(STATES == SIZE - 1)
     occupancy = propagate(model, problem, RAMP).probabilities.sum(axis=0)
     cheaper = Thinning.of(model, occupancy / (2e-2 * 2e-3))(model)
@@ -101,7 +102,7 @@ def test_refits_of_the_notable_entries_alone_follow_the_whole_refits(local, mode
     for weights in np.random.default_rng(0).exponential(size=(8, len(local.windows), 1)):
         other = replace(local, tally=local.tally._replace(amounts=local.tally.amounts * weights))
         refits = (
-            interpolate(other, DOMAIN, Recipe(), {}, like=model, notable=which)
+            CountsEstimator().refit(model, other, which)
             for which in (None, notable, np.zeros_like(notable))
         )
         yields.append([Evaluation(each, problem, RAMP).final_yield for each in refits])
@@ -113,7 +114,7 @@ def test_refits_of_the_notable_entries_alone_follow_the_whole_refits(local, mode
 def test_a_thinned_refit_leads_where_its_whole_does(local, model, problem):
     weights = np.random.default_rng(1).exponential(size=(len(local.windows), 1))
     reweighted = replace(local, tally=local.tally._replace(amounts=local.tally.amounts * weights))
-    refit = interpolate(reweighted, DOMAIN, Recipe(), {}, like=model)
+    refit = CountsEstimator().refit(model, reweighted)
     thinning = SHORTCUTS.for_search(model, problem).thinning
 
     def change(new, old):

@@ -94,7 +94,9 @@ def test_our_own_files_give_the_trajectories_that_they_were_written_from(tmp_pat
     distopt.run("chain", tmp_path / "run", overrides=quick | {"model.resamples": 4})
     ours = RunStore(tmp_path / "run/store.zarr")
     files = [({}, tmp_path / f"run/trajectories/optimized-{n}.gsd") for n in range(2)]
-    held = np.fromiter([*ours.counts().table.coarse][:1] * 2, object)  # so that there is a region
+    held = np.fromiter(
+        [*ours.catalogue().table.coarse][:1] * 2, object
+    )  # so that there is a region
     corners = [({"E_RB": x, "E_BB": y}, held) for x in (0, 14) for y in (0, 14)]
     options = {"config": "chain", "overrides": quick, "frame_time": 0.15}
     distopt.import_data(files + corners, tmp_path / "again", **options)

@@ -10,11 +10,10 @@ from scipy.optimize import minimize
 from distopt.control.problem import Evaluation, propagate
 from distopt.control.sensitivity import adjoint
 from distopt.estimation.accuracy import Shortcuts
+from distopt.estimation.estimators import CountsEstimator
 from distopt.estimation.posterior import unseen_variance, yield_variances
 from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.tables import tabulate
 
 TRUE, DOMAIN = toys.trap(), toys.grid_set()
@@ -24,7 +23,7 @@ PROTOCOL = np.linspace([0.9, 0.2], [0.1, 0.6], 8)
 
 def test_the_weights_are_the_posterior_mode():
     local = toys.sampled(TRUE, POINTS, 9)
-    fit, table = interpolate(local, DOMAIN, Recipe(), {}).entries, tabulate(local, DOMAIN)
+    fit, table = CountsEstimator().interpolate(local, DOMAIN).entries, tabulate(local, DOMAIN)
     entry = np.flatnonzero((table.rows == 0) & (table.columns == 1))[0]
     counts, family = table.counts[[entry]].toarray()[0], fit.families[0]
     functions = family.basis.at(POINTS)
@@ -40,12 +39,12 @@ def test_the_weights_are_the_posterior_mode():
 
 def test_a_refit_to_weighted_counts_stops_near_the_yield_that_further_steps_give():
     plain, rng = toys.sampled(TRUE, POINTS, 9), np.random.default_rng(0)
-    model, yields = interpolate(plain, DOMAIN, Recipe(), {}), []
+    model, yields = CountsEstimator().interpolate(plain, DOMAIN), []
     for weights in rng.exponential(size=(8, len(plain.windows), 1)):
         local = replace(plain, tally=plain.tally._replace(amounts=plain.tally.amounts * weights))
-        fits = [interpolate(local, DOMAIN, Recipe(), {}, like=model)]
+        fits = [CountsEstimator().refit(model, local)]
         for _ in range(3):
-            fits.append(interpolate(local, DOMAIN, Recipe(), {}, like=fits[-1]))
+            fits.append(CountsEstimator().refit(fits[-1], local))
         yields.append([toys.plain_yields(fit, PROTOCOL)[-1] for fit in fits[::3]])
     once, settled = np.transpose(yields)
     assert abs(once - settled).max() < settled.std() / 10
@@ -65,7 +64,7 @@ def test_a_narrow_window_gets_a_narrow_basis():
     rng, nodes = np.random.default_rng(0), np.linspace(0, 1, 33)[:, None]
     matrices = [[[2000 - n, n], [0, 1]] for n in rng.binomial(2000, rate(nodes[:, 0]))]
     local = toys.local_models(("a", "b"), nodes, np.array(matrices), {})
-    model = interpolate(local, feasibility_set(nodes, toys.box(1), 1), Recipe(), {})
+    model = CountsEstimator().interpolate(local, feasibility_set(nodes, toys.box(1), 1))
     for x in (0.1, 0.5, 0.62, 0.68, 0.9):
         assert model.matrices(np.array([x])).to_scipy()[0][0, 1] == pytest.approx(rate(x), rel=0.25)
 
@@ -75,7 +74,7 @@ def test_steps_along_a_protocol_equal_the_matrices_and_finite_differences(dimens
     rng, box = np.random.default_rng(0), toys.box(dimension)
     nodes = np.vstack([box.grid(1), rng.random((100, dimension))])
     local = toys.sampled(toys.many(dimension=dimension), nodes, 3000)
-    model = interpolate(local, feasibility_set(nodes, box, 3), Recipe(), {})
+    model = CountsEstimator().interpolate(local, feasibility_set(nodes, box, 3))
     problem, values = toys.problem(dimension), rng.uniform(0.1, 0.9, (8, dimension))
     found = Evaluation(model, problem, values)
     assert len(model.entries.families) > 1
@@ -90,7 +89,7 @@ def test_the_variance_of_a_yield_is_that_of_repeated_sampling():
     yields, variances = [], []
     for seed in range(120):
         local = toys.sampled(TRUE, POINTS, 36, seed)
-        model = interpolate(local, DOMAIN, Recipe(), {})
+        model = CountsEstimator().interpolate(local, DOMAIN)
         found = adjoint(model, propagate(model, toys.problem(), PROTOCOL))
         yields.append(found.path.yields[-1])
         table, nearby = tabulate(local, DOMAIN), np.full((8, 4), np.inf)
@@ -106,7 +105,7 @@ def test_states_that_were_hardly_seen_put_at_stake_only_what_enters_them():
     counts = np.array([[[0, 1e4, 0, 99e4], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]] * 2)
     nodes = np.array([[0.0], [1.0]])
     local = toys.local_models(("start", "here", "there", "goal"), nodes, counts, {})
-    model = interpolate(local, feasibility_set(nodes, toys.box(1), 1), Recipe(), {})
+    model = CountsEstimator().interpolate(local, feasibility_set(nodes, toys.box(1), 1))
     found = adjoint(model, propagate(model, toys.problem(1, 200), np.full((200, 1), 0.5)))
     nearby = np.tile([np.inf, 2, 2, np.inf], (200, 1))
     assert unseen_variance(found, nearby) == pytest.approx(2 * (0.01 * 0.99 / 2) ** 2, rel=0.01)

@@ -4,10 +4,9 @@ import toys
 from hypothesis import given
 from hypothesis import strategies as st
 
+from distopt.estimation.estimators import PaperEstimator
 from distopt.interpolation.cache import Approximation, GridCache
 from distopt.interpolation.feasible import feasibility_set
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.normalize import normalize
 from distopt.markov.matrices import Matrices
 
@@ -16,8 +15,8 @@ both = pytest.mark.parametrize("estimator", ["counts", "paper"])
 
 
 def fitted(estimator, visits, domain=DOMAIN, seed=0):
-    return interpolate(
-        toys.sampled(TRUE, domain.nodes, visits, seed), domain, Recipe(estimator), {}
+    return toys.estimator(estimator).interpolate(
+        toys.sampled(TRUE, domain.nodes, visits, seed), domain
     )
 
 
@@ -61,7 +60,7 @@ def test_plenty_of_data_gives_the_true_matrix_between_nodes(estimator):
 
 def test_the_papers_recipe_passes_through_the_local_models():
     local = toys.sampled(TRUE, DOMAIN.nodes, 40)
-    model = interpolate(local, DOMAIN, Recipe("paper"), {})
+    model = PaperEstimator().interpolate(local, DOMAIN)
     for node, matrix in zip(DOMAIN.nodes, local.matrices(local.shares), strict=True):
         assert np.allclose(dense(model, node), matrix.toarray(), atol=1e-5)
 

@@ -10,10 +10,9 @@ import toys
 from scipy import sparse
 
 from distopt.control.equations import forward
+from distopt.estimation.estimators import CountsEstimator
 from distopt.interpolation import counts_fit, traits, trends
 from distopt.interpolation.basis import LEVEL, SLOPE
-from distopt.interpolation.fitting import interpolate
-from distopt.interpolation.interpolant import Recipe
 from distopt.interpolation.multinomial import Rows
 from distopt.interpolation.tables import tabulate
 
@@ -47,8 +46,8 @@ def yields(model):
     return np.array([forward(model, START, np.tile(c, (40, 1)))[-1] @ TARGET for c in CONSTANTS])
 
 
-def fitted(local, **options):
-    return interpolate(local, DOMAIN, Recipe(), {}, **options)
+def fitted(local):
+    return CountsEstimator().interpolate(local, DOMAIN)
 
 
 @pytest.mark.parametrize("states", [LABELS, NAMES], ids=["labels", "names"])

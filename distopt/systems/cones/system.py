@@ -38,7 +38,7 @@ def _is_shell(label: Label) -> bool:
 class Cones(System):
     """A replica holds the rows of its bodies: the nanoparticle, the pentamers, the hexamers.
 
-    Labels are (nP, nH, IH, bHH, bHP). Models use the first three, unless `fine_states` is set.
+    Labels are (nP, nH, IH, bHH, bHP). A state has the first three.
     """
 
     parameters = ("E_HP", "E_HH")
@@ -55,7 +55,6 @@ class Cones(System):
         nanoparticle_radius: float = 8.3,
         attached_within: float | None = None,
         equilibration: float = 50.0,
-        fine_states: bool = False,
         forces: Literal["auto", "bodies", "beads"] = "auto",
         buffer: float = 4.0,
         engine: Literal["auto", "hoomd", "builtin"] = "auto",
@@ -101,7 +100,6 @@ class Cones(System):
         self.kinds = np.repeat([PENTAMER, HEXAMER], [pentamers, hexamers])
         self.box = np.full(3, float(box))
         self.equilibration = equilibration
-        self.fine_states = fine_states
         self.targets = {"capsid": _is_capsid, "shell": _is_shell}
 
     def bodies(self, replica: Floats) -> Bodies:
@@ -140,7 +138,7 @@ class Cones(System):
         return [self.bodies(replica).label(self.geometry) for replica in replicas]
 
     def coarsen(self, label: Label) -> Label:
-        return label if self.fine_states else label[:3]
+        return label[:3]
 
     def load(self, source: str) -> Replicas | None:
         """`empty`, `t4`, `FILE.gsd` for its last frame, or `FILE.gsd:N` for frame N."""

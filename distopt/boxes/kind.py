@@ -1,0 +1,129 @@
+"""The kind of data in which each trajectory is a box of many clusters."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Integers
+from distopt.boxes.dataset import BoxDataset
+from distopt.boxes.fit import MIXED_STARTS, NEEDS_DEFAULTS, BoxFit
+from distopt.boxes.network import BoxModels
+from distopt.boxes.pictures import cluster_pictures
+from distopt.control.objective import Path
+from distopt.data.results import Yield
+from distopt.errors import InputError
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.structures import Structures
+from distopt.markov.labels import UNASSIGNED, Label, Predicate
+from distopt.markov.local import LocalModels
+from distopt.markov.states import StateMap
+from distopt.markov.trajectories import Trajectories, as_boxes
+from distopt.sampling.starts import Starts
+from distopt.store.contents import Arrays
+from distopt.systems.bonds import BondRule
+
+_MOST_DEPLETION = 0.12  # of all subunits, in one lag
+_PLENTY_OF_BOXES = 16  # at one node
+
+
+class Boxes(Structures):
+    """All that distopt does differently for boxes. `Structures` describes each method."""
+
+    fit_class = BoxFit
+    counts_add_up = False  # a new kind of merge needs the chances of the earlier boxes too
+    constant_runs_suffice = False
+    loads_starts_first = True  # a box that is named like a label is what a verification runs
+    blow_up_note = "A box's model has only their time before that, and overrates them."
+
+    # The tests for gaps, recurrence and memory all follow one structure in each trajectory.
+
+    def completed(self, samples: list[Sample]) -> tuple[list[Sample], list[str]]:
+        return samples, []
+
+    def check_recurrence(self, states: int, samples: Sequence[Sample]) -> None:
+        pass
+
+    def states_with_memory(
+        self, lumped: Dataset, state_of: Mapping[Label, Label], lag_frames: int
+    ) -> set[Label]:
+        return set()
+
+    def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> BoxDataset:
+        return BoxDataset.of_clusters(plain, state_of)
+
+    def restored(self, local: LocalModels, attributes: Any, read: Arrays) -> BoxModels:
+        return BoxModels.restored(local, attributes, read)
+
+    def check_constant_runs(self) -> None:
+        raise InputError(NEEDS_DEFAULTS)
+
+    def check_feedback(self) -> None:
+        raise InputError(
+            "Feedback sets the parameters by the state of one structure, but a box holds many "
+            "clusters in different states at once. Use `distopt optimize`, or label the "
+            "largest cluster alone, with clusters.largest = true."
+        )
+
+    def check_local_matrices(self, run: str) -> None:
+        raise InputError(
+            f"{run} has boxes of clusters, whose rates depend on how many subunits are free. So "
+            "no node has one transition matrix. docs/store.md says where the counts are stored."
+        )
+
+    def restart_states(self, starts: Starts) -> Collection[Label]:
+        return ()
+
+    def measured_yield(
+        self, parts: Sequence[Trajectories], in_target: Predicate, interval: float, planned: int
+    ) -> Yield:
+        boxes = [*map(as_boxes, parts)]
+        kinds = {kind for box in boxes for kind in box.kinds}
+        # If the target never formed, the largest cluster stands in for its size.
+        size = max([k.size for k in kinds if in_target(k.label)] or [k.size for k in kinds])
+        subunits = int(np.median(np.concatenate([box.subunits for box in boxes if box.kinds])))
+        measured = self._proportion(parts, in_target, interval, planned, size / subunits)
+        if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
+            measured.warnings.append(
+                f"{blank:,} boxes blew up or end without labels, and count as a yield of 0."
+            )
+        return replace(measured, subunits=subunits)
+
+    def propose_lag(
+        self, runs: Sequence[Trajectories], states: StateMap, lags: Sequence[int]
+    ) -> int | None:
+        """The longest lag within which the free share hardly changes, as the model assumes."""
+        curves = []
+        for clusters in map(as_boxes, runs):
+            free = np.array([kind.size == 1 for kind in clusters.kinds], float)
+            totals = clusters.masses.sum(axis=(0, 2))
+            curves.append(clusters.masses.sum(axis=0) @ free / np.where(totals, totals, np.nan))
+
+        def fastest_depletion(lag: int) -> float:
+            # Means over a lag smooth out flicker. In the first lag, a fresh start settles.
+            means = [np.convolve(curve[lag:], np.ones(lag) / lag, "valid") for curve in curves]
+            return max(np.nan_to_num(abs(mean[lag:] - mean[:-lag])).max() for mean in means)
+
+        return max((lag for lag in lags if fastest_depletion(lag) <= _MOST_DEPLETION), default=1)
+
+    def probe_warnings(self, frames: int, states: int, trajectories: int) -> Iterator[str]:
+        if trajectories > _PLENTY_OF_BOXES:
+            yield (
+                f"sampling.trajectories is {trajectories}, but one box gives as many counts as "
+                "hundreds of single structures. Two at each node are enough to begin with."
+            )
+
+    def start_warnings(self, dataset: BoxDataset, local: BoxModels) -> Iterator[str]:
+        if local.start and local.network.are_unlike(dataset.beginnings):
+            yield MIXED_STARTS
+
+    def pictures(
+        self,
+        fit: BoxFit,
+        starts: Starts,
+        groups: Sequence[Integers],
+        path: Path,
+        rule: BondRule | None,
+    ) -> dict[int, Any]:
+        return cluster_pictures(fit.dataset, starts, groups, rule)

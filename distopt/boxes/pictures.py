@@ -1,0 +1,50 @@
+"""Cuts a picture of each kind of cluster out of a run's saved boxes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from distopt.arrays import Integers
+from distopt.boxes.dataset import BoxDataset
+from distopt.errors import InputError
+from distopt.markov.clusters import Clusters, Kind
+from distopt.sampling.starts import Starts
+from distopt.systems.bonds import BondRule
+from distopt.systems.hoomd import part_of
+
+_MOST_BOXES = 200  # that are searched for a cluster
+
+
+def cluster_pictures(
+    dataset: BoxDataset, starts: Starts, groups: Sequence[Integers], rule: BondRule | None
+) -> dict[int, Any]:
+    """A frame for each group of states. It is the whole box if its subunits cannot be told."""
+    assert starts.store
+    saved = [snapshot for snapshots in starts.saved.values() for snapshot in snapshots]
+    saved = saved[:: 1 + len(saved) // _MOST_BOXES]
+    replicas = starts.store.segments.snapshots(saved)
+    examples: dict[int, tuple[int, Integers]] = {}
+    for row, box in enumerate(starts.system.label(replicas) if saved else ()):
+        if isinstance(box, Clusters):
+            for number, kind in enumerate(map(Kind, box.labels, box.sizes.tolist())):
+                if kind in dataset.state_of and dataset.state_of[kind] not in examples:
+                    examples[dataset.state_of[kind]] = row, box.members == number
+    frames = {}
+    for number, members in enumerate(groups):
+        for row, inside in [examples[i] for i in members if i in examples][:1]:
+            frames[number] = frame = starts.system.picture(replicas[row])
+            if frame is not None and (subunits := _subunits(rule, frame, len(inside))) is not None:
+                frames[number] = part_of(frame, np.append(inside, False)[subunits])
+    return frames
+
+
+def _subunits(rule: BondRule | None, frame: Any, count: int) -> Integers | None:
+    """The subunit of each particle, or −1: by the bond rule, or else one for each particle."""
+    if not rule:
+        return np.arange(count) if len(frame.particles.position) == count else None
+    try:
+        subunits = rule.subunits(frame)
+    except InputError:  # the picture leaves out the sites
+        return None
+    return subunits if subunits.max() + 1 == count else None

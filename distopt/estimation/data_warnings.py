@@ -1,0 +1,49 @@
+"""Warnings about the data behind a model, which go with every prediction."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distopt.data.rounds import Counts, Loss
+from distopt.estimation.dataset import Dataset
+from distopt.interpolation.domain import Domain
+from distopt.markov.local import LocalModels
+
+_NOTABLE_SHARE = 0.05
+
+
+def held_warnings(domain: Domain) -> list[str]:
+    return [
+        f"{name} is {low:g} at every node, so it is constant and was held there."
+        for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
+        if low == high
+    ]
+
+
+def data_gaps(
+    dataset: Dataset, local: LocalModels, counted: Counts, domain: Domain, lost: Sequence[Loss]
+) -> list[str]:
+    """Warnings about data that were lost or `counted`, but are missing from the `local` models."""
+    notes = list(counted.filled_in)
+    if short := dataset.too_short(local.lag_frames):
+        notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
+    if lost:
+        notes.append(
+            f"{sum(loss.trajectories for loss in lost):,} sampled trajectories were lost, so the "
+            f"model may lack whatever made them fail. {lost[0]}"
+        )
+    if local.windows.sum() < (1 - _NOTABLE_SHARE) * (total := counted.local.windows.sum()):
+        notes.append(
+            f"The paper's estimator leaves out the {1 - local.windows.sum() / total:.0%} of the "
+            "windows that come from runs along protocols."
+        )
+    # Runs along protocols pass by a node, and need not count at it.
+    along = len(local.nodes) > local.listed
+    expected = dataset.trajectories() > 0 if along else np.ones(local.listed, bool)
+    visited = set(map(tuple, local.nodes[local.visits.sum(axis=0) > 0].tolist()))
+    if empty := [node for node in dataset.nodes[expected] if tuple(node) not in visited]:
+        notes.append(
+            f"{len(empty)} nodes have no data, first {domain.describe(empty[0])}. Around them the "
+            "model only guesses."
+        )
+    return notes

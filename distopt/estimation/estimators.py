@@ -1,0 +1,142 @@
+"""The estimators, which turn local models into one model across the feasibility set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, cast
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.control.objective import Path
+from distopt.control.sensitivity import Adjoint, adjoint
+from distopt.errors import InputError
+from distopt.estimation.posterior import Variances, notable_entries, yield_variances
+from distopt.interpolation.counts_fit import CountsFit
+from distopt.interpolation.counts_model import CountsModel
+from distopt.interpolation.feasible import FeasibilitySet, Triangulation
+from distopt.interpolation.interpolant import Entries, Interpolant
+from distopt.interpolation.paper_fit import PaperFit
+from distopt.interpolation.tables import EntryTable, Map, tabulate
+from distopt.markov.labels import Predicate
+from distopt.markov.local import LocalModels
+
+if TYPE_CHECKING:
+    from distopt.estimation.sampled_fit import SampledFit
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """Fits a model to local models, and says how uncertain its yields are.
+
+    A subclass writes `entries`. Its fields are filled from the keys of `[model]` with those names.
+    """
+
+    min_count: int = 1
+    min_self_count: int = 0
+
+    #: How messages name it.
+    title: ClassVar[str] = "This estimator"
+    #: Whether every node needs runs of its own, so that runs along protocols are of no use.
+    needs_constant_runs: ClassVar[bool] = False
+    model_class: ClassVar[type[Interpolant]] = Interpolant
+
+    @abstractmethod
+    def entries(self, table: EntryTable, domain: FeasibilitySet, map_blocks: Map) -> Entries:
+        """Fits each entry of the table. `map_blocks` may work on blocks of them in parallel."""
+
+    def pruned(self, local: LocalModels) -> LocalModels:
+        """The local models without the transitions that were seen too rarely."""
+        common = local.common(self.min_count, self.min_self_count)
+        return local if common.all() else local.keeping(common)
+
+    def interpolate(
+        self,
+        local: LocalModels,
+        domain: FeasibilitySet,
+        targets: Mapping[str, Predicate] = {},
+        map_blocks: Map = map,
+    ) -> Interpolant:
+        """The model of every transition that any node has seen, and that pruning keeps."""
+        domain = domain.whole
+        table = tabulate(self.pruned(local), domain)
+        labels = local.states, domain.names, local.lag, local.start, targets
+        entries = self.entries(table, domain, map_blocks)
+        return self.model_class(*labels, domain, table.indptr, table.columns, entries)
+
+    def refit(self, model: Any, local: LocalModels, notable: Flags | None = None) -> Interpolant:
+        """Fits one of its models again, to other counts of the same entries.
+
+        An estimator may save time on the entries that are not `notable`.
+        """
+        refit: Interpolant = replace(model, entries=self._refit(model, local, notable))
+        return refit
+
+    def _refit(self, model: Any, local: LocalModels, notable: Flags | None) -> Entries:
+        return self.entries(tabulate(local, model.domain), model.domain, map)
+
+    def notable_entries(self, served: Any, path: Path, visits: Floats) -> Flags | None:
+        """The entries of a served model whose noise matters along a path. None means all."""
+        return None
+
+    def variances(self, fit: "SampledFit", adjoint: Adjoint) -> Variances:
+        """The variances of a protocol's final yield, as far as they can be had without refits."""
+        at_nodes = fit.sensitivity(adjoint.path)
+        # Weighting n trajectories at random shows only (n − 1)/(n + 1) of a node's variance.
+        unseen = 2 / (np.maximum(fit.dataset.trajectories(), 1) + 1)
+        noise = unseen @ at_nodes.variances(fit.at_nodes.visits.T.toarray())
+        return Variances(0, at_nodes.interpolation_error**2 + at_nodes.misfit**2 + float(noise))
+
+    def sampled_share(self, fit: "SampledFit", points: Floats) -> Floats:
+        """How far each state's row rests on data at each point, from 0 to 1."""
+        return 1.0 * (fit.visits_near(points) > 0)
+
+
+@dataclass(frozen=True)
+class CountsEstimator(Estimator):
+    """The default, which fits the logarithm of each entry to its counts at all nodes."""
+
+    model_class = CountsModel
+
+    def entries(self, table: EntryTable, domain: FeasibilitySet, map_blocks: Map) -> CountsFit:
+        return CountsFit.of(table, map_blocks)
+
+    def _refit(self, model: CountsModel, local: LocalModels, notable: Flags | None) -> CountsFit:
+        return CountsFit.of(tabulate(local, model.domain), map, model.entries, notable)
+
+    def notable_entries(self, served: Any, path: Path, visits: Floats) -> Flags | None:
+        model = served.exact
+        return notable_entries(model.entries, model.indices, visits, adjoint(served, path))
+
+    def variances(self, fit: "SampledFit", adjoint: Adjoint) -> Variances:
+        values = adjoint.path.values
+        points = fit.domain.whole.scaled(fit.accuracy.held(values))
+        entries = cast(CountsFit, fit.model.entries)
+        return yield_variances(entries, fit.table, points, adjoint, fit.visits_near(values))
+
+
+@dataclass(frozen=True)
+class PaperEstimator(Estimator):
+    """The paper's recipe: radial basis functions that pass through each node's probabilities.
+
+    Each entry's kernel has the best of so many `shapes`, within a `shape_range` in scaled units.
+    """
+
+    shapes: int = 200
+    shape_range: tuple[float, float] | None = None
+
+    title = "The paper's estimator"
+    needs_constant_runs = True
+
+    def entries(self, table: EntryTable, domain: FeasibilitySet, map_blocks: Map) -> PaperFit:
+        if not isinstance(domain, Triangulation):
+            raise InputError(f"{self.title} works for up to four parameters. Use the default.")
+        # By default the narrowest kernel still spans the largest cell, or rows would sag in it.
+        dimension = table.nodes.shape[1]
+        cell = domain.longest_edge / np.sqrt(dimension) if dimension else 1.0
+        limits = self.shape_range or (0.002 / cell**2, 1 / cell**2)
+        return PaperFit.of(table, np.geomspace(*limits, self.shapes), map_blocks)
+
+    def sampled_share(self, fit: "SampledFit", points: Floats) -> Floats:
+        """A row without data enters the fit as zeros, so each node counts by its weight."""
+        return fit.domain.weights(points) @ (fit.pruned.visits.T.toarray() > 0)

@@ -1,0 +1,175 @@
+"""The usual kind of data, in which each trajectory follows one structure."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distopt.arrays import Integers, tidy_time
+from distopt.control.objective import Path
+from distopt.data.results import Yield
+from distopt.errors import InputError
+from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.lag_proposal import plateau_lag
+from distopt.estimation.missing_frames import completed
+from distopt.estimation.proportions import effective_size, wilson
+from distopt.estimation.refinement import states_to_refine
+from distopt.estimation.sampled_fit import SampledFit
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, Predicate, label_text
+from distopt.markov.local import LocalModels
+from distopt.markov.states import StateMap
+from distopt.markov.trajectories import Trajectories
+from distopt.sampling.starts import Starts
+from distopt.store.contents import Arrays
+from distopt.systems.bonds import BondRule
+
+_TELLING_FRAMES = 1000
+FEWER_STATES = "Leave out of the label what never recurs, or join labels with model.states."
+
+
+class Structures:
+    """A kind of data: how its trajectories are counted, fitted, measured and shown.
+
+    `distopt.boxes.kind.Boxes` is the other kind, and `distopt.study.variants` picks one.
+    """
+
+    fit_class: ClassVar[type[SampledFit]] = SampledFit
+    #: Whether the counts of new trajectories can be added to those of earlier rounds.
+    counts_add_up: ClassVar[bool] = True
+    #: Whether runs at constant parameters meet all that a protocol does.
+    constant_runs_suffice: ClassVar[bool] = True
+    #: Whether a start that the system can load comes before a state of the same name.
+    loads_starts_first: ClassVar[bool] = False
+    #: What the model makes of trajectories that blew up.
+    blow_up_note: ClassVar[str] = (
+        f"The model has that as the state {BLOWN_UP!r}, which is no target."
+    )
+
+    def completed(self, samples: list[Sample]) -> tuple[list[Sample], list[str]]:
+        """The samples with their missing frames filled in, and a note for each kind of those."""
+        return completed(samples)
+
+    def check_recurrence(self, states: int, samples: Sequence[Sample]) -> None:
+        """Raises if there are so many states that hardly any of them is seen twice."""
+        frames = sum(np.count_nonzero(sample.frames != UNASSIGNED) for sample in samples)
+        if frames >= _TELLING_FRAMES and states > 0.8 * frames:
+            raise InputError(
+                f"Nearly every frame has a label of its own: {frames:,} frames have {states:,} "
+                f"states. A Markov model needs states that recur. {FEWER_STATES}"
+            )
+
+    def states_with_memory(
+        self, lumped: Dataset, state_of: Mapping[Label, Label], lag_frames: int
+    ) -> set[Label]:
+        """The states that hide slow motion, and should be split into their labels."""
+        return states_to_refine(lumped, state_of, lag_frames)
+
+    def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> Dataset:
+        """The dataset that counts this kind of trajectories."""
+        return plain
+
+    def restored(self, local: LocalModels, attributes: Any, read: Arrays) -> LocalModels:
+        """Local models from a store, with all that their `extra_record` holds."""
+        return local
+
+    def check_constant_runs(self) -> None:
+        """Raises if no model can be made from runs at constant parameters alone."""
+
+    def check_feedback(self) -> None:
+        """Raises if a replica has no one state for a policy to observe."""
+
+    def check_local_matrices(self, run: str) -> None:
+        """Raises if the nodes of a run have no transition matrices."""
+
+    def restart_states(self, starts: Starts) -> Collection[Label]:
+        """The states that short runs can start from."""
+        return starts.saved
+
+    def measured_yield(
+        self, parts: Sequence[Trajectories], in_target: Predicate, interval: float, planned: int
+    ) -> Yield:
+        """The yield of a verification, of whose `planned` replicas these `parts` have finished."""
+        measured = self._proportion(parts, in_target, interval, planned, step=1.0)
+        if blown_up := sum(part.count_blown_up() for part in parts):
+            measured.warnings.append(
+                f"{blown_up:,} of {planned:,} verifying replicas blew up, and count as not "
+                "having made the target. Try a shorter time step."
+            )
+        return measured
+
+    def _proportion(
+        self,
+        parts: Sequence[Trajectories],
+        in_target: Predicate,
+        interval: float,
+        planned: int,
+        step: float,
+    ) -> Yield:
+        """The mean share in the target over time. One more assembly adds `step` to a replica's.
+
+        A lost replica has not made the target, but the interval allows that it would have.
+        """
+        shares = np.concatenate([part.shares(in_target) for part in parts])
+        curve = shares.sum(axis=0) / planned
+        lost = planned - len(shares)
+        count = planned * effective_size(shares, step)
+        band = np.column_stack([wilson(curve, count)[0], wilson(curve + lost / planned, count)[1]])
+        times = [tidy_time(n * interval) for n in range(len(curve))]
+        warnings = []
+        if lost:
+            warnings.append(
+                f"{lost:,} of {planned:,} verifying replicas were lost, and count as not having "
+                "made the target. The interval allows for any outcome of theirs."
+            )
+        low, high = band[-1].tolist()
+        return Yield(
+            float(curve[-1]), low, high, planned, times, curve.tolist(), warnings, band.tolist()
+        )
+
+    def propose_lag(
+        self, runs: Sequence[Trajectories], states: StateMap, lags: Sequence[int]
+    ) -> int | None:
+        """The best of some `lags` in frames, or None if the runs are too short to tell.
+
+        Each of the `runs` is at constant parameters, and the first at typical ones.
+        """
+        return plateau_lag(runs[0], states, lags)
+
+    def probe_warnings(self, frames: int, states: int, trajectories: int) -> Iterator[str]:
+        """Warnings from short runs, for a campaign that begins with so many `trajectories`."""
+        if frames >= 200 and states > frames / 2:
+            yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
+
+    def start_warnings(self, dataset: Any, local: Any) -> Iterator[str]:
+        """Says if the trajectories' own start is a mixture that the user may not mean."""
+        if len(local.start) > 1:
+            common = max(local.start, key=local.start.__getitem__)
+            yield (
+                f"The trajectories begin in {len(local.start)} states, {local.start[common]:.0%} "
+                f"of them in {label_text(common)!r}. That mixture is the start, unless you give "
+                "--start."
+            )
+
+    def pictures(
+        self,
+        fit: Any,
+        starts: Starts,
+        groups: Sequence[Integers],
+        path: Path,
+        rule: BondRule | None,
+    ) -> dict[int, Any]:
+        """A saved frame of the first state that has one in each group, by the group's number.
+
+        It is from the run nearest to where the protocol is when that state peaks.
+        """
+        assert starts.store
+        frames = {}
+        for number, members in enumerate(groups):
+            for i in [i for i in members if path.states[i] in starts.saved][:1]:
+                point = path.values[max(0, int(path.probabilities[:, i].argmax()) - 1)]
+                gaps = starts.distances(fit.domain.bounds, point[None])
+                typical = min(starts.saved[path.states[i]], key=lambda saved: gaps[saved.request])
+                frames[number] = starts.system.picture(
+                    starts.store.segments.snapshots([typical])[0]
+                )
+        return frames

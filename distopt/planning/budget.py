@@ -1,0 +1,68 @@
+"""What is left of a campaign's budget of time, nodes and rounds."""
+
+import math
+from dataclasses import dataclass
+
+from distopt.arrays import tidy_time
+from distopt.config.schema import Config
+from distopt.data.rounds import History
+
+_CRUMBS = 0.03  # of the budget; a round for less would cost an optimization for nothing
+
+
+@dataclass(frozen=True)
+class Room:
+    """In whole trajectories: what has been `spent`, and what is `left` for so many `rounds`."""
+
+    spent: float
+    left: float
+    rounds: int
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A config's budget, after the rounds of a `history`. The run may list `most_nodes`."""
+
+    config: Config
+    history: History
+    most_nodes: int
+
+    @property
+    def rounds_left(self) -> int:
+        """Imports that were appended do not count as rounds."""
+        used = sum(not (plan.imported and plan.round) for plan in self.history.plans)
+        return self.config.budget.rounds - used
+
+    def time_left(self, with_crumbs: bool = False) -> float:
+        """The simulated time that a further round may take. The last crumbs count as none."""
+        allowed = self.config.budget.time
+        if self.rounds_left <= 0:
+            return 0
+        if not allowed:
+            return math.inf
+        time = allowed * (1 + 1e-12) - self.history.planned_time()
+        return time if with_crumbs or time > _CRUMBS * allowed else 0
+
+    def room(self, reserved: float = 0) -> Room:
+        """The room for a planner, once so much simulated time is `reserved` for other runs."""
+        duration = self.config.goal.duration
+        imported = sum(plan.time for plan in self.history.plans if plan.imported)
+        left = (self.time_left() - reserved) / duration if self.config.budget.time else math.inf
+        return Room(
+            (self.history.planned_time() + imported) / duration, left, max(self.rounds_left, 1)
+        )
+
+    def shortfall(self, cost: float, nodes: int) -> str:
+        """Says which keys to raise for a step of this simulated time, up to so many `nodes`."""
+        budget = self.config.budget
+        spent = self.history.planned_time()
+        time = max(spent + cost, 1.001 * spent / (1 - _CRUMBS))
+        needs = []
+        if time > (budget.time or math.inf):
+            factor = 10 ** (3 - math.floor(math.log10(time)))
+            needs.append(f"budget.time = {math.ceil(tidy_time(time * factor)) / factor:.10g}")
+        if nodes > self.most_nodes:
+            needs.append(f"budget.nodes = {nodes}")
+        if self.rounds_left <= 0:
+            needs.append(f"budget.rounds = {budget.rounds - self.rounds_left + 1}")
+        return f"The budget is spent. The next step needs {' and '.join(needs) or 'a larger one'}."

@@ -1,0 +1,127 @@
+"""The planner interface, and the one rule by which a campaign stops."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, cast
+
+import numpy as np
+
+from distopt.arrays import Flags, Floats
+from distopt.config import build
+from distopt.config.references import PLANNERS, resolve
+from distopt.config.schema import Config, Sampling
+from distopt.control.problem import ModelMap, Problem
+from distopt.data.results import Yield
+from distopt.errors import InputError
+from distopt.planning.allocation import Allocation
+from distopt.planning.budget import Room
+from distopt.planning.lengths import Lengths
+from distopt.sampling.starts import Starts
+from distopt.study.scales import sampling_for
+from distopt.study.solving import Solution, solve
+from distopt.study.study import Study
+from distopt.study.variants import estimator_of
+
+
+class Advice(NamedTuple):
+    """What to simulate next, and the `doubts` that it should settle.
+
+    If the `allocation` is empty, the campaign ends, with the `verdict` as its stop reason.
+    """
+
+    allocation: Allocation
+    doubts: Sequence[str] = ()
+    verdict: str = "converged"
+
+
+@dataclass(frozen=True)
+class Planner(ABC):
+    """Given a study and its solution, says what is still in doubt and which runs would settle it.
+
+    A subclass writes `doubts` and `allocation`. `restartable` marks the states from whose snapshots
+    short runs may start.
+    """
+
+    study: Study
+    solution: Solution
+    restartable: Flags
+    lengths: Lengths
+
+    #: The keys of `[sampling]` that this planner has no use for, each with the reason.
+    idle_keys: ClassVar[Mapping[str, str]] = {}
+
+    @classmethod
+    def check(cls, config: Config) -> None:
+        """Raises if a campaign cannot sample as the config says."""
+        for key, value in config.sampling.model_dump(exclude_defaults=True).items():
+            if value and key in cls.idle_keys:
+                raise InputError(
+                    f"sampling.{key} has no effect here. {cls.idle_keys[key]} Remove it."
+                )
+
+    @classmethod
+    def solve(
+        cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
+    ) -> Solution:
+        """Optimizes a round's model. The search also starts from the `earlier` protocols."""
+        return solve(study, run, problem, earlier)
+
+    @abstractmethod
+    def doubts(self) -> dict[str, str]:
+        """What stands in the way of convergence: by kind, a sentence for the user or ""."""
+
+    @abstractmethod
+    def allocation(self, doubts: Mapping[str, str], room: Room, reach: float) -> Allocation:
+        """The runs that would settle the doubts. The yield's interval has this `reach` each way."""
+
+    @property
+    def reach(self) -> float:
+        """Half the width of the predicted interval, as far as it can be told without refits."""
+        return 0.0
+
+    @property
+    def incurable(self) -> set[str]:
+        """The kinds of doubt that no further simulation would settle."""
+        return set()
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """The sampling settings, with their tolerances scaled to the best yield."""
+        return sampling_for(self.study.config, self.solution.optima[0].final_yield)
+
+    def advise(self, room: Room, predicted: Yield | None = None) -> Advice:
+        """The stopping rule: go on while any doubt can be cured, or the yield is too imprecise.
+
+        The `predicted` yield has an interval from refits, which is only worth working out once
+        there is no other reason to go on.
+        """
+        doubts = self.doubts()
+        reach = max(self.reach, (predicted.high - predicted.low) / 2 if predicted else 0)
+        if reach > self.sampling.precision:
+            doubts["imprecise"] = (
+                f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
+            )
+        sentences = [*filter(None, doubts.values())]
+        if doubts.keys() <= self.incurable:
+            return Advice(Allocation(), sentences, "unconfirmed" if doubts else "converged")
+        return Advice(self.allocation(doubts, room, reach), sentences, "imprecise")
+
+
+def planner_of(config: Config) -> type[Planner]:
+    """The planner that `sampling.along` names. By default, it suits the estimator."""
+    default = "nodes" if estimator_of(config).needs_constant_runs else "protocols"
+    name = config.sampling.along or default
+    return cast(type[Planner], resolve(config, "sampling.along", name, PLANNERS))
+
+
+def restartable_states(study: Study, starts: Starts) -> Flags:
+    """The states that short runs can start from.
+
+    There are none under a rate limit, since a snapshot may have formed at any other parameters.
+    """
+    is_limited = (build.step_limits(study.config) < study.lattice.bounds.width).any()
+    is_wanted = study.config.sampling.restarts and not is_limited
+    saved = study.kind.restart_states(starts) if is_wanted else ()
+    return np.array([state in saved for state in study.model.states])
