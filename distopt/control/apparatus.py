@@ -1,4 +1,4 @@
-"""What a real apparatus makes of the values that a protocol sets."""
+"""A model of real apparatus, whose actual values trail and miss those that a protocol sets."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -14,11 +14,11 @@ MOST_OFFSETS = 4  # each doubles the number of cases
 
 @dataclass(frozen=True)
 class Apparatus:
-    """It follows each set value with a first-order lag, and may be off for a whole run.
+    """A device that follows each set value with a first-order delay, and may have a constant error.
 
-    It begins settled at the first set values, and its actual values stop at the `bounds`.
-    `offsets` are the most by which each parameter may be off either way, and `error` is by how much
-    it is off in the case at hand.
+    It begins settled at the first set values, and its actual values stop at the `bounds`. `offsets`
+    are the largest errors of each parameter in either direction, and `error` is the one in the case
+    at hand.
     """
 
     bounds: Domain
@@ -28,22 +28,21 @@ class Apparatus:
 
     @property
     def cases(self) -> list["Apparatus"]:
-        """This one, and then one for each corner of the box of offsets."""
+        """The apparatus without error, then one for each combination of the extreme offsets."""
         signs = itertools.product(*([-1, 1] if offset else [0] for offset in self.offsets))
         exact = replace(self, offsets=0 * self.offsets)
-        corners = [replace(exact, error=self.offsets * own) for own in signs if any(own)]
+        corners = [replace(exact, error=self.offsets * corner) for corner in signs if any(corner)]
         return [exact, *corners]
 
     def actual(self, values: Floats, interval: float) -> Floats:
-        """The mean actual values in each interval of a protocol."""
+        """The values that the apparatus delivers for the set `values`, as each interval's mean."""
         return self.bounds.project(self._unbounded(values, interval))
 
     def by_set_values(self, gradient: Floats, values: Floats, interval: float) -> Floats:
-        """A gradient by the actual values as one by the set `values`."""
+        """Converts a gradient with respect to the actual values into one for the set `values`."""
         unbounded = self._unbounded(values, interval)
-        gradient = gradient * (
-            abs(self.bounds.offsets(self.bounds.project(unbounded), unbounded)) < 1e-9
-        )
+        in_bounds = abs(self.bounds.offsets(self.bounds.project(unbounded), unbounded)) < 1e-9
+        gradient = gradient * in_bounds
         by_jump = self._remembered(gradient[::-1], interval)[::-1]
         by_jump[0] = 0
         return gradient + np.diff(by_jump, axis=0, append=0)
@@ -53,11 +52,14 @@ class Apparatus:
         return values - self._remembered(jumps, interval) + self.error
 
     def _remembered(self, jumps: Floats, interval: float) -> Floats:
-        """How much of all the jumps so far is still to be made, on average over each interval."""
-        left = np.zeros(jumps.shape)
+        """How far the actual values trail the set ones, on average over each interval.
+
+        `jumps` are the changes of the set values, and the effect of each decays exponentially.
+        """
+        trailing = np.zeros(jumps.shape)
         for j in np.flatnonzero(self.response_times):
             rate = interval / self.response_times[j]
             # Each interval keeps exp(−rate) of what the one before had left.
             bands = np.outer([1, -np.exp(-rate)], np.ones(len(jumps)))
-            left[:, j] = -np.expm1(-rate) / rate * solve_banded((1, 0), bands, jumps[:, j])
-        return left
+            trailing[:, j] = -np.expm1(-rate) / rate * solve_banded((1, 0), bands, jumps[:, j])
+        return trailing

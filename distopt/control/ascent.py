@@ -1,4 +1,4 @@
-"""Climbs from one guess to a local optimum, by the paper's IMEX steps or by L-BFGS."""
+"""Local optimization: climbs from a guess to an optimum, by the paper's IMEX steps or by L-BFGS."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -26,7 +26,10 @@ _GRID_ERROR = 0.005  # of the objective
 
 @dataclass(frozen=True)
 class Method:
-    """`step` is the IMEX step h that each line search starts from, in scaled units."""
+    """The algorithm of a local optimization, and when it stops.
+
+    `step` is the IMEX step h that each line search starts from, in scaled units.
+    """
 
     name: Literal["lbfgs", "imex"] = "lbfgs"
     step: float = 1.5
@@ -35,7 +38,7 @@ class Method:
 
     @property
     def brief(self) -> "Method":
-        """For a few steps, which show where a start leads."""
+        """This method limited to a few steps, which are enough to show where a start leads."""
         steps = min(_BRIEF, self.max_iterations)
         tolerance = max(_BRIEF_TOLERANCE, self.tolerance)
         return replace(self, max_iterations=steps, tolerance=tolerance)
@@ -43,7 +46,10 @@ class Method:
 
 @dataclass(frozen=True)
 class Optimum:
-    """`history` holds the objective at each protocol where a gradient was taken."""
+    """The protocol at which a local optimization ended, with its objective and why it stopped.
+
+    `history` holds the objective at each protocol where a gradient was taken.
+    """
 
     values: Floats
     objective: float
@@ -56,7 +62,7 @@ class Optimum:
 def ascend(
     model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
 ) -> Optimum | None:
-    """The local optimum above `guess`, or None if no allowed protocol is found near it."""
+    """Climbs from `guess` to a local optimum. None if no allowed protocol is found near it."""
     domain = problem.domain
     shape = knots or Knots.everywhere(problem.intervals)
     if knots and len(knots.first) <= FEW_HOLDS and not (knots.has_ramps or problem.apparatus):
@@ -77,9 +83,10 @@ def ascend(
 def ascend_exactly(
     model: Model, problem: Problem, guess: Floats, method: Method, knots: Knots | None = None
 ) -> Optimum | None:
-    """Like `ascend`, with the objective and the yield of the exact model.
+    """Climbs to a local optimum, and reports its objective and yield on the exact model.
 
-    If the `model` turns out to be too coarse where the climb ends, it climbs on with a closer one.
+    If `model` turns out to be too coarse an approximation where the climb ends, the climb goes on
+    with a closer one. None if no allowed protocol is found near `guess`.
     """
     while optimum := ascend(model, problem, guess, method, knots):
         exact = Evaluation(model.exact, problem, optimum.values)
@@ -93,9 +100,9 @@ def ascend_exactly(
 
 
 def _chart(domain: Domain, limits: Limits) -> Domain:
-    """The domain with the coordinates to climb in.
+    """The domain in the coordinates that the optimizer works in.
 
-    A rate limit is on a parameter's value, so such a parameter is not climbed by its logarithm.
+    A rate limit is on a parameter's value, so such a parameter is not optimized by its logarithm.
     """
     linear = domain.log & np.isfinite(np.vstack([limits.rise, limits.fall])).any(axis=0)
     if not linear.any():
@@ -107,7 +114,7 @@ def _chart(domain: Domain, limits: Limits) -> Domain:
 
 @dataclass(frozen=True)
 class _Recharted(Domain):
-    """A region with other coordinates than those that its `projection` measures distances in."""
+    """A domain with new coordinates, which still uses the `projection` of the original domain."""
 
     projection: Callable[[Floats], Floats]
 
@@ -122,10 +129,11 @@ class _Recharted(Domain):
 
 
 class _Climber:
-    """Both methods step along the active constraints, and differ only in their metric.
+    """One local optimization of a protocol, by gradient steps along the active constraints.
 
-    Points are knot values in scaled units. A climb amplifies rounding errors, so all that it takes
-    from the model is rounded first: then it takes the same steps in any physical unit.
+    IMEX and L-BFGS differ only in their metric. Points are knot values in scaled units. A climb
+    amplifies rounding errors, so all that it takes from the model is rounded first: then it takes
+    the same steps in any physical unit.
     """
 
     def __init__(
@@ -146,7 +154,7 @@ class _Climber:
         self.width = float(self.domain.width.max())
         self.constraints = Constraints(limits, self.domain)
         everywhere = len(knots.first) == problem.intervals
-        self.stiffness = problem.smoothing_weight * everywhere
+        self.stiffness = problem.smoothing_weight if everywhere else 0.0
         spans = knots.gather(np.ones((problem.intervals, 1)))
         self.quasi_newton = QuasiNewton(self.stiffness, _MAX_MOVE * self.width, spans)
 
@@ -166,19 +174,19 @@ class _Climber:
     def climb(self, point: Floats) -> tuple[Floats, Optimum]:
         here = self.evaluate(point)
         history = [here.value]
-        slow = 0
+        small_gains = 0
         # One small quasi-Newton gain often comes just before a large one.
         patience = 1 if self.method.name == "imex" else 3
-        while slow < patience and len(history) <= self.method.max_iterations:
-            if not (found := self.search(point, here, self.gradient(here))):
-                slow = patience
+        while small_gains < patience and len(history) <= self.method.max_iterations:
+            if not (better := self.search(point, here, self.gradient(here))):
+                small_gains = patience
                 break
-            small = found[1].value - here.value < self.least_gain(found[1])
-            (point, here) = found
-            slow = slow + 1 if small else 0
+            point, here = better
+            is_small = here.value - history[-1] < self.least_gain(here)
+            small_gains = small_gains + 1 if is_small else 0
             history.append(here.value)
         reason: Literal["converged", "iterations"] = (
-            "converged" if slow >= patience else "iterations"
+            "converged" if small_gains >= patience else "iterations"
         )
         return point, Optimum(
             here.values, here.value, here.final_yield, here.gradient, tuple(history), reason
@@ -187,40 +195,44 @@ class _Climber:
     def gradient(self, evaluation: Evaluation) -> Floats:
         lengths = self.chart.scale * self.chart.slopes(evaluation.values[self.knots.first])
         gradient = self.knots.gather(evaluation.gradient) * lengths
-        quantum = np.ldexp(1.0, max(np.frexp(abs(gradient).max())[1] - _GRADIENT_BITS, -1000))
-        return np.round(gradient / quantum) * quantum
+        resolution = np.ldexp(1.0, max(np.frexp(abs(gradient).max())[1] - _GRADIENT_BITS, -1000))
+        return np.round(gradient / resolution) * resolution
 
     def search(
         self, point: Floats, here: Evaluation, gradient: Floats
     ) -> tuple[Floats, Evaluation] | None:
-        """The first trial step that raises the objective."""
+        """A line search: the first trial point that raises the objective, with its evaluation."""
         if not self.width or not gradient.any():
             return None
         for line in self.lines(point, gradient):
-            most = np.inf
+            largest_promise = np.inf
             for step in line:
                 ahead = self.allowed(point + step)
                 if ahead is None or (ahead == point).all():
                     continue
                 promised = float((gradient * (ahead - point)).sum())
                 # A gain far under the tolerance is not worth an evaluation.
-                if promised > most or promised < _WORTH_A_TRY * self.least_gain(here):
+                if promised > largest_promise or promised < _WORTH_A_TRY * self.least_gain(here):
                     continue
-                gain = (there := self.evaluate(ahead)).value - here.value
+                there = self.evaluate(ahead)
+                gain = there.value - here.value
                 if gain > max(1e-4 * promised, 1e-12 * abs(here.value)):
                     self.quasi_newton.pairs.append((ahead - point, gradient - self.gradient(there)))
                     return ahead, there
                 if promised > max(gain, 0) and self.method.name == "lbfgs":
                     # A parabola through what is known says how far the top can be.
-                    most = promised * max(0.75 * promised / (promised - gain), 0.02)
+                    largest_promise = promised * max(0.75 * promised / (promised - gain), 0.02)
         return None
 
     def least_gain(self, here: Evaluation) -> float:
-        """The tolerance shrinks with the objective, or a start with little yield would stop."""
+        """The smallest gain in the objective that counts as progress.
+
+        It shrinks with the objective, or a start with little yield would stop at once.
+        """
         return self.method.tolerance * min(1, abs(here.value))
 
     def lines(self, point: Floats, gradient: Floats) -> Iterator[Iterable[Floats]]:
-        """Ever shorter trial steps in one direction, and then in another."""
+        """Yields, for each search direction in turn, ever shorter trial steps along it."""
         push = gradient * (_REACH * self.width / abs(gradient).max())
         along = self.tangent(point, push)
         free = along(gradient)
@@ -237,9 +249,9 @@ class _Climber:
         yield (push * (fraction * _MAX_MOVE / _REACH) for fraction in fractions[::2])
 
     def tangent(self, point: Floats, push: Floats) -> Operator:
-        """Projection along the constraints that `push` presses on.
+        """The linear map that projects steps along the constraints that the step `push` runs into.
 
-        It is the derivative of the constraints's own projection, so it serves every kind of limit.
+        It is the derivative of the constraints' own projection, so it serves every kind of limit.
         """
 
         def excess(step: Floats) -> Floats | None:

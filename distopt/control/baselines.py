@@ -1,4 +1,4 @@
-"""The best plain protocols, which an optimized one has to beat: a ramp, and two holds."""
+"""The best simple protocols, which an optimized one has to beat: a ramp, and two holds."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,12 +27,16 @@ def best_baselines(
     A shape that the limits forbid is left out.
     """
     starts = [*guesses, *run(partial(_two_holds, problem=problem), [constant])]
-    found = run(partial(_best, problem=problem, method=method, starts=starts), [*_SHAPES.values()])
-    return {name: best for name, best in zip(_SHAPES, found, strict=True) if best}
+    optima = run(partial(_best, problem=problem, method=method, starts=starts), [*_SHAPES.values()])
+    return {name: best for name, best in zip(_SHAPES, optima, strict=True) if best}
 
 
 def _two_holds(model: Model, constant: Floats, problem: Problem) -> Floats:
-    """A good start for both shapes: from all pairs of a menu, or without one from random steps."""
+    """A protocol of two holds that is a good initial guess for both baselines.
+
+    It is the best of all pairs of points on a grid. If the model offers no menu of matrices, it is
+    the best of some random step protocols.
+    """
     if choices := Choices.of(model, problem):
         return choices.best_two_holds()
     drawn = random_starts(problem, constant, ["step"], _RANDOM_STARTS, np.random.default_rng(0))
@@ -44,8 +48,9 @@ def _best(
     model: Model, shape: tuple[int, bool], problem: Problem, method: Method, starts: list[Floats]
 ) -> tuple[Optimum, Knots] | None:
     run = local_map(model)
-    count = min(shape[0], problem.intervals)
-    options = [nearest_steps(problem, start, count, shape[1]) for start in starts]
+    count, ramps = shape
+    count = min(count, problem.intervals)
+    options = [nearest_steps(problem, start, count, ramps) for start in starts]
     best: Steps | None = best_tuned(run, problem, [*filter(None, options)], method.brief)
     if not best:
         return None

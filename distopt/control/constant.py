@@ -15,7 +15,8 @@ from distopt.errors import InputError
 from distopt.markov.equilibrium import long_time_limit
 from distopt.markov.model import Model
 
-_SCANNED, _CLIMBS = 225, 3  # the most points of a scan, and how many are climbed from
+_SCANNED = 225  # the most points of a scan
+_CLIMBS = 3  # how many of those are climbed from
 _APART = 0.15  # of the domain's width, between the points that are climbed from
 
 
@@ -53,7 +54,10 @@ def best_constants(
     method: Method,
     guesses: Sequence[Floats] = (),
 ) -> list[Optimum]:
-    """Local optima, best first, from a scan of the domain and of the points in `guesses`."""
+    """The locally optimal constant protocols, best first.
+
+    The optimizations start from the best points of a scan of the domain and of `guesses`.
+    """
     domain = problem.domain
     (points,) = run(partial(_scan, problem=problem), [guesses])
     starts: list[Floats] = []
@@ -63,16 +67,19 @@ def best_constants(
             starts.append(point)
         if len(starts) == _CLIMBS:
             break
-    found = run(partial(_climb, problem=problem, method=method), starts)
-    if not any(found):
+    optima = run(partial(_climb, problem=problem, method=method), starts)
+    if not any(optima):
         raise InputError(
             "The held values lie outside the feasibility set. Change them, or add nodes there."
         )
-    return sorted(filter(None, found), key=lambda optimum: -round(optimum.objective, 12))
+    return sorted(filter(None, optima), key=lambda optimum: -round(optimum.objective, 12))
 
 
 def _scan(model: Model, guesses: Sequence[Floats], problem: Problem) -> Floats:
-    """The points of a grid and the guesses, each with the held values, best first."""
+    """Constant parameter values from a grid and from `guesses`, sorted by objective, best first.
+
+    Parameters that the problem fixes take their fixed values.
+    """
     domain = problem.domain
     points = np.array([*domain.spread(min(menu_size(model, problem), _SCANNED)), *guesses])
     pinned = Knots.constant(problem.intervals).limits(problem.limits).pinned

@@ -1,6 +1,7 @@
-"""Which way a climb goes. Points and gradients have a row for each knot, in scaled units.
+"""Search directions for the local optimizer: the paper's IMEX step, and L-BFGS.
 
-`stiffness` is the weight of the smoothing penalty, and D is minus the second difference.
+Points and gradients have a row for each knot, in scaled units. `stiffness` is the weight of the
+smoothing penalty, and D is minus the second difference.
 """
 
 from collections import deque
@@ -21,7 +22,7 @@ _WALL = 1e3  # how much stiffer the metric is across an active constraint
 
 
 def imex_increment(gradient: Floats, step: float, stiffness: float) -> Floats:
-    """Solves `(I + step × stiffness × D) Δ = step × gradient`."""
+    """The implicit-explicit step Δ that solves `(I + step × stiffness × D) Δ = step × gradient`."""
     coupling = step * stiffness
     bands = np.outer([-coupling, 1 + 2 * coupling, -coupling], np.ones(len(gradient)))
     bands[1, 0] -= coupling
@@ -31,11 +32,11 @@ def imex_increment(gradient: Floats, step: float, stiffness: float) -> Floats:
 
 @dataclass
 class QuasiNewton:
-    """L-BFGS along the active constraints. No step moves a value by more than `longest`.
+    """L-BFGS search directions along the active constraints.
 
-    It begins from the smoothing penalty's own Hessian, plus one curvature for all other terms.
-    That counts for a knot as many times as it `spans` intervals. `pairs` holds the latest steps,
-    each with the fall of the gradient along it.
+    No step moves a value by more than `longest`. The initial Hessian is that of the smoothing
+    penalty, plus one curvature for all other terms, which counts for a knot as many times as it
+    `spans` intervals. `pairs` holds the latest steps, each with the fall of the gradient along it.
     """
 
     stiffness: float
@@ -44,7 +45,10 @@ class QuasiNewton:
     pairs: deque[tuple[Floats, Floats]] = field(default_factory=lambda: deque(maxlen=_MEMORY))
 
     def direction(self, free: Floats, along: Operator) -> Floats:
-        """`along` projects along the constraints, and `free` is the gradient so projected."""
+        """The next L-BFGS step.
+
+        `along` projects along the active constraints, and `free` is the gradient so projected.
+        """
         moving = abs(free) > 1e-7 * abs(free).max()
         pairs = [(s * moving, y * moving) for s, y in self.pairs]
         pairs = [(s, y) for s, y in pairs if np.vdot(s, y) > 1e-3 * _norm(s) * _norm(y)]
@@ -71,11 +75,12 @@ class QuasiNewton:
     def _inverse_metric(
         self, curvature: float, along: Operator, shape: tuple[int, ...]
     ) -> Operator:
-        """A multiple of that of `curvature × I + stiffness × D`, for the values that are free.
+        """The initial inverse Hessian of L-BFGS, up to a factor.
 
+        It inverts `curvature × I + stiffness × D` for the values that no constraint holds.
         Smoothing reaches over many intervals, so it must know which of them cannot follow.
         """
-        (count, size) = shape
+        count, size = shape
         coupling = self.stiffness / max(curvature, 1e-9 * self.stiffness, 1e-300)
         if not coupling:
             return lambda step: step / self.spans

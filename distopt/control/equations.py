@@ -1,4 +1,4 @@
-"""The forward and the backward Kolmogorov equation: the two sweeps that all else is built on."""
+"""The forward and backward Kolmogorov equations, which give a protocol's yield and its gradient."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -30,7 +30,10 @@ def forward(
 
 
 def _policy_steps(model: Model, policy: Floats) -> Iterator[Matrices]:
-    """In each interval, a matrix whose rows are each at the values that the policy sets there."""
+    """The transition matrix of each interval under a feedback policy.
+
+    Each row is taken at the parameter values that the policy sets for that state.
+    """
     points = policy.reshape(-1, policy.shape[2])
     # Numbering one column after another is far faster than sorting whole rows.
     which = np.zeros(len(points), int)
@@ -52,7 +55,7 @@ def backward(
     probabilities: Floats | None = None,
     sources: Sequence[Floats] = (),
 ) -> Iterator[tuple[int, Floats, Floats]]:
-    """Carries each state's `final` value back through a protocol, from its last interval.
+    """Solves the backward equation for a protocol, from each state's `final` value at its end.
 
     For each interval, it yields the interval's number, the adjoint (the expected value from each
     state at the interval's start), and the gradient by the interval's parameters, which needs the
@@ -70,7 +73,10 @@ def backward(
 
 
 def steps_of(model: Model, values: Floats) -> Iterator[Step]:
-    """Each interval's step. The model is asked once for all intervals of a hold."""
+    """The transition operator of each interval of a protocol.
+
+    The model is asked only once for consecutive intervals with the same values.
+    """
     changes = np.append(True, (values[1:] != values[:-1]).any(axis=1))
     steps = iter(model.batched_steps(values[changes]) or map(model.matrices, values[changes]))
     for changed in changes.tolist():

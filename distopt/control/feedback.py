@@ -28,7 +28,7 @@ _DETOURS = (1, 3, 8)  # intervals
 
 
 def exact_policy(run: ModelMap, problem: Problem, open_loop: Floats, points: Floats) -> Floats:
-    """The best policy over `points`, by dynamic programming.
+    """The optimal feedback policy that chooses among `points`, by dynamic programming.
 
     It may also follow `open_loop`, so it does no worse than that protocol.
     """
@@ -40,7 +40,8 @@ def _backward_induction(
     model: Model, points: Floats, problem: Problem, open_loop: Floats
 ) -> Floats:
     # With the protocol's own values wherever the fixed ones change, every interval has a choice.
-    changes = np.unique(np.nan_to_num(problem.limits.pinned, nan=np.inf), True, axis=0)[1]
+    pinned = np.nan_to_num(problem.limits.pinned, nan=np.inf)
+    changes = np.unique(pinned, return_index=True, axis=0)[1]
     model = model.exact
     choices = Choices.of(model, problem, np.vstack([points, open_loop[changes]]))
     assert choices
@@ -50,24 +51,24 @@ def _backward_induction(
     policy = np.empty((problem.intervals, len(value), points.shape[1]))
     nowhere = 0 * value
     for n, step in zip(reversed(range(len(policy))), steps_of(model, open_loop[::-1]), strict=True):
-        usual = step.backward(nowhere, value)[0]
+        by_open_loop = step.backward(nowhere, value)[0]
         expected = menu.backward(menu.repeated(value))
         expected[:, ~choices.allowed[n]] = -np.inf
         # Of points that are as good, all states take the first, so that few differ.
-        choice = (expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)).argmax(
-            axis=1
-        )
+        near_best = expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)
+        choice = near_best.argmax(axis=1)
         best = expected[np.arange(len(value)), choice]
-        better = best > usual * (1 + _WORTHWHILE)
+        better = best > by_open_loop * (1 + _WORTHWHILE)
         policy[n] = np.where(better[:, None], points[choice], open_loop[n])
-        value = np.where(better, best, usual)
+        value = np.where(better, best, by_open_loop)
     return policy
 
 
 def replanning_policy(run: ModelMap, problem: Problem, open_loop: Floats, method: Method) -> Floats:
-    """In each state, the first values of the best protocol from there on.
+    """A feedback policy that optimizes the remaining protocol anew from each observed state.
 
-    Each protocol is planned as if no later observation would come.
+    It applies the first values of that protocol, which is planned as if no later observation would
+    come.
     """
     check_feedback(problem)
     method = replace(method, max_iterations=min(method.max_iterations, _REPLAN_ITERATIONS))
@@ -76,37 +77,39 @@ def replanning_policy(run: ModelMap, problem: Problem, open_loop: Floats, method
     plans: list[Floats] = []
     for n in range(problem.intervals):
         limits = Limits(problem.limits.pinned[n:], problem.limits.rise[n:], problem.limits.fall[n:])
-        rest = replace(problem, limits=limits, smoothing=0, terms=(final_yield,))
-        candidates = _candidates(rest, open_loop, plans)
-        values = np.array(run(partial(_values, problem=rest), candidates))
-        choice = (values >= values.max(axis=0) / (1 + _WORTHWHILE)).argmax(axis=0)
+        remaining = replace(problem, limits=limits, smoothing=0, terms=(final_yield,))
+        candidates = _candidates(remaining, open_loop, plans)
+        yields = np.array(run(partial(_values, problem=remaining), candidates))
+        choice = (yields >= yields.max(axis=0) / (1 + _WORTHWHILE)).argmax(axis=0)
         policy[n] = np.array([candidate[0] for candidate in candidates])[choice]
         likely = np.flatnonzero(probabilities >= _LIKELY)
         starts = [(int(state), candidates[choice[state]]) for state in likely]
-        plans = run(partial(_replan, problem=rest, method=method), starts)
+        plans = run(partial(_replan, problem=remaining, method=method), starts)
         for state, plan in zip(likely, plans, strict=True):
             policy[n, state] = plan[0]
         (probabilities,) = run(partial(_advance, before=probabilities), [policy[n]])
     return policy
 
 
-def _candidates(rest: Problem, open_loop: Floats, plans: Sequence[Floats]) -> list[Floats]:
-    """What is left of the earlier plans, and fresh attempts after a detour to each corner.
+def _candidates(remaining: Problem, open_loop: Floats, plans: Sequence[Floats]) -> list[Floats]:
+    """Initial guesses for the protocol over the `remaining` intervals.
 
-    A gradient cannot lead from a trap to melting it, where the rate of melting is nil.
+    They are the tails of `open_loop` and of the earlier `plans`, and `open_loop` begun again, at
+    once or after a detour to a corner of the domain. The detours are needed because a gradient
+    cannot lead from a trap to melting it, where the rate of melting is nil.
     """
-    count = rest.intervals
+    count = remaining.intervals
     guesses = [open_loop[-count:], *(plan[1:] for plan in plans), stretch(open_loop, count)]
-    for corner in rest.domain.spread(1):
+    for corner in remaining.domain.spread(1):
         for detour in (length for length in _DETOURS if length < count):
             again = stretch(open_loop, count - detour)
             guesses.append(np.concatenate([np.tile(corner, (detour, 1)), again]))
-    constraints = Constraints(rest.limits, rest.domain)
+    constraints = Constraints(remaining.limits, remaining.domain)
     return [allowed for allowed in map(constraints.project, guesses) if allowed is not None]
 
 
 def _values(model: Model, protocol: Floats, problem: Problem) -> Floats:
-    """The protocol's final yield from each state."""
+    """The protocol's final yield from each initial state."""
     ((_, values, _),) = deque(backward(model, problem.target.astype(float), protocol), maxlen=1)
     return values
 

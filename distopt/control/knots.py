@@ -12,7 +12,10 @@ from distopt.errors import InputError
 
 @dataclass(frozen=True)
 class Knots:
-    """Knot k is held from interval `first[k]` through `last[k]`, with ramps between the knots."""
+    """The shape of a protocol that is described by a few values, called knots.
+
+    Knot k is held from interval `first[k]` through `last[k]`, with linear ramps between the knots.
+    """
 
     first: Integers
     last: Integers
@@ -31,7 +34,7 @@ class Knots:
 
     @cached_property
     def _between(self) -> tuple[Integers, Integers, Floats]:
-        """For each interval: the knots before and after it, and the share of the later one."""
+        """The knots before and after each interval, and the later one's interpolation weight."""
         intervals = np.arange(self.last[-1] + 1)
         before = np.searchsorted(self.first, intervals, side="right") - 1
         after = np.searchsorted(self.last, intervals)
@@ -44,7 +47,7 @@ class Knots:
         return knots[before] + share * (knots[after] - knots[before])
 
     def gather(self, gradient: Floats) -> Floats:
-        """The gradient by the knots, from that by the intervals."""
+        """Converts a gradient with a row for each interval into one with a row for each knot."""
         before, after, share = self._between
         gathered = np.zeros((len(self.first), gradient.shape[1]))
         np.add.at(gathered, before, (1 - share) * gradient)
@@ -52,7 +55,7 @@ class Knots:
         return gathered
 
     def sample(self, values: Floats) -> Floats:
-        """Knots that follow a protocol."""
+        """The knot values that approximate a protocol: its mean over each knot's intervals."""
         spans = zip(self.first, self.last + 1, strict=True)
         return np.array([values[begin:end].mean(axis=0) for begin, end in spans])
 

@@ -12,11 +12,12 @@ from distopt.interpolation.domain import Domain, unit_free
 
 @dataclass(frozen=True)
 class Limits:
-    """`pinned` (N, d) holds fixed values, and NaN where a value is free.
+    """The constraints on a protocol of N intervals and d parameters, apart from its domain.
 
-    `rise` and `fall` (N − 1, d) are the most that a parameter may change from one row to the next.
-    A `trust_region` (2, N, d) holds the lowest and the highest free values, and some protocol that
-    obeys the other limits must lie within it.
+    `pinned` (N, d) holds fixed values, and NaN where a value is free. `rise` and `fall` (N − 1, d)
+    are the most that a parameter may change from one row to the next. A `trust_region` (2, N, d)
+    holds the lowest and the highest free values, and some protocol that obeys the other limits must
+    lie within it.
     """
 
     pinned: Floats
@@ -44,16 +45,16 @@ def within_rates(values: Floats, kept: Flags, limits: Limits, bounds: Domain) ->
     """The nearest protocol that obeys the rate limits, and has the same values where `kept`."""
     if not limits.limits_rates:
         return values
-    own = Limits(np.where(kept, values, np.nan), limits.rise, limits.fall)
-    allowed = Constraints(own, bounds).project(values)
+    pinned_where_kept = Limits(np.where(kept, values, np.nan), limits.rise, limits.fall)
+    allowed = Constraints(pinned_where_kept, bounds).project(values)
     assert allowed is not None, "a box of bounds is convex"
     return allowed
 
 
 class Constraints:
-    """The protocols that obey some limits within a domain.
+    """The set of protocols that obey some `limits` within a `domain`, and the projection onto it.
 
-    Given the `times` of the rows, it raises if the limits contradict each other.
+    Given the `times` of the intervals, it raises InputError if the limits contradict each other.
     """
 
     def __init__(self, limits: Limits, domain: Domain, times: Floats | None = None) -> None:
@@ -133,7 +134,7 @@ def _check(limits: Limits, domain: Domain, times: Floats) -> None:
 
 @compiled()
 def _narrow(lower: Floats, upper: Floats, rise: Floats, fall: Floats) -> None:
-    """Tightens each row's range to the values from which all the other rows can be reached."""
+    """Tightens each interval's bounds in place to what the rate limits and other bounds allow."""
     for j in range(lower.shape[1]):
         for n in range(len(rise)):
             lower[n + 1, j] = max(lower[n + 1, j], lower[n, j] - fall[n, j])
@@ -145,14 +146,15 @@ def _narrow(lower: Floats, upper: Floats, rise: Floats, fall: Floats) -> None:
 
 @compiled()
 def _nearest_chain(
-    wanted: Floats, lower: Floats, upper: Floats, rise: Floats, fall: Floats
+    values: Floats, lower: Floats, upper: Floats, rise: Floats, fall: Floats
 ) -> Floats:
-    """The least-squares projection onto ranges and step limits, by dynamic programming.
+    """The nearest sequence to `values` that obeys bounds and limits on each rise and fall.
 
-    The least cost of the rows so far is convex in the last value, and its slope is a rising
-    polyline through the points (x, slope). Allowing a step opens a flat stretch at the minimum.
+    This least-squares projection is found by dynamic programming. The least cost of the rows so far
+    is convex in the last value, and its slope is a rising polyline through the points (x, slope).
+    Allowing a step opens a flat stretch at the minimum.
     """
-    count = len(wanted)
+    count = len(values)
     x = np.empty(4 * count + 4)
     slope = np.empty(4 * count + 4)
     wide_x = np.empty_like(x)
@@ -171,13 +173,13 @@ def _nearest_chain(
             if lower[n] < wide_x[k] < upper[n]:
                 x[size] = wide_x[k]
                 slope[size] = wide_slope[k]
-                size = size + 1
+                size += 1
         x[size] = upper[n]
         slope[size] = _read(wide_x, wide_slope, wide, upper[n], False)
         size += 1
         falling = 0
         for k in range(size):
-            slope[k] += x[k] - wanted[n]
+            slope[k] += x[k] - values[n]
             falling += slope[k] < 0
         best[n] = _read(slope, x, size, 0.0, False)
         if n < count - 1:
@@ -199,7 +201,10 @@ def _nearest_chain(
 
 @compiled()
 def _read(x: Floats, y: Floats, size: int, at: float, from_right: bool) -> float:
-    """A rising polyline's value at `at`, from one side where it jumps; flat beyond its ends."""
+    """Interpolates the rising polyline through the first `size` points (x, y) at `at`.
+
+    At a jump, `from_right` chooses the side. Beyond its ends, the polyline is flat.
+    """
     k = 0
     while k < size and (x[k] <= at if from_right else x[k] < at):
         k += 1

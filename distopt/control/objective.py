@@ -13,11 +13,12 @@ from distopt.markov.labels import Label
 
 @dataclass(frozen=True)
 class Path:
-    """What a protocol does, for N intervals, S states and d parameters.
+    """A protocol with the state probabilities that it leads to, as the objective's terms see it.
 
-    `values` (N, d) is the protocol. `probabilities` (N + 1, S) are those of `states` at `times`
-    (N + 1). `target` (S) marks the target states, and `scale` (d) is each parameter's scale.
-    For a `log` parameter, that is the largest value that it may take.
+    There are N intervals, S states and d parameters. `values` (N, d) is the protocol.
+    `probabilities` (N + 1, S) are those of `states` at `times` (N + 1). `target` (S) marks the
+    target states, and `scale` (d) is each parameter's scale. For a `log` parameter, that is the
+    largest value that it may take.
     """
 
     states: Sequence[Label]
@@ -36,9 +37,10 @@ class Path:
 
 @dataclass(frozen=True)
 class Score:
-    """A term's value, with its derivatives by a path's `probabilities` and by its `values`.
+    """The value of one term of the objective, with its derivatives.
 
-    Each derivative has the shape of that array, or is None if the term does not depend on it.
+    Those are with respect to a `Path`'s `probabilities` and its `values`. Each has the shape of
+    that array, or is None if the term does not depend on it.
     """
 
     value: float
@@ -57,7 +59,7 @@ def final_yield(path: Path) -> Score:
 
 @dataclass(frozen=True)
 class Smoothing:
-    """`−(weight / 2) Σ Δθ²` over the N − 1 differences, in scaled units."""
+    """The penalty on a protocol's jumps Δθ: `−(weight / 2) Σ Δθ²`, in scaled units."""
 
     weight: float
     domain: Domain
@@ -76,7 +78,11 @@ class Smoothing:
 
 @dataclass(frozen=True)
 class Stability:
-    """`−½ Σ μ(t) (1 − yield(t))²` over the ends of the intervals. μ is linear between `times`."""
+    """The penalty on being outside the target along the way: `−½ Σ μ(t) (1 − yield(t))²`.
+
+    The sum is over the ends of the intervals. μ interpolates the `weights` linearly between
+    `times`.
+    """
 
     times: Sequence[float]
     weights: Sequence[float]
@@ -90,7 +96,7 @@ class Stability:
 
 @dataclass(frozen=True)
 class Magnitude:
-    """`−(weight / 2)` times the mean of `(θ / scale)²` over time, for one parameter."""
+    """The penalty on a parameter's size: `−(weight / 2)` times the time mean of `(θ / scale)²`."""
 
     parameter: str
     weight: float

@@ -27,7 +27,7 @@ def local_map(model: M) -> Callable[[Callable[[M, Any], Any], Sequence[Any]], li
 
 
 class Beginnings(NamedTuple):
-    """Several initial `populations`, with shape (beginnings, states), and the weight of each."""
+    """Several initial distributions, `populations` (beginnings, states), with their `weights`."""
 
     populations: Floats
     weights: Floats
@@ -35,13 +35,13 @@ class Beginnings(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Maximize the `terms`, less the smoothing penalty, over protocols in `domain`.
+    """An optimal control problem: maximize the `terms`, less a smoothing penalty, over protocols.
 
-    `start` is a distribution over the model's states and `target` marks some of them. The rows
-    of `limits` set the number of intervals. `smoothing` is the paper's λ*. For a box of clusters,
-    `coverage` is the penalty for leaving the free shares that the data cover, and `start` is the
-    mean of the `beginnings`. With an `apparatus`, a protocol holds the set values, and the yield
-    that counts is the worst over its offsets.
+    Protocols stay in `domain`. `start` is a distribution over the model's states and `target` marks
+    some of them. The rows of `limits` set the number of intervals. `smoothing` is the paper's λ*.
+    For a box of clusters, `coverage` is the penalty for fractions of free subunits that the data do
+    not cover, and `start` is the mean of the `beginnings`. With an `apparatus`, a protocol holds
+    the set values, and the yield that counts is the worst over its offsets.
     """
 
     start: Floats
@@ -64,18 +64,18 @@ class Problem:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the objective is the final yield of the set values, less the smoothing alone."""
+        """Whether the objective is just the final yield less the smoothing, with no apparatus."""
         return self.terms == (final_yield,) and not self.apparatus and not self.coverage
 
     @property
     def cases(self) -> list["Problem"]:
-        """The nominal one, and then one for each corner of the apparatus's offsets."""
+        """The problem without apparatus error, then one for each combination of extreme offsets."""
         return (
             [replace(self, apparatus=a) for a in self.apparatus.cases] if self.apparatus else [self]
         )
 
     def path(self, model: Model, values: Floats, probabilities: Floats) -> Path:
-        """What the terms of the objective are told of a protocol that has these probabilities."""
+        """Bundles a protocol and its state probabilities for the terms of the objective."""
         times = np.arange(len(probabilities)) * model.lag
         scale = self.domain.physical_scale
         return Path(
@@ -83,25 +83,28 @@ class Problem:
         )
 
     def actual(self, values: Floats, lag: float) -> Floats:
-        """What the system sees of a protocol, as far as the domain holds it."""
+        """The values that the apparatus delivers for a protocol, projected into the domain.
+
+        Without an apparatus, they are the protocol's own.
+        """
         return self.domain.project(self.apparatus.actual(values, lag)) if self.apparatus else values
 
     def by_set_values(self, gradient: Floats, values: Floats, lag: float) -> Floats:
-        """A gradient by the `actual` values as one by the protocol's own."""
+        """Converts a gradient with respect to the `actual` values into one for the set `values`."""
         if not self.apparatus:
             return gradient
-        wanted = self.apparatus.actual(values, lag)
-        inside = self.domain.project(wanted)
+        delivered = self.apparatus.actual(values, lag)
+        inside = self.domain.project(delivered)
         # Where the domain has stopped the values, they can move only along its edge.
         lengths = self.domain.scale * self.domain.slopes(inside)
-        away = self.domain.offsets(wanted, inside)
+        away = self.domain.offsets(delivered, inside)
         away /= np.linalg.norm(away, axis=1, keepdims=True).clip(1e-9)
         across = (gradient * lengths * away).sum(axis=1, keepdims=True) * away / lengths
         return self.apparatus.by_set_values(gradient - across, values, lag)
 
 
 def stretch(values: Floats, count: int) -> Floats:
-    """The same protocol over another number of intervals."""
+    """Resamples a protocol to `count` intervals, by stretching or compressing it in time."""
     return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
 
 
@@ -112,9 +115,10 @@ def propagate(model: Model, problem: Problem, values: Floats) -> Path:
 
 
 class Evaluation:
-    """The objective at one protocol. The gradient costs a backward sweep, made on demand.
+    """The objective of one protocol, and on demand its gradient, which costs a backward pass.
 
-    `path` is the nominal one. Each corner of an apparatus's offsets costs sweeps of its own.
+    `path` is the solution without apparatus error. Each combination of an apparatus's extreme
+    offsets costs a forward and a backward pass of its own.
     """
 
     def __init__(self, model: Model, problem: Problem, values: Floats) -> None:
@@ -141,7 +145,11 @@ class Evaluation:
 
     @cached_property
     def gradient(self) -> Floats:
-        """By each parameter in each interval. Terms that depend on earlier times are sources."""
+        """The objective's gradient, with shape (intervals, parameters), by the adjoint method.
+
+        Terms that depend on the probabilities at earlier times are sources in the backward
+        equation.
+        """
         total = self._smoothing.by_parameter
         assert total is not None
         for case, path, weight in zip(self._cases, self._paths, self._weights, strict=True):
@@ -158,7 +166,10 @@ class Evaluation:
 
 
 def _worst_case(yields: Floats) -> Floats:
-    """The derivatives of the worst yield by each. With these weights, the yields also sum to it."""
+    """The derivatives of a smooth minimum of the `yields` with respect to each of them.
+
+    The sum of the yields, weighted by these derivatives, is that smooth minimum itself.
+    """
     yields = yields.clip(1e-300)
     worst = yields.min() * np.mean((yields.min() / yields) ** _SHARPNESS) ** (-1 / _SHARPNESS)
     weights: Floats = (worst / yields) ** (_SHARPNESS + 1) / len(yields)

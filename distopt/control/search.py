@@ -1,4 +1,4 @@
-"""The search for the best protocol: sweeps from many starts, then climbs from the best few."""
+"""The search for the best protocol: global sweeps from many starts, then climbs from the best."""
 
 import math
 from collections.abc import Sequence
@@ -28,11 +28,12 @@ _PARTS = 8  # into which the starts are divided, for the pool
 
 @dataclass(frozen=True)
 class Search:
-    """Sweeps begin from `starts` random protocols of the `families`, or more on a small model.
+    """The settings of the search for the best protocol.
 
-    Only the `finalists` that lead after a few steps climb to the end. Each is restarted from its
-    best protocol plus noise, `noise_size` times the domain's width, until `restarts` tries in a
-    row bring nothing.
+    Global sweeps begin from `starts` random protocols of the `families`, or more on a small model.
+    Only the `finalists` that lead after a few gradient steps climb to the end. Each is restarted
+    from its best protocol plus noise, `noise_size` times the domain's width, until `restarts` tries
+    in a row bring nothing.
     """
 
     method: Method = field(default_factory=Method)
@@ -52,19 +53,22 @@ def search(
     constant: Floats,
     guesses: Sequence[Floats] = (),
 ) -> list[Optimum]:
-    """The best distinct optima, best first, from the caller's `guesses` and from random starts.
+    """Searches for the optimal protocol, from the caller's `guesses` and from random starts.
 
-    `constant` is the best constant's parameters. Objectives are those of the exact model.
+    Returns the best distinct optima, best first, with their objectives on the exact model.
+    `constant` holds the parameter values of the best constant protocol.
     """
     starts = [*guesses, *_global_search(run, problem, settings, constant, guesses)]
     if not starts and not settings.starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
     if len(starts) > settings.finalists:
-        ahead = run(partial(_climb_briefly, problem=problem, method=settings.method), starts)
-        leaders = distinct([*filter(None, ahead)], problem.domain)[: settings.finalists]
+        climbed = run(partial(_climb_briefly, problem=problem, method=settings.method), starts)
+        leaders = distinct([*filter(None, climbed)], problem.domain)[: settings.finalists]
         starts = [leader.values for leader in leaders]
-    found = run(partial(_explore, problem=problem, settings=settings), list(enumerate(starts)))
-    optima = [optimum for some in found for optimum in some]
+    optima_by_start = run(
+        partial(_explore, problem=problem, settings=settings), list(enumerate(starts))
+    )
+    optima = [optimum for from_start in optima_by_start for optimum in from_start]
     if not optima:
         raise InputError(
             "No protocol was found that obeys the fixed values and rate limits and stays in the "
@@ -76,10 +80,11 @@ def search(
 def _global_search(
     run: ModelMap, problem: Problem, settings: Search, constant: Floats, guesses: Sequence[Floats]
 ) -> list[Floats]:
-    """The most promising distinct protocols that sweeps end at.
+    """Promising, distinct initial guesses for local optimization, found by global sweeps.
 
-    Sweeps serve no box and no fit to a curve, and rate limits and an apparatus only roughly.
-    There the best random protocols of each family are returned too, as they are.
+    Sweeps cannot handle a box of clusters or a fit to a curve, and treat rate limits and an
+    apparatus only roughly. In those cases, the best random protocols of each family are returned
+    too, without sweeps.
     """
     if not settings.starts:
         return []
@@ -87,23 +92,27 @@ def _global_search(
     families = settings.families
     drawn = random_starts(problem, constant, families, _DRAWS * settings.starts, rng)
     (entries,) = run(lambda model, _: model.entry_count(constant), [None])
-    each = int(np.clip(_SMALL_WORK / (entries * problem.intervals), 1, _DRAWS))
-    starts = [np.tile(constant, (problem.intervals, 1)), *guesses, *drawn[: each * settings.starts]]
+    multiplier = int(np.clip(_SMALL_WORK / (entries * problem.intervals), 1, _DRAWS))
+    starts = [
+        np.tile(constant, (problem.intervals, 1)),
+        *guesses,
+        *drawn[: multiplier * settings.starts],
+    ]
     parts = [[*enumerate(starts)][first::_PARTS] for first in range(_PARTS)]
-    swept = [values for some in run(partial(_sweep, problem=problem), parts) for values in some]
+    swept = [values for group in run(partial(_sweep, problem=problem), parts) for values in group]
     if swept and not problem.apparatus and not problem.limits.limits_rates:
         return _leading(run, problem, swept, settings.finalists)
     count = math.ceil(settings.starts / len(families))
     by_family = (drawn[first :: len(families)] for first in range(len(families)))
-    unswept = [values for some in by_family for values in _leading(run, problem, some, count)]
+    unswept = [values for group in by_family for values in _leading(run, problem, group, count)]
     return [*_leading(run, problem, swept, 2 * settings.finalists), *unswept]
 
 
 def _leading(run: ModelMap, problem: Problem, protocols: list[Floats], count: int) -> list[Floats]:
-    """The best few that differ, by the whole objective and within all limits."""
+    """The `count` best distinct protocols by the full objective, once they obey all limits."""
     different = {values.tobytes(): values for values in protocols}
     scored = filter(None, run(partial(_scored, problem=problem), [*different.values()]))
-    return [each.values for each in distinct([*scored], problem.domain)[:count]]
+    return [leader.values for leader in distinct([*scored], problem.domain)[:count]]
 
 
 class _Scored(NamedTuple):
@@ -123,7 +132,7 @@ def _sweep(model: Model, starts: list[tuple[int, Floats]], problem: Problem) -> 
 
 
 def better_start(model: Model, problem: Problem, guess: Floats) -> Floats:
-    """The protocol that sweeps lead to from a guess, or the guess itself if that is better."""
+    """The result of global sweeps from `guess`, or the guess itself if its objective is higher."""
     options = [guess, *_sweep(model, [(0, guess)], problem)]
     return [*_leading(local_map(model), problem, options, 1), guess][0]
 
@@ -131,7 +140,10 @@ def better_start(model: Model, problem: Problem, guess: Floats) -> Floats:
 def no_worse_than(
     plain: Optimum, optima: list[Optimum], run: ModelMap, problem: Problem, method: Method
 ) -> list[Optimum]:
-    """The optima, led by a `plain` protocol or by what lies above it, if they all fall short."""
+    """Makes sure that the best of the `optima` is at least as good as a simple protocol, `plain`.
+
+    If they all fall short, `plain` and the optimum that is climbed from it join the list.
+    """
     if plain.objective <= optima[0].objective + method.tolerance * abs(optima[0].objective):
         return optima
     (climbed,) = run(lambda model, _: ascend_exactly(model, problem, plain.values, method), [None])
@@ -145,7 +157,7 @@ def _climb_briefly(model: Model, guess: Floats, problem: Problem, method: Method
 def _explore(
     model: Model, start: tuple[int, Floats], problem: Problem, settings: Search
 ) -> list[Optimum]:
-    """Climbs to the end, and then takes the paper's noisy restarts."""
+    """The optima from one start: a full climb, and then the paper's restarts with added noise."""
     number, guess = start
     rng = np.random.default_rng([settings.seed, number])
     best = ascend_exactly(model, problem, guess, settings.method)
@@ -173,10 +185,10 @@ T = TypeVar("T", bound=Optimum | _Scored)
 
 
 def distinct(optima: list[T], domain: Domain) -> list[T]:
-    """Best first, without those that hardly differ from a better one."""
+    """The optima sorted best first, without those that hardly differ from a better one."""
     width = np.where(domain.extent, domain.extent, 1)
     kept: list[T] = []
-    for optimum in sorted(optima, key=lambda each: -round(each.objective, 12)):
+    for optimum in sorted(optima, key=lambda candidate: -round(candidate.objective, 12)):
         others = np.reshape([other.values for other in kept], (-1, *optimum.values.shape))
         gaps = (domain.coordinates(others) - domain.coordinates(optimum.values)) / width
         if (np.sqrt((gaps**2).mean(axis=(1, 2))) > _DISTINCT).all():

@@ -23,12 +23,17 @@ from distopt.markov.patterns import align
 # Blending this root of the probabilities is nearly geometric, as suits rates, yet allows zeros.
 _BLEND_ROOT = 5
 _NEGLIGIBLE = 1e-7  # of the yield, as the probability of a state
-_MOST_FOLLOWED, _NOTABLE_STAKE = 200, 3e-3  # states, and a share of the yield
+_MOST_FOLLOWED = 200  # states
+_NOTABLE_STAKE = 3e-3  # of the yield
 
 
 @dataclass(frozen=True)
 class Adjoint:
-    """The final yield from each time and state of a `path`, and its gradient by the protocol."""
+    """The solution of the backward equation along a protocol's `path`.
+
+    `values` (times, states) is the final yield from each time and state, and `gradient` (intervals,
+    parameters) is the yield's gradient with respect to the protocol.
+    """
 
     model: Model
     path: Path
@@ -37,26 +42,29 @@ class Adjoint:
 
     @property
     def stakes(self) -> Floats:
-        """What a transition that was never seen is taken to change, in each interval and state."""
+        """The assumed effect on the yield of an unobserved transition, by interval and state."""
         return np.maximum(self.values[:-1], self.path.yields[-1]) / 2
 
     def exposed(self, chances: Floats) -> Floats:
-        """The probability in each interval and state that has not yet taken an unseen way out.
+        """The probability, by interval and state, that has not yet left by an unobserved exit.
 
-        It has these `chances` in each lag. What has left cannot leave again, so however long it
-        stays in a state or keeps coming back, no more is at stake than has ever entered. Only the
-        states that matter most are followed. For the others, all their probability is a bound.
+        `chances` (intervals, states) is the probability of such a transition in each lag. What has
+        left cannot leave again, so however long it stays in a state or keeps coming back, no more
+        is at stake than has ever entered. Only the states that matter most are followed. For the
+        others, all their probability is a bound.
         """
         flows = self.path.probabilities[:-1]
         least = _NOTABLE_STAKE * self.path.yields[-1]
         exposed = flows.copy()
         effects = (flows * chances * self.stakes).sum(axis=0)
         states = np.argsort(-effects, kind="stable")[: min(_MOST_FOLLOWED, (effects > least).sum())]
-        own = (states, np.arange(len(states)))
+        if not len(states):
+            return exposed
+        diagonal = (states, np.arange(len(states)))
         populations = np.tile(flows[0, :, None], len(states))
-        for n, step in enumerate(steps_of(self.model, self.path.values) if len(states) else ()):
-            exposed[n, states] = populations[own]
-            populations[own] *= 1 - chances[n, states]
+        for n, step in enumerate(steps_of(self.model, self.path.values)):
+            exposed[n, states] = populations[diagonal]
+            populations[diagonal] *= 1 - chances[n, states]
             populations = step.transitions(flows[n].copy()).T @ populations
         return exposed
 
@@ -88,7 +96,7 @@ class Sensitivity(Adjoint):
     misfit: float
 
     def variances(self, visits: Floats) -> Floats:
-        """What each node adds to the yield's, if each row were estimated from its own visits."""
+        """Each node's part of the yield's variance, if each row rested on its `visits` alone."""
         return (self.spread / (visits + 1)).sum(axis=1)
 
     def variance(self, visits: Floats) -> float:
@@ -96,18 +104,24 @@ class Sensitivity(Adjoint):
 
     @property
     def interpolation_error(self) -> float:
-        """A smooth fit errs far less than the blend does, so this takes half the difference."""
+        """An estimate of the error in the yield that comes from interpolating between nodes.
+
+        A smooth fit errs far less than a blend of the nodes does, so this is half their difference.
+        """
         return abs(float(self.curvature.sum())) / 2
 
 
 def sensitivity(
     model: Model, domain: FeasibilitySet, local: LocalModels, path: Path
 ) -> Sensitivity:
-    """`local` has the nodes of the `domain`, and no others."""
-    found = adjoint(model, path)
+    """Works out how a protocol's predicted yield depends on the counts at each node.
+
+    `local` must have the nodes of the `domain`, and no others.
+    """
+    solution = adjoint(model, path)
     values = path.values
     before = path.probabilities[:-1]
-    ahead = found.values
+    ahead = solution.values
     weights = domain.weights(values)
     visits = local.visits.T.toarray()
     weights[weights < 1e-6] = 0
@@ -122,7 +136,7 @@ def sensitivity(
     spread = np.zeros(visits.shape)
     misfit = 0.0
     observed = local.matrices(local.shares)
-    at_stake = found.exposed(weights @ (1 / (visits + 1))) * found.stakes
+    at_stake = solution.exposed(weights @ (1 / (visits + 1))) * solution.stakes
     for k in np.flatnonzero(weights.any(axis=0)).tolist():
         used = np.flatnonzero(weights[:, k])
         flows = weights[used, k, None] * before[used]
@@ -136,14 +150,18 @@ def sensitivity(
         )
 
     used = np.flatnonzero(weights.any(axis=0))
-    curvature = _curvature([*map(at_node, used.tolist())], weights[:, used], found)
+    curvature = _curvature([*map(at_node, used.tolist())], weights[:, used], solution)
     return Sensitivity(
-        model, path, ahead, found.gradient, weights.T @ before, spread, curvature, misfit
+        model, path, ahead, solution.gradient, weights.T @ before, spread, curvature, misfit
     )
 
 
 def _moments(matrix: sparse.csr_array, flows: Floats, later: Floats) -> Floats:
-    """Each row's mean of `Σₙ flows[n, i] later[n, j]` over its destinations j, and mean square."""
+    """The mean and mean square of one transition's effect on the yield, for each row of `matrix`.
+
+    The effect of going from i to j is `Σₙ flows[n, i] later[n, j]`. The result has shape (2,
+    states).
+    """
     pattern = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
     return _row_moments(*pattern, matrix.data, flows.T.copy(), later.T.copy())
 
@@ -164,18 +182,21 @@ def _row_moments(
     return moments
 
 
-def _curvature(matrices: Sequence[sparse.csr_array], weights: Floats, found: Adjoint) -> Floats:
-    """By how much each interval would change the yield with the blend that its `weights` give."""
+def _curvature(matrices: Sequence[sparse.csr_array], weights: Floats, solution: Adjoint) -> Floats:
+    """The change in the yield if an interval's matrix were a blend of the nodes' `matrices`.
+
+    `weights` (intervals, nodes) gives the blends, and the result has one value for each interval.
+    """
     entries = align(matrices)
     curvature = np.zeros(len(weights))
     roots = entries.values.T.toarray(order="C")
     roots **= 1 / _BLEND_ROOT
-    before = found.path.probabilities.copy()
-    least = _NEGLIGIBLE * found.path.yields[-1]
+    before = solution.path.probabilities.copy()
+    least = _NEGLIGIBLE * solution.path.yields[-1]
     for n in np.flatnonzero(np.count_nonzero(weights, axis=1) > 1):
         corners = np.flatnonzero(weights[n])
         blend = entries.indptr, entries.indices, roots, corners, weights[n, corners]
-        curvature[n] = _gain_by_blend(*blend, before[n], *found.values[n : n + 2], least)
+        curvature[n] = _gain_by_blend(*blend, before[n], *solution.values[n : n + 2], least)
     return curvature
 
 
@@ -191,7 +212,11 @@ def _gain_by_blend(
     later: Floats,
     least: float,
 ) -> float:
-    """The blend's entries go as the powers of the `corners`' mean `roots`."""
+    """The change in the yield if one interval used a blend of the matrices at the nodes `corners`.
+
+    Before its rows are normalized, each entry of the blend is a power of the mean of their `roots`,
+    weighted by `shares`.
+    """
     gain = 0.0
     for i in np.flatnonzero(before > least):
         mean = total = 0.0
@@ -200,7 +225,7 @@ def _gain_by_blend(
             for k in range(len(corners)):
                 root += shares[k] * roots[np.uint64(corners[k]), e]
             entry = root**_BLEND_ROOT
-            mean = mean + entry * later[np.uint32(indices[e])]
-            total = total + entry
+            mean += entry * later[np.uint32(indices[e])]
+            total += entry
         gain += before[i] * (mean / total - now[i])
     return gain

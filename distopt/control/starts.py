@@ -22,7 +22,7 @@ def random_starts(
     count: int,
     rng: np.random.Generator,
 ) -> list[Floats]:
-    """`count` protocols, from each family in turn. They need not obey the limits.
+    """`count` random protocols, from each of the `families` in turn. They may break the limits.
 
     Each moves between random points. Optima often lie on the sides of the domain, or begin or end
     at the best `constant`, so many of those points do.

@@ -19,7 +19,10 @@ _WORTH_A_RAMP = 5e-4  # of the objective
 
 @dataclass(frozen=True)
 class Steps:
-    """Step k spans the intervals from `edges[k]` up to `edges[k + 1]`; it ramps or holds."""
+    """A protocol that consists of a few steps, each of which is a hold or a ramp.
+
+    Step k spans the intervals from `edges[k]` up to `edges[k + 1]`.
+    """
 
     edges: tuple[int, ...]
     ramps: tuple[bool, ...]
@@ -56,7 +59,8 @@ def reduce_to_steps(
     for k in range(count if ramps else 0):
         option = replace(best, ramps=(*best.ramps[:k], False, *best.ramps[k + 1 :]))
         held = best_tuned(run, problem, [option], method)
-        best = held if held and held.objective >= least else best
+        if held and held.objective >= least:
+            best = held
     knots = best.knots()
     (exact,) = run(lambda model, v: ascend_exactly(model, problem, v, method, knots), [best.values])
     return replace(best, values=exact.values, objective=exact.objective)
@@ -65,13 +69,13 @@ def reduce_to_steps(
 def best_tuned(
     run: ModelMap, problem: Problem, options: list[Steps], method: Method
 ) -> Steps | None:
-    """The best of some steps once their values are optimized, or None if none obeys the limits."""
+    """Optimizes the values of each option, and returns the best. None if none obeys the limits."""
     tuned = filter(None, run(partial(_tune, problem=problem, method=method), options))
     return max(tuned, key=lambda steps: round(steps.objective, 12), default=None)
 
 
 def with_best_edges(run: ModelMap, problem: Problem, best: Steps, method: Method) -> Steps:
-    """Moves the times between tuned steps, by ever shorter shifts."""
+    """Optimizes the switching times between the steps of `best`, by ever shorter shifts."""
     shift = max(1, problem.intervals // 16)
     while shift:
         moved = best_tuned(run, problem, _moves(best, shift), method)
@@ -91,7 +95,7 @@ def _tune(model: Model, steps: Steps, problem: Problem, method: Method) -> Steps
 
 
 def _moves(steps: Steps, shift: int) -> list[Steps]:
-    """The same values with one inner edge moved."""
+    """All variants of `steps` with one switching time moved by `shift` intervals, either way."""
     moves = []
     for k, sign in itertools.product(range(1, len(steps.edges) - 1), (-1, 1)):
         edges = (*steps.edges[:k], steps.edges[k] + sign * shift, *steps.edges[k + 1 :])
@@ -102,7 +106,10 @@ def _moves(steps: Steps, shift: int) -> list[Steps]:
 
 
 def nearest_steps(problem: Problem, protocol: Floats, count: int, ramps: bool) -> Steps | None:
-    """The steps nearest to a protocol, by dynamic programming. None if fixed values allow none."""
+    """The least-squares fit of `count` holds or ramps to a protocol, by dynamic programming.
+
+    None if the problem's fixed values allow no such steps.
+    """
     pinned = problem.limits.pinned
     size = len(protocol)
     changes = np.flatnonzero(
@@ -117,14 +124,14 @@ def nearest_steps(problem: Problem, protocol: Floats, count: int, ramps: bool) -
         return _misfit(scaled[begin:end], fixed[begin:end], ramps)
 
     best: dict[int, tuple[float, tuple[int, ...]]] = {0: (0.0, (0,))}
-    for left in reversed(range(count)):
+    for steps_left in reversed(range(count)):
         best = {
             b: min(
                 (round(total + cost(a, b), 9), (*path, b))
                 for a, (total, path) in best.items()
                 if a < b
             )
-            for b in (edges if left else [size])
+            for b in (edges if steps_left else [size])
             if b > min(best)
         }
     total, path = best[size]
@@ -132,7 +139,10 @@ def nearest_steps(problem: Problem, protocol: Floats, count: int, ramps: bool) -
 
 
 def _misfit(values: Floats, pinned: Floats, ramp: bool) -> float:
-    """The squared distance to the nearest step, or infinity if fixed values rule one out."""
+    """The squared error of the best fit of one hold or ramp to `values`.
+
+    It is infinite if the fixed values in `pinned` rule such a step out.
+    """
     centred = np.arange(len(values)) - (len(values) - 1) / 2
     total = 0.0
     for column, fixed in zip(values.T, pinned.T, strict=True):

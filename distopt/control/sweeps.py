@@ -1,8 +1,9 @@
-"""The global search, over the matrices at a menu of points.
+"""The global search, which chooses each interval's values from a finite menu of points.
 
 A gradient moves each value a little, so it cannot put a pulse where there is none. But given the
 populations before an interval and the committors after it, the best point of the whole menu is one
-matrix product away. A sweep takes that point in each interval in turn, and never loses.
+matrix product away. A sweep takes that point in each interval in turn, and never lowers the
+objective.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,8 @@ _MOST_POINTS = (101, 676, 1331)  # for one, two and more parameters
 _POINTS_TIMES_ROOT_OF_ENTRIES = 2e4
 _FEWEST_POINTS = 25
 _NEGLIGIBLE = 1e-5  # of the yield: a row or an entry that moves less in one interval is skipped
-_MOST_SWEEPS, _LEAST_GAIN = 30, 5e-4  # of the objective
+_MOST_SWEEPS = 30
+_LEAST_GAIN = 5e-4  # of the objective
 # A full penalty for jumps would pin each value to its neighbours, so it grows from sweep to sweep.
 # That penalty rises with the number of intervals, while what one interval can gain falls.
 _FIRST_PENALTIES = (1000, 250, 4000)  # divided by the square of that number
@@ -33,7 +35,7 @@ _SWITCHES = 16  # times that are tried between two holds
 
 
 def menu_size(model: Model, problem: Problem) -> int:
-    """How many points a menu of this model can afford."""
+    """How many parameter points the global search can afford to hold this model's matrices for."""
     entries = model.entry_count(problem.domain.centre)
     affordable = max(_POINTS_TIMES_ROOT_OF_ENTRIES / np.sqrt(entries), _FEWEST_POINTS)
     return int(min(affordable, _MOST_POINTS[min(len(problem.domain.names), 3) - 1]))
@@ -41,9 +43,9 @@ def menu_size(model: Model, problem: Problem) -> int:
 
 @dataclass(frozen=True)
 class Choices:
-    """The `points` of a `menu`, and which of them each interval of a `problem` is `allowed`.
+    """The parameter `points` that the global search chooses from, with their matrices in `menu`.
 
-    That follows from the fixed values and the trust region.
+    `allowed` (intervals, points) marks those that the fixed values and the trust region permit.
     """
 
     model: Model
@@ -54,7 +56,11 @@ class Choices:
 
     @classmethod
     def of(cls, model: Model, problem: Problem, points: Floats | None = None) -> "Choices | None":
-        """From `points`, or else from a grid. None if the model has no matrices, as for a box."""
+        """Builds the choices from `points`, or else from a grid over the domain.
+
+        None if the model has no fixed matrices, as for a box of clusters, or if some interval is
+        allowed no point.
+        """
         pinned = problem.limits.pinned
         domain = problem.domain
         points = domain.spread(menu_size(model, problem)) if points is None else points
@@ -69,9 +75,10 @@ class Choices:
         return cls(model, problem, points, menu, allowed) if menu else None
 
     def swept(self, start: Floats, number: int = 0) -> Floats:
-        """The protocol that sweeps lead to. The start's `number` varies the penalty for jumps.
+        """Improves the protocol `start` by sweeps, which give each interval its best point in turn.
 
-        Further terms of the objective enter each sweep by their slopes after the sweep before.
+        The start's `number` varies the penalty for jumps. Terms of the objective other than the
+        final yield enter each sweep by their slopes after the sweep before.
         """
         problem = self.problem
         menu = self.menu
@@ -86,9 +93,13 @@ class Choices:
         objective = -np.inf
         if problem.apparatus or problem.limits.limits_rates:
             weight *= _STIFFER[number % len(_STIFFER)]
-        share = min(1, _FIRST_PENALTIES[number % len(_FIRST_PENALTIES)] / problem.intervals**2)
+        penalty_share = min(
+            1, _FIRST_PENALTIES[number % len(_FIRST_PENALTIES)] / problem.intervals**2
+        )
         for _ in range(_MOST_SWEEPS):
-            _sweep(*matrices, *rules, sources, np.float32(share * weight), chosen, populations)
+            _sweep(
+                *matrices, *rules, sources, np.float32(penalty_share * weight), chosen, populations
+            )
             before = objective
             roughness = (np.diff(places[chosen], axis=0) ** 2).sum()
             objective = populations[-1] @ problem.target - weight * roughness
@@ -96,13 +107,16 @@ class Choices:
                 objective += sum(score.value for score in scores)
                 sources[:] = sum(s.by_probability for s in scores if s.by_probability is not None)
                 sources[-1] += problem.target
-            if share == 1 and objective <= before + _LEAST_GAIN * abs(before):
+            if penalty_share == 1 and objective <= before + _LEAST_GAIN * abs(before):
                 break
-            share = min(1, _PENALTY_GROWTH * share)
+            penalty_share = min(1, _PENALTY_GROWTH * penalty_share)
         return self.points[chosen]
 
     def _further_scores(self, values: Floats, populations: Floats) -> list[Score]:
-        """Skipped rows leave populations of 0, whose logarithm a user's term may take."""
+        """The scores of the objective's terms other than the final yield.
+
+        Populations are raised just above 0, since a user's term may take their logarithm.
+        """
         if not (terms := [term for term in self.problem.terms if term is not final_yield]):
             return []
         path = self.problem.path(self.model, values, populations.clip(1e-300))
@@ -110,7 +124,7 @@ class Choices:
 
     @cached_property
     def _bonuses(self) -> Floats:
-        """What further terms give for one interval at each point, as if the point were held."""
+        """The score per interval of holding each point, from terms that depend on the values."""
         count = self.problem.intervals
         size = len(self.problem.start)
         even = np.broadcast_to(1 / size, (count + 1, size))
@@ -118,14 +132,16 @@ class Choices:
             self.points[:, None], (len(self.points), count, self.points.shape[1])
         )
         scores = (self._further_scores(values, even) for values in held)
-        by_point = [sum(s.value for s in some if s.by_parameter is not None) for some in scores]
+        by_point = [
+            sum(s.value for s in at_point if s.by_parameter is not None) for at_point in scores
+        ]
         return np.array(by_point, np.float32) / count
 
     def best_two_holds(self) -> Floats:
         """The best protocol of two holds, among all pairs of points and a few switching times."""
         problem = self.problem
         menu = self.menu
-        count = self.problem.intervals
+        count = problem.intervals
         switches = np.linspace(1, max(count - 1, 1), _SWITCHES).round()
         committors = {}
         later = menu.repeated(problem.target)
@@ -163,10 +179,11 @@ def _sweep(
     chosen: Integers,
     populations: Floats,
 ) -> None:
-    """Improves the `chosen` point of each interval in place, and carries `populations[0]` along.
+    """One sweep: improves the `chosen` point of each interval in turn, in place.
 
-    The first five arguments are a `Menu`. `places` (parameters, points) are in scaled units.
-    `sources` are the objective's slopes by the populations.
+    It also propagates `populations[0]` to all later times. The first five arguments are a `Menu`.
+    `places` (parameters, points) are in scaled units. `sources` are the objective's derivatives
+    with respect to the populations.
     """
     count = len(chosen)
     size = sources.shape[1]
@@ -196,7 +213,9 @@ def _sweep(
                     for k in range(points):
                         gains[k] += flow * entries[e, k]
         for m in (n - 1, n + 1):
-            for j in range(len(places) if 0 <= m < count else 0):
+            if not 0 <= m < count:
+                continue
+            for j in range(len(places)):
                 neighbour = places[j, chosen[m]]
                 for k in range(points):
                     gains[k] -= weight * (places[j, k] - neighbour) ** 2
