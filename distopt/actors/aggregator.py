@@ -32,18 +32,21 @@ class Aggregator:
         return function(self._store, *arguments)
 
     def post(self, function: Callable[..., None], *arguments: Any) -> None:
-        """The same, except that the caller need not wait for it."""
+        """Carries out `function(store, *arguments)`, but the caller need not wait for it."""
         self.call(function, *arguments)
 
     def flush(self, leaving: int = 0) -> None:
-        """Waits for all that was posted, `leaving` some of the last."""
+        """Waits until the posted calls are done, except for the last `leaving` of them."""
 
     def close(self) -> None:
         self._stack.close()
 
 
 class AggregatorActor:
-    """Every call says which store it means, so a new actor can stand in for a dead one."""
+    """The Ray actor that writes a run's store.
+
+    Every call says which store it means, so a new actor can stand in for a dead one.
+    """
 
     _path: Shared | None = None
 
@@ -64,10 +67,10 @@ class AggregatorActor:
 
 
 class RemoteAggregator(Aggregator):
-    """The driver's side of an actor, which writes while the driver goes on.
+    """The driver's handle on an actor that writes the store while the driver goes on.
 
     The actor runs on the driver's machine, so a cluster needs no shared filesystem. If it dies, Ray
-    starts another and repeats the unanswered calls, all of which can bear that.
+    starts another and repeats the unanswered calls, all of which are safe to repeat.
     """
 
     def __init__(self) -> None:
@@ -83,7 +86,7 @@ class RemoteAggregator(Aggregator):
 
     @contextmanager
     def at(self, path: Path) -> Iterator[None]:
-        """Within the block, it writes this store."""
+        """Directs all calls within the block to the store at `path`, and then frees that store."""
         self._path = Shared.of(path.absolute(), in_ray=False)
         yield
         self.flush()

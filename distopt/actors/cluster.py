@@ -34,7 +34,7 @@ def cluster(address: str | None = None, cpus: int | None = None) -> Iterator[Non
     and its optimizers once.
 
     Args:
-        address: That of a Ray cluster to join.
+        address: The address of a Ray cluster to join.
         cpus: The cores of a private Ray. By default, it has all that this process may use.
 
     Raises:
@@ -115,19 +115,19 @@ def loopback_only() -> Iterator[None]:
 
 
 def without_dashboard() -> AbstractContextManager[Any]:
-    """Within the block, Ray starts no dashboard process. This patches a private part of it."""
+    """A context within which Ray starts no dashboard process. It patches a private part of Ray."""
     return mock.patch("ray._private.services.start_api_server", lambda *_, **__: (None, None))
 
 
 def _reread_authentication() -> None:
-    """Ray reads its mode and its token from the environment only once, unless it is made to."""
+    """Makes Ray read its authentication mode and token from the environment again."""
     core = importlib.import_module("ray._raylet")
     core.Config.initialize("")
     core.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def live_nodes() -> dict[str, dict[str, float]]:
-    """Each node's resources, by its id."""
+    """The resources of each live machine in the Ray cluster, by its node id."""
     import ray
 
     return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
@@ -135,20 +135,20 @@ def live_nodes() -> dict[str, dict[str, float]]:
 
 @contextmanager
 def kept(key: Hashable, make: Callable[[], Any]) -> Iterator[Any]:
-    """Something with actors and a `close` method, which a later block with this `key` may reuse.
+    """Provides a group of actors from `make`, or reuses that of an earlier block with this `key`.
 
-    An actor takes seconds to start, so it waits until the outermost `cluster` block ends. That
-    suits only actors that reserve nothing.
+    An actor takes seconds to start, so the group's `close` method is called only when the outermost
+    `cluster` block ends. That suits only actors that reserve nothing.
     """
     spares = _spares[0] if _spares else {}
-    made = spares.pop(key, None) or make()
+    actors = spares.pop(key, None) or make()
     try:
-        yield made
+        yield actors
         if _spares:  # not after an error
-            made, spares[key] = spares.get(key), made
+            actors, spares[key] = spares.get(key), actors
     finally:
-        if made:
-            made.close()
+        if actors:
+            actors.close()
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class Shared:
 
 
 class Death(DistoptError):
-    """An actor, its node or its answer is gone."""
+    """The error that a Ray actor or its machine has died, or that its answer was lost."""
 
     def __init__(self, error: Exception) -> None:
         super().__init__(
@@ -183,7 +183,7 @@ class Death(DistoptError):
 
 
 def get(reference: Any) -> Any:
-    """An actor's answer. An error that distopt raised there is raised here as itself."""
+    """Waits for an actor's answer. A `DistoptError` from the actor is raised here unwrapped."""
     import ray
 
     try:
@@ -200,14 +200,16 @@ def _start(stack: ExitStack, **options: Any) -> None:
     """Starts Ray until the stack closes. Meanwhile SIGTERM unwinds as Ctrl-C does."""
     import ray
 
-    own = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
+    handler = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
     is_main = threading.current_thread() is threading.main_thread()
     if is_main:
-        stack.callback(signal.signal, signal.SIGTERM, own)
+        stack.callback(signal.signal, signal.SIGTERM, handler)
     stack.callback(ray.shutdown)
     ray.init(logging_level=logging.ERROR, **options)
     if is_main:  # Ray's own handler exits with a stack dump
-        signal.signal(signal.SIGTERM, signal.default_int_handler if own == signal.SIG_DFL else own)
+        signal.signal(
+            signal.SIGTERM, signal.default_int_handler if handler == signal.SIG_DFL else handler
+        )
 
 
 @contextmanager

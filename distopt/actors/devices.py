@@ -22,9 +22,10 @@ _PATIENCE = 60  # seconds for which a GPU may be taken by other work, or a core'
 
 
 class Devices:
-    """Gives the samplers their places. `system` has the engine that suits the first choice.
+    """Decides whether the samplers run on CPUs or GPUs, and on which machines.
 
-    The engine then stays, whichever device is chosen later.
+    `system` has the engine that suits the first choice. The engine then stays, whichever device is
+    chosen later.
     """
 
     def __init__(self, system: System, trial: Job, resources: "Resources") -> None:
@@ -42,7 +43,7 @@ class Devices:
         self.system = system.choose_engine(self._device)
 
     def places(self, nodes: Nodes) -> list[Place]:
-        """For the samplers, on the nodes that are in use."""
+        """Where the samplers should run on these `nodes`. Chooses the device anew if need be."""
         per_gpu = self._resources.samplers_per_gpu
         most = self._resources.samplers
         cores, on_gpus = (min(len(room(nodes, n)), most or 10**9) for n in (0, per_gpu))
@@ -62,21 +63,22 @@ class Devices:
             ) from None
 
     def _faster(self, cores: int, on_gpus: int) -> Device:
-        """The device on which these many samplers would make more frames."""
-        if not (gpus := on_gpus * self._speed("gpu")):
+        """The faster device in total, with `cores` samplers on CPUs or `on_gpus` on GPUs."""
+        if not (gpu_speed := on_gpus * self._speed("gpu")):
             return "cpu"
         # Timing takes a few frames. A core that needs ten times what would break even has lost.
-        cpus = cores * self._speed("cpu", limit=_PATIENCE + 10 * cores / gpus)
-        if cpus > gpus:
+        cpu_speed = cores * self._speed("cpu", limit=_PATIENCE + 10 * cores / gpu_speed)
+        if cpu_speed > gpu_speed:
             log.warning(
                 "The cluster's GPUs stay idle, since its cores together simulate %.1f times as "
                 'fast. To use the GPUs anyway, set resources.device = "gpu".',
-                cpus / gpus,
+                cpu_speed / gpu_speed,
             )
-        return "cpu" if cpus > gpus else "gpu"
+            return "cpu"
+        return "gpu"
 
     def _speed(self, device: Device, limit: float = math.inf) -> float:
-        """One sampler's, or 0 if it cannot simulate there."""
+        """One sampler's frames per second on a device, or 0 if it cannot simulate there."""
         key = device, self.system.choose_engine(device).describe()
         if key not in self._speeds:
             try:
@@ -91,7 +93,10 @@ class Devices:
     def _ask(
         self, method: str, device: Device, wait: float, cores: int = 0, limit: float = math.inf
     ) -> Any:
-        """Calls a sampler of its own. That needs no core, if the other samplers hold them all."""
+        """Starts a temporary sampler on a device, and returns the answer of its `method`.
+
+        By default it reserves no core, since the other samplers may hold them all.
+        """
         resources = self._resources
         settings = {"system": self.system.choose_engine(device), "trial": self._trial}
         hurried = resources.model_copy(update={"wait": min(resources.wait, wait), "retries": 0})

@@ -24,13 +24,16 @@ class Host(NamedTuple):
 
 @dataclass
 class Health:
-    """Keeps the ids of the hosts that are `set_aside`, for as long as its pool lasts."""
+    """Tracks failures by host, and sets aside hosts where work fails that succeeds elsewhere.
+
+    Their ids stay in `set_aside` for as long as the pool lasts.
+    """
 
     set_aside: set[str] = field(default_factory=set)
     _strikes: Counter[Host] = field(default_factory=Counter)
 
     def succeeded(self, host: Host, failures: Iterable[tuple[Host, str]]) -> None:
-        """A call has succeeded on a host, after these `failures`, each with its cause."""
+        """Records a call's success on `host`, and counts its `failures` against other hosts."""
         del self._strikes[host]
         for other, cause in dict(failures).items():
             if other != host and other.id not in self.set_aside:
@@ -45,12 +48,12 @@ class Health:
 
 
 def in_words(actors: Iterable[tuple[Host, Sequence[str]]]) -> str:
-    """Where some actors are, from each one's host and GPUs: "4 on one (GPUs 0, 1), 2 on two"."""
+    """Describes where actors run, from each one's host and GPUs: "4 on a (GPUs 0, 1), 2 on b"."""
     counts = Counter[str]()
     gpus = defaultdict[str, set[str]](set)
-    for host, own in actors:
+    for host, gpu_ids in actors:
         counts[host.name] += 1
-        gpus[host.name].update(own)
+        gpus[host.name].update(gpu_ids)
     parts = []
     for name, count in sorted(counts.items()):
         noun = "GPUs" if len(gpus[name]) > 1 else "GPU"

@@ -1,4 +1,4 @@
-"""The interpolant pool: fits blocks of entries, then serves the model from grid caches.
+"""The interpolant pool: actors that fit the model's entries, and then optimize on the fit.
 
 Matrices are large and protocols are small, so work goes to the caches: each actor holds the whole
 fit, in Ray's shared memory, and runs what it is sent against its own cache.
@@ -26,13 +26,20 @@ _DEFAULT_MOST = 8  # more would split the cache's memory too finely
 
 
 class Interpolator(Worker):
-    """Every call says which model it means, so a new actor can stand in for a dead one."""
+    """An actor that runs functions for the driver, on its own cache of the model's matrices.
+
+    Every call says which model it means, so a new actor can stand in for a dead one.
+    """
 
     _served: Shared | None = None
     _shared: Shared | None = None
 
     def call(self, function: Shared, items: Sequence[Any], served: Shared | None) -> list[Any]:
-        """Maps a function over items. `served` has the arguments of a cache to call it with."""
+        """Maps a function over items.
+
+        With `served`, which holds the arguments of a `GridCache`, the function takes that cache
+        first.
+        """
         if function != self._shared:
             self._function = function.get()
             self._shared = function
@@ -43,7 +50,10 @@ class Interpolator(Worker):
 
 
 class Interpolants:
-    """The driver's side of `count` interpolants, each with `share` bytes for its cache."""
+    """The driver's handle on `count` actors that fit and optimize, each with a cache of matrices.
+
+    Each cache may take `share` bytes.
+    """
 
     def __init__(self, workers: Workers, count: int, share: float) -> None:
         self._workers = workers
@@ -65,11 +75,14 @@ class Interpolants:
         self._served = self._share_out((model, approximation, self._share))
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """The function travels once, so it is the place for large arrays that all items need."""
+        """Calls `function(item)` for each item on the actors, and keeps their order.
+
+        The function is sent only once, so it is the place for large arrays that all items need.
+        """
         return self._map(function, items, None)
 
     def run(self, function: Callable[[GridCache, Any], Any], items: Sequence[Any]) -> list[Any]:
-        """A `CacheMap` over the served model."""
+        """Calls `function(cache, item)` for each item, with a cache of the model from `serve`."""
         return self._map(function, items, self._served)
 
     def _share_out(self, value: Any) -> Shared:
@@ -93,12 +106,15 @@ class Interpolants:
                     "lower resources.cache_mb or resources.interpolants. The same command resumes."
                 )
             answers[first] = answer
-        return [each for first in sorted(answers) for each in answers[first]]
+        return [result for first in sorted(answers) for result in answers[first]]
 
 
 @contextmanager
 def interpolants(resources: Resources) -> Iterator[Interpolants]:
-    """They reserve no cores, since the samplers hold them all, and mostly rest while these work."""
+    """Provides the actors that fit and optimize, or a stand-in in this process without Ray.
+
+    They reserve no cores, since the samplers hold them all and mostly rest while these work.
+    """
     if not resources.ray:
         yield Interpolants(InProcess(Interpolator(), resources), 1, resources.cache_mb * 1e6)
         return

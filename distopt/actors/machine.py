@@ -1,4 +1,4 @@
-"""What this process may use of its machine. Ray would assume that it has all of it."""
+"""The cores and memory that this process may use. Ray would assume the whole machine."""
 
 import math
 import os
@@ -12,13 +12,13 @@ _STORE_SHARE = 0.05
 
 
 def usable_cpus(root: Path = Path("/")) -> int:
-    """The cores of its affinity, but no more than the quota of its control groups pays for."""
+    """How many cores this process may use, given its CPU affinity and its cgroups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *(math.ceil(quota) for quota in _quotas(root))])
 
 
 def object_store_bytes() -> int | None:
-    """A size that fits under `ulimit -v`, or None if there is no such limit."""
+    """A size for Ray's object store that fits under `ulimit -v`, or None without that limit."""
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if limit == resource.RLIM_INFINITY:
         return None
@@ -27,10 +27,12 @@ def object_store_bytes() -> int | None:
 
 
 def _quotas(root: Path) -> list[float]:
-    """In cores, for the process's control group and each one above it, in versions 1 and 2."""
+    """The CPU quotas, in cores, of this process's cgroup and those above it (versions 1 and 2)."""
     listing = root / "proc/self/cgroup"
+    if not listing.exists():
+        return []
     quotas = []
-    for line in listing.read_text().splitlines() if listing.exists() else ():
+    for line in listing.read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers and "cpu" not in controllers.split(","):
             continue

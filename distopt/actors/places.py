@@ -8,14 +8,20 @@ Nodes = Mapping[str, Mapping[str, float]]
 
 
 class Place(NamedTuple):
-    """For one actor. Without a `node`, Ray chooses one, or asks its autoscaler for one."""
+    """Where one actor runs: its Ray node, and its share of a GPU.
+
+    Without a `node`, Ray chooses one, or asks its autoscaler for one.
+    """
 
     node: str = ""
     gpus: float = 0.0
 
 
 def room(nodes: Nodes, per_gpu: int) -> list[Place]:
-    """A place on each core. If `per_gpu` is not 0, on as many cores as that allows for each GPU."""
+    """The places for samplers on these nodes, one on each core.
+
+    If `per_gpu` is not 0, each place has a share of a GPU, and at most that many share one.
+    """
     places = []
     for node, resources in nodes.items():
         cores = int(resources.get("CPU", 0))
@@ -26,7 +32,7 @@ def room(nodes: Nodes, per_gpu: int) -> list[Place]:
 
 
 def sampler_places(nodes: Nodes, per_gpu: int, count: int | None) -> list[Place]:
-    """All the `room` that there is, or else `count` places, which need not exist yet."""
+    """Places for `count` samplers, which need not exist yet, or else for all that fit the nodes."""
     places = room(nodes, per_gpu)
     if places and not count:
         return places
@@ -39,11 +45,17 @@ def sampler_places(nodes: Nodes, per_gpu: int, count: int | None) -> list[Place]
 
 
 def _shares(samplers: int, gpus: int) -> list[float]:
-    """Ray fills one GPU before the next, so each GPU's samplers must claim the whole of it."""
+    """Each sampler's share of a GPU, when they are spread evenly over the `gpus`.
+
+    Ray fills one GPU before the next, so each GPU's samplers must claim the whole of it.
+    """
     counts = [samplers // gpus + (gpu < samplers % gpus) for gpu in range(gpus)]
     return [_share(count) for count in counts for _ in range(count)]
 
 
 def _share(samplers: int) -> float:
-    """Ray counts in ten-thousandths, and a share that was rounded up would not fit as often."""
+    """The fraction of a GPU for each of several samplers, rounded down to Ray's ten-thousandths.
+
+    A share that was rounded up would not fit as many times.
+    """
     return 10_000 // samplers / 10_000

@@ -41,10 +41,13 @@ class NoRoomError(DistoptError):
 
 
 class Worker:
-    """What a pool's actors have in common."""
+    """The base class of a pool's actors."""
 
     def start(self, settings: Parcel) -> tuple[Host, list[str], DistoptError | None]:
-        """Takes on the settings as attributes. Returns its host and GPUs, and why it is unfit."""
+        """Sets the actor up, with the `settings` as its attributes.
+
+        Returns its host, its GPUs, and the error that makes it unfit for work, if any.
+        """
         import ray
 
         host = Host(ray.get_runtime_context().get_node_id(), socket.gethostname())
@@ -85,7 +88,7 @@ class Call:
 
 
 class Workers(ABC):
-    """A queue of calls, and whatever carries them out."""
+    """A queue of calls. Subclasses carry them out in this process or on Ray actors."""
 
     def __init__(self, name: str, resources: "Resources") -> None:
         self._name = name.lower()
@@ -94,7 +97,7 @@ class Workers(ABC):
 
     def submit(self, call: Call) -> None:
         if self._queue and call.rank < self._queue[-1].rank:
-            bisect.insort(self._queue, call, key=lambda each: each.rank)
+            bisect.insort(self._queue, call, key=lambda queued: queued.rank)
         else:
             self._queue.append(call)
 
@@ -115,7 +118,7 @@ class Workers(ABC):
         self.cancel()
 
     def answers(self) -> Iterator[tuple[Any, Any]]:
-        """Polls until all calls are answered. The caller may submit more in between."""
+        """Yields each call's key and answer until none is left. More may be submitted meanwhile."""
         try:
             while self.busy:
                 yield from self.poll()
@@ -158,12 +161,12 @@ class _Member:
 
 
 class Pool(Workers):
-    """Keeps an actor of the class `shell`, with Ray's `options`, in each of the `places`.
+    """A pool of Ray actors of the class `shell`, which replaces those that fail.
 
-    Those follow from the nodes that are in use. Actors get work once they have started, so one that
-    waits for a core delays nothing. One that has failed is replaced, since a process is useless
-    after an error of its GPU, and its work goes to another host if there is one. With `announce`,
-    the log says where the actors are.
+    It keeps an actor, with Ray's `options`, in each place that `places` gives for the nodes in use.
+    Actors get work once they have started, so one that waits for a core delays nothing. One that
+    has failed is replaced, since a process is useless after an error of its GPU, and its work goes
+    to another host if there is one. With `announce`, the log says where the actors are.
     """
 
     def __init__(
@@ -249,7 +252,7 @@ class Pool(Workers):
         return [reference for reference, member in self._awaited.items() if member.call]
 
     def _grow(self) -> None:
-        """Fills the places that are wanted now, and ends the actors that rest in any other."""
+        """Starts actors in the places that lack one, and ends those without work anywhere else."""
         import ray
 
         aside = self._health.set_aside
@@ -259,7 +262,9 @@ class Pool(Workers):
         self._usable = {
             id for id, has in nodes.items() if all(has.get(k, 0) >= n for k, n in needs.items())
         }
-        missing = self._wanted - Counter(self._awaited[each].place for each in self._running())
+        missing = self._wanted - Counter(
+            self._awaited[reference].place for reference in self._running()
+        )
         starting = {member: key for key, member in self._awaited.items() if not member.call}
         for member in (*self._idle, *starting):
             if missing[member.place] and member.host.id not in aside:
@@ -291,13 +296,15 @@ class Pool(Workers):
         self._awaited[member.handle.start.remote(self._settings)] = member
 
     def _check_idle(self) -> None:
-        """An actor that died while idle must not be held against the next call."""
+        """Pings the idle actors, so that one that died meanwhile is not blamed on the next call."""
         while self._idle:
             self._await_start(self._idle.pop())
 
     def _dispatch(self) -> None:
         for member in list(self._idle):
-            call = next((each for each in self._queue if self._suits(each, member.host)), None)
+            call = next(
+                (queued for queued in self._queue if self._suits(queued, member.host)), None
+            )
             if call and self._wanted[member.place] and member.host.id in self._usable:
                 self._idle.remove(member)
                 self._queue.remove(call)
@@ -306,8 +313,11 @@ class Pool(Workers):
                 self._awaited[getattr(member.handle, call.method).remote(*call.arguments)] = member
 
     def _suits(self, call: Call, host: Host) -> bool:
-        """A call goes back to a host where it has failed only if no other has a working actor."""
-        tried = {each.id for each, _ in call.failures}
+        """Whether a call may run on a host.
+
+        It goes back to a host where it has failed only if no other has a working actor.
+        """
+        tried = {failed_on.id for failed_on, _ in call.failures}
         if host.id not in tried:
             return True
         hosts = {member.host.id for member in (*self._idle, *self._awaited.values())}
@@ -338,7 +348,7 @@ class Pool(Workers):
             self._health.succeeded(member.host, call.failures)
             del self._streaks[member.host]
         else:
-            (member.host, member.gpus, unfit) = answer
+            member.host, member.gpus, unfit = answer
             self._failed_starts = 0
             if unfit:
                 self._turn_away(member, unfit)
@@ -367,7 +377,10 @@ class Pool(Workers):
         )
 
     def _turn_away(self, member: _Member, error: DistoptError) -> None:
-        """For an actor that has failed its check. That ends the run only if no host is left."""
+        """Ends an actor that failed its start-up check, and sets its host aside.
+
+        If no other host is left, it raises the `error`.
+        """
         import ray
 
         ray.kill(member.handle)
@@ -389,7 +402,7 @@ class Pool(Workers):
         return ended
 
     def _own_failures(self, call: Call) -> int:
-        """Those on a host that has left or was set aside are not the call's fault."""
+        """How often a call has failed, not counting hosts that have left or were set aside."""
         return sum(host.id in self._usable for host, _ in call.failures)
 
     def _check_waiting(self, before: float, waited: float) -> None:

@@ -14,7 +14,10 @@ _MISSING = ("FileNotFoundError", "ModuleNotFoundError")
 
 
 class Sampler(Worker):
-    """`trial` is a job of one frame, with which it tests its GPU and measures its speed."""
+    """The actor that simulates segments of trajectories.
+
+    `trial` is a job of one frame, with which it tests its GPU and measures its speed.
+    """
 
     system: System
     trial: Job
@@ -29,7 +32,7 @@ class Sampler(Worker):
                 raise InputError(f"A frame of the system failed on a GPU. {answer.cause}")
 
     def greet(self) -> None:
-        """Answers once the sampler has started."""
+        """Does nothing. Its answer tells the caller that the sampler has started."""
 
     def run(self, job: Job) -> SampledSegment | Failure:
         segment = replace(job.segment, device=self.device)
@@ -40,7 +43,7 @@ class Sampler(Worker):
         return answer
 
     def speed(self) -> float | Failure:
-        """Frames a second. The first run is not timed, since it compiles and tunes."""
+        """Measures the frames simulated per second. The first run compiles and is not timed."""
         job = self.trial
         frames = 1
         while True:
@@ -51,7 +54,8 @@ class Sampler(Worker):
             seconds = time.perf_counter() - began
             if job is not self.trial and (seconds > _TIMED_SECONDS or frames >= _MOST_TIMED_FRAMES):
                 return frames / seconds
-            frames = frames if job is self.trial else 2 * frames
+            if job is not self.trial:
+                frames *= 2
             schedule = self.trial.segment.schedule.repeat(frames, axis=0)
             job = replace(
                 job, replicas=answer.final, segment=replace(job.segment, schedule=schedule)

@@ -1,4 +1,4 @@
-"""The driver's side of the samplers."""
+"""The driver's handle on the actors that simulate."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,10 @@ _HANG_SECONDS = 600
 
 
 class Samplers:
-    """Hands out jobs. A job's stream is part of it, so a retry is the same."""
+    """Hands simulation jobs to the samplers, and collects their results.
+
+    A job includes its random stream, so a retry gives the same result.
+    """
 
     def __init__(self, workers: Workers, system: System, trial: Job) -> None:
         self.workers = workers
@@ -30,11 +33,11 @@ class Samplers:
         self._slowest = 0.0  # seconds for one frame of one replica
 
     def submit(self, key: Any, job: Job, rank: int = 0) -> None:
-        """Jobs with the lowest `rank` are run first."""
+        """Queues a job under a `key`. Jobs with the lowest `rank` are run first."""
         self.workers.submit(Call((key, job), "run", (job,), partial(self._limit, job), rank))
 
     def poll(self) -> list[tuple[Any, Job, SampledSegment | Failure]]:
-        """Waits for a moment, and returns the jobs that have finished, each after its key."""
+        """Waits for a moment, and returns the key, the job and the result of each finished job."""
         finished = [(key, job, answer) for (key, job), answer in self.workers.poll()]
         for _, job, answer in finished:
             if isinstance(answer, SampledSegment) and job.advance:
@@ -42,7 +45,7 @@ class Samplers:
         return finished
 
     def outcomes(self) -> Iterator[tuple[Any, Job, SampledSegment | Failure]]:
-        """Polls until all jobs have finished."""
+        """Yields the key, the job and the result of each job, until all have finished."""
         try:
             while self.workers.busy:
                 yield from self.poll()
@@ -50,7 +53,7 @@ class Samplers:
             self.workers.cancel()
 
     def required(self, job: Job, answer: SampledSegment | Failure) -> SampledSegment:
-        """For work that cannot do without this job."""
+        """Returns a job's result, or raises SimulationError if the job has failed."""
         if isinstance(answer, Failure):
             point = dict(zip(self.system.parameters, job.segment.schedule[0], strict=True))
             raise SimulationError(
@@ -65,7 +68,7 @@ class Samplers:
 
 @contextmanager
 def samplers(system: System, resources: Resources, trial: Job) -> Iterator[Samplers]:
-    """By default, as many as the cluster has room for at any time.
+    """Provides samplers for a system: by default, as many as the cluster has room for at any time.
 
     `trial` is a job of one frame, with which GPUs are tested and timed.
     """
@@ -77,11 +80,11 @@ def samplers(system: System, resources: Resources, trial: Job) -> Iterator[Sampl
         workers = Pool(Sampler, settings, devices.places, resources, announce=True, num_cpus=1)
     else:
         system = system.choose_engine("gpu" if resources.device == "gpu" else "cpu")
-        own = Sampler()
-        own.system = system
-        own.trial = trial
-        own.prepare(has_gpu=resources.device == "gpu")
-        workers = InProcess(own, resources)
+        sampler = Sampler()
+        sampler.system = system
+        sampler.trial = trial
+        sampler.prepare(has_gpu=resources.device == "gpu")
+        workers = InProcess(sampler, resources)
     with closing(workers):
         yield Samplers(workers, system, trial)
 

@@ -23,9 +23,10 @@ from distopt.systems.inputs import COPIES
 
 @dataclass(frozen=True)
 class Files:
-    """The `contents` of some files, by their paths on the driver, which lie in its folder `home`.
+    """The user's files that travel to the workers: their `contents`, by their paths on the driver.
 
-    A host that lacks them gets a copy of that part of the driver's tree.
+    They lie in the driver's folder `home`. A host that lacks them gets a copy of that part of the
+    driver's tree.
     """
 
     contents: dict[Path, bytes] = field(default_factory=dict)
@@ -34,7 +35,7 @@ class Files:
     name: str = field(default_factory=lambda: f"{COPIES}{secrets.token_hex(8)}")
 
     def holds(self, path: Path) -> bool:
-        """Whether a path leads to one of the files, or is what code would look for them from."""
+        """Whether a path is one of the files, or a folder or module that code finds them from."""
         folder = path.parent if path.suffix == ".py" else path  # a module's `__file__`
         return path in self.contents or (
             folder.is_relative_to(self.home)
@@ -42,7 +43,10 @@ class Files:
         )
 
     def lay_out(self) -> Path:
-        """On a worker. Returns the root under which the driver's paths lead to the files."""
+        """Writes the files on a worker's host, unless it has them already.
+
+        Returns the root folder under which the driver's paths lead to the files.
+        """
         import ray
 
         root = Path("/")
@@ -65,7 +69,7 @@ class Files:
 
 @dataclass(frozen=True)
 class Parcel:
-    """A value on its way to the workers, with the files of the innermost `shipping` block."""
+    """A pickled value for the workers, with the user's files from the current `shipping` block."""
 
     _pickled: bytes
     _files: Files
@@ -89,7 +93,7 @@ class Parcel:
         return cls(buffer.getvalue(), files)
 
     def open(self) -> Any:
-        """On a worker. The paths that the value holds now lead to this host's copies."""
+        """Unpickles the value on a worker, with its paths redirected to this host's copies."""
         root = self._files.lay_out()
 
         class Unpickler(pickle.Unpickler):
@@ -105,7 +109,7 @@ _shipped: list[Files] = []
 
 @contextmanager
 def shipping(files: Files, folders: Sequence[Path], named: Sequence[str]) -> Iterator[None]:
-    """Within the block, parcels take these `files`, and Ray pickles the code of the user's modules.
+    """Within the block, the `files` and the code of the user's modules travel to the workers.
 
     Those are the loaded modules that are not installed, and are `named` or lie in one of `folders`.
     """
@@ -134,7 +138,7 @@ def _under(root: Path, path: Path) -> Path:
 
 
 def _root(module: ModuleType) -> Path | None:
-    """The file or the package's folder of a module that is the user's own."""
+    """The file or package folder of a module, or None if it is installed or compiled."""
     fields = getattr(module, "__dict__", {})
     place = next(iter(fields.get("__path__") or ()), None) or fields.get("__file__")
     if not isinstance(place, str) or place.endswith(".so") or is_installed(place):
