@@ -1,1 +1,1 @@
-"""From requests to trajectories: the one simulator, and the replicas that it starts from."""
+"""Turns requests into simulated trajectories, and chooses the replicas that they start from."""

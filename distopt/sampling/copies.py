@@ -17,10 +17,11 @@ _SECONDS = 2
 
 
 class CopyDetector:
-    """Noise parts two replicas for good, unless the states are discrete.
+    """Detects replicas that are exact copies of each other, because the system has no noise.
 
-    So once two have ended alike to the last bit, the system is tried at the parameters of the
-    `trial`. That tells a system without noise from one that has none at a bound, such as kT = 0.
+    Noise parts two replicas for good, unless the states are discrete. So once two have ended alike
+    to the last bit, the system is tested for noise at the parameters of the `trial`. That tells a
+    system without noise from one that has none at a bound, such as kT = 0.
     """
 
     def __init__(self, system: System, trial: Job) -> None:

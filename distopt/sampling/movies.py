@@ -1,4 +1,4 @@
-"""Writes the replicas whose every frame was kept as GSD files."""
+"""Writes GSD movies of the replicas that were recorded in every frame."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +13,10 @@ from distopt.systems.base import System
 
 
 def write_movies(store: RunStore, plan: Plan, request: Request, system: System) -> None:
-    """A round's files never change, but each verification replaces those of the one before."""
+    """Writes a GSD file for each recorded replica of a request, in the run's `trajectories` folder.
+
+    A sampling round's files never change, but each verification replaces those of the one before.
+    """
     for replica, name in enumerate(request.movies):
         path = store.path.parent / "trajectories" / f"{name}.gsd"
         if plan.kind != "sampling" or not path.exists():
@@ -23,7 +26,7 @@ def write_movies(store: RunStore, plan: Plan, request: Request, system: System) 
 def _frames(
     store: RunStore, plan: Plan, request: Request, replica: int, system: System
 ) -> Iterator[tuple[Any, dict[str, float]]]:
-    """Each frame, with its time and the parameters that led to it."""
+    """Each GSD frame of one recorded replica, with its time and the parameters that led to it."""
     rows = (
         row
         for k in range(request.segments)

@@ -37,7 +37,7 @@ def silent(stage: str, done: float, total: float) -> None:
 
 @dataclass(frozen=True)
 class Archive:
-    """A run's store, and the aggregator that writes it.
+    """Where simulated segments are kept: a run's store, and the aggregator that writes it.
 
     `new_inputs` is told the files that a segment has used, and returns those that the store lacks.
     """
@@ -72,7 +72,7 @@ class Simulator:
         self._unarchived: defaultdict[str, list[SampledSegment]] = defaultdict(list)
 
     def run(self, plans: Sequence[Plan], stage: str) -> list[list[Trajectories]]:
-        """Stores and simulates some plans. Returns each one's trajectories, without those lost."""
+        """Stores and simulates plans. Returns the trajectories of each, without the lost ones."""
         for plan in plans:
             if self.archive:
                 self.archive.writer.call(RunStore.write_plan, plan)
@@ -86,12 +86,15 @@ class Simulator:
         ]
 
     def advance(self, plan: Plan) -> list[SampledSegment]:
-        """Simulates requests of one segment each, to go on from. Nothing is archived or lost."""
-        own = Simulator(self.samplers, None, silent, max_lost=0)
-        own._copies = self._copies
-        own.submit(plan)
-        own.wait(plan.requests, "")
-        return [own._unarchived[request.name][0] for request in plan.requests]
+        """Simulates requests of one segment each, and returns them with their final replicas.
+
+        Nothing is archived, and any failure is an error.
+        """
+        simulator = Simulator(self.samplers, None, silent, max_lost=0)
+        simulator._copies = self._copies
+        simulator.submit(plan)
+        simulator.wait(plan.requests, "")
+        return [simulator._unarchived[request.name][0] for request in plan.requests]
 
     def submit(self, plan: Plan) -> None:
         """Hands a plan's unfinished requests to the samplers, unless they have them already."""
@@ -119,7 +122,7 @@ class Simulator:
     def wait(
         self, requests: Sequence[Request], stage: str, earlier: Sequence[Request] = ()
     ) -> None:
-        """Until each of these submitted requests is finished or lost. Others go on meanwhile.
+        """Waits until each of these submitted requests is finished or lost. Others go on too.
 
         The `earlier` requests count towards the share that may be lost.
         """
@@ -209,12 +212,14 @@ class Simulator:
             if self.archive:
                 kept = answer if goes_on else replace(answer, final=answer.final[:0])
                 self._unwritten.append(Numbered(name, number, kept))
-                if sum(each.segment.seconds for each in self._unwritten) > _UNWRITTEN_SECONDS:
+                if (
+                    sum(numbered.segment.seconds for numbered in self._unwritten)
+                    > _UNWRITTEN_SECONDS
+                ):
                     self._write(self.archive)
             else:
-                self._unarchived[name].append(
-                    replace(answer, final=answer.final[:0]) if goes_on else answer
-                )
+                kept = replace(answer, final=answer.final[:0]) if goes_on else answer
+                self._unarchived[name].append(kept)
                 self.devices.add(answer.device)
         return ended
 
@@ -226,7 +231,7 @@ class Simulator:
 
     @contextmanager
     def _cancelling(self) -> Iterator[None]:
-        """After the block, all that has been simulated is stored. An error ends the rest."""
+        """Stores all finished segments after the block. An error cancels the unfinished ones."""
         try:
             yield
         except BaseException:
@@ -265,7 +270,7 @@ class Simulator:
 
     def _loss(self, request: Request) -> Loss:
         """Describes a failure, and saves the replicas that the failed segment began with."""
-        (job, failure) = self._failed.pop(request.name)
+        job, failure = self._failed.pop(request.name)
         file = None
         start = job.replicas
         stream = job.segment.stream
