@@ -36,12 +36,14 @@ _MOST_DRIFT = 0.2  # of the kinetic energy
 
 
 class HoomdSystem(System):
-    """A subclass sets `parameters` and writes `start`, `build`, `apply` and `state`.
+    """The base class for a system that is simulated by a user's own HOOMD-blue code.
 
-    A bond rule in the config takes the place of `state`.
+    A subclass sets `parameters` and writes `start`, `build`, `apply` and `state`. A bond rule in
+    the config takes the place of `state`.
+
     Each replica is a simulation of its own, which is built anew for every segment. `build` and
-    `apply` work on a copy of the system, so they may keep HOOMD's objects in its attributes.
-    Time is HOOMD's own, steps times `dt`; under Monte Carlo it is the number of steps.
+    `apply` work on a copy of the system, so they may keep HOOMD's objects in its attributes. Time
+    is HOOMD's own, steps times `dt`; under Monte Carlo it is the number of steps.
     """
 
     @abstractmethod
@@ -50,11 +52,11 @@ class HoomdSystem(System):
 
     @abstractmethod
     def build(self, simulation: Any) -> None:
-        """Gives a `hoomd.Simulation`, which has its state already, an integrator."""
+        """Sets up the integrator of a `hoomd.Simulation` that has its state already."""
 
     @abstractmethod
     def apply(self, simulation: Any, values: dict[str, float]) -> None:
-        """Sets the parameters, before the first step and whenever one changes."""
+        """Sets the parameters in the simulation, before the first step and whenever one changes."""
 
     def state(self, frame: Any) -> Any:
         """The label of a `gsd.hoomd.Frame`: a name, an integer, a tuple of integers, or None.
@@ -68,13 +70,21 @@ class HoomdSystem(System):
         return stack_replicas(self._first_row(self.start(rng), rng) for _ in range(count))
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
-        """One after another, since a script may keep HOOMD's objects where all copies see them."""
+        """Yields the replicas after each frame of the segment.
+
+        They are simulated one after another, since a script may keep HOOMD's objects where all
+        copies of the system see them.
+        """
         runs = [self._run(row, segment, i, len(replicas)) for i, row in enumerate(replicas)]
         *earlier, last = each_on_its_own(runs, replicas, len(segment.schedule))
         return map(stack_replicas, zip(*map(list, earlier), last, strict=True))
 
     def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
-        """Copies of one start must part. HOOMD's seed does that only for methods with noise."""
+        """Prepares saved or loaded replicas for a new trajectory, so that copies of one diverge.
+
+        HOOMD's seed does that only for methods with noise. Under other methods, they get new
+        velocities.
+        """
         layout = self._layout
         rng = segment.stream.generator()
         rows = []
@@ -108,7 +118,10 @@ class HoomdSystem(System):
         require_gpu()
 
     def diagnose(self, replica: Replicas, segment: Segment) -> str | None:
-        """A thermostat hides a step that is too long, so this runs without one."""
+        """Reports hard particles that overlap at the start, or an unstable time step, or None.
+
+        A thermostat hides a step that is too long, so the step is tested without one.
+        """
         if overlaps := self._overlaps(segment):
             return (
                 f"start() gives particles that overlap ({overlaps:,} pairs), and HOOMD's Monte "
@@ -146,7 +159,7 @@ class HoomdSystem(System):
         return self._layout.pack(simulation.state.get_snapshot(), steps)
 
     def _built(self, start: Any, rng: np.random.Generator) -> Any:
-        """A simulation with what `build` does to a new state, such as drawing velocities."""
+        """A simulation of `start` after the user's `build`, which may draw velocities, say."""
         if not hasattr(start, "particles"):
             raise InputError(
                 f"start() gave a {type(start).__name__}, not a hoomd.Snapshot or gsd.hoomd.Frame."
@@ -166,36 +179,43 @@ class HoomdSystem(System):
         return simulation
 
     def _check_belongs(self, frame: Any, path: Path) -> None:
-        """A file may lack whole types of particles, which a writer's filter has left out."""
-        own, theirs = map(
+        """Raises InputError unless a frame of a file has this system's particles.
+
+        A file may lack whole types of particles, which a writer's filter has left out.
+        """
+        in_system, in_file = map(
             _composition, (self.frame(self.initial(1, np.random.default_rng(0))[0]), frame)
         )
-        fits = self._layout.count == frame.particles.N or theirs.items() <= own.items()
-        if not (fits and theirs.keys() <= set(self._layout.types)):
-            found, expected = (
-                ", ".join(f"{n:,} {name}" for name, n in c.items()) for c in (theirs, own)
+        fits = self._layout.count == frame.particles.N or in_file.items() <= in_system.items()
+        if not (fits and in_file.keys() <= set(self._layout.types)):
+            file_text, system_text = (
+                ", ".join(f"{n:,} {name}" for name, n in c.items()) for c in (in_file, in_system)
             )
             raise InputError(
-                f"{path} has the particles {found}, but {type(self).__name__} has {expected}. Name "
-                "the config of the system that wrote it."
+                f"{path} has the particles {file_text}, but {type(self).__name__} has "
+                f"{system_text}. Name the config of the system that wrote it."
             )
 
     def _overlaps(self, segment: Segment) -> int:
-        """Of hard particles, in a start."""
-        own, simulation = self._restore(self.initial(1, segment.stream.generator(1))[0], segment, 0)
+        """How many pairs of hard particles overlap in a start. It is 0 except in Monte Carlo."""
+        system, simulation = self._restore(
+            self.initial(1, segment.stream.generator(1))[0], segment, 0
+        )
         if not isinstance(
             simulation.operations.integrator, require_hoomd().hpmc.integrate.HPMCIntegrator
         ):
             return 0
-        own.apply(simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True)))
+        system.apply(
+            simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True))
+        )
         run_steps(simulation, 0)
         return int(simulation.operations.integrator.overlaps)
 
     def _build(self, simulation: Any) -> "HoomdSystem":
-        own = copy.copy(self)
+        system = copy.copy(self)
         step = simulation.timestep
         seed = simulation.seed
-        own.build(simulation)
+        system.build(simulation)
         if simulation.operations.integrator is None:
             raise InputError("build() must set simulation.operations.integrator.")
         if simulation.seed != seed:
@@ -205,17 +225,17 @@ class HoomdSystem(System):
                 "build() runs the simulation, but is called for every segment. Equilibrate in "
                 "start() instead."
             )
-        return own
+        return system
 
     def _restore(self, row: Floats, segment: Segment, skip: int) -> tuple["HoomdSystem", Any]:
         snapshot = self._layout.snapshot(row)
         simulation = new_simulation(snapshot, segment, 0, skip)
-        own = self._build(simulation)
+        system = self._build(simulation)
         simulation.state.set_snapshot(snapshot)  # undoes what `build` does to a new state
-        return own, simulation
+        return system, simulation
 
     def _run(self, row: Floats, segment: Segment, number: int, count: int) -> Iterator[Floats]:
-        own, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
+        system, simulation = self._restore(row, segment, number * (STEPS_PER_SEGMENT // count))
         rhythm = Rhythm(simulation, max(0, self._layout.steps(row)))
         selections = keep_selections(simulation, self._layout.selections(row))
         applied = None
@@ -223,7 +243,7 @@ class HoomdSystem(System):
         total = 0
         for n, values in enumerate(segment.schedule.tolist(), 1):
             if values != applied:
-                own.apply(simulation, dict(zip(self.parameters, values, strict=True)))
+                system.apply(simulation, dict(zip(self.parameters, values, strict=True)))
                 applied = values
                 dt = getattr(simulation.operations.integrator, "dt", 1)
                 steps = whole_steps(
@@ -237,10 +257,16 @@ class HoomdSystem(System):
             yield self._layout.pack(simulation.state.get_snapshot(), rhythm.elapsed, selections)
 
     def _drift(self, row: Floats, segment: Segment, finer: int) -> float:
-        """The range of the total energy over the mean kinetic one; 0 where there is no inertia."""
+        """The energy drift without a thermostat, with the time step divided by `finer`.
+
+        It is the range of the total energy over the typical kinetic energy, and 0 where there is no
+        inertia.
+        """
         md = require_hoomd().md
-        (own, simulation) = self._restore(row, segment, 0)
-        own.apply(simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True)))
+        system, simulation = self._restore(row, segment, 0)
+        system.apply(
+            simulation, dict(zip(self.parameters, segment.schedule[0].tolist(), strict=True))
+        )
         integrator = simulation.operations.integrator
         inertial = ("Langevin", "ConstantVolume")
         methods = getattr(integrator, "methods", ())
@@ -264,7 +290,7 @@ class HoomdSystem(System):
 
 
 class _Dynamics(NamedTuple):
-    """What one simulation shows of all that a system makes."""
+    """What all of a system's simulations share, as read from a first one."""
 
     layout: Layout
     time_step: float
@@ -272,7 +298,10 @@ class _Dynamics(NamedTuple):
 
 
 def _has_noise(integrator: Any) -> bool:
-    """False for dynamics at constant energy, and under Nosé–Hoover's or Berendsen's bath."""
+    """Whether a HOOMD integrator is stochastic.
+
+    It is not at constant energy, or under a Nosé–Hoover or Berendsen thermostat.
+    """
     md = require_hoomd().md
     if not isinstance(integrator, md.Integrator):
         return True

@@ -21,7 +21,7 @@ Device = Literal["cpu", "gpu"]
 
 
 def stack_replicas(rows: Iterable[Replicas]) -> Replicas:
-    """Single replicas as one array. Flat ones that are shorter than others get zeros at the end."""
+    """Stacks single replicas into one array. Flat ones are padded with zeros to the same length."""
     rows = list(rows)
     if len({row.shape for row in rows}) > 1 and all(row.ndim == 1 for row in rows):
         width = max(map(len, rows))
@@ -30,7 +30,7 @@ def stack_replicas(rows: Iterable[Replicas]) -> Replicas:
 
 
 def join_replicas(parts: Sequence[Replicas]) -> Replicas:
-    """Arrays of replicas as one, widened as by `stack_replicas`."""
+    """Concatenates arrays of replicas. Flat replicas are padded with zeros to the same length."""
     if len({part.shape[1:] for part in parts}) > 1 and all(part.ndim == 2 for part in parts):
         width = max(part.shape[1] for part in parts)
         parts = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts]
@@ -58,7 +58,7 @@ class Stream:
         return int.from_bytes(digest[:8], "little")
 
     def generator(self, use: int = 0) -> np.random.Generator:
-        """A NumPy generator. Each `use` gives another."""
+        """A NumPy generator for this stream. Each value of `use` gives an independent one."""
         key = np.random.SeedSequence(self.family, spawn_key=(self.number, use))
         return np.random.default_rng(key)
 
@@ -95,7 +95,7 @@ class System(ABC):
 
     @abstractmethod
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
-        """`count` replicas at the start of assembly."""
+        """Makes `count` replicas at the start of assembly."""
 
     @abstractmethod
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
@@ -110,11 +110,11 @@ class System(ABC):
         return [self._bond_rule(self.frame(row)) for row in replicas]
 
     def coarsen(self, label: Label) -> Label:
-        """The state that models use for a label."""
+        """Maps a detailed label to the state that Markov models use for it."""
         return label
 
     def load(self, source: str) -> Replicas | None:
-        """The replicas that a name or a file stands for; None if this system does not know it."""
+        """The replicas that a start's name or file stands for, or None if it is unknown here."""
         return None
 
     def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
@@ -130,32 +130,38 @@ class System(ABC):
         return None
 
     def picture(self, replica: Replicas) -> Any:
-        """The frame that stands for a replica's state in the report."""
+        """The GSD frame that the report draws to illustrate a replica's state."""
         return self.frame(replica)
 
     def choose_engine(self, device: Device, begun_with: str = "") -> "System":
-        """For a system with several engines: the one that is to simulate on this device.
+        """This system with the simulation engine that suits a device, if it has several.
 
         `begun_with` is what `describe` gave when the run at hand began, and is empty for a new one.
         """
         return self
 
     def check_gpu(self) -> None:
-        """Raises InputError unless it can simulate on a GPU. It is called where there is one."""
+        """Raises InputError unless the system can use a GPU. It is called on a host with one."""
         raise InputError(f"{type(self).__name__} runs only on CPUs.")
 
     def check(self, lower: Floats, upper: Floats) -> None:
-        """Raises InputError if it cannot simulate here, or within these bounds on `parameters`."""
+        """Raises InputError if the system cannot run on this machine, or within these bounds.
+
+        `lower` and `upper` follow the order of `parameters`.
+        """
         return None
 
     def diagnose(self, replica: Replicas, segment: Segment) -> str | None:
-        """For `distopt check`: a fault that shows around this replica, short of a blow-up."""
+        """Describes a fault short of a blow-up, such as an unstable time step, or returns None.
+
+        `distopt check` calls it, to test the dynamics around this replica.
+        """
         return None
 
     def describe(self) -> str:
-        """What does the simulating, for the summary."""
+        """A short name of the system and its engine, for a run's summary."""
         return type(self).__name__
 
     def _finest_step(self) -> float | None:
-        """Frames must last a multiple of this time. None if they may last any."""
+        """The time of which a frame's length must be a multiple, or None if any length will do."""
         return self.frame_time

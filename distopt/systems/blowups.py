@@ -25,9 +25,10 @@ def is_finite(replicas: Replicas) -> Flags:
 def survivors(
     system: System, replicas: Replicas, segment: Segment, sound: Flags
 ) -> Iterator[tuple[Replicas, Flags]]:
-    """Yields all replicas after each frame, and which are still `sound`.
+    """Advances replicas through a segment, and goes on with the others when some blow up.
 
-    One that has blown up keeps the last row that it had.
+    After each frame, it yields all replicas and which are still `sound`. One that has blown up
+    keeps the last row that it had.
     """
     stream = segment.stream
     done = 0
@@ -36,9 +37,9 @@ def survivors(
     streams = (spare + number for number in itertools.count())
     while sound.any() and done < total:
         moving = np.flatnonzero(sound)
-        rest = replace(segment, schedule=segment.schedule[done:], stream=stream)
+        remaining = replace(segment, schedule=segment.schedule[done:], stream=stream)
         try:
-            for later in _ending_soundly(system.advance(replicas[moving], rest), total - done):
+            for later in _ending_soundly(system.advance(replicas[moving], remaining), total - done):
                 check_replicas(later, len(moving))
                 replicas, sound = _updated(replicas, moving, later, is_finite(later))
                 done += 1
@@ -48,7 +49,7 @@ def survivors(
             else:
                 return
         except _BLOW_UPS:
-            frame = replace(rest, schedule=segment.schedule[[done]])
+            frame = replace(remaining, schedule=segment.schedule[[done]])
             later, kept = _given_a_blow_up(system, replicas[moving], frame, streams)
             replicas, sound = _updated(replicas, moving, later, kept & is_finite(later))
             done += 1
@@ -58,7 +59,10 @@ def survivors(
 
 
 def _ending_soundly(frames: Iterable[Replicas], count: int) -> Iterator[Replicas]:
-    """Holds back the last of so many frames, since a system may check a frame after its yield."""
+    """Yields a system's `count` frames, but the last only once its generator has finished.
+
+    A system may check a frame for a blow-up after it has yielded it.
+    """
     frames = iter(frames)
     yield from itertools.islice(frames, count - 1)
     yield from [*map(copy.copy, frames)]
@@ -67,9 +71,9 @@ def _ending_soundly(frames: Iterable[Replicas], count: int) -> Iterator[Replicas
 def each_on_its_own(
     runs: Sequence[Iterable[Replicas]], replicas: Replicas, frames: int
 ) -> list[Iterator[Replicas]]:
-    """For replicas that are simulated apart: each one's rows, with NaN once it has blown up.
+    """Wraps the separate `runs` of single replicas, so that each yields NaN after a blow-up.
 
-    A single replica's error is left to be raised, since it tells the cause.
+    If there is only one replica, its error is raised instead, since that tells the cause.
     """
 
     def rows(run: Iterable[Replicas], start: Replicas) -> Iterator[Replicas]:
@@ -96,7 +100,11 @@ def check_replicas(replicas: Replicas, count: int) -> None:
 def _updated(
     replicas: Replicas, moving: np.ndarray, later: Replicas, kept: Flags
 ) -> tuple[Replicas, Flags]:
-    """With those `later` rows of the `moving` that are `kept`. A system may reuse its array."""
+    """Merges one frame's results into the batch. Returns all replicas, and which are sound.
+
+    `later` has the new rows of the replicas with the indices `moving`, and `kept` marks those to
+    accept. They are copied, since a system may reuse its array.
+    """
     if kept.sum() == len(replicas):
         return later.copy(), kept
     if not kept.any():  # NaN may have made floats of the system's whole numbers
@@ -111,10 +119,11 @@ def _updated(
 def _given_a_blow_up(
     system: System, replicas: Replicas, frame: Segment, streams: Iterator[Stream]
 ) -> tuple[Replicas, Flags]:
-    """The replicas after one frame, given that it raised for some, and for which it did not.
+    """Redoes a frame in which the batch raised a blow-up, to single out the replicas at fault.
 
-    To run the frame again with other noise would give them a second chance, and flatter the yield.
-    So it is repeated for each half of the batch until one of the halves raises too.
+    Returns the replicas after the frame, and which are sound. To run the frame again with other
+    noise would give them a second chance, and flatter the yield. So it is repeated for each half of
+    the batch until one of the halves raises too.
     """
 
     def tried(rows: Replicas) -> Replicas | None:
@@ -129,7 +138,7 @@ def _given_a_blow_up(
     halves = np.array_split(replicas, 2)
     for _ in range(_TRIES):
         outcomes = [*map(tried, halves)]
-        if any(each is None for each in outcomes):
+        if any(outcome is None for outcome in outcomes):
             break
     else:
         outcomes[int(next(streams).generator().integers(len(replicas)) >= len(halves[0]))] = None

@@ -16,7 +16,7 @@ from distopt.markov.labels import Label
 
 
 class Bond(NamedTuple):
-    """Two subunits are bonded while a site of each of these types is `within` that distance."""
+    """A kind of bond: two subunits have one while sites of these types are `within` a distance."""
 
     first: str
     second: str
@@ -40,20 +40,24 @@ class BondRule:
     molecules: bool = False
 
     def subunits(self, frame: Any) -> Integers:
-        """The subunit of each particle, or −1."""
+        """The index of the subunit that each particle belongs to, or −1 for none."""
         return self._subunits(frame, self._is_site(frame.particles))[0]
 
     def label_all(self, frames: Callable[[], Iterable[Any]]) -> list[Clusters | Label]:
-        """For the frames of a trajectory. What has a site in any of them is a subunit in all."""
+        """Labels every frame of a trajectory.
+
+        A body that has a binding site in any frame counts as a subunit in all of them.
+        """
         labels = []
-        ever = np.zeros(0, bool)
+        ever_sites = np.zeros(0, bool)
         grew = False
         for frame in frames():
-            own = self._is_site(frame.particles)
-            grew |= len(own) == len(ever) and bool((own > ever).any())
-            ever = own | ever if len(own) == len(ever) else own
-            labels += [self(frame, ever)] if ever.any() else []
-        return [self(frame, ever) for frame in frames()] if grew or not labels else labels
+            is_site = self._is_site(frame.particles)
+            grew |= len(is_site) == len(ever_sites) and bool((is_site > ever_sites).any())
+            ever_sites = is_site | ever_sites if len(is_site) == len(ever_sites) else is_site
+            if ever_sites.any():
+                labels.append(self(frame, ever_sites))
+        return [self(frame, ever_sites) for frame in frames()] if grew or not labels else labels
 
     def site_types(self) -> set[str]:
         return {name for bond in self.bonds for name in bond[:2]}
@@ -63,18 +67,18 @@ class BondRule:
         return np.isin(kinds, [_index(name, names) for name in self.site_types()])
 
     def _subunits(self, frame: Any, is_site: Flags) -> tuple[Integers, Integers]:
-        """The subunit of each particle or −1, and each subunit's first particle."""
+        """The index of each particle's subunit (−1 for none), and each subunit's first particle."""
         bodies = frame.particles.body
         count = len(is_site)
         # HOOMD's snapshots have no sign, so there "no body" is the largest number.
         body = np.full(count, -1) if bodies is None else np.asarray(bodies).astype(np.int32)
         has_only_centres = (body == np.arange(count)).all()
-        for name in sorted(self.site_types()) if has_only_centres or not is_site.any() else ():
-            if name not in present_types(frame.particles):
-                raise InputError(
-                    f"[clusters] names the type {name!r}, but no particle has it. A GSD file must "
-                    "hold all of a rigid body's particles, not only its centre."
-                )
+        may_lack_sites = has_only_centres or not is_site.any()
+        if may_lack_sites and (absent := self.site_types() - present_types(frame.particles)):
+            raise InputError(
+                f"[clusters] names the type {min(absent)!r}, but no particle has it. A GSD file "
+                "must hold all of a rigid body's particles, not only its centre."
+            )
         whole = joined(body, pairs=frame.bonds.group if self.molecules and frame.bonds.N else ())
         firsts = np.unique(whole, return_index=True)[1]
         numbers = np.full(count, -1)
@@ -103,28 +107,37 @@ class BondRule:
         members = components(len(firsts), np.hstack(pairs).T)
         counted = [members]
         for name in self.composition:
-            own = kinds[firsts] == _index(name, names)
-            if not own.any() and (kinds[subunit >= 0] == _index(name, names)).any():
+            has_type = kinds[firsts] == _index(name, names)
+            if not has_type.any() and (kinds[subunit >= 0] == _index(name, names)).any():
                 types = ", ".join(names[kind] for kind in np.unique(kinds[firsts]))
                 raise InputError(
                     f"clusters.composition names {name!r}, but the subunits have the types "
                     f"{types}. A body has the type of its central particle."
                 )
-            counted.append(members[own])
-        counted += [members[a] for a, _ in pairs] if self.count_bonds else []
-        labels = np.transpose([np.bincount(each, minlength=members.max() + 1) for each in counted])
+            counted.append(members[has_type])
+        if self.count_bonds:
+            counted += [members[a] for a, _ in pairs]
+        labels = np.transpose(
+            [np.bincount(clusters, minlength=members.max() + 1) for clusters in counted]
+        )
         return max(map(tuple, labels.tolist())) if self.largest else Clusters(members, labels)
 
 
 def components(count: int, pairs: Any) -> Integers:
-    """Numbers the groups into which some pairs link so many things, by their first members."""
+    """The connected component of each of `count` vertices, in the graph whose edges are `pairs`.
+
+    Components are numbered in the order of their first vertices.
+    """
     ends = np.reshape(pairs, (-1, 2)).T.astype(int)
     graph = sparse.csr_array((np.ones(ends.shape[1]), ends), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 
 
 def joined(*groups: Integers, pairs: Any = ()) -> Integers:
-    """The components of particles that share a number other than −1 in any group, or a pair."""
+    """The connected component of each particle, where shared groups and `pairs` link particles.
+
+    Each of the `groups` gives every particle a number, such as that of its body, or −1 for none.
+    """
     links = [np.reshape(pairs, (-1, 2))]
     for numbers in groups:
         _, firsts, which = np.unique(numbers, return_index=True, return_inverse=True)
@@ -139,7 +152,10 @@ def volume(configuration: Any) -> float:
 def neighbours(
     points: Floats, others: Floats, cell: Floats, within: float
 ) -> tuple[Integers, Integers]:
-    """The pairs of a point and another that are so near, in a periodic `cell` of row vectors."""
+    """The index pairs (i, j) for which `points[i]` is `within` a distance of `others[j]`.
+
+    The box is periodic, and its edge vectors are the rows of `cell`.
+    """
     inverse = np.linalg.inv(cell)
     margins = within * np.linalg.norm(inverse, axis=0)  # as shares of the gaps between the faces
     if margins.max() >= 0.5:
@@ -155,21 +171,22 @@ def neighbours(
         images = np.vstack([images, images[low] + shift, images[high] - shift])
         origins = np.concatenate([origins, origins[low], origins[high]])
     first, second = (
-        KDTree(each @ cell, balanced_tree=False) for each in (points @ inverse % 1, images)
+        KDTree(fractions @ cell, balanced_tree=False)
+        for fractions in (points @ inverse % 1, images)
     )
-    found = first.sparse_distance_matrix(second, within, output_type="ndarray")
-    return found["i"], origins[found["j"]]
+    pairs = first.sparse_distance_matrix(second, within, output_type="ndarray")
+    return pairs["i"], origins[pairs["j"]]
 
 
 def _cell(configuration: Any) -> Floats:
-    """The box's edges as rows. A flat box has two."""
+    """The edge vectors of the simulation box, as rows. A two-dimensional box has two."""
     lx, ly, lz, xy, xz, yz = np.asarray(configuration.box, float)
     cell = np.array([[lx, 0, 0], [xy * ly, ly, 0], [xz * lz, yz * lz, lz]])
     return cell[:2, :2] if lz == 0 or configuration.dimensions == 2 else cell
 
 
 def _types(particles: Any) -> tuple[list[str], Integers]:
-    """Their names, and each particle's."""
+    """The names of the particle types, and each particle's index into them."""
     kinds = (
         np.zeros(particles.N or len(particles.position), int)
         if particles.typeid is None

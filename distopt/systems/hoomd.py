@@ -41,7 +41,10 @@ def hoomd_installed() -> bool:
 
 
 def hoomd_version() -> str | None:
-    """None unless it can be imported. conda-forge's build comes without a package's metadata."""
+    """The version of HOOMD-blue, or None if it cannot be imported.
+
+    It is read from the module, since conda-forge's build comes without package metadata.
+    """
     try:
         import hoomd
     except ImportError:
@@ -50,7 +53,7 @@ def hoomd_version() -> str | None:
 
 
 def require_hoomd() -> Any:
-    """The `hoomd` module."""
+    """Imports and returns `hoomd`. Raises InputError if it is missing or too old."""
     if not hoomd_installed():
         raise InputError(f"This system runs on HOOMD-blue, which is not installed. {_INSTALL}")
     import hoomd
@@ -91,7 +94,7 @@ def check_steps(steps: int) -> None:
 
 
 def new_simulation(snapshot: Any, segment: Segment, steps: int, skip: int = 0) -> Any:
-    """A simulation of `snapshot` that has the segment's stream to itself for `steps` time steps.
+    """A HOOMD simulation of `snapshot`, with noise from the segment's stream for `steps` steps.
 
     Simulations that share a stream each `skip` the steps that the others use.
     """
@@ -110,13 +113,19 @@ def new_simulation(snapshot: Any, segment: Segment, steps: int, skip: int = 0) -
 
 @cache
 def _device(kind: Device) -> Any:
-    """One for each process. Never `auto_select`, which takes the CPU without a word."""
+    """The HOOMD device of this kind, which is made once in each process.
+
+    HOOMD's `auto_select` is avoided, because it falls back to the CPU without a word.
+    """
     devices = require_hoomd().device
     return (devices.GPU if kind == "gpu" else devices.CPU)(notice_level=1)
 
 
 def run_steps(simulation: Any, steps: int) -> None:
-    """Tells a blow-up, which a retry would only repeat, from a crash."""
+    """Advances a simulation, and raises BlowUpError if HOOMD's error shows a numerical blow-up.
+
+    A retry would only repeat a blow-up, whereas other crashes are worth one.
+    """
     box = simulation.state.box
     try:
         if simulation.device is _device("cpu"):
@@ -159,7 +168,9 @@ def part_of(frame: Any, kept: Flags) -> Any:
     """A frame with only some of its particles, and without bonds, for a picture."""
     particles = frame.particles
     names = ("position", "typeid", "diameter", "body")
-    arrays = {n: np.array(own)[kept] for n in names if (own := getattr(particles, n)) is not None}
+    arrays = {
+        n: np.array(array)[kept] for n in names if (array := getattr(particles, n)) is not None
+    }
     if "body" in arrays:
         body = arrays["body"].astype(np.int32)
         arrays["body"] = np.where(body >= 0, (np.cumsum(kept) - 1)[body % len(kept)], -1)
@@ -216,10 +227,13 @@ class _WithoutLog:
 
 
 def _log(file: Any, number: int) -> dict[str, Any]:
-    """What a frame logs. An entry that the first frame has and the second lacks holds for all."""
+    """The logged quantities of one frame of a GSD file, by name.
+
+    An entry that the first frame has and the second lacks holds for all frames.
+    """
     log = {}
     for name in file.find_matching_chunk_names("log/"):
-        own = number if file.chunk_exists(number, name) or file.chunk_exists(1, name) else 0
-        if file.chunk_exists(own, name):
-            log[name.removeprefix("log/")] = file.read_chunk(own, name)
+        logged_in = number if file.chunk_exists(number, name) or file.chunk_exists(1, name) else 0
+        if file.chunk_exists(logged_in, name):
+            log[name.removeprefix("log/")] = file.read_chunk(logged_in, name)
     return log

@@ -24,10 +24,11 @@ _watch = threading.local()
 
 @contextmanager
 def files_used() -> Iterator[dict[str, str | None]]:
-    """After the block, holds the digest of each file that this thread has read, by its path.
+    """Records the data files that this thread opens within the block.
 
-    One that it has written has None. A file that changed within the block is left out, since that
-    is how the output of another program looks.
+    Afterwards, the dictionary maps each path to the file's digest, or to None if the thread wrote
+    it. Any other file that changed within the block is left out, since that is how the output of
+    another program looks.
     """
     _install_hook()
     used: dict[str, str | None] = {}
@@ -52,7 +53,10 @@ def file_digest(path: Path) -> str:
 
 
 def input_name(path: str | Path, folder: str | Path) -> str:
-    """How a run knows a file: from the config's folder, if it lies there and may move with it."""
+    """The name under which a run records a file: relative to `folder` if it lies there.
+
+    That is the config's folder, so the two can be moved together.
+    """
     return str(Path(path).relative_to(folder) if Path(path).is_relative_to(folder) else path)
 
 

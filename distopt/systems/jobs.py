@@ -24,11 +24,11 @@ _FRAMES_BEFORE_THINNING = 32
 
 @dataclass(frozen=True)
 class Job:
-    """Advance `count` replicas through a segment, and save up to `snapshots` restart snapshots.
+    """A sampler's task: to advance `count` replicas through one segment.
 
-    `replicas` is None for the system's own start. `refresh` marks saved or loaded ones that
-    begin a new trajectory. Without `advance`, the replicas are only prepared and labelled.
-    Every frame of the first `record` replicas is kept.
+    It saves up to `snapshots` restart snapshots. `replicas` is None for the system's own start.
+    `refresh` marks saved or loaded ones that begin a new trajectory. Without `advance`, the
+    replicas are only prepared and labelled. Every frame of the first `record` replicas is kept.
 
     `blown_up` lists the replicas that have blown up before. If it is None, a blow-up fails the job.
     """
@@ -45,7 +45,7 @@ class Job:
 
 @dataclass(frozen=True)
 class SampledSegment:
-    """What a job gives. `trajectories` and `movie` include the frame that it started from.
+    """The result of a job. `trajectories` and `movie` include the frame that it started from.
 
     `movie` holds the recorded replicas, by replica and then by frame. `blown_up` lists all that
     have blown up by its end, and `files` are those that the system used, as `files_used` has them.
@@ -64,7 +64,7 @@ class SampledSegment:
 
 @dataclass(frozen=True)
 class Failure:
-    """Why work gave nothing. A crash is worth a `retry`; a blow-up would only repeat."""
+    """The reason why a job failed. A crash is worth a `retry`; a blow-up would only repeat."""
 
     cause: str
     retry: bool
@@ -87,7 +87,10 @@ def labels_of(system: System, replicas: Replicas) -> list[Observed]:
 
 
 def most_saved(wanted: int, replicas: Replicas, boxes: bool) -> int:
-    """How many snapshots like these one job saves at most. Those of boxes only make pictures."""
+    """The most restart snapshots that one job saves, given how large these `replicas` are.
+
+    Boxes of clusters get only a few, since theirs serve only for pictures.
+    """
     wanted = min(wanted, _SAVED_BOXES) if boxes else wanted
     return min(wanted, max(1, int(_MAX_SAVED_BYTES // replicas[:1].nbytes)))
 
@@ -112,9 +115,9 @@ def run_job(system: System, job: Job) -> SampledSegment:
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, frames[0])
-    for later, still in _frames(system, replicas, job, sound):
+    for later, still_sound in _frames(system, replicas, job, sound):
         replicas = later
-        sound = still
+        sound = still_sound
         labels = _label(system, replicas if sound.all() else replicas[sound])
         frames.append(numbering.of(_among(sound, labels, failed)))
         reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED))
@@ -123,7 +126,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
         raise SimulationError(
             f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
         )
-    (saved, numbers) = reservoir.thin()
+    saved, numbers = reservoir.thin()
     seen = numbering.labels()
     recorded = join_replicas(movie)
     return SampledSegment(
@@ -141,7 +144,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
 def _frames(
     system: System, replicas: Replicas, job: Job, sound: Flags
 ) -> Iterator[tuple[Replicas, Flags]]:
-    """The replicas after each frame, and which of them are sound."""
+    """Runs a job, and yields after each frame the replicas and a mask of those not blown up."""
     if job.advance and job.blown_up is not None:
         yield from survivors(system, replicas, job.segment, sound)
     elif job.advance:
@@ -157,11 +160,11 @@ def _finite(replicas: Replicas) -> Replicas:
 
 
 def _among(sound: Flags, labels: Sequence[Observed], failed: Observed) -> Sequence[Observed]:
-    """The labels of all replicas, from those of the sound ones."""
+    """The labels of all replicas: `labels` for the `sound` ones, and `failed` for the others."""
     if len(labels) == len(sound):
         return labels
-    own = iter(labels)
-    return [next(own) if is_sound else failed for is_sound in sound.tolist()]
+    sound_labels = iter(labels)
+    return [next(sound_labels) if is_sound else failed for is_sound in sound.tolist()]
 
 
 def _label(system: System, replicas: Replicas) -> Sequence[Observed]:
@@ -178,7 +181,9 @@ def _label(system: System, replicas: Replicas) -> Sequence[Observed]:
 
 
 class _Reservoir:
-    """A few random frames of each label: first one of each, then a second, up to `most` in all.
+    """A random sample of frames to restart from, spread over the labels, up to `most` in all.
+
+    It takes one frame of each label first, then a second of each, and so on.
 
     Frames are drawn evenly from a state's visits, not from its entries, so that restarts from
     them behave like the trajectories that they stand for.
@@ -192,7 +197,7 @@ class _Reservoir:
         self._labels: list[Integers] = [np.empty(0, np.int32)]
 
     def offer(self, replicas: Replicas, labels: Integers) -> None:
-        """`labels` are numbers."""
+        """Adds one frame's replicas as candidates, with the number of each one's label."""
         if not self._most:
             return
         self._replicas.append(replicas.copy())
@@ -207,9 +212,9 @@ class _Reservoir:
         order = np.argsort(lots)
         order = order[np.argsort(labels[order], kind="stable")]
         ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-        wanted = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
-        order = order[wanted]
-        ranks = ranks[wanted]
+        eligible = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
+        order = order[eligible]
+        ranks = ranks[eligible]
         kept = order[np.lexsort((lots[order], ranks))[: self._most]]
         self._replicas = [join_replicas(self._replicas)[kept]]
         self._lots = [lots[kept]]

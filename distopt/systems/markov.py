@@ -1,4 +1,4 @@
-"""A system that jumps as a model says. Its true yields are known, so it tests whole campaigns."""
+"""A system that samples a Markov model. Its true yields are known, so it tests whole campaigns."""
 
 from collections.abc import Iterator, Sequence
 

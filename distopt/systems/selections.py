@@ -14,7 +14,10 @@ from distopt.systems.hoomd import require_hoomd
 
 
 def keep_selections(simulation: Any, earlier: Sequence[Flags]) -> list[Flags]:
-    """Makes the filters select what they did `earlier`, if ever. Returns what they select."""
+    """Makes a simulation's filters select the particles that they selected `earlier`, if any.
+
+    Returns a mask of the selected particles for each filter.
+    """
     selections = []
     for number, owner in enumerate(_selecting(simulation)):
         selected = np.zeros(simulation.state.N_particles, bool)
@@ -27,14 +30,17 @@ def keep_selections(simulation: Any, earlier: Sequence[Flags]) -> list[Flags]:
 
 
 def _selecting(simulation: Any) -> list[Any]:
-    """The methods, forces and updaters whose filters depend on the state, and are not updated."""
+    """The HOOMD methods, forces and updaters whose particle filters select only once.
+
+    Those are the filters that depend on the state, and that no `FilterUpdater` renews.
+    """
     hoomd = require_hoomd()
     operations = simulation.operations
     integrator = operations.integrator
     updaters = operations.updaters
     owners = [*getattr(integrator, "methods", ()), *getattr(integrator, "forces", ()), *updaters]
-    updating = (each for each in updaters if isinstance(each, hoomd.update.FilterUpdater))
-    updated = [own for each in updating for own in each.filters]
+    updating = (updater for updater in updaters if isinstance(updater, hoomd.update.FilterUpdater))
+    updated = [selector for updater in updating for selector in updater.filters]
     fixed = hoomd.filter.All | hoomd.filter.Null | hoomd.filter.Rigid
     return [
         owner

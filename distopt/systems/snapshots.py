@@ -26,12 +26,12 @@ Topology = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Layout:
-    """What all replicas share. A row holds the box, then each array of the particles.
+    """Converts between a system's HOOMD snapshots and rows of numbers, one row for each replica.
 
-    It may go on with the steps that its trajectory has made, or with FROM_A_FILE. If filters have
-    selected particles, minus their number and a mask for each follow. If its bonded groups are not
-    those of the `topology`, each kind's number plus one and arrays follow. Further zeros mean
-    nothing.
+    It holds what all replicas share. A row holds the box, then each array of the particles. It may
+    go on with the steps that its trajectory has made, or with FROM_A_FILE. If filters have selected
+    particles, minus their number and a mask for each follow. If its bonded groups are not those of
+    the `topology`, each kind's number plus one and arrays follow. Further zeros mean nothing.
     """
 
     count: int
@@ -68,13 +68,13 @@ class Layout:
         return int(row[self._length :][:1].sum())
 
     def selections(self, row: Floats) -> list[Flags]:
-        """For each filter that has selected, the particles that it took."""
-        rest = row[self._length + 1 :]
-        count = max(0, -int(rest[:1].sum()))
-        return list(rest[1 : 1 + count * self.count].reshape(count, self.count) != 0)
+        """The masks of particles that a row stores, one for each HOOMD filter that selects."""
+        tail = row[self._length + 1 :]
+        count = max(0, -int(tail[:1].sum()))
+        return list(tail[1 : 1 + count * self.count].reshape(count, self.count) != 0)
 
     def with_new_velocities(self, row: Floats, rng: np.random.Generator) -> Floats:
-        """The particles that move get random velocities, with the kinetic energy that they had."""
+        """A copy of a row with random velocities for moving particles, at equal kinetic energy."""
         row = row.copy()
         arrays = self._arrays(row)  # its real arrays are views of the row
         is_central = (arrays["body"] < 0) | (arrays["body"] == np.arange(self.count))
@@ -91,7 +91,7 @@ class Layout:
         return row
 
     def frame(self, row: Floats) -> Any:
-        """Its arrays are copies, so that a labelling function may change them."""
+        """A row as a GSD frame. Its arrays are copies, so a labelling function may change them."""
         frame = new_frame(row[:6].tolist(), self.types, **self._arrays(row.copy()))
         frame.configuration.box = row[:6].copy()
         for kind, fields in self._groups(row).items():
@@ -100,7 +100,7 @@ class Layout:
         return frame
 
     def snapshot(self, row: Floats) -> Any:
-        """Not by way of a frame, which HOOMD would round to single precision."""
+        """A row as a `hoomd.Snapshot`. Going through a frame would round it to single precision."""
         snapshot = require_hoomd().Snapshot()
         snapshot.configuration.box = row[:6].tolist()
         parts = {"particles": {"N": self.count, "types": self.types, **self._arrays(row)}}
@@ -114,7 +114,7 @@ class Layout:
 
     @property
     def _length(self) -> int:
-        """That of the box and the particles."""
+        """How many numbers of a row the box and the particles take."""
         return 6 + self.count * sum((_REAL | _WHOLE).values())
 
     def _arrays(self, row: Floats) -> dict[str, Any]:
@@ -122,13 +122,16 @@ class Layout:
         end = 6
         for name, width in (_REAL | _WHOLE).items():
             values = row[end : end + width * self.count]
-            end = end + width * self.count
+            end += width * self.count
             values = values.reshape(-1, width) if width > 1 else values
             arrays[name] = values.astype(np.int32) if name in _WHOLE else values
         return arrays
 
     def _pack_groups(self, snapshot: Any) -> list[Any]:
-        """Nothing, if they are those of the topology."""
+        """A snapshot's bonds, angles and other groups as parts of a row.
+
+        The list is empty if they are those of the shared `topology`.
+        """
         packed = []
         changed = False
         for kind, fields in _GROUPS.items():
@@ -146,17 +149,17 @@ class Layout:
         return packed if changed else []
 
     def _groups(self, row: Floats) -> Topology:
-        rest = row[self._length + 1 :]
+        tail = row[self._length + 1 :]
         topology = {}
         if selections := self.selections(row):
-            rest = rest[1 + len(selections) * self.count :]
-        if not rest[:1].any():
+            tail = tail[1 + len(selections) * self.count :]
+        if not tail[:1].any():
             return self.topology
         for kind, (first, _) in _GROUPS.items():
-            count = int(rest[0]) - 1
+            count = int(tail[0]) - 1
             usual = self.topology[kind]
             width = WIDTHS[kind]["group"]
-            _, values, members, rest = np.split(rest, np.cumsum([1, count, count * width]))
+            _, values, members, tail = np.split(tail, np.cumsum([1, count, count * width]))
             topology[kind] = usual | {
                 "N": count,
                 first: values.astype(usual[first].dtype),

@@ -1,4 +1,4 @@
-"""What a user's HOOMD objects may know of time, and what they may remember.
+"""Makes sure that a user's HOOMD objects act alike in segments and in one long simulation.
 
 Every segment is a new simulation that begins at a huge step number, since that number selects its
 noise. Only the snapshot and a count of the steps go from one segment to the next.
@@ -30,15 +30,15 @@ _REMEMBERING = {
 
 
 def check_operations(simulation: Any, frame: int = 0) -> None:
-    """Raises for an object that would give other physics in segments than in one long run.
+    """Raises for a HOOMD object that would give other physics in segments than in one long run.
 
-    What `apply` has just set may act once, within the coming `frame` of so many steps.
+    A trigger or variant that `apply` has just set may act once, within the next `frame` steps.
     """
     hoomd = require_hoomd()
     operations = simulation.operations
     acting = [operations.integrator, *operations.updaters]
-    for each in _parts([*acting, *operations.tuners]):
-        names = [f"{base.__module__}.{base.__name__}" for base in type(each).__mro__]
+    for part in _parts([*acting, *operations.tuners]):
+        names = [f"{base.__module__}.{base.__name__}" for base in type(part).__mro__]
         for kind, (what, fix) in _REMEMBERING.items():
             if any(name.startswith(kind) for name in names):
                 raise InputError(
@@ -47,39 +47,41 @@ def check_operations(simulation: Any, frame: int = 0) -> None:
                 )
     now = simulation.timestep
     triggers = hoomd.trigger
-    for each in _parts(acting):
-        if isinstance(each, triggers.After | triggers.Before | triggers.On):
+    for part in _parts(acting):
+        if isinstance(part, triggers.After | triggers.Before | triggers.On):
             kind = "trigger"
-            first = each.timestep
-            last = each.timestep
-        elif _varies(each, now):
+            first = last = part.timestep
+        elif _varies(part, now):
             kind = "variant"
-            first = getattr(each, "t_start", -1)
-            last = first + getattr(each, "t_ramp", math.inf)
+            first = getattr(part, "t_start", -1)
+            last = first + getattr(part, "t_ramp", math.inf)
         else:
             continue
         if not (frame and now <= first <= last <= now + frame):
             raise InputError(
-                f"The {kind} {type(each).__name__.removeprefix('Variant')} depends on the step's "
+                f"The {kind} {type(part).__name__.removeprefix('Variant')} depends on the step's "
                 f"number, but every segment begins at a huge one. {_AS_PARAMETER}"
             )
 
 
-def _varies(each: Any, now: int) -> bool:
-    """Whether it is a variant that changes. Within a box's, only the C++ object may be left."""
+def _varies(part: Any, now: int) -> bool:
+    """Whether an object is a HOOMD variant whose value changes with the time step.
+
+    Inside a box's variant, only the C++ object may be left.
+    """
     hoomd = require_hoomd()
     kinds = hoomd._hoomd.Variant | hoomd._hoomd.VectorVariantBox
     box = hoomd.variant.box
-    if not isinstance(each, kinds) or isinstance(each, hoomd.variant.Constant | box.Interpolate):
+    if not isinstance(part, kinds) or isinstance(part, hoomd.variant.Constant | box.Interpolate):
         return False
     later = [int(2.3**power) for power in range(28)]
-    return any(each(first + steps) != each(now) for first in (0, now) for steps in (0, *later))
+    return any(part(first + steps) != part(now) for first in (0, now) for steps in (0, *later))
 
 
 class Rhythm:
-    """Makes the updaters' triggers count the steps of the whole trajectory.
+    """Makes the updaters' triggers count the steps of the whole trajectory, not of one segment.
 
-    `elapsed` is how many it had made when this `simulation` began.
+    `elapsed` is how many steps the trajectory had made when this `simulation` began.
     """
 
     def __init__(self, simulation: Any, elapsed: int) -> None:
@@ -90,16 +92,16 @@ class Rhythm:
 
     @property
     def elapsed(self) -> int:
-        """The trajectory's steps so far, or 0 if no updater could tell."""
+        """The trajectory's steps so far, or 0 if no updater's trigger depends on them."""
         return self._elapsed + self._simulation.timestep - self._first if self._shifted else 0
 
     def keep(self) -> None:
-        """Call it whenever the user's code may have set a trigger."""
+        """Shifts new triggers to the trajectory's count. Call it whenever user code may set one."""
         periodic = require_hoomd().trigger.Periodic
         for updater in self._simulation.operations.updaters:
             trigger = updater.trigger
             always = isinstance(trigger, periodic) and trigger.period == 1
-            if not always and not any(trigger is each for each in self._shifted):
+            if not always and not any(trigger is shifted for shifted in self._shifted):
                 self._shifted.append(self._shift(trigger))
                 updater.trigger = self._shifted[-1]
 
@@ -125,22 +127,23 @@ class Rhythm:
 
 
 def _parts(objects: list[Any]) -> Iterator[Any]:
-    """Some of HOOMD's objects, and the methods, forces, variants and triggers within them."""
+    """Yields these HOOMD objects, and all methods, forces, variants and triggers within them."""
     hoomd = require_hoomd()
     seen = dict[int, Any]()
     while objects:
-        if id(each := objects.pop()) in seen:
+        current = objects.pop()
+        if id(current) in seen:
             continue
-        seen[id(each)] = each
-        yield each
-        if isinstance(each, hoomd.md.Integrator):
-            objects += [*each.methods, *each.forces]
-        if isinstance(each, hoomd.hpmc.integrate.HPMCIntegrator):
-            objects += [*each.external_potentials, *each.pair_potentials]
-        if isinstance(each, hoomd.trigger.And | hoomd.trigger.Or):
-            objects += each.triggers
-        for name in (*getattr(each, "_param_dict", ()), "variant", "trigger"):
-            value = getattr(each, name, None)
+        seen[id(current)] = current
+        yield current
+        if isinstance(current, hoomd.md.Integrator):
+            objects += [*current.methods, *current.forces]
+        if isinstance(current, hoomd.hpmc.integrate.HPMCIntegrator):
+            objects += [*current.external_potentials, *current.pair_potentials]
+        if isinstance(current, hoomd.trigger.And | hoomd.trigger.Or):
+            objects += current.triggers
+        for name in (*getattr(current, "_param_dict", ()), "variant", "trigger"):
+            value = getattr(current, name, None)
             for part in value if isinstance(value, list | tuple | MutableSequence) else [value]:
                 if any(kind.__module__.startswith("hoomd") for kind in type(part).__mro__):
                     objects.append(part)

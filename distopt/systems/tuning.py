@@ -12,17 +12,18 @@ _begun: WeakSet[Any] = WeakSet()
 
 
 def resume(simulation: Any) -> None:
-    """Before a simulation's first step, gives it what the earlier ones have found."""
+    """Before a simulation's first step, sets the GPU kernel parameters that earlier ones tuned."""
     if simulation not in _begun:
         _begun.add(simulation)
         simulation.run(0)  # attaches the operations
         for key, operation in _operations(simulation).items():
-            if _tuned.get(key, {}).keys() == operation.kernel_parameters.keys() != set():
-                operation.kernel_parameters = _tuned[key]
+            tuned = _tuned.get(key, {})
+            if tuned.keys() == operation.kernel_parameters.keys() and tuned:
+                operation.kernel_parameters = tuned
 
 
 def remember(simulation: Any) -> None:
-    """Notes the parameters of the operations that have finished tuning."""
+    """Saves the GPU kernel parameters of the operations that have finished tuning."""
     for key, operation in _operations(simulation).items():
         if key not in _tuned and operation.is_tuning_complete:
             _tuned[key] = dict(operation.kernel_parameters)
@@ -33,9 +34,13 @@ def _operations(simulation: Any) -> dict[tuple[int, int, type], Any]:
     count = simulation.state.N_particles
     forces = [*getattr(integrator, "forces", ())]
     lists = [force.nlist for force in forces if hasattr(force, "nlist")]
-    rigid = [own for own in [getattr(integrator, "rigid", None)] if own is not None]
-    constraints = [*getattr(integrator, "constraints", ()), *rigid]
+    rigid = getattr(integrator, "rigid", None)
+    constraints = [*getattr(integrator, "constraints", ())]
+    if rigid is not None:
+        constraints.append(rigid)
     methods = getattr(integrator, "methods", ())
     updaters = simulation.operations.updaters
     operations = [integrator, *methods, *forces, *lists, *constraints, *updaters]
-    return {(count, place, type(each)): each for place, each in enumerate(operations)}
+    return {
+        (count, place, type(operation)): operation for place, operation in enumerate(operations)
+    }

@@ -1,4 +1,4 @@
-"""Advances chains in single precision, with one replica in each of the processor's lanes."""
+"""Advances chains in single precision, with one replica in each SIMD lane of the processor."""
 
 import math
 from collections.abc import Iterator
@@ -47,9 +47,10 @@ def _run(
     steps: int,
     overdamped: bool,
 ) -> None:
-    """Euler steps, or BAOAB steps with the two half kicks of neighbouring steps merged.
+    """Advances one block of chains by `steps` time steps, in place.
 
-    The noise is uniform, as HOOMD's is, and each number takes 16 bits.
+    Overdamped chains take Euler steps, and others BAOAB steps with the two half kicks of
+    neighbouring steps merged. The noise is uniform, as HOOMD's is, and each number takes 16 bits.
     """
     keep = math.exp(-FRICTION * dt)
     size = math.sqrt(12 * (2 * dt if overdamped else 1 - keep**2)) / 2**16

@@ -16,7 +16,10 @@ MAX_DEPTH = 20.0  # deeper wells are stiffer than the time step allows for
 
 @dataclass(frozen=True)
 class Physics:
-    """`sequence` has one letter per bead. `rho` is the inverse range of the attraction."""
+    """The model of a colloidal chain: its beads, their interactions and its dynamics.
+
+    `sequence` has one letter per bead, for its type. `rho` is the inverse range of the attraction.
+    """
 
     sequence: str
     rho: float
@@ -40,22 +43,22 @@ class Physics:
 
     @cached_property
     def types(self) -> list[str]:
-        """Red and blue come first, as in the paper's names for the depths."""
+        """The letters of the bead types. R and B come first, as in the paper's names for depths."""
         return sorted(set(self.sequence), key=lambda kind: ("RB".find(kind) % 3, kind))
 
     @cached_property
     def type_pairs(self) -> list[tuple[str, str]]:
-        """The pair of types that each well depth belongs to."""
+        """The pair of bead types that each well depth belongs to."""
         return list(itertools.combinations_with_replacement(self.types, 2))
 
     @cached_property
     def pairs(self) -> Integers:
-        """The beads that can make a contact, with shape (pairs, 2)."""
+        """The index pairs of the beads that can make a contact, with shape (pairs, 2)."""
         return np.column_stack(np.triu_indices(self.beads, 2))
 
     @cached_property
     def depth_of_pair(self) -> Integers:
-        """Which well depth acts in each of `pairs`."""
+        """The index of the well depth that acts between the two beads of each of `pairs`."""
         kinds = [
             sorted((self.sequence[i], self.sequence[j]), key=self.types.index)
             for i, j in self.pairs
@@ -72,7 +75,10 @@ class Physics:
         return count, clock / count
 
     def pair_potential(self, r: Floats, depth: float) -> tuple[Floats, Floats]:
-        """Energy and force. The core ignores the depth, so raising it finds no overlaps."""
+        """The energy and the force between two beads at the distances `r`, for one well depth.
+
+        The repulsive core ignores the depth, so raising the depth never leaves beads overlapping.
+        """
         decay = np.exp(-self.rho * np.maximum(r - 1, 0))
         overlap = np.maximum(1 - r, 0)
         energy = self.stiffness * overlap**2 / 2 + depth * decay * (decay - 2)

@@ -30,7 +30,10 @@ _LONGEST_WAIT = 3.0
 
 
 def semi_analytic_model(system: System, lag: float, samples: int = 200, seed: int = 0) -> RateModel:
-    """`samples` simulations or more lie behind each state's rates of gaining a contact."""
+    """Builds the paper's semi-analytic rate model of a `Chain`.
+
+    `samples` simulations or more lie behind each state's rates of gaining a contact.
+    """
     if not isinstance(system, Chain):
         raise InputError("model.name = 'chain' describes the chain. Set system.name = 'chain'.")
     physics = system.physics
@@ -64,8 +67,9 @@ def stickiness(physics: Physics, depth: float) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class _Network:
-    """Step s gains contacts from `before[s]` to `after[s]` at the rate `forming[s]`.
+    """The chain's states and the rates at which contacts form, which no well depth affects.
 
+    Transition s gains contacts from state `before[s]` to `after[s]` at the rate `forming[s]`.
     `geometry` is the logarithm of each state's weight, without its contacts' stickiness.
     """
 
@@ -78,7 +82,10 @@ class _Network:
 
 @dataclass(frozen=True)
 class _Rates:
-    """`lost[s]` is minus the number of contacts of each kind that step s makes."""
+    """The chain's rate matrix and its derivatives, as a function of the well depths.
+
+    `lost[s]` is minus the number of contacts of each kind that transition s makes.
+    """
 
     physics: Physics
     network: _Network
@@ -86,7 +93,7 @@ class _Rates:
 
     def __call__(self, depths: Floats) -> tuple[Floats, list[Floats]]:
         net = self.network
-        size = len(self.network.states)
+        size = len(net.states)
         sticky, slopes = np.array([stickiness(self.physics, depth) for depth in depths]).T
         ratio = np.exp(net.geometry[net.before] - net.geometry[net.after] + self.lost @ sticky)
         rates = np.zeros((size, size))
@@ -99,7 +106,10 @@ class _Rates:
 
 @cache
 def _network(physics: Physics, samples: int, seed: int) -> _Network:
-    """For a chain of one type of bead, which serves every sequence."""
+    """Measures the chain's states, their weights and the rates of forming contacts by simulation.
+
+    It takes a chain with one type of bead, whose result serves every sequence.
+    """
     depths = np.linspace(0, _STRONG, 121)
     sticky = [stickiness(physics, depth)[0] for depth in depths]
     depth = float(np.interp(np.log(_STICKINESS), sticky, depths))
@@ -111,10 +121,10 @@ def _network(physics: Physics, samples: int, seed: int) -> _Network:
     sizes = np.array([len(contacts(state)) for state in states])
     rng = Stream(seed, "starts").generator()
     # Most paths pass through the few states with few contacts, so those get more.
-    wanted = samples * np.where(sizes < 3, 2 ** (2 * (2 - sizes.clip(0, 2))), 1)
-    wanted[sizes == sizes.max()] = 0
+    start_counts = samples * np.where(sizes < 3, 2 ** (2 * (2 - sizes.clip(0, 2))), 1)
+    start_counts[sizes == sizes.max()] = 0
     starts = np.concatenate(
-        [rng.choice(np.flatnonzero(origin == i), n) for i, n in enumerate(wanted)]
+        [rng.choice(np.flatnonzero(origin == i), n) for i, n in enumerate(start_counts)]
     )
     waits, arrivals = _first_change(physics, replicas[starts], Stream(seed, "rates"))
     exposure = np.bincount(origin[starts], waits, len(states))
@@ -134,14 +144,19 @@ def _network(physics: Physics, samples: int, seed: int) -> _Network:
     return _Network(
         [state for state, joined in zip(states, linked, strict=True) if joined],
         geometry[linked],
-        *(number[before[kept]], number[after[kept]], forming[kept]),
+        number[before[kept]],
+        number[after[kept]],
+        forming[kept],
     )
 
 
 def _equilibrium(
     physics: Physics, depth: float, samples: int, stream: Stream
 ) -> tuple[Replicas, list[str]]:
-    """Equilibrium does not depend on the dynamics, so this takes the faster one."""
+    """Samples chains at equilibrium at one well depth, and returns them with their labels.
+
+    Equilibrium does not depend on the dynamics, so this uses the inertial one, which is faster.
+    """
     inertial = replace(physics, overdamped=False)
     replicas = Chain(physics.sequence).initial(5 * samples, stream.generator(1))
     segment = Segment(np.full((500, 1), depth), 0.05, stream)
@@ -150,7 +165,7 @@ def _equilibrium(
 
 
 def _first_change(physics: Physics, replicas: Replicas, stream: Stream) -> tuple[Floats, list[str]]:
-    """How long each replica keeps its label when contacts last, and its next label."""
+    """How long each replica keeps its label in wells too deep to break, and its next label."""
     labels = np.array(label_chains(replicas[..., :2], physics), object)
     waits = np.zeros(len(replicas))
     waiting = np.arange(len(replicas))

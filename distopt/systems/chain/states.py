@@ -22,13 +22,13 @@ _EXTENDED_FROM = (0.7, 0.85, 0.95)  # of the backbone's length
 
 
 def label_chains(positions: Floats, physics: Physics) -> list[str]:
-    """`positions` has shape (chains, beads, 2)."""
+    """The label of each chain's contacts, from `positions` with shape (chains, beads, 2)."""
     codes = _codes(np.ascontiguousarray(positions, float), physics.pairs, physics.contact)
     return [_name(code, physics.beads) for code in codes.tolist()]
 
 
 def with_extensions(labels: list[str], positions: Floats) -> list[str]:
-    """With the open chains told apart by the distance between their ends.
+    """Splits the label `open` into four, by the distance between the chain's ends.
 
     A chain starts straight and takes a while to bend, so `open` alone has memory.
     """
@@ -39,7 +39,10 @@ def with_extensions(labels: list[str], positions: Floats) -> list[str]:
 
 @compiled()
 def _codes(positions: Floats, pairs: Integers, contact: float) -> Integers:
-    """A ternary digit for each pair: 0 without contact, else 1 for left and 2 for right."""
+    """Encodes each chain's contacts as an integer, with a ternary digit for each pair of beads.
+
+    The digit is 0 without a contact, 1 if its loop turns left, and 2 if it turns right.
+    """
     codes = np.zeros(len(positions), np.int64)
     for chain, beads in enumerate(positions):
         x = beads[:, 0]
@@ -70,7 +73,7 @@ def _name(code: int, beads: int) -> str:
 
 
 def contacts(label: Label) -> dict[tuple[int, int], str]:
-    """The turn of each contact's loop."""
+    """Parses a label into its contacts: each pair of beads, with its loop's turn, L or R."""
     return {(int(i), int(j)): turn for i, j, turn in re.findall(r"(\d)(\d)([LR])", str(label))}
 
 

@@ -18,7 +18,9 @@ from distopt.systems.hoomd import gsd_frames, hoomd_installed, new_frame, requir
 
 
 class Chain(System):
-    """A replica has shape (beads, 4): x, y and their velocities.
+    """A colloidal chain that folds in two dimensions, controlled by its beads' well depths.
+
+    A replica has shape (beads, 4): x, y and their velocities.
 
     There is one parameter per pair of bead types, such as `E_RB`. The engine `auto` is HOOMD
     where that is installed, and the built-in one elsewhere.

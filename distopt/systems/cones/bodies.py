@@ -26,7 +26,10 @@ _TRIES = 2000  # for each subunit of a bath
 
 @dataclass(frozen=True)
 class Bodies:
-    """`kinds` has one entry per subunit, that is, per row after the first. `box` has 3 sides."""
+    """The nanoparticle and the subunits in a periodic box, as rigid bodies with a row each.
+
+    `kinds` has one entry per subunit, that is, per row after the first. `box` has 3 sides.
+    """
 
     rows: Floats
     kinds: Integers
@@ -36,15 +39,15 @@ class Bodies:
         return vectors - self.box * np.floor(vectors / self.box + 0.5)
 
     def beads(self, geometry: Geometry) -> Floats:
-        """Positions relative to the nanoparticle, with shape (subunits, beads, 3)."""
+        """The beads' positions relative to the nanoparticle, with shape (subunits, beads, 3)."""
         return self.wrap(_beads(self.rows[1:], geometry) - self.rows[0, POSITION])
 
     def axes(self) -> Floats:
-        """Each body's z axis."""
+        """The unit vector along each body's z axis, with shape (bodies, 3)."""
         return _axes(self.rows)
 
     def angular_momenta(self) -> Floats:
-        """Each body's, as a vector in the frame of the box."""
+        """Each body's angular momentum, as a vector in the frame of the box."""
         return _product(self.rows[:, MOMENTUM], self.rows[:, ORIENTATION] * _CONJUGATE)[:, 1:] / 2
 
     def attached(self, geometry: Geometry) -> Flags:
@@ -52,7 +55,11 @@ class Bodies:
         return distances < geometry.attached_within
 
     def label(self, geometry: Geometry) -> tuple[int, int, int, int, int]:
-        """(nP, nH, IH, bHH, bHP), over the attached subunits."""
+        """The state (nP, nH, IH, bHH, bHP) of the subunits attached to the nanoparticle.
+
+        It counts pentamers, hexamers, hexamers that touch exactly two pentamers, and the
+        hexamer–hexamer and hexamer–pentamer contacts.
+        """
         attached = self.attached(geometry)
         points = self.beads(geometry)[attached, LABEL_BEAD]
         kinds = self.kinds[attached]
@@ -79,7 +86,7 @@ class Bodies:
 
 
 def rotational_columns(axes: Floats, angular_momenta: Floats) -> tuple[Floats, Floats]:
-    """The columns ORIENTATION and MOMENTUM of bodies with these axes and angular momenta.
+    """Converts bodies' axes and angular momenta to the quaternions ORIENTATION and MOMENTUM.
 
     The turn about the axis moves no bead, so any will do.
     """
@@ -96,7 +103,7 @@ def bare_nanoparticle() -> Bodies:
 
 
 def icosahedral_capsid(geometry: Geometry) -> Bodies:
-    """T=4: a pentamer on each vertex of an icosahedron, and a hexamer over each edge."""
+    """A perfect T=4 capsid: a pentamer on each vertex of an icosahedron, a hexamer on each edge."""
     golden = (1 + 5**0.5) / 2
     signs = itertools.product((-1, 1), (-golden, golden), range(3))
     vertices = np.array([np.roll([0, a, b], shift) for a, b, shift in signs])
@@ -114,23 +121,23 @@ def icosahedral_capsid(geometry: Geometry) -> Bodies:
 def in_new_bath(
     capsid: Bodies, kinds: Integers, box: Floats, geometry: Geometry, rng: np.random.Generator
 ) -> Bodies:
-    """A capsid at the origin, made up to `kinds` with free subunits that overlap nothing.
+    """Surrounds a capsid at the origin with free subunits, placed at random without overlaps.
 
-    All bodies get thermal velocities.
+    `kinds` lists all subunits of the result, attached or free. All bodies get thermal velocities.
     """
     bodies = Bodies(np.zeros((1 + len(kinds), COLUMNS)), kinds, box)
     bodies.rows[0] = capsid.rows[0]
     placed = np.zeros(len(kinds), bool)
     for kind, name in enumerate(KINDS):
-        own = capsid.rows[1:][capsid.kinds == kind]
+        attached = capsid.rows[1:][capsid.kinds == kind]
         slots = np.flatnonzero(kinds == kind)
-        if len(own) > len(slots):
+        if len(attached) > len(slots):
             raise InputError(
-                f"The start has {len(own)} attached {name} subunits, but the system has only "
+                f"The start has {len(attached)} attached {name} subunits, but the system has only "
                 f"{len(slots)}. Raise system.{('pentamers', 'hexamers')[kind]}."
             )
-        bodies.rows[1 + slots[: len(own)]] = own
-        placed[slots[: len(own)]] = True
+        bodies.rows[1 + slots[: len(attached)]] = attached
+        placed[slots[: len(attached)]] = True
     beads = _beads(bodies.rows[1:], geometry)
     radii = geometry.radii[kinds]
     reach = 2 * (abs(geometry.offsets) + geometry.radii[HEXAMER]).max()
@@ -175,7 +182,7 @@ def _pure(vectors: Floats) -> Floats:
 
 
 def _product(p: Floats, q: Floats) -> Floats:
-    """Of quaternions, row by row."""
+    """The products of two arrays of quaternions, row by row."""
     scalar = p[:, 0] * q[:, 0] - (p[:, 1:] * q[:, 1:]).sum(axis=1)
     vector = p[:, :1] * q[:, 1:] + q[:, :1] * p[:, 1:] + np.cross(p[:, 1:], q[:, 1:])
     return np.column_stack([scalar, vector])

@@ -51,7 +51,7 @@ class BodyForces:
         return self._energies[0], self._energies[1]
 
     def loads(self, positions: Floats, orientations: Floats) -> Floats:
-        """The forces and the torques, with shape (2, bodies, 3)."""
+        """The forces and the torques on the bodies, with shape (2, bodies, 3)."""
         if _moved(positions, self._listed_at, self._box, self._buffer / 2):
             self._pairs = _near(positions, self._kinds, self._box, self._reach + self._buffer)
             self._listed_at = positions
@@ -179,10 +179,10 @@ def _interact(
                     energy = strength * (length * length / squared) ** 6
                     f = 12 * energy / squared
                 energies[0 if steepness else 1] += energy - table[first, second, i, j, SHIFT]
-                f1 = f1 + f
-                fs = fs + f * s
-                ft = ft + f * t
-                fst = fst + f * s * t
+                f1 += f
+                fs += f * s
+                ft += f * t
+                fst += f * s * t
         if f1 == 0.0:
             continue
         for k in range(3):

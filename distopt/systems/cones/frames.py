@@ -1,4 +1,4 @@
-"""Between bodies and GSD frames."""
+"""Converts between the cones' rigid bodies and GSD frames."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from distopt.systems.hoomd import new_frame
 
 
 def frame_of(bodies: Bodies, geometry: Geometry) -> Any:
-    """The central particles, then the beads of each subunit."""
+    """The bodies as a GSD frame: the central particles first, then the beads of each subunit."""
     rows = bodies.rows
     kinds = bodies.kinds
     beads = (bodies.beads(geometry) + rows[0, POSITION]).reshape(-1, 3)
@@ -31,7 +31,10 @@ def frame_of(bodies: Bodies, geometry: Geometry) -> Any:
 
 
 def bodies_in(frame: Any, geometry: Geometry, path: Path) -> Bodies:
-    """From the central particles, of types S, P and H. Their beads, if present, must agree."""
+    """Reads the rigid bodies of a GSD frame from its central particles, of types S, P and H.
+
+    If the frame has beads, they must lie where the bodies put them.
+    """
     particles = frame.particles
     box = np.array(frame.configuration.box, float)
     names = np.array(particles.types)[particles.typeid]

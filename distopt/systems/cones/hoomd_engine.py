@@ -1,4 +1,4 @@
-"""One box of cones in HOOMD."""
+"""Simulates one box of cones in HOOMD."""
 
 from typing import Any, Protocol
 
@@ -24,12 +24,15 @@ class Forces(Protocol):
     def set_wells(self, wells: Wells) -> None: ...
 
     def energies(self) -> tuple[float, float]:
-        """The total Morse and repulsive energy."""
+        """The total Morse energy and the total repulsive energy."""
         ...
 
 
 class Box:
-    """With `held`, those subunits and the nanoparticle stay put, and no others can attach."""
+    """A HOOMD simulation of one nanoparticle and its conical subunits.
+
+    With `held`, those subunits and the nanoparticle stay put, and no others can attach.
+    """
 
     def __init__(
         self,
@@ -67,7 +70,7 @@ class Box:
         )
 
     def run(self, depths: Floats, steps: int) -> Floats:
-        """Advances at the depths (E_HP, E_HH), and returns the rows of the bodies."""
+        """Takes `steps` time steps at the well depths (E_HP, E_HH). Returns the bodies' rows."""
         if depths.tolist() != self._depths:
             self._depths = depths.tolist()
             self.forces.set_wells(self._geometry.attractions(*self._depths))

@@ -18,8 +18,9 @@ _PLACES = {"S": (NANOPARTICLE, 0)} | {
 
 
 def pair_table(cores: Cores, wells: Wells) -> Floats:
-    """Its axes are two bodies' kinds, a bead of each, and the fields.
+    """Tabulates the potential between every two beads, for the compiled forces.
 
+    The axes are two bodies' kinds, a bead of each, and the fields from CUTOFF_SQUARED to SHIFT.
     Beads that do not interact have a cutoff of zero.
     """
     entries = {}
@@ -30,18 +31,21 @@ def pair_table(cores: Cores, wells: Wells) -> Floats:
         entries[pair] = [cutoff**2, depth, r0, alpha, depth * decay * (decay - 2)]
     table = np.zeros((3, 3, BEADS, BEADS, 5))
     for pair, fields in entries.items():
-        (a, i) = _PLACES[pair[0]]
-        (b, j) = _PLACES[pair[1]]
+        a, i = _PLACES[pair[0]]
+        b, j = _PLACES[pair[1]]
         table[a, b, i, j] = table[b, a, j, i] = fields
     return table
 
 
 def bead_offsets(geometry: Geometry, origin: float = 0.0) -> Floats:
-    """By kind and bead, the places along a body's axis. A cone's are measured from `origin`."""
+    """Each bead's position along its body's axis, with shape (kinds, beads).
+
+    A cone's beads are measured from `origin`.
+    """
     return np.array([geometry.offsets - origin, geometry.offsets - origin, np.zeros(BEADS)])
 
 
 def reach(table: Floats, offsets: Floats) -> Floats:
-    """By two kinds, the distance between the bodies' origins beyond which no beads interact."""
+    """The distance between two bodies' origins beyond which no beads interact, by their kinds."""
     arms = abs(offsets)[:, None, :, None] + abs(offsets)[None, :, None, :]
     return (np.sqrt(table[..., CUTOFF_SQUARED]) + arms).max(axis=(2, 3))

@@ -33,7 +33,10 @@ TYPES = [*KINDS, "S", *(bead_type(kind, bead) for kind in (1, 0) for bead in ran
 
 @dataclass(frozen=True)
 class Geometry:
-    """`angle` is in degrees, and `radius` is that of a hexamer's outermost bead."""
+    """The shapes of the conical subunits and the nanoparticle, and the potentials that follow.
+
+    `angle` is in degrees, and `radius` is that of a hexamer's outermost bead.
+    """
 
     height: float
     angle: float
@@ -49,7 +52,7 @@ class Geometry:
 
     @cached_property
     def radii(self) -> Floats:
-        """By kind and bead."""
+        """The radius of each bead of each kind of subunit, with shape (kinds, beads)."""
         along = self._apex + np.linspace(0, self.height, BEADS)
         return np.outer([self.pentamer_ratio, 1], along * math.sin(math.radians(self.angle)))
 
@@ -64,7 +67,7 @@ class Geometry:
 
     @property
     def keep_out(self) -> float:
-        """How far from the nanoparticle a new bath keeps its subunits' label beads."""
+        """The least distance from the nanoparticle's centre to a new free subunit's LABEL_BEAD."""
         return self.attached_within + 2
 
     def attractions(self, hexamer_pentamer: float, hexamer_hexamer: float) -> Wells:
@@ -102,6 +105,6 @@ class Geometry:
         return cores
 
     def fence(self) -> Cores:
-        """Keeps free subunits from attaching while a bath settles."""
+        """A repulsion that keeps free subunits off the nanoparticle while they equilibrate."""
         wall = 1.0, self.keep_out, self.keep_out
         return {("S", bead_type(kind, LABEL_BEAD)): wall for kind in (PENTAMER, HEXAMER)}

@@ -1,4 +1,4 @@
-"""One box of cones on the built-in engine."""
+"""Simulates one box of cones on the built-in engine."""
 
 import numpy as np
 
@@ -30,14 +30,17 @@ LARGEST_BOX = 1e6
 
 
 def smallest_box(geometry: Geometry) -> float:
-    """In a smaller one, a body could touch two periodic images of another."""
+    """The shortest side of a box in which no body can touch two periodic images of another."""
     table = pairs.pair_table(geometry.repulsions() | geometry.fence(), geometry.attractions(0, 0))
     offsets = pairs.bead_offsets(geometry, geometry.offsets[MIDDLE_BEAD])
     return 2 * (float(pairs.reach(table, offsets).max()) + INNER_SKIN)
 
 
 class Box:
-    """With `held`, those subunits and the nanoparticle stay put, and no others can attach."""
+    """A simulation of one nanoparticle and its conical subunits on the built-in engine.
+
+    With `held`, those subunits and the nanoparticle stay put, and no others can attach.
+    """
 
     def __init__(
         self,
@@ -57,10 +60,9 @@ class Box:
             self._mobile = np.append(False, ~held)
         kinds = np.append(pairs.NANOPARTICLE, bodies.kinds)
         self._slots = np.argsort(np.argsort(kinds, kind="stable"))  # each row's place in the blocks
-        self._arms = np.where(kinds == pairs.NANOPARTICLE, 0, geometry.offsets[MIDDLE_BEAD])[
-            :, None
-        ]
-        self._offsets = pairs.bead_offsets(geometry, geometry.offsets[MIDDLE_BEAD])
+        middle = geometry.offsets[MIDDLE_BEAD]
+        self._arms = np.where(kinds == pairs.NANOPARTICLE, 0, middle)[:, None]
+        self._offsets = pairs.bead_offsets(geometry, middle)
         ends = self._offsets[0, [0, -1]]
         self._skins = integrator.Skins(*np.array([INNER_SKIN, OUTER_SKIN, *ends], np.float32))
         self._state = self._new_state(kinds, rng)
@@ -68,7 +70,7 @@ class Box:
         self._depths: list[float] = []
 
     def run(self, depths: Floats, steps: int) -> Floats:
-        """Advances at the depths (E_HP, E_HH), and returns the rows of the bodies."""
+        """Takes `steps` time steps at the well depths (E_HP, E_HH). Returns the bodies' rows."""
         if depths.tolist() != self._depths:
             self._depths = depths.tolist()
             table = pairs.pair_table(self._cores, self._geometry.attractions(*self._depths))
@@ -87,7 +89,10 @@ class Box:
             self._lists = self._new_lists(2 * len(self._lists.outer.first))
 
     def measure(self) -> tuple[Floats, Floats]:
-        """After `run`: the Morse and the repulsive energy, and the forces and torques by row."""
+        """The Morse and repulsive energies, and the forces and torques with shape (2, bodies, 3).
+
+        Call it after `run`.
+        """
         state = self._state._replace(loads=np.zeros_like(self._state.loads))
         energies = np.zeros((2, WIDTH), np.float32)
         measure(state, self._lists, self._potentials, energies)
@@ -97,8 +102,8 @@ class Box:
 
     def _new_state(self, kinds: Integers, rng: np.random.Generator) -> State:
         bodies = self._start
-        unit = self._start.box / 2**32
-        axes = self._start.axes()
+        unit = bodies.box / 2**32
+        axes = bodies.axes()
         middles = bodies.wrap(bodies.rows[:, POSITION] + self._arms * axes)
         places = np.rint(middles / unit).astype(np.int64).astype(np.int32)
         inverse = np.append(1 / INERTIA, np.zeros((1, 3)), axis=0)[kinds]
@@ -129,7 +134,7 @@ class Box:
         )
 
     def _new_lists(self, room: int) -> Lists:
-        """With room for so many pairs in each."""
+        """Allocates empty neighbour lists, each with `room` for that many pairs."""
         starts = np.append(np.zeros(len(CLASSES), np.int64), -1)
         outer, inner, doubtful = (
             PairList(first, second, starts.copy())
@@ -152,6 +157,6 @@ class Box:
         return np.where(self._mobile[:, None], rows, start.rows)
 
     def _get(self, name: str) -> Floats:
-        """A field of the blocks, in the order of the bodies' rows."""
+        """One field of all bodies, such as "axis", from the SIMD blocks and in the rows' order."""
         field = self._state.blocks[name]
         return field[self._slots // WIDTH, ..., self._slots % WIDTH].astype(float)

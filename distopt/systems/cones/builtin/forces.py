@@ -1,4 +1,4 @@
-"""Forces between listed pairs of bodies, one pair in each lane.
+"""Forces between listed pairs of bodies, with one pair in each SIMD lane.
 
 With `d` from the first body's place to the second's, and their axes `u` and `v`, the beads at
 offsets `s` and `t` are `d + t v − s u` apart. So four dot products give all distances in a pair.
@@ -38,10 +38,10 @@ from distopt.systems.cones.physics import BEADS
 
 @inlined
 def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any) -> None:
-    """Adds to the state's loads, and unless it is None, to the lanes of `energies`.
+    """Adds the forces of all listed pairs to `state.loads`, and their energies to `energies`.
 
-    The work takes two short loops. In one long loop, the processor would wait for each result
-    in turn, and could not overlap the blocks.
+    `energies` may be None. The work takes two short loops. In one long loop, the processor would
+    wait for each result in turn, and could not overlap the blocks.
     """
     listed = lists.inner
     blocks = lists.pair_blocks
@@ -61,15 +61,15 @@ def add_forces(state: State, lists: Lists, potentials: Potentials, energies: Any
 
 @kernel
 def measure(state: State, lists: Lists, potentials: Potentials, energies: Any) -> None:
-    """`add_forces`, for Python to call."""
+    """Computes forces and energies by `add_forces`, as a kernel that Python can call."""
     add_forces(state, lists, potentials, energies)
 
 
 @inlined
 def pair_vectors(state: State, listed: PairList, k: int) -> Any:
-    """`d`, `u` and `v` of the block of pairs that begins at k."""
-    (a, u) = gather(state.poses, listed.first, k)
-    (b, v) = gather(state.poses, listed.second, k)
+    """The separation `d` and the two axes `u` and `v`, for the block of pairs that begins at k."""
+    a, u = gather(state.poses, listed.first, k)
+    b, v = gather(state.poses, listed.second, k)
     return to_real(b - a) * load(state.unit), recast(u), recast(v)
 
 
@@ -80,7 +80,7 @@ def products_of(d: Any, u: Any, v: Any) -> Any:
 
 @inlined
 def squared_distance(products: Any, s: Any, t: Any) -> Any:
-    """Between the beads at the offsets s and t."""
+    """The squared distance between the beads at offsets s and t along two bodies' axes."""
     dd, du, dv, uv = products
     return dd + s * (s - du) + t * (t + (dv - s * uv))
 
@@ -116,11 +116,11 @@ def _sum_wells(pairs: Any, potentials: Potentials, c: int, energies: Any) -> Non
         well = potentials.wells[c, n]
         decay = exp2(load_at(pairs.exponents, n * WIDTH))
         factor = load_at(pairs.factors, n * WIDTH)
-        own = (decay * decay - decay) * factor
-        f = f + own
-        fs = fs + own * well.s
-        ft = ft + own * well.t
-        fst += own * well.s * well.t
+        term = (decay * decay - decay) * factor
+        f = f + term
+        fs = fs + term * well.s
+        ft = ft + term * well.t
+        fst += term * well.s * well.t
         if energies is not None:
             energy = where(factor > 0, well.depth * decay * (decay - 2) - well.shift)
             store(energies[0], load(energies[0]) + energy)
@@ -129,9 +129,10 @@ def _sum_wells(pairs: Any, potentials: Potentials, c: int, energies: Any) -> Non
 
 @inlined
 def _find_overlaps(pairs: Any, potentials: Potentials, c: int) -> None:
-    """Notes which pairs of beads repel in any lane. Few do, and testing is cheaper than computing.
+    """Sets a bit in `pairs.overlaps` for each pair of beads that repels in any SIMD lane.
 
-    The sign bits of squared distance less squared cutoff are shifted into two words in turn.
+    Few do, and testing is cheaper than computing. The sign bits of squared distance less squared
+    cutoff are shifted into two words in turn.
     """
     dd = load(pairs.dd)
     du = load(pairs.du)
@@ -164,13 +165,13 @@ def _add_cores(pairs: Any, potentials: Potentials, c: int, energies: Any) -> Non
         within = squared < core.cutoff_squared
         y = where(within, core.scale / squared)
         y2 = y * y
-        own = (y2 * y2) * (y2 * y)
-        f = f + own
-        fs = fs + own * core.s
-        ft = ft + own * core.t
-        fst += own * (core.s * core.t)
+        term = (y2 * y2) * (y2 * y)
+        f = f + term
+        fs = fs + term * core.s
+        ft = ft + term * core.t
+        fst += term * (core.s * core.t)
         if energies is not None:
-            energy = where(within, own * squared / 12 - core.shift)
+            energy = where(within, term * squared / 12 - core.shift)
             store(energies[1], load(energies[1]) + energy)
     _store_sums(pairs, f, fs, ft, fst)
 
@@ -185,7 +186,10 @@ def _store_sums(pairs: Any, f: Any, fs: Any, ft: Any, fst: Any) -> None:
 
 @inlined
 def _spread(pairs: Any, state: State, listed: PairList, k: int) -> None:
-    """The part of a body's weighted sum that lies along its axis turns nothing, and is left out."""
+    """Adds a block of pairs' forces, and the moments that give torques, to both bodies' loads.
+
+    The part of a body's moment that lies along its axis turns nothing, and is left out.
+    """
     d = load(pairs.d)
     u = load(pairs.u)
     v = load(pairs.v)

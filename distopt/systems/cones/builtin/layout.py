@@ -63,9 +63,9 @@ PAIR_BLOCK = _record(
 
 
 class State(NamedTuple):
-    """The bodies, in blocks for integrating and in tables for the pairs to gather and scatter.
+    """The bodies' state, in SIMD blocks for integrating and in tables for the pair forces.
 
-    The tables end in two ghosts, half a box apart, whose pair pads the lists.
+    The tables end in two dummy bodies (ghosts), half a box apart, whose pair pads the lists.
     """
 
     blocks: Any
@@ -82,10 +82,11 @@ class State(NamedTuple):
 
 
 class PairList(NamedTuple):
-    """Class c has the pairs `first[k], second[k]`, for k from `starts[c]` up to `starts[c + 1]`.
+    """A neighbour list: pairs of bodies, grouped into classes by their two kinds.
 
-    A body is listed by the entry at which its row begins. A list that is yet to be made, or no
-    longer holds, has a negative last start.
+    Class c has the pairs `first[k], second[k]`, for k from `starts[c]` up to `starts[c + 1]`. A
+    body is listed by the entry at which its row begins. A list that is yet to be made, or no longer
+    holds, has a negative last start.
     """
 
     first: Any
@@ -108,7 +109,10 @@ class Lists(NamedTuple):
 
 
 class Potentials(NamedTuple):
-    """Records for each class of pair. `s` and `t` are the two beads' offsets along their axes."""
+    """The bead potentials for each class of pair of bodies, as records for the force kernels.
+
+    In each record, `s` and `t` are the two beads' offsets along their axes.
+    """
 
     classes: Any
     wells: Any
@@ -140,19 +144,19 @@ _PROBE = _record(s="f4", t="f4", within_squared="f4")
 
 
 def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
-    """Rearranges a `pairs.pair_table`. `skin` is the inner list's."""
+    """Rearranges a `pairs.pair_table` for the kernels. `skin` is the inner neighbour list's."""
     kinds = _WELL, _ROW, _CORE, _PROBE
-    made = Potentials(
+    records = Potentials(
         np.zeros(len(CLASSES), _CLASS), *(np.zeros((len(CLASSES), 64), kind) for kind in kinds)
     )
-    made.rows["rest"] = np.inf
+    records.rows["rest"] = np.inf
     reach = pairs.reach(table, offsets)
     for c, (a, b) in enumerate(CLASSES):
         wells = []
         beads = []
         rows = 1 if a == pairs.NANOPARTICLE else BEADS
-        made.rows["s"][c, :BEADS] = offsets[a]
-        made.rows["t"][c] = offsets[b]
+        records.rows["s"][c, :BEADS] = offsets[a]
+        records.rows["t"][c] = offsets[b]
         for i, j in itertools.product(range(rows), range(BEADS)):
             cutoff_squared, strength, length, steepness, shift = table[a, b, i, j]
             if not cutoff_squared:
@@ -166,24 +170,27 @@ def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
                 wells.append((s, t, cutoff_squared, strength, shift, slope, slope * length, force))
             else:  # the force over the distance is (scale / r²)⁷
                 scale = (12 * strength * length**12) ** (1 / 7)
-                made.cores[c, _overlap_bit(i, j, rows)] = s, t, cutoff_squared, scale, shift
-                made.rows["rest"][c, i, j] = t**2 - cutoff_squared
+                records.cores[c, _overlap_bit(i, j, rows)] = s, t, cutoff_squared, scale, shift
+                records.rows["rest"][c, i, j] = t**2 - cutoff_squared
         probes = [(s, t, (cutoff + skin) ** 2) for s, t, cutoff in _outermost(beads)]
         surely = max(cutoff - abs(s) - abs(t) for s, t, cutoff in beads)
-        made.classes[c] = max(surely, 0), reach[a, b], len(wells), rows, len(probes)
-        made.wells[c, : len(wells)] = wells
-        made.probes[c, : len(probes)] = probes
-    return made
+        records.classes[c] = max(surely, 0), reach[a, b], len(wells), rows, len(probes)
+        records.wells[c, : len(wells)] = wells
+        records.probes[c, : len(probes)] = probes
+    return records
 
 
 def _overlap_bit(i: int, j: int, rows: int) -> int:
-    """Where the test for overlaps in `forces` leaves its result for the beads i and j."""
+    """The bit in which `forces._find_overlaps` marks that the beads i and j overlap."""
     word, column = divmod(j, BEADS // 2)
     return 32 * word + (rows - i) * (BEADS // 2) - 1 - column
 
 
 def _outermost(beads: list[tuple[float, float, float]]) -> list[tuple[float, float, float]]:
-    """Leaves out each pair of beads that can be within its cutoff only while another is in its."""
+    """The pairs of beads (s, t, cutoff) that suffice to test whether two bodies interact.
+
+    It leaves out each pair that can be within its cutoff only while another is within its own.
+    """
     kept: list[tuple[float, float, float]] = []
     for s, t, cutoff in sorted(beads, key=lambda bead: -bead[2]):
         if not any(cutoff + abs(s - p) + abs(t - q) <= wider for p, q, wider in kept):
@@ -192,7 +199,7 @@ def _outermost(beads: list[tuple[float, float, float]]) -> list[tuple[float, flo
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
-    """An array that begins on a cache line, so that no block of lanes straddles two."""
+    """An array of zeros that begins on a cache line, so that no SIMD block straddles two."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     first = -memory.ctypes.data % 64

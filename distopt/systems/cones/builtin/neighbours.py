@@ -27,7 +27,7 @@ _ALL_LANES = 2**WIDTH - 1
 
 @inlined
 def renew(state: State, lists: Lists, potentials: Potentials, skins: Any) -> bool:
-    """Makes the inner list anew, and the outer one if need be. False if they have no room."""
+    """Rebuilds the inner neighbour list, and the outer one if need be. False if they are full."""
     outer = lists.outer
     inner = lists.inner
     doubtful = lists.doubtful
@@ -71,7 +71,10 @@ def _has_moved(state: State, places: Any, limit: float) -> bool:
 
 @inlined
 def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -> bool:
-    """Compares every body with every other. For some hundreds, that beats a grid of cells."""
+    """Rebuilds the outer neighbour list from all pairs of bodies. False if it is full.
+
+    For some hundreds of bodies, that beats a grid of cells.
+    """
     outer = lists.outer
     places = lists.outer_places
     poses = state.poses
@@ -88,15 +91,15 @@ def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -
             end = state.ranges[seconds, 1]
             if count + end - begin + 2 * len(CLASSES) * WIDTH > len(outer.first):
                 return False
-            own = vector(fill(poses[a, 0]), fill(poses[a, 1]), fill(poses[a, 2]))
+            place = vector(fill(poses[a, 0]), fill(poses[a, 1]), fill(poses[a, 2]))
             hits = 0
-            wanted = _ALL_LANES << (begin % WIDTH)
+            lanes = _ALL_LANES << (begin % WIDTH)
             for b in range(begin // WIDTH, (end + WIDTH - 1) // WIDTH):
-                d = to_real(load(places[uint64(b)]) - own) * unit
-                found = bits(dot(d, d) < within) & wanted
-                lists.sure[uint64(hits)] = (b << WIDTH) | found  # most blocks have none
-                hits = hits + (found != 0)
-                wanted = _ALL_LANES
+                d = to_real(load(places[uint64(b)]) - place) * unit
+                near = bits(dot(d, d) < within) & lanes
+                lists.sure[uint64(hits)] = (b << WIDTH) | near  # most blocks have none
+                hits = hits + (near != 0)
+                lanes = _ALL_LANES
             before = count
             for hit in lists.sure[:hits]:
                 count = _note(outer.second, count, (hit >> WIDTH) * WIDTH, hit)
@@ -111,21 +114,21 @@ def _list_all(state: State, lists: Lists, potentials: Potentials, skin: float) -
 
 @inlined
 def _touching(state: State, listed: PairList, k: int, potentials: Potentials, c: int) -> int:
-    """The bits of the pairs in a block that have two beads within their cutoff plus the skin."""
+    """A bit mask of the block's pairs that have two beads within their cutoff plus the skin."""
     d, u, v = pair_vectors(state, listed, k)
     products = products_of(d, u, v)
-    found = fill(1) < 0
+    touching = fill(1) < 0
     for n in range(potentials.classes[c].probes):
         probe = potentials.probes[uint64(c), n]
-        found |= squared_distance(products, probe.s, probe.t) < probe.within_squared
-    return bits(found)
+        touching |= squared_distance(products, probe.s, probe.t) < probe.within_squared
+    return bits(touching)
 
 
 @inlined
-def _note(notes: Any, count: int, k: int, wanted: int) -> int:
-    """Appends the indices of the wanted lanes of the block at k, and returns the new count."""
+def _note(notes: Any, count: int, k: int, lanes: int) -> int:
+    """Appends k + i to `notes` for each bit i that is set in `lanes`. Returns the new count."""
     for first in range(0, WIDTH, 8):
-        byte = (wanted >> first) & 255
+        byte = (lanes >> first) & 255
         store_at(notes, load_at(_SET_BITS, byte * WIDTH) + (k + first), count)
         count += _SET_COUNTS[uint64(byte)]
     return count
@@ -133,7 +136,7 @@ def _note(notes: Any, count: int, k: int, wanted: int) -> int:
 
 @inlined
 def _copy(source: PairList, notes: Any, noted: int, target: PairList, count: int) -> int:
-    """Appends the noted pairs of one list to another, and returns its new length."""
+    """Appends the pairs at the first `noted` indices in `notes` to `target`. Returns its length."""
     for n in range(noted):
         k = uint64(notes[n])
         end = uint64(count + n)
@@ -144,7 +147,7 @@ def _copy(source: PairList, notes: Any, noted: int, target: PairList, count: int
 
 @inlined
 def _pad(state: State, listed: PairList, count: int) -> int:
-    """Fills a list's last block with the pair of ghosts, and returns its new length."""
+    """Fills up a list's last SIMD block with a dummy pair, and returns its new length."""
     store_at(listed.first, fill((len(state.poses) - 2) * ROW), count)
     store_at(listed.second, fill((len(state.poses) - 1) * ROW), count)
     return (count + WIDTH - 1) // WIDTH * WIDTH

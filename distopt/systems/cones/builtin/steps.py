@@ -31,7 +31,10 @@ DONE, LISTS_FULL, BLOWN_UP = range(3)
 
 
 class Skins(NamedTuple):
-    """The lists' skins, and the offsets of the end beads, which move farthest of a cone's."""
+    """The skins of the two neighbour lists, and the offsets of a cone's two end beads.
+
+    No bead of a cone moves farther than those two.
+    """
 
     inner: Any
     outer: Any
@@ -43,7 +46,10 @@ class Skins(NamedTuple):
 def run(
     state: State, lists: Lists, potentials: Potentials, skins: Skins, dt: float, steps: int
 ) -> tuple[int, int]:
-    """Returns why it stopped, and the steps that are left. The inner list holds once it is DONE."""
+    """Takes up to `steps` Langevin steps. Returns why it stopped, and how many steps are left.
+
+    The inner neighbour list is valid if the status is DONE.
+    """
     while True:
         if lists.inner.starts[-1] < 0 and not renew(state, lists, potentials, skins):
             return LISTS_FULL, steps
@@ -60,7 +66,7 @@ def run(
 
 @inlined
 def _kick(state: State, dt: Any) -> None:
-    """Applies the loads, which it uses up, the friction and the noise."""
+    """Updates velocities and angular momenta by the loads, friction and noise. Clears the loads."""
     # The noise is uniform, as HOOMD's is. Each number takes 16 bits, and has the variance 2 dt.
     size = float32(math.sqrt(24 * dt) / 2**16)
     middle = float32(size * (2**15 - 0.5))
@@ -72,7 +78,7 @@ def _kick(state: State, dt: Any) -> None:
         y, words = random_bits(words)
         z, words = random_bits(words)
         noise = vector(x, y, z)
-        (force, moment) = gather(state.loads, None, b * WIDTH)
+        force, moment = gather(state.loads, None, b * WIDTH)
         for k in range(ROW):
             store_at(state.loads, fill(0.0), (b * ROW + k) * WIDTH)
         velocity = load(block.velocity)
@@ -90,9 +96,10 @@ def _kick(state: State, dt: Any) -> None:
 
 @inlined
 def _drift(state: State, skins: Skins) -> bool:
-    """Free flight, in which the axis of a symmetric top turns about its angular momentum.
+    """Moves and turns the bodies for one time step. Returns whether the inner list is still valid.
 
-    Writes the poses for the pairs to gather, and returns whether the inner list still holds.
+    In this free flight, the axis of a symmetric top turns about its angular momentum. The new poses
+    are written to the table that the pair forces read.
     """
     per_unit = 1 / load(state.unit)
     for b in range(len(state.blocks)):
@@ -121,7 +128,7 @@ def _drift(state: State, skins: Skins) -> bool:
 
 @inlined
 def _is_sane(state: State) -> bool:
-    """Whether each body moved by less than a quarter of the box, and turned by less than 1."""
+    """Whether each body's step is under a quarter of the box, and its turn under one radian."""
     sane = fill(0) < 1
     per_box = float32(2**-32) / load(state.unit)
     for block in state.blocks:
