@@ -1,4 +1,4 @@
-"""A model's matrices, kept for the points of a grid."""
+"""A cache of a model's transition matrices at the points of a grid in parameter space."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,15 +14,17 @@ from distopt.markov.menu import Menu
 from distopt.markov.model import Model, Step
 
 _OBJECTS = 1000  # bytes of Python objects around the arrays, which outweigh a small model's
-_FINER, _FINEST = 8, 1e-9  # a factor, and a spacing in scaled units
+_FINER = 8  # the factor by which a grid is refined
+_FINEST = 1e-9  # a spacing, in scaled units
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """A grid over a `domain`, of a model with or without a `thinning`.
+    """How a `GridCache` approximates a model for speed.
 
-    `spacing` is in scaled units, and 0 turns the grid off. The rows of states whose probability is
-    no more than the `floor` are skipped, which leaves an adjoint of use only for the gradient.
+    `spacing` is that of its grid over the `domain`, in scaled units, and 0 turns the grid off.
+    `thinning` makes a model with fewer entries. The rows of states whose probability is no more
+    than the `floor` are skipped, which leaves an adjoint of use only for the gradient.
     """
 
     domain: Domain
@@ -32,16 +34,20 @@ class Approximation:
 
 
 class GridCache(Model):
-    """Serves each θ from the nearest grid point, corrected to first order.
+    """A model that takes its matrices from the nearest cached grid point, corrected to first order.
 
     Without a grid, it keeps exact matrices instead. The least recently used matrices are dropped to
     stay within `limit` bytes. A cache belongs to one model, so new data means a new cache.
     """
 
     def __init__(self, model: Model, approximation: Approximation, limit: float) -> None:
-        self.states, self.parameters, self.lag = model.states, model.parameters, model.lag
-        self.start, self.targets = model.start, model.targets
-        self.approximation, self.limit = approximation, limit
+        self.states = model.states
+        self.parameters = model.parameters
+        self.lag = model.lag
+        self.start = model.start
+        self.targets = model.targets
+        self.approximation = approximation
+        self.limit = limit
         self.nbytes = self.hits = self.misses = 0
         self._exact = model.exact
         self._model = approximation.thinning(model) if approximation.thinning else model
@@ -70,7 +76,10 @@ class GridCache(Model):
         return (self._model.batched_steps(points) if is_exact else None) or self._expansions(points)
 
     def menu(self, points: Floats) -> Menu | None:
-        """The latest menu is kept, since all stages of a search ask for the same one."""
+        """The transition matrices at many points.
+
+        The latest menu is kept, since all stages of a search ask for the same one.
+        """
         if (key := points.tobytes()) not in self._menu:
             self._menu = {key: self._model.menu(points)}
         return self._menu[key]
@@ -79,7 +88,10 @@ class GridCache(Model):
         return self._model.entry_count(point)
 
     def refined(self) -> "GridCache | None":
-        """With all entries and rows, or else on a finer grid. It takes over this cache's room."""
+        """A more accurate cache, which takes over this one's memory, or None if there is none.
+
+        It restores all entries and rows if any were left out, and otherwise has a finer grid.
+        """
         coarse = self.approximation
         if coarse.thinning or coarse.floor:
             return GridCache(
@@ -89,7 +101,7 @@ class GridCache(Model):
         return GridCache(self._exact, finer, self.release()) if coarse.spacing > _FINEST else None
 
     def release(self) -> float:
-        """Drops all matrices, and returns the limit, for other caches to use meanwhile."""
+        """Drops all matrices, and returns the limit in bytes, for other caches to use meanwhile."""
         self._kept.clear()
         self._menu.clear()
         self.nbytes = 0
@@ -105,15 +117,15 @@ class GridCache(Model):
             if (key := cell.tobytes()) in self._kept:
                 self.hits += 1
                 self._kept.move_to_end(key)
-                anchor, found, _ = self._kept[key]
+                anchor, matrices, _ = self._kept[key]
             else:
                 self.misses += 1
-                anchor, found = self._make(cell)
-                self._keep(key, anchor, found)
-            yield found.expanded(point - anchor)
+                anchor, matrices = self._make(cell)
+                self._keep(key, anchor, matrices)
+            yield matrices.expanded(point - anchor)
 
     def _make(self, cell: Floats) -> tuple[Floats, Matrices]:
-        """A cell's anchor, and the matrices there."""
+        """The point of the domain that a grid cell is expanded around, and the matrices there."""
         domain = self._domain
         point = edge = cell
         if self._steps is not None:
@@ -125,12 +137,16 @@ class GridCache(Model):
         return anchor, replace(matrices, floor=self.approximation.floor)
 
     def _keep(self, key: bytes, anchor: Floats, matrices: Matrices) -> None:
-        """Matrices with the pattern of the first one share it."""
+        """Caches matrices, and drops the least recently used ones to stay within the limit.
+
+        All that have the sparsity pattern of the first share its array of indices.
+        """
         size = matrices.nbytes + _OBJECTS
         if self._pattern is None:
             self._pattern = matrices.indices
         if np.array_equal(matrices.indices, self._pattern):
-            matrices, size = replace(matrices, indices=self._pattern), size - self._pattern.nbytes
+            matrices = replace(matrices, indices=self._pattern)
+            size -= self._pattern.nbytes
         self._kept[key] = anchor, matrices, size
         self.nbytes += size
         while self.nbytes > self.limit:

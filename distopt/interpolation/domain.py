@@ -15,7 +15,7 @@ _MOST_GRIDDED = 4  # parameters
 
 @dataclass(frozen=True)
 class Domain:
-    """A box. Points go in and out in physical units.
+    """A box in parameter space. Its methods take and return points in physical units.
 
     Distances are measured between their `coordinates`, in units of `scale`. A parameter's
     coordinate is its value, or the natural logarithm of that where `log` is set.
@@ -33,17 +33,17 @@ class Domain:
 
     @property
     def width(self) -> Floats:
-        """Along each parameter. It is 0 for one that is held."""
+        """The box's width along each parameter. It is 0 for a parameter that is held fixed."""
         return self.upper - self.lower
 
     @property
     def extent(self) -> Floats:
-        """The width in coordinates."""
+        """The box's width in coordinates, which are logarithms for `log` parameters."""
         return self.coordinates(self.upper) - self.coordinates(self.lower)
 
     @property
     def physical_scale(self) -> Floats:
-        """A typical change of each parameter in its own unit: the scale, unless that is a ratio."""
+        """A typical change of each parameter in its own unit: its scale, or `upper` if `log`."""
         return np.where(self.log, self.upper, self.scale)
 
     @property
@@ -62,17 +62,17 @@ class Domain:
         return np.where(self.log, np.log(np.maximum(points, np.finfo(float).tiny)), points)
 
     def values(self, coordinates: Floats) -> Floats:
-        """The inverse of `coordinates`."""
+        """The parameter values at these coordinates: the inverse of `coordinates`."""
         if self._is_linear:
             return coordinates
         return np.where(self.log, self.snapped(np.exp(coordinates * self.log)), coordinates)
 
     def slopes(self, points: Floats) -> Floats:
-        """The derivative of each value by its coordinate."""
+        """The derivative of each parameter's value with respect to its coordinate."""
         return np.where(self.log, points, 1.0)
 
     def offsets(self, points: Floats, others: Floats) -> Floats:
-        """From `others` to `points`, in scaled units."""
+        """The displacements from `others` to `points`, in scaled units."""
         return (self.coordinates(points) - self.coordinates(others)) / self.scale
 
     def moved(self, points: Floats, change: Floats) -> Floats:
@@ -84,21 +84,22 @@ class Domain:
         return self.moved(first, share * (self.coordinates(last) - self.coordinates(first)))
 
     def snapped(self, points: Floats, reach: float = 2e-13) -> Floats:
-        """With values that are within `reach` of a side put on it, so that they print as such."""
+        """Moves values within `reach` of a bound onto it, so that they print as that bound."""
         for side in (self.lower, self.upper):
             points = np.where(abs(self.offsets(points, side)) <= reach, side, points)
         return points
 
     def to_unit(self, points: Floats) -> Floats:
-        """Scaled coordinates. They are rounded, to come out the same to the bit in any unit."""
+        """The points in scaled coordinates, rounded to be identical in any physical unit."""
         return unit_free(self.coordinates(points) - self.coordinates(self.origin), self.scale)
 
     def from_unit(self, points: Floats) -> Floats:
         return np.clip(self.moved(self.origin, points * self.scale), self.lower, self.upper)
 
     def unit(self) -> "Domain":
-        """The same domain in the coordinates of `to_unit`."""
-        lower, upper = self.to_unit(self.lower), self.to_unit(self.upper)
+        """This domain in the scaled coordinates of `to_unit`."""
+        lower = self.to_unit(self.lower)
+        upper = self.to_unit(self.upper)
         return Domain(self.names, lower, upper, np.ones(len(lower)))
 
     def project(self, points: Floats) -> Floats:
@@ -110,11 +111,14 @@ class Domain:
         return np.linalg.norm(gaps, axis=1) <= _EDGE_TOLERANCE
 
     def edge_distance(self, points: Floats) -> Floats:
-        """How far each point is from an edge beyond which the user's bounds leave room."""
+        """Each point's scaled distance from the domain's edge, except where that is a user's bound.
+
+        It is infinite for a plain box, which has no other edges.
+        """
         return np.full(len(points), np.inf)
 
     def ticks(self, j: int, count: int) -> Floats:
-        """Evenly spaced values of parameter j, from one side to the other."""
+        """`count` values of parameter j between its bounds, evenly spaced in its coordinate."""
         ends = self.coordinates(self.lower), self.coordinates(self.upper)
         return self.values(np.linspace(*ends, count))[:, j]
 
@@ -133,7 +137,7 @@ class Domain:
         return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
     def spread(self, most: int) -> Floats:
-        """The `grid`, or as many scattered points where even its corners would be far too many."""
+        """About `most` points that cover the domain: a grid, or random ones for many parameters."""
         if np.count_nonzero(self.width) <= _MOST_GRIDDED:
             return self.grid(most)
         count = max(most, 2**_MOST_GRIDDED)
@@ -141,7 +145,7 @@ class Domain:
         return self.project(self.between(self.lower, self.upper, along))
 
     def holding(self, which: Flags, point: Floats) -> "Domain":
-        """The box in which some parameters stay as they are at a point."""
+        """This box with the parameters marked in `which` fixed at their values in `point`."""
         lower, upper = (np.where(which, point, end) for end in (self.lower, self.upper))
         return Domain(self.names, lower, upper, self.scale, log=self.log)
 

@@ -1,4 +1,4 @@
-"""The feasibility set: the part of the bounds that nodes cover."""
+"""The feasibility set: the part of parameter space, within the bounds, that the nodes cover."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
@@ -19,13 +19,14 @@ _SAME = 1e-9  # in scaled units
 
 @dataclass(frozen=True)
 class FeasibilitySet(Domain, ABC):
-    """`lower` and `upper` enclose the set, which need not be convex. `bounds` are the user's.
+    """The region of parameter space that the nodes cover, in which protocols must stay.
 
-    A parameter that is the same at all nodes is not `varying`: it is held there, and the geometry
+    `lower` and `upper` enclose the set, which need not be convex. `bounds` are the user's. A
+    parameter that is the same at all nodes is not `varying`: it is held there, and the geometry
     leaves it out. No point of the set is farther than `longest_edge` from a node.
 
-    Nodes may lie outside the bounds, which then cut the set off. Their data still inform the
-    model, which is fitted on the `whole` set.
+    Nodes may lie outside the bounds, which then cut the set off. Their data still inform the model,
+    which is fitted on the `whole` set.
     """
 
     bounds: Domain
@@ -36,7 +37,7 @@ class FeasibilitySet(Domain, ABC):
 
     @property
     def whole(self) -> Self:
-        """All that the nodes cover, within the bounds or not."""
+        """The whole region that the nodes cover, including any part outside the user's bounds."""
         return self._whole or self
 
     @property
@@ -48,21 +49,24 @@ class FeasibilitySet(Domain, ABC):
         return replace(self, **box, bounds=self.bounds.unit(), nodes=self.to_unit(self.nodes))
 
     def scaled(self, points: Floats) -> Floats:
-        """The coordinates that distances are measured in."""
+        """The points' scaled coordinates along the varying parameters, for measuring distances."""
         return _scaled(points, self.bounds, self.varying)
 
     def nearest(self, points: Floats) -> Integers:
-        """The node that is nearest to each point."""
+        """The index of the node that is nearest to each point."""
         return cdist(self.scaled(points), self.scaled(self.nodes)).round(9).argmin(axis=1)
 
     @abstractmethod
     def weights(self, points: Floats) -> Floats:
-        """How much each node stands for each point, with shape (points, nodes)."""
+        """The interpolation weight of each node at each point, with shape (points, nodes)."""
 
 
 @dataclass(frozen=True)
 class Neighbourhood(FeasibilitySet):
-    """What lies within `longest_edge` of a node, and within the box of all nodes."""
+    """A feasibility set of all points within `longest_edge` of a node, inside the nodes' box.
+
+    It serves where there are too many parameters to triangulate.
+    """
 
     _centres: Floats
 
@@ -78,23 +82,23 @@ class Neighbourhood(FeasibilitySet):
 
     def edge_distance(self, points: Floats) -> Floats:
         sides = [self.longest_edge - self._distances(self.scaled(points))[1][:, None]]
-        for own, limit in (self.lower, self.bounds.lower), (self.upper, self.bounds.upper):
-            room = self.varying & (abs(self.offsets(own, limit)) > _SAME)
-            sides.append(abs(self.offsets(points, own))[:, room])
+        for side, limit in (self.lower, self.bounds.lower), (self.upper, self.bounds.upper):
+            room = self.varying & (abs(self.offsets(side, limit)) > _SAME)
+            sides.append(abs(self.offsets(points, side))[:, room])
         return np.hstack(sides).min(axis=1)
 
     def weights(self, points: Floats) -> Floats:
         return (self.nearest(points)[:, None] == np.arange(len(self.nodes))).astype(float)
 
     def _distances(self, scaled: Floats) -> tuple[Integers, Floats]:
-        """The nearest centre to each point, and how far it is."""
+        """The index of the nearest node's centre to each scaled point, and the distance to it."""
         squares = cdist(scaled, self._centres, "sqeuclidean")
         return squares.argmin(axis=1), np.sqrt(squares.min(axis=1))
 
 
 @dataclass(frozen=True)
 class Triangulation(FeasibilitySet):
-    """The union of the nodes' Delaunay simplices that have no long edge.
+    """A feasibility set that is the union of the nodes' Delaunay simplices without a long edge.
 
     `simplices` are those of the whole set.
     """
@@ -126,7 +130,7 @@ class Triangulation(FeasibilitySet):
         return np.linalg.norm(self._open_surface.closest(scaled)[1] - scaled, axis=1)
 
     def weights(self, points: Floats) -> Floats:
-        """These are barycentric."""
+        """The barycentric weight of each node at each point, with shape (points, nodes)."""
         scaled = self.whole.scaled(self.project(points))
         index, _, along = self.whole._solid.closest(scaled, slack=1e-7)
         shares = np.column_stack([1 - along.sum(axis=1), along]).clip(0, 1)
@@ -136,12 +140,10 @@ class Triangulation(FeasibilitySet):
 
 
 def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> FeasibilitySet:
-    """The set that distinct `nodes` cover, across gaps of up to `max_edge` scaled units."""
+    """The region that distinct `nodes` cover, across gaps of up to `max_edge` scaled units."""
     if not bounds.contains(nodes).all():
-        lower, upper = (
-            np.minimum(bounds.lower, nodes.min(axis=0)),
-            np.maximum(bounds.upper, nodes.max(axis=0)),
-        )
+        lower = np.minimum(bounds.lower, nodes.min(axis=0))
+        upper = np.maximum(bounds.upper, nodes.max(axis=0))
         wider = replace(bounds, lower=lower, upper=upper)
         whole = feasibility_set(nodes, wider, max_edge)
         if isinstance(whole, Neighbourhood):
@@ -186,8 +188,9 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
 
 
 def _neighbourhood_within(whole: Neighbourhood, bounds: Domain) -> Neighbourhood:
-    """Around the nodes that are near the bounds, moved onto them."""
-    lower, upper = np.maximum(whole.lower, bounds.lower), np.minimum(whole.upper, bounds.upper)
+    """Cuts a neighbourhood down to the `bounds`. Nodes just outside them are moved onto them."""
+    lower = np.maximum(whole.lower, bounds.lower)
+    upper = np.minimum(whole.upper, bounds.upper)
     moved = bounds.project(whole.nodes)
     near = np.linalg.norm(bounds.offsets(moved, whole.nodes), axis=1) <= whole.longest_edge
     if (lower > upper).any() or not near.any():
@@ -195,8 +198,8 @@ def _neighbourhood_within(whole: Neighbourhood, bounds: Domain) -> Neighbourhood
     centres = _scaled(moved[near], bounds, whole.varying)
     # What is near a moved node need not be near the node itself.
     whole = replace(whole, longest_edge=2 * whole.longest_edge)
-    own: dict[str, Any] = {"longest_edge": whole.longest_edge / 2, "_centres": centres}
-    return replace(whole, lower=lower, upper=upper, bounds=bounds, _whole=whole, **own)
+    around_centres: dict[str, Any] = {"longest_edge": whole.longest_edge / 2, "_centres": centres}
+    return replace(whole, lower=lower, upper=upper, bounds=bounds, _whole=whole, **around_centres)
 
 
 def _outside(whole: FeasibilitySet) -> MissingDataError:
@@ -207,7 +210,8 @@ def _outside(whole: FeasibilitySet) -> MissingDataError:
 
 
 def _triangulation_within(whole: Triangulation, bounds: Domain) -> Triangulation:
-    varying, limits = whole.varying, _limits(bounds, whole.varying)
+    varying = whole.varying
+    limits = _limits(bounds, varying)
     vertices, simplices = clip(_scaled(whole.nodes, bounds, varying), whole.simplices, *limits)
     held = np.where(varying, bounds.lower, whole.lower)
     if not len(simplices) or not bounds.contains(held[None])[0]:
@@ -222,18 +226,22 @@ def _triangulation_within(whole: Triangulation, bounds: Domain) -> Triangulation
 
 
 def _geometry(vertices: Floats, simplices: Integers, limits: Floats) -> dict[str, Any]:
-    """The solid, its surface, and the part of that which does not lie on the `limits`."""
+    """The geometric fields of a `Triangulation` with these simplices.
+
+    They are the solid, its surface, the part of that surface which does not lie on the `limits`,
+    and whether the solid fills its bounding box.
+    """
     surface = outer_faces(simplices) if vertices.shape[1] else np.zeros((0, 1), int)
 
     def lie_on(sides: Floats) -> Flags:
         return (abs(vertices[surface] - sides[:, None, None]) <= _SAME).all(axis=2).any(axis=(0, 2))
 
-    own_box = np.percentile(vertices[np.unique(simplices)], [0, 100], axis=0)
+    bounding_box = np.percentile(vertices[np.unique(simplices)], [0, 100], axis=0)
     return {
         "_solid": Simplices.of(vertices, simplices),
         "_surface": Simplices.of(vertices, surface, with_faces=True),
         "_open_surface": Simplices.of(vertices, surface[~lie_on(limits)], with_faces=True),
-        "_fills_its_box": bool(lie_on(own_box).all()),
+        "_fills_its_box": bool(lie_on(bounding_box).all()),
     }
 
 

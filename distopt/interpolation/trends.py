@@ -1,4 +1,4 @@
-"""How like transitions depend on the parameters: what each entry's fit is drawn towards.
+"""The prior of each entry's fit, learnt from how similar transitions depend on the parameters.
 
 Most transitions of a large model are seen once or twice. Alone, such an entry cannot show that it
 depends on the parameters, so a shell would grow or dissolve at any attraction. Together they can.
@@ -17,26 +17,31 @@ from distopt.interpolation.traits import Traits
 _WIDEST = 8.0  # the widest prior's standard deviation, for the slope that one trait adds
 _LEVEL_PRECISION = 1e-3  # next to none, but an entry without counts needs some
 # A trend is learnt from at most so many entries, and entries times nodes times parameters.
-_MOST_ENTRIES, _MOST_WORK = 30_000, 6e6
-_MOST_STEPS, _ENOUGH = 100, 0.5  # the gain in the log posterior at which a fit ends
+_MOST_ENTRIES = 30_000
+_MOST_WORK = 6e6
+_MOST_STEPS = 100
+_ENOUGH = 0.5  # the gain in the log posterior at which a fit ends
 
 
 def trend(table: EntryTable, points: Floats) -> Prior:
-    """A plane for the logarithm of each entry, whose slopes are linear in the entry's traits.
+    """A prior for each matrix entry: its logarithm is a plane over the parameters.
 
-    The nodes are these `points` of the unit box. The offsets make each row sum to 1 there.
+    The plane's slopes are linear in the entry's traits, which describe the kind of transition. The
+    nodes are these `points` of the unit box. The offsets make each row sum to 1 there.
     """
     if not points.shape[1] or not (traits := Traits.of(table)):
         return Prior()
     rows = np.arange(0, len(table.states), 1 + len(table.rows) // _MOST_ENTRIES)
     entries = np.flatnonzero(np.isin(table.rows, rows))
-    some = traits.only(rows, entries)
-    sample = _fewer_nodes(some.indptr, table.counts[entries], table.visits[rows], points.shape[1])
-    coefficients = _learn(Rows.of(some.indptr, *sample, points - 0.5), some)
+    sampled_traits = traits.only(rows, entries)
+    sample = _fewer_nodes(
+        sampled_traits.indptr, table.counts[entries], table.visits[rows], points.shape[1]
+    )
+    coefficients = _learn(Rows.of(sampled_traits.indptr, *sample, points - 0.5), sampled_traits)
     if not coefficients.any():
         return Prior()
-    every = Rows.of(table.indptr, table.counts, table.visits, points - 0.5)
-    planes, offsets = every.balanced(traits.times(coefficients))
+    all_rows = Rows.of(table.indptr, table.counts, table.visits, points - 0.5)
+    planes, offsets = all_rows.balanced(traits.times(coefficients))
     # Every basis begins with the functions of a plane, which have these sizes.
     return Prior(planes / np.append(LEVEL, np.full(points.shape[1], SLOPE)), offsets)
 
@@ -44,39 +49,44 @@ def trend(table: EntryTable, points: Floats) -> Prior:
 def _fewer_nodes(
     indptr: Integers, counts: sparse.csr_array, visits: sparse.csr_array, dimension: int
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The counts and visits, where the rows that make the most work keep only some nodes."""
-    work, most = np.diff(indptr) * float(dimension) * np.diff(visits.indptr), _MOST_WORK
+    """Subsamples counts and visits for speed: the costliest rows keep only some random nodes."""
+    work = np.diff(indptr) * float(dimension) * np.diff(visits.indptr)
+    most = _MOST_WORK
     while work.clip(max=most).sum() > _MOST_WORK:
         most *= 0.8
-    shares, lots = most / work.clip(1), np.random.default_rng(0).random(visits.shape[1])
+    shares = most / work.clip(1)
+    lots = np.random.default_rng(0).random(visits.shape[1])
     kept = counts.copy(), visits.copy()
-    for matrix, own in zip(kept, (np.repeat(shares, np.diff(indptr)), shares), strict=True):
-        matrix.data *= lots[matrix.indices] < np.repeat(own, np.diff(matrix.indptr))
+    for matrix, row_shares in zip(kept, (np.repeat(shares, np.diff(indptr)), shares), strict=True):
+        matrix.data *= lots[matrix.indices] < np.repeat(row_shares, np.diff(matrix.indptr))
         matrix.eliminate_zeros()
     return kept
 
 
 def _learn(rows: Rows, traits: Traits) -> Floats:
-    """The coefficients at the posterior's mode, where each entry also has slopes of its own.
+    """The most probable coefficients that map an entry's traits to the slopes of its logarithm.
 
-    Without those, the few entries with the most counts would decide for all. The variables are
-    scaled so that the posterior is about equally curved along each.
+    Each entry also has slopes of its own, or the few entries with the most counts would decide for
+    all. The variables are scaled so that the posterior is about equally curved along each.
     """
     shape = traits.count, rows.points.shape[1]
     precisions = np.append(_LEVEL_PRECISION, np.full(shape[1], SLOPE**-2))
     curvatures = rows.information + precisions
-    scales, follows = curvatures**-0.5, (precisions / curvatures)[:, 1:]
+    scales = curvatures**-0.5
+    follows = (precisions / curvatures)[:, 1:]
     weights = (rows.information[:, 1:] * follows).mean(axis=1)
     information, axes = np.linalg.eigh(traits.gram(weights))
     turn = axes / np.sqrt(information + _WIDEST**-2)
 
     def cost(variables: Floats) -> tuple[float, Floats]:
-        own, shared = np.split(variables, [scales.size])
+        per_entry, shared = np.split(variables, [scales.size])
         coefficients = turn @ shared.reshape(shape)
-        slopes, planes = traits.times(coefficients), own.reshape(scales.shape) * scales
+        slopes = traits.times(coefficients)
+        planes = per_entry.reshape(scales.shape) * scales
         planes[:, 1:] += follows * slopes  # an entry with many counts does not follow the trend
         excess = planes - np.insert(slopes, 0, 0, axis=1)
-        (value, by_plane), pulls = rows.cost(planes), precisions * excess
+        value, by_plane = rows.cost(planes)
+        pulls = precisions * excess
         value += ((pulls * excess).sum() + (coefficients**2).sum() / _WIDEST**2) / 2
         by_plane += pulls
         by_slope = follows * by_plane[:, 1:] - pulls[:, 1:]
@@ -85,15 +95,16 @@ def _learn(rows: Rows, traits: Traits) -> Floats:
 
     zeros = np.zeros(scales.size + shape[0] * shape[1])
     options = {"maxiter": _MOST_STEPS, "ftol": _ENOUGH / max(rows.entropy, 1)}
-    found = optimize.minimize(cost, zeros, jac=True, method="L-BFGS-B", options=options)
-    coefficients = turn @ found.x[scales.size :].reshape(shape)
+    optimum = optimize.minimize(cost, zeros, jac=True, method="L-BFGS-B", options=options)
+    coefficients = turn @ optimum.x[scales.size :].reshape(shape)
     return axes @ _shrunk(axes.T @ coefficients, information.clip(0)[:, None])
 
 
 def _shrunk(coefficients: Floats, information: Floats) -> Floats:
-    """Under the prior with the greatest evidence. They are 0 if the traits say nothing of slopes.
+    """Shrinks the coefficients under the Gaussian prior with the greatest evidence.
 
-    The coefficients are along the principal axes of their `information`, from the widest prior.
+    They become 0 if the traits say nothing of the slopes. The given ones were fitted under the
+    widest prior, and are along the principal axes of their `information`.
     """
     scores = coefficients * (information + _WIDEST**-2)
     variances = _WIDEST**2 * np.append(0, 0.5 ** np.arange(10))[:, None, None]
