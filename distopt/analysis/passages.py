@@ -1,4 +1,4 @@
-"""How long a Markov chain takes: to forget where it was, and to reach some states. Both in lags."""
+"""Implied timescales and mean first-passage times of a Markov chain, both in lags."""
 
 import numpy as np
 from scipy import sparse
@@ -12,27 +12,33 @@ _STATIONARY = 1e-12  # an eigenvalue this near to 1 belongs to a closed set of s
 
 
 def implied_timescales(transition: sparse.csr_array, count: int) -> Floats:
-    """The slowest, from the eigenvalues of the largest magnitude that are not 1."""
+    """The `count` slowest implied timescales of a transition matrix, in lags.
+
+    They come from the eigenvalues of the largest magnitude that are not 1.
+    """
     if transition.shape[0] <= _MOST_DENSE:
-        sizes = abs(np.linalg.eigvals(transition.toarray()))
+        magnitudes = abs(np.linalg.eigvals(transition.toarray()))
     else:  # an absorbing state adds only an eigenvalue of 1, and there may be many
         leaves = np.flatnonzero(transition.diagonal() < 1 - _STATIONARY)
-        inner, start = transition[leaves][:, leaves].tocsc(), np.ones(len(leaves))
-        wanted = min(2 * count + 10, len(leaves) - 2)
-        sizes = abs(eigs(inner, wanted, sigma=1 + 1e-6, v0=start, return_eigenvectors=False))
-    sizes = sizes[(sizes > _STATIONARY) & (sizes < 1 - _STATIONARY)]
-    return -1 / np.log(np.sort(sizes)[::-1][:count])
+        inner = transition[leaves][:, leaves].tocsc()
+        start = np.ones(len(leaves))
+        sought = min(2 * count + 10, len(leaves) - 2)
+        magnitudes = abs(eigs(inner, sought, sigma=1 + 1e-6, v0=start, return_eigenvectors=False))
+    magnitudes = magnitudes[(magnitudes > _STATIONARY) & (magnitudes < 1 - _STATIONARY)]
+    return -1 / np.log(np.sort(magnitudes)[::-1][:count])
 
 
 def passage_times(transition: sparse.csr_array, target: Flags) -> Floats:
-    """The mean time from each state to its first visit of the target.
+    """The mean first-passage time from each state to the target, in lags.
 
     It is infinite where the chain may never get there.
     """
     moves = sparse.csr_array(transition - sparse.diags_array(transition.diagonal()))
-    backwards, size = sparse.csr_array((sparse.diags_array(1.0 * ~target) @ moves).T), len(target)
+    backwards = sparse.csr_array((sparse.diags_array(1.0 * ~target) @ moves).T)
+    size = len(target)
     stuck = reachable(backwards, ~reachable(backwards, target, size), size)
-    times, certain = np.where(target, 0, np.inf), np.flatnonzero(~stuck & ~target)
+    times = np.where(target, 0, np.inf)
+    certain = np.flatnonzero(~stuck & ~target)
     if len(certain):
         # Taking the diagonal from the other entries avoids the cancellation in 1 - P.
         generator = sparse.csr_array(sparse.diags_array(moves.sum(axis=1)) - moves)

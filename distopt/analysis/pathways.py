@@ -1,4 +1,4 @@
-"""The net flux of a course, and the main pathways within its reactive part."""
+"""The net flux between groups of states under a protocol, and its main reactive pathways."""
 
 import heapq
 from itertools import pairwise
@@ -22,12 +22,15 @@ class Route(NamedTuple):
 
 
 def net_flux(course: ReactiveFlux, group_of: Integers, reactive: bool) -> sparse.csr_array:
-    """What goes from each group of states to each other in all, less what comes back.
+    """The net flux from each group of states to each other one, summed over the protocol.
 
-    It is that of all trajectories, or of the `reactive` ones. `group_of` has each state's group.
+    It counts all trajectories, or only the `reactive` ones, which end in the target. `group_of`
+    gives each state's group.
     """
-    moves, size = course.moves, int(group_of.max()) + 1
-    sources, destinations = group_of[moves.sources], group_of[moves.destinations]
+    moves = course.moves
+    size = int(group_of.max()) + 1
+    sources = group_of[moves.sources]
+    destinations = group_of[moves.destinations]
     between = np.flatnonzero(sources != destinations)
     amounts = (moves.reactive if reactive else moves.amounts)[between]
     gross = sparse.csr_array((amounts, (sources[between], destinations[between])), (size, size))
@@ -41,22 +44,24 @@ def main_routes(course: ReactiveFlux, group_of: Integers, goal: int, most: int) 
     the next is sought (Metzner, Schütte and Vanden-Eijnden, Multiscale Model. Simul. 7, 1192
     (2009)).
     """
-    flux, total = net_flux(course, group_of, reactive=True), course.final_yield
-    hopes = course.populations[0] * np.nan_to_num(course.committors[0])
-    supply, edges = np.bincount(group_of, hopes), flux.tocoo()
-    left: dict[int, dict[int, float]] = {
+    flux = net_flux(course, group_of, reactive=True)
+    total = course.final_yield
+    reactive_start = course.populations[0] * np.nan_to_num(course.committors[0])
+    supply = np.bincount(group_of, reactive_start)
+    edges = flux.tocoo()
+    capacities: dict[int, dict[int, float]] = {
         -1: {i: supply[i] for i in np.flatnonzero(supply).tolist()}
     }
     strong = edges.data > _FAINT * total
     for i, j, amount in zip(
         *(x[strong].tolist() for x in (*edges.coords, edges.data)), strict=True
     ):
-        left.setdefault(i, {})[j] = amount
+        capacities.setdefault(i, {})[j] = amount
     paths: list[tuple[list[int], float]] = []
-    while len(paths) < most and (found := _widest(left, goal, _FAINT * total)):
-        groups, width = found
+    while len(paths) < most and (widest := _widest(capacities, goal, _FAINT * total)):
+        groups, width = widest
         for i, j in pairwise([-1, *groups]):
-            left[i][j] -= width
+            capacities[i][j] -= width
         paths.append((groups, width / total))
     time_of = _times(course, group_of, {step for groups, _ in paths for step in pairwise(groups)})
     return [
@@ -68,15 +73,20 @@ def main_routes(course: ReactiveFlux, group_of: Integers, goal: int, most: int) 
 def _times(
     course: ReactiveFlux, group_of: Integers, steps: set[tuple[int, int]]
 ) -> dict[tuple[int, int], float]:
-    """The mean time of each step, over the periods in which the reactive flux goes its way."""
-    moves, size, count = course.moves, int(group_of.max()) + 1, len(course.middles)
+    """The mean time at which the reactive flux takes each step from one group to another.
+
+    Only the periods in which the net flux goes the step's way count.
+    """
+    moves = course.moves
+    size = int(group_of.max()) + 1
+    count = len(course.middles)
     used = np.isin(np.arange(size), [*steps])[group_of]
     near = np.flatnonzero(used[moves.sources] & used[moves.destinations])
     pairs = group_of[moves.sources[near]] * np.int64(size) + group_of[moves.destinations[near]]
     distinct = np.unique(np.array([(i * size + j, j * size + i) for i, j in steps], int))
-    own = np.isin(pairs, distinct)
-    places = np.searchsorted(distinct, pairs[own]) * count + moves.periods[near[own]]
-    sums = np.bincount(places, moves.reactive[near[own]], len(distinct) * count)
+    on_step = np.isin(pairs, distinct)
+    places = np.searchsorted(distinct, pairs[on_step]) * count + moves.periods[near[on_step]]
+    sums = np.bincount(places, moves.reactive[near[on_step]], len(distinct) * count)
     by_time = sums.reshape(-1, count)
     times = {}
     for i, j in steps:
@@ -88,8 +98,13 @@ def _times(
 def _widest(
     capacities: dict[int, dict[int, float]], goal: int, least: float
 ) -> tuple[list[int], float] | None:
-    """Dijkstra's search from the node −1, by the narrowest step in place of the sum."""
-    queue, came_from = [(-np.inf, -1, -1)], dict[int, int]()
+    """The path from the source node −1 to `goal` with the widest bottleneck, and that width.
+
+    This is Dijkstra's search, by the narrowest step in place of the sum. Steps need a capacity
+    above `least`; without such a path, the result is None.
+    """
+    queue = [(-np.inf, -1, -1)]
+    came_from = dict[int, int]()
     while queue:
         width, node, previous = heapq.heappop(queue)
         if node in came_from:
@@ -109,6 +124,6 @@ def _widest(
 def entry_state(course: ReactiveFlux, source: int) -> int:
     """The state of the target to which most of the reactive flux from a state goes."""
     moves = course.moves
-    own = (moves.sources == source) & course.target[moves.destinations]
-    arriving: Floats = np.bincount(moves.destinations[own], moves.reactive[own])
+    entering = (moves.sources == source) & course.target[moves.destinations]
+    arriving: Floats = np.bincount(moves.destinations[entering], moves.reactive[entering])
     return int(arriving.argmax())
