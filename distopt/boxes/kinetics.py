@@ -1,4 +1,4 @@
-"""Moves the subunits of an infinite box on by one lag, and the adjoint back.
+"""Advances the populations of an infinite box by one lag, and takes the adjoint back by one.
 
 Each entry of the model happens at its probability times its row's chances, which are linear in the
 populations, or quadratic for a merge. No state may lose more than it has: where the reactions would
@@ -19,7 +19,7 @@ _TAKEN, _SET_FREE, _PAID = range(3)
 
 
 class Reactions(NamedTuple):
-    """A `Network` with the entries of a model, as the arrays that compiled code takes.
+    """A box's reactions, one for each entry of its model, as arrays that compiled code takes.
 
     Row r has the entries from `indptr[r]` on. By one event of entry e, the states
     `places[pointers[e]:pointers[e + 1]]` gain so many subunits as `changes` has there.
@@ -37,7 +37,10 @@ class Reactions(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, indptr: Integers, columns: Integers) -> "Reactions":
-        """The arrays are copies, which are writable in an actor too, so Numba compiles once."""
+        """The reactions of a network whose model has this CSR pattern.
+
+        The arrays are copies, which are writable in an actor too, so Numba compiles once.
+        """
         rows = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
         changes = network.changes(rows, columns)
         return cls(
@@ -54,7 +57,7 @@ class Reactions(NamedTuple):
 
 @kernel
 def react(reactions: Reactions, probabilities: Floats, before: Floats) -> tuple[Floats, Floats]:
-    """The populations one lag later, and the events of each entry for one subunit of the box."""
+    """The populations one lag later, and how often each reaction happened, per subunit."""
     events = _events(reactions, probabilities, before)
     ledger = _ledger(reactions, events)
     for free in (False, True):  # what the clusters can give comes first
@@ -72,31 +75,36 @@ def react(reactions: Reactions, probabilities: Floats, before: Floats) -> tuple[
 def react_backward(
     reactions: Reactions, probabilities: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats]:
-    """The derivatives of the `later` values' mean over what `react` gives.
+    """The adjoint of `react`: the derivatives of `later @ (the populations one lag later)`.
 
-    The first is by the populations, at fixed probabilities. The second is by each entry's
-    logarithm, before its row is normalized.
+    The first is with respect to the populations `before`, at fixed probabilities. The second is
+    with respect to each entry's logarithm, before its row is normalized.
     """
     indptr, reactants, chances, pointers, places, changes, _, _ = reactions
-    worth, earlier = np.zeros(len(probabilities)), later.copy()
-    for e in range(len(worth)):
+    event_values = np.zeros(len(probabilities))
+    earlier = later.copy()
+    for e in range(len(event_values)):
         for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
-            worth[e] += changes[k] * later[np.uint32(places[k])]
-    wanted = given = _events(reactions, probabilities, before)
-    first_ledger = ledger = _ledger(reactions, wanted)
+            event_values[e] += changes[k] * later[np.uint32(places[k])]
+    demanded = granted = _events(reactions, probabilities, before)
+    first_ledger = ledger = _ledger(reactions, demanded)
     shares, short = _affordable(reactions, ledger, before, False)
     if short:
-        given = _scaled(reactions, wanted, shares)
-        ledger = _ledger(reactions, given)
-    for free, events, own in ((True, given, ledger), (False, wanted, first_ledger)):
-        worth = _scale_backward(reactions, events, own, before, free, worth, earlier)
-    gains = np.empty(len(worth))
+        granted = _scaled(reactions, demanded, shares)
+        ledger = _ledger(reactions, granted)
+    for free, events, stage_ledger in ((True, granted, ledger), (False, demanded, first_ledger)):
+        event_values = _scale_backward(
+            reactions, events, stage_ledger, before, free, event_values, earlier
+        )
+    gains = np.empty(len(event_values))
     for row in range(len(chances)):
-        a, b, mean = reactants[row, 0], reactants[row, 1], 0.0
+        a = reactants[row, 0]
+        b = reactants[row, 1]
+        mean = 0.0
         for e in range(indptr[row], indptr[row + 1]):
-            mean += probabilities[e] * worth[e]
+            mean += probabilities[e] * event_values[e]
         for e in range(indptr[row], indptr[row + 1]):
-            gains[e] = wanted[e] * (worth[e] - mean)
+            gains[e] = demanded[e] * (event_values[e] - mean)
         earlier[a] += chances[row] * mean * (before[b] if b >= 0 else 1.0)
         if b >= 0:
             earlier[b] += chances[row] * mean * before[a]
@@ -105,9 +113,12 @@ def react_backward(
 
 @kernel
 def _events(reactions: Reactions, probabilities: Floats, before: Floats) -> Floats:
-    events, indptr, reactants = probabilities.copy(), reactions.indptr, reactions.reactants
+    events = probabilities.copy()
+    indptr = reactions.indptr
+    reactants = reactions.reactants
     for row, chances in enumerate(reactions.chances):
-        a, b = reactants[row, 0], reactants[row, 1]
+        a = reactants[row, 0]
+        b = reactants[row, 1]
         chances *= before[a] * (before[b] if b >= 0 else 1.0)
         for e in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             events[e] *= chances
@@ -116,7 +127,10 @@ def _events(reactions: Reactions, probabilities: Floats, before: Floats) -> Floa
 
 @kernel
 def _ledger(reactions: Reactions, events: Floats) -> Floats:
-    """What each state loses and gains, by the three accounts."""
+    """The subunits that each state loses and gains by the `events`, with shape (3, states).
+
+    The rows are the losses, the gains by events that need no free subunits, and the other gains.
+    """
     _, _, _, pointers, places, changes, takes_free, sizes = reactions
     ledger = np.zeros((3, len(sizes)))
     for e in range(len(events)):
@@ -130,22 +144,28 @@ def _ledger(reactions: Reactions, events: Floats) -> Floats:
 def _affordable(
     reactions: Reactions, ledger: Floats, before: Floats, free: bool
 ) -> tuple[Floats, bool]:
-    """The share of the demand that each `free` state, or each other, can meet, and if any is short.
+    """The share of its losses that each state can supply, and whether any falls short.
 
-    Subunits that are set free within the lag may be used again in it.
+    Only the free states are limited if `free` is set, and otherwise only the clusters. Subunits
+    that are set free within the lag may be used again in it.
     """
-    shares, short = np.empty(len(before)), False
+    shares = np.empty(len(before))
+    short = False
     for s, size in enumerate(reactions.sizes):
-        supply, shares[s] = before[s] + free * ledger[_SET_FREE, s], 1.0
+        supply = before[s] + free * ledger[_SET_FREE, s]
+        shares[s] = 1.0
         if (size == 1) == free and ledger[_TAKEN, s] > supply:
-            shares[s], short = supply / ledger[_TAKEN, s], True
+            shares[s] = supply / ledger[_TAKEN, s]
+            short = True
     return shares, short
 
 
 @kernel
 def _scaled(reactions: Reactions, amounts: Floats, shares: Floats) -> Floats:
-    """Each entry's amount, times the shares of the states that it draws on."""
-    pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
+    """Multiplies each reaction's amount by the `shares` of all states that it consumes."""
+    pointers = reactions.pointers
+    places = reactions.places
+    changes = reactions.changes
     scaled = amounts.copy()
     for e in range(len(scaled)):
         for k in range(np.uint64(pointers[e]), np.uint64(pointers[e + 1])):
@@ -160,26 +180,31 @@ def _scale_backward(
     ledger: Floats,
     before: Floats,
     free: bool,
-    worth: Floats,
+    event_values: Floats,
     earlier: Floats,
 ) -> Floats:
-    """The `worth` of an event before one scaling. That of a larger supply is added to `earlier`."""
+    """The adjoint of scaling the events down to what the states can supply.
+
+    Given the value of one event of each reaction after the scaling, it returns that before. The
+    value of a larger supply is added to the adjoint `earlier`, in place.
+    """
     shares, short = _affordable(reactions, ledger, before, free)
     if not short:
-        return worth
+        return event_values
     _, _, _, pointers, places, changes, takes_free, _ = reactions
-    worth, by_supply = _scaled(reactions, worth, shares), np.zeros(len(before))
+    event_values = _scaled(reactions, event_values, shares)
+    by_supply = np.zeros(len(before))
     for e in range(len(events)):
         for k in range(pointers[e], pointers[e + 1]):
             s = places[k]
             if changes[k] < 0 and 0 < shares[s] < 1:
-                by_supply[s] += worth[e] * events[e] / (shares[s] * ledger[_TAKEN, s])
+                by_supply[s] += event_values[e] * events[e] / (shares[s] * ledger[_TAKEN, s])
     for s in range(len(before)):
         earlier[s] += by_supply[s]
     for e in range(len(events)):
         for k in range(pointers[e], pointers[e + 1]):
             if changes[k] < 0:
-                worth[e] += by_supply[places[k]] * shares[places[k]] * changes[k]
+                event_values[e] += by_supply[places[k]] * shares[places[k]] * changes[k]
             elif free and not takes_free[e]:
-                worth[e] += by_supply[places[k]] * changes[k]
-    return worth
+                event_values[e] += by_supply[places[k]] * changes[k]
+    return event_values

@@ -16,8 +16,14 @@ _ROUNDING = 1e-9
 def replay(
     fit: FlatFit, reactions: Reactions, points: Floats, masses: Floats, rng: np.random.Generator
 ) -> Floats:
-    """The boxes' mean populations at each time. `masses` (boxes, states) counts their subunits."""
-    subunits, masses, sums = masses[0].sum(), masses.copy(), [masses.sum(axis=0)]
+    """Simulates the model in finite boxes, and returns their mean populations at each time.
+
+    `masses` (boxes, states) counts the subunits at the start, and `points` has the scaled
+    parameters of each lag.
+    """
+    subunits = masses[0].sum()
+    masses = masses.copy()
+    sums = [masses.sum(axis=0)]
     mixture = rng.random(len(fit.pools)) @ fit.pools
     for point in points:
         # Boxes with the same free shares have the same probabilities, so they go in turn.
@@ -38,14 +44,16 @@ def _step(
     order: Integers,
     rng: np.random.Generator,
 ) -> None:
-    events, entries, last = np.empty(int(4 * subunits) + 16, np.int32), np.empty(0), -np.inf
+    events = np.empty(int(4 * subunits) + 16, np.int32)
+    entries = np.empty(0)
+    last = -np.inf
     for box in order:
-        own = masses[box]
+        box_masses = masses[box]
         if keys[box] != last:
-            entries, _ = probabilities(fit, reactions, point, own, subunits, False)
+            entries, _ = probabilities(fit, reactions, point, box_masses, subunits, False)
             last = keys[box]
-        count = _draw(reactions, entries, own, subunits, events, rng)
-        _carry_out(reactions, events, count, own, rng)
+        count = _draw(reactions, entries, box_masses, subunits, events, rng)
+        _carry_out(reactions, events, count, box_masses, rng)
 
 
 @kernel
@@ -57,30 +65,34 @@ def _draw(
     events: Integers,
     rng: np.random.Generator,
 ) -> int:
-    """Fills `events` with the entries that happen, and returns how many those are."""
+    """Draws one lag's reactions in a box, writes their entries to `events`, and counts them."""
     indptr, reactants, per_subunit, pointers, _, _, _, sizes = reactions
     count = 0
     for row in range(len(per_subunit)):
-        a, b = reactants[row, 0], reactants[row, 1]
+        a = reactants[row, 0]
+        b = reactants[row, 1]
         chances = per_subunit[row] * masses[a]
         if b >= 0:
             chances *= (masses[b] - (a == b) * sizes[a]) / subunits
         if chances <= _ROUNDING:
             continue
-        span, total = range(indptr[row], indptr[row + 1]), 0.0
+        span = range(indptr[row], indptr[row + 1])
+        total = 0.0
         for e in span:
             total += entries[e] * (pointers[e + 1] > pointers[e])  # unless it changes nothing
-        left, idle = np.floor(chances + rng.random()), np.log1p(-min(total, 1 - 1e-15))
+        left = np.floor(chances + rng.random())
+        idle = np.log1p(-min(total, 1 - 1e-15))
         while total > 0:
             # The chances that come to nothing before each event are geometrically distributed.
             left -= 1 + np.floor(np.log(1 - rng.random()) / idle)
             if left < 0:
                 break
-            rest = total * rng.random()
+            threshold = total * rng.random()
             for e in span:
-                rest -= entries[e] * (pointers[e + 1] > pointers[e])
-                if rest < 0 and count < len(events):
-                    events[count], count = e, count + 1
+                threshold -= entries[e] * (pointers[e + 1] > pointers[e])
+                if threshold < 0 and count < len(events):
+                    events[count] = e
+                    count += 1
                     break
     return count
 
@@ -89,13 +101,19 @@ def _draw(
 def _carry_out(
     reactions: Reactions, events: Integers, count: int, masses: Floats, rng: np.random.Generator
 ) -> None:
-    """Where a state would run out, events that draw on it are taken back at random."""
-    pointers, places, changes = reactions.pointers, reactions.places, reactions.changes
+    """Applies the first `count` of the `events` to a box's `masses`, in place.
+
+    Where a state would run out, events that draw on it are taken back at random.
+    """
+    pointers = reactions.pointers
+    places = reactions.places
+    changes = reactions.changes
     for place in range(count):
         for k in range(pointers[events[place]], pointers[events[place] + 1]):
             masses[places[k]] += changes[k]
     while True:
-        chosen, seen = -1, 0
+        chosen = -1
+        seen = 0
         for place in range(count):
             for k in range(pointers[events[place]], pointers[events[place] + 1]):
                 if masses[places[k]] < -_ROUNDING and changes[k] < 0:

@@ -1,5 +1,8 @@
-"""Compiled steps of a box's model. Its probabilities follow the free shares, so each step must
-evaluate the fit anew, at the populations that it is given."""
+"""Compiled steps of a box's model, forward for the populations and backward for the adjoint.
+
+The probabilities depend on the shares of free subunits, so each step must evaluate the fit anew, at
+the populations that it is given.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -17,7 +20,7 @@ _FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
 
 
 class FlatFit(NamedTuple):
-    """A `CountsFit` over one joined `basis`.
+    """A `CountsFit` as flat arrays for compiled code, with its families' bases joined in one.
 
     The families' entries stand one after another in `members`, and their rows of weights in
     `weights`. Function f has a weight for each member from `spans[f, 0]` up to `spans[f, 1]`. The
@@ -37,7 +40,10 @@ class FlatFit(NamedTuple):
 
     @classmethod
     def of(cls, fit: CountsFit, network: Network) -> "FlatFit":
-        """The arrays are copies, which are writable in an actor too, so Numba compiles once."""
+        """Flattens the fit of a box with this network.
+
+        The arrays are copies, which are writable in an actor too, so Numba compiles once.
+        """
         ends = np.cumsum([0, *(len(family.entries) for family in fit.families)])
         pools = network.pools.shape[1]
         return cls(
@@ -57,7 +63,10 @@ class FlatFit(NamedTuple):
 def advance(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats
 ) -> tuple[Floats, Floats]:
-    """The populations one lag later, and each entry's events. `point` is in the unit box."""
+    """The populations one lag later, and how often each reaction happened, per subunit.
+
+    `point` has the parameters, scaled to the unit box.
+    """
     return react(reactions, probabilities(fit, reactions, point, before, 1.0, False)[0], before)
 
 
@@ -65,17 +74,21 @@ def advance(
 def retreat(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The adjoint one lag earlier, and the derivatives by the point and by the entries' logs.
+    """The adjoint one lag earlier, and the derivatives by `point` and by the entries' logarithms.
 
-    A free subunit is worth what becomes of it, and also what it does for all other reactions.
+    The adjoint of a free subunit includes its effect on the probabilities of all other reactions,
+    besides what becomes of it.
     """
     entries, functions = probabilities(fit, reactions, point, before, 1.0, True)
     earlier, gains = react_backward(reactions, entries, before, later)
-    pulls, own, done = np.empty(len(fit.spans)), np.empty(len(fit.members)), 0
+    pulls = np.empty(len(fit.spans))
+    member_gains = np.empty(len(fit.members))
+    done = 0
     for place, e in enumerate(fit.members):
-        own[place] = gains[e]
+        member_gains[place] = gains[e]
     for f, (first, last) in enumerate(fit.spans):
-        pulls[f], done = _dot(own[first:last], fit.weights[done:]), done + last - first
+        pulls[f] = _dot(member_gains[first:last], fit.weights[done:])
+        done += last - first
     slopes = np.empty(len(point))
     for j in range(len(point)):
         slopes[j] = _dot(pulls, functions[1 + j])
@@ -96,7 +109,11 @@ def probabilities(
     total: float,
     with_slopes: bool,
 ) -> tuple[Floats, Floats]:
-    """All entries where the states have these `masses` of a `total`, and the basis functions."""
+    """The probabilities of all reactions at a `point`, and the basis functions' values there.
+
+    The free shares follow from the states' `masses` out of a `total`. `with_slopes` adds rows with
+    the basis functions' derivatives.
+    """
     place = np.empty((1, len(point) + len(fit.sides)))
     for j in range(len(point)):
         place[0, j] = point[j]
@@ -104,18 +121,24 @@ def probabilities(
         share = max(_dot(fit.pools[j], masses), 0.0) / total
         place[0, len(point) + j] = (np.log(share + fit.floor) - fit.corner[j]) / fit.sides[j]
     functions = evaluate(fit.basis, place, place.shape[1] * with_slopes)[0]
-    entries, sums, indptr, done = fit.levels.copy(), np.zeros(len(fit.members)), reactions.indptr, 0
+    entries = fit.levels.copy()
+    sums = np.zeros(len(fit.members))
+    indptr = reactions.indptr
+    done = 0
     for f, (first, last) in enumerate(fit.spans):
-        own, weights, value = sums[first:last], fit.weights[done:], functions[0, f]
-        for k in range(len(own)):
-            own[k] += weights[k] * value
-        done += len(own)
+        family_sums = sums[first:last]
+        weights = fit.weights[done:]
+        value = functions[0, f]
+        for k in range(len(family_sums)):
+            family_sums[k] += weights[k] * value
+        done += len(family_sums)
     for member, e in enumerate(fit.members):
         entries[e] += sums[member]
     for e in range(len(entries)):
         entries[e] = np.exp(min(max(entries[e], -_FARTHEST), _FARTHEST))
     for row in range(len(indptr) - 1):
-        span, total = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])), 0.0
+        span = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
+        total = 0.0
         for e in span:
             total += entries[e]
         for e in span:
@@ -125,7 +148,7 @@ def probabilities(
 
 @compiled(fastmath=True, inline="always")
 def _dot(first: Floats, second: Floats) -> float:
-    """The second may be longer."""
+    """The dot product of `first` with the beginning of `second`, which may be longer."""
     total = 0.0
     for k in range(len(first)):
         total += first[k] * second[k]

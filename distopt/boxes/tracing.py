@@ -17,7 +17,11 @@ from distopt.boxes.network import Network
 
 @dataclass(frozen=True)
 class Tracer:
-    """By one event of each of the `entries`, so many `subunits` go from one state to another."""
+    """Turns a box's reactions into transitions of a single tagged subunit.
+
+    One event of the reaction `entries[k]` moves `subunits[k]` subunits from the state `sources[k]`
+    to `destinations[k]`. `free` lists the states of free subunits.
+    """
 
     entries: Integers
     sources: Integers
@@ -27,29 +31,36 @@ class Tracer:
 
     @classmethod
     def of(cls, network: Network, reactions: Reactions) -> "Tracer":
-        kinds, rows = network.contents / network.sizes[:, None], [(0, 0, 0, 0.0)]
+        kinds = network.contents / network.sizes[:, None]
+        rows = [(0, 0, 0, 0.0)]
         for entry, span in enumerate(map(slice, reactions.pointers, reactions.pointers[1:])):
-            states, changes = reactions.places[span], reactions.changes[span]
+            states = reactions.places[span]
+            changes = reactions.changes[span]
             by_kind: Floats = changes[:, None] * kinds[states]
             if not np.allclose(by_kind.sum(axis=0), 0, atol=1e-6):  # one kind turns into another
                 by_kind = changes[:, None]
-            for own in by_kind.T:
-                total = own.clip(0).sum()
-                for i, j in product(np.flatnonzero(own < 0), np.flatnonzero(own > 0)):
-                    rows.append((entry, states[i], states[j], -own[i] * own[j] / total))
+            for change in by_kind.T:
+                total = change.clip(0).sum()
+                for i, j in product(np.flatnonzero(change < 0), np.flatnonzero(change > 0)):
+                    rows.append((entry, states[i], states[j], -change[i] * change[j] / total))
         entries, sources, destinations, subunits = map(np.array, zip(*rows, strict=True))
         return cls(entries, sources, destinations, subunits, network.free)
 
     def transitions(self, events: Floats, before: Floats) -> sparse.csr_array:
-        """For a lag that begins with these populations, and has these `events` of each entry."""
-        pairs, shape = (self.sources, self.destinations), (len(before),) * 2
+        """The stochastic matrix of a tagged subunit over one lag.
+
+        The lag begins with the populations `before`, and has so many `events` of each reaction.
+        """
+        pairs = (self.sources, self.destinations)
+        shape = (len(before),) * 2
         flows = sparse.csr_array((events[self.entries] * self.subunits, pairs), shape)
         for state in self.free.tolist():
             # A free state may give more than it had, since it passes on what it gets in this lag.
-            given, taken = flows[[state]], flows[:, [state]]
+            given = flows[[state]]
+            taken = flows[:, [state]]
             if (passed := given.sum() - before[state]) > 0 and taken.sum():
-                own = sparse.csr_array(([1.0], ([state], [0])), (len(before), 1))
-                through = (taken / taken.sum() - own) @ (given / given.sum() - own.T)
+                indicator = sparse.csr_array(([1.0], ([state], [0])), (len(before), 1))
+                through = (taken / taken.sum() - indicator) @ (given / given.sum() - indicator.T)
                 flows = sparse.csr_array(flows + passed * through).maximum(0)
         flows -= sparse.diags_array(flows.diagonal())
         moves = sparse.diags_array(1 / np.maximum(before, flows.sum(axis=1)).clip(1e-300)) @ flows
