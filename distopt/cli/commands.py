@@ -23,8 +23,8 @@ app = Typer(
 )
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"distopt {distopt.__version__}")
         raise Exit
 

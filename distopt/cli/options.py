@@ -46,17 +46,17 @@ Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")
 
 @dataclass(frozen=True)
 class Shared:
-    """What a command was given for its shared options, as the API's keyword `arguments`."""
+    """The values of a command's shared options, as keyword `arguments` for the API."""
 
     arguments: dict[str, Any]
     as_json: bool
 
-    def call(self, verb: Callable[..., Any], *own: Any, **options: Any) -> Any:
+    def call(self, verb: Callable[..., Any], *positional: Any, **options: Any) -> Any:
         """Calls a function of the API under a progress bar, with the shared options added."""
         with progress_bar() as progress:
             if "progress" in inspect.signature(verb).parameters:
                 options["progress"] = progress
-            return verb(*own, **options, **self.arguments)
+            return verb(*positional, **options, **self.arguments)
 
     def show(self, result: Any, out: Path | None = None) -> None:
         show(result, self.as_json, out)
@@ -87,14 +87,16 @@ def sharing(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]
             parameters.append(option(name, default=default, annotation=_SHARED[name]))
         parameters.append(option("as_json", default=False, annotation=Json))
         vars(with_options)["__signature__"] = inspect.Signature(parameters)
-        with_options.__annotations__ = {each.name: each.annotation for each in parameters}
+        with_options.__annotations__ = {
+            parameter.name: parameter.annotation for parameter in parameters
+        }
         return with_options
 
     return decorate
 
 
 def bounds(entries: list[str] | None) -> dict[str, tuple[float, float]]:
-    """From `NAME=LOW:HIGH` entries. A comma or two dots may stand for the colon."""
+    """Parses `NAME=LOW:HIGH` entries into bounds. A comma or two dots may replace the colon."""
     parsed = {}
     for entry in entries or []:
         name, _, pair = entry.rpartition("=")
@@ -109,7 +111,7 @@ def bounds(entries: list[str] | None) -> dict[str, tuple[float, float]]:
 
 
 def numbers(option: str, entries: list[str] | None) -> dict[str, float] | None:
-    """From `NAME=NUMBER` entries."""
+    """Parses the `NAME=NUMBER` entries of an `option`, or gives None if there are none."""
     parsed = {}
     for entry in entries or []:
         name, _, number = entry.rpartition("=")
@@ -123,7 +125,7 @@ def numbers(option: str, entries: list[str] | None) -> dict[str, float] | None:
 
 
 def _weights(start: list[str] | None) -> dict[Any, float] | None:
-    """From `STATE` or `STATE=WEIGHT` entries."""
+    """Parses the `STATE` or `STATE=WEIGHT` entries of --start into a weight for each state."""
     parsed: dict[Any, float] = {}
     for entry in start or []:
         state, _, weight = entry.rpartition("=") if "=" in entry else (entry, "", "1")

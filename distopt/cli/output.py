@@ -14,7 +14,7 @@ _LOG_EVERY = 60  # seconds
 
 
 def printable(line: str) -> str:
-    """State names are users' text, so none of their control characters may reach a terminal."""
+    """Escapes control characters, so that none in a user's state names reaches a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
@@ -31,7 +31,7 @@ def show(result: Any, as_json: bool, out: Path | None = None) -> None:
 
 
 class ProgressLog:
-    """For a log file, which shows no bar: a line now and then, with the time that is left."""
+    """Logs the progress and the time left once a minute, for log files, which show no bar."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -57,7 +57,10 @@ class ProgressLog:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
-    """A bar for the current stage, under the log's lines. All else that prints goes there too."""
+    """Shows a progress bar on standard error, and yields its `update(stage, done, total)`.
+
+    Log messages, and all else that is printed within the block, appear above the bar.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 

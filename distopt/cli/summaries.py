@@ -21,7 +21,10 @@ def summary(answer: Any) -> list[str]:
 
 
 def frame_text(frame: Observed) -> str:
-    """An unassigned frame is a question mark, and a box says how many clusters have each label."""
+    """A frame's label as text, or for a box the number of clusters with each label.
+
+    An unassigned frame is a question mark.
+    """
     if isinstance(frame, Clusters):
         counts = Counter(frame.labels)
         return "; ".join(f"{counts[x]} of {label_text(x)}" for x in sort_labels(counts))
@@ -39,11 +42,11 @@ def yields(predicted: Yield, verified: Yield | None) -> list[str]:
     return [*lines, f"  predicted  {predicted}", *_worst(predicted)]
 
 
-def _worst(found: Yield | None) -> list[str]:
-    if not (found and found.worst):
+def _worst(nominal: Yield | None) -> list[str]:
+    if not (nominal and nominal.worst):
         return []
-    offsets = (f"{name} {size:+g}" for name, size in (found.worst.offsets or {}).items() if size)
-    return [f"    at worst {found.worst}, with {', '.join(offsets) or 'no offset'}"]
+    offsets = (f"{name} {size:+g}" for name, size in (nominal.worst.offsets or {}).items() if size)
+    return [f"    at worst {nominal.worst}, with {', '.join(offsets) or 'no offset'}"]
 
 
 @summary.register
@@ -87,22 +90,28 @@ def _(result: Result) -> list[str]:
 
 
 @summary.register
-def _(found: Explanation) -> list[str]:
-    lines = _explained("The protocol", found)
-    if found.constant:
-        point = dict(zip(found.protocol.names, found.constant.protocol.values[0], strict=True))
-        lines += _explained(f"The best constant, {point_text(point)},", found.constant)
+def _(explanation: Explanation) -> list[str]:
+    lines = _explained("The protocol", explanation)
+    if explanation.constant:
+        point = dict(
+            zip(explanation.protocol.names, explanation.constant.protocol.values[0], strict=True)
+        )
+        lines += _explained(f"The best constant, {point_text(point)},", explanation.constant)
         lines.append("The gain over the constant, by trap:")
-        largest = sorted(found.gains, key=lambda state: -abs(found.gains[state]))[:_LISTED]
+        largest = sorted(explanation.gains, key=lambda state: -abs(explanation.gains[state]))[
+            :_LISTED
+        ]
         lines += [
-            f"  {gain:+.3f}  {label_text(x)}" for x, gain in found.gains.items() if x in largest
+            f"  {gain:+.3f}  {label_text(x)}"
+            for x, gain in explanation.gains.items()
+            if x in largest
         ]
     lines.append("Where an error in a single interval costs most:")
-    for name, own in found.losses.items():
-        side, values = max(("low", own.low), ("high", own.high), key=lambda pair: pair[1].max())
-        when = found.times[values.argmax()]
-        lines.append(f"  {values.max():.2g}  {name} too {side} by {own.size} at time {when:g}")
-    if kinetics := found.kinetics:
+    for name, loss in explanation.losses.items():
+        side, values = max(("low", loss.low), ("high", loss.high), key=lambda pair: pair[1].max())
+        when = explanation.times[values.argmax()]
+        lines.append(f"  {values.max():.2g}  {name} too {side} by {loss.size} at time {when:g}")
+    if kinetics := explanation.kinetics:
         slowest = ", ".join(f"{time:.4g}" for time in kinetics.timescales)
         mean = f"{kinetics.passage_time:.4g}".replace("inf", "infinite, since some never get there")
         lines.append(f"The slowest implied timescales are {slowest or 'all shorter than the lag'}.")
@@ -110,18 +119,18 @@ def _(found: Explanation) -> list[str]:
     return lines
 
 
-def _explained(name: str, found: Explanation) -> list[str]:
-    counted = found.verified
+def _explained(name: str, explanation: Explanation) -> list[str]:
+    counted = explanation.verified
     verified = f", and {yield_text(counted.final_yield)} in its verification" if counted else ""
-    lines = [f"{name} yields {yield_text(found.final_yield)} in the model{verified}."]
+    lines = [f"{name} yields {yield_text(explanation.final_yield)} in the model{verified}."]
     lines.append("  The main pathways, with their shares of the yield and the time of each step:")
-    for pathway in found.pathways[:_LISTED]:
+    for pathway in explanation.pathways[:_LISTED]:
         first, *later = map(label_text, pathway.states)
         steps = (f" -> {x} ({time:.4g})" for x, time in zip(later, pathway.times, strict=True))
         lines.append(f"    {pathway.share:.3f}  {first}{''.join(steps)}")
     lines.append("  The main traps, with their shares of all:")
     shares = {trap.state: trap.share for trap in counted.traps} if counted else {}
-    for trap in found.traps[:_LISTED]:
+    for trap in explanation.traps[:_LISTED]:
         seen = f" (verified {shares.get(trap.state, 0):.3f})" if counted else ""
         lines.append(
             f"    {trap.share:.3f}{seen}  {label_text(trap.state)}, lost by time {trap.time:g}"
@@ -151,7 +160,7 @@ def _(status: Status) -> list[str]:
 
 def table(rows: list[dict[str, float]]) -> list[str]:
     def cell(value: float) -> str:
-        return ("no", "yes")[value] if isinstance(value, bool) else f"{value:.4g}"
+        return ("yes" if value else "no") if isinstance(value, bool) else f"{value:.4g}"
 
     lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -170,7 +179,7 @@ def _(sweep: Sweep) -> list[str]:
 def _(simplified: Simplified) -> list[str]:
     lines = [
         f"{step.start:g} to {step.end:g}: {step.kind} {point_text(step.first)}"
-        + f" to {point_text(step.last)}" * (step.kind == "ramp")
+        + (f" to {point_text(step.last)}" if step.kind == "ramp" else "")
         for step in simplified.steps
     ]
     change = "costs" if simplified.cost >= 0 else "gains"
@@ -187,7 +196,7 @@ def _(estimate: Estimate) -> list[str]:
     errors = estimate.standard_errors or {}
     lines = [f"{n} = {v:.5g} ± {errors[n]:.2g}" for n, v in (estimate.parameters or {}).items()]
     count = len(estimate.times)
-    stride = -(-len(estimate.times) // 20)
+    stride = -(-count // 20)
     columns = estimate.times, estimate.measured, estimate.fitted, estimate.residuals.round(4)
     header = "time", "measured", "fitted", "residual"
     rows = [dict(zip(header, row, strict=True)) for row in zip(*columns, strict=True)]
@@ -214,13 +223,19 @@ def _(check: LagCheck) -> list[str]:
 
 
 @summary.register
-def _(found: Yield) -> list[str]:
-    kind = "Verified" if found.replicas else "Predicted"
-    return [f"{kind} yield at time {found.times[-1]:g}: {found}", *_worst(found), *_of_boxes(found)]
+def _(result: Yield) -> list[str]:
+    kind = "Verified" if result.replicas else "Predicted"
+    return [
+        f"{kind} yield at time {result.times[-1]:g}: {result}",
+        *_worst(result),
+        *_of_boxes(result),
+    ]
 
 
-def _of_boxes(found: Yield) -> list[str]:
-    return [f"Yields are shares of a box's {found.subunits:,} subunits."] if found.subunits else []
+def _of_boxes(result: Yield) -> list[str]:
+    return (
+        [f"Yields are shares of a box's {result.subunits:,} subunits."] if result.subunits else []
+    )
 
 
 @summary.register
