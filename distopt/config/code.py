@@ -1,8 +1,8 @@
 """Digests of one function's code, which leave out comments, docstrings and layout.
 
-There are two. That of the source is the same under every Python and in every layout, but a function
-may have no source, or a file that has changed since it was imported. That of the bytecode is always
-what runs. Code is unchanged if either of them is.
+There are two. The source digest is the same under every Python and in every layout, but a function
+may have no source, or a file that has changed since it was imported. The bytecode digest always
+describes what runs. Code is unchanged if either of them is.
 """
 
 import ast
@@ -24,7 +24,7 @@ def text_digest(value: Any) -> str:
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:
-    """The code itself, and that of the functions and classes within it."""
+    """Yields a code object, and those of all functions and classes that are defined within it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -32,27 +32,27 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def instructions(code: CodeType) -> list[dis.Instruction]:
-    """Those of the code, and of the functions and classes within it."""
-    return [each for own in nested(code) for each in dis.get_instructions(own)]
+    """The bytecode instructions of a code object and of the functions and classes within it."""
+    return [step for inner in nested(code) for step in dis.get_instructions(inner)]
 
 
 def bytecode_digest(code: CodeType) -> str:
-    kept = [each for each in dis.get_instructions(code) if each.opname not in _WITHOUT_EFFECT]
+    kept = [step for step in dis.get_instructions(code) if step.opname not in _WITHOUT_EFFECT]
 
-    def argument(each: dis.Instruction) -> Any:
-        if each.opcode in _JUMPS:
-            return sum(other.offset < each.argval for other in kept)
-        if isinstance(each.argval, CodeType):
-            return bytecode_digest(each.argval)
-        if each.opname == "KW_NAMES":
-            return code.co_consts[each.arg or 0]
-        return sorted(map(repr, each.argval)) if isinstance(each.argval, frozenset) else each.argval
+    def argument(step: dis.Instruction) -> Any:
+        if step.opcode in _JUMPS:
+            return sum(other.offset < step.argval for other in kept)
+        if isinstance(step.argval, CodeType):
+            return bytecode_digest(step.argval)
+        if step.opname == "KW_NAMES":
+            return code.co_consts[step.arg or 0]
+        return sorted(map(repr, step.argval)) if isinstance(step.argval, frozenset) else step.argval
 
-    return text_digest([code.co_varnames, *((each.opname, argument(each)) for each in kept)])
+    return text_digest([code.co_varnames, *((step.opname, argument(step)) for step in kept)])
 
 
 def source_digest(code: CodeType) -> str:
-    """That of the bytecode, unless there is a source that compiles to this very code."""
+    """A digest of a function's source, or of its bytecode if no source compiles to this code."""
     linecache.checkcache(code.co_filename)
     source = "".join(linecache.getlines(code.co_filename))
     running = bytecode_digest(code)
@@ -63,7 +63,7 @@ def source_digest(code: CodeType) -> str:
 
 
 def statements_text(tree: ast.AST) -> str:
-    """In one layout, without comments and docstrings."""
+    """The source of a syntax tree in a standard layout, without comments and docstrings."""
     tree = copy.deepcopy(tree)
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
@@ -75,7 +75,10 @@ def statements_text(tree: ast.AST) -> str:
 
 @lru_cache(32)
 def _functions_in(source: str) -> list[tuple[CodeType, list[ast.AST]]]:
-    """Each function's code, with the definitions that begin on its first line."""
+    """The code of each function in a module's source, with its definitions as syntax trees.
+
+    These are all definitions that begin on the function's first line.
+    """
     try:
         tree = ast.parse(source)
         compiled = compile(tree, "", "exec", dont_inherit=True)

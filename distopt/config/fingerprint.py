@@ -1,4 +1,4 @@
-"""Finds all of the user's code and data that some members of a system can reach, and digests it.
+"""Digests all of the user's code and data that some members of a system can reach.
 
 It follows the objects in memory, since those are what travels to the samplers. A function leads to
 its defaults, its closure and the globals that it names. A member of a system or of a module counts
@@ -50,7 +50,7 @@ _MANTISSA_BITS = 30  # of a number; the last bits of a computed one depend on th
 
 @dataclass(frozen=True)
 class Reach:
-    """Which members of a system count, and where to look for the rest.
+    """Where a `Fingerprint` begins its search of a system, and what it takes for the user's.
 
     Attributes:
         entries: The members to begin with.
@@ -66,13 +66,15 @@ class Reach:
 
 
 class Fingerprint:
-    """All that lies within `reach` of a system. `describe` gives the digest of a function's code.
+    """Digests of the user's code and data that a system's members can `reach`.
+
+    `describe` gives the digest of a function's code.
 
     Attributes:
         parts: A digest for each member and global variable, by its name.
-        values: The objects behind those.
-        files: Those that the code or the data name, and that exist.
-        folders: Where those are looked for.
+        values: The objects behind the parts, by the same names.
+        files: The existing files that the code or the data name.
+        folders: Where those files are looked for.
         modules: The files that the functions and the classes were written in.
         mentioned: The names that the user's code uses.
     """
@@ -105,7 +107,7 @@ class Fingerprint:
         return name in self.mentioned or name in self._needed
 
     def note_file(self, text: str) -> None:
-        """Takes a text for the name of a file or of a folder, if there is one."""
+        """Records the file or the folder that a string names, if one exists."""
         for folder in [*self.folders] if 0 < len(text) < 1000 else ():
             path = Path(os.path.normpath(folder / text))
             if os.path.isfile(path) and {".", "/"} & set(text):
@@ -121,7 +123,7 @@ class Fingerprint:
         self.values[name] = value
 
     def _take_members(self) -> bool:
-        """Records the members that have come to count, and says whether there were any."""
+        """Records the members that have newly become reachable, and says if there were any."""
         before = len(self._seen)
         for namespace in self._namespaces:
             for name, owners in sorted(_members(namespace).items()):
@@ -226,7 +228,7 @@ class Fingerprint:
             overloads = vars(function).get("registry", {}).values()
             return function.__name__, self._each(filter(callable, [*closure, *overloads]))
         self.modules.add(Path(os.path.abspath(code.co_filename)))
-        names = {name for each in nested(code) for name in each.co_names}
+        names = {name for part in nested(code) for name in part.co_names}
         self.mentioned.update(code.co_freevars, names)
         variables = function.__globals__
         steps = instructions(code)
@@ -241,7 +243,7 @@ class Fingerprint:
                 self._imports.append(variables["__package__"] if is_relative else step.argval)
             elif step.opname == "LOAD_CONST":
                 constants = step.argval if isinstance(step.argval, tuple) else [step.argval]
-                for text in (each for each in constants if isinstance(each, str)):
+                for text in (part for part in constants if isinstance(part, str)):
                     self.mentioned.update([text], re.findall(r"{\w*\.(\w+)", text))
                     self.note_file(text)
                     self._imports += [text] if "import_module" in names else []
@@ -262,18 +264,21 @@ class Fingerprint:
         return module.__name__
 
     def _imported_later(self, name: str) -> None:
-        """What a function imports may never be loaded here, so all of its source counts."""
+        """Digests all source files of a user's package that is imported within a function.
+
+        Such a package may never be loaded in this process, so its objects cannot be followed.
+        """
         top = name.partition(".")[0]
         spec = top.isidentifier() and PathFinder.find_spec(
             top, [*map(str, self.folders), *sys.path]
         )
         roots = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
-        for root in (Path(each) for each in roots if self._own.has_file(each, top)):
+        for root in (Path(location) for location in roots if self._own.has_file(location, top)):
             for file in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
                 self.add_file(file, str(file.relative_to(root.parent)))
 
     def add_file(self, file: Path, name: str) -> None:
-        """Counts a whole file. In Python, comments and layout are left out."""
+        """Adds a whole file to the fingerprint. In Python, comments and layout do not count."""
         if file.suffix != ".py":
             self.files.add(file)
         elif name not in self.parts:
@@ -301,12 +306,14 @@ class Fingerprint:
             ]
             defaults = []
             with suppress(ValueError):  # a class that derives from a built-in one has no signature
-                defaults = [each.default for each in inspect.signature(kind).parameters.values()]
+                defaults = [
+                    parameter.default for parameter in inspect.signature(kind).parameters.values()
+                ]
             return self._each([*kind.__bases__, *members, *defaults])
         return kind.__name__
 
     def _state(self, value: Any) -> Any:
-        """What would be pickled of any other object."""
+        """Describes an object of no special type for its digest, by what pickle would save."""
         if value is os.environ or isinstance(
             value, np.random.Generator | np.random.RandomState | random.Random
         ):
@@ -336,7 +343,10 @@ class Fingerprint:
         return self._each([type(value), arguments, state, [*(items or ())], [*(pairs or ())]])
 
     def _placeless(self, text: str) -> str:
-        """A text as it stands, but a path from the folder that it may have been moved with."""
+        """Makes an absolute path relative to a known folder, so that moving that is no edit.
+
+        Other text is returned as it is. If it names a file, that is recorded.
+        """
         self.note_file(text)
         if not text.startswith("/"):
             return text
@@ -348,7 +358,10 @@ class Fingerprint:
 
 
 def _members(namespace: Any) -> dict[str, list[Any]]:
-    """For each name, what defines it: an object or a module, and then each class in turn."""
+    """Maps each attribute name of an object, class or module to the owners that define it.
+
+    The object or module itself comes first, and then each class in the order of inheritance.
+    """
     owners = [] if inspect.isclass(namespace) else [namespace]
     if not inspect.ismodule(namespace):
         owners += (namespace if inspect.isclass(namespace) else type(namespace)).__mro__[:-1]
@@ -362,8 +375,8 @@ def _members(namespace: Any) -> dict[str, list[Any]]:
 def _homes(system: System, is_own: Callable[[FunctionType], bool]) -> list[Path]:
     """The folders of the files that a system's classes were written in."""
     values = (value for kind in type(system).__mro__ for value in vars(kind).values())
-    own = (each for each in values if isinstance(each, FunctionType) and is_own(each))
-    files = (function.__globals__.get("__file__") for function in own)
+    functions = (member for member in values if isinstance(member, FunctionType) and is_own(member))
+    files = (function.__globals__.get("__file__") for function in functions)
     return [*dict.fromkeys(Path(file).absolute().parent for file in files if file)]
 
 
@@ -390,7 +403,10 @@ def _is_filled(cell: Any) -> bool:
 
 
 def _array_digest(array: np.ndarray) -> str:
-    """The same for whole numbers in any type."""
+    """A digest of an array's values, whatever their type.
+
+    All but whole numbers are rounded, since their last bits depend on the processor.
+    """
     values = np.ascontiguousarray(array, float)
     mantissas, exponents = np.frexp(values)
     rounded = np.ldexp(np.rint(np.ldexp(mantissas, _MANTISSA_BITS)), exponents - _MANTISSA_BITS)

@@ -25,21 +25,21 @@ _OF_THE_STUDY = ("coarsen", "targets")
 
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A config that they wrote out, as it is written now.
+    """Converts a config that store format 1 or 2 recorded to the current form.
 
-    They spelt out the default of budget.nodes, kept resources.accept_edits, and put digests into
-    the names of objects.
+    Those formats spelt out the default of budget.nodes, kept resources.accept_edits, and put
+    digests into the names of objects.
     """
     named = rf"({OBJECT_PREFIX}\S+ as \S+) \([0-9a-f]{{8}}\)"
-    found = json.loads(re.sub(named, r"\1", json.dumps(settings)))
-    if found.get("budget", {}).get("nodes") == DEFAULT_NODES:
-        del found["budget"]["nodes"]
-    found.get("resources", {}).pop("accept_edits", None)
-    return found
+    current = json.loads(re.sub(named, r"\1", json.dumps(settings)))
+    if current.get("budget", {}).get("nodes") == DEFAULT_NODES:
+        del current["budget"]["nodes"]
+    current.get("resources", {}).pop("accept_edits", None)
+    return current
 
 
 def edited(header: Mapping[str, Any], config: Config) -> list[str]:
-    """The files and the object that differ from those in such a store's header."""
+    """Lists the files and the system object that differ from an old store's record of them."""
     known = header.get("files", {})
     reference = config.system.name if config.system else ""
     stem, _, system = reference.rpartition(":")
@@ -65,7 +65,10 @@ def _object_digest(value: Any, without: Collection[str] = ()) -> str:
 
 
 def _data(value: Any, depth: int, without: Collection[str]) -> Any:
-    """What of an object is the same in every process. Caches and code are left out."""
+    """An object's public data down to some `depth`, in a form that is the same in every process.
+
+    Caches and code are left out.
+    """
     if isinstance(value, np.ndarray):
         return value.tobytes() if value.dtype.kind in "biuf" else None
     if isinstance(value, str | numbers.Number) or value is None:
@@ -85,7 +88,11 @@ def _data(value: Any, depth: int, without: Collection[str]) -> Any:
 
 
 def _digest(path: Path, system: str | None = None) -> str:
-    """In Python, comments and layout do not count. Given the `system`, only its physics does."""
+    """The checksum of a file as store formats 1 and 2 computed it.
+
+    In Python, comments and layout do not count. Given the name of the `system`, only its physics
+    does.
+    """
     if path.suffix != ".py":
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -136,7 +143,10 @@ def _defined(node: ast.AST) -> set[str]:
 
 
 def _is_needed(statement: ast.stmt, used: set[str]) -> bool:
-    """Plain functions and literal constants do nothing until they are used. All else may."""
+    """Whether a module's statement can affect the code that uses the names in `used`.
+
+    Plain functions and literal constants do nothing until they are used. All else may.
+    """
     match statement:
         case ast.FunctionDef(decorator_list=[]):
             return statement.name in used
@@ -146,6 +156,6 @@ def _is_needed(statement: ast.stmt, used: set[str]) -> bool:
 
 
 def _mentioned(statement: ast.stmt) -> set[str]:
-    """Names, attributes, and texts that might be looked up as names."""
+    """The names that a statement uses: variables, attributes, and constants that may be names."""
     fields = {ast.Name: "id", ast.Attribute: "attr", ast.Constant: "value"}
     return {str(getattr(n, fields[type(n)])) for n in ast.walk(statement) if type(n) in fields}

@@ -1,7 +1,8 @@
-"""What a result belongs to: its physics, its data and its question. Only this module compares them.
+"""What a result belongs to: its physics, its data and its question.
 
-The physics is all of the user's that a sampler runs or reads. A run keeps to it. The question is
-all the rest, and is free to change, but an answer is never given for another one than its own.
+Only this module compares them. The physics is all of the user's code and data that a sampler runs
+or reads, and is fixed for a run. The question is all the rest, such as the goal. It is free to
+change, but a stored result is only ever given for its own question.
 """
 
 import inspect
@@ -55,7 +56,10 @@ _own_effects: dict[tuple[str, tuple[str, str]], tuple[str, str] | None] = {}
 
 
 def stored_physics(header: Mapping[str, Any]) -> Physics | None:
-    """None if the run has no system yet, or was last simulated under store format 1 or 2."""
+    """The physics that a store's header records.
+
+    It is None if the run has no system yet, or was last simulated under store format 1 or 2.
+    """
     return adapter(Physics).validate_python(header.get("physics"))
 
 
@@ -76,7 +80,10 @@ def check_settings(
 def check_system(
     run: Path, header: Mapping[str, Any], config: Config, extending: bool = False
 ) -> None:
-    """The part of `check_settings` that is about [system]."""
+    """Raises if the config's [system] describes other physics than the run has simulated.
+
+    This is a part of `check_settings`.
+    """
     first = read_config(format2.upgraded(header["config"]))
     changes = [
         (key, before, now)
@@ -101,7 +108,9 @@ def check_system(
 def checked_physics(
     run: Path, header: Mapping[str, Any] | None, config: Config, system: System, rounds: int = 0
 ) -> Physics:
-    """The physics to go on with, after so many `rounds` of a run with this header, or in a new one.
+    """The config's physics, checked against a run's header, with any accepted edit recorded.
+
+    `rounds` is the number that the run has done. A new run has no `header`.
 
     Raises:
         InputError: If it has been edited, and the config does not accept that.
@@ -142,7 +151,7 @@ def edit_refused(run: Path, changed: Sequence[str]) -> InputError:
 
 @contextmanager
 def own_effects(config: Config, system: System) -> Iterator[None]:
-    """What the system does to its own variables within the block does not count as an edit."""
+    """Within the block, changes that the system makes to its own variables count as no edit."""
     before = _parts(config, system)[0]
     try:
         yield
@@ -154,7 +163,7 @@ def own_effects(config: Config, system: System) -> Iterator[None]:
 
 
 def changed_settings(before: Config, config: Config) -> list[str]:
-    """The keys that differ, and may change the answer."""
+    """The dotted keys in which two configs differ, except those that cannot change a result."""
     old, new = (c.to_dict() | {"goal": c.goal.to_dict(), "system": None} for c in (before, config))
     keys = [key for key, *_ in (*differences(old, new), *_system_changes(before, config))]
     if list(before.parameters) != list(config.parameters):
@@ -168,20 +177,26 @@ def same_settings(before: Config, config: Config) -> bool:
 
 
 def same_forecasts(settings: Mapping[str, Any], config: Config) -> bool:
-    """Whether a protocol and its forecast yield mean under a config what they did under another."""
+    """Whether protocols and yields forecast under earlier `settings` still hold for a config.
 
-    def meaning(own: Config) -> list[Any]:
+    They do if the apparatus, the goal, the lag and the states are the same.
+    """
+
+    def meaning(version: Config) -> list[Any]:
         apparatus = [
-            (name, p.offset or 0, p.response_time or 0) for name, p in own.controls.items()
+            (name, p.offset or 0, p.response_time or 0) for name, p in version.controls.items()
         ]
-        return [apparatus, own.goal.to_dict(), own.model.lag, own.model.states]
+        return [apparatus, version.goal.to_dict(), version.model.lag, version.model.states]
 
     earlier = Config.model_validate(format2.upgraded(settings)) if settings else None
     return earlier is not None and meaning(earlier) == meaning(config)
 
 
 def stream_meaning(config: Config) -> str:
-    """The settings that a verification's name, which is in scaled units, does not show."""
+    """A digest of the settings that decide a verification, but do not show in its name.
+
+    The name is in scaled units, so these include the bounds and the lag.
+    """
     bounds = build.bounds(config)
     sampling = config.sampling
     start = config.goal.start and (config.goal.start, config.model.states)
@@ -190,9 +205,10 @@ def stream_meaning(config: Config) -> str:
 
 
 def verification_bases(header: Mapping[str, Any], starts: Sequence[Sequence[Label]]) -> list[str]:
-    """The marks of the stored verifications that hold for a run's physics and these `starts`.
+    """The values of `Plan.basis` that mark a stored verification as still valid.
 
-    A new one gets the first. Those of store format 2 have an empty mark.
+    They stand for the run's physics and these `starts`. A new verification gets the first, and
+    those of store format 2 have an empty one.
     """
     edits = (stored_physics(header) or Physics()).edits
     return [digest(len(edits), starts), *([] if edits else [""])]
@@ -203,16 +219,18 @@ def data_digest(history: History) -> str:
 
 
 def meanings(config: Config, table: LabelTable) -> dict[Label, str]:
-    """What a question makes of each label: its state, and whether it is a target or a start."""
+    """For each label, a text of its state and of whether it is a target or a start."""
     states = table.state_map()
     state_of = table.redefined or table.coarse
-    selectors = [config.goal.target, *([each] for each in config.goal.start or ())]
-    sets = [states.matching(each, state_of) for each in selectors]
-    return {x: repr((x, state, [x in each for each in sets])) for x, state in state_of.items()}
+    selectors = [config.goal.target, *([selection] for selection in config.goal.start or ())]
+    sets = [states.matching(selection, state_of) for selection in selectors]
+    return {
+        x: repr((x, state, [x in selection for selection in sets])) for x, state in state_of.items()
+    }
 
 
 def model_digest(config: Config, model: Model) -> str:
-    """For a model that is given: its states, its goal's, and its matrices at some points."""
+    """A digest of a user's own model: its states, its goal's sets, and a few of its matrices."""
     rng = np.random.default_rng(0)
     bounds = build.bounds(config)
     left, right = rng.random((2, len(model.states)))
@@ -220,12 +238,12 @@ def model_digest(config: Config, model: Model) -> str:
         bounds.lower, bounds.upper, rng.random((_MODEL_PROBES, len(bounds.names)))
     )
     probes = [f"{left @ model.matrices(point).to_scipy()[0] @ right:.8g}" for point in points]
-    sets = [select(model.states, [each], model.targets) for each in config.goal.selectors]
+    sets = [select(model.states, [selector], model.targets) for selector in config.goal.selectors]
     return digest(repr([*model.states]), repr(sorted(map(str, model.start.items()))), sets, probes)
 
 
 def terms_digest(config: Config, states: Sequence[Label], target: Any) -> str:
-    """The values that the user's own terms give to a path that is made up."""
+    """A digest of the user's own objective terms, by their values on a fixed, made-up path."""
     rng = np.random.default_rng(0)
     bounds = build.bounds(config)
     count = build.intervals(config)
@@ -265,7 +283,7 @@ def _config_files(config: Config) -> set[Path]:
 def _inputs_now(
     stored: Physics, now: Physics, config: Config, first_folder: str
 ) -> dict[str, str | None]:
-    """The stored inputs as they are now, and the files that the code names and that are new.
+    """The current digests of a run's input files: the stored ones, and new ones in the code.
 
     A script may be run from any folder. A missing file that lay elsewhere is left as it was, since
     it may have been a temporary one, or one on the workers' machines.
@@ -284,7 +302,10 @@ def _inputs_now(
 
 
 def _parts(config: Config, system: System) -> tuple[dict[str, tuple[str, str]], set[Path]]:
-    """Both digests of each part of the system, and the files that it or the config names."""
+    """Each part of the system with its source and bytecode digests, and the input files.
+
+    Those are the files that the system or the config names.
+    """
     files = _config_files(config)
     if not _is_users(config):
         return {}, files
@@ -297,8 +318,8 @@ def _parts(config: Config, system: System) -> tuple[dict[str, tuple[str, str]], 
     for file in sorted((files | by_source.files) - followed):
         by_source.add_file(file, input_name(file, config.folder))
     parts = {}
-    for name, own in by_source.parts.items():
-        digests = own, by_bytecode.get(name, own)
+    for name, of_source in by_source.parts.items():
+        digests = of_source, by_bytecode.get(name, of_source)
         if original := _own_effects.get((name, digests), digests):
             parts[name] = original
     return parts, {file for file in by_source.files if file.suffix != ".py"}
@@ -307,7 +328,7 @@ def _parts(config: Config, system: System) -> tuple[dict[str, tuple[str, str]], 
 def _fingerprints(
     config: Config, system: System, describe: Callable[[CodeType], str]
 ) -> tuple[Fingerprint, Fingerprint]:
-    """What simulating reaches of a system, and what its states and targets do."""
+    """Two fingerprints of a system: of what simulates, and of what defines states and targets."""
     assert config.system
     packages = {type(system).__module__.partition(".")[0], re.split("[.:]", config.system.name)[0]}
     reach = Reach(_OF_THE_STUDY, Path(config.folder), packages)
@@ -319,7 +340,7 @@ def _fingerprints(
 
 
 def _edited(stored: Physics, now: Physics, config: Config, system: System) -> list[str]:
-    """The names of the parts that differ, with the user's modules that hold them."""
+    """The names of the system's parts that were edited, each with the user's file that holds it."""
     changed = [
         name
         for name in {**now.parts, **stored.parts}
@@ -353,14 +374,19 @@ def _fixed(config: Config, extending: bool) -> dict[str, Any]:
 
 
 def _system_changes(before: Config, config: Config) -> list[tuple[str, Any, Any]]:
-    """The keys under [system] that differ, with both values. A default may be written out."""
-    old, new = (each.to_dict().get("system", {}) for each in (before, config))
+    """The keys under [system] that differ between two configs, with the old and the new value.
+
+    Writing out a default is no change.
+    """
+    old, new = (version.to_dict().get("system", {}) for version in (before, config))
     defaults = {}
     if config.system and old.keys() != new.keys() and not new["name"].startswith(OBJECT_PREFIX):
         maker = resolve(config, "system.name", config.system.name, build.SYSTEMS)
-        for name, own in inspect.signature(maker).parameters.items() if callable(maker) else ():
-            if own.default is not own.empty:
-                defaults[name] = to_jsonable_python(own.default, fallback=repr)
+        for name, parameter in (
+            inspect.signature(maker).parameters.items() if callable(maker) else ()
+        ):
+            if parameter.default is not parameter.empty:
+                defaults[name] = to_jsonable_python(parameter.default, fallback=repr)
     return [*differences(defaults | old, defaults | new, "system")]
 
 

@@ -29,7 +29,10 @@ S = typing.TypeVar("S", bound=BaseModel)
 
 
 def shipped_configs() -> dict[str, Path]:
-    """By name. A wheel carries them inside the package; a clone has them beside it."""
+    """The paths of the example configs that come with distopt, by name.
+
+    A wheel carries them inside the package; a clone has them beside it.
+    """
     folder = (
         _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent / "configs"
     )
@@ -39,7 +42,7 @@ def shipped_configs() -> dict[str, Path]:
 def read_config(
     source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
 ) -> Config:
-    """From a TOML file, a shipped config's name, a mapping like the TOML, or another config.
+    """Reads and validates a config from a TOML file, a shipped name, a mapping or a `Config`.
 
     `overrides` maps dotted keys to new values; None removes a key.
     """
@@ -65,17 +68,20 @@ def read_rule_alone(
 def plain_settings(
     source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """As they are written, whether or not they make a whole config."""
+    """A config's settings as a dictionary, not validated, so they need not be complete."""
     return _settings(source, overrides)[0]
 
 
 def trial_lag(
     source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
 ) -> float | None:
-    """For a config without model.lag: one frame, which is enough for runs that will propose one."""
+    """A provisional lag of one frame for a config without model.lag, and otherwise None.
+
+    It is enough for the short runs that will propose a lag.
+    """
     data = _settings(source, overrides)[0]
     model, goal, sampling = (data.get(key, {}) for key in ("model", "goal", "sampling"))
-    if not all(isinstance(each, dict) for each in (model, goal, sampling)) or "lag" in model:
+    if not all(isinstance(section, dict) for section in (model, goal, sampling)) or "lag" in model:
         return None
     duration = goal.get("duration")
     usual = duration / _TRIAL_FRAMES if isinstance(duration, int | float) else 1.0
@@ -92,7 +98,7 @@ def _validated(schema: type[S], data: Any, prefix: str = "") -> S:
 def _settings(
     source: str | Path | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """As plain data that is not validated yet, and the objects that names in it stand for."""
+    """A config as plain, unvalidated data, and the Python objects that names in it stand for."""
     objects: dict[str, Any] = {}
     if isinstance(source, Config):
         data = source.to_dict()
@@ -110,7 +116,10 @@ def _settings(
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """From `key=value`. The value is TOML, or else taken as text; an empty one removes the key."""
+    """Parses a `key=value` of --set into the key and its value.
+
+    The value is TOML, or else taken as text. An empty one gives None, which removes the key.
+    """
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals or not key:
         raise InputError(f"--set {text!r} is not of the form key=value, as in budget.rounds=30.")
@@ -130,7 +139,7 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, A
 
 
 def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
-    """One line for each fault, with its key and value."""
+    """Turns Pydantic's error into a message with a line for each fault, its key and its value."""
     faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     lines = []
     for fault in faults:
@@ -166,7 +175,7 @@ def _lower(message: str) -> str:
 
 
 def _section(schema: type[BaseModel], place: tuple[str | int, ...]) -> type[BaseModel]:
-    """The schema of the table at `place`."""
+    """The schema of the config's table at `place`, which is a path of keys."""
     named = False
     for part in place:
         if not named and isinstance(part, str):
@@ -201,7 +210,10 @@ def _read_toml(source: str | Path) -> dict[str, Any]:
 
 
 def _plain(value: Any, states: bool = False) -> Any:
-    """A copy with Python's own containers and numbers. Among `states`, a tuple is one label."""
+    """Copies a config's value, with Python's own containers and numbers in place of others.
+
+    If the value names `states`, a tuple of integers is one label.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if states and isinstance(value, tuple) and all(isinstance(v, numbers.Integral) for v in value):
@@ -216,7 +228,10 @@ def _plain(value: Any, states: bool = False) -> Any:
 
 
 def _drop_other_units(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-    """With `log`, `scale` and `spacing` are factors, so they do not outlast a change of it."""
+    """Removes a parameter's `scale` and `spacing` if an override switches its `log`.
+
+    With `log` they are factors, and without it differences.
+    """
     parameters = data.get("parameters")
     for name, keys in parameters.items() if isinstance(parameters, dict) else ():
         key = f"parameters.{name}.log"
@@ -244,7 +259,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _check_removable(key: str) -> None:
-    """Removing a misspelt key would leave the intended one in force."""
+    """Raises if a key to remove is misspelt, which would leave the intended one in force."""
     parts = tuple(key.split("."))
     for depth, part in enumerate(parts):
         if parts[:depth] in (("system",), ("parameters",), ("model", "options")):

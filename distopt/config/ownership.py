@@ -10,7 +10,10 @@ from distopt.errors import is_installed
 
 @dataclass(frozen=True)
 class OwnCode:
-    """The user's code. It has the `packages`, even if they are installed."""
+    """Tells whether a class, module, function or file is the user's own or a library's.
+
+    The `packages` count as the user's even if they are installed.
+    """
 
     packages: Collection[str]
 
@@ -18,7 +21,7 @@ class OwnCode:
         return self.has_module(kind.__module__)
 
     def has_module(self, name: str) -> bool:
-        """A script's and a notebook's are, and those that no file stands behind."""
+        """Whether a module is the user's, as a script, a notebook or one without a file is."""
         top = name.partition(".")[0]
         if top in sys.stdlib_module_names:
             return False
