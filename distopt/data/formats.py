@@ -20,7 +20,7 @@ from distopt.version import __version__
 
 
 def _adapter(kind: Any) -> TypeAdapter[Any]:
-    """Converts a dataclass to plain JSON values and back. Arrays pass through as they are."""
+    """A converter from a dataclass to plain JSON values and back. Arrays pass through it."""
     return TypeAdapter(kind | None, config=ConfigDict(arbitrary_types_allowed=True))
 
 
@@ -28,27 +28,27 @@ adapter: Callable[[type], TypeAdapter[Any]] = cache(_adapter)
 
 
 class Plain:
-    """A dataclass whose fields are its JSON form."""
+    """The base of dataclasses whose JSON form is just their fields."""
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """The fields as plain JSON values, which is what `--json` prints."""
         return adapter(type(self)).dump_python(self, by_alias=True)
 
 
 def versions() -> dict[str, str]:
-    """Those of distopt, Python, Ray and, where it is installed, HOOMD-blue."""
-    found = {"distopt": __version__, "python": platform.python_version()}
-    found["ray"] = metadata.version("ray")
-    return found | ({"hoomd": version} if (version := hoomd_version()) else {})
+    """The versions of distopt, Python, Ray and, where it is installed, HOOMD-blue."""
+    installed = {"distopt": __version__, "python": platform.python_version()}
+    installed["ray"] = metadata.version("ray")
+    return installed | ({"hoomd": version} if (version := hoomd_version()) else {})
 
 
 def with_versions(answer: Any) -> dict[str, Any]:
-    """Any verb's answer, as result.json and `--json` give it."""
+    """A command's result with the software's versions, as result.json and `--json` give it."""
     return {"versions": versions()} | answer.to_dict()
 
 
 def digest(*parts: Any) -> str:
-    """Sixteen hexadecimal digits that stand for some JSON values and arrays."""
+    """A hash of some JSON values and arrays, in sixteen hexadecimal digits."""
 
     def content(array: np.ndarray) -> str:
         return hashlib.sha256(np.ascontiguousarray(array).tobytes()).hexdigest()
@@ -66,7 +66,10 @@ def protocol_csv(protocol: Protocol) -> str:
 
 
 def table_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a quote."""
+    """A table as CSV text, in which numbers keep every digit.
+
+    Text that a spreadsheet would run as a formula gets a leading quote.
+    """
 
     def cell(value: Any) -> str:
         if isinstance(value, str):

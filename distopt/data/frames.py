@@ -1,4 +1,4 @@
-"""What every reader of an import gives."""
+"""The labelled frames that every reader of an import returns."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,11 +1,14 @@
-"""What a run and a result belong to. `config.identity` works these out, and compares them."""
+"""Digests that identify a run's physics and a result. `config.identity` computes them."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class Edit:
-    """The parts of the physics that `changed`, which the user accepted after so many `rounds`."""
+    """A change to the physics that the user accepted after so many `rounds`.
+
+    `changed` names the parts that were edited.
+    """
 
     rounds: int
     changed: list[str]
@@ -16,13 +19,13 @@ class Edit:
 
 @dataclass(frozen=True)
 class Physics:
-    """All of the user's that a run's samplers run or read.
+    """Digests of all the user's code and data that a run's samplers run or read.
 
     Attributes:
         digest: Stands for all of it. It changes only when an edit is accepted.
         parts: For each function, class and value, its digests by the source and by the bytecode.
         inputs: The digest of each file that is read, or None for one that the system writes itself.
-        edits: Those that were accepted, oldest first.
+        edits: The edits that were accepted, oldest first.
     """
 
     digest: str = ""
@@ -36,7 +39,7 @@ class Identity:
     """Digests of what a result rests on.
 
     Attributes:
-        physics: That of the run, or empty if nothing was simulated.
+        physics: The run's physics, or empty if nothing was simulated.
         data: The trajectories behind the model.
         question: What the states, the target and the start stand for, and a model that is given.
         terms: The user's own terms of the objective.

@@ -11,11 +11,11 @@ _STANDARD_ERRORS = 3.0
 
 @dataclass(frozen=True)
 class Curves:
-    """Populations of some sets of states at multiples of one lag, with shape (groups, times, sets).
+    """Sampled and predicted populations of some sets of states, at multiples of one lag.
 
-    The first set is the target. A group is the episodes `from_start`, or the others, of one node or
-    under all schedules.
-    `trajectories` (groups, times) is the number of episodes that have a state then.
+    Both have the shape (groups, times, sets), and the first set is the target. An episode is a
+    piece of a trajectory. A group is the episodes `from_start`, or the others, of one node or under
+    all schedules. `trajectories` (groups, times) is the number of episodes that have a state then.
     """
 
     lag_frames: int
@@ -25,12 +25,15 @@ class Curves:
     from_start: Flags
 
     def pooled(self, curves: Floats) -> Floats:
-        """Over the episodes from the start at all nodes, or over the others if there are none."""
+        """Averages `curves` over the groups, by their numbers of episodes, to (times, sets).
+
+        Only the groups from the start count, unless there are none.
+        """
         return self._pool(curves, self._kinds[0])
 
     @property
     def resolution(self) -> float:
-        """The least gap between the pooled curves that their noise could not explain."""
+        """The smallest gap between the pooled curves that would stand out from their noise."""
         return float(self._pooled_noise(self._kinds[0]).max())
 
     @property
@@ -40,7 +43,7 @@ class Curves:
 
     @property
     def yield_resolution(self) -> float:
-        """The same as `resolution`, for the target alone."""
+        """The smallest gap in the pooled yield that would stand out from its noise."""
         return float(self._pooled_noise(self._kinds[0])[:, 0].max())
 
     @property
@@ -50,7 +53,7 @@ class Curves:
 
     @property
     def yield_gap(self) -> float:
-        """The same as `gap`, for the target alone."""
+        """The largest gap between the predicted and the sampled yield, beyond the noise."""
         return float(self._gaps()[0])
 
     @property
@@ -62,7 +65,7 @@ class Curves:
         return (curves[groups] * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
 
     def _gaps(self) -> Floats:
-        """By set."""
+        """For each set of states, the largest gap beyond the noise, in any group or pooled."""
         gaps = self.predicted - self.sampled
         beyond = [
             *(abs(gaps) - _STANDARD_ERRORS * np.sqrt(self._variances())),

@@ -1,4 +1,4 @@
-"""What distopt answers, and the form that it takes in JSON."""
+"""The results that distopt returns, and their form in JSON."""
 
 import math
 from dataclasses import dataclass, field
@@ -58,7 +58,7 @@ class Yield(Plain):
     def __str__(self) -> str:
         source = f", {self.replicas:,} {self.units}" if self.replicas else ""
         value, low, high = (
-            yield_text(each, self.high) for each in (self.value, self.low, self.high)
+            yield_text(number, self.high) for number in (self.value, self.low, self.high)
         )
         if self.low == self.high and not self.replicas:
             return value
@@ -69,11 +69,14 @@ class Yield(Plain):
 
     @property
     def units(self) -> str:
-        """What `replicas` counts."""
+        """The word for the independent simulations behind the yield: boxes or replicas."""
         return "boxes" if self.subunits else "replicas"
 
     def exceeds(self, other: "Yield") -> bool:
-        """Whether it is higher by more than the two intervals allow, at worst if both know that."""
+        """Whether this yield is higher than another by more than their intervals allow.
+
+        If both have a worst case over the offsets, those are compared.
+        """
         if self.worst and other.worst:
             return self.worst.exceeds(other.worst)
         noise = math.hypot(self.value - self.low, other.high - other.value)
@@ -81,7 +84,10 @@ class Yield(Plain):
 
 
 def yield_text(value: float, size: float | None = None) -> str:
-    """With three decimals, or as many as show two digits of a yield of this `size`."""
+    """Formats a yield with three decimals, or with enough to show two digits of `size`.
+
+    By default, `size` is the yield itself.
+    """
     size = value if size is None else size
     decimals = 1 - math.floor(math.log10(size)) if size > 0 else 3
     return f"{value:.{min(max(3, decimals), 8)}f}"
@@ -108,7 +114,7 @@ class Baseline:
 
 @dataclass(frozen=True)
 class Candidate:
-    """One of the distinct local optima."""
+    """A locally optimal protocol, with its objective and its predicted yield."""
 
     protocol: _InColumns
     objective: float
@@ -133,8 +139,8 @@ class Result(Plain):
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
         identity: Digests of the physics, the data and the question that it belongs to.
-        edits: Those of the physics that were accepted while its data were simulated.
-        versions: Those of distopt, Python, Ray and HOOMD-blue.
+        edits: The changes to the physics that were accepted while its data were simulated.
+        versions: The versions of distopt, Python, Ray and HOOMD-blue.
     """
 
     protocol: Annotated[_InColumns, Field(exclude=True)]  # it is the first of the optima
@@ -163,14 +169,17 @@ class Result(Plain):
 
     @property
     def unbeaten(self) -> list[str]:
-        """The baselines over which the gain is not significant: verified, or else predicted."""
+        """The names of the baselines that the protocol does not beat significantly.
+
+        Verified yields are compared where both exist, and otherwise predicted ones.
+        """
         return [
-            each.name
-            for each in self.baselines
+            baseline.name
+            for baseline in self.baselines
             if not (
-                self.verified.exceeds(each.verified)
-                if self.verified and each.verified
-                else self.predicted.exceeds(each.predicted)
+                self.verified.exceeds(baseline.verified)
+                if self.verified and baseline.verified
+                else self.predicted.exceeds(baseline.predicted)
             )
         ]
 
@@ -181,13 +190,13 @@ class Result(Plain):
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], lag: float) -> "Result":
-        """From the content of a result.json, whose protocols have one row for each `lag`."""
+        """Reads a result from the content of a result.json, with one protocol row per `lag`."""
         return adapter(cls).validate_python(
             {**data, "protocol": data["optima"][0]["protocol"]}, context=lag
         )
 
     def tables(self) -> dict[str, str]:
-        """The text of each CSV file that goes with it."""
+        """The text of each CSV file that goes with the result, by the file's name."""
         return {"protocol.csv": protocol_csv(self.protocol)}
 
 
@@ -207,7 +216,7 @@ class Imported(Plain):
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one stage of a campaign. On a GPU, the hours are those of one sampler."""
+    """The estimated cost of one stage of a campaign. On a GPU, the hours are one sampler's."""
 
     stage: str
     simulated_time: float
@@ -217,7 +226,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Check(Plain):
-    """What short simulations, each `probed_time` long, showed of a config.
+    """The result of `distopt check`: what short runs, each `probed_time` long, showed of a config.
 
     `problems` would spoil a campaign. The `costs` are empty if nothing could be timed.
     `proposed_lag` is None if the runs were too short to tell.
@@ -245,8 +254,9 @@ class Check(Plain):
 
 @dataclass(frozen=True)
 class Status(Plain):
-    """`state` is `running`, `finished`, `stopped` or `imported`. `round` counts from 0.
+    """How far a run has come.
 
+    `state` is `running`, `finished`, `stopped` or `imported`, and `round` counts from 0.
     `predicted` is the latest round's best yield according to its model, unchecked by simulation.
     """
 

@@ -86,9 +86,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Policy:
-    """`values[n, i]` are the parameters for interval n, if it begins in `states[i]`.
+    """A feedback policy: the parameters to apply in each interval, given the state.
 
-    In any other state, the protocol `otherwise` applies.
+    `values[n, i]` are those for interval n, if it begins in `states[i]`. In any other state, the
+    protocol `otherwise` applies.
     """
 
     states: Sequence[Label] = field(repr=False)
@@ -118,7 +119,8 @@ class Feedback:
         }
 
     def tables(self) -> dict[str, str]:
-        policy, protocol = self.policy, self.policy.otherwise
+        policy = self.policy
+        protocol = policy.otherwise
         rows = (
             [tidy_time(time), label_text(state), *point]
             for time, points in zip(protocol.times, policy.values.tolist(), strict=True)
@@ -132,7 +134,10 @@ class Feedback:
 
 @dataclass(frozen=True)
 class Step:
-    """From time `start` to `end`. Its first interval is at `first` and its last at `last`."""
+    """A hold or a ramp of a simplified protocol, from the time `start` to `end`.
+
+    `first` and `last` are the parameters in its first and its last interval.
+    """
 
     start: float
     end: float
@@ -185,11 +190,12 @@ class Simplified:
 
 @dataclass(frozen=True)
 class LagCheck:
-    """The `verdict` on a run's `lag` is `good`, `too short`, `too long` or `inconclusive`.
+    """The result of testing a run's `lag` against its trajectories.
 
-    `suggested` is the shortest lag that passes along with all longer ones, if there is one. Only
-    for a box of clusters can a lag be too long, and there the nearest that passes is suggested.
-    `curves` follow the sets of states in `names`, at each lag that was tried.
+    The `verdict` is `good`, `too short`, `too long` or `inconclusive`. `suggested` is the shortest
+    lag that passes along with all longer ones, if there is one. Only for a box of clusters can a
+    lag be too long, and there the nearest that passes is suggested. `curves` follow the sets of
+    states in `names`, at each lag that was tried.
     """
 
     lag: float
@@ -220,7 +226,11 @@ class LagCheck:
 
     @property
     def rows(self) -> list[dict[str, float]]:
-        """By lag: the largest gap beyond the noise, the least that could be seen, the yield's."""
+        """A table of how far predicted and sampled populations differ, with a row for each lag.
+
+        `gap` is the largest difference beyond the noise, `resolution` the least that could be seen,
+        and `yield_gap` the largest in the yield.
+        """
         return [
             {
                 "lag": tidy_time(c.lag_frames * self.frame_time),
