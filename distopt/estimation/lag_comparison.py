@@ -26,7 +26,7 @@ _Step = Callable[[Floats], Floats] | None
 
 @dataclass(frozen=True)
 class Episodes:
-    """Which pieces of the trajectories are compared: those of `frames` frames, laid end to end.
+    """How trajectories are cut for the lag check: into consecutive episodes of so many `frames`.
 
     Those that begin in one of the `start` states are followed apart from the others. Unless they
     may begin `anywhere`, only the first piece of a fresh trajectory is among them.
@@ -38,25 +38,30 @@ class Episodes:
 
 
 def longest_runs(dataset: Dataset) -> Dataset:
-    """Without short restarts: the trajectories at least half as long as the longest, cut alike.
+    """The trajectories that are at least half as long as the longest, cut to one length.
 
-    Each begins at its first assigned frame. Those that share a schedule begin where most do.
+    This leaves out the short restarts. Each begins at its first assigned frame. Those that share a
+    schedule begin where most do.
     """
     firsts = [(sample.frames != UNASSIGNED).argmax(axis=1) for sample in dataset.samples]
     for sample, first in zip(dataset.samples, firsts, strict=True):
         if sample.schedule:
             first[:] = np.median(first)
-    spans = [each.lengths() - first for each, first in zip(dataset.samples, firsts, strict=True)]
-    every = np.concatenate(spans)
-    length, samples = every[2 * every >= every.max()].min(), []
+    spans = [
+        sample.lengths() - first for sample, first in zip(dataset.samples, firsts, strict=True)
+    ]
+    all_spans = np.concatenate(spans)
+    length = all_spans[2 * all_spans >= all_spans.max()].min()
+    samples = []
     for sample, first, span in zip(dataset.samples, firsts, spans, strict=True):
         if len(rows := np.flatnonzero(span >= length)):
             frames = sample.frames[rows[:, None], first[rows, None] + np.arange(length + 1)]
-            own = sample.schedule and replace(
+            schedule = sample.schedule and replace(
                 sample.schedule, clock=sample.schedule.clock[first[0] :][: length + 1]
             )
-            cut, boxes = Trajectories(dataset.states, frames), sample.groups[rows]
-            samples.append(Sample(sample.node, cut, sample.fresh, boxes=boxes, schedule=own))
+            cut = Trajectories(dataset.states, frames)
+            boxes = sample.groups[rows]
+            samples.append(Sample(sample.node, cut, sample.fresh, boxes=boxes, schedule=schedule))
     return replace(dataset, samples=tuple(samples))
 
 
@@ -67,25 +72,25 @@ def compare(
     episodes: Episodes,
     model: Model | None = None,
 ) -> Curves:
-    """Propagates the first frames of each node's episodes with its local model.
+    """The populations of some `sets` of states, as sampled and as the local models predict them.
 
-    The `local` models are those of the `dataset`, whose trajectories are equally long. Episodes
-    under schedules need a `model` that interpolates them, and are pooled.
+    Each node's model propagates the first frames of its episodes. The `local` models are those of
+    the `dataset`, whose trajectories are equally long. Episodes under schedules need a `model` that
+    interpolates them, and are pooled.
     """
-    lag, members = local.lag_frames, np.array([*sets, np.ones(len(dataset.states))], float).T
-    constant, found = (
-        [each for each in dataset.samples if not each.schedule],
-        defaultdict[tuple[int, bool], Any](int),
-    )
+    lag = local.lag_frames
+    members = np.array([*sets, np.ones(len(dataset.states))], float).T
+    constant = [sample for sample in dataset.samples if not sample.schedule]
+    totals = defaultdict[tuple[int, bool], Any](int)
     is_all = len(constant) == len(dataset.samples)
-    own = local if is_all else replace(dataset, samples=tuple(constant)).count(lag)
-    for node, matrix in enumerate(own.matrices(own.shares) if constant else ()):
-        parts = [_cut(each, lag, episodes) for each in constant if each.node == node]
+    at_nodes = local if is_all else replace(dataset, samples=tuple(constant)).count(lag)
+    for node, matrix in enumerate(at_nodes.matrices(at_nodes.shares) if constant else ()):
+        parts = [_cut(sample, lag, episodes) for sample in constant if sample.node == node]
         absorbing = sparse.diags_array((matrix.sum(axis=1) == 0).astype(float))
         step = (matrix + absorbing).T.dot
         for kind in (True, False) if parts else ():
             frames = np.concatenate([pieces[kinds == kind] for pieces, kinds in parts])
-            found[node, kind] = _follow(frames, members, [step] * (frames.shape[1] - 1))
+            totals[node, kind] = _follow(frames, members, [step] * (frames.shape[1] - 1))
     pairs = zip(dataset.samples, dataset.placed(lag)[1], strict=True)
     along = [
         pair for pair in pairs if pair[0].schedule and model and (pair[1][::lag] != LEFT_OUT).any()
@@ -96,19 +101,22 @@ def compare(
         steps = _steps(model, local.nodes, nodes[::lag], pieces.shape[2] - 1)
         for number, kind in itertools.product(range(pieces.shape[1]), (True, False)):
             frames = pieces[kinds[:, number] == kind, number]
-            found[LEFT_OUT, kind] += _follow(frames, members, steps[number])
+            totals[LEFT_OUT, kind] += _follow(frames, members, steps[number])
     groups = []
-    for (_, kind), (sampled, predicted) in found.items():
+    for (_, kind), (sampled, predicted) in totals.items():
         if (counts := sampled[:, -1])[0]:
             shares = (
-                each[:, :-1] / np.maximum(counts, 1)[:, None] for each in (sampled, predicted)
+                curve[:, :-1] / np.maximum(counts, 1)[:, None] for curve in (sampled, predicted)
             )
             groups.append((*shares, counts, kind))
     return Curves(lag, *map(np.array, zip(*groups, strict=True)))
 
 
 def _cut(sample: Sample, lag_frames: int, episodes: Episodes) -> tuple[Integers, Flags]:
-    """The episodes, with shape (replicas, episodes, lags + 1), and which are from the start."""
+    """Cuts a sample's trajectories into episodes, and marks those that begin at the start.
+
+    The episodes have the shape (replicas, episodes, lags + 1).
+    """
     frames = sample.frames[:, ::lag_frames]
     lags = min(frames.shape[1] - 1, max(1, episodes.frames // lag_frames))
     pieces = np.lib.stride_tricks.sliding_window_view(frames, lags + 1, axis=1)[:, ::lags]
@@ -117,12 +125,15 @@ def _cut(sample: Sample, lag_frames: int, episodes: Episodes) -> tuple[Integers,
 
 
 def _steps(model: Model, points: Floats, nodes: Integers, lags: int) -> list[list[_Step]]:
-    """For each episode of so many lags."""
+    """The functions that advance the populations by each lag, for each episode of so many `lags`.
+
+    `nodes` gives each window's row of `points`. A window that is left out gets None.
+    """
     used = np.unique(nodes[nodes != LEFT_OUT])
-    made = model.batched_steps(points[used]) or map(model.matrices, points[used])
-    steps = {node: step.forward for node, step in zip(used, made, strict=True)}
-    every: list[_Step] = [*map(steps.get, nodes)]
-    return [every[first : first + lags] for first in range(0, len(every), lags)]
+    matrices = model.batched_steps(points[used]) or map(model.matrices, points[used])
+    steps = {node: step.forward for node, step in zip(used, matrices, strict=True)}
+    by_window: list[_Step] = [*map(steps.get, nodes)]
+    return [by_window[first : first + lags] for first in range(0, len(by_window), lags)]
 
 
 def _follow(frames: Integers, members: Floats, steps: Sequence[_Step]) -> Floats:
@@ -132,7 +143,7 @@ def _follow(frames: Integers, members: Floats, steps: Sequence[_Step]) -> Floats
     parameters nothing is predicted, and the prediction begins anew.
     """
     frames = frames[frames[:, 0] != UNASSIGNED]
-    found = np.zeros((2, frames.shape[1], members.shape[1]))
+    counts = np.zeros((2, frames.shape[1], members.shape[1]))
     shares: Floats = np.zeros(0)
     for n, step in enumerate([None, *steps] if len(frames) else ()):
         codes = frames[frames[:, n] != UNASSIGNED, n]
@@ -140,5 +151,5 @@ def _follow(frames: Integers, members: Floats, steps: Sequence[_Step]) -> Floats
             shares = step(shares)
         else:
             shares = np.bincount(codes, minlength=len(members)) / max(len(codes), 1)
-        found[:, n] = members[codes].sum(axis=0), len(codes) * (shares @ members)
-    return found
+        counts[:, n] = members[codes].sum(axis=0), len(codes) * (shares @ members)
+    return counts

@@ -1,4 +1,4 @@
-"""Frames that are missing from trajectories, and would take arrivals with them.
+"""Fills in missing frames where leaving them out would bias the transition counts.
 
 Windows with a missing frame are not counted. That is right as long as frames go missing by chance,
 as censoring that says nothing of the outcome. Three common causes are not chance: a trap that has
@@ -24,14 +24,19 @@ _TIMES_AS_OFTEN = 3
 
 
 def completed(samples: Sequence[Sample]) -> tuple[list[Sample], list[str]]:
-    """The samples with the frames filled in that are not missing by chance, and notes on that."""
-    whole, notes = list(samples), []
+    """Fills in the frames that are not missing by chance.
+
+    Returns the samples, and notes for the user on what was filled in.
+    """
+    whole = list(samples)
+    notes = []
     gaps = [*map(_gaps, whole)]
     if shortest := _shortest_stranding(gaps, sum(len(sample.frames) for sample in whole)):
         whole = [
-            _stranded(s, own[own[:, 2] >= shortest]) for s, own in zip(whole, gaps, strict=True)
+            _stranded(s, sample_gaps[sample_gaps[:, 2] >= shortest])
+            for s, sample_gaps in zip(whole, gaps, strict=True)
         ]
-        lost = sum(int(own[own[:, 2] >= shortest, 3].sum()) for own in gaps)
+        lost = sum(int(sample_gaps[sample_gaps[:, 2] >= shortest, 3].sum()) for sample_gaps in gaps)
         notes.append(
             f"{lost:,} trajectories become unassigned and never get a state again. The model has "
             f"that as the state {STRANDED!r}, which is no target."
@@ -62,26 +67,35 @@ def _ends(sample: Sample) -> Integers:
 
 
 def _gaps(sample: Sample) -> Integers:
-    """For each after a label: its trajectory, first frame and length, and whether it is last."""
-    ends, missing = _ends(sample), sample.frames == UNASSIGNED
+    """The stretches of unassigned frames that follow a labelled frame, with shape (gaps, 4).
+
+    Each row has the trajectory, the first frame, the length, and whether the gap lasts to the
+    trajectory's end.
+    """
+    ends = _ends(sample)
+    missing = sample.frames == UNASSIGNED
     if not missing.any():
         return np.zeros((0, 4), int)
     missing &= np.arange(missing.shape[1]) <= ends[:, None]
     rows, edges = np.nonzero(np.diff(missing, axis=1, prepend=False, append=False))
-    rows, firsts, stops = rows[::2], edges[::2], edges[1::2]
+    rows = rows[::2]
+    firsts = edges[::2]
+    stops = edges[1::2]
     return np.column_stack([rows, firsts, stops - firsts, stops > ends[rows]])[firsts > 0]
 
 
 def _shortest_stranding(gaps: Sequence[Integers], trajectories: int) -> int:
-    """The least length such that most gaps that long never end, or 0 if there is none."""
+    """The least length from which on most gaps last to their trajectory's end, or 0 if none."""
     _, _, lengths, is_last = np.vstack(gaps).T
     last = lengths[is_last > 0]
     # An analysis that looks ahead leaves the same few frames at the end of every trajectory.
     blind = last.min() if len(last) == trajectories else 0
-    blind *= np.count_nonzero(last == blind) > max(1, trajectories / 2)
+    if np.count_nonzero(last == blind) <= max(1, trajectories / 2):
+        blind = 0
     fewest = _FEWEST if len(last) < len(lengths) else 1
     for length in np.unique(last[last > blind]).tolist():
-        never, all_of_them = np.count_nonzero(last >= length), np.count_nonzero(lengths >= length)
+        never = np.count_nonzero(last >= length)
+        all_of_them = np.count_nonzero(lengths >= length)
         if never >= fewest and 2 * never > all_of_them and (last[last >= length] > 1).any():
             return length
     return 0
@@ -98,7 +112,10 @@ def _stranded(sample: Sample, gaps: Integers) -> Sample:
 
 
 def _gaps_follow_the_dynamics(samples: Sequence[Sample]) -> bool:
-    """Whether the label changes across gaps more often than elsewhere, or less often."""
+    """Whether the label changes across gaps significantly more or less often than elsewhere.
+
+    The frames are then not missing by chance.
+    """
     gapped = [sample for sample in samples if _has_gaps(sample)]
     changes, least, most = sum(map(_changes_across_gaps, gapped), np.zeros(3))
     too_many = changes - most > _STANDARD_ERRORS * math.sqrt(most + 0.5)
@@ -111,14 +128,18 @@ def _has_gaps(sample: Sample) -> bool:
 
 
 def _changes_across_gaps(sample: Sample) -> Floats:
-    """How many there are, and the least and the most that are expected if gaps come by chance.
+    """The number of label changes across gaps, and the least and most expected by chance.
 
     A gap of several frames hides at least one frame's changes, and at most those of all.
     """
     replicas, times = np.nonzero(sample.frames != UNASSIGNED)
-    labels, same = sample.frames[replicas, times], np.diff(replicas) == 0
-    origins, changed, steps = labels[:-1][same], np.diff(labels)[same] != 0, np.diff(times)[same]
-    seen, size = steps == 1, len(sample.trajectories.states)
+    labels = sample.frames[replicas, times]
+    same = np.diff(replicas) == 0
+    origins = labels[:-1][same]
+    changed = np.diff(labels)[same] != 0
+    steps = np.diff(times)[same]
+    seen = steps == 1
+    size = len(sample.trajectories.states)
     rates = np.bincount(origins[seen], changed[seen], size)
     rates = (rates / np.maximum(np.bincount(origins[seen], minlength=size), 1))[origins[~seen]]
     return np.array([changed[~seen].sum(), rates.sum(), (1 - (1 - rates) ** steps[~seen]).sum()])
@@ -126,16 +147,18 @@ def _changes_across_gaps(sample: Sample) -> Floats:
 
 def _filled(sample: Sample) -> Integers:
     """The frames with each gap given the label before it. The padding at the end stays."""
-    frames, times = sample.frames, np.arange(sample.frames.shape[1])
+    frames = sample.frames
+    times = np.arange(frames.shape[1])
     last_assigned = np.maximum.accumulate(times * (frames != UNASSIGNED), axis=1)
     filled = np.take_along_axis(frames, last_assigned, axis=1)
     return np.where(times <= sample.lengths()[:, None], filled, UNASSIGNED)
 
 
 def _stopping_labels(samples: Sequence[Sample]) -> tuple[Label, ...]:
-    """Those in which trajectories end more often than they leave, and far more often than others.
+    """The labels at which trajectories seem to have been stopped on purpose.
 
-    As in a log-rank test, each is compared with the trajectories that are elsewhere at that time,
+    Trajectories end in these more often than they leave them, and far more often than elsewhere. As
+    in a log-rank test, each is compared with the trajectories that are elsewhere at that time,
     among those with the same node and start. So runs of several fixed lengths show nothing.
     """
     if not np.ptp(np.concatenate([*map(_ends, samples)])) or all(s.ends is None for s in samples):
@@ -144,41 +167,51 @@ def _stopping_labels(samples: Sequence[Sample]) -> tuple[Label, ...]:
     strata = defaultdict[tuple[int | None, int], list[tuple[Integers, Integers]]](list)
     balance = np.zeros(len(labels) + 1)
     for sample in samples:
-        codes, ends = sample.trajectories.over(labels), _ends(sample)
+        codes = sample.trajectories.over(labels)
+        ends = _ends(sample)
         lasts = codes[np.arange(len(codes)), ends]
         moves = (codes[:, :-1] != codes[:, 1:]) & (codes[:, 1:] != UNASSIGNED)
         np.add.at(balance, lasts[lasts != codes[:, 0]], 1)
         np.subtract.at(balance, codes[:, :-1][moves], 1)
         for first in np.unique(codes[:, 0]).tolist():
-            own = codes[:, 0] == first
-            strata[sample.node, first].append((codes[own], ends[own]))
+            same_start = codes[:, 0] == first
+            strata[sample.node, first].append((codes[same_start], ends[same_start]))
     suspected = np.append(balance[:-1] >= _FEWEST, False)
-    seen, expected = sum((_endings(each, suspected) for each in strata.values()), np.zeros((2, 1)))
+    seen, expected = sum(
+        (_endings(stratum, suspected) for stratum in strata.values()), np.zeros((2, 1))
+    )
     telling = suspected & (seen >= _TIMES_AS_OFTEN * expected + _FEWEST)
     return tuple(labels[code] for code in np.flatnonzero(telling))
 
 
 def _endings(parts: Sequence[tuple[Integers, Integers]], suspected: Flags) -> Floats:
-    """By label, how many trajectories end in it, and how many would at the rate of the others."""
-    size, width = len(suspected), max(codes.shape[1] for codes, _ in parts)
+    """How many trajectories end in each `suspected` label, and how many would by chance.
+
+    Chance is the rate at which those in other labels end. `parts` are pairs of label codes and last
+    frames, and the result has the shape (2, labels).
+    """
+    size = len(suspected)
+    width = max(codes.shape[1] for codes, _ in parts)
     others, ending = np.zeros((2, width))
     for codes, ends in parts:
         times = np.arange(codes.shape[1])
         elsewhere = ~suspected[codes] & (times <= ends[:, None])
         others[times] += elsewhere.sum(axis=0)
         np.add.at(ending, ends, elsewhere[np.arange(len(ends)), ends])
-    rates, found = ending / others.clip(1), np.zeros((2, size))
+    rates = ending / others.clip(1)
+    counts = np.zeros((2, size))
     comparable = (others > 0) & (rates < 1)
     for codes, ends in parts:
         rows, times = np.nonzero(suspected[codes] & comparable[: codes.shape[1]])
-        found[0] += np.bincount(codes[rows, times], times == ends[rows], size)
-        found[1] += np.bincount(codes[rows, times], rates[times], size)
-    return found
+        counts[0] += np.bincount(codes[rows, times], times == ends[rows], size)
+        counts[1] += np.bincount(codes[rows, times], rates[times], size)
+    return counts
 
 
 def _continued(sample: Sample, stops: Collection[Label], length: int) -> Sample:
-    """With the trajectories that have stopped at one of the labels kept there, up to `length`."""
-    lengths, rows = sample.lengths(), np.arange(len(sample.frames))
+    """Extends the trajectories that stopped at one of `stops`, in that label, to `length`."""
+    lengths = sample.lengths()
+    rows = np.arange(len(sample.frames))
     stopped = sample.trajectories.where(stops.__contains__)[rows, lengths]
     if not stopped.any():
         return sample

@@ -1,8 +1,8 @@
-"""Intervals for a yield that was measured. The simulation box is the independent unit.
+"""Intervals for a yield that was measured.
 
-A box of many clusters tells more than one structure does, but far less than its subunits would
-if they were independent. Its worth follows from the scatter between the boxes (Korn and Graubard,
-Survey Methodology 24, 193 (1998)).
+The simulation box is the independent unit. A box of many clusters tells more than one structure
+does, but far less than its subunits would if they were independent. Its effective sample size
+follows from the scatter between the boxes (Korn and Graubard, Survey Methodology 24, 193 (1998)).
 """
 
 import numpy as np
@@ -14,12 +14,13 @@ _Z = special.ndtri(0.975)
 
 
 def effective_size(shares: Floats, step: float) -> Floats:
-    """For how many independent outcomes each box stands, from its `shares` (boxes, ...).
+    """The effective sample size of one box, from the scatter of the `shares` (boxes, ...).
 
     One cluster more or less changes a share by `step`. Boxes that happen to agree are taken to
     scatter as if one of them differed by that.
     """
-    count, mean = len(shares), shares.mean(axis=0)
+    count = len(shares)
+    mean = shares.mean(axis=0)
     if step >= 1 or count < 2:
         return np.ones(shares.shape[1:])
     variance = np.maximum(shares.var(axis=0, ddof=1), step**2 / count)
@@ -28,7 +29,7 @@ def effective_size(shares: Floats, step: float) -> Floats:
 
 
 def wilson(share: Floats, count: Floats) -> Floats:
-    """The ends of the 95% interval for a `share` of `count` independent outcomes."""
+    """The ends of Wilson's 95% interval for a `share` of `count` independent outcomes."""
     reach = _Z * np.sqrt(count * share * (1 - share) + _Z**2 / 4)
     ends = (count * share + _Z**2 / 2 + np.outer([-1, 1], reach)) / (count + _Z**2)
     return ends.round(15).clip(0, 1)

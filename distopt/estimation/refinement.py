@@ -26,7 +26,10 @@ _LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far in
 def states_to_refine(
     dataset: Dataset, coarse: Mapping[Label, Label], lag_frames: int
 ) -> set[Label]:
-    """The states that have memory, and several labels. `coarse` gives each label's state."""
+    """The states that show memory, and can be split because they hold several labels.
+
+    `coarse` gives each label's state.
+    """
     divisible = [state for state, labels in Counter(coarse.values()).items() if labels > 1]
     return states_with_memory(dataset, lag_frames, divisible)
 
@@ -34,7 +37,10 @@ def states_to_refine(
 def states_with_memory(
     dataset: Dataset, lag_frames: int, candidates: Sequence[Label]
 ) -> set[Label]:
-    """The `candidates` that fail a χ² test over all nodes, with Bonferroni's correction."""
+    """The `candidates` that fail a χ² test of the Markov property over all nodes.
+
+    Bonferroni's correction allows for the number of tests.
+    """
     if not candidates:
         return set()
     tested = np.array([*map(set(candidates).__contains__, dataset.states), False])
@@ -50,29 +56,39 @@ def states_with_memory(
         halves = boxes[rows] % 2 == 0, ages[rows] > np.median(ages[rows])
         totals[origins[rows.start], :2] += [_homogeneity(half, arrivals[rows]) for half in halves]
     order = np.argsort(origins, kind="stable")
-    for own in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
-        if len(own) >= 4 * _LEAST_EXPECTED:
-            totals[origins[own[0]], 2] = _ageing(*steps[:, own])
+    for windows in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
+        if len(windows) >= 4 * _LEAST_EXPECTED:
+            totals[origins[windows[0]], 2] = _ageing(*steps[:, windows])
     states, splits = np.nonzero(totals[..., 1])
     chances = special.chdtrc(totals[states, splits, 1], totals[states, splits, 0]) * len(states)
     return {dataset.states[i] for i in states[chances < _FALSE_ALARM].tolist()}
 
 
 def _strata(dataset: Dataset, lag_frames: int) -> list[Integers]:
-    """Each window's node. The fine lattice's have too few windows, so neighbours go together."""
-    (nodes, places), listed = dataset.placed(lag_frames), len(dataset.nodes)
+    """For each sample, the stratum in which each window is tested, which is usually its node.
+
+    Nodes of the fine lattice have too few windows, so neighbours share a stratum.
+    """
+    nodes, places = dataset.placed(lag_frames)
+    listed = len(dataset.nodes)
     if not dataset.lattice or len(nodes) == listed:
         return places
     cells = np.floor(dataset.lattice.to_cells(nodes[listed:]) / _STRATUM + 0.5000001)
     together = listed + np.unique(cells, axis=0, return_inverse=True)[1]
     strata = np.concatenate([np.arange(listed), together, [LEFT_OUT]])
-    return [strata[own] for own in places]
+    return [strata[window_nodes] for window_nodes in places]
 
 
 def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> Integers:
-    """Each window's origin, arrival, box, age of its stay, and node. None overlaps another."""
-    frames, nodes = sample.frames[:, ::lag_frames], nodes[::lag_frames]
-    origins, arrivals, times = frames[:, :-1], frames[:, 1:], np.arange(frames.shape[1] - 1)
+    """The non-overlapping windows that begin in a `tested` state, with shape (5, windows).
+
+    The rows are the origin, the arrival, the box, the age of the stay in lags, and the node.
+    """
+    frames = sample.frames[:, ::lag_frames]
+    nodes = nodes[::lag_frames]
+    origins = frames[:, :-1]
+    arrivals = frames[:, 1:]
+    times = np.arange(frames.shape[1] - 1)
     entered = np.maximum.accumulate(times * (np.diff(origins, axis=1, prepend=0) != 0), axis=1)
     used = tested[origins] & (arrivals != UNASSIGNED) & (nodes != LEFT_OUT)
     boxes = np.arange(len(frames)) if sample.boxes is None else sample.boxes
@@ -81,7 +97,10 @@ def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> I
 
 
 def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:
-    """Pearson's χ² between two halves, and its degrees of freedom. Rare arrivals are pooled."""
+    """Pearson's χ² for whether two halves of a state's windows arrive in the same states.
+
+    Returns it with its degrees of freedom. Rare arrivals are pooled.
+    """
     columns = np.unique(arrivals, return_inverse=True)[1]
     table = np.array([np.bincount(columns, side) for side in (half, ~half)])
     smaller = min(half.mean(), 1 - half.mean())
@@ -97,17 +116,20 @@ def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:
 def _ageing(
     origins: Integers, arrivals: Integers, boxes: Integers, ages: Integers, nodes: Integers
 ) -> tuple[float, int]:
-    """The Cochran–Mantel–Haenszel χ² of one state's windows, which holds however thin the nodes.
+    """Tests whether old stays in a state end as often as new ones.
 
-    At each node, an even box gives its first window that begins a stay, and an odd box its first
-    at the median age. With more windows of a box, their number would depend on how they ended.
+    Returns the Cochran–Mantel–Haenszel χ², which holds however thin the nodes, and its degrees of
+    freedom. At each node, an even box gives its first window that begins a stay, and an odd box its
+    first at the median age. With more windows of a box, their number would depend on how they
+    ended.
     """
     old = boxes % 2 == 1
-    wanted = np.flatnonzero(ages == old * max(1, int(np.median(ages))))
-    keys = nodes[wanted] * np.int64(boxes.max() + 1) + boxes[wanted]
-    rows = wanted[np.unique(keys, return_index=True)[1]]
-    strata, left = np.unique(nodes[rows], return_inverse=True)[1], (arrivals != origins)[rows]
-    total, olds, leavers = (np.bincount(strata, each) for each in (None, old[rows], left))
+    of_age = np.flatnonzero(ages == old * max(1, int(np.median(ages))))
+    keys = nodes[of_age] * np.int64(boxes.max() + 1) + boxes[of_age]
+    rows = of_age[np.unique(keys, return_index=True)[1]]
+    strata = np.unique(nodes[rows], return_inverse=True)[1]
+    left = (arrivals != origins)[rows]
+    total, olds, leavers = (np.bincount(strata, weights) for weights in (None, old[rows], left))
     excess = (old[rows] & left).sum() - (olds * leavers / total).sum()
     spreads = olds * (total - olds) * leavers * (total - leavers)
     variance = (spreads / total**2 / np.maximum(total - 1, 1)).sum()
