@@ -1,4 +1,4 @@
-"""Discrete trajectories in NumPy's containers and Python's, in files or in memory."""
+"""Reads discrete trajectories from NumPy arrays and Python lists, in files or in memory."""
 
 import re
 import zipfile
@@ -29,7 +29,10 @@ _MAX_TEXT_BYTES = 2e9
 
 
 def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: Reading) -> Frames:
-    """The `point` has a number for each parameter, or values that change from frame to frame."""
+    """Reads discrete trajectories from arrays or lists, or from a file of them.
+
+    `point` has a number for each parameter, or values that change from frame to frame.
+    """
     source = file.path or file.name
     frame_time = reading.time_between_frames(source)
     labels = Labels(source)
@@ -38,10 +41,12 @@ def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: 
     for array in _arrays(_load(data) if isinstance(data, Path) else data, reading, source):
         reading.make_room(array.shape[0] * array.shape[1], source)
         block = _encode(array, labels, source)
-        own = _unpadded(array, block, source)
-        reading.tally["Masked frames or NaN that pad a trajectory"] += int(block.size - own.sum())
-        codes.append(block[np.arange(block.shape[1]) < own[:, None]])
-        lengths += own[own > 0].tolist()
+        unpadded = _unpadded(array, block, source)
+        reading.tally["Masked frames or NaN that pad a trajectory"] += int(
+            block.size - unpadded.sum()
+        )
+        codes.append(block[np.arange(block.shape[1]) < unpadded[:, None]])
+        lengths += unpadded[unpadded > 0].tolist()
     if not lengths:
         raise InputError(f"{source} holds no frames.")
     times = frame_time * np.arange(max(lengths))
@@ -57,7 +62,7 @@ def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: 
 
 
 def _unpadded(array: np.ndarray, codes: Integers, source: str) -> Integers:
-    """The trajectories' lengths. Masked frames and NaN at the end of one are padding."""
+    """Each trajectory's length without its padding, which is masked frames or NaN at its end."""
     if not (codes[:, -1:] == UNASSIGNED).any():
         return np.full(len(codes), codes.shape[1])
     is_nan = np.ma.filled(
@@ -97,7 +102,7 @@ def _load(path: Path) -> Any:
 
 
 def _load_text(path: Path) -> Any:
-    """A frame on each line, or a trajectory on each if the lines are long."""
+    """Reads labels from a text file: a frame per line, or a trajectory if the lines are long."""
     with open_text(path, _MAX_TEXT_BYTES) as file:
         lines = [
             line.strip().strip('"') or "?" for line in file if line.strip() and not is_comment(line)
@@ -105,7 +110,7 @@ def _load_text(path: Path) -> Any:
     cells = {
         line: [*map(parse_label, re.split(r"[\s,;]+", line.strip("()[],")))] for line in set(lines)
     }
-    names = [line for line, own in cells.items() if any(isinstance(x, str) for x in own)]
+    names = [line for line, fields in cells.items() if any(isinstance(x, str) for x in fields)]
     first = lines[0] if len(lines) > 1 and lines.count(lines[0]) == 1 else ""
     if first in names and (len(names) == 1 or fold(first).removesuffix("s") in ("state", "label")):
         names.remove(lines.pop(0))  # a column's heading
@@ -121,13 +126,16 @@ def _load_text(path: Path) -> Any:
 
 
 def _single(label: Any) -> Any:
-    """As a plain number, which is unassigned if it is negative or NaN."""
+    """Unwraps a label of one field to a plain number, and turns a missing one into NaN.
+
+    Such a number is unassigned if it is negative or NaN.
+    """
     label = np.nan if label is None else label
     return label[0] if isinstance(label, tuple) and len(label) == 1 else label
 
 
 def _check_for_times(fields: np.ndarray, source: str) -> None:
-    """`fields` has a row for each frame."""
+    """Raises if a column of `fields` rises in every frame, and so holds times and not states."""
     is_numeric = fields.dtype.kind in "iuf"
     if is_numeric and len(fields) >= _TELLING and (fields[1:] > fields[:-1]).all(axis=0).any():
         raise InputError(
@@ -137,7 +145,10 @@ def _check_for_times(fields: np.ndarray, source: str) -> None:
 
 
 def _arrays(data: Any, reading: Reading, source: str) -> Iterator[np.ndarray]:
-    """Each has the shape (trajectories, frames), or (trajectories, frames, fields)."""
+    """Yields the trajectories in any container as arrays of shape (trajectories, frames).
+
+    Labels with several fields may add a third axis.
+    """
     if isinstance(data, Mapping):
         for key, array in data.items():
             if isinstance(array, np.ndarray) and array.ndim == 1:
@@ -152,23 +163,25 @@ def _arrays(data: Any, reading: Reading, source: str) -> Iterator[np.ndarray]:
     elif _is_trajectory(items := list(data), isinstance(data, np.ndarray), reading, source):
         yield np.fromiter(items, object)[None]
     else:
-        for each in items:
-            if isinstance(each, list | tuple) or np.asanyarray(each).dtype == object:
-                yield np.fromiter(each, object)[None]
+        for trajectory in items:
+            if isinstance(trajectory, list | tuple) or np.asanyarray(trajectory).dtype == object:
+                yield np.fromiter(trajectory, object)[None]
             else:
-                each = np.asanyarray(each)
-                is_column = each.ndim == 2 and each.shape[1] == 1
-                yield _shaped(each[None, :, 0] if is_column else each[None], None, source)
+                trajectory = np.asanyarray(trajectory)
+                is_column = trajectory.ndim == 2 and trajectory.shape[1] == 1
+                yield _shaped(
+                    trajectory[None, :, 0] if is_column else trajectory[None], None, source
+                )
 
 
 def _is_trajectory(items: list[Any], boxed: bool, reading: Reading, source: str) -> bool:
-    """Whether these are the labels of frames. Tuples could be those, or trajectories.
+    """Whether `items` are the labels of one trajectory, and not several trajectories.
 
-    Within an array of objects they are `boxed`, and so labels.
+    Tuples could be either. Within an array of objects they are `boxed`, and so labels.
     """
-    if not items or any(isinstance(each, str) or not hasattr(each, "__len__") for each in items):
+    if not items or any(isinstance(item, str) or not hasattr(item, "__len__") for item in items):
         return True
-    if not all(isinstance(each, tuple) and np.isscalar(each[0]) for each in items if len(each)):
+    if not all(isinstance(item, tuple) and np.isscalar(item[0]) for item in items if len(item)):
         return False
     if boxed or (longest := max(map(len, items))) > _MOST_FIELDS:
         return boxed
@@ -181,7 +194,10 @@ def _is_trajectory(items: list[Any], boxed: bool, reading: Reading, source: str)
 
 
 def _shaped(array: np.ndarray, reading: Reading | None, source: str) -> np.ndarray:
-    """The `reading` is told of a shape that is ambiguous."""
+    """Validates an array of labels, and shapes it as (trajectories, frames[, fields]).
+
+    If the shape is ambiguous, a note is added to the `reading`.
+    """
     if array.dtype.names and array.ndim:
         array = structured_to_unstructured(np.atleast_2d(array))
         _check_for_times(array[0], source)
@@ -205,7 +221,7 @@ def _shaped(array: np.ndarray, reading: Reading | None, source: str) -> np.ndarr
 
 def _encode(array: np.ndarray, labels: Labels, source: str) -> Integers:
     if array.dtype == object:
-        codes = [labels[_label(each, source)] for each in array.flat]
+        codes = [labels[_label(item, source)] for item in array.flat]
         return np.array(codes, np.int32).reshape(array.shape)
     flat = array.reshape(-1, *array.shape[2:])
     shown = ~np.ma.getmaskarray(flat).any(axis=tuple(range(1, flat.ndim)))
@@ -219,7 +235,10 @@ def _encode(array: np.ndarray, labels: Labels, source: str) -> Integers:
 
 
 def _label(value: Any, source: str) -> Observed:
-    """A single negative number is unassigned, as in deeptime."""
+    """Converts an array's element to a label, or to None if the frame is unassigned.
+
+    A single negative number is unassigned, as in deeptime.
+    """
     if value is None or isinstance(value, Clusters):
         return value
     if isinstance(value, np.generic | np.ndarray):

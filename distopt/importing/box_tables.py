@@ -35,13 +35,13 @@ def read_boxes(reader: Reader, source: Provenance, reading: Reading) -> Frames:
     has_states = "state" in reader.places and not reading.ignores("state")
 
     def describe(chunk: Chunk) -> Integers:
-        """Each row's subunit, cluster and state."""
+        """The codes of each row's subunit, cluster and state, with shape (rows, 3)."""
         texts, clusters = chunk.texts("cluster")
         numbers = [_FREE if parse_label(t) in _IN_NONE else identity(t) for t in texts]
         texts, which = chunk.texts("state") if has_states else ([""], 0 * clusters)
         codes = [states[parse_label(text)] for text in texts]
-        own = np.array(numbers, np.int64)[clusters], np.array(codes, np.int64)[which]
-        return np.column_stack([identities(chunk, "subunit"), *own])
+        cluster_and_state = np.array(numbers, np.int64)[clusters], np.array(codes, np.int64)[which]
+        return np.column_stack([identities(chunk, "subunit"), *cluster_and_state])
 
     rows, values = read_rows(reader, source, reading, describe)
     rows.keep(np.lexsort((rows.codes[:, 0], rows.points, rows.times, rows.names)))
@@ -58,13 +58,14 @@ def read_boxes(reader: Reader, source: Provenance, reading: Reading) -> Frames:
 
 
 def _same_frame(rows: Rows) -> Flags:
-    """Whether each row is followed by another of its frame."""
+    """For each row but the last, whether the next row belongs to the same frame."""
     return (np.diff(rows.names) == 0) & (np.diff(rows.times) == 0) & (np.diff(rows.points) == 0)
 
 
 def _drop_repeats(rows: Rows, reading: Reading) -> None:
     twice = _same_frame(rows) & (rows.codes[1:, 0] == rows.codes[:-1, 0])
-    for row in np.flatnonzero(twice & (rows.codes[1:] != rows.codes[:-1]).any(axis=1))[:1]:
+    if (conflicts := twice & (rows.codes[1:] != rows.codes[:-1]).any(axis=1)).any():
+        row = conflicts.argmax()
         raise rows.fault(
             row + 1,
             f"line {rows.lines[row]} has this subunit at the time {rows.times[row]:g} too, in "
@@ -77,7 +78,11 @@ def _drop_repeats(rows: Rows, reading: Reading) -> None:
 def _check_parameters(
     rows: Rows, frames: Sequence[slice], values: Floats, names: Sequence[str]
 ) -> None:
-    """Two points at one time are two trajectories of one name, unless they part the subunits."""
+    """Raises if a supposed parameter differs between the subunits of one frame.
+
+    Two points at one time that have subunits in common are no fault, but two trajectories of one
+    name.
+    """
     for earlier, frame in pairwise(frames):
         both = [earlier.start, frame.start]
         at_once = not (np.ptp(rows.names[both]) or np.ptp(rows.times[both]))
@@ -91,32 +96,37 @@ def _check_parameters(
 
 
 def _check_subunits(rows: Rows, frames: Sequence[slice]) -> None:
-    """Trajectories that are numbered anew at each node share a name, and begin at one time."""
+    """Raises if a frame has other subunits than its trajectory began with.
+
+    It also raises if most begin in cluster 0, which may stand for none. Trajectories that are
+    numbered anew at each node share a name, and begin at one time.
+    """
     first = 0
     usual = list[Integers]()
     for frame in frames:
         row = frame.start
-        (own, clusters, _) = rows.codes[frame].T
+        subunits, clusters, _ = rows.codes[frame].T
         if rows.names[row] != rows.names[first]:
             first = row
             usual = []
         if rows.times[row] != rows.times[first]:
-            if not any(np.array_equal(own, each) for each in usual):
+            if not any(np.array_equal(subunits, initial) for initial in usual):
                 raise rows.fault(
                     row,
-                    f"the {len(own):,} subunits at the time {rows.times[row]:g} are not the "
+                    f"the {len(subunits):,} subunits at the time {rows.times[row]:g} are not the "
                     f"{len(usual[0]):,} that this trajectory begins with. List each subunit in "
                     "every frame, the free ones too. If the file was cut short, remove its last "
                     "frame.",
                 )
-        elif (zeros := np.count_nonzero(clusters == 0)) > max(2, len(own) / 2):
+        elif (zeros := np.count_nonzero(clusters == 0)) > max(2, len(subunits) / 2):
             raise rows.fault(
                 row,
-                f"{zeros:,} of {len(own):,} subunits begin in cluster 0. If that stands for no "
-                "cluster, as in OVITO, replace it by -1. If it is one, number the clusters from 1.",
+                f"{zeros:,} of {len(subunits):,} subunits begin in cluster 0. If that stands for "
+                "no cluster, as in OVITO, replace it by -1. If it is one, number the "
+                "clusters from 1.",
             )
         else:
-            usual.append(own)
+            usual.append(subunits)
 
 
 def _clusters(rows: Rows, frame: slice, labels: Sequence[Observed]) -> Clusters:
@@ -125,7 +135,8 @@ def _clusters(rows: Rows, frame: slice, labels: Sequence[Observed]) -> Clusters:
     _, firsts, members = np.unique(alone, return_index=True, return_inverse=True)
     if not labels:
         return Clusters(members)
-    for row in np.flatnonzero((codes != codes[firsts][members]) | (codes == UNASSIGNED))[:1]:
+    if (faulty := (codes != codes[firsts][members]) | (codes == UNASSIGNED)).any():
+        row = faulty.argmax()
         other = rows.lines[frame.start + firsts[members[row]]]
         cause = f"line {other} gives this cluster another state"
         raise rows.fault(

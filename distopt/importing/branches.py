@@ -1,4 +1,4 @@
-"""Finds trajectories that share a history too eventful to be chance.
+"""Detects trajectories that begin with the same frames, through too many changes for chance.
 
 Adaptive sampling starts branches from a parent. If each is saved behind a copy of its parent's
 frames, those count many times, and every interval comes out too narrow.
@@ -18,10 +18,11 @@ _FALSE_ALARMS = 1e-9  # for one group
 
 
 def shared_history(frames: Integers) -> tuple[int, int] | None:
-    """So many rows of `frames` begin with the same frames, and so many, if chance would not do so.
+    """Finds trajectories that begin with the same frames, where chance cannot explain that.
 
-    `frames` holds codes from −1, by trajectory and time. Trajectories that stay in one state, or
-    that do what the others are likely to do as well, may be equal for any time.
+    Returns how many they are and how many frames they share, or None. `frames` holds codes from −1,
+    by trajectory and time. Trajectories that stay in one state, or that do what the others are
+    likely to do as well, may be equal for any time.
     """
     for members, length in _groups(frames):
         path = frames[members[0], :length]
@@ -38,11 +39,14 @@ def shared_history(frames: Integers) -> tuple[int, int] | None:
 
 
 def _groups(frames: Integers) -> Iterator[tuple[Integers, int]]:
-    """Rows that are equal up to some change of state, and how many frames that is."""
+    """Yields the largest groups of trajectories that are equal up to some change of state.
+
+    Each is given as its rows of `frames`, and the number of frames up to that change.
+    """
     changes = (frames[:, 1:] != frames[:, :-1]) & (frames[:, 1:] >= 0)
     histories: dict[tuple[int, int], dict[bytes, list[int]]] = {}
-    for row, own in enumerate(changes):
-        times = np.flatnonzero(own)[: _DEPTHS[-1]].tolist()
+    for row, changed in enumerate(changes):
+        times = np.flatnonzero(changed)[: _DEPTHS[-1]].tolist()
         for depth in (depth for depth in _DEPTHS if depth <= len(times)):
             length = times[depth - 1] + 2
             key = frames[row, :length].tobytes()
@@ -50,16 +54,16 @@ def _groups(frames: Integers) -> Iterator[tuple[Integers, int]]:
     for depth in _DEPTHS[::-1]:
         groups = [
             (rows, length)
-            for (own_depth, length), alike in histories.items()
+            for (group_depth, length), alike in histories.items()
             for rows in alike.values()
-            if own_depth == depth and len(rows) > 1
+            if group_depth == depth and len(rows) > 1
         ]
         groups.sort(key=lambda group: -len(group[0]) * group[1])
         yield from ((np.array(rows), length) for rows, length in groups[:_GROUPS])
 
 
 def _chance(path: Integers, frames: Integers, others: Integers) -> float:
-    """The probability of a path, given its first state, with the benefit of every doubt.
+    """A generous estimate of the probability of a path of states, given its first state.
 
     Each stay is as likely as in a Markov chain that is counted from all `frames`, or as its length
     or its end is common among the `others`, since some systems keep to a timetable.
@@ -73,16 +77,16 @@ def _chance(path: Integers, frames: Integers, others: Integers) -> float:
     chance = 1.0
     for state, following, length, end in _stays(path[None]).tolist():
         staying, leaving = counts[[state + 1] * 2, [state + 1, following + 1]] / totals[state + 1]
-        own = seen[seen[:, 0] == state]
-        common = (own[own[:, 1] == following, 2:] == [length, end]).sum(axis=0).max() / (
-            len(own) + 1
+        in_state = seen[seen[:, 0] == state]
+        common = (in_state[in_state[:, 1] == following, 2:] == [length, end]).sum(axis=0).max() / (
+            len(in_state) + 1
         )
         chance *= max(staying ** (length - 1) * leaving, common)
     return chance
 
 
 def _stays(frames: Integers) -> Integers:
-    """For each that has ended: its state, the next state, its length and its last frame."""
+    """The completed stays in a state, as rows of the state, the next, the length and the end."""
     rows, ends = np.nonzero(frames[:, 1:] != frames[:, :-1])
     lengths = np.where(np.diff(rows, prepend=-1) == 0, np.diff(ends, prepend=0), ends + 1)
     return np.column_stack([frames[rows, ends], frames[rows, ends + 1], lengths, ends])

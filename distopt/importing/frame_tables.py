@@ -40,7 +40,10 @@ def read_frames(reader: Reader, source: Provenance, reading: Reading) -> Frames:
 def read_rows(
     reader: Reader, source: Provenance, reading: Reading, describe: Callable[[Chunk], Integers]
 ) -> tuple[Rows, Floats]:
-    """The rows, with the codes that `describe` gives them, and the values of their points."""
+    """Reads a table's rows, and the distinct points of parameter values that they refer to.
+
+    `describe` gives the codes of the rows in a chunk.
+    """
     columns = reading.columns(reader.others, reader.path)
     naming = [
         name
@@ -54,8 +57,8 @@ def read_rows(
         count = len(chunk.lines)
         reading.make_room(count, reader.path)
         values = [
-            chunk.numbers(own) if own else np.full(count, reading.defaults[name])
-            for name, own in columns.items()
+            chunk.numbers(heading) if heading else np.full(count, reading.defaults[name])
+            for name, heading in columns.items()
         ]
         changes = np.flatnonzero(np.append(True, np.any([v[1:] != v[:-1] for v in values], axis=0)))
         changed = zip(*(v[changes].tolist() for v in values), strict=True)
@@ -91,7 +94,10 @@ def _combined(chunk: Chunk, columns: Sequence[str]) -> Integers:
 
 
 def _begin_together(rows: Rows, replicas: Integers) -> bool:
-    """Whether some seeds tell trajectories of one name apart, and do not just follow each other."""
+    """Whether trajectories of one name begin at one time with different seeds (`replicas`).
+
+    The seeds then tell trajectories apart, and do not just follow each other within one.
+    """
     order = np.lexsort((rows.times, rows.names))
     names = rows.names[order]
     times = rows.times[order]
@@ -101,7 +107,7 @@ def _begin_together(rows: Rows, replicas: Integers) -> bool:
 
 
 def identities(chunk: Chunk, column: str) -> Integers:
-    """The `identity` of what each row names."""
+    """For each row, the integer that `identity` gives to the name in a `column`."""
     names, named = chunk.texts(column)
     if "" in names and column in chunk.reader.required:
         line = chunk.lines[np.argmax(named == names.index(""))]
@@ -112,7 +118,10 @@ def identities(chunk: Chunk, column: str) -> Integers:
 
 
 def identity(name: str) -> int:
-    """A number for a trajectory's name. A table of all names could outgrow the rows themselves."""
+    """A 64-bit integer for a name: its value if it is a whole number, or else its hash.
+
+    A table of all trajectories' names could outgrow the rows themselves.
+    """
     if (number := whole_number(name)) is not None:
         return number
     digest = hashlib.blake2b(name.encode(), digest_size=8).digest()

@@ -26,10 +26,10 @@ _PASSING = "Frames left out, because their parameters never held for a lag"
 
 @dataclass
 class Import:
-    """What is to join a run with this `history`.
+    """The batches of trajectories that one import adds to a run with this `history`.
 
     Attributes:
-        origins: Those of the simulations that the run has, whether it made them or imported them.
+        origins: Digests of the simulations that the run has, whether it made or imported them.
         replaced: The run's requests whose trajectories go on or recur in the new sources. They are
             cut anew together with those.
         trajectories, frames: How many the run gains.
@@ -55,7 +55,7 @@ class Import:
         return cls(history, Sources(reading, known, store.imported_frames()), origins)
 
     def add_run(self, other: RunStore) -> None:
-        """Takes all that another run's model rests on. Its snapshots stay behind."""
+        """Adds all trajectories that another run's model rests on, without their snapshots."""
         history = other.history().until(latest_round(other))
         known = set(self.origins)
         kept = {frames.source.origin: frames for frames in other.imported_frames()}
@@ -78,23 +78,26 @@ class Import:
             labelled = other.segments.trajectories(request)
             # The stream of its last segment is the highest that it has used.
             last = request.stream and request.stream + (request.segments - 1)
-            rest = request.fresh, origin, request.boxes, request.lengths, last
-            self.batches.append(Batch(point, labelled, request.frame_time, *rest))
+            details = request.fresh, origin, request.boxes, request.lengths, last
+            self.batches.append(Batch(point, labelled, request.frame_time, *details))
             self.origins.add(origin)
             self.trajectories += request.replicas
             self.frames += self.batches[-1].frames
 
     def cut(self, lag: float) -> None:
-        """Once all is read, makes batches of the new sources, and of the old that they touch."""
+        """Cuts the new sources into batches, along with the old ones that share trajectories.
+
+        Call it once all sources are read.
+        """
         kept = self.sources.kept
         new = self.sources.new
         reading = self.sources.reading
         _check_concentrations([*kept, *new], reading)
         for family in families([*kept, *new], reading):
-            if old := [each for each in family.sources if each in kept]:
+            if old := [member for member in family.sources if member in kept]:
                 if old == family.sources:
                     continue
-                origins = {each.source.origin for each in old}
+                origins = {member.source.origin for member in old}
                 self.replaced += [r.name for _, r in self.history.counted() if r.origin in origins]
                 for before in families(old, replace(reading, tally=reading.tally.copy())):
                     self.trajectories -= len(before.fresh)
@@ -109,7 +112,10 @@ class Import:
         self._settle_at_nodes(lag)
 
     def _settle_at_nodes(self, lag: float) -> None:
-        """Gives each value that is held for a lag one spelling, and drops what lies at no node."""
+        """Merges constant parameter values that differ by rounding, and drops batches at no node.
+
+        A point is a node if the run has it, or if some batch holds it for a lag.
+        """
         constant = [batch for batch in self.batches if batch.is_constant]
         lasting = [batch for batch in constant if batch.duration > lag * (1 - 1e-9)]
         nodes = [node.parameters for node in self.history.nodes]
@@ -117,10 +123,12 @@ class Import:
             raise too_long_lag(lag, max(batch.duration for batch in constant))
         for name in {name for batch in lasting for name in batch.values}:
             listed = [node[name] for node in nodes if name in node]
-            own = [batch for batch in constant if name in batch.values]
+            with_parameter = [batch for batch in constant if name in batch.values]
             held = [float(b.values[name][0]) for b in lasting if name in b.values] + listed
-            meant = _as_meant(np.array([b.values[name][0] for b in own]), np.array(held), listed)
-            for batch, value in zip(own, meant, strict=True):
+            meant = _as_meant(
+                np.array([b.values[name][0] for b in with_parameter]), np.array(held), listed
+            )
+            for batch, value in zip(with_parameter, meant, strict=True):
                 batch.values[name] = np.array([value])
         places = {_place(batch) for batch in lasting} | {frozenset(n.items()) for n in nodes}
         passing = {id(batch) for batch in constant if _place(batch) not in places}
@@ -134,15 +142,18 @@ def _place(batch: Batch) -> frozenset[tuple[str, float]]:
 
 
 def _as_meant(values: Floats, held: Floats, listed: Sequence[float]) -> Floats:
-    """A value that was `held` has one spelling: a `listed` one, or else the shortest."""
+    """Snaps each of a parameter's `values` to the `held` one that it equals up to rounding.
+
+    Among such held values, a `listed` one is preferred, or else that with the fewest digits.
+    """
     # What arithmetic leaves of a zero lies many decades below the next value. In single precision
     # those are fewer, but then its digits show that nobody typed it.
     sizes = np.unique(abs(held[held != 0]))
     ratios = sizes[:-1] / sizes[1:]
     noise = [x for x in sizes[:-1][ratios < SAME_VALUE].tolist() if float(f"{x:.6g}") != x]
     noise += sizes[:-1][ratios < 1e-12].tolist()
-    for below in sorted(noise)[-1:] if held.min() <= 0 else ():
-        values, held = (np.where(abs(each) <= below, 0.0, each) for each in (values, held))
+    if noise and held.min() <= 0:
+        values, held = (np.where(abs(x) <= max(noise), 0.0, x) for x in (values, held))
     groups: list[list[float]] = []
     for value in np.unique(held).tolist():
         if not groups or not math.isclose(value, groups[-1][0], rel_tol=SAME_VALUE):
@@ -154,9 +165,12 @@ def _as_meant(values: Floats, held: Floats, listed: Sequence[float]) -> Floats:
 
 
 def _check_concentrations(sources: Sequence[Frames], reading: Reading) -> None:
-    """Those of two files may differ only if a parameter does, which may then stand for them."""
+    """Raises if two files have the same parameters but different concentrations.
+
+    If their parameters differ too, those may stand for the concentration, and a note says so.
+    """
     firsts: dict[bytes, Provenance] = {}
-    for frames in (each for each in sources if each.source.concentrations):
+    for frames in (source for source in sources if source.source.concentrations):
         file = frames.source
         point = frames.values[frames.points[0]].astype(np.float32).tobytes()
         for other in (firsts.setdefault(point, file), next(iter(firsts.values()))):
@@ -172,7 +186,10 @@ def _check_concentrations(sources: Sequence[Frames], reading: Reading) -> None:
 
 
 def _origin(store: RunStore, plan: Plan, request: Request) -> str:
-    """Names a simulation by all that decides its course, whichever run it is found in."""
+    """A digest that identifies a request's simulation, whichever run it is found in.
+
+    It covers all that decides the trajectories: system, random stream, parameters and starts.
+    """
     if request.origin:
         return request.origin
     assert request.stream

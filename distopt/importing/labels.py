@@ -14,9 +14,10 @@ _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 
 
 def parse_label(text: str) -> Label | None:
-    """`7`, `7.0e+00` and `(12, 30)` are tuples of integers, as a system's labels are.
+    """Parses a table's cell into a label, or into None if the frame is unassigned.
 
-    Other text is a name, or says that the frame is unassigned.
+    `7`, `7.0e+00` and `(12, 30)` are tuples of integers, as a system's labels are. Other text is a
+    name.
     """
     if is_missing(text):
         return None
@@ -35,7 +36,7 @@ def is_missing(text: str) -> bool:
 
 
 def whole_number(text: str) -> int | None:
-    """Its value, if it has one that 64 bits hold."""
+    """The integer that a text spells, or None if it spells none that fits into 64 bits."""
     if _NUMBER.fullmatch(text) and abs(value := Decimal(text)) < 10**18 and value == int(value):
         return int(value)
     return None

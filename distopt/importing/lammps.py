@@ -26,7 +26,11 @@ def is_dump(path: Path) -> bool:
 
 
 def frames(path: Path) -> Iterator[Any]:
-    """Types are named by their numbers, and a molecule is a body. The clusters are the charges."""
+    """Yields the frames of a LAMMPS dump as GSD frames.
+
+    Types are named by their numbers, and a molecule is a body. The cluster column, if any, is
+    stored as the charges.
+    """
     import lammpsio
 
     boundaries, columns = (
@@ -40,13 +44,14 @@ def frames(path: Path) -> Iterator[Any]:
     schema: dict[str, Any] = {fields[c]: n for n, c in enumerate(columns) if c in fields}
     spelling = next((s for s in _SPELLINGS if {f"x{s}", f"y{s}"} <= {*columns}), "")
     axes = [columns.index(axis + spelling) for axis in "xyz" if axis + spelling in columns]
-    if axes[1:]:
+    if len(axes) > 1:
         schema["position"] = (*axes, axes[0])[:3]
     try:
         for snapshot in lammpsio.DumpFile(str(path), schema):
             frame = _frame(snapshot, "s" in spelling, len(axes), boundaries[-3:])
             frame.particles.charge = snapshot.charge if "charge" in schema else None
-            frame.particles.position = frame.particles.position if axes[1:] else None
+            if len(axes) < 2:
+                frame.particles.position = None
             yield frame
     except _DAMAGE as error:
         raise InputError(
@@ -56,7 +61,10 @@ def frames(path: Path) -> Iterator[Any]:
 
 
 def clusters(dumped: Iterable[Any], path: Path) -> list[Clusters]:
-    """By the cluster column. LAMMPS gives 0 to an atom outside the compute's group."""
+    """The clusters in each frame of a dump, according to its cluster column.
+
+    LAMMPS gives 0 to an atom outside the compute's group.
+    """
     numbers = []
     for frame in dumped:
         if frame.particles.charge is None:
@@ -70,7 +78,9 @@ def clusters(dumped: Iterable[Any], path: Path) -> list[Clusters]:
     counted = np.any(numbers, axis=0)
     bodies = frame.particles.body[counted]
     firsts = np.unique(joined(bodies), return_index=True)[1]
-    return [Clusters(joined(bodies, own[counted] - 1)[firsts]) for own in numbers]
+    return [
+        Clusters(joined(bodies, frame_numbers[counted] - 1)[firsts]) for frame_numbers in numbers
+    ]
 
 
 def _head(path: Path) -> list[str]:
@@ -85,8 +95,8 @@ def _head(path: Path) -> list[str]:
 
 def _frame(snapshot: Any, is_scaled: bool, dimensions: int, boundaries: list[str]) -> Any:
     box = snapshot.box
-    (lx, ly, lz) = box.high - box.low
-    (xy, xz, yz) = (0, 0, 0) if box.tilt is None else box.tilt
+    lx, ly, lz = box.high - box.low
+    xy, xz, yz = (0, 0, 0) if box.tilt is None else box.tilt
     places = snapshot.position * [1, 1, dimensions == 3]
     if is_scaled:
         places = places @ np.array([[lx, 0, 0], [xy, ly, 0], [xz, yz, lz]])

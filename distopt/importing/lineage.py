@@ -25,7 +25,10 @@ _TELLING = 12  # changes of state, which independent trajectories do not share b
 
 
 class Family(NamedTuple):
-    """Some `sources` that share trajectories, their `frames` together, and which are `fresh`."""
+    """Imported `sources` that share trajectories, with their `frames` joined.
+
+    `fresh` marks the trajectories that continue no other.
+    """
 
     sources: list[Frames]
     frames: Frames
@@ -34,7 +37,7 @@ class Family(NamedTuple):
 
 @dataclass(eq=False)
 class _Part:
-    """What one source has of a trajectory. Codes and points are numbered over all sources."""
+    """The part of a trajectory in one source. Codes and points are numbered over all sources."""
 
     number: int
     source: int
@@ -51,7 +54,7 @@ def is_eventful(codes: Integers, lengths: Integers) -> bool:
 
 
 def families(sources: Sequence[Frames], reading: Reading) -> Iterator[Family]:
-    linkable = {n: each for n, each in enumerate(sources) if each.kind != "array"}
+    linkable = {n: source for n, source in enumerate(sources) if source.kind != "array"}
     labels = Labels("The import")
     parts, values = _parts(linkable if len(linkable) > 1 else {}, labels, reading)
     same, related = _links(parts, linkable)
@@ -59,46 +62,56 @@ def families(sources: Sequence[Frames], reading: Reading) -> Iterator[Family]:
     family_of = components(len(sources), [(a.source, b.source) for a, b in related])
     for family in range(family_of.max(initial=-1) + 1):
         members = [sources[n] for n in np.flatnonzero(family_of == family).tolist()]
-        if not members[1:]:
+        if len(members) == 1:
             yield Family(members, members[0], np.ones(len(members[0].names), bool))
             continue
-        own = [part for part in parts if family_of[part.source] == family]
-        names = np.repeat([whole[part.number] for part in own], [len(part.times) for part in own])
-        times, codes, points = (np.concatenate([vars(p)[key] for p in own]) for key in _COLUMNS)
+        family_parts = [part for part in parts if family_of[part.source] == family]
+        names = np.repeat(
+            [whole[part.number] for part in family_parts],
+            [len(part.times) for part in family_parts],
+        )
+        times, codes, points = (
+            np.concatenate([vars(p)[key] for p in family_parts]) for key in _COLUMNS
+        )
         rows = Rows(members[-1].source, names, times, codes, points, 0 * names)
         frames = rows.as_frames(members[-1].kind, labels, values, reading)
-        is_fresh = {whole[part.number]: part.fresh for part in reversed(own)}
+        is_fresh = {whole[part.number]: part.fresh for part in reversed(family_parts)}
         yield Family(members, frames, np.array([*map(is_fresh.get, frames.names)]))
 
 
 def _parts(
     sources: Mapping[int, Frames], labels: Labels, reading: Reading
 ) -> tuple[list[_Part], Floats]:
-    """In the order of their first times, and the values of their points."""
+    """Splits the sources into a part for each trajectory, sorted by their first times.
+
+    Also returns the parameter values of the points that the parts refer to.
+    """
     parts = list[_Part]()
     values = list[list[float]]()
     points = dict[str, int]()
-    for number, own in sources.items():
+    for number, source in sources.items():
         places = []
-        for row in own.values.tolist():
-            point = {**reading.defaults, **dict(zip(own.parameters, row, strict=True))}
+        for row in source.values.tolist():
+            point = {**reading.defaults, **dict(zip(source.parameters, row, strict=True))}
             row = [point.get(name, np.nan) for name in reading.names]
             places.append(points.setdefault(" ".join(f"{v:.6g}" for v in row), len(points)))
-            values += [row] * (len(points) > len(values))
-        codes = np.array([*map(labels.__getitem__, own.labels), UNASSIGNED], np.int32)
-        columns = own.times, codes[own.codes], np.array(places, np.int32)[own.points]
-        split = [np.split(each, own.lengths.cumsum()[:-1]) for each in columns]
-        for name, *rest in zip(own.names.tolist(), *split, strict=True):
-            parts.append(_Part(len(parts), number, name, *rest))
+            if len(points) > len(values):
+                values.append(row)
+        codes = np.array([*map(labels.__getitem__, source.labels), UNASSIGNED], np.int32)
+        columns = source.times, codes[source.codes], np.array(places, np.int32)[source.points]
+        split = [np.split(column, source.lengths.cumsum()[:-1]) for column in columns]
+        for name, *arrays in zip(source.names.tolist(), *split, strict=True):
+            parts.append(_Part(len(parts), number, name, *arrays))
     return sorted(parts, key=lambda part: part.times[0]), np.array(values)
 
 
 def _links(
     parts: Sequence[_Part], sources: Mapping[int, Frames]
 ) -> tuple[list[tuple[_Part, _Part]], list[tuple[_Part, _Part]]]:
-    """The pairs of parts that are one trajectory, and all pairs of which one follows the other.
+    """Finds the pairs of parts that are one trajectory, in different files.
 
-    The `parts` are in the order of their first times. One that follows another is no longer fresh.
+    Returns those, and the same list with all pairs added of which one part follows the other. The
+    `parts` are in the order of their first times. One that follows another is no longer fresh.
     """
     before = defaultdict[_Part, list[_Part]](list)
     overlaps = defaultdict[frozenset[int], list[tuple[_Part, _Part]]](list)
@@ -120,23 +133,28 @@ def _links(
             overlaps[pair].append((earlier, later))
             if _shared(earlier, later) is None:
                 differing.add(pair)
-    same = _copies({pair: own for pair, own in overlaps.items() if pair not in differing}, sources)
+    same = _copies(
+        {pair: group for pair, group in overlaps.items() if pair not in differing}, sources
+    )
     whole = components(len(parts), [(a.number, b.number) for a, b in same])
     joints = {}
     for later, candidates in before.items():
-        adjacent = [each for each in candidates if _adjoins(each, later)]
-        last = max((each.times[-1] for each in adjacent), default=0)
-        adjacent = [each for each in adjacent if each.times[-1] == last]
+        adjacent = [part for part in candidates if _adjoins(part, later)]
+        last = max((part.times[-1] for part in adjacent), default=0)
+        adjacent = [part for part in adjacent if part.times[-1] == last]
         adjacent = [e for e in adjacent if e.points[-1] == later.points[0]] or adjacent
-        if len({whole[each.number] for each in adjacent}) == 1:
+        if len({whole[part.number] for part in adjacent}) == 1:
             joints[whole[adjacent[0].number], whole[later.number]] = adjacent[0], later
     branches = Counter(earlier for earlier, _ in joints)
     same += [pair for (earlier, _), pair in joints.items() if branches[earlier] == 1]
-    return same, same + [(each, later) for later, own in before.items() for each in own]
+    return same, same + [(part, later) for later, group in before.items() for part in group]
 
 
 def _namesakes(parts: Sequence[_Part]) -> Iterator[tuple[_Part, _Part]]:
-    """The pairs with one name, except those that begin together under different parameters."""
+    """Yields the pairs (earlier, later) of parts that have the same trajectory name.
+
+    Parts that begin at one time under different parameters are no pair.
+    """
     older = defaultdict[int, list[_Part]](list)
     for _, group in groupby(parts, lambda part: part.times[0]):
         peers = defaultdict[tuple[int, int], list[_Part]](list)
@@ -149,7 +167,7 @@ def _namesakes(parts: Sequence[_Part]) -> Iterator[tuple[_Part, _Part]]:
 
 
 def _shared(earlier: _Part, later: _Part) -> Integers | None:
-    """The codes at the times that both have, or None if they disagree."""
+    """The label codes of two parts at the times that both have, or None if they disagree."""
     _, ours, theirs = np.intersect1d(earlier.times, later.times, return_indices=True)
     # The last frame of a file need not know which parameters come after it.
     same_points = np.array_equal(earlier.points[ours[:-1]], later.points[theirs[:-1]])
@@ -160,29 +178,32 @@ def _shared(earlier: _Part, later: _Part) -> Integers | None:
 def _copies(
     agreeing: dict[frozenset[int], list[tuple[_Part, _Part]]], sources: Mapping[int, Frames]
 ) -> list[tuple[_Part, _Part]]:
-    """Where two files agree on all that they share, and on too much for chance, that is a copy.
+    """The pairs of parts that are copies of one another.
 
-    A file that is read again from its old place must agree with all that it had.
+    Two files hold copies if they agree on all that they share, and on too much for chance. A file
+    that is read again from its old place must agree with all that it had.
     """
     same = []
     by_path = dict[str, int]()
     by_states = dict[int, Frames]()
-    for number, own in sources.items() if len(sources) > 1 else ():
-        first = by_path.get(own.source.path)
-        by_path[own.source.path] = number
+    for number, frames in sources.items() if len(sources) > 1 else ():
+        first = by_path.get(frames.source.path)
+        by_path[frames.source.path] = number
         if first is not None:
             pairs = agreeing.get(frozenset((first, number)), [])
-            if len(pairs) < min(len(sources[first].names), len(own.names)):
+            if len(pairs) < min(len(sources[first].names), len(frames.names)):
                 raise InputError(
-                    f"{own.source.path} has changed since it was imported, and has other states or "
-                    "parameters where it had frames then. If all its frames are new, give it "
+                    f"{frames.source.path} has changed since it was imported, and has other states "
+                    "or parameters where it had frames then. If all its frames are new, give it "
                     "another name. If it corrects a mistake, import all data into a new folder."
                 )
             same += pairs
-        other = by_states.setdefault(hash((own.codes.tobytes(), own.labels)), own)
-        if not np.array_equal(other.values, own.values) and is_eventful(own.codes, own.lengths):
+        other = by_states.setdefault(hash((frames.codes.tobytes(), frames.labels)), frames)
+        if not np.array_equal(other.values, frames.values) and is_eventful(
+            frames.codes, frames.lengths
+        ):
             raise InputError(
-                f"{own.source.path} has the same states as {other.source.path}, but other "
+                f"{frames.source.path} has the same states as {other.source.path}, but other "
                 "parameters. If it corrects a mistake, import all data into a new folder."
             )
     for pairs in agreeing.values():
@@ -193,7 +214,10 @@ def _copies(
 
 
 def _adjoins(earlier: _Part, later: _Part) -> bool:
-    """Whether the frames go on with their spacing. Without names, a frame must be in both files."""
+    """Whether the `later` part can continue the `earlier` one, with the same spacing of frames.
+
+    If the trajectories have no names, the frame at the joint must be in both files.
+    """
     gap = later.times[0] - earlier.times[-1]
     steps = [usual_step(part.times)[0] for part in (earlier, later) if len(part.times) > 1]
     is_even = np.allclose(steps, steps[:1], rtol=2 * SLACK, atol=0)

@@ -1,4 +1,4 @@
-"""Files with the particles of one trajectory: GSD files and LAMMPS's dumps."""
+"""Reads and labels the particles of one trajectory, from a GSD file or a LAMMPS dump."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -30,7 +30,7 @@ def holds_particles(path: Path) -> bool:
 
 
 def particle_frames(path: Path) -> Iterator[Any]:
-    """Each as a `gsd.hoomd.Frame`."""
+    """Yields the frames of a GSD file or a LAMMPS dump, each as a `gsd.hoomd.Frame`."""
     return lammps.frames(path) if lammps.is_dump(path) else gsd_frames(path)
 
 
@@ -41,7 +41,7 @@ def read_particles(point: Mapping[str, Any], source: Provenance, reading: Readin
     absent = {*reading.rule.site_types(), *reading.rule.composition} if reading.rule else set()
 
     def frames() -> Iterator[Any]:
-        """Notes what else the frames say, while they are read to be labelled."""
+        """Yields the file's frames, and notes each one's step, log, size, volume and bonds."""
         notes.clear()
         for frame in particle_frames(path):
             box = frame.configuration
@@ -96,18 +96,22 @@ def read_particles(point: Mapping[str, Any], source: Provenance, reading: Readin
 def _clock(
     steps: Floats, logs: Sequence[Mapping[str, Any]], source: Provenance, reading: Reading
 ) -> tuple[Floats, Provenance]:
-    """The frames' times. A step lasts as long as in the first file with this frame time."""
+    """The times of a file's frames, and its `source` with the length of a step noted.
+
+    Unless the frames log their times, a step lasts as long as in the first file with this frame
+    time.
+    """
     if all(_OWN_TIME in log for log in logs):
         return np.ravel([log[_OWN_TIME] for log in logs]), source
     frame_time = reading.time_between_frames(source.path)
     if not np.ptp(steps):
         return frame_time * np.arange(len(steps)), source
-    own = round(usual_step(np.unique(steps))[0])
-    period = reading.periods.setdefault(frame_time, own)
-    if own != period:
+    spacing = round(usual_step(np.unique(steps))[0])
+    period = reading.periods.setdefault(frame_time, spacing)
+    if spacing != period:
         reading.notes.append(
-            f"{source.name} has a frame every {own:,} steps, and the first file every {period:,}, "
-            f"so its frames are {frame_time * own / period:g} apart."
+            f"{source.name} has a frame every {spacing:,} steps, and the first file every "
+            f"{period:,}, so its frames are {frame_time * spacing / period:g} apart."
         )
     return steps / period * frame_time, replace(source, clock=(frame_time, period))
 
@@ -115,12 +119,13 @@ def _clock(
 def _logged(
     logs: Sequence[Mapping[str, Any]], names: Sequence[str], path: Path
 ) -> dict[str, Floats]:
-    """Those of the `names` that a GSD file logs, under that key or one that ends in `/name`.
+    """The values that a GSD file logs for some parameters, by name.
 
-    HOOMD writes a frame after its step, so it logs the value that led to the frame. The values are
-    those of the intervals up to the last frame.
+    The key is the parameter's name, or ends in `/name`. HOOMD writes a frame after its step, so it
+    logs the value that led to the frame. The values are those of the intervals up to the last
+    frame.
     """
-    found = {}
+    logged = {}
     for name in names:
         keys = [key for key in logs[-1] if known_as(name, [key, key.rpartition("/")[2]])]
         if len(keys) > 1:
@@ -132,5 +137,5 @@ def _logged(
             values = [log[key] for log in logs[1:] or logs if key in log]
             if any(np.size(log.get(key, ())) != 1 for log in logs[-len(values) :]):
                 raise InputError(f"{path} must log one number as {key!r} in every frame.")
-            found[name] = np.ravel(values)
-    return found
+            logged[name] = np.ravel(values)
+    return logged

@@ -22,9 +22,10 @@ _BATCH_FRAMES = 2_000_000
 
 @dataclass(frozen=True)
 class Batch:
-    """Trajectories under one schedule. The rest is as in a `Request`.
+    """Imported trajectories that share one schedule of the parameters.
 
-    `values` has each parameter during each frame, or just once if none of them changes.
+    `values` has each parameter during each frame, or just once if none of them changes. The other
+    fields are as in a `Request`.
     """
 
     values: dict[str, Floats]
@@ -50,7 +51,10 @@ class Batch:
 
 
 def batches(frames: Frames, fresh: Flags, lag: float, reading: Reading) -> Iterator[Batch]:
-    """Pieces of like length share a batch, and are padded with unassigned frames."""
+    """Cuts a source's trajectories into evenly spaced pieces, and yields those in batches.
+
+    Pieces of like length under one schedule share a batch, and are padded with unassigned frames.
+    """
     kept, begins, per_lag = _cut(frames, lag, reading)
     codes = frames.codes[kept]
     points = frames.points[kept]
@@ -77,31 +81,35 @@ def batches(frames: Frames, fresh: Flags, lag: float, reading: Reading) -> Itera
         rows = frames.values[points[begins[first] :][: lengths[first] - 1 if is_ramp[first] else 1]]
         values = dict(zip(frames.parameters, rows.T, strict=True))
         most = max(1, _BATCH_FRAMES // len(columns))
-        for own in np.split(alike, range(most, len(alike), most)):
-            block = codes.take(begins[own, None] + columns, mode="clip")
-            block[columns >= lengths[own, None]] = UNASSIGNED
+        for pieces in np.split(alike, range(most, len(alike), most)):
+            block = codes.take(begins[pieces, None] + columns, mode="clip")
+            block[columns >= lengths[pieces, None]] = UNASSIGNED
             timing = tidy_time(lag / per_lag[first]), bool(fresh[first]), frames.source.origin
-            yield Batch(values, _labelled(frames, block), *timing, boxes[own], lengths[own] - 1)
+            yield Batch(
+                values, _labelled(frames, block), *timing, boxes[pieces], lengths[pieces] - 1
+            )
 
 
 def _labelled(frames: Frames, codes: Integers) -> Trajectories:
-    """With only the labels that they have."""
+    """Makes `Trajectories` of a block of `codes`, with only those labels that occur in it."""
     labels: Any = [*frames.labels, None]
     seen = np.zeros(len(labels), bool)
     seen[codes] = True
-    own = [labels[code] for code in np.flatnonzero(seen[:-1]).tolist()]
-    if boxes := sum(isinstance(label, Clusters) for label in own):
-        if boxes < len(own):
+    present = [labels[code] for code in np.flatnonzero(seen[:-1]).tolist()]
+    if boxes := sum(isinstance(label, Clusters) for label in present):
+        if boxes < len(present):
             raise mixed_labels()
         return Trajectories.of_clusters(ClusterFrames.of(np.array(labels)[codes].tolist()))
-    states = sort_labels(own)
+    states = sort_labels(present)
     return Trajectories(states, Trajectories(frames.labels, codes).over(states))  # type: ignore[arg-type]
 
 
 def _cut(frames: Frames, lag: float, reading: Reading) -> tuple[Any, Integers, Integers]:
-    """Which frames are kept, where among those each piece begins, and its frames in a lag.
+    """Cuts trajectories into pieces of evenly spaced frames.
 
-    A *stretch* ends with its trajectory or at a quench, and a piece also where frames are missing.
+    Returns which frames are kept, where among those each piece begins, and each piece's number of
+    frames per lag. A *stretch* ends with its trajectory or at a quench, and a piece also where
+    frames are missing.
     """
     steps = np.diff(frames.times, append=np.nan)
     steps[frames.lengths.cumsum() - 1] = np.nan
@@ -124,13 +132,19 @@ def _cut(frames: Frames, lag: float, reading: Reading) -> tuple[Any, Integers, I
 
 
 def _quenches(frames: Frames, steps: Floats, lag: float) -> Integers:
-    """The last rows of holds, unless the parameters keep changing there for a whole lag."""
+    """The rows after which a table's parameters jump, so that the trajectory is cut there.
+
+    These are the last rows of holds, unless the parameters keep changing there for a whole lag.
+    """
     ends = np.flatnonzero(np.isnan(steps) | (np.diff(frames.points, append=0) != 0))
     since = frames.times[np.append(0, ends[:-1] + 1)] / lag
     until = frames.times[ends] / lag
 
     def joined(shorter_than: float) -> Integers:
-        """Numbers the holds. Neighbours that are both shorter than so many lags share a number."""
+        """A number for each hold of the parameters, which runs of short holds have in common.
+
+        A hold is short if it lasts fewer than `shorter_than` lags.
+        """
         short = until - since < shorter_than
         return np.append(0, np.cumsum(~(short[1:] & short[:-1] & (steps[ends[:-1]] >= 0))))
 
@@ -156,9 +170,12 @@ def usual_step(times: Floats) -> tuple[float, float]:
 
 
 def _evened(frames: Frames, stretch: slice, lag: float) -> tuple[Flags, Floats]:
-    """Which frames keep to a spacing, and the step from each to the next. It is NaN at a gap."""
+    """Finds the evenly spaced frames in an uneven stretch of a trajectory.
+
+    Returns which frames are kept, and the time from each to the next, which is NaN at a gap.
+    """
     times = frames.times[stretch]
-    (spacing, reach) = usual_step(times)
+    spacing, reach = usual_step(times)
     steps = np.diff(times)
     following = np.searchsorted(times, times + spacing - reach).clip(max=len(times) - 1)
     in_step = abs(times[following] - times - spacing) <= reach
@@ -189,7 +206,10 @@ def _evened(frames: Frames, stretch: slice, lag: float) -> tuple[Flags, Floats]:
 def _frames_per_lag(
     frames: Frames, steps: Floats, begins: Integers, lag: float
 ) -> tuple[Integers, Flags]:
-    """For each stretch, and whether it is two frames that fit no spacing."""
+    """The number of frames per lag in each stretch, and which stretches do not fit the lag.
+
+    Only a stretch of two frames may misfit; any other raises an error.
+    """
     counts = np.add.reduceat(~np.isnan(steps), begins, dtype=int)
     spacings = np.add.reduceat(np.where(np.isnan(steps), 0, steps), begins) / counts.clip(1)
     # Rounding makes a short stretch's spacing look like another, so it takes that of the longest.
@@ -197,9 +217,10 @@ def _frames_per_lag(
     spacings[(abs(spacings - usual) <= SLACK * usual) | (counts == 0)] = usual
     per_lag = (lag / spacings).round().clip(1)
     misfits = abs(lag / spacings - per_lag) > np.minimum(SLACK / 4 * per_lag, 0.25)
-    for n in np.flatnonzero(misfits & ((counts > 1) | (spacings == usual)))[:1]:
+    if (refused := misfits & ((counts > 1) | (spacings == usual))).any():
+        n = refused.argmax()
         spacing = spacings[n]
-        below = max(1, int(lag / spacings[n]))
+        below = max(1, int(lag / spacing))
         clock = frames.source.clock
         in_steps = f" ({spacing / clock[0] * clock[1]:,.0f} steps)" if clock else ""
         raise _fault(

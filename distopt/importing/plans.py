@@ -18,7 +18,10 @@ from distopt.study.lattice import cells, landmarks
 
 
 def plan_of(new: Import, config: Config) -> Plan:
-    """Batches at a node that the run has join that node."""
+    """The plan of the round that records an import, with a request for each batch.
+
+    Batches at a node that the run has join that node.
+    """
     names = tuple(config.parameters)
     number = len(new.history.plans)
     listed = [
@@ -27,7 +30,7 @@ def plan_of(new: Import, config: Config) -> Plan:
     schedules = [_schedule(batch, config) for batch in new.batches]
     held = {tuple(rows[0].tolist()) for rows in schedules if len(rows) == 1}
     points = listed + sorted(held - {*listed})
-    ramps = [(b, own) for b, own in zip(new.batches, schedules, strict=True) if len(own) > 1]
+    ramps = [(b, ramp) for b, ramp in zip(new.batches, schedules, strict=True) if len(ramp) > 1]
     points += map(tuple, _landmarks(config, ramps, np.reshape(points, (-1, len(names)))).tolist())
     if len(points) > MAX_NODES:
         raise InputError(
@@ -70,7 +73,7 @@ def plan_of(new: Import, config: Config) -> Plan:
 
 
 def _schedule(batch: Batch, config: Config) -> Floats:
-    """A batch's values of all the config's parameters."""
+    """A batch's values of all the config's parameters, with shape (frames or 1, parameters)."""
     if not config.controls.keys() <= batch.values.keys() <= config.parameters.keys():
         raise InputError(
             f"The data have the parameters {', '.join(batch.values)}, but the config controls "
@@ -88,7 +91,7 @@ def _schedule(batch: Batch, config: Config) -> Floats:
 
 
 def _landmarks(config: Config, ramps: Sequence[tuple[Batch, Floats]], known: Floats) -> Floats:
-    """The nodes that make the feasibility set cover those windows of the ramps that count."""
+    """New nodes along imported ramps, so that the feasibility set covers their counted windows."""
     bounds = build.bounds(config)
     cell = cells(config)
     points = [known[:0]]
@@ -107,11 +110,11 @@ def _landmarks(config: Config, ramps: Sequence[tuple[Batch, Floats]], known: Flo
         windows += [int(steady.sum()), len(steady)]
     if ramps and not len(known) and windows[0] <= windows[1] / 4:
         raise _too_restless(config, ramps, columns, windows[1])
-    if not len(every := np.unique(np.vstack(points), axis=0)):
-        return every
+    if not len(visited := np.unique(np.vstack(points), axis=0)):
+        return visited
     diagonal = float(np.linalg.norm((cell / bounds.scale)[bounds.width > 0]))
     gap = (0.35 if len(columns) <= MOST_TRIANGULATED else 0.6) * diagonal
-    return every[landmarks(bounds, known[:, columns], every[:, columns], gap)]
+    return visited[landmarks(bounds, known[:, columns], visited[:, columns], gap)]
 
 
 def _too_restless(
@@ -122,7 +125,8 @@ def _too_restless(
     bounds = build.bounds(config)
     cell = cells(config)
     changes = sum(
-        abs(np.diff(bounds.coordinates(own[:, columns]), axis=0)).sum(axis=0) for _, own in ramps
+        abs(np.diff(bounds.coordinates(schedule[:, columns]), axis=0)).sum(axis=0)
+        for _, schedule in ramps
     )
     name = bounds.names[int(np.argmax(changes / cell))]
     return InputError(

@@ -24,12 +24,12 @@ _WEIGHT = re.compile(r"((log|ln|stat\w*|we|walker|traj\w*)_?)?weights?")
 
 
 def is_identifier(column: str) -> bool:
-    """Whether it has a seed, or the number of a replica or of its parent, by its name."""
+    """Whether a column's name suggests a seed, or the number of a replica or of its parent."""
     return _IDENTIFIER.fullmatch(fold(column)) is not None
 
 
 class Labels(dict[Observed, int]):
-    """Numbers the labels of one source as they come."""
+    """Maps each label of one source to a code, which is given when it is first looked up."""
 
     def __init__(self, source: object) -> None:
         self[None] = UNASSIGNED
@@ -46,13 +46,13 @@ class Labels(dict[Observed, int]):
 
 @dataclass
 class Reading:
-    """The state of one import.
+    """The user's choices for one import, and what its readers have found so far.
 
     Attributes:
         names: The parameters. Unless a config has set them, the first source does.
-        defaults: Values for those that a source may leave out.
+        defaults: Values for the parameters that a source may leave out.
         ignored, bounded: The columns that the user has said are no parameters, or are.
-        frame_time: That of arrays and of files with steps.
+        frame_time: The time between the frames of arrays, and of files that count steps.
         linear: Whether the rows of protocol files are joined by straight lines.
         rule, read_labels: What labels the frames of particles: a bond rule, or else the system.
         periods: By frame time, the steps between the frames of the first file that had it.
@@ -77,12 +77,15 @@ class Reading:
         return bool(known_as(column, self.ignored))
 
     def parameters_among(self, columns: Iterable[str], source: object) -> list[str]:
-        """Without what is ignored, and the identifiers that have no bounds."""
-        found = []
+        """The `columns` that are parameters, without those that are ignored.
+
+        Identifiers, such as seeds, count only if they have bounds.
+        """
+        parameters = []
         for name in (name for name in columns if not self.ignores(name)):
             choice = f"--bounds {name}=LOW:HIGH"
             if known_as(name, [*self.names, *self.bounded]):
-                found.append(name)
+                parameters.append(name)
             elif _WEIGHT.fullmatch(fold(name)):
                 raise InputError(
                     f"{source} has {name!r}, but distopt gives all trajectories one weight. Leave "
@@ -93,11 +96,11 @@ class Reading:
                     f"{name!r} is taken for no parameter. If it is one, give {choice}."
                 )
             else:
-                found.append(name)
-        return found
+                parameters.append(name)
+        return parameters
 
     def columns(self, among: Iterable[str], source: object) -> dict[str, str | None]:
-        """What a source calls each parameter; None where it leaves one to its default."""
+        """Maps each parameter to its column in a source, or to None if its default applies."""
         given = self.parameters_among(among, source)
         self.names = self.names or given
         if not self.names:
@@ -105,15 +108,15 @@ class Reading:
                 f"{source} gives no parameter. Add a column of numbers for each, or name one that "
                 "a GSD file logs with --bounds NAME=LOW:HIGH."
             )
-        own = {known_as(name, self.names): name for name in given}
-        if None in own:
+        headings = {known_as(name, self.names): name for name in given}
+        if None in headings:
             raise InputError(
-                f"{source} has {own[None]!r}, which is not among the parameters. Rename it, or "
-                f"leave it out with --ignore. {suggest(own[None], self.names)}"
+                f"{source} has {headings[None]!r}, which is not among the parameters. Rename it, "
+                f"or leave it out with --ignore. {suggest(headings[None], self.names)}"
             )
-        for name in self.names - own.keys() - self.defaults.keys():
+        for name in self.names - headings.keys() - self.defaults.keys():
             raise InputError(f"{source} gives no values for the parameter {name}. Add them.")
-        return {name: own.get(name) for name in self.names}
+        return {name: headings.get(name) for name in self.names}
 
     def time_between_frames(self, source: object) -> float:
         if not 0 < (self.frame_time or 0) < float("inf"):

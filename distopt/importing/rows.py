@@ -1,4 +1,4 @@
-"""Puts frames that come in any order into that of their trajectories and times."""
+"""Sorts frames that come in any order by their trajectories and times."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,11 @@ _COLUMNS = "names", "times", "codes", "points", "lines"
 
 @dataclass
 class Rows:
-    """Frames as in `Frames`, but each has its own name and its line, or other `unit`, in a file."""
+    """A file's frames in any order, as arrays with an element for each frame.
+
+    The fields are as in `Frames`, but every frame has its trajectory's name, and its line, or other
+    `unit`, in the file.
+    """
 
     source: Provenance
     names: Integers
@@ -34,7 +38,10 @@ class Rows:
         return InputError(f"{self.source.path}, {self.unit} {self.lines[row]}: {cause}")
 
     def as_frames(self, kind: Any, labels: Labels, values: Floats, reading: Reading) -> Frames:
-        """`values` has a row for each point, and a column for each of the reading's parameters."""
+        """Sorts the rows into trajectories, drops repeats, and returns them as `Frames`.
+
+        `values` has a row for each point, and a column for each of the reading's parameters.
+        """
         self.points = _as_typed(values)[self.points]
         firsts = np.flatnonzero(np.append(True, ~self._sort(reading)))
         lengths = np.diff(firsts, append=len(self.times))
@@ -45,7 +52,10 @@ class Rows:
         )
 
     def _sort(self, reading: Reading) -> Flags:
-        """Drops repeated frames, and says which rows are followed by one of their trajectory."""
+        """Sorts the rows by trajectory and time, and drops repeated frames.
+
+        Returns whether each row but the last is followed by one of the same trajectory.
+        """
         goes_on = self.names[1:] == self.names[:-1]
         names = self.names[np.append(True, ~goes_on)]
         is_scattered = len(np.unique(names)) < len(names)
@@ -62,7 +72,8 @@ class Rows:
             twice = goes_on & (self.times[1:] == self.times[:-1])
         else:
             twice &= ~shared
-        for row in np.flatnonzero(twice & (self.codes[1:] != self.codes[:-1]))[:1]:
+        if (conflicts := twice & (self.codes[1:] != self.codes[:-1])).any():
+            row = conflicts.argmax()
             raise self.fault(
                 row + 1,
                 f"this trajectory has the time {self.times[row]:.12g} in {self.unit} "
@@ -76,7 +87,11 @@ class Rows:
 
 
 def _as_typed(values: Floats) -> Integers:
-    """For each row, the first that is the same in single precision, but that with fewer digits."""
+    """Merges the rows of parameter `values` that are equal in single precision.
+
+    Returns for each row the index of the one that stands for it: the first with the fewest digits,
+    as a user would have typed it.
+    """
     with np.errstate(over="ignore"):
         singles = values.astype(np.float32) + 0.0
     order = np.argsort((singles == values).sum(axis=1), kind="stable")

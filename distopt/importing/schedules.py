@@ -17,7 +17,10 @@ from distopt.io.tables import Reader, read_columns
 
 @dataclass(frozen=True)
 class Course:
-    """One parameter of a protocol file, whose time 0 is a trajectory's first frame."""
+    """One parameter's values over time, from a protocol file.
+
+    Time 0 is a trajectory's first frame.
+    """
 
     path: Path
     times: Floats
@@ -27,12 +30,13 @@ class Course:
         return f"{self.values.tolist()} from the times {self.times.tolist()}"
 
     def after(self, times: Floats, reading: Reading) -> Floats:
-        """From each of these times, which begin at 0, to the next."""
+        """The parameter's value from each of the frames' `times`, which begin at 0, to the next."""
         step = times[-1] / max(len(times) - 1, 1)
         middles = np.append((times[1:] + times[:-1]) / 2, times[-1] + step / 2)
         applied = np.searchsorted(self.times, middles[:-1], side="right") - 1
         changes = np.flatnonzero(np.diff(self.values)) + 1
-        for row in np.setdiff1d(changes, applied)[:1] if step and not reading.linear else ():
+        if step and not reading.linear and len(skipped := np.setdiff1d(changes, applied)):
+            row = skipped[0]
             what = f"{self.path} has a row at the time {self.times[row]:g} that no frame follows."
             is_far = abs(self.values[row] - self.values[row - 1]) > np.ptp(self.values) / 4
             if is_far and row == len(self.times) - 1 and self.times[row] <= times[-1] + 1.5 * step:
@@ -56,9 +60,10 @@ def read_courses(path: Path, reading: Reading) -> dict[str, Course]:
 def schedule(
     point: Mapping[str, Any], times: Floats, reading: Reading, source: object
 ) -> tuple[Floats, Integers]:
-    """The rows of the parameters' values, and which of them holds after each frame.
+    """The distinct rows of parameter values in a trajectory, and which holds after each frame.
 
-    A constant is a schedule of one row.
+    `point` gives each parameter as a number, a value for each frame, or a `Course`. A constant is a
+    schedule of one row.
     """
     columns = []
     for name, key in reading.columns(point, source).items():
@@ -66,17 +71,17 @@ def schedule(
         if isinstance(value, Course):
             distinct, which = np.unique(times - times.min(), return_inverse=True)
             value = value.after(distinct, reading)[which]
-        own = np.asarray(value if isinstance(value, numbers.Real | Sequence | np.ndarray) else "")
-        if own.dtype.kind not in "biuf" or own.ndim > 1 or not np.isfinite(own).all():
+        array = np.asarray(value if isinstance(value, numbers.Real | Sequence | np.ndarray) else "")
+        if array.dtype.kind not in "biuf" or array.ndim > 1 or not np.isfinite(array).all():
             raise InputError(
                 f"{source} needs a finite number for each parameter, or one for each frame."
             )
-        if own.ndim and len(own) not in (max(1, len(times) - 1), len(times)):
+        if array.ndim and len(array) not in (max(1, len(times) - 1), len(times)):
             raise InputError(
-                f"{source} has {len(times):,} frames, but {len(own):,} values of {name}. Give one "
-                "for each frame."
+                f"{source} has {len(times):,} frames, but {len(array):,} values of {name}. Give "
+                "one for each frame."
             )
-        columns.append(own.take(range(len(times)), mode="clip") if own.ndim else own)
+        columns.append(array.take(range(len(times)), mode="clip") if array.ndim else array)
     rows = np.column_stack(np.broadcast_arrays(*columns)).astype(float) + 0.0
     values, which = np.unique(rows, axis=0, return_inverse=True)
     return values, np.broadcast_to(which.astype(np.int32), len(times))

@@ -26,13 +26,17 @@ _MAX_BYTES = 20e9
 
 
 def is_pair(item: Any) -> bool:
-    """Whether this is parameter values with an array or a file."""
+    """Whether an item to import is a pair of parameter values and an array or a file."""
     return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], Mapping)
 
 
 @dataclass
 class Sources:
-    """The `known` files of a run, the frames that it has `kept` of them, and the `new` ones."""
+    """Reads the sources of an import, and skips the files that the run has already.
+
+    It holds the `known` files of the run, the frames that the run has `kept` of them, and the `new`
+    frames.
+    """
 
     reading: Reading
     known: list[Provenance]
@@ -40,7 +44,7 @@ class Sources:
     new: list[Frames] = field(default_factory=list)
 
     def read(self, item: Any) -> None:
-        """`item` is the path of a table, or a pair of parameter values and an array or a file."""
+        """Reads a table, given its path, or a pair of parameter values and an array or a file."""
         if isinstance(item, str | Path):
             self._read_table(Path(item))
         elif not is_pair(item):
@@ -73,7 +77,9 @@ class Sources:
     def add(self, frames: Frames) -> None:
         file = frames.source
         # What the run has kept of a file shows whether that has only grown.
-        comparable = {each.source.path for each in (*self.kept, *self.new) if each.kind != "array"}
+        comparable = {
+            source.source.path for source in (*self.kept, *self.new) if source.kind != "array"
+        }
         for other in self.known:
             if other.digest == file.digest and is_eventful(frames.codes, frames.lengths):
                 self._is_repeated(file, other)
@@ -167,7 +173,10 @@ def _open(path: Path) -> Reader:
 
 
 def _listed(reader: Reader, reading: Reading) -> Iterator[tuple[dict[str, Any], Path]]:
-    """The rows of a table with the column `file`, and perhaps `protocol`."""
+    """Yields the parameter values and the path of each file that a table lists.
+
+    The table has the column `file`, and perhaps `protocol`.
+    """
     names: Sequence[str] = reading.parameters_among(reader.others, reader.path)
     courses = cache(partial(read_courses, reading=reading))
     for chunk in reader:
@@ -177,21 +186,22 @@ def _listed(reader: Reader, reading: Reading) -> Iterator[tuple[dict[str, Any], 
         protocols = [*_paths(chunk, "protocol")] if has_protocols else []
         for row, file in enumerate(files):
             changing = courses(protocols[row]) if protocols else {}
-            for name in (name for name in changing if known_as(name, names)):
-                raise InputError(
-                    f"{reader.path} and {protocols[row]} both give {name}. Remove one."
-                )
-            yield {name: own[row] for name, own in values.items()} | changing, file
+            for name in changing:
+                if known_as(name, names):
+                    raise InputError(
+                        f"{reader.path} and {protocols[row]} both give {name}. Remove one."
+                    )
+            yield {name: column[row] for name, column in values.items()} | changing, file
 
 
 def _paths(chunk: Chunk, column: str) -> Iterator[Path]:
-    """They start at the table's own folder."""
-    (files, which) = chunk.texts(column)
+    """Yields the existing file that each row names in a `column`, from the table's own folder."""
+    files, which = chunk.texts(column)
     table = chunk.reader.path
     for file, line in zip(map(files.__getitem__, which), chunk.lines, strict=True):
         if not file:
             raise InputError(f"{table}, line {line}: the {column} is missing. Name one.")
-        spellings = [table.parent / each for each in (file, file.replace("\\", "/"))]
-        if not (found := [path for path in spellings if path.is_file()]):
+        spellings = [table.parent / spelling for spelling in (file, file.replace("\\", "/"))]
+        if not (existing := [path for path in spellings if path.is_file()]):
             raise InputError(f"{table}, line {line}: {spellings[0]} is not a file.")
-        yield found[0]
+        yield existing[0]
