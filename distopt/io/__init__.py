@@ -1,1 +1,1 @@
-"""Users' files, in and out: tables, protocols, curves, imports, and a run's folder."""
+"""Users' files, in and out: tables, protocols, curves, exports, and a run's folder."""

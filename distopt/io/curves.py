@@ -15,7 +15,10 @@ _NOISE = 0.25  # how far noise may carry a measured fraction beyond 0 or 1
 def load_curve(
     source: str | Path | Mapping[str, Sequence[float]],
 ) -> tuple[Floats, Floats, Floats | None]:
-    """The times in rising order, the yields, and their standard errors if they are given."""
+    """Reads a measured yield curve from a table or a mapping of columns.
+
+    Returns the times in rising order, the yields, and their standard errors if they are given.
+    """
     if isinstance(source, Mapping):
         columns = {name: np.asarray(values, float) for name, values in source.items()}
         shapes = {column.shape for column in columns.values()}

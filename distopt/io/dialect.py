@@ -30,8 +30,8 @@ class HeaderError(InputError):
 def find_header(
     path: Path, lines: list[str], required: Sequence[str]
 ) -> tuple[int, str, list[str]]:
-    """The header's index among the first `lines`, the delimiter, and the header's cells."""
-    found: list[tuple[bool, int, str, list[str]]] = []
+    """Finds a table's header in its first `lines`: its index, the delimiter, and its cells."""
+    candidates: list[tuple[bool, int, str, list[str]]] = []
     nearest: tuple[int, int, list[str]] = (0, 0, [])
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
@@ -39,16 +39,16 @@ def find_header(
             worded = (cell for cell in cells if cell[:1] not in "0123456789")
             matches = len({known_as(cell, required) for cell in worded} - {None})
             if matches == len(required):
-                found.append((not is_comment(line), number, delimiter, cells))
+                candidates.append((not is_comment(line), number, delimiter, cells))
                 break
             if matches > nearest[0]:
                 nearest = matches, number, cells
-        if found and not is_comment(line) and number > found[-1][1]:
-            cells = split(line, found[-1][2])
+        if candidates and not is_comment(line) and number > candidates[-1][1]:
+            cells = split(line, candidates[-1][2])
             if len(cells) >= len(required) and sum(map(is_number, cells)) * 2 >= len(required):
                 break
-    if found:  # a title may mention the columns too, so take the line nearest the data
-        return max(found)[1:]
+    if candidates:  # a title may mention the columns too, so take the line nearest the data
+        return max(candidates)[1:]
     matches, number, cells = nearest
     if not matches:
         raise HeaderError(f"{path} has no header. Begin it with the line {','.join(required)}.")
@@ -60,7 +60,7 @@ def find_header(
 
 
 def has_units(line: str, delimiter: str, header: Sequence[str]) -> bool:
-    """Whether the line under a header gives units. It has no number, and names no file."""
+    """Whether the line under a header gives units, as it does if it has no number and no file."""
     cells = dict(zip(map(fold, header), split(line, delimiter), strict=False))
     files = (cells.get(name, "").strip("-()[]") for name in ("file", "protocol"))
     has_data = any(map(is_number, cells.values())) or any(files)
@@ -68,7 +68,7 @@ def has_units(line: str, delimiter: str, header: Sequence[str]) -> bool:
 
 
 def header_cells(line: str, delimiter: str) -> list[str]:
-    """NumPy's savetxt and PLUMED write the header as a comment."""
+    """Splits a header into cells, even if it is a comment, as NumPy and PLUMED write it."""
     line = line.lstrip().removeprefix(PLUMED).removeprefix("#")
     return split(re.sub(r" +(?=[(\[])", "", line) if delimiter == " " else line, delimiter)
 
@@ -82,7 +82,7 @@ def is_number(cell: str) -> bool:
 
 
 def plain(text: str, delimiter: str) -> str:
-    """Without look-alike characters, and with single spaces if those part the cells."""
+    """Replaces look-alike characters, and collapses runs of spaces if those part the cells."""
     for odd, usual in _LOOK_ALIKES.items():
         text = text.replace(odd, usual)
     if delimiter == " ":
@@ -105,19 +105,25 @@ def split(line: str, delimiter: str) -> list[str]:
 
 @lru_cache(4096)
 def fold(name: str) -> str:
-    """What two spellings of a column's name have in common."""
+    """Normalizes a column's name, so that case, spaces and underscores make no difference."""
     name = unicodedata.normalize("NFKC", name).strip().lstrip("'").casefold()
     return re.sub(r"[\s_]+", "_", name)
 
 
 def known_as(cell: str, names: Iterable[str]) -> str | None:
-    """The name that a heading stands for. It may add a unit in brackets, as `Time (min)` does."""
+    """The one of `names` that a column's heading stands for, or None.
+
+    The heading may add a unit in brackets, as `Time (min)` does.
+    """
     known = {fold(name): name for name in names}
     return known.get(fold(cell)) or known.get(fold(_UNIT.sub("", cell.strip())))
 
 
 class Numerals:
-    """A file has one decimal mark. Where a mark may group thousands instead, that is an error."""
+    """Parses the numbers of one table, whose decimal mark may be a point or a comma.
+
+    It is an error if both occur, or if the mark could be grouping thousands instead.
+    """
 
     def __init__(self, path: Path, delimiter: str) -> None:
         self._path = path
@@ -126,7 +132,10 @@ class Numerals:
         self._doubtful = {",", "."} if delimiter == ";" else {","}
 
     def read(self, cells: pa.Array, line_of: Callable[[int], int], column: str) -> Floats:
-        """`line_of` gives the first line that has the cell with some index."""
+        """Parses the cells of a column into numbers, or raises an error that names the line.
+
+        `line_of` gives the first line that has the cell with some index.
+        """
         for mark in ",.":
             marked = pc.match_substring(cells, mark)
             if mark not in self._first and (n := pc.index(marked, True).as_py()) >= 0:
@@ -144,7 +153,8 @@ class Numerals:
         valid = pc.match_substring_regex(cells, f"^{_NUMBER.pattern} *%?$")
         texts = pc.replace_substring(pc.ascii_rtrim(cells, "% "), ",", ".")
         values = pc.if_else(valid, texts, "nan").cast(pa.float64()).to_numpy()
-        for n in np.flatnonzero(~np.isfinite(values))[:1].tolist():
+        if not (finite := np.isfinite(values)).all():
+            n = int(finite.argmin())
             cause = "which is not a number. Write one, or remove the row."
             raise self._fault(line_of(n), column, cells[n].as_py(), cause)
         return values / np.where(pc.ends_with(cells, "%"), 100, 1)

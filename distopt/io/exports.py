@@ -1,4 +1,4 @@
-"""Simulation that goes into a run's folder for other programs: GSD files, and failed starts."""
+"""Writes simulation data for other programs: GSD files, and the starts of failed segments."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,7 +11,10 @@ from distopt.systems.base import Replicas
 
 
 def write_gsd(path: Path, frames: Iterable[tuple[Any, Mapping[str, float]]]) -> None:
-    """Each frame comes with the numbers for its log. Its step is its index."""
+    """Writes a GSD file from pairs of a frame and the numbers to log with it.
+
+    A frame's step is its index.
+    """
     import gsd.hoomd
 
     with replacing(path) as draft, gsd.hoomd.open(draft, "w") as file:

@@ -31,7 +31,7 @@ def is_run(folder: Path) -> bool:
 
 
 def require_lasting(folder: Path) -> None:
-    """Refuses places where the results would seem to be written, but could not be found."""
+    """Raises for a URL or a temporary folder of Ray's, where results would be lost."""
     if folder.parts and re.fullmatch(r"\w{2,}:", folder.parts[0]):
         raise InputError(
             f"The results cannot go to {folder.parts[0]}//, since distopt writes only to mounted "
@@ -45,7 +45,7 @@ def require_lasting(folder: Path) -> None:
 
 
 def require_empty(folder: Path, ignoring: set[str] | None = None) -> None:
-    """Results never overwrite other files."""
+    """Raises unless a folder is new or empty, so that results never overwrite other files."""
     require_lasting(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Choose a new folder for the results.")
@@ -65,7 +65,10 @@ def write_config(folder: Path, config: Config) -> None:
 
 
 def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) -> None:
-    """result.json comes last, so the tables are there whenever it is."""
+    """Writes a result's CSV tables and its result.json to a folder.
+
+    The JSON comes last, so the tables are there whenever it is.
+    """
     (folder / REPORT).unlink(missing_ok=True)  # it tells of an earlier answer
     for name, text in tables.items():
         write_text(folder / name, text)
@@ -122,7 +125,10 @@ def write_text(path: Path, text: str) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A file to write in place of `path`. A reader finds the old one or the new, never a part."""
+    """Yields a draft to write, which replaces `path` atomically at the end of the block.
+
+    A reader finds the old file or the new, never a part.
+    """
     draft = path.with_name(f".{path.name}.new")
     try:
         path.parent.mkdir(exist_ok=True)
@@ -142,7 +148,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 class _LogFile(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk is for the store to report, in plain words."""
+        """Ignores a failed write, since the store reports a full disk in plain words."""
 
 
 @contextmanager

@@ -22,7 +22,7 @@ def load_protocol(
     linear: bool = False,
     parts: int = 1,
 ) -> Protocol:
-    """A protocol for the config's controls, in intervals of the lag or a whole fraction of it.
+    """Reads a protocol for the config's controls, in intervals of a lag or a whole fraction.
 
     Unless `duration` says otherwise, a file with one row per lag ends one lag after its last
     row, and any other file ends at the config's duration. If the rows are joined by `linear` ramps,
@@ -64,7 +64,7 @@ def load_protocol(
                     f"{name} lasts over {_MAX_INTERVALS:,} intervals. Check its times."
                 )
             middles = (np.arange(steps[-1] * parts) + 0.5) * interval / parts
-            rows = np.transpose([values_at(middles, times, own, linear) for own in values.T])
+            rows = np.transpose([values_at(middles, times, column, linear) for column in values.T])
             return Protocol(tuple(config.controls), float(interval / parts), rows)
     odd = edges[np.argmax(abs(edges / config.model.lag - np.round(edges / config.model.lag)))]
     raise InputError(
@@ -74,7 +74,10 @@ def load_protocol(
 
 
 def protocol_rows(table: Columns, linear: bool) -> dict[str, Floats]:
-    """The columns in the order of their times. Among `linear` rows, one time twice is a jump."""
+    """A protocol table's columns, checked and sorted by time.
+
+    A time may occur twice only among `linear` rows, where it marks a jump.
+    """
     order = np.argsort(table.columns["time"], kind="stable")
     times = table.columns["time"][order]
     if times[0] != 0:
@@ -88,7 +91,10 @@ def protocol_rows(table: Columns, linear: bool) -> dict[str, Floats]:
 
 
 def values_at(moments: Floats, times: Floats, values: Floats, linear: bool) -> Floats:
-    """Of one parameter, whose last value holds for good."""
+    """One parameter's values at some `moments`, given its `values` at the rows' `times`.
+
+    Rows hold until the next, or are joined by `linear` ramps. The last value holds for good.
+    """
     if linear:
         return np.interp(moments, times, values)
     return values[np.searchsorted(times, moments, side="right") - 1]
@@ -105,16 +111,16 @@ def _implied_duration(name: str, times: Floats, config: Config) -> float:
         )
     if len(gaps) and np.allclose(gaps, lag, rtol=2 * STEP_TOLERANCE, atol=0):
         return len(times) * lag
-    own = times[-1] + gaps.mean() if len(gaps) else goal
+    even_end = times[-1] + gaps.mean() if len(gaps) else goal
     if (
         len(gaps) > 1
         and times[-1] < goal
         and np.ptp(gaps) < STEP_TOLERANCE * lag
-        and abs(own - goal) > STEP_TOLERANCE * lag
+        and abs(even_end - goal) > STEP_TOLERANCE * lag
     ):
         raise InputError(
-            f"{name} has evenly spaced rows that end at {own:g}, but goal.duration is {goal:g}. "
-            "Say which is meant, with --duration."
+            f"{name} has evenly spaced rows that end at {even_end:g}, but goal.duration is "
+            f"{goal:g}. Say which is meant, with --duration."
         )
     return goal
 

@@ -49,7 +49,7 @@ def _distinct(column: pa.DictionaryArray) -> pa.Array:
 
 
 class Reader:
-    """Finds the named columns, in any order and letter case.
+    """Reads a table in chunks, and finds its named columns in any order and letter case.
 
     Titles, comments, blank rows, repeated headers, a row of units, and columns that are empty or
     hold remarks are skipped. `others` names the columns of numbers that were not asked for, which
@@ -124,9 +124,9 @@ class Reader:
                     yield Chunk(columns, numbers, self)
 
     def _tidy(self, text: str, lines: int) -> list[pa.DictionaryArray] | None:
-        """The columns as Arrow reads them, unless some line needs a closer look."""
+        """Splits a chunk of text into columns with Arrow; None if a line needs a closer look."""
         header = self._header
-        keys = [*map(str, range(len(self._header)))]
+        keys = [*map(str, range(len(header)))]
         try:
             table = csv.read_csv(
                 pa.BufferReader(text.encode()),
@@ -139,12 +139,12 @@ class Reader:
         columns = [column.combine_chunks() for column in table.unify_dictionaries().columns]
         odd = [r'^"' if name or not place else "." for place, name in enumerate(header)]
         odd[0] += f"|^#|^(\\Q{header[0]}\\E)?$"
-        found = map(pc.match_substring_regex, map(_distinct, columns), odd)
-        is_tidy = len(table) == lines and not any(each.true_count for each in found)
+        matches = map(pc.match_substring_regex, map(_distinct, columns), odd)
+        is_tidy = len(table) == lines and not any(match.true_count for match in matches)
         return columns if is_tidy else None
 
     def _row(self, line: str, number: int) -> list[str]:
-        """A cell for each column, or none if the line is to be skipped."""
+        """Splits a line into a cell for each column, or into none if it is to be skipped."""
         header = self._header
         cells = split(line, self._delimiter)
         if is_comment(line) and not _CELL_ERROR.match(cells[0]):
@@ -161,8 +161,9 @@ class Reader:
             return []
         stray = any(cell and not any(header[p : p + 1]) for p, cell in enumerate(cells) if p)
         if stray or len(cells) < self._least:
-            hint = " With decimal commas, separate columns by semicolons."
-            hint = hint * (self._delimiter == ",") if stray else " Complete or remove it."
+            hint = "" if stray else " Complete or remove it."
+            if stray and self._delimiter == ",":
+                hint = " With decimal commas, separate columns by semicolons."
             raise InputError(
                 f"{self.path}, line {number}: this row has {len(cells)} cells, but the header "
                 f"names {sum(map(bool, header))}.{hint}"
@@ -172,7 +173,7 @@ class Reader:
 
 @dataclass(frozen=True)
 class Columns:
-    """`lines[i]` is the line of the file that row i came from."""
+    """A table's columns of numbers, by name. Row i came from the line `lines[i]` of the file."""
 
     path: Path
     columns: dict[str, Floats]
@@ -185,7 +186,10 @@ class Columns:
 def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), shares: Sequence[str] = ()
 ) -> Columns:
-    """A table of numbers, whole. The headings of its `shares` may say that they are in percent."""
+    """Reads a whole table of numbers, and refuses columns that are not expected.
+
+    The columns in `shares` are divided by 100 if their headings say that they are in percent.
+    """
     reader = Reader(path, required, optional)
     known = [*required, *optional]
     for name in reader.others:
