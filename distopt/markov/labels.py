@@ -31,7 +31,7 @@ _INTEGER = re.compile(r"-?\d+")
 
 
 def as_label(value: Any) -> Label:
-    """A name, an integer or a sequence of integers, in the one form that labels are kept in."""
+    """Converts a name, an integer or a sequence of integers to a label: a string or a tuple."""
     if isinstance(value, str):
         return str(value)
     if type(value) in (tuple, list) and {*map(type, value)} <= {int}:  # the usual case, quickly
@@ -72,7 +72,7 @@ def matcher(
     known: Iterable[Label],
     coarsen: Callable[[Label], Label] = lambda label: label,
 ) -> Predicate:
-    """The test for the union of some selectors. A label also matches as its coarse state does.
+    """A function that tests whether a label, or its coarse state, matches any of the selectors.
 
     A selector is the name of a set in `named`, a label, or a pattern. Names are matched with
     the wildcards `*` and `?`. Tuples are matched field by field, as in `12,*,26..30` or

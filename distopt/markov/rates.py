@@ -88,10 +88,11 @@ class RateModel(Model):
 
 
 def _exponential(generators: Floats) -> Floats:
-    """exp(Q) and its directional derivatives, for Q and the directions stacked in that order.
+    """The matrix exponential exp(Q), stacked with its derivatives in some directions.
 
-    Uniformization over a short step, then repeated squaring. P is built from non-negative terms
-    alone, so the tiny probabilities of stiff rates keep their relative accuracy.
+    `generators` has Q first, and then the directions. Uniformization over a short step, then
+    repeated squaring. P is built from non-negative terms alone, so the tiny probabilities of stiff
+    rates keep their relative accuracy.
     """
     count, size, _ = generators.shape
     fastest = max(float(-generators[0].diagonal().min()), _JUMPS_PER_STEP)

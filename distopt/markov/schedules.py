@@ -1,4 +1,4 @@
-"""Gives each window of a trajectory under changing parameters the node that it counts at."""
+"""Assigns each window of a trajectory under changing parameters to the node that counts it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _POINTS_PER_CELL = 8
 
 @dataclass(frozen=True)
 class Schedule:
-    """The parameters' `values` from each stored frame to the next.
+    """The parameters that a trajectory ran under, with `values` for each stored frame interval.
 
     The run's frames may be spaced otherwise: its frame t is the stored frame `clock[t]`. Windows
     may count at the first `listed` nodes, which are those that the run had at the time.
@@ -28,7 +28,7 @@ class Schedule:
     listed: int = 0
 
     def held(self, frames: int) -> "Schedule":
-        """Longer by so many of the run's frames, in which the last values hold."""
+        """The schedule extended by so many of the run's `frames`, in which the last values hold."""
         spacing = self.clock[-1] / max(len(self.clock) - 1, 1)
         later = (np.arange(len(self.clock), len(self.clock) + frames) * spacing + 1e-6).astype(int)
         clock = np.append(self.clock, later)
@@ -38,7 +38,11 @@ class Schedule:
 
 @dataclass(frozen=True)
 class FineLattice:
-    """A lattice through `origin` with several points to a `cell`, which is given in coordinates."""
+    """A fine lattice in parameter space, whose points are the nodes of windows under ramps.
+
+    It goes through `origin`, and has several points to a `cell`. The cell is given in coordinates,
+    which are logarithms for the parameters with `log`.
+    """
 
     origin: Floats
     cell: Floats
@@ -46,8 +50,10 @@ class FineLattice:
 
     def windows(self, schedule: Schedule, lag_frames: int) -> tuple[Floats, Flags]:
         """Each window's mean parameters, in cells, and whether they are steady enough to count."""
-        clock, cells = schedule.clock, self.to_cells(schedule.values)
-        firsts, spans = clock[:-lag_frames], clock[lag_frames:] - clock[:-lag_frames]
+        clock = schedule.clock
+        cells = self.to_cells(schedule.values)
+        firsts = clock[:-lag_frames]
+        spans = clock[lag_frames:] - clock[:-lag_frames]
         if not len(spans) or np.ptp(spans):  # the lag is no multiple of the stored frames' spacing
             return np.zeros((len(spans), len(self.cell))), np.zeros(len(spans), bool)
         span = max(1, int(spans[0]))
@@ -62,24 +68,29 @@ class FineLattice:
     def place(
         self, listed: Floats, schedules: Sequence[Schedule], sizes: Sequence[int], lag_frames: int
     ) -> tuple[Floats, list[Integers]]:
-        """All nodes, and the node of each schedule's windows. `sizes` count their trajectories.
+        """Assigns the schedules' windows to nodes, and returns all nodes and each window's.
 
-        A window that lies at one of the `listed` nodes counts there. Any other goes to the nearest
-        point of the lattice. Those points follow the listed nodes in the order of their first
-        windows, and each then lies at the mean of its windows.
+        `sizes` count each schedule's trajectories. A window that lies at one of the `listed` nodes
+        counts there. Any other goes to the nearest point of the lattice. Those points follow the
+        listed nodes in the order of their first windows, and each then lies at the mean of its
+        windows.
         """
-        means, steady = zip(*(self.windows(each, lag_frames) for each in schedules), strict=True)
-        lengths, every = [*map(len, means)], np.concatenate(means)
-        exact = _numbered(np.vstack([self.to_cells(listed), every]).round(6) + 0.0)
+        means, steady = zip(*(self.windows(s, lag_frames) for s in schedules), strict=True)
+        lengths = [*map(len, means)]
+        all_means = np.concatenate(means)
+        exact = _numbered(np.vstack([self.to_cells(listed), all_means]).round(6) + 0.0)
         firsts = np.unique(exact, return_index=True)[1].astype(np.int32)
         places = firsts[exact[len(listed) :]]
-        known = np.repeat([each.listed for each in schedules], lengths)
+        known = np.repeat([schedule.listed for schedule in schedules], lengths)
         counted = np.concatenate(steady)
         between = counted & (places >= known)
-        points = _numbered(np.floor(every[between] * _POINTS_PER_CELL + 0.5000001))
-        places[between], places[~counted] = len(listed) + points, LEFT_OUT
+        points = _numbered(np.floor(all_means[between] * _POINTS_PER_CELL + 0.5000001))
+        places[between] = len(listed) + points
+        places[~counted] = LEFT_OUT
         weights = np.repeat(sizes, lengths)[between]
-        sums = np.array([np.bincount(points, weights * each) for each in every[between].T]).T
+        sums = np.array(
+            [np.bincount(points, weights * column) for column in all_means[between].T]
+        ).T
         centres = self.from_cells((sums / np.bincount(points, weights)[:, None]).round(9))
         return np.vstack([listed, centres]), np.split(places, np.cumsum(lengths)[:-1])
 
@@ -96,7 +107,7 @@ class FineLattice:
 
 
 def _numbered(rows: Floats) -> Integers:
-    """Equal rows get equal numbers, in the order in which they first come."""
+    """Numbers the distinct rows in the order of their first occurrence, and gives each row's."""
     changes = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]
     _, firsts, inverse = np.unique(rows[changes], axis=0, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(firsts))[inverse][np.cumsum(changes) - 1].astype(np.int32)

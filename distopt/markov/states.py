@@ -25,11 +25,12 @@ def _itself(label: Label) -> Label:
 
 @dataclass(frozen=True)
 class StateMap:
-    """Gives each label's state. By default, every label is a state of its own.
+    """Maps a system's labels to the states of a Markov model.
 
-    `coarsen` and `targets` are the system's, and the targets test what `coarsen` gives. `redefine`
-    is the user's `model.states`, which takes the place of `coarsen` in making states. The states
-    in `refined` are split up into their labels again.
+    By default, every label is a state of its own. `coarsen` and `targets` are the system's, and the
+    targets test what `coarsen` gives. `redefine` is the user's `model.states`, which takes the
+    place of `coarsen` in making states. The states in `refined` are split up into their labels
+    again.
     """
 
     coarsen: Callable[[Label], Label] = _itself
@@ -49,21 +50,21 @@ class StateMap:
         return label if coarse in self.refined else coarse
 
     def matching(self, selectors: Sequence[str], labels: Collection[Label]) -> frozenset[Label]:
-        """Those of `labels` that any of the selectors stands for.
+        """The `labels` that match any of the selectors.
 
         A selector matches a label as itself or by the system's coarse state. The user's own states
         may reuse those names, so a selector that matches one of them means that state alone.
         """
-        found: set[Label] = set()
+        matched: set[Label] = set()
         for selector in selectors:
-            own: list[Label] = []
+            by_redefined: list[Label] = []
             if self.redefine:
                 is_meant = matcher([selector], {}, map(self.coarse, labels))
-                own = [label for label in labels if is_meant(self.coarse(label))]
+                by_redefined = [label for label in labels if is_meant(self.coarse(label))]
             with users_code("The system's coarsen() or targets"):
                 is_meant = matcher([selector], self.targets, labels, self.coarsen)
-                found.update(own or filter(is_meant, labels))
-        return frozenset(found)
+                matched.update(by_redefined or filter(is_meant, labels))
+        return frozenset(matched)
 
     def tabulate(self, labels: Iterable[Label]) -> "LabelTable":
         labels = sort_labels(labels)
