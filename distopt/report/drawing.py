@@ -7,7 +7,9 @@ import numpy as np
 from distopt.control.protocol import Protocol
 from distopt.interpolation.domain import Domain
 
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+GREY = "#666666"
 #: Mostly Okabe and Ito's colours, which readers with any colour vision can tell apart.
 PALETTE = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#6a3d9a", "#999999")
 #: In inches. The lettering of a figure this wide can still be read on a phone.
@@ -29,7 +31,7 @@ def new_figure(
 
 
 def new_panels(count: int, columns: int, height: float, extra: float = 0) -> tuple[Any, Any]:
-    """So many axes in rows that are `height` tall, with `extra` inches for a legend."""
+    """A new figure with `count` axes in rows of this `height`, and `extra` inches for a legend."""
     columns = min(columns, count)
     rows = -(-count // columns)
     figure, axes = new_figure(rows, columns, (WIDTH, rows * height + extra))
@@ -44,12 +46,13 @@ def legend_below(figure: Any, ax: Any, columns: int) -> None:
 
 
 def plain(text: str, most: int = 24) -> str:
-    """A user's text, short enough for a figure and safe from being read as markup."""
+    """Shortens a user's text for a figure, and escapes what Matplotlib would read as markup."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
     if len(text) > most:
         text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
-    # A legend leaves out a label that begins with an underscore.
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    if text.startswith("_"):  # a legend would leave out such a label
+        text = " " + text
+    return text.replace("$", r"\$")
 
 
 def axis_scale(domain: Domain, j: int) -> str:
@@ -58,7 +61,7 @@ def axis_scale(domain: Domain, j: int) -> str:
 
 
 def draw_protocol(axes: Any, protocol: Protocol) -> None:
-    """One parameter on each of `axes`, since their units may differ."""
+    """Draws a protocol with one parameter on each of `axes`, since their units may differ."""
     edges = np.append(protocol.times, protocol.duration)
     for ax, name, values in zip(axes, protocol.names, protocol.values.T, strict=True):
         ax.stairs(values, edges, baseline=None, color=BLUE, linewidth=2, label="optimized")

@@ -28,17 +28,22 @@ _VISIBLE = 0.002  # of the subunits; larger sizes than those that reach it share
 
 
 class Figures:
-    """Each method returns a new Matplotlib figure, or raises InputError if there can be none."""
+    """The figures of a result.
+
+    Each method returns a new Matplotlib figure, or raises InputError if there can be none.
+    """
 
     def __init__(self, findings: Findings) -> None:
-        self._findings, self._result = findings, findings.result
+        self._findings = findings
+        self._result = findings.result
 
     def protocol(self) -> Any:
-        """Each parameter over time, beside the best constant."""
+        """Plots each parameter of the optimized protocol over time, beside the best constant."""
         protocol = self._result.protocol
         figure, axes = _panel_for_each(len(protocol.names))
         draw_protocol(axes, protocol)
-        domain, constant = self._findings.study.domain, self._findings.constant
+        domain = self._findings.study.domain
+        constant = self._findings.constant
         low = domain.moved(domain.lower, -domain.extent / 15)
         high = domain.moved(domain.upper, domain.extent / 15)
         for j, (ax, value) in enumerate(zip(axes, constant, strict=True)):
@@ -74,38 +79,42 @@ class Figures:
         """The simulated and the predicted yield over time, with their 95% bands."""
         figure, (ax,) = new_panels(1, 1, 3.2, 0.6)
         both: dict[str, Any] = {"optimized": self._result, "constant": self._result.constant}
-        for (name, each), colour in zip(both.items(), (BLUE, ORANGE), strict=True):
-            for kind, found, line, shade in (
-                ("simulated", each.verified, "-", 0.28),
-                ("predicted", each.predicted, "--", 0.1),
+        for (name, result), colour in zip(both.items(), (BLUE, ORANGE), strict=True):
+            for kind, measure, line, shade in (
+                ("simulated", result.verified, "-", 0.28),
+                ("predicted", result.predicted, "--", 0.1),
             ):
-                if found:
-                    ax.plot(found.times, found.curve, line, color=colour, label=f"{name}, {kind}")
-                if found and found.band:
-                    ends = np.transpose(found.band)
-                    ax.fill_between(found.times, *ends, color=colour, alpha=shade, linewidth=0)
+                if measure:
+                    ax.plot(
+                        measure.times, measure.curve, line, color=colour, label=f"{name}, {kind}"
+                    )
+                if measure and measure.band:
+                    ends = np.transpose(measure.band)
+                    ax.fill_between(measure.times, *ends, color=colour, alpha=shade, linewidth=0)
         ax.set(xlabel="time", ylabel=f"yield of {plain(self._findings.study.config.target_name)}")
         ax.set(xlim=(0, self._result.protocol.duration), ylim=(0, None))
         legend_below(figure, ax, 2)
         return figure
 
     def cluster_sizes(self) -> Any:
-        """For a box: the mass in clusters of each size, under the protocol and the constant."""
+        """Plots a box's mass in clusters of each size, under the protocol and the best constant."""
         from matplotlib import colormaps
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import BoundaryNorm
 
-        masses, protocol = self._findings.masses, self._result.protocol
+        masses = self._findings.masses
+        protocol = self._result.protocol
         figure, axes = new_figure(2, 1, (WIDTH, 5.4), sharex=True)
-        notable = (np.flatnonzero(each.shares.max(axis=0) > _VISIBLE) for each in masses.values())
+        notable = (np.flatnonzero(mass.shares.max(axis=0) > _VISIBLE) for mass in masses.values())
         count = 1 + max(int(sizes.max()) for sizes in notable)
         colours = colormaps["viridis"].resampled(count)
-        for ax, (name, each) in zip(axes[:, 0], masses.items(), strict=True):
-            times, layers = np.arange(len(each.shares)) * protocol.interval, each.shares.T[::-1]
+        for ax, (name, mass) in zip(axes[:, 0], masses.items(), strict=True):
+            times = np.arange(len(mass.shares)) * protocol.interval
+            layers = mass.shares.T[::-1]
             shades = colours(np.arange(len(layers))[::-1])
             ax.stackplot(times, layers, colors=shades, edgecolor="white", linewidth=0.3)
             ax.set(ylabel="share of the subunits", xlim=(0, protocol.duration), ylim=(0, 1))
-            ax.set_title(f"{name}, {each.source}", size="medium")
+            ax.set_title(f"{name}, {mass.source}", size="medium")
         axes[-1, 0].set_xlabel("time")
         scale = ScalarMappable(BoundaryNorm(np.arange(count + 1) + 0.5, count), colours)
         ticks = range(1, count + 1, 1 + count // 15)
@@ -123,15 +132,17 @@ class Figures:
         return flow_figure(self._findings)
 
     def populations(self) -> Any:
-        """The groups' populations, as predicted and verified, and their flows into the target."""
-        names, protocol = self._findings.groups.names, self._result.protocol
+        """Plots the populations of groups of states over time, and their flows into the target.
+
+        Predicted populations are lines, and verified ones dots.
+        """
+        names = self._findings.groups.names
+        protocol = self._result.protocol
         figure, axes = new_figure(
             2, 2, (WIDTH, 5.4), sharex=True, sharey="row", height_ratios=(3, 2)
         )
-        times, colours = (
-            np.append(protocol.times, protocol.duration),
-            [*PALETTE[: len(names) - 1], "black"],
-        )
+        times = np.append(protocol.times, protocol.duration)
+        colours = [*PALETTE[: len(names) - 1], "black"]
         shown = np.unique(np.linspace(0, len(times) - 1, 11).round().astype(int))[1:]
         for (upper, lower), (title, course) in zip(
             axes.T, self._findings.grouped.items(), strict=True
@@ -153,16 +164,17 @@ class Figures:
 
     def losses(self) -> Any:
         """The yield that an error in each parameter costs, for each unit of time that it lasts."""
-        losses, protocol = self._findings.losses, self._result.protocol
+        losses = self._findings.losses
+        protocol = self._result.protocol
         if not losses:
             raise InputError("No parameter may vary, so no error has a cost.")
         figure, axes = _panel_for_each(len(losses), sharey=True)
         edges = np.append(protocol.times, protocol.duration)
-        for ax, (name, own) in zip(axes, losses.items(), strict=True):
+        for ax, (name, loss) in zip(axes, losses.items(), strict=True):
             ax.axhline(0, color=GREY, linewidth=0.5)
             for label, values, colour in (
-                ("too low", own.low, BLUE),
-                ("too high", own.high, ORANGE),
+                ("too low", loss.low, BLUE),
+                ("too high", loss.high, ORANGE),
             ):
                 ax.stairs(
                     values / protocol.interval,
@@ -172,7 +184,7 @@ class Figures:
                     label=label,
                     linewidth=1.5,
                 )
-            ax.set_title(f"{plain(name)}, off by {own.size}", size="small", pad=3)
+            ax.set_title(f"{plain(name)}, off by {loss.size}", size="small", pad=3)
             ax.set_xlim(0, protocol.duration)
         figure.supylabel("yield lost per unit of time", size="medium")
         legend_below(figure, axes[0], 2)
@@ -180,7 +192,8 @@ class Figures:
 
     def states(self) -> Any:
         """A saved snapshot of the target and of each group of states, all to one scale."""
-        frames, names = self._findings.pictures, self._findings.groups.names
+        frames = self._findings.pictures
+        names = self._findings.groups.names
         figure, axes = new_panels(len(frames), 3, 2.0)
         with users_code("Drawing the system's frames"):
             draw_frames(axes, list(frames.values()))
@@ -189,16 +202,18 @@ class Figures:
         return figure
 
     def lags(self) -> Any:
-        """The sampled populations, pooled over the nodes, and the local models' at each lag."""
+        """Plots the sampled populations, pooled over the nodes, and those predicted at each lag."""
         return lag_figure(self._findings.lag_check)
 
     def rounds(self) -> Any:
         """Each round's predicted yield and its cost."""
-        rounds, verified = self._findings.rounds, self._result.verified
-        solved = {each.number: each.outcome for each in rounds if each.outcome}
+        rounds = self._findings.rounds
+        verified = self._result.verified
+        solved = {cost.number: cost.outcome for cost in rounds if cost.outcome}
         figure, axes = new_figure(1 + bool(solved), 1, (WIDTH, 4.6 if solved else 2.4), sharex=True)
-        upper, lower = axes[0, 0], axes[-1, 0]
-        lower.bar([each.number for each in rounds], [each.time for each in rounds], 0.6, color=GREY)
+        upper = axes[0, 0]
+        lower = axes[-1, 0]
+        lower.bar([cost.number for cost in rounds], [cost.time for cost in rounds], 0.6, color=GREY)
         lower.set(xlabel="round", ylabel="simulated time", xlim=(-0.6, len(rounds) - 0.4))
         lower.locator_params("x", integer=True, min_n_ticks=1)
         if not solved:
@@ -209,7 +224,7 @@ class Figures:
         if verified:
             style = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
             upper.axhspan(verified.low, verified.high, label="final protocol, verified", **style)
-        if trials := {each.number: each.trial.observed for each in rounds if each.trial}:
+        if trials := {cost.number: cost.trial.observed for cost in rounds if cost.trial}:
             upper.plot(list(trials), list(trials.values()), "x", color="black", label="trial run")
         upper.set(ylabel="yield", ylim=(0, 1.1 * upper.get_ylim()[1]))
         legend_below(figure, upper, 2)
@@ -217,7 +232,7 @@ class Figures:
 
 
 def _panel_for_each(count: int, **options: Any) -> tuple[Any, Any]:
-    """Axes over time for so many parameters. More than four stand in two columns."""
+    """A new figure with a time axis for each of `count` parameters, in two columns if over four."""
     columns = 1 if count <= 4 else 2
     rows = -(-count // columns)
     figure, axes = new_figure(

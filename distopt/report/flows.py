@@ -10,9 +10,11 @@ from distopt.report.drawing import BLUE, GREY, ORANGE, WIDTH, new_figure, plain
 from distopt.report.findings import Findings, GroupedFlux
 from distopt.report.particles import draw_frames
 
-_ROW, _PICTURE = 0.86, 0.6  # inches
+_ROW = 0.86  # inches
+_PICTURE = 0.6  # inches
 _INNER = 1.02  # inches from the middle to where the arrows begin
-_DRAWN, _MOST_ARROWS = 0.03, 12
+_DRAWN = 0.03
+_MOST_ARROWS = 12
 
 
 def flow_figure(findings: Findings) -> Any:
@@ -72,7 +74,8 @@ def _draw_side(ax: Any, course: GroupedFlux, side: int, colour: str) -> None:
     from matplotlib.patches import FancyArrowPatch
     from matplotlib.path import Path
 
-    count, tint = course.populations.shape[1], 1 - 0.6 * (1 - np.array(to_rgb(colour)))
+    count = course.populations.shape[1]
+    tint = 1 - 0.6 * (1 - np.array(to_rgb(colour)))
     for row, (first, last) in enumerate(course.populations[[0, -1]].T):
         weight = "bold" if row == count - 1 else "normal"
         ax.text(
@@ -99,8 +102,10 @@ def _draw_side(ax: Any, course: GroupedFlux, side: int, colour: str) -> None:
     for i, j in zip(*np.unravel_index(largest, flows.shape), strict=True):
         if (amount := flows[i, j]) > _DRAWN * flows.max():
             # Longer arrows reach further out, and end further from the middle of their rows.
-            share, down = abs(j - i) / max(count - 1, 1), np.sign(j - i)
-            reach, inset = 0.3 + 1.25 * share, 0.3 * (1 - share) + 0.03
+            share = abs(j - i) / max(count - 1, 1)
+            down = np.sign(j - i)
+            reach = 0.3 + 1.25 * share
+            inset = 0.3 * (1 - share) + 0.03
             ends = _ROW * i + down * inset - 0.06, _ROW * j - down * inset - 0.06
             outer = side * (_INNER + reach / 0.75)
             points = [

@@ -15,16 +15,19 @@ from distopt.analysis.pathways import net_flux
 from distopt.arrays import Flags, Floats, Integers
 from distopt.markov.labels import Label, label_text
 
-_MOST, _LONE_TRAPS = 8, 3  # groups outside the target
-_NOTABLE, _LARGE_TRAP = 0.004, 0.05  # shares of the population
+_MOST = 8  # groups outside the target
+_LONE_TRAPS = 3  # the most that get a group to themselves
+_NOTABLE = 0.004  # of the population
+_LARGE_TRAP = 0.05  # of the population
 _SMALL_SET = 12  # states; a named set of no more stays whole
 _LEAST_GAIN = 2e-5  # in the weighted sum of squares, for a cut
 
 
 @dataclass(frozen=True)
 class Groups:
-    """`group_of` gives each state's group. Flux goes mostly to later ones, and the target is last.
+    """A partition of the states into a few named groups, for figures.
 
+    `group_of` gives each state's group. Flux goes mostly to later ones, and the target is last.
     `members` lists each group's states, the most populated first.
     """
 
@@ -34,7 +37,7 @@ class Groups:
 
     @property
     def sets(self) -> Flags:
-        """With the shape (groups, states)."""
+        """Whether each state belongs to each group, with shape (groups, states)."""
         return np.arange(len(self.names))[:, None] == self.group_of
 
 
@@ -44,7 +47,7 @@ class _Part(NamedTuple):
     may_be_cut: bool = True
 
     def cut(self, side: Flags) -> list["_Part"]:
-        return [self._replace(members=self.members[own]) for own in (side, ~side)]
+        return [self._replace(members=self.members[half]) for half in (side, ~side)]
 
 
 def group_states(
@@ -53,36 +56,37 @@ def group_states(
     whole: Collection[str],
     target_name: str,
 ) -> Groups:
-    """For the courses of some protocols on one model.
+    """Partitions a model's states into a few groups, by the reactive fluxes of some protocols.
 
     `named` are sets of its states. Only large ones are cut, by their labels' fields, and none that
     is to stay `whole`.
     """
-    states, target = courses[0].states, courses[0].target
-    each = [(c.populations.mean(axis=0) + c.populations[-1] / 2) / 1.5 for c in courses]
-    weights = np.mean(each, axis=0) + 0.05 * courses[0].populations[0] + 1e-15
-    parts, left, fields = list[_Part](), ~target, _fields(states)
+    states = courses[0].states
+    target = courses[0].target
+    occupancies = [(c.populations.mean(axis=0) + c.populations[-1] / 2) / 1.5 for c in courses]
+    weights = np.mean(occupancies, axis=0) + 0.05 * courses[0].populations[0] + 1e-15
+    parts = list[_Part]()
+    left = ~target
+    fields = _fields(states)
     for name, inside in named.items():
-        if (
-            weights[own := np.flatnonzero(inside & left)].sum() > _NOTABLE
-            and len(parts) < _MOST - 1
-        ):
-            parts.append(
-                _Part(name, own, fields is not None and name not in whole and len(own) > _SMALL_SET)
-            )
+        indices = np.flatnonzero(inside & left)
+        if weights[indices].sum() > _NOTABLE and len(parts) < _MOST - 1:
+            may_be_cut = fields is not None and name not in whole and len(indices) > _SMALL_SET
+            parts.append(_Part(name, indices, may_be_cut))
             left = left & ~inside
-    parts += [_Part("", np.flatnonzero(left))] if left.any() else []
+    if left.any():
+        parts.append(_Part("", np.flatnonzero(left)))
     traits = np.hstack([*map(_traits, courses)])
     parts = _cut_up(_with_lone_traps(parts, courses), weights, traits, fields)
     parts.sort(key=lambda part: np.average(traits[part.members, 1], weights=weights[part.members]))
     parts = [*_downstream(parts, courses), _Part(target_name, np.flatnonzero(target))]
-    members = [own[np.argsort(-weights[own], kind="stable")] for _, own, _ in parts]
+    members = [indices[np.argsort(-weights[indices], kind="stable")] for _, indices, _ in parts]
     names = []
-    for part, own in zip(parts, members, strict=True):
+    for part, indices in zip(parts, members, strict=True):
         if part.name and sum(other.name == part.name for other in parts) == 1:
             names.append(part.name)
         else:
-            described = _describe([states[i] for i in own], weights[own])
+            described = _describe([states[i] for i in indices], weights[indices])
             names.append(f"{part.name}: {described}" if part.name else described)
     return Groups(names, _numbered(parts, len(states)), members)
 
@@ -106,14 +110,14 @@ def _with_lone_traps(parts: list[_Part], courses: Sequence[ReactiveFlux]) -> lis
 def _cut_up(
     parts: list[_Part], weights: Floats, traits: Floats, fields: Floats | None
 ) -> list[_Part]:
-    """Makes the best cut again and again, as a regression tree grows."""
+    """Splits parts of the states by the best cut again and again, as a regression tree grows."""
     while len(parts) < _MOST:
         cuts = [
             (gain, k, side)
-            for k, (_, own, may_be_cut) in enumerate(parts)
+            for k, (_, members, may_be_cut) in enumerate(parts)
             if may_be_cut
             for gain, side in _cuts(
-                weights[own], traits[own], (traits if fields is None else fields)[own]
+                weights[members], traits[members], (traits if fields is None else fields)[members]
             )
         ]
         if not cuts or (best := max(cuts, key=lambda cut: cut[0]))[0] < _LEAST_GAIN:
@@ -124,10 +128,16 @@ def _cut_up(
 
 
 def _downstream(parts: list[_Part], courses: Sequence[ReactiveFlux]) -> list[_Part]:
-    """Next comes the earliest of those that get least from the parts that are still to come."""
+    """Orders the parts so that the flux goes mostly from earlier to later ones.
+
+    Each step takes the earliest of those that get least from the parts that are still to come.
+    """
     group_of = _numbered(parts, len(courses[0].states))
-    flux = np.sum([net_flux(each, group_of, reactive=False).toarray() for each in courses], axis=0)
-    left, order = [*range(len(parts))], []
+    flux = np.sum(
+        [net_flux(course, group_of, reactive=False).toarray() for course in courses], axis=0
+    )
+    left = [*range(len(parts))]
+    order = []
     while left:
         gets = flux[np.ix_(left, left)].sum(axis=0)
         order.append(left.pop(int(np.argmax(gets <= gets.min() + 5 * _NOTABLE))))
@@ -135,7 +145,7 @@ def _downstream(parts: list[_Part], courses: Sequence[ReactiveFlux]) -> list[_Pa
 
 
 def _numbered(parts: Sequence[_Part], size: int) -> Integers:
-    """Each state's part. Those in none come after the last."""
+    """The index of each state's part. States in no part get the index after the last."""
     numbers = np.full(size, len(parts))
     for number, part in enumerate(parts):
         numbers[part.members] = number
@@ -143,14 +153,18 @@ def _numbered(parts: Sequence[_Part], size: int) -> Integers:
 
 
 def _traits(course: ReactiveFlux) -> Floats:
-    """Each state's committor over the yield, and its time over the duration, when visited."""
+    """The two traits by which states are grouped, with shape (states, 2).
+
+    They are the committor relative to the yield, and the time relative to the duration, both
+    averaged over the state's visits.
+    """
     visits = course.populations / course.populations.sum(axis=0).clip(1e-300)
     committors = (visits * course.committors).sum(axis=0) / max(course.final_yield, 0.05)
     return np.column_stack([np.tanh(committors), course.times @ visits / course.times[-1]])
 
 
 def _fields(states: Sequence[Label]) -> Floats | None:
-    """The labels as rows of numbers, unless some are names."""
+    """The labels as rows of numbers, padded with NaN, or None if some are names."""
     if any(isinstance(state, str) for state in states):
         return None
     width = max(map(len, states))
@@ -158,11 +172,16 @@ def _fields(states: Sequence[Label]) -> Floats | None:
 
 
 def _cuts(weights: Floats, traits: Floats, keys: Floats) -> Iterator[tuple[float, Flags]]:
-    """The best cut along each of the keys, with how much of the traits' spread it explains."""
+    """Yields the best split of some states in two along each column of `keys`.
+
+    One more sets the most populated state apart. Each is given as the spread of the traits that it
+    explains, and a mask of one side.
+    """
     centred = (traits - np.average(traits, axis=0, weights=weights)) * weights[:, None]
     for key in (*np.nan_to_num(keys, nan=-1e18).T, 1.0 * (weights == weights.max())):
         order = np.argsort(key, kind="stable")
-        below, sums = np.cumsum(weights[order])[:-1], np.cumsum(centred[order], axis=0)[:-1]
+        below = np.cumsum(weights[order])[:-1]
+        sums = np.cumsum(centred[order], axis=0)[:-1]
         above = weights.sum() - below
         allowed = (np.diff(key[order]) > 0) & (np.minimum(below, above) > _NOTABLE)
         if allowed.any():
@@ -171,8 +190,9 @@ def _cuts(weights: Floats, traits: Floats, keys: Floats) -> Iterator[tuple[float
 
 
 def _describe(states: Sequence[Label], weights: Floats) -> str:
-    """By the first state, or by the range of each field that holds nine tenths of the weight."""
-    shares, fields = weights / weights.sum(), _fields(states)
+    """Names a group by its first state, or by each field's range over nine tenths of its weight."""
+    shares = weights / weights.sum()
+    fields = _fields(states)
     if shares[0] > 0.97:
         return label_text(states[0])
     if fields is None:

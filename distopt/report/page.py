@@ -27,7 +27,9 @@ _WITHOUT_FLOWS = "parameter_space", "lags", "yields", "rounds"
 def write_page(out: Path, findings: Findings) -> Path:
     import jinja2
 
-    result, config, figures = findings.result, findings.study.config, Figures(findings)
+    result = findings.result
+    config = findings.study.config
+    figures = Figures(findings)
     names = [name for name in vars(Figures) if not name.startswith("_") and name != "states"]
     # The flows take longest to work out, so the figures that need none are drawn meanwhile. If
     # that work fails, it is tried again for the figure that needs it, which then says why.
@@ -61,7 +63,7 @@ def write_page(out: Path, findings: Findings) -> Path:
 
 
 def _reason(make: Callable[[], Any]) -> str:
-    """Why a part cannot be had, if it cannot."""
+    """The message of the InputError that `make` raises, or an empty text if it succeeds."""
     try:
         make()
     except InputError as error:
@@ -70,7 +72,7 @@ def _reason(make: Callable[[], Any]) -> str:
 
 
 def _draw(make: Callable[[], Any]) -> dict[str, str]:
-    """The figure as an image's source, or the reason why there is none."""
+    """Renders a figure as an SVG data URL (`source`), or gives the `reason` why there is none."""
     from matplotlib import rc_context
 
     try:

@@ -12,9 +12,10 @@ _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#
 
 
 def draw_frames(axes: Sequence[Any], frames: Sequence[Any], own_scales: bool = False) -> None:
-    """A particle has the colour of its type, or of its rigid body's.
+    """Draws each GSD frame on one of the `axes`, with its particles as discs.
 
-    All are to one scale. With `own_scales`, a small one may be up to twice as large as that.
+    A particle has the colour of its type, or of its rigid body's. All frames are to one scale, but
+    with `own_scales` a small one may be up to twice as large as that.
     """
     from matplotlib.collections import EllipseCollection
     from matplotlib.colors import to_rgba_array
@@ -23,7 +24,8 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any], own_scales: bool = F
     for number, (ax, frame) in enumerate(zip(axes, frames, strict=True)):
         if frame.particles.position is None or not len(frame.particles.position):
             continue
-        particles, points = frame.particles, _centred(frame)
+        particles = frame.particles
+        points = _centred(frame)
         sizes = np.ones(len(points)) if particles.diameter is None else np.array(particles.diameter)
         kinds = (
             np.zeros(len(points), int) if particles.typeid is None else np.array(particles.typeid)
@@ -61,22 +63,28 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any], own_scales: bool = F
 
 
 def _site_sizes(points: Floats, body: Integers) -> Floats:
-    """For a frame without diameters. A site that lies within another of its body is drawn small."""
-    sizes, sites = (
-        np.ones(len(points)),
-        np.flatnonzero((body >= 0) & (body != np.arange(len(body)))),
-    )
-    for own in np.unique(body[sites]):
-        members = np.flatnonzero(body == own)
+    """The diameters to draw for the particles of rigid bodies, in a frame that gives none.
+
+    A site that lies within another of its body is drawn small.
+    """
+    sizes = np.ones(len(points))
+    sites = np.flatnonzero((body >= 0) & (body != np.arange(len(body))))
+    for centre in np.unique(body[sites]):
+        members = np.flatnonzero(body == centre)
         nearest = np.sort(cdist(points[members], points[members]), axis=1)[
             :, min(1, len(members) - 1)
         ]
-        sizes[members] = np.where((members == own) | (nearest > 0.9), 1, (0.6 * nearest).clip(0.15))
+        sizes[members] = np.where(
+            (members == centre) | (nearest > 0.9), 1, (0.6 * nearest).clip(0.15)
+        )
     return sizes
 
 
 def _centred(frame: Any) -> Floats:
-    """The box is cut along its widest gaps, so that a cluster on its boundary stays whole."""
+    """A frame's positions, unwrapped and centred on the origin.
+
+    The periodic box is cut along its widest gaps, so that a cluster on its boundary stays whole.
+    """
     if frame.configuration.box is None:
         return frame.particles.position - np.mean(frame.particles.position, axis=0)
     lx, ly, lz, xy, xz, yz = frame.configuration.box

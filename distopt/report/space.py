@@ -31,9 +31,10 @@ def space_figure(findings: Findings) -> Any:
     if len(slices[0].axes) == 1:
         return _line(findings, slices[0])
     figure, axes = new_panels(len(slices), 2, 4.2 if len(slices) == 1 else 2.3, 1.2)
-    top = max(float(each.yields.max()) for each in slices)
-    for ax, each in zip(axes, slices, strict=True):
-        image, nodes = _plane(ax, findings, each, top), _nodes(ax, findings, each.axes)
+    top = max(float(plane.yields.max()) for plane in slices)
+    for ax, plane in zip(axes, slices, strict=True):
+        image = _plane(ax, findings, plane, top)
+        nodes = _nodes(ax, findings, plane.axes)
     place = {"ax": list(axes), "location": "top", "aspect": 40, "shrink": 0.9}
     figure.colorbar(image, label="predicted yield of a constant protocol", **place)
     _round_bar(figure, nodes, list(axes))
@@ -42,7 +43,9 @@ def space_figure(findings: Findings) -> Any:
 
 
 def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
-    domain, axes, (x, y) = findings.study.domain, list(plane.axes), plane.axes
+    domain = findings.study.domain
+    axes = list(plane.axes)
+    x, y = plane.axes
     pixels = [domain.ticks(j, _PIXELS) for j in axes]
     fine = lattice(pixels)
     points = np.tile(findings.constant, (len(fine), 1))
@@ -66,8 +69,10 @@ def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
 
 
 def _line(findings: Findings, line: Slice) -> Any:
-    (j,), (ticks,) = line.axes, line.ticks
-    domain, protocol = findings.study.domain, findings.result.protocol
+    (j,) = line.axes
+    (ticks,) = line.ticks
+    domain = findings.study.domain
+    protocol = findings.result.protocol
     figure, axes = new_figure(2, 1, (WIDTH, 4.8), sharex=True)
     upper, lower = axes[:, 0]
     points = np.tile(findings.constant, (len(ticks), 1))
@@ -87,8 +92,12 @@ def _line(findings: Findings, line: Slice) -> Any:
 
 
 def _nodes(ax: Any, findings: Findings, axes: tuple[int, ...]) -> Any:
-    """The earliest lie on top. With one parameter, they stand on its axis."""
-    nodes, names = findings.result.nodes[::-1], findings.study.domain.names
+    """Draws the nodes, shaded by their round and with the earliest on top.
+
+    With one parameter, they stand on its axis.
+    """
+    nodes = findings.result.nodes[::-1]
+    names = findings.study.domain.names
     if not nodes:
         return None
     places: list[Any] = [[node.parameters[names[j]] for node in nodes] for j in axes]
@@ -107,8 +116,9 @@ def _round_bar(figure: Any, nodes: Any, axes: list[Any]) -> None:
 
 
 def _view(findings: Findings, j: int) -> Floats:
-    """The feasibility set, and the bounds too unless they would dwarf it."""
-    domain, bounds = findings.study.domain, build.bounds(findings.study.config)
+    """The axis limits of parameter j: the feasibility set, and the bounds unless they dwarf it."""
+    domain = findings.study.domain
+    bounds = build.bounds(findings.study.config)
     width = np.where(domain.extent, domain.extent, bounds.scale)
     low = np.maximum(bounds.lower, domain.moved(domain.lower, -width / 2))
     high = np.minimum(bounds.upper, domain.moved(domain.upper, width / 2))

@@ -27,7 +27,7 @@ def estimate_figure(estimate: Estimate) -> Any:
     figure, axes = new_figure(
         2 + extra, 1, (6.5, 1.3 * sum(ratios)), sharex=True, height_ratios=ratios
     )
-    curve, residuals, *rest = axes[:, 0]
+    curve, residuals, *protocol_axes = axes[:, 0]
     style = {"fmt": "o", "markersize": 3, "color": GREY, "elinewidth": 0.8}
     curve.errorbar(estimate.times, estimate.measured, estimate.errors, label="measured", **style)
     curve.plot(estimate.times, estimate.fitted, color=BLUE, linewidth=2, label="fitted", zorder=3)
@@ -37,18 +37,19 @@ def estimate_figure(estimate: Estimate) -> Any:
     residuals.errorbar(estimate.times, estimate.residuals, estimate.errors, **style)
     residuals.set_ylabel("residual")
     if extra:
-        draw_protocol(rest, estimate.protocol)
+        draw_protocol(protocol_axes, estimate.protocol)
     else:
         residuals.set_xlabel("time")
     return figure
 
 
 def lag_figure(check: LagCheck) -> Any:
-    """The sampled populations, pooled over the nodes, and the local models' at each lag."""
+    """Plots the sampled populations, pooled over the nodes, and those predicted at each lag."""
     from matplotlib import colormaps
 
     figure, axes = new_panels(len(check.names), 2, 2.1, 0.6)
-    colours, finest = colormaps["plasma"](np.linspace(0, 0.85, len(check.curves))), check.curves[0]
+    colours = colormaps["plasma"](np.linspace(0, 0.85, len(check.curves)))
+    finest = check.curves[0]
     for j, (ax, name) in enumerate(zip(axes, check.names, strict=True)):
         times = np.arange(finest.sampled.shape[1]) * check.rows[0]["lag"]
         ax.plot(
@@ -77,7 +78,8 @@ def sweep_figure(sweep: Sweep, domain: Domain) -> Any:
     if sweep.over == "constant":
         return _map_figure(table, domain)
     figure, axes = new_figure(1, 1, (6.5, 4))
-    ax, swept = axes[0, 0], table[sweep.over]
+    ax = axes[0, 0]
+    swept = table[sweep.over]
     ax.fill_between(swept, table["low"], table["high"], color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(swept, table["predicted"], "o-", color=BLUE, label="optimized")
     ax.plot(swept, table["constant"], "s-", color=ORANGE, label="best constant")
@@ -93,7 +95,10 @@ def sweep_figure(sweep: Sweep, domain: Domain) -> Any:
 
 
 def _map_figure(table: dict[str, Any], domain: Domain) -> Any:
-    """One row for each pair of parameters, with the best yield over any others."""
+    """Maps the yield of constant protocols, with a row of panels for each pair of parameters.
+
+    Each point shows the best yield over any other parameters.
+    """
     varying = list(itertools.compress(domain.names, domain.width))
     titles = {"predicted": "predicted yield", "equilibrium": "equilibrium yield"}
     if len(varying) < 2:
@@ -112,9 +117,8 @@ def _map_figure(table: dict[str, Any], domain: Domain) -> Any:
             x, y = (axis_scale(domain, domain.names.index(name)) for name in pair)
             ax.set(xscale=x, yscale=y)
             image = _draw_map(ax, table, pair, key)
-            figure.colorbar(
-                image, ax=ax, label=title + ", best over the others" * (len(varying) > 2)
-            )
+            label = f"{title}, best over the others" if len(varying) > 2 else title
+            figure.colorbar(image, ax=ax, label=label)
     return figure
 
 
