@@ -1,1 +1,1 @@
-"""The run on disk, and users' tables."""
+"""A run's records on disk."""

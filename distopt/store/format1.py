@@ -22,16 +22,19 @@ _SEGMENT_LAGS = 100
 
 
 class Batches(Packs):
-    """Each segment's record stands for a pack."""
+    """Reads the segments of store format 1, where each segment's record stands for a pack."""
 
     def entries(self, without: Collection[str] = ()) -> list[Entry]:
         entries = []
         for name in (name for name in self._listed() if name not in without):
-            if found := self._attributes.get(name) or self._records.attributes(name):
-                self._attributes[name] = found
+            if attributes := self._attributes.get(name) or self._records.attributes(name):
+                self._attributes[name] = attributes
                 request, _, number = name.rpartition("-")
-                known = {key: found[key] for key in ("length", "seconds")}
-                known |= {"device": found.get("device", "cpu"), "saved": len(found["saved_labels"])}
+                known = {key: attributes[key] for key in ("length", "seconds")}
+                known |= {
+                    "device": attributes.get("device", "cpu"),
+                    "saved": len(attributes["saved_labels"]),
+                }
                 # Only a pack's own reader needs the number of replicas and the offsets.
                 entries.append(Entry(name, request, int(number), 0, offset=0, arrays={}, **known))
         return sorted(entries, key=lambda entry: (entry.request, entry.number))
@@ -44,9 +47,11 @@ class Batches(Packs):
         return tuple(map(as_label, self._attributes[entry.pack]["saved_labels"]))
 
     def array(self, entry: Entry, key: str) -> np.ndarray:
-        found = self._attributes[entry.pack]
+        attributes = self._attributes[entry.pack]
         return (
-            self._records.array(entry.pack, key, found) if key in found["commit"] else np.zeros(0)
+            self._records.array(entry.pack, key, attributes)
+            if key in attributes["commit"]
+            else np.zeros(0)
         )
 
     def _listed(self) -> list[str]:
@@ -55,15 +60,18 @@ class Batches(Packs):
 
 
 def read_plan(
-    records: Records, name: str, found: Mapping[str, Any], earlier: Sequence[Plan]
+    records: Records, name: str, attributes: Mapping[str, Any], earlier: Sequence[Plan]
 ) -> Plan:
-    """The settings of such a run could not change, so its header has those of every plan."""
+    """Converts a plan's record in store format 1 to a `Plan`, given the `earlier` plans.
+
+    The settings of such a run could not change, so its header has those of every plan.
+    """
     config = records.header["config"]
     frame_time = records.header["frame_time"]
     sampling = config["sampling"]
     names = tuple(config["parameters"])
     fixed = {key: p["value"] for key, p in config["parameters"].items() if "value" in p}
-    added = [Node(**node) for node in found["nodes"]]
+    added = [Node(**node) for node in attributes["nodes"]]
     nodes = [*(node for plan in earlier for node in plan.nodes), *added]
     imported = any(node.reason == "imported" for node in added)
     lag = config["model"]["lag"]
@@ -72,7 +80,7 @@ def read_plan(
     for request in (request for plan in earlier for request in plan.requests):
         filmed[request.node or 0] += len(request.movies)
     requests = []
-    for fields in found["requests"]:
+    for fields in attributes["requests"]:
         node = fields["node"]
         starts = fields["starts"]
         batch = f"batches/{fields['stream']:08d}"
@@ -109,7 +117,7 @@ def read_plan(
         kind="import" if imported else "sampling",
         parameters=names,
         requests=requests,
-        snapshots=records.array(name, "snapshots", found),
+        snapshots=records.array(name, "snapshots", attributes),
         round=len(earlier),
         nodes=added,
         config=config,
@@ -118,6 +126,9 @@ def read_plan(
 
 
 def outcome_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
-    """What its outcomes did not say, because it was always as in the run's first `config`."""
+    """The fields that a round's outcome lacks in store format 1, from the run's first `config`.
+
+    They could not change in such a run.
+    """
     controls = [name for name, parameter in config["parameters"].items() if "bounds" in parameter]
     return {"names": controls, "goal": config["goal"]}

@@ -19,7 +19,7 @@ _PATIENCE = 0.4  # seconds; `is_running` holds the driver's lock for an instant
 
 @contextmanager
 def sole_driver(folder: Path) -> Iterator[None]:
-    """Refuses to enter while another process drives the run in this folder."""
+    """Holds the driver's lock on a run's folder, or raises if another process drives that run."""
     with _lock_file(folder / DRIVER) as file:
         if not _take(file, fcntl.LOCK_EX | fcntl.LOCK_NB):
             time.sleep(_PATIENCE)
@@ -32,14 +32,17 @@ def sole_driver(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def writers_turn(folder: Path) -> Iterator[None]:
-    """The lock on the store itself. Taking it waits for an aggregator that outlived its driver."""
+    """Holds the lock for writing the store, after waiting for any aggregator that still has it.
+
+    An aggregator may outlive its driver.
+    """
     with _lock_file(folder / WRITER) as file:
         _take(file, fcntl.LOCK_EX)
         yield
 
 
 def is_running(folder: Path) -> bool:
-    """Tries the driver's lock, which needs no permission to write."""
+    """Whether a process holds the driver's lock on a run. The test needs no right to write."""
     try:
         with open(folder / DRIVER) as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -63,7 +66,7 @@ def _lock_file(path: Path) -> Iterator[IO[str]]:
 
 
 def _take(file: IO[str], how: int) -> bool:
-    """False if another process holds the lock."""
+    """Locks a file with `flock`, and returns False if another process holds the lock."""
     try:
         fcntl.flock(file, how)
     except BlockingIOError:

@@ -36,7 +36,7 @@ class Numbered(NamedTuple):
 
 @dataclass(frozen=True)
 class Slot:
-    """An array that lies in a pack's `bytes`."""
+    """Where an array lies in a pack's `bytes`, with its type and its shape."""
 
     offset: int
     dtype: str
@@ -45,7 +45,7 @@ class Slot:
 
 @dataclass(frozen=True)
 class Entry:
-    """What a pack says of a segment of `length` frames, which saved `saved` restart snapshots.
+    """A pack's index entry for a segment of `length` frames with `saved` restart snapshots.
 
     From `offset` on, the pack's `codes` hold each replica's labels, then those of the snapshots.
     `blown_up` lists the replicas that have blown up by its end.
@@ -65,7 +65,7 @@ class Entry:
 
 
 class Packs:
-    """Reads and writes the group `segments`."""
+    """Reads and writes the packs of segments in a store's group `segments`."""
 
     def __init__(self, records: Records) -> None:
         self._records = records
@@ -76,7 +76,7 @@ class Packs:
         self._next = 0
 
     def entries(self, without: Collection[str] = ()) -> list[Entry]:
-        """All that is committed now, in the order of writing, `without` some packs."""
+        """The entries of all committed segments in the order of writing, `without` some packs."""
         while True:
             listed = self._listed()
             names = self._current([name for name in listed if name not in without])
@@ -89,14 +89,14 @@ class Packs:
         if "kinds" in entry.arrays:
             kinds = (Kind(labels[code], size) for code, size in self.array(entry, "kinds").tolist())
             members = self.array(entry, "members")
-            own = self.array(entry, "clusters")
-            return Trajectories.of_clusters(ClusterFrames(tuple(kinds), members, own))
+            clusters = self.array(entry, "clusters")
+            return Trajectories.of_clusters(ClusterFrames(tuple(kinds), members, clusters))
         frames = codes[entry.offset :][: entry.replicas * (entry.length + 1)]
         used = np.zeros(len(labels) + 1, bool)  # the last place is that of UNASSIGNED
         used[frames] = True
-        own = np.append(np.cumsum(used[:-1]) - 1, UNASSIGNED).astype(np.int32)
+        recode = np.append(np.cumsum(used[:-1]) - 1, UNASSIGNED).astype(np.int32)
         states = tuple(labels[code] for code in np.flatnonzero(used[:-1]).tolist())
-        return Trajectories(states, own[frames].reshape(entry.replicas, -1))
+        return Trajectories(states, recode[frames].reshape(entry.replicas, -1))
 
     def saved_labels(self, entry: Entry) -> tuple[Label, ...]:
         labels, codes = self._contents(entry.pack)
@@ -104,7 +104,7 @@ class Packs:
         return tuple(labels[code] for code in codes[first:][: entry.saved].tolist())
 
     def array(self, entry: Entry, key: str) -> np.ndarray:
-        """A segment's `final`, `saved` or `movie`, or an array of its clusters."""
+        """Reads a segment's array `final`, `saved` or `movie`, or one that holds its clusters."""
         if not (slot := entry.arrays.get(key)):
             return np.zeros(0)
         size = int(np.prod(slot.shape)) * np.dtype(slot.dtype).itemsize
@@ -127,7 +127,7 @@ class Packs:
         return Numbered(entry.request, entry.number, segment)
 
     def damaged(self, thorough: bool) -> list[str]:
-        """The packs that are not what was written.
+        """The names of the packs that no longer hold what was written.
 
         A run may hold many gigabytes of replicas, so only a `thorough` search reads them all.
         """
@@ -140,7 +140,7 @@ class Packs:
             self._forget(name)
 
     def _remove(self, names: Iterable[str]) -> None:
-        """Only for packs whose segments a committed one holds too."""
+        """Deletes packs. Use it only for those whose segments another committed pack holds too."""
         for name in names:
             self._records.remove(name)
             self._forget(name)
@@ -154,11 +154,11 @@ class Packs:
         if self._gathered is None:
             self._gathered = self._resume()
         new: list[Numbered] = []
-        held = [each for _, pack in self._gathered for each in pack]
+        held = [numbered for _, pack in self._gathered for numbered in pack]
         size = sum(map(_size, held))
-        for each in segments:
-            new.append(each)
-            size += _size(each)
+        for numbered in segments:
+            new.append(numbered)
+            size += _size(numbered)
             if len(held) + len(new) >= _FULL_SEGMENTS or size >= _FULL_BYTES:
                 superseded = [name for name, _ in self._gathered]
                 first = _span(superseded[0])[0] if superseded else self._next
@@ -177,8 +177,8 @@ class Packs:
         current = self._current(listed)
         for name in sorted(set(listed) - set(current)):
             if any(
-                _span(each)[0] <= _span(name)[0] <= _span(name)[1] <= _span(each)[1]
-                for each in current
+                _span(pack)[0] <= _span(name)[0] <= _span(name)[1] <= _span(pack)[1]
+                for pack in current
             ):
                 self._remove([name])
             else:  # it has no commit marker, or the filesystem does not show one just now
@@ -189,8 +189,8 @@ class Packs:
 
     def _write(self, first: int, segments: Sequence[Numbered], full: bool) -> str:
         name = f"segments/{first:08d}-{self._next:08d}"
-        self._next = self._next + 1
-        sampled = [each.segment for each in segments]
+        self._next += 1
+        sampled = [numbered.segment for numbered in segments]
         labels = sort_labels(x for s in sampled for x in (*s.trajectories.states, *s.saved_labels))
         index = {label: code for code, label in enumerate(labels)}
         entries = []
@@ -245,20 +245,22 @@ class Packs:
         return names
 
     def _is_committed(self, name: str) -> bool:
-        if name not in self._attributes and (found := self._records.attributes(name)):
+        if name not in self._attributes and (attributes := self._records.attributes(name)):
             read = adapter(Entry).validate_python
-            self._entries[name] = [read({**each, "pack": name}) for each in found.pop("segments")]
-            self._attributes[name] = found
+            self._entries[name] = [
+                read({**entry, "pack": name}) for entry in attributes.pop("segments")
+            ]
+            self._attributes[name] = attributes
         return name in self._attributes
 
     def _read_codes(self, name: str) -> tuple[tuple[Label, ...], Integers]:
-        found = self._attributes[name]
-        codes = self._records.array(name, "codes", found)
-        return tuple(map(as_label, found["labels"])), codes
+        attributes = self._attributes[name]
+        codes = self._records.array(name, "codes", attributes)
+        return tuple(map(as_label, attributes["labels"])), codes
 
 
 def _arrays(segment: SampledSegment, codes: Mapping[Label, int]) -> dict[str, np.ndarray]:
-    """What goes into a pack's `bytes`. `codes` are those of the pack's labels."""
+    """The arrays of a segment that go into a pack's `bytes`. `codes` numbers the pack's labels."""
     arrays = {key: getattr(segment, key) for key in _ARRAYS}
     if clusters := segment.trajectories.clusters:
         kinds = np.array([(codes[label], size) for label, size in clusters.kinds], np.int32)
@@ -266,9 +268,9 @@ def _arrays(segment: SampledSegment, codes: Mapping[Label, int]) -> dict[str, np
     return arrays
 
 
-def _size(each: Numbered) -> int:
-    arrays = _arrays(each.segment, defaultdict(int)).values()
-    return sum(array.nbytes for array in (*arrays, each.segment.trajectories.frames))
+def _size(numbered: Numbered) -> int:
+    arrays = _arrays(numbered.segment, defaultdict(int)).values()
+    return sum(array.nbytes for array in (*arrays, numbered.segment.trajectories.frames))
 
 
 def _span(name: str) -> tuple[int, int]:

@@ -34,7 +34,10 @@ class DamageError(DistoptError):
 
 
 class Records:
-    """The groups of one store. Any process may read, but only one at a time may write."""
+    """Reads and writes the records of one Zarr store.
+
+    Any process may read, but only one at a time may write.
+    """
 
     def __init__(self, path: Path) -> None:
         """Opens an existing store."""
@@ -54,7 +57,7 @@ class Records:
 
     @classmethod
     def create(cls, path: Path, header: Mapping[str, Any]) -> "Records":
-        """The store appears whole or not at all."""
+        """Creates a store with this header. It appears whole or not at all."""
         draft = path.with_name(path.name + ".new")
         attributes = {"format": FORMAT, "version": VERSION, **header}
         zarr.create_group(draft, attributes=attributes, overwrite=True)
@@ -98,7 +101,7 @@ class Records:
             ) from None
 
     def attributes(self, name: str) -> dict[str, Any] | None:
-        """None if the record does not exist, or was never committed."""
+        """A record's attributes, or None if it does not exist or was never committed."""
         with self._reading(name, "its description"):
             try:
                 description = json.loads((self.path / name / "zarr.json").read_bytes())
@@ -110,7 +113,10 @@ class Records:
     def array(
         self, name: str, key: str, attributes: Mapping[str, Any], part: slice = slice(None)
     ) -> np.ndarray:
-        """An array of the record with these `attributes`, or a `part` of it."""
+        """Reads and checks the array `key` of a record, or a `part` of it.
+
+        `attributes` are the record's, and hold its commit marker.
+        """
         folder = self.path / name / key
         commit = attributes["commit"][key]
         with self._reading(name, key):
@@ -124,30 +130,36 @@ class Records:
         return array
 
     def is_sound(self, name: str, skim: Collection[str] = ()) -> bool:
-        """Reads a record, and says whether it is undamaged. An uncommitted one is.
+        """Reads a record, and says whether it is undamaged.
 
-        Of the arrays to `skim`, only the size and the first chunk are checked. A network's
-        filesystem may miss a file for a moment, so only damage that shows twice counts.
+        An uncommitted one counts as sound. Of the arrays to `skim`, only the size and the first
+        chunk are checked. A network's filesystem may miss a file for a moment, so only damage that
+        shows twice counts.
         """
         for _ in range(2):
             with suppress(DamageError):
-                found = self.attributes(name) or {"commit": {}}
-                for key in found["commit"]:
-                    self.array(name, key, found, slice(1 if key in skim else None))
+                attributes = self.attributes(name) or {"commit": {}}
+                for key in attributes["commit"]:
+                    self.array(name, key, attributes, slice(1 if key in skim else None))
                 return True
         return False
 
     def children(self, name: str) -> list[str]:
-        """`Path.glob` would take a folder that cannot be read for an empty one."""
+        """The sorted names of the records in a group, whether committed or not.
+
+        It avoids `Path.glob`, which would take a folder that cannot be read for an empty one.
+        """
         with self._reading(name, "its list"), suppress(FileNotFoundError):
             entries = list(os.scandir(self.path / name))
-            return sorted(each.name for each in entries if each.is_dir() and each.name[0] != ".")
+            return sorted(
+                entry.name for entry in entries if entry.is_dir() and entry.name[0] != "."
+            )
         return []
 
     def committed(self, group: str) -> dict[str, dict[str, Any]]:
         """The attributes of each record in a group, by its name there, in order."""
-        found = {name: self.attributes(f"{group}/{name}") for name in self.children(group)}
-        return {name: attributes for name, attributes in found.items() if attributes}
+        by_name = {name: self.attributes(f"{group}/{name}") for name in self.children(group)}
+        return {name: attributes for name, attributes in by_name.items() if attributes}
 
     def remove(self, name: str) -> None:
         # The marker goes first, so that an interrupted removal leaves no half record.
@@ -164,7 +176,10 @@ class Records:
 
     @contextmanager
     def _reading(self, name: str, what: str) -> Iterator[None]:
-        """Tells content that is wrong or missing from a read that failed and may succeed later."""
+        """Raises DamageError for wrong or missing content, and DistoptError for a failed read.
+
+        Such a read may succeed later.
+        """
         try:
             yield
         except (FileNotFoundError, ValueError, TypeError, KeyError, RuntimeError) as error:
@@ -184,7 +199,7 @@ class Records:
 
 
 def _write_array(folder: Path, array: np.ndarray, level: int) -> None:
-    """In one file, to spare the filesystem. `level` is that of the compression."""
+    """Writes a Zarr array as one file, to spare the filesystem, at this compression `level`."""
     chunks = tuple(max(1, length) for length in array.shape)
     shards = None
     if array.ndim == 1 and array.nbytes > 4 * _CHUNK_BYTES:

@@ -26,7 +26,10 @@ class Saved(NamedTuple):
 
 
 class Segments:
-    """The segments that were committed when this was first used, or last refreshed."""
+    """Reads and writes a run's simulated segments, by request.
+
+    It sees those that were committed when it was first used, or last refreshed.
+    """
 
     def __init__(self, packs: Packs, place: str) -> None:
         self._packs = packs
@@ -74,11 +77,13 @@ class Segments:
             for row, label in enumerate(self._read(self._packs.saved_labels, request.name, number))
         ]
 
-    def snapshots(self, wanted: Sequence[Saved]) -> Replicas:
-        return stack_replicas(self._saved(each.request, each.segment)[each.row] for each in wanted)
+    def snapshots(self, places: Sequence[Saved]) -> Replicas:
+        return stack_replicas(
+            self._saved(saved.request, saved.segment)[saved.row] for saved in places
+        )
 
     def copies(self) -> Iterator[Numbered]:
-        """Every segment, whole, one at a time."""
+        """Yields all that is stored of every segment, one at a time, to write it elsewhere."""
         return (self._packs.whole(entry) for entries in self.index.values() for entry in entries)
 
     def write(self, segments: Iterable[Numbered]) -> None:
@@ -99,7 +104,7 @@ class Segments:
         return damaged
 
     def _read(self, read: Callable[[Entry], T], request: str, number: int) -> T:
-        """Follows a segment whose pack the writer has merged into another meanwhile."""
+        """Applies `read` to a segment's entry, again if its pack was merged away meanwhile."""
         entry = self._entry(request, number)
         try:
             return read(entry)
@@ -121,9 +126,10 @@ class Segments:
 
 
 def _by_request(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
-    """A segment counts only if it was written after the one that it goes on from.
+    """Groups the segments' entries by request, in order, and drops those that are out of date.
 
-    So when a damaged segment is simulated again, all that followed it is too.
+    A segment counts only if it was written after the one that it goes on from. So when a damaged
+    segment is simulated again, all that followed it is too.
     """
     index: dict[str, list[Entry]] = {}
     for entry in entries:
