@@ -20,7 +20,10 @@ ROUNDING = 1e-12
 
 
 def whole_steps(time: float, step: float, what: str, unit: str = "the lag") -> int:
-    """`time / step` as a positive integer. The error calls them `what` and `unit`."""
+    """`time / step` as a positive integer, or else an InputError that offers the nearest times.
+
+    The message calls the time `what`, and the step `unit`.
+    """
     if not math.isfinite(time) or time <= 0:
         raise InputError(f"{what} is {time:g}, but must be a positive multiple of {unit}.")
     steps = round(time / step)
@@ -34,5 +37,5 @@ def whole_steps(time: float, step: float, what: str, unit: str = "the lag") -> i
 
 
 def tidy_time(time: float) -> float:
-    """A multiple of a step as users read it: 0.45, not 0.44999999999999996."""
+    """Rounds a time to 12 digits, so that users read 0.45 and not 0.44999999999999996."""
     return float(f"{time:.12g}")

@@ -46,7 +46,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 class _MachineCode(IndexDataCacheFile):
-    """A function's files: one for each version of the source, signature and kind of processor."""
+    """Numba's cache of one function, with a file for each source, signature and processor."""
 
     def __init__(self, folder: str, function: Callable[..., Any]) -> None:
         file = Path(function.__code__.co_filename)
@@ -68,17 +68,20 @@ class _MachineCode(IndexDataCacheFile):
                     file.unlink()
 
     def _name(self, key: Any) -> str:
-        """Numba's key holds the signature and the processor."""
+        """The cache file's name for Numba's `key`, which holds the signature and the processor."""
         return f"{self._function}-{self._source}-{_digest(repr(key))}.nbc"
 
 
 @cache
 def _source_digest(file: Path) -> str:
-    """Of Numba's version, a module's file, and all of distopt that it imports, directly or not."""
+    """A digest of Numba's version, a module's file, and the files of distopt that it imports.
+
+    Indirect imports count too.
+    """
     reached = [file]
-    for each in reached:
-        reached += [imported for imported in _imports(each) if imported not in reached]
-    return _digest(repr([numba.__version__, *(each.read_bytes() for each in reached)]))
+    for module in reached:
+        reached += [imported for imported in _imports(module) if imported not in reached]
+    return _digest(repr([numba.__version__, *(module.read_bytes() for module in reached)]))
 
 
 @cache

@@ -49,16 +49,16 @@ def is_installed(file: str) -> bool:
 def blame(error: BaseException) -> str:
     """An exception in one line, placed at the last line of the user's own code that led to it."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename.endswith(".py")]
-    own = [frame for frame in frames if not is_installed(frame.filename)]
-    if not own and isinstance(error, SyntaxError | ImportError | TypeError):
+    users_frames = [frame for frame in frames if not is_installed(frame.filename)]
+    if not users_frames and isinstance(error, SyntaxError | ImportError | TypeError):
         frames = []  # a fault in what was imported or called, not in the line that did it
-    where = "".join(f" at {f.filename}:{f.lineno}" for f in (own or frames)[-1:])
+    where = "".join(f" at {f.filename}:{f.lineno}" for f in (users_frames or frames)[-1:])
     return f"{type(error).__name__}{where}: {str(error).strip()}"
 
 
 @contextmanager
 def users_code(what: str) -> Iterator[None]:
-    """Reports an exception in a user's code at its line, without a traceback."""
+    """Turns an exception in the user's code into an InputError that names its file and line."""
     try:
         yield
     except DistoptError:
