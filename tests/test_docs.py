@@ -127,8 +127,9 @@ def test_every_link_leads_somewhere():
     "section", [s for s in schema.Section.__subclasses__() if s is not schema.Config]
 )
 def test_every_config_key_is_documented(section):
-    words = set(re.findall(r"\w+", (DOCS / "config.md").read_text()))
-    assert set(section.model_fields) <= words
+    """Each must head a row of a table, or a section."""
+    heads = re.findall(r"^(?:\| (`[^|]*)|#+ (.*))", (DOCS / "config.md").read_text(), re.M)
+    assert set(section.model_fields) <= set(re.findall(r"\w+", " ".join(map("".join, heads))))
 
 
 def test_every_command_is_documented():

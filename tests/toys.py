@@ -145,7 +145,7 @@ def campaign(dimension=2, unit=1.0):
     return config | {
         "system": {"name": "toys:trap", "dimension": dimension, "unit": unit},
         "model": {"lag": 1, "resamples": 6},
-        "sampling": {"trajectories": 500, "snapshots": 8, "trial": 0},
+        "sampling": {"trajectories": 500, "snapshots": 8},
         "verification": {"replicas": 4000},
         "resources": {"samplers": 1} if dimension == 1 else {},  # each takes a second to start
     }

@@ -7,7 +7,8 @@ import pytest
 import toys
 
 import distopt
-from distopt.estimation.lag_proposal import propose_lag
+from distopt.estimation.lag_proposal import candidate_lags
+from distopt.estimation.structures import Structures
 from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories
 
@@ -74,16 +75,20 @@ def test_a_given_model_that_is_faulty_only_at_a_bound():
         distopt.check(toys.known(1) | {"model": model})
 
 
+def propose_lag(run):
+    return Structures().propose_lag([run], StateMap(), candidate_lags([run], 2000))
+
+
 def test_a_lag_is_proposed_that_outlasts_a_flicker():
     """A state that is left once in 200 frames is mislabelled now and then, for about 3 frames."""
     rng = np.random.default_rng(0)
     hidden = (rng.random((200, 2000)) < 1 / 200).cumsum(axis=1) % 2
     blips = np.repeat(rng.random((200, 667)) < 0.01, 3, axis=1)[:, :2000]
     clean, noisy = (Trajectories(((0,), (1,)), each) for each in (hidden, hidden ^ blips))
-    assert propose_lag([clean], StateMap(), 2000) == 1
+    assert propose_lag(clean) == 1
     # The slowest timescale is 100, and the flicker makes it seem 1 / (0.01 + 0.04 / lag).
-    assert 10 <= propose_lag([noisy], StateMap(), 2000) <= 20
-    assert propose_lag([clean.at(np.arange(20))], StateMap(), 2000) is None
+    assert 10 <= propose_lag(noisy) <= 20
+    assert propose_lag(clean.at(np.arange(20))) is None
 
 
 def test_a_system_with_a_step_of_its_own_needs_no_lag_to_be_checked():

@@ -13,8 +13,9 @@ import toys
 from scipy import stats
 
 import distopt
-from distopt.campaign.verification import _proportion
+from distopt.estimation.structures import Structures
 from distopt.markov.labels import BLOWN_UP
+from distopt.markov.trajectories import Trajectories
 from distopt.store.run import RunStore
 from distopt.systems import jobs
 
@@ -98,8 +99,8 @@ def test_too_many_failures_stop_the_run_and_are_tried_again_later(sound, tmp_pat
 
 
 def test_lost_replicas_widen_the_verified_interval():
-    hits = (np.arange(900) < 450)[:, None]
-    whole, partial = _proportion(hits, 1, 1.0, 900), _proportion(hits, 1, 1.0, 1000)
+    runs = [Trajectories(("miss", "hit"), np.arange(900)[:, None] % 2)]
+    whole, partial = (Structures().measured_yield(runs, "hit".__eq__, 1.0, n) for n in (900, 1000))
     exact = stats.binomtest(450, 900).proportion_ci(method="wilson")
     assert (whole.low, whole.high) == pytest.approx(exact) and not whole.warnings
     assert partial.value == 0.45

@@ -7,7 +7,6 @@ from refinement import Hiding
 
 import distopt
 from distopt import InputError
-from distopt.planning.trust_region import Comparison
 from distopt.store.run import RunStore
 
 HERE = {"resources.ray": False, "report": False, "verification.replicas": 0, "model.resamples": 4}
@@ -51,7 +50,10 @@ def test_seven_parameters(tmp_path):
     assert true > best.predicted.value - 0.03 > best.constant.predicted.value
     assert result.predicted.value == pytest.approx(true, abs=0.03)
     tried = [each.protocol for plan in plans(tmp_path) for each in plan.contenders]
-    assert min(np.median(abs(result.protocol.values - each)) for each in tried) <= 0.25
+    # At every time it is within a cell of one trial, whose jumps it may move by one interval.
+    gaps = abs(result.protocol.values[:, None] - np.array(tried)[:, None])
+    near_in_time = abs(np.subtract.outer(range(3), range(3)))[..., None] <= 1
+    assert np.where(near_in_time, gaps, 9).min(axis=2).max(axis=(1, 2)).min() <= 0.2501
     assert {"initial", "edge", "explored"} >= {node.reason for node in result.nodes} > {"initial"}
     narrow = {"parameters.z.bounds": [0.3, 0.6]}
     again = distopt.optimize(tmp_path, overrides=HERE | narrow).protocol.values[:, 2]
@@ -100,12 +102,6 @@ def test_forecasts_are_those_of_the_model_that_planned_the_runs(tmp_path):
         assert forecast == pytest.approx(toys.plain_yields(model, schedules[name], start, goal)[-1])
 
 
-def test_a_contradiction_needs_both_the_noise_and_the_precision_to_be_exceeded():
-    assert Comparison(0.4, 0.5, 1000).contradicts(0.02)
-    assert not Comparison(0.4, 0.5, 30).contradicts(0.02)
-    assert not Comparison(0.49, 0.5, 10**6).contradicts(0.02)
-
-
 def test_a_verification_teaches_later_rounds_and_never_verifies_them(tmp_path):
     # With one interval the optimum stays where it is, so the same replicas would be used again.
     settings = HERE | {"goal.duration": 1, "goal.target": "nucleus", "verification.replicas": 300}
@@ -128,15 +124,16 @@ def test_a_campaign_learns_from_its_verification_before_it_plans_more_runs(tmp_p
     assert later.sampled_time == sum(plan.time for plan in plans(tmp_path))
 
 
-def test_keys_that_do_not_go_together_are_named(tmp_path, caplog):
-    settings = HERE | {"budget.rounds": 1, "sampling.peak_importance": 0.1}
-    distopt.run(toys.campaign(1), tmp_path / "a", overrides=settings)
-    assert "sampling.peak_importance has no effect here" in caplog.text
+def test_keys_that_do_not_go_together_are_named(tmp_path):
+    with pytest.raises(InputError, match="peak_importance has no effect here"):
+        distopt.run(toys.campaign(1), tmp_path / "a", overrides={"sampling.peak_importance": 0.1})
+    with pytest.raises(InputError, match="Did you mean 'nodes'"):
+        distopt.load_config(toys.campaign(1), {"sampling.along": "node"})
     with pytest.raises(InputError, match="cannot learn from runs along protocols"):
         paper = {"model.estimator": "paper", "sampling.along": "protocols"}
         distopt.run(toys.campaign(1), tmp_path / "b", overrides=paper)
     with pytest.raises(InputError, match="for at most 4"):
-        distopt.load_config(campaign(toys.many(), 8, sampling={"along": "nodes"}))
+        distopt.run(campaign(toys.many(), 8, sampling={"along": "nodes"}), tmp_path / "c")
     with pytest.raises(InputError, match="for at most 12"):
         distopt.load_config(campaign(toys.many(dimension=13), 8))
 

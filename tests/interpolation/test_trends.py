@@ -131,7 +131,7 @@ def test_the_cost_of_planes_is_the_multinomial_one():
 def test_blocks_and_refits_of_the_same_counts_give_the_same_yields(monkeypatch):
     model = fitted(thin())
     notable = np.arange(len(model.indices)) % 2 == 0
-    for refit in (fitted(thin(), like=model), fitted(thin(), like=model, notable=notable)):
+    for refit in (CountsEstimator().refit(model, thin(), which) for which in (None, notable)):
         assert yields(refit) == pytest.approx(yields(model), abs=0.003)
     monkeypatch.setattr(counts_fit, "_BLOCK", 500)
     assert yields(fitted(thin())) == pytest.approx(yields(model), abs=1e-9)
@@ -142,7 +142,7 @@ def test_refits_spread_as_repeated_sampling_does():
     model, refits = fitted(plain), []
     for weights in rng.gamma(plain.windows, size=(16, len(plain.windows))) / plain.windows:
         tally = plain.tally._replace(amounts=plain.tally.amounts * weights[:, None])
-        refits.append(yields(fitted(replace(plain, tally=tally), like=model)))
+        refits.append(yields(CountsEstimator().refit(model, replace(plain, tally=tally))))
     repeated = [yields(fitted(thin(seed))) for seed in range(16)]
     ratio = np.sqrt(np.var(refits, axis=0).sum() / np.var(repeated, axis=0).sum())
     assert 0.7 < ratio < 1.4
