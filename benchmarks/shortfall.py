@@ -46,7 +46,7 @@ def main(run, which="optimized"):
     config, store = open_source(run, None)
     result = Result.from_dict(store.frozen().result, config.model.lag)
     study = open_study(config, store, last_round=result.rounds - 1)
-    story = Findings(result, study).stories[which]
+    story = Findings(result, study).explainers[which]
     frames, course = followed(story), story.predicted
     names = [label_text(state) for state in story.counted.states]
     changes = np.diff(course.committors[np.arange(frames.shape[1]), frames]).ravel() / len(frames)

@@ -31,7 +31,10 @@ _NO_STATE = "unassigned"
 
 @dataclass(frozen=True)
 class Explainer:
-    """That of the set `values` of a protocol. Each part is worked out when first asked for."""
+    """Explains the protocol with these set `values`.
+
+    Each part is worked out when first asked for.
+    """
 
     study: Study
     problem: Problem
@@ -47,12 +50,15 @@ class Explainer:
 
     @cached_property
     def runs(self) -> list[Trajectories]:
-        """Those that verified the protocol, with one frame in each lag."""
+        """The trajectories that verified the protocol, with one frame in each lag."""
         return verifying_runs(self.study, self.values)
 
     @cached_property
     def counted(self) -> ReactiveFlux | None:
-        """Its states are the model's, and then those that only the verification has seen."""
+        """The flux as counted in the verification, if there is one.
+
+        Its states are the model's, and then those that only the verification has seen.
+        """
         study = self.study
         if not (self.runs and study.states):
             return None
@@ -80,7 +86,10 @@ class Explainer:
         return counted_flux(frames, [*index], np.array(target), study.model.lag)
 
     def losses(self, errors: Mapping[str, float] = {}) -> dict[str, Losses]:
-        """By parameter. An error is the given one, or else its offset or a tenth of its bounds."""
+        """The yield that an error in each parameter costs, by interval.
+
+        An error is the given one, or else the parameter's offset or a tenth of its bounds.
+        """
         study = self.study
         model = self.study.fit.approximate_model
         path = self.path
@@ -119,7 +128,10 @@ class Explainer:
         return found
 
     def kinetics(self) -> Kinetics:
-        """Under the last values. A box keeps the populations that it ends with."""
+        """Timescales and passage times at the protocol's last values.
+
+        A box keeps the populations that it ends with.
+        """
         model = self.study.model
         path = self.path
         (step,) = steps_of(model, path.values[-1:])

@@ -126,7 +126,10 @@ def explain(
 
 
 def _has_same_terms(result: Result, study: Study) -> bool:
-    """Terms that were objects in another script are not at hand, and so cannot have been edited."""
+    """Whether the user's objective terms are still those that a result was found with.
+
+    Terms that were objects in another script are not at hand, and so cannot have been edited.
+    """
     try:
         build.own_terms(study.config)
     except InputError:

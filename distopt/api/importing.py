@@ -169,7 +169,7 @@ def _reading(
     ignore: Sequence[str],
     linear: bool,
 ) -> Reading:
-    """Under the run's `own` config, or else what is `given` of one."""
+    """The settings for reading the sources: from the run's `own` config, or what is `given`."""
     rule = (
         own.clusters if own else read_rule_alone({k: given[k] for k in given.keys() & {"clusters"}})
     )

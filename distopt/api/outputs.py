@@ -46,7 +46,10 @@ def save(
 
 
 def add_report(out: Path | None, findings: Findings, progress: Progress) -> None:
-    """After the results themselves, so that nothing that goes wrong here can lose them."""
+    """Writes report.html, if the config asks for it.
+
+    It comes after the results, and only warns if it fails, so that it can never lose them.
+    """
     if out is not None and findings.study.config.report:
         progress("Writing the report", 0, 1)
         try:

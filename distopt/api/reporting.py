@@ -100,7 +100,7 @@ def check_lag(
 
 
 def _findings(path: Path, overrides: Overrides) -> Findings:
-    """With the states and the target that the result was found for, whatever they are now."""
+    """What to report of a stored result, with the states and the target that it was found for."""
     result, config, store = stored_result(path, overrides)
     catalogue = store.catalogue() if store and not config.model.name else None
     for states in (None, *([catalogue.table.state_map()] if catalogue else [])):
@@ -127,7 +127,7 @@ def answers(result: Result, study: Study) -> bool:
 
 
 def stored_result(path: Path, overrides: Overrides) -> tuple[Result, Config, RunStore | None]:
-    """That in the folder of `run` or `optimize`, with the config and the run that gave it."""
+    """The result in a folder of `run` or `optimize`, with the config and the run that gave it."""
     store = open_run(path)[1] if folder.is_run(path) else None
     data = folder.read_result(path)
     if store and not data:

@@ -223,7 +223,10 @@ def studying(
 def simulating(
     config: Config, system: System, store: RunStore | None, progress: Progress
 ) -> Iterator[Simulator]:
-    """Within `connected`. The `store` of a run that the caller owns keeps what is simulated."""
+    """Starts the samplers, once Ray is `connected`, and gives a simulator.
+
+    If the caller owns a run, its `store` keeps what is simulated.
+    """
     with ExitStack() as stack:
         trial = build.trial(config, system, store.frame_time if store else None)
         workers = stack.enter_context(samplers(system, config.resources, trial))

@@ -59,7 +59,10 @@ class BoxDataset(Dataset):
 
     @classmethod
     def of_clusters(cls, dataset: Dataset, whole_of: Mapping[Label, Label]) -> "BoxDataset":
-        """`whole_of` gives each label's state. Those that hold several sizes are split by size."""
+        """Makes a dataset of boxes from a plain one.
+
+        `whole_of` gives each label's state, and a state that holds several sizes is split by size.
+        """
         kinds = {kind for sample in dataset.samples for kind in as_boxes(sample.trajectories).kinds}
         sizes = defaultdict(set)
         for label, size in kinds:
@@ -92,7 +95,7 @@ class BoxDataset(Dataset):
         return self._counted[lag_frames]
 
     def boxes(self) -> Iterator[Box]:
-        """All that have a frame with labels."""
+        """Each box of the dataset that has a frame with labels."""
         for sample in self.samples:
             clusters = as_boxes(sample.trajectories)
             states = np.array([*map(self.state_of.__getitem__, clusters.kinds), UNASSIGNED])
@@ -156,7 +159,10 @@ class BoxDataset(Dataset):
         return Network(self.wholes, sizes, self._contents(sizes), np.zeros((0, 2), int), subunits)
 
     def _contents(self, sizes: Integers) -> Floats:
-        """A subunit in a cluster counts as of the free state that it had last, or will have."""
+        """How many subunits of each free state make up a cluster of each state.
+
+        A bound subunit counts as of the free state that it had last, or will have.
+        """
         free = np.flatnonzero(sizes == 1)
         seen = np.zeros((len(sizes), len(free)))
         place = np.append(np.where(sizes == 1, np.cumsum(sizes == 1) - 1, -1), -1)

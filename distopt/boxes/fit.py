@@ -127,7 +127,7 @@ class BoxFit(SampledFit):
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        """There is no grid, since no matrix belongs to a point of parameter space."""
+        """A box's model is always evaluated exactly, since it has no matrices for a grid."""
         return Accuracy(self.domain, spacing=0)
 
     @cached_property

@@ -67,7 +67,7 @@ class Network:
 
     @property
     def floor(self) -> float:
-        """It is added to a free share, so that an empty pool has a logarithm."""
+        """A small number that is added to a free share, so that an empty pool has a logarithm."""
         return min(_FLOOR_SUBUNITS / self.subunits, _HIGHEST_FLOOR)
 
     def depletion(self, populations: Floats) -> Floats:
@@ -76,20 +76,20 @@ class Network:
 
     @cached_property
     def reactants(self) -> Integers:
-        """Those of all rows, with shape (rows, 2)."""
+        """The two reactants of each row, with shape (rows, 2)."""
         own = np.column_stack([np.arange(len(self.sizes)), np.full(len(self.sizes), ALONE)])
         return np.vstack([own, self.sources]).astype(np.int32)
 
     @cached_property
     def chances(self) -> Floats:
-        """Each row's for one subunit of the box, over the populations of its reactants."""
+        """Each row's chances for one subunit of the box, divided by its reactants' populations."""
         first, second = self.reactants.T
         sizes = self.sizes[first]
         pairs = _CHANCES_PER_PAIR / self.sizes[second.clip(0)] / (1 + (first == second))
         return np.select([second == ALONE, second < 0], [1, sizes // 2], pairs) / sizes
 
     def exposures(self, masses: Floats) -> Floats:
-        """Each row's chances in boxes with so many subunits in each state, by box and row."""
+        """The chances of each row in each box, if the boxes have so many subunits in each state."""
         first, second = self.reactants.T
         partners = masses[:, second.clip(0)] - (first == second) * self.sizes[first]
         partners = np.where(second < 0, 1, partners / masses.sum(axis=1, keepdims=True))

@@ -16,7 +16,10 @@ _ENTRY_BYTES = 500  # that describe a segment within its pack
 def estimate_costs(
     scheduler: Scheduler, first: Plan | None, sample: SampledSegment, rate: float
 ) -> list[Cost]:
-    """`rate` is in seconds for one frame of one replica. Later rounds count as whole runs."""
+    """The cost of each stage of a campaign, scaled up from a timed `sample`.
+
+    `rate` is in seconds for one frame of one replica. Later rounds count as whole runs.
+    """
     config = scheduler.config
     frame_time = scheduler.lengths.frame_time
     row = len(zlib.compress(sample.final.tobytes())) / len(sample.final)

@@ -28,7 +28,10 @@ def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> R
         return Evaluation(study.model, problem, result.protocol.values).value
 
     def is_same_answer(earlier: Result) -> bool:
-        """Store format 2 kept no identity, but another model or term moves the objective."""
+        """Whether an earlier result is for the same data and question.
+
+        Store format 2 kept no identity, but another model or term moves the objective.
+        """
         assert stored
         if earlier.identity:
             return earlier.identity == found.identity
@@ -53,7 +56,7 @@ def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> R
 
 
 def _protocols(result: Result) -> list[object]:
-    """All that may be verified."""
+    """All of a result's protocols that may be verified, in a form that can be compared."""
     others = [each.protocol for each in (*result.baselines, result.plain) if each]
     values = [protocol.values.tolist() for protocol in (result.protocol, *others)]
     return [result.constant.parameters, *values]

@@ -194,7 +194,7 @@ class Loop:
     def _turn_to_logs(
         self, study: Study, solution: Solution, starts: Starts, wanted: Allocation
     ) -> Plan | None:
-        """A round on a logarithmic lattice, if the protocol lies too low for the linear one."""
+        """Plans a round on a logarithmic lattice, if the protocol is too low for the linear one."""
         store = self.archive.store
         values = solution.optima[0].values
         names = crowded_at_the_low_end(study.lattice.bounds, values)

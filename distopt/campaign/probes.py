@@ -99,7 +99,7 @@ class Probes:
         return tidy_time(self._frames * self._scheduler.lengths.frame_time)
 
     def _lengthen(self, seconds: float) -> None:
-        """To a whole trajectory, or what fits the time. A sampler's first run may compile."""
+        """Lengthens the runs to a whole trajectory, or to what fits into so many `seconds`."""
         while self._frames < (most := max(2, self._scheduler.lengths.whole)):
             took = min(run.seconds for run in self._need([self._job(self._centre)] * 2))
             if self._frames == 1:
@@ -110,7 +110,7 @@ class Probes:
                 break
 
     def _job(self, point: Floats, replicas: Replicas | None = None, stream: int = 0) -> Job:
-        """`point` may also be a whole schedule."""
+        """A sampler's job at a `point` or under a whole schedule, from some replicas or the start."""
         rows = np.broadcast_to(point, (self._frames, len(self._centre)))
         schedule = build.complete(self._config, self._system.parameters, rows)
         segment = Segment(schedule, self._scheduler.lengths.frame_time, self._stream + stream)
@@ -128,7 +128,10 @@ class Probes:
         return list(map(self._samplers.required, jobs, self._try(jobs)))
 
     def _corners(self) -> tuple[list[str], list[SampledSegment]]:
-        """Runs at each corner, then jumps as far towards the opposite one as a protocol may."""
+        """Runs at each corner of the bounds, and returns the problems and the runs.
+
+        Each then jumps as far towards the opposite corner as a protocol may.
+        """
         corners = self._bounds.spread(1)
         describe = self._bounds.describe
         rise, fall = build.step_limits(self._config)
@@ -157,7 +160,7 @@ class Probes:
         ][:1], runs
 
     def _ignored(self, sample: SampledSegment, corners: Sequence[SampledSegment]) -> Iterator[str]:
-        """Runs that differ only in one parameter, or only in their stream, must part."""
+        """A problem for each parameter that has no effect, and one if the random stream has none."""
         starts = [None, sample.final, *(run.final for run in corners[::-1])]
         starts = (starts * _TRIES)[:_TRIES]
         for j, name in enumerate(self._bounds.names):
@@ -198,7 +201,11 @@ class Probes:
             )
 
     def _relabelled(self, sample: SampledSegment) -> Iterator[str]:
-        """In reverse order, which also shows a label that remembers the frame before."""
+        """A problem, if a restored snapshot has another label than when it was saved.
+
+        They are restored in reverse order, which also shows a label that remembers the frame
+        before.
+        """
         most = max(self._count, _LEAST_RESTORED)
         saved = sample.saved[:most][::-1]
         labels = sample.saved_labels[:most][::-1]

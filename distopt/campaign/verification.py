@@ -49,7 +49,7 @@ class Verifier:
     basis: str = ""
 
     def stream(self, values: Floats, interval: float, count: int) -> Stream:
-        """Every protocol has a stream of its own, so none is checked with noise that chose it."""
+        """The random stream for verifying a protocol, which no run that chose it has used."""
         scaled = build.bounds(self.config).to_unit(values).round(8) + 0.0
         content = scaled.tobytes() + f"{interval / self.config.model.lag:.9g} {count}".encode()
         return Stream(
@@ -184,7 +184,7 @@ def _with_worst(cases: Sequence[Yield], offsets: Sequence[dict[str, float]]) -> 
 
 
 def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
-    """For the simulations that a run keeps in its `store`.
+    """The verifier for simulations that a run keeps in its `store`.
 
     They are named by their purpose and their protocol in scaled units, and a name that is in the
     store is never simulated again. So the settings that give that name its meaning join the

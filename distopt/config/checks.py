@@ -83,7 +83,7 @@ def check_config(config: Config) -> None:
 
 
 def check_first_nodes(config: Config) -> None:
-    """A new run's nodes must lie within its bounds, which may be narrowed once it has data."""
+    """Raises unless a new run's nodes lie within its bounds, which may be narrowed later."""
     for name, parameter in config.controls.items():
         _check_within(f"parameters.{name}.initial", list(parameter.initial or ()), parameter)
         for number, group in enumerate(config.sampling.nodes):

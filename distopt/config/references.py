@@ -109,7 +109,7 @@ def shipped_files(config: Config) -> dict[str, Path]:
 
 @contextmanager
 def _importing_from(folder: Path) -> Iterator[None]:
-    """A user's code may import its neighbours, as it could when it was a script."""
+    """Lets a user's code import its neighbours in a folder, as it could when it was a script."""
     sys.path.append(str(folder))
     importlib.invalidate_caches()
     try:

@@ -43,7 +43,7 @@ class Sample:
         return (np.arange(len(self.frames)) if self.boxes is None else self.boxes) % GROUPS
 
     def lengths(self) -> Integers:
-        """Each trajectory's, in frames. Imported ones are padded with unassigned frames."""
+        """The length of each trajectory in frames, without the padding of imported ones."""
         last = self.frames.shape[1] - 1
         if (self.frames[:, -1] != UNASSIGNED).all():
             return np.full(len(self.frames), last)
@@ -100,7 +100,7 @@ class Dataset:
         return cls(states, nodes, frame_time, tuple(recoded), lattice)
 
     def only_at(self, nodes: Sequence[int]) -> "Dataset":
-        """With only the runs at these nodes, which are numbered anew."""
+        """A dataset of only the runs at these nodes, which are numbered anew."""
         numbers: dict[int | None, int] = {node: k for k, node in enumerate(nodes)}
         kept = [replace(s, node=numbers[s.node]) for s in self.samples if s.node in numbers]
         return Dataset(self.states, self.nodes[nodes], self.frame_time, tuple(kept))
@@ -127,7 +127,7 @@ class Dataset:
         return GroupedCounts.of(*self._count(lag_frames, 0, GROUPS))
 
     def _count(self, lag_frames: int, skip: int, groups: int) -> tuple[LocalModels, Floats]:
-        """Each of so many `groups` counts at nodes of its own. Also gives each one's beginnings."""
+        """Counts each of so many `groups` at nodes of its own, and also gives their first states."""
         (nodes, places) = self.placed(lag_frames)
         blocks = []
         first = np.zeros((groups, len(self.states) + 1))

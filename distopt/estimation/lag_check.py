@@ -43,7 +43,7 @@ class LagChecker:
     factors: ClassVar[tuple[float, ...]] = (0.2, 0.5, 2, 4, 5, 10, 25)
 
     def judge(self, start: Flags, target: Flags, intervals: int, target_name: str) -> LagCheck:
-        """From the `start` states over so many lags, at the run's lag and at others."""
+        """Compares models and data from the `start` states, at the run's lag and at others."""
         own = self.local.lag_frames
         duration = intervals * self.local.lag_frames
         if self._length < 2 * own:
@@ -86,7 +86,7 @@ class LagChecker:
         ]
 
     def _verdict(self, curves: Sequence[Curves], duration: int) -> tuple[str, list[int]]:
-        """That on the run's own lag, and the lags to suggest, best first."""
+        """The verdict on the run's own lag, and the lags to suggest, best first."""
         passing = [c.lag_frames for i, c in enumerate(curves) if not any(map(fails, curves[i:]))]
         current = next(each for each in curves if each.lag_frames == self.local.lag_frames)
         # A lag that the duration is a multiple of can be used as it stands.
@@ -150,7 +150,7 @@ class LagChecker:
 
     @cached_property
     def _answers(self) -> dict[tuple[int, bytes, bytes, int], Curves]:
-        """Each of a result's predictions asks the same question, and so does the report."""
+        """A cache of compared curves, since all predictions and the report ask for the same ones."""
         return {}
 
 

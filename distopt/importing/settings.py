@@ -19,7 +19,7 @@ Bounds = Mapping[str, tuple[float, float]]
 
 
 def derived(new: Import, given: dict[str, Any], bounds: Bounds, changes: dict[str, Any]) -> Config:
-    """For a run without a whole config. What is not `given` follows from the data."""
+    """The config of a run that has no whole one. What is not `given` follows from the data."""
     ranges = {name: _range(new.batches, name) for name in new.sources.reading.names}
     if sum(low < high for low, high in ranges.values()) > MAX_SAMPLED_PARAMETERS:
         raise InputError(
@@ -68,7 +68,7 @@ def _with_bounds(parameters: dict[str, Any], bounds: Bounds) -> dict[str, Any]:
 
 
 def _check_counter(batches: Sequence[Batch], name: str) -> None:
-    """A column of step numbers would pass for a ramp, and so for a parameter to optimize."""
+    """Raises for a column of step numbers, which would pass for a ramped parameter."""
     if ramps := [batch.values[name] for batch in batches if not batch.is_constant]:
         steps = np.concatenate([*map(np.diff, ramps)])
         if steps[0] > 0 and not np.ptp(steps) and not (np.concatenate(ramps) % 1).any():

@@ -58,7 +58,7 @@ class Clusters:
 
     @property
     def labels(self) -> tuple[Label, ...]:
-        """Each cluster's."""
+        """The label of each cluster."""
         return tuple(self._kinds[code].label for code in self._codes.tolist())
 
     def __eq__(self, other: object) -> bool:
@@ -69,7 +69,7 @@ class Clusters:
 
     @cached_property
     def _content(self) -> tuple[bytes, tuple[Label, ...]]:
-        """The same however the clusters are numbered."""
+        """A key for comparing frames, which is the same however their clusters are numbered."""
         firsts = np.unique(self.members, return_index=True)[1]
         labels = tuple(self._kinds[code].label for code in self._codes[firsts.argsort()].tolist())
         return firsts[self.members].astype(np.int32).tobytes(), labels
@@ -127,7 +127,7 @@ class ClusterFrames:
 
     @classmethod
     def of(cls, boxes: Sequence[Sequence[Clusters | None]]) -> "ClusterFrames":
-        """From equally long sequences of frames, one for each box."""
+        """Builds the arrays from equally long sequences of frames, one for each box."""
         counts = [{len(frame.members) for frame in box if frame} for box in boxes]
         for seen in (sorted(seen) for seen in counts if len(seen) > 1):
             raise InputError(
@@ -162,7 +162,7 @@ class ClusterFrames:
         return cls(kinds, np.concatenate(members, axis=1), np.concatenate(codes, axis=1))
 
     def at(self, frames: Integers | slice) -> "ClusterFrames":
-        """With only these frames."""
+        """The same boxes with only these frames."""
         return replace(self, members=self.members[:, frames], codes=self.codes[:, frames])
 
     @cached_property

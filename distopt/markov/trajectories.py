@@ -33,7 +33,7 @@ class Trajectories:
 
     @classmethod
     def from_labels(cls, frames: Iterable[Sequence[Observed]]) -> "Trajectories":
-        """From one sequence per frame, which holds each replica's label or None."""
+        """Builds trajectories from one sequence per frame, with each replica's label or None."""
         numbering = Numbering()
         return numbering.trajectories([numbering.of(frame) for frame in frames])
 
@@ -54,7 +54,7 @@ class Trajectories:
         return cls(states, codes[masses.argmax(axis=2)], clusters)
 
     def at(self, frames: Integers) -> "Trajectories":
-        """With only these frames."""
+        """The same trajectories with only these frames."""
         clusters = self.clusters and self.clusters.at(frames)
         return Trajectories(self.states, self.frames[:, frames], clusters)
 
@@ -108,7 +108,7 @@ class Numbering(dict[Observed, int]):
         return tuple(as_label(label) for label in self if label is not None)
 
     def trajectories(self, frames: Sequence[Integers]) -> Trajectories:
-        """From the replicas' numbers in each frame."""
+        """Builds trajectories from the numbers that `of` has given for each frame."""
         arrived = Trajectories(self.labels(), np.stack(frames, axis=1))
         if not self.has_boxes:
             states = sort_labels(arrived.states)

@@ -30,7 +30,7 @@ class Run:
 
     @property
     def lags(self) -> float:
-        """Its cost, summed over the replicas."""
+        """The run's cost in lags, summed over its replicas."""
         return self.replicas * (self.held_for or len(self.values))
 
     def with_only(self, count: int) -> "Run":

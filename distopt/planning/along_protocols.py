@@ -95,7 +95,7 @@ class AlongProtocols(Planner):
 
     @property
     def incurable(self) -> set[str]:
-        """A model that fails twice, with nothing else amiss, is not short of data."""
+        """A contradiction is incurable the second time, since such a model is not short of data."""
         return {"contradicted"} if self.contradictions > 1 else set()
 
     def doubts(self) -> dict[str, str]:
@@ -341,7 +341,7 @@ class AlongProtocols(Planner):
         return Allocation(runs=exploration.at_random(box, limits, replicas, rng))
 
     def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
-        """Without simplices, the feasibility set grows by the points that the runs come to."""
+        """Adds nodes where the runs go, which is how a feasibility set without simplices grows."""
         study = self.study
         visited = list[tuple[Reason, Floats]]()
         known = study.history.points(study.domain.names)

@@ -12,7 +12,7 @@ _CRUMBS = 0.03  # of the budget; a round for less would cost an optimization for
 
 @dataclass(frozen=True)
 class Room:
-    """In whole trajectories: what has been `spent`, and what is `left` for so many `rounds`."""
+    """The budget in whole trajectories: what is `spent`, and what is `left` for some `rounds`."""
 
     spent: float
     left: float

@@ -90,7 +90,10 @@ class Slice:
 
 @dataclass(frozen=True)
 class RoundCost:
-    """`outcome` and `trial` are None where the round had none, or had another goal."""
+    """What one round cost and found.
+
+    `outcome` and `trial` are None where the round had none, or had another goal.
+    """
 
     number: int
     new_nodes: Counter[str]
@@ -109,7 +112,7 @@ class Findings:
 
     @cached_property
     def explainers(self) -> dict[str, Explainer]:
-        """Those of the protocol and of the best constant."""
+        """The explanations of the protocol and of the best constant."""
         values = self.study.domain.project(self.result.protocol.values)
         both = {"optimized": values, "best constant": np.tile(self.constant, (len(values), 1))}
         return {name: Explainer(self.study, self._problem, own) for name, own in both.items()}
@@ -132,7 +135,7 @@ class Findings:
 
     @cached_property
     def losses(self) -> dict[str, Losses]:
-        """For the parameters that may vary."""
+        """The yield that an error would cost, for each parameter that may vary."""
         losses = self.explainers["optimized"].losses()
         return {
             name: losses[name]
@@ -156,7 +159,7 @@ class Findings:
 
     @cached_property
     def slices(self) -> list[Slice]:
-        """Through the best constant, for each pair of the parameters that vary most."""
+        """Maps of the constants' yields through the best one, for the parameters that vary most."""
         domain = self.study.domain
         problem = self._problem
         slices = []
@@ -218,5 +221,5 @@ class Findings:
 
     @cached_property
     def _problem(self) -> Problem:
-        """Without the user's own terms, which move no probability and may be gone."""
+        """The study's problem without the user's terms, which move no probability and may be gone."""
         return pose(self.study.with_settings({"optimizer.terms": []}))

@@ -52,7 +52,7 @@ class Starts:
 
     @cached_property
     def _by_label(self) -> dict[Label, list[Saved]]:
-        """In an order that the plans fix."""
+        """The saved snapshots of each label, in an order that the plans fix."""
         by_label = defaultdict(list)
         for _, request in self.history.counted():
             for label, snapshot in self.store.segments.saved(request) if self.store else ():
@@ -95,7 +95,7 @@ class Starts:
         return join_replicas([part for part in parts if len(part)])
 
     def available(self, weights: Mapping[str, float]) -> dict[str, float]:
-        """Without the states of which no snapshot is saved, unless that would leave nothing."""
+        """The weights without the states that have no snapshot, unless that would leave nothing."""
         lacking = [
             source for source in weights if not self._matching(source) and self.load(source) is None
         ]

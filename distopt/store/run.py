@@ -153,7 +153,7 @@ class RunStore:
         self._records.write(f"lost/{loss.batch.replace('/', '-')}", _plain(loss), {})
 
     def losses(self) -> dict[str, Loss]:
-        """By request. Nothing of these is counted, not even the segments before the failure."""
+        """The batches that failed, by request. Not even their earlier segments are counted."""
         for name in self._records.children("lost"):
             if name not in self._losses and (found := self._records.attributes(f"lost/{name}")):
                 self._losses[name] = adapter(Loss).validate_python(found)
@@ -184,12 +184,15 @@ class RunStore:
         return None
 
     def write_outcome(self, number: int, outcome: Outcome) -> None:
-        """A round has another outcome for each study that it was optimized for."""
+        """Stores what a round found. It has another outcome for each study that optimized it."""
         if self.outcomes(number)[-1:] != [outcome]:
             self._append("outcomes", number, outcome)
 
     def outcomes(self, number: int) -> list[Outcome]:
-        """Oldest first. There is none if the round is unfinished, or found no way to the target."""
+        """What a round has found, oldest first.
+
+        There is nothing if the round is unfinished, or found no way to the target.
+        """
         defaults = format1.outcome_defaults(self.header["config"])
         return [outcome for _, outcome in self._by_round("outcomes", Outcome, number, defaults)]
 
@@ -221,7 +224,7 @@ class RunStore:
         return None
 
     def migrate(self, header: Mapping[str, Any] = {}) -> "RunStore":
-        """The same store in the current format, in which an older one has this `header` too.
+        """Moves the store to the current format, adding this `header` if it had an older one.
 
         Interrupting this does no harm.
         """

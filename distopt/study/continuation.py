@@ -58,7 +58,7 @@ def _logs_of_the_run(config: Config, history: History) -> list[str]:
 
 
 def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -> None:
-    """Scale and spacing follow the bounds by default. When those change, they stay as at `first`.
+    """Keeps the default scale and spacing as they were at `first`, if the bounds have changed.
 
     Otherwise narrowing the bounds would change the fit, and with it the yield of every protocol.
     """
@@ -73,7 +73,7 @@ def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -
 
 
 def _follow_import(config: Config, history: History, parameters: dict[str, Any]) -> None:
-    """A run that began with imported nodes has no grid of its own, so its lattice follows them."""
+    """Sets the initial range and the spacing by the imported nodes that a run began with."""
     bounds = build.bounds(config)
     points = history.points(bounds.names)
     ticks = [np.unique(column) for column in points.T]
@@ -117,7 +117,7 @@ def _check_data(config: Config, history: History, frame_time: float) -> None:
 
 
 def _check_parameters(config: Config, plan: Plan) -> None:
-    """Data hold only at the fixed values that they were made with."""
+    """Raises unless a plan's nodes have the config's parameters and its fixed values."""
     for node in plan.nodes:
         known = node.parameters.keys()
         if not config.controls.keys() <= known <= config.parameters.keys():

@@ -168,7 +168,7 @@ def _same(first: FineLattice, second: FineLattice) -> bool:
 
 
 def _basis(table: LabelTable, settings: Counting) -> str:
-    """Two countings of the same trajectories with the same basis give the same counts."""
+    """A digest of all that counts depend on, besides the trajectories."""
     cut = _cut_by_selectors(table, settings.selectors)
     states = [(state, state in cut) for state in (table.redefined or table.coarse).values()]
     targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
@@ -191,7 +191,7 @@ def _cut(inside: Collection[Label], state_of: Mapping[Label, Label]) -> set[Labe
 
 
 def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[Label]:
-    """A label that becomes a state may be named like another state, which is then split too."""
+    """Adds the states that are named like a label of a refined one, and so must be split too."""
     states = set(coarse.values())
     while clashes := {x for x, state in coarse.items() if state in refined} & states - refined:
         refined = refined | clashes

@@ -173,7 +173,7 @@ def adding_to(seen: RunStore, physics: Physics) -> Iterator[RunStore]:
 
 
 def record_physics(store: RunStore, physics: Physics) -> None:
-    """After an edit that was accepted, the result so far is set aside."""
+    """Stores the run's physics. After an accepted edit, the result so far is set aside."""
     stored = identity.stored_physics(store.header)
     path = store.path.parent
     if len(physics.edits) > len(stored.edits if stored else ()):

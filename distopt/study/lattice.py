@@ -57,7 +57,10 @@ class Lattice:
 
     @classmethod
     def of(cls, config: Config, history: History | None = None) -> "Lattice":
-        """For a run with a `history`, it keeps together all that the run has covered so far."""
+        """The config's lattice.
+
+        With a `history`, it holds together all that the run has covered.
+        """
         bounds = build.bounds(config)
         sampling = config.sampling
         history = history or History()
@@ -130,7 +133,7 @@ class Lattice:
         return abs(self.cells(nodes, point)).max(axis=1) <= _TOO_CLOSE
 
     def cells(self, points: Floats, others: Floats) -> Floats:
-        """From `others` to `points`, in units of the spacing."""
+        """The offsets from `others` to `points`, in units of the spacing."""
         return (self.bounds.coordinates(points) - self.bounds.coordinates(others)) / self.spacing
 
     def near_edge(self, domain: Domain, points: Floats) -> Floats:
@@ -262,7 +265,7 @@ def connecting_edge(points: Floats, bounds: Domain) -> float:
 
 
 def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> float:
-    """Long enough for the cells of all these configs, and to connect all imported nodes."""
+    """The longest edge of a simplex: enough for these configs' cells and all imported nodes."""
     diagonals = []
     logs = _logs(configs[0])
     # A cell of other coordinates would span gaps that no data cover.
@@ -284,7 +287,10 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
 
 
 def _most_nodes(config: Config, history: History) -> int:
-    """Imported nodes come on top of the default budget, which binds only sets of simplices."""
+    """How many nodes a run may list.
+
+    Imported nodes come on top of the default budget, which binds only sets of simplices.
+    """
     if config.budget.nodes:
         return config.budget.nodes
     imported = sum(node.reason == "imported" for node in history.nodes)

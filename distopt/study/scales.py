@@ -17,7 +17,7 @@ _SMALLEST_YIELD = 0.005  # sampling to a relative precision below this could go 
 
 
 def with_logs(config: Config, names: Collection[str], history: History) -> Config:
-    """With `log` set for these parameters, where the user and the data so far leave that open."""
+    """The config with `log` set for these parameters, where the user and the data allow that."""
     keys = {
         f"parameters.{name}.log": True
         for name, parameter in config.controls.items()

@@ -39,7 +39,7 @@ def planner(kind, nodes, visits, **settings):
     history = History([Plan("sampling", ("x",), [spent], nodes=listed)])
     local = toys.sampled(toys.trap(dimension=1), points, visits)
     domain = Lattice.of(config, history).cover(points)
-    model = CountsEstimator().interpolate(local, domain)
+    model = CountsEstimator().interpolate(local, domain).anywhere
     data = Dataset(local.states, points, 1.0, ())
     study = Study(config, SampledFit(model, domain, fit_settings(config), [], data, local))
     study = replace(study, history=history)

@@ -10,7 +10,7 @@ import pytest
 import distopt
 from distopt.api.sources import open_source
 from distopt.config import build
-from distopt.study.beginnings import start_distribution
+from distopt.study.beginnings import start_distribution, start_sources
 from distopt.study.study import open_study
 from distopt.systems.bonds import Bond, BondRule
 from distopt.systems.hoomd import new_frame
@@ -126,7 +126,7 @@ def test_a_rule_alone_labels_and_imports_gsd_files(command, tmp_path, monkeypatc
     )
     assert "another bond rule" in command("import", "wide", "--out", "run", "--append")[2]
     study = open_study(*open_source("run", {}, start="a.gsd"))
-    assert start_distribution(study).tolist() == [0.5, 0.5]
+    assert start_distribution(study.model, start_sources(study)).tolist() == [0.5, 0.5]
 
 
 def test_a_system_has_its_own_labels_or_a_rule():
