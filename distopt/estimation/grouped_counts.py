@@ -26,25 +26,22 @@ class GroupedCounts:
 
     @classmethod
     def of(cls, apart: LocalModels, beginnings: Floats) -> "GroupedCounts":
-        """From models whose tally has group g of node k at the node k × GROUPS + g."""
+        """Splits the counts of models whose tally has group g of node k as node k × GROUPS + g."""
         entries, amounts = apart.tally
-        nodes, groups = np.divmod(entries[:, 2], GROUPS)
-        is_first = np.ones(len(entries) + 1, bool)
-        is_first[1:-1] = nodes[1:] != nodes[:-1]
-        for states in entries.T[:2]:
-            is_first[1:-1] |= states[1:] != states[:-1]
-        firsts = np.flatnonzero(is_first).astype(np.int32)
-        own = entries.take(firsts[:-1], axis=0)
-        own[:, 2] //= GROUPS
+        groups = entries[:, 2] % GROUPS
+        entries = entries // np.array([1, 1, GROUPS], np.int32)
+        firsts = np.flatnonzero(np.diff(entries, axis=0, prepend=-1).any(axis=1))
+        indptr = np.append(firsts, len(entries)).astype(np.int32)
         windows, stays = (
-            sparse.csr_array((each.astype(np.float32), groups, firsts), (len(own), GROUPS))
-            for each in amounts.T
+            sparse.csr_array((column.astype(np.float32), groups, indptr), (len(firsts), GROUPS))
+            for column in amounts.T
         )
-        return cls(replace(apart, tally=Tally(own, amounts[:0].copy())), windows, stays, beginnings)
+        models = replace(apart, tally=Tally(entries[firsts], np.empty((0, 2))))
+        return cls(models, windows, stays, beginnings)
 
     def weighted(self, weights: Floats) -> LocalModels:
-        """With each group counted so many times."""
-        sums = [each @ weights.astype(each.dtype) for each in (self.windows, self.stays)]
+        """The local models in which group g is counted `weights[g]` times."""
+        sums = [counts @ weights.astype(counts.dtype) for counts in (self.windows, self.stays)]
         amounts = np.stack(sums, axis=1, dtype=float)
         begun = zip(self.models.states, (weights @ self.beginnings).tolist(), strict=True)
         return replace(

@@ -41,7 +41,7 @@ class LocalModels:
 
     @property
     def row_count(self) -> int:
-        """One for each state. The models of a box have more."""
+        """The number of rows of a count matrix: one for each state, and more for a box."""
         return len(self.states)
 
     @property
@@ -70,7 +70,7 @@ class LocalModels:
     @cached_property
     def shares(self) -> Floats:
         """Each entry's probability at its node."""
-        return self.windows / self._rows.amounts[:, 0].take(self._rows.of_entry)
+        return self.windows / self._rows.windows.take(self._rows.of_entry)
 
     @cached_property
     def independent(self) -> Floats:
@@ -80,14 +80,15 @@ class LocalModels:
     @cached_property
     def visits(self) -> sparse.csr_array:
         """The independent windows out of each state, with shape (states, nodes)."""
-        _, states, nodes, amounts = self._rows
-        totals, shape = amounts[:, 0] * self._independence, (self.row_count, len(self.nodes))
+        _, states, nodes, windows, _ = self._rows
+        totals = windows * self._independence
+        shape = self.row_count, len(self.nodes)
         seen = totals > 0
         return sparse.csr_array((totals[seen], (states[seen], nodes[seen])), shape)
 
     @cached_property
     def _rows(self) -> "_Rows":
-        entries, amounts = (np.require(each, requirements=["C", "W"]) for each in self.tally)
+        entries, amounts = (np.require(array, requirements=["C", "W"]) for array in self.tally)
         return _Rows(*_sum_rows(entries, amounts, len(self.nodes)))
 
     @cached_property
@@ -97,46 +98,48 @@ class LocalModels:
         Windows overlap, so a long stay in a state gives one per lag. A short stay gives one. A node
         that has seen little of a state goes by the stays at all nodes.
         """
-        states, (windows, stays) = self._rows.states, self._rows.amounts.T
+        _, states, _, windows, stays = self._rows
         usual = np.bincount(states, stays)[states] / np.bincount(states, windows)[states]
         prior = _OWN_EVIDENCE * self.lag_frames
         shares: Floats = (stays + prior * usual) / (windows + prior)
         return shares.clip(1 / self.lag_frames, 1)
 
     def matrices(self, values: Floats) -> list[sparse.csr_array]:
-        """One for each node, from a value for each entry, such as `windows` or `shares`."""
+        """Each node's matrix of some values by entry, such as `windows` or `shares`."""
         rows, columns, nodes = self.tally.entries.T
-        order, shape = np.argsort(nodes, kind="stable"), (self.row_count,) * 2
+        order = np.argsort(nodes, kind="stable")
+        shape = self.row_count, self.row_count
         ends = np.cumsum(np.bincount(nodes, minlength=len(self.nodes)))
         return [
-            sparse.csr_array((values[own], (rows[own], columns[own])), shape)
-            for own in np.split(order, ends[:-1])
+            sparse.csr_array((values[at_node], (rows[at_node], columns[at_node])), shape)
+            for at_node in np.split(order, ends[:-1])
         ]
 
     def at_listed(self, nearest: Integers | None = None) -> "LocalModels":
-        """Only the listed nodes. The others' counts are dropped, or go to the `nearest` of them."""
+        """The models at the listed nodes. Other counts are dropped, or go to the `nearest` one."""
         if len(self.nodes) == self.listed:
             return self
-        own = replace(self, nodes=self.nodes[: self.listed])
+        listed = replace(self, nodes=self.nodes[: self.listed])
         if nearest is None:
-            return own.keeping(self.tally.entries[:, 2] < self.listed)
-        return replace(own, tally=added([self._moved(np.arange(self.row_count), nearest)]))
+            return listed.keeping(self.tally.entries[:, 2] < self.listed)
+        return replace(listed, tally=added([self._renumbered(np.arange(self.row_count), nearest)]))
 
     def including(self, earlier: "LocalModels") -> "LocalModels":
-        """With the counts of other trajectories added. Their states must be among these states.
+        """These models with the counts of `earlier` ones added, whose states must be among these.
 
-        Their listed nodes must be the first of these listed nodes, and likewise for the others.
+        The earlier listed nodes must be the first listed nodes, and likewise on the lattice.
         """
         index = {state: i for i, state in enumerate(self.states)}
-        states, nodes = np.array([index[s] for s in earlier.states]), np.arange(len(earlier.nodes))
+        states = np.array([index[state] for state in earlier.states])
+        nodes = np.arange(len(earlier.nodes))
         nodes[earlier.listed :] += self.listed - earlier.listed
         begun = Counter(self.beginnings) + Counter(earlier.beginnings)
         beginnings = {state: float(begun[state]) for state in sort_labels(begun)}
-        tally = added([earlier._moved(states, nodes), self.tally])
+        tally = added([earlier._renumbered(states, nodes), self.tally])
         return replace(self, tally=tally, beginnings=beginnings)
 
     def keeping(self, which: Flags) -> "LocalModels":
-        """With only some of the entries."""
+        """These models with only some of the tally's entries."""
         return replace(self, tally=Tally(self.tally.entries[which], self.tally.amounts[which]))
 
     def common(self, min_count: int, min_self_count: int) -> Flags:
@@ -148,17 +151,19 @@ class LocalModels:
         if min_count <= 1 and not min_self_count:
             return np.ones(len(self.windows), bool)
         rows, columns, nodes = self.tally.entries.T
-        groups, itself = np.minimum(nodes, self.listed), rows == columns
+        groups = np.minimum(nodes, self.listed)
+        diagonal = rows == columns
         stays = np.zeros((self.listed + 1, self.row_count))
-        np.add.at(stays, (groups, rows), self.windows * itself)
+        np.add.at(stays, (groups, rows), self.windows * diagonal)
         lasting = np.minimum(stays[groups, rows], stays[groups, columns]) >= min_self_count
         seen = _sums(self.windows, (rows * np.int64(self.row_count) + columns), groups)
-        return lasting & (itself | (seen >= min_count))
+        return lasting & (diagonal | (seen >= min_count))
 
-    def _moved(self, states: Integers, nodes: Integers) -> Tally:
-        rows, columns, own = self.tally.entries.T
+    def _renumbered(self, states: Integers, nodes: Integers) -> Tally:
+        """The tally with state i called `states[i]` and node k called `nodes[k]`, unsorted."""
+        rows, columns, old_nodes = self.tally.entries.T
         return Tally(
-            np.column_stack([states[rows], states[columns], nodes[own]]), self.tally.amounts
+            np.column_stack([states[rows], states[columns], nodes[old_nodes]]), self.tally.amounts
         )
 
 
@@ -169,31 +174,43 @@ def _sums(values: Floats, first: Integers, second: Integers) -> Floats:
 
 
 class _Rows(NamedTuple):
-    """The local rows: each is one of the `states` at one of the `nodes`, with summed `amounts`."""
+    """The rows of all nodes' count matrices, with their sums of `windows` and of `stays`.
+
+    A row is one of the `states` at one of the `nodes`. `of_entry` is the row of each tally entry.
+    """
 
     of_entry: Integers
     states: Integers
     nodes: Integers
-    amounts: Floats
+    windows: Floats
+    stays: Floats
 
 
 @compiled()
 def _sum_rows(
     entries: Integers, amounts: Floats, node_count: int
-) -> tuple[Integers, Integers, Integers, Floats]:
-    """The fields of `_Rows`, from a tally's arrays."""
-    of_entry, latest = np.empty(len(entries), np.int32), np.full(node_count, -1)
-    count = first = 0
+) -> tuple[Integers, Integers, Integers, Floats, Floats]:
+    """The fields of `_Rows`, from the arrays of a tally that is sorted by state.
+
+    Every refit needs them, and `np.unique` takes ten times as long at the paper's scale.
+    """
+    of_entry = np.empty(len(entries), np.int32)
+    first_entries = np.empty(len(entries), np.int32)
+    latest_row = np.full(node_count, -1)
+    count = 0
+    first_of_state = 0
     for n in range(len(entries)):
         if n and entries[n, 0] != entries[n - 1, 0]:
-            first = count
+            first_of_state = count
         node = entries[n, 2]
-        if latest[node] < first:
-            latest[node], count = count, count + 1
-        of_entry[n] = latest[node]
-    states, nodes, sums = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros((count, 2))
+        if latest_row[node] < first_of_state:
+            latest_row[node] = count
+            first_entries[count] = n
+            count += 1
+        of_entry[n] = latest_row[node]
+    sums = np.zeros((2, count))
     for n, row in enumerate(of_entry):
-        states[row], nodes[row] = entries[n, 0], entries[n, 2]
-        sums[row, 0] += amounts[n, 0]
-        sums[row, 1] += amounts[n, 1]
-    return of_entry, states, nodes, sums
+        sums[0, row] += amounts[n, 0]
+        sums[1, row] += amounts[n, 1]
+    firsts = first_entries[:count]
+    return of_entry, entries[firsts, 0], entries[firsts, 2], sums[0], sums[1]
