@@ -33,7 +33,7 @@ class Matrices:
     indices: Integers
     values: Floats
     offset: Floats
-    #: All entries that the offset can make negative, where they are known.
+    #: All entries that the offset can make negative, where they are kncondensed.
     small: SmallEntries | None = None
     #: Products skip the rows of states with no more probability than this, which then stays put.
     floor: float = 0.0
@@ -60,7 +60,8 @@ class Matrices:
         parts[0].data = np.where(rounded, 0, parts[0].data)
         _check(parts)
         entries = align(parts)
-        rows, values = entries.rows, entries.values.T.toarray()
+        rows = entries.rows
+        values = entries.values.T.toarray()
         for slopes in values[1:]:  # the products count on rows that stay normalized
             slopes -= values[0] * np.bincount(rows, slopes)[rows]
         return cls(entries.indptr, entries.indices, values, np.zeros(len(derivatives)))._condensed()
@@ -71,34 +72,37 @@ class Matrices:
         return sum(array.nbytes for array in arrays)
 
     def expanded(self, offset: Floats) -> "Matrices":
-        """At another offset. Each interval of a sweep makes one, so nothing is checked again."""
+        """The expansion to another offset. Every interval needs one, so it skips the checks."""
         other = object.__new__(Matrices)
         vars(other).update(vars(self), offset=offset)
         vars(other).pop("_transitions", None)
         return other
 
     def expandable(self, reach: Floats) -> "Matrices":
-        """Ready for any offset up to `reach` each way. A large matrix takes single precision."""
-        own = self
+        """A copy prepared for offsets up to ± `reach`. A large one takes single precision."""
+        matrices = self
         if len(self.indices) > MOST_DOUBLES:
-            own = replace(self, values=self.values.astype(np.float32, copy=False))
-            own = own._condensed(_MOSTLY)
-        return replace(own, small=own._small_within(reach))
+            matrices = replace(self, values=self.values.astype(np.float32, copy=False))
+            matrices = matrices._condensed(_MOSTLY)
+        return replace(matrices, small=matrices._small_within(reach))
 
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
         """P, and its derivative by each parameter."""
-        own, size = self._condensed(), len(self.indptr) - 1
-        rows = np.repeat(np.arange(size), np.diff(own.indptr))
-        expanded = own.values[0] + self.offset @ own.values[1:]
+        condensed = self._condensed()
+        size = len(self.indptr) - 1
+        rows = np.repeat(np.arange(size), np.diff(condensed.indptr))
+        expanded = condensed.values[0] + self.offset @ condensed.values[1:]
         kept = expanded >= 0
         total = np.bincount(rows, expanded * kept, size)[rows]
         entries = expanded * kept / total
         slopes = [
             (slope - entries * np.bincount(rows, slope, size)[rows]) / total
-            for slope in own.values[1:] * kept
+            for slope in condensed.values[1:] * kept
         ]
         transition, *derivatives = (
-            sparse.csr_array((data, own.indices, own.indptr), shape=(size, size), copy=True)
+            sparse.csr_array(
+                (data, condensed.indices, condensed.indptr), shape=(size, size), copy=True
+            )
             for data in (entries, *slopes)
         )
         return transition, derivatives
@@ -109,7 +113,8 @@ class Matrices:
 
     @cached_property
     def _transitions(self) -> sparse.csr_array:
-        entries, size = self.values[0], len(self.indptr) - 1
+        entries = self.values[0]
+        size = len(self.indptr) - 1
         if self.offset.any():
             entries = entries + self.offset.astype(entries.dtype) @ self.values[1:]
             if len(self._small().indices) and entries.min() < 0:
@@ -121,7 +126,8 @@ class Matrices:
 
     def forward(self, before: Floats) -> Floats:
         """`p P`: the state probabilities one lag later."""
-        arrays, offset = (self.indptr, self.indices, self.values), self.offset.tolist()
+        arrays = self.indptr, self.indices, self.values
+        offset = self.offset.tolist()
         if not any(offset):
             return products.plain_forward(*arrays, before, self.floor)
         return products.forward(*arrays, *self._small(), (1.0, *offset), before, self.floor)
@@ -132,7 +138,7 @@ class Matrices:
         return products.backward(*arrays, (1.0, *self.offset.tolist()), before, later, self.floor)
 
     def _condensed(self, share: float = 1.0) -> "Matrices":
-        """Without the entries that are zero throughout, if under this share of them is left."""
+        """Drops the entries that are zero throughout, if under this `share` of all would remain."""
         if np.count_nonzero(self.values[0] > 0) >= share * len(self.indices):
             return self
         used = (self.values != 0).any(axis=0)

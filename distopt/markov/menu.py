@@ -68,7 +68,8 @@ class Menu:
 
 @compiled(fastmath={"contract"})
 def _forward(indptr: Integers, indices: Integers, entries: Floats, before: Floats) -> Floats:
-    after, left = before.copy(), np.empty(entries.shape[1])
+    after = before.copy()
+    left = np.empty(entries.shape[1])
     for i in range(len(before)):
         left[:] = 0
         for e in range(indptr[i], indptr[i + 1]):
