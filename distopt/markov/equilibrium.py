@@ -10,14 +10,11 @@ from distopt.arrays import Flags, Floats
 
 def reachable(edges: sparse.csr_array, sources: Flags, steps: int) -> Flags:
     """The states that at most `steps` transitions with positive weight lead to from `sources`."""
-    incoming = sparse.csr_array((edges > 0).T, dtype=np.float32)
-    reached = sources
-    for _ in range(steps):
-        wider = reached | (incoming @ reached > 0)
-        if (wider == reached).all():
-            break
-        reached = wider
-    return reached
+    rows, columns = (edges > 0).nonzero()
+    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs for a graph.
+    links = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), edges.shape)
+    distances = csgraph.dijkstra(links, indices=np.flatnonzero(sources), min_only=True)
+    return distances <= steps
 
 
 def long_time_limit(transition: sparse.csr_array, start: Floats) -> tuple[Floats, bool]:
@@ -43,6 +40,7 @@ def long_time_limit(transition: sparse.csr_array, start: Floats) -> tuple[Floats
 
 
 def _stationary(generator: sparse.csr_array) -> Floats:
+    """The stationary distribution of an irreducible chain with this generator, `P − 1`."""
     size = generator.shape[0]
     if size == 1:
         return np.ones(1)

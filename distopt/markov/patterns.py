@@ -18,29 +18,24 @@ class Aligned(NamedTuple):
 
     @property
     def rows(self) -> Integers:
+        """The row of each entry."""
         return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
 
 
 def align(matrices: Sequence[sparse.csr_array]) -> Aligned:
-    """The pattern has the diagonal, and every entry that one of the square matrices stores."""
+    """Puts square matrices on the pattern of the diagonal and all entries that any one stores."""
     size = matrices[0].shape[0]
-    firsts = np.arange(size + 1) * size
-    codes, which = list[Integers](), []  # a model's matrices mostly have the same entries
-    for own in (np.repeat(firsts[:-1], np.diff(m.indptr)) + m.indices for m in matrices):
-        if not (codes and np.array_equal(own, codes[-1])):
-            codes.append(own)
-        which.append(len(codes) - 1)
-    # A stable sort merges runs that are sorted already.
-    every = np.sort(np.concatenate([*codes, firsts[:-1] + np.arange(size)]), kind="stable")
-    pattern = every[np.append(True, np.diff(every) > 0)]
-    places = [np.searchsorted(pattern, own).astype(np.int32) for own in codes]
-    by_matrix = (
-        np.concatenate([matrix.data for matrix in matrices]),
-        np.concatenate([places[k] for k in which]),
-        np.cumsum([0, *(len(places[k]) for k in which)], dtype=np.int32),
-    )
+    row_keys = np.arange(size + 1) * size
+    keys = [np.repeat(row_keys[:-1], np.diff(m.indptr)) + m.indices for m in matrices]
+    diagonal = np.arange(size) * (size + 1)
+    # The keys are sorted runs, which a stable sort only has to merge.
+    merged = np.sort(np.concatenate([*keys, diagonal]), kind="stable")
+    pattern = merged[np.append(True, merged[1:] > merged[:-1])]
+    places = np.concatenate([np.searchsorted(pattern, k) for k in keys], dtype=np.int32)
+    data = np.concatenate([matrix.data for matrix in matrices])
+    starts = np.cumsum([0, *map(len, keys)], dtype=np.int32)
     return Aligned(
-        np.searchsorted(pattern, firsts).astype(np.int32),
+        np.searchsorted(pattern, row_keys).astype(np.int32),
         (pattern % size).astype(np.int32),
-        sparse.csc_array(by_matrix, shape=(len(pattern), len(matrices))),
+        sparse.csc_array((data, places, starts), shape=(len(pattern), len(matrices))),
     )
