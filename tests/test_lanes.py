@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from distopt.lanes.functions import exp, exp2
+from distopt.lanes.functions import exp, exp2, exp_in_place
 from distopt.lanes.memory import load_until, store_until
-from distopt.lanes.values import WIDTH, kernel, total
+from distopt.lanes.values import WIDTH, kernel
 
 
 def applied(function, numbers):
@@ -29,11 +29,18 @@ def test_the_exponential_is_as_precise_as_its_argument(dtype, limit):
     assert (errors < 3 * np.finfo(dtype).eps * (1 + abs(x))).all()
 
 
+def test_an_array_becomes_its_clipped_exponentials():
+    exponents = np.linspace(-9, 9, 3 * 7).reshape(3, 7)
+    expected = np.exp(exponents.clip(-5, 5))
+    assert exp_in_place(exponents, 5.0) is exponents
+    assert np.allclose(exponents, expected, rtol=1e-14, atol=0)
+
+
 def test_a_short_load_reads_nothing_beyond_its_end():
     @kernel
-    def add_up(numbers, end):
-        return total(load_until(numbers, 1, end))
+    def copy(numbers, end, lanes):
+        store_until(lanes, load_until(numbers, 1, end), 0, WIDTH)
 
-    numbers = np.arange(40.0)
-    assert [add_up(numbers, end) for end in (1, 2, 5)] == [0, 1, 10]
-    assert add_up(numbers, 40) == numbers[1 : 1 + WIDTH].sum()
+    for end in (1, 2, 5, 40):
+        copy(np.arange(40.0), end, lanes := np.empty(WIDTH))
+        assert lanes.tolist() == [k if k < end else 0 for k in range(1, 1 + WIDTH)]

@@ -10,18 +10,18 @@ from functools import cached_property, partial
 import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers
+from distopt.compiling import compiled
 from distopt.interpolation import poisson
 from distopt.interpolation.basis import Basis, bases
 from distopt.interpolation.tables import EntryTable, Map
 from distopt.interpolation.trends import trend
-from distopt.lanes.functions import exp
-from distopt.lanes.memory import load_until, store_until
-from distopt.lanes.values import WIDTH, kernel, total, where
+from distopt.lanes.functions import exp_in_place
 
 _BLOCK = 65_536  # counts, of an entry at a node, that are fitted together
 _NEVER = -1e4  # the logarithm of a probability that is 0
 # Logarithms are cut off here, where nothing overflows yet, in double and in single precision.
-_FARTHEST, _FARTHEST_ROUNDED = 300.0, 80.0
+_MAX_EXPONENT = 300.0
+_MAX_SINGLE_EXPONENT = 80.0
 _NEGLIGIBLE = 1e-30
 
 
@@ -36,11 +36,12 @@ class Family:
 
 @dataclass(frozen=True)
 class CountsFit:
-    """The `families` add to the `levels`, the logarithms of the entries' pooled probabilities.
+    """The transition probabilities as functions of the parameters, fitted by Poisson regression.
 
-    The first family has a column for every entry, which is 0 for those of the others. The bases
-    span the box of the nodes, which begins at `corner` and has these `sides`. The weights were
-    drawn towards the `prior`.
+    An entry's logarithm is a sum over basis number `chosen[e]`, plus the logarithm of its pooled
+    probability in `levels`. The entries of one basis make one of the `families`. The first family
+    has a column for every entry, which is 0 for members of the others. The bases span the box of
+    the nodes, which begins at `corner` and has these `sides`. The weights have the given `prior`.
     """
 
     indptr: Integers
@@ -59,14 +60,16 @@ class CountsFit:
         like: "CountsFit | None" = None,
         notable: Flags | None = None,
     ) -> "CountsFit":
-        """Each entry gets the basis with the greatest evidence.
+        """Fits a table's counts, and gives each entry the basis with the greatest evidence.
 
         A refit takes over the bases and the trend of the fit that it is `like`, and begins from its
         weights. If some entries are `notable`, only the level of the others changes.
         """
-        corner, sides = table.nodes.min(axis=0), np.ptp(table.nodes, axis=0)
+        corner = table.nodes.min(axis=0)
+        sides = np.ptp(table.nodes, axis=0)
         sides[sides == 0] = 1  # as for a box whose free share never changes
-        seen, visits = table.counts.sum(axis=1), table.visits.sum(axis=1)[table.rows]
+        seen = table.counts.sum(axis=1)
+        visits = table.visits.sum(axis=1)[table.rows]
         levels = np.where(visits > 0, _NEVER, 0.0)  # a state that was never left stays as it is
         levels[seen > 0] = np.log(seen[seen > 0] / visits[seen > 0])
         points = (table.nodes - corner) / sides
@@ -75,10 +78,11 @@ class CountsFit:
             return replace(like, levels=levels, families=tuple(refitted))
         prior = trend(table, points)
         fit_block = partial(_fit_block, table, points, prior)
-        blocks = list(map_blocks(fit_block, list(_blocks(table))))
-        chosen, families = np.concatenate([own for own, _ in blocks]), []
+        choices, blocks = zip(*map_blocks(fit_block, list(_blocks(table))), strict=True)
+        chosen = np.concatenate(choices)
+        families = []
         for number, basis in enumerate(bases(len(sides))):
-            weights = np.concatenate([own[number].T for _, own in blocks], axis=1)
+            weights = np.concatenate([block[number].T for block in blocks], axis=1)
             if number == 0 or weights.size:
                 entries = np.flatnonzero((chosen == number) | (number == 0))
                 families.append(Family(basis, entries, np.ascontiguousarray(weights)))
@@ -86,26 +90,30 @@ class CountsFit:
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
         """The entries, then their derivatives. `stretch[j]` is how parameter j moves the point."""
-        unit, chain = self.to_unit(point[None]), np.zeros((1 + len(stretch), 1 + len(point)))
-        chain[0, 0], chain[1:, 1:] = 1, stretch / self.sides
+        unit = self.to_unit(point[None])
+        chain = np.zeros((1 + len(stretch), 1 + len(point)))
+        chain[0, 0] = 1
+        chain[1:, 1:] = stretch / self.sides
         values = self._sums([chain @ f.basis.with_slopes(unit)[0] for f in self.families])
-        _normalize(self.indptr, self.levels, values[:1], self._farthest)
+        _normalize(self.indptr, self.levels, values[:1], self._max_exponent)
         _differentiate(self.indptr, values)
         return values
 
     @cached_property
     def rounded(self) -> "CountsFit":
-        """In single precision, in which a large fit gives its entries about twice as fast."""
+        """This fit in single precision, which halves the weights that each evaluation reads."""
         families = (replace(f, weights=f.weights.astype(np.float32)) for f in self.families)
         return replace(self, levels=self.levels.astype(np.float32), families=tuple(families))
 
     def sample(self, kept: Flags, chances: Floats) -> "CountsFit":
-        """With only the `kept` entries, each divided by the chance that it had to be kept."""
-        places, families = np.flatnonzero(kept), []
+        """This fit with only the `kept` entries, each divided by its chance of being kept."""
+        places = np.flatnonzero(kept)
+        families = []
         for family in self.families:
-            if (own := kept[family.entries]).any():
-                entries = np.searchsorted(places, family.entries[own])
-                families.append(Family(family.basis, entries, family.weights.compress(own, axis=1)))
+            if (members := kept[family.entries]).any():
+                entries = np.searchsorted(places, family.entries[members])
+                weights = family.weights.compress(members, axis=1)
+                families.append(Family(family.basis, entries, weights))
         return replace(
             self,
             indptr=np.searchsorted(places, self.indptr).astype(np.int32),
@@ -121,7 +129,7 @@ class CountsFit:
     def every_entry(self, points: Floats) -> Floats:
         """The probabilities alone, with shape (points, entries)."""
         values = self._sums([self._functions(family, points) for family in self.families])
-        _normalize(self.indptr, self.levels, values, self._farthest)
+        _normalize(self.indptr, self.levels, values, self._max_exponent)
         return values
 
     def probabilities(self, rows: Integers, points: Floats) -> tuple[Integers, Floats]:
@@ -133,47 +141,49 @@ class CountsFit:
         for family, places, columns in self._by_family(entries):
             values[:, places] = self._functions(family, points) @ family.weights[:, columns]
         indptr = np.append(firsts, len(entries)).astype(np.int32)
-        _normalize(indptr, self.levels[entries], values, self._farthest)
+        _normalize(indptr, self.levels[entries], values, self._max_exponent)
         return entries, values.T
 
     def variances(
         self, table: EntryTable, entries: Integers, points: Floats, effects: Floats, least: float
     ) -> Floats:
-        """Of a quantity that changes by `effects[e, n]` with an entry's logarithm at a point.
+        """The posterior variance of a quantity: from the counts' noise, and from the prior.
 
-        The two parts come from the noise of the counts, and from what they leave open. An entry
-        that could add no more than `least` is left out.
+        `effects[e, n]` is the quantity's derivative by the logarithm of entry e at point n. An
+        entry that could add no more than `least` is left out.
         """
-        parts, visits = np.zeros(2), poisson.Sparse.of(table.visits)
+        parts = np.zeros(2)
+        visits = poisson.Sparse.of(table.visits)
         offsets = self.prior.offsets.copy()
         for family, places, columns in self._by_family(entries):
             gradients = effects[places] @ self._functions(family, points)
             notable = (gradients**2).sum(axis=1) > least
-            own, weights = entries[places][notable], family.weights[:, columns[notable]].T.copy()
-            arrays = table.rows[own], self.levels[own], weights, gradients[notable]
+            members = entries[places][notable]
+            weights = family.weights[:, columns[notable]].T.copy()
+            arrays = table.rows[members], self.levels[members], weights, gradients[notable]
             parts += poisson.posterior_variances(
                 self._functions(family, table.nodes), visits, offsets, *arrays
             )
         return parts
 
     def _sums(self, functions: Sequence[Floats]) -> Floats:
-        """Each entry's, for each row of its family's `functions`."""
+        """Each entry's weighted sum of its family's `functions`, with shape (rows, entries)."""
         pairs = zip(functions, self.families, strict=True)
-        first, *others = (_product(own.astype(f.weights.dtype), f.weights) for own, f in pairs)
+        first, *others = (rows.astype(f.weights.dtype) @ f.weights for rows, f in pairs)
         for family, values in zip(self.families[1:], others, strict=True):
             first[:, family.entries] = values
         return first
 
     @property
-    def _farthest(self) -> float:
-        return _FARTHEST_ROUNDED if self.levels.dtype == np.float32 else _FARTHEST
+    def _max_exponent(self) -> float:
+        return _MAX_SINGLE_EXPONENT if self.levels.dtype == np.float32 else _MAX_EXPONENT
 
     def _functions(self, family: Family, points: Floats) -> Floats:
         return family.basis.at(self.to_unit(points))
 
     @cached_property
     def _numbers(self) -> Integers:
-        """Those of the families' bases."""
+        """The number of each family's basis."""
         return np.union1d([0], self.chosen)
 
     def _by_family(self, entries: Integers) -> Iterator[tuple[Family, Integers, Integers]]:
@@ -184,7 +194,10 @@ class CountsFit:
 
 
 def _blocks(table: EntryTable) -> Iterator[slice]:
-    """Of whole rows. With many nodes they are longer, since each evaluates the bases at all."""
+    """Slices of the entries that hold whole rows, and are fitted together.
+
+    With many nodes they are longer, since each block evaluates the bases at all nodes.
+    """
     filled = table.counts.indptr[table.indptr] // max(_BLOCK, 4 * len(table.nodes))
     ends = np.union1d(table.indptr[np.flatnonzero(np.diff(filled)) + 1], table.indptr[[0, -1]])
     return map(slice, ends.tolist(), ends[1:].tolist())
@@ -194,21 +207,26 @@ def _fit_block(
     table: EntryTable, points: Floats, prior: poisson.Prior, block: slice
 ) -> tuple[Integers, list[Floats]]:
     """The basis of each of some entries, and the weights for each basis."""
-    options, rows = bases(points.shape[1]), table.rows[block] - table.rows[block.start]
-    first, last = table.rows[block.start], table.rows[block.stop - 1] + 1
+    options = bases(points.shape[1])
+    first = table.rows[block.start]
+    last = table.rows[block.stop - 1] + 1
+    rows = table.rows[block] - first
     visits, counts = map(poisson.Sparse.of, (table.visits[first:last], table.counts[block]))
     arrays = visits, counts, rows, prior.part(block, slice(*table.visits.indptr[[first, last]]))
-    chosen, best = np.zeros(len(rows), np.int32), np.full(len(rows), -np.inf)
-    tried, weights = np.flatnonzero(_may_vary(counts, rows)), []
+    chosen = np.zeros(len(rows), np.int32)
+    best = np.full(len(rows), -np.inf)
+    tried = np.flatnonzero(_may_vary(counts, rows))
+    weights = []
     for number, basis in enumerate(options):
-        own = np.zeros((len(rows) if len(tried) or not number else 0, len(basis.sizes)))
+        weights.append(np.zeros((len(rows) if len(tried) or not number else 0, len(basis.sizes))))
         if len(tried):
             richer = options[number + 1].at(points) if number + 1 < len(options) else None
-            found = poisson.fit(basis.at(points), richer, *arrays, tried)
-            better = found.evidence > best[tried] + 1e-6
-            chosen[tried[better]], best[tried[better]] = number, found.evidence[better]
-            own[tried], tried = found.weights, tried[found.lacking]
-        weights.append(own)
+            fitted = poisson.fit(basis.at(points), richer, *arrays, tried)
+            better = fitted.evidence > best[tried] + 1e-6
+            chosen[tried[better]] = number
+            best[tried[better]] = fitted.evidence[better]
+            weights[number][tried] = fitted.weights
+            tried = tried[fitted.lacking]
     weights[0][chosen > 0] = 0
     return chosen, [w[chosen == n] if n and len(w) else w for n, w in enumerate(weights)]
 
@@ -219,10 +237,11 @@ def _refit(table: EntryTable, points: Floats, like: CountsFit, which: Flags) -> 
     arrays = visits, counts, table.rows, like.prior.part()
     entries = np.flatnonzero(which & _may_vary(counts, table.rows))
     for number, family in zip(np.union1d([0], like.chosen), like.families, strict=True):
-        own, weights = entries[like.chosen[entries] == number], family.weights.copy()
-        columns = np.searchsorted(family.entries, own)
-        found = poisson.fit(family.basis.at(points), None, *arrays, own, weights.T[columns])
-        weights[:, columns] = found.weights.T
+        members = entries[like.chosen[entries] == number]
+        weights = family.weights.copy()
+        columns = np.searchsorted(family.entries, members)
+        fitted = poisson.fit(family.basis.at(points), None, *arrays, members, weights.T[columns])
+        weights[:, columns] = fitted.weights.T
         yield replace(family, weights=weights)
 
 
@@ -232,62 +251,35 @@ def _may_vary(counts: poisson.Sparse, rows: Integers) -> Flags:
     return seen & (np.bincount(rows, seen)[rows] > 1)
 
 
-def _product(functions: Floats, weights: Floats) -> Floats:
-    """For few rows, BLAS takes longer to rearrange the weights than to multiply them."""
-    if len(functions) > 4:
-        return functions @ weights
-    sums = np.empty((len(functions), weights.shape[1]), weights.dtype)
-    _multiply(functions, weights, sums)
-    return sums
-
-
-@kernel
-def _multiply(functions: Floats, weights: Floats, sums: Floats) -> None:
-    """Four rows share each reading of the weights. With fewer, the last is computed repeatedly."""
-    size, last = weights.shape[1], len(sums) - 1
-    i, j, k = min(1, last), min(2, last), last
-    for e in range(0, size, WIDTH):
-        a = b = c = d = load_until(weights[0], 0, 0)
-        for f in range(len(weights)):
-            own = load_until(weights[f], e, size)
-            a, b = a + own * functions[0, f], b + own * functions[i, f]
-            c, d = c + own * functions[j, f], d + own * functions[k, f]
-        store_until(sums[0], a, e, size)
-        store_until(sums[i], b, e, size)
-        store_until(sums[j], c, e, size)
-        store_until(sums[k], d, e, size)
-
-
-@kernel
-def _normalize(indptr: Integers, levels: Floats, sums: Floats, farthest: float) -> None:
-    """In place, from the sums of the basis functions at each point to rows of probabilities."""
-    size = len(levels)
-    for entries in sums:
-        for e in range(0, size, WIDTH):
-            logarithms = load_until(entries, e, size) + load_until(levels, e, size)
-            store_until(entries, exp(min(max(logarithms, -farthest), farthest)), e, size)
+@compiled(fastmath=True, error_model="numpy")
+def _normalize(indptr: Integers, levels: Floats, sums: Floats, limit: float) -> None:
+    """Turns the `sums` of the basis functions, (points, entries), into probabilities in place."""
+    for n in range(len(sums)):
+        entries = sums[n]
+        for e in range(len(levels)):
+            entries[e] += levels[e]
+        exp_in_place(entries, limit)
         for i in range(len(indptr) - 1):
-            begin, end = indptr[i], indptr[i + 1]
-            row = load_until(entries, begin, end)
-            for e in range(begin + WIDTH, end, WIDTH):
-                row += load_until(entries, e, end)
-            scale = 1 / total(row)
-            for e in range(begin, end, WIDTH):
-                scaled = load_until(entries, e, end) * scale
-                store_until(entries, where(scaled > _NEGLIGIBLE, scaled), e, end)
+            row = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))
+            row_sum = sums.dtype.type(0)
+            for e in row:
+                row_sum += entries[e]
+            for e in row:
+                probability = entries[e] / row_sum
+                entries[e] = probability if probability > _NEGLIGIBLE else 0
 
 
-@kernel
+@compiled(fastmath=True)
 def _differentiate(indptr: Integers, values: Floats) -> None:
-    """Below the probabilities, the derivatives of their logarithms become their own, in place."""
-    entries = values[0]
-    for slopes in values[1:]:
+    """Turns the derivatives of the sums in `values[1:]` into those of the probabilities, in place.
+
+    `values[0]` holds the probabilities.
+    """
+    for j in range(1, len(values)):
         for i in range(len(indptr) - 1):
-            begin, end = indptr[i], indptr[i + 1]
-            row = load_until(entries, begin, end) * load_until(slopes, begin, end)
-            for e in range(begin + WIDTH, end, WIDTH):
-                row += load_until(entries, e, end) * load_until(slopes, e, end)
-            mean = total(row)
-            for e in range(begin, end, WIDTH):
-                own = load_until(entries, e, end) * (load_until(slopes, e, end) - mean)
-                store_until(slopes, own, e, end)
+            row = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))
+            mean = values.dtype.type(0)
+            for e in row:
+                mean += values[0, e] * values[j, e]
+            for e in row:
+                values[j, e] = values[0, e] * (values[j, e] - mean)

@@ -4,8 +4,6 @@ An entry's count at a node is taken as Poisson, with mean `visits * pooled * exp
 `pooled` is its probability over all nodes, φ are the basis functions at the node, and the weights w
 have a normal prior of variance 1. So each node weighs as much as it has data, and the work follows
 the counts, however many nodes there are.
-
-Arrays over a row's nodes are padded with zeros to whole blocks of lanes.
 """
 
 from typing import NamedTuple
@@ -15,10 +13,7 @@ from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
-from distopt.lanes.functions import exp
-from distopt.lanes.memory import load_at, store_at
-from distopt.lanes.rows import combined, inner_product, padded
-from distopt.lanes.values import WIDTH, inlined, kernel, total
+from distopt.lanes.functions import exp_in_place
 
 # A direction of the weights is left at 0 if the counts would narrow its variance by less than this.
 _LEAST_INFORMATION = 0.02
@@ -26,8 +21,9 @@ _WORTH_A_TRY = 2.0  # the gain in log evidence that a richer basis must promise
 _MAX_STEPS = 60
 # Newton's method ends after a step that gains less than this in the log posterior. That leaves
 # about a twentieth of the gain's square, and a refit only has to show how far the weights move.
-_ENOUGH, _ENOUGH_AGAIN = 0.02, 0.5
-_FARTHEST = 99.0  # a step that changes a logarithm by more is a bad one anyway
+_ENOUGH = 0.02
+_ENOUGH_IN_REFIT = 0.5
+_MAX_EXPONENT = 99.0  # a step that changes a logarithm by more is a bad one anyway
 
 
 class Sparse(NamedTuple):
@@ -39,22 +35,24 @@ class Sparse(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Sparse":
-        """Copies are writable in an actor too, so Numba compiles the fit once."""
-        indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
-        return cls(indptr, indices, matrix.data.copy())
+        """A copy is writable in an actor too, so Numba compiles the fit once."""
+        return cls(
+            matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.copy()
+        )
 
 
 class Prior(NamedTuple):
-    """The `means` of each entry's first few weights, and the `offsets` that go with the visits.
+    """The prior `means` of each entry's first few weights, with shape (entries, 1 + d).
 
-    Both are empty if they are 0.
+    `offsets` are added to a row's logarithms at a node, and are ordered like the stored visits.
+    Both arrays are empty if they are 0.
     """
 
     means: Floats = np.empty((0, 0))
     offsets: Floats = np.empty(0)
 
     def part(self, entries: slice = slice(None), visits: slice = slice(None)) -> "Prior":
-        """A writable copy, as with `Sparse.of`."""
+        """The prior of some entries and their visits, as a writable copy like `Sparse.of`."""
         return Prior(self.means[entries].copy(), self.offsets[visits].copy())
 
 
@@ -64,16 +62,6 @@ class Fitted(NamedTuple):
     weights: Floats
     evidence: Floats
     lacking: Flags
-
-
-class _Work(NamedTuple):
-    """Room for Newton's method, which leaves its `weights` and the `means` of the counts here."""
-
-    means: Floats
-    by_node: Floats
-    weights: Floats
-    step: Floats
-    factor: Floats
 
 
 def fit(
@@ -94,7 +82,8 @@ def fit(
     """
     richer = np.empty((len(functions), 0)) if richer is None else richer
     near = np.empty((0, functions.shape[1])) if near is None else np.ascontiguousarray(near)
-    return Fitted(*_fit(functions, richer, visits, counts, rows, prior, which, near))
+    row_starts = np.flatnonzero(np.diff(rows[which], prepend=-1, append=-1))
+    return Fitted(*_fit(functions, richer, visits, counts, rows, prior, which, row_starts, near))
 
 
 @compiled(fastmath=True)
@@ -106,60 +95,51 @@ def _fit(
     rows: Integers,
     prior: Prior,
     which: Integers,
+    row_starts: Integers,
     near: Floats,
 ) -> tuple[Floats, Floats, Flags]:
-    size, places = functions.shape[1], np.zeros(len(functions), np.int64)
-    weights, evidence = np.zeros((len(which), size)), np.zeros(len(which))
-    lacking, first = np.zeros(len(which), np.bool_), 0
-    used, information = np.empty(size, np.int64), np.empty(size)
-    found, step, factor = np.empty(size), np.empty(size), np.empty((size, size))
-    while first < len(which):
-        row, last = rows[which[first]], first
-        while last < len(which) and rows[which[last]] == row:
-            last += 1
-        span = slice(visits.indptr[row], visits.indptr[row + 1])
-        nodes, exposure = visits.indices[span], visits.data[span]
-        places[nodes], shares = np.arange(len(nodes)), padded(exposure.reshape(1, -1))[0]
-        shares /= exposure.sum()
-        # In the row's own principal directions, a rare entry needs only a few weights.
-        own, probes = padded(functions[nodes].T), richer[nodes]
-        variances, turn = np.linalg.eigh((own * shares) @ own.T)
-        turn = turn.T.copy()
-        directions = turn @ own
-        squares, modes, observed = (
-            (directions**2).T.copy(),
-            np.empty_like(own),
-            np.empty_like(shares),
-        )
-        work = _Work(np.empty_like(shares), np.empty_like(shares), found, step, factor)
-        offsets, expected = padded(prior.offsets[span].reshape(1, -1))[0], shares.copy()
-        for n in range(first, last):
+    """The fields of `Fitted`. The entries of one row run from one of `row_starts` to the next."""
+    weights = np.zeros((len(which), functions.shape[1]))
+    evidence = np.zeros(len(which))
+    lacking = np.zeros(len(which), np.bool_)
+    place_of_node = np.zeros(len(functions), np.int64)
+    for r in range(len(row_starts) - 1):
+        row = rows[which[row_starts[r]]]
+        visited = slice(visits.indptr[row], visits.indptr[row + 1])
+        nodes = visits.indices[visited]
+        place_of_node[nodes] = np.arange(len(nodes))
+        shares = visits.data[visited] / visits.data[visited].sum()
+        design = functions[nodes]
+        probes = richer[nodes]
+        # Along the row's principal axes, a rare entry needs only a few weights.
+        variances, axes = np.linalg.eigh((design.T * shares) @ design)
+        axes = axes.T.copy()
+        modes = axes @ design.T
+        squares = modes**2
+        for n in range(row_starts[r], row_starts[r + 1]):
+            entry = which[n]
+            observed = np.zeros(len(nodes))
+            for c in range(counts.indptr[entry], counts.indptr[entry + 1]):
+                observed[place_of_node[counts.indices[c]]] = counts.data[c]
+            total = observed.sum()
+            expected = total * shares
             if len(prior.means):
-                weights[n, : prior.means.shape[1]] = prior.means[which[n]]
-                _tilt(own, prior.means[which[n]], offsets, shares, expected)
-            begin, end = counts.indptr[which[n]], counts.indptr[which[n] + 1]
-            observed[:], information[:], amount, rank = 0.0, 0.0, 0.0, 0
-            for c in range(begin, end):
-                place = places[counts.indices[c]]
-                observed[place], amount = counts.data[c], amount + counts.data[c]
-                for m in range(size):
-                    information[m] += counts.data[c] * squares[place, m]
-            for m in range(size):
-                if amount * variances[m] + information[m] > 2 * _LEAST_INFORMATION or m == size - 1:
-                    for k in range(0, len(shares), WIDTH):
-                        store_at(modes[rank], load_at(directions[m], k), k)
-                    used[rank], found[rank] = m, 0.0
-                    if len(near):
-                        found[rank] = _dot(turn[m], near[n], size) - _dot(turn[m], weights[n], size)
-                    rank += 1
-            evidence[n] = _mode(modes, rank, observed, expected, amount, work, len(near) > 0)
-            for m in range(rank):
-                for f in range(size):
-                    weights[n, f] += turn[used[m], f] * found[m]
-            if richer.shape[1] and amount >= 5 * _WORTH_A_TRY:
-                means = work.means[: len(nodes)]
-                lacking[n] = _scatter_too_much(observed, means) or _promise(probes, observed, means)
-        first = last
+                weights[n, : prior.means.shape[1]] = prior.means[entry]
+                expected *= exp_in_place(
+                    design @ weights[n] + prior.offsets[visited], _MAX_EXPONENT
+                )
+            informative = total * variances + squares @ observed > 2 * _LEAST_INFORMATION
+            informative[-1] = True
+            used = np.flatnonzero(informative)
+            start = (axes @ (near[n] - weights[n]))[used] if len(near) else np.zeros(len(used))
+            mode, means, evidence[n] = _newton(
+                modes[used], observed, expected, start, len(near) > 0
+            )
+            for m, axis in enumerate(used):
+                for f in range(len(axes)):
+                    weights[n, f] += mode[m] * axes[axis, f]
+            if richer.shape[1] and total >= 5 * _WORTH_A_TRY:
+                lacking[n] = _overdispersed(observed, means) or _promising(probes, observed, means)
     return weights, evidence, lacking
 
 
@@ -177,32 +157,26 @@ def posterior_variances(
 
     `levels` are the logarithms of the entries' pooled probabilities.
     """
-    size, noise, prior, last = functions.shape[1], 0.0, 0.0, -1
-    modes: Floats = np.empty((size, 0))
-    exposure: Floats = np.empty(0)
-    shifts: Floats = np.empty(0)
-    factor, means, spare = np.empty((size, size)), np.empty(0), np.empty(0)
-    for e in range(len(rows)):
-        if rows[e] != last:
-            span, last = slice(visits.indptr[rows[e]], visits.indptr[rows[e] + 1]), rows[e]
-            modes = padded(functions[visits.indices[span]].T)
-            exposure = padded(visits.data[span].reshape(1, -1))[0]
-            shifts = padded(offsets[span].reshape(1, -1))[0] if len(offsets) else 0 * exposure
-            means, spare = np.empty_like(exposure), np.empty_like(exposure)
-        for k in range(0, len(means), WIDTH):
-            logarithms = combined(modes, weights[e], size, k) + load_at(shifts, k) + levels[e]
-            store_at(means, load_at(exposure, k) * exp(min(max(logarithms, -700.0), 0.0)), k)
-        _curvature(modes, size, means, spare, factor)
-        solved = gradients[e].copy()
-        _solve(factor, solved, size)
-        prior += solved @ solved
-        noise += solved @ gradients[e] - solved @ solved
-    return noise, prior
+    from_noise = 0.0
+    from_prior = 0.0
+    for e, row in enumerate(rows):
+        visited = slice(visits.indptr[row], visits.indptr[row + 1])
+        design = functions[visits.indices[visited]]
+        logarithms = design @ weights[e] + levels[e]
+        if len(offsets):
+            logarithms += offsets[visited]
+        means = visits.data[visited] * np.exp(np.minimum(logarithms, 0.0))
+        solved = _solve(_precision_factor(design.T.copy(), means), gradients[e])
+        from_prior += solved @ solved
+        from_noise += solved @ gradients[e] - solved @ solved
+    return from_noise, from_prior
 
 
 @compiled(fastmath=True)
-def _scatter_too_much(observed: Floats, means: Floats) -> bool:
-    excess, nodes = 0.0, 0
+def _overdispersed(observed: Floats, means: Floats) -> bool:
+    """Whether Pearson's χ² is two standard deviations too large, over the well sampled nodes."""
+    excess = 0.0
+    nodes = 0
     for k, mean in enumerate(means):
         if mean > 3:
             excess += (observed[k] - mean) ** 2 / mean - 1
@@ -211,112 +185,93 @@ def _scatter_too_much(observed: Floats, means: Floats) -> bool:
 
 
 @compiled(fastmath=True)
-def _promise(functions: Floats, observed: Floats, means: Floats) -> bool:
+def _promising(functions: Floats, observed: Floats, means: Floats) -> bool:
     """Whether some of these functions, each taken alone, would raise the evidence enough."""
-    scores, information = np.zeros(functions.shape[1]), np.ones(functions.shape[1])
-    for k in range(len(means)):
-        for f in range(len(scores)):
-            scores[f] += (observed[k] - means[k]) * functions[k, f]
-            information[f] += means[k] * functions[k, f] ** 2
+    scores = (observed - means) @ functions
+    information = 1 + means @ functions**2
     gains = (scores**2 / information - np.log(information)) / 2
     return bool(np.maximum(gains, 0.0).sum() > _WORTH_A_TRY)
 
 
-@kernel
-def _tilt(functions: Floats, weights: Floats, offsets: Floats, shares: Floats, out: Floats) -> None:
-    """The nodes' shares of an entry's count, if its first weights are these and the others 0."""
-    for k in range(0, len(shares), WIDTH):
-        f = combined(functions, weights, len(weights), k) + load_at(offsets, k)
-        store_at(out, load_at(shares, k) * exp(min(max(f, -_FARTHEST), _FARTHEST)), k)
+@compiled(fastmath=True)
+def _newton(
+    modes: Floats, observed: Floats, expected: Floats, weights: Floats, is_refit: bool
+) -> tuple[Floats, Floats, float]:
+    """Newton's method for the weights of `modes` (modes, nodes), beginning at the given `weights`.
 
-
-@kernel
-def _mode(
-    modes: Floats,
-    rank: int,
-    observed: Floats,
-    shares: Floats,
-    amount: float,
-    work: _Work,
-    again: bool,
-) -> float:
-    """Newton's method for the weights of the first `rank` modes. Returns the log evidence.
-
-    It begins at the weights in `work`, which are those of another fit if it fits `again`.
-    With weights of 0, the nodes would expect these `shares` of the `amount` that was `observed`.
+    The nodes' counts have the `expected` means if all weights are 0. Returns the weights at the
+    posterior's mode, the counts' means there, and Laplace's log evidence.
     """
-    means, by_node, weights, step, factor = work
-    value = _posterior(modes, rank, observed, shares, amount, work)
+    value, means = _log_posterior(modes, observed, expected, weights)
     for iteration in range(_MAX_STEPS):
-        for k in range(0, len(means), WIDTH):
-            store_at(by_node, load_at(observed, k) - load_at(means, k), k)
-        for i in range(rank):
-            step[i] = inner_product(modes[i], by_node) - weights[i]
-        _curvature(modes, rank, means, by_node, factor)
-        _solve(factor, step, rank)
-        trial, stride = value, 1.0
+        factor = _precision_factor(modes, means)
+        gradient = -weights
+        for i in range(len(weights)):
+            for k in range(len(means)):
+                gradient[i] += modes[i, k] * (observed[k] - means[k])
+        step = _solve(factor, gradient)
+        before = value
         for _ in range(_MAX_STEPS):  # the exponential can make a full step overshoot
-            for i in range(rank):
-                weights[i] += stride * step[i]
-            trial = _posterior(modes, rank, observed, shares, amount, work)
-            if trial >= value - 1e-9 * (1 + abs(value)):
+            trial = weights + step
+            value, means = _log_posterior(modes, observed, expected, trial)
+            if value >= before - 1e-9 * (1 + abs(before)):
                 break
-            stride = -abs(stride) / 2
-        gain, value = trial - value, trial
-        if gain < _ENOUGH_AGAIN if again else gain < _ENOUGH and iteration > 0:
+            step /= 2
+        weights = trial
+        gain = value - before
+        if (is_refit and gain < _ENOUGH_IN_REFIT) or (iteration > 0 and gain < _ENOUGH):
             break
-    for i in range(rank):
-        value += np.log(factor[i, i])
-    return value
+    return weights, means, value - np.log(np.diag(factor)).sum()
 
 
-@inlined
-def _posterior(
-    modes: Floats, rank: int, observed: Floats, shares: Floats, amount: float, work: _Work
-) -> float:
-    """Its logarithm at the weights in `work`, where it also puts the means."""
+@compiled(fastmath=True)
+def _log_posterior(
+    modes: Floats, observed: Floats, expected: Floats, weights: Floats
+) -> tuple[float, Floats]:
+    """The log posterior of the weights up to a constant, and the counts' means that they give."""
+    exponents = np.zeros(len(observed))
     value = 0.0
-    for i in range(rank):
-        value -= work.weights[i] ** 2 / 2
-    for k in range(0, len(shares), WIDTH):
-        f = combined(modes, work.weights, rank, k)
-        means = load_at(shares, k) * amount * exp(min(max(f, -_FARTHEST), _FARTHEST))
-        store_at(work.means, means, k)
-        value += total(load_at(observed, k) * f - means)
-    return value
+    for i, weight in enumerate(weights):
+        value -= weight**2 / 2
+        for k in range(len(observed)):
+            exponents[k] += weight * modes[i, k]
+            value += observed[k] * weight * modes[i, k]
+    means = exp_in_place(exponents, _MAX_EXPONENT)
+    for k in range(len(means)):
+        means[k] *= expected[k]
+        value -= means[k]
+    return value, means
 
 
-@inlined
-def _curvature(modes: Floats, rank: int, means: Floats, spare: Floats, factor: Floats) -> None:
-    """Puts the lower triangle of `modes diag(means) modesᵀ` into `factor`."""
-    for i in range(rank):
-        for k in range(0, len(means), WIDTH):
-            store_at(spare, load_at(means, k) * load_at(modes[i], k), k)
-        for j in range(i + 1):
-            factor[i, j] = inner_product(modes[j], spare)
+@compiled(fastmath=True)
+def _precision_factor(modes: Floats, means: Floats) -> Floats:
+    """The Cholesky factor of the posterior's precision matrix, `I + modes diag(means) modesᵀ`.
 
-
-@compiled(fastmath=True, inline="always")
-def _dot(first: Floats, second: Floats, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += first[i] * second[i]
-    return total
-
-
-@compiled(fastmath=True, inline="always")
-def _solve(factor: Floats, x: Floats, size: int) -> None:
-    """Solves `(I + A) y = x` in place, for the lower triangle of A in `factor`.
-
-    That becomes the Cholesky factor, with the reciprocals on its diagonal.
+    Only the lower triangle is filled. For so small a matrix, LAPACK's overhead would make the whole
+    fit take 1.4 times as long.
     """
-    for i in range(size):
-        row = factor[i]
+    factor = np.empty((len(modes), len(modes)))
+    for i in range(len(modes)):
+        for j in range(i + 1):
+            entry = 0.0
+            for k in range(len(means)):
+                entry += modes[i, k] * means[k] * modes[j, k]
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k]
+            factor[i, j] = entry / factor[j, j] if j < i else np.sqrt(1 + max(entry, 0.0))
+    return factor
+
+
+@compiled(fastmath=True)
+def _solve(factor: Floats, vector: Floats) -> Floats:
+    """Solves `L Lᵀ x = vector` by substitution, where L is a Cholesky `factor`."""
+    x = vector.copy()
+    for i in range(len(x)):
         for j in range(i):
-            row[j] = (row[j] - _dot(row, factor[j], j)) * factor[j, j]
-        row[i] = 1 / np.sqrt(max(1 + row[i] - _dot(row, row, i), 1.0))
-        x[i] = (x[i] - _dot(row, x, i)) * row[i]
-    for i in range(size - 1, -1, -1):
-        x[i] *= factor[i, i]
+            x[i] -= factor[i, j] * x[j]
+        x[i] /= factor[i, i]
+    for i in range(len(x) - 1, -1, -1):
+        x[i] /= factor[i, i]
         for j in range(i):
             x[j] -= factor[i, j] * x[i]
+    return x

@@ -1,13 +1,13 @@
 """A Numba type for the 8 or 16 numbers that the processor handles in one instruction.
 
-Numba vectorizes only long, plain loops by itself. The cones' loops gather, scatter and compact, and
-those over a chain's beads or a matrix's row are short. With `Lanes`, a kernel reads like the
-formula for one body, pair or entry, and computes many. A value holds a number or a
-three-dimensional vector in each lane, and the usual operators broadcast plain numbers over lanes
-and numbers over vectors.
+Numba vectorizes only long, plain loops by itself. The cones' loops gather, scatter and compact,
+those over a chain's beads are short, and a loop with an exponential is never vectorized. With
+`Lanes`, a kernel reads like the formula for one body, pair or entry, and computes many. A value
+holds a number or a three-dimensional vector in each lane, and the usual operators broadcast plain
+numbers over lanes and numbers over vectors.
 
 `values` has the type and its arithmetic, `memory` moves lanes to and from arrays, and `functions`
-and `rows` are built on those. Only LLVM's portable instructions are used, so this compiles for any
-processor that Numba supports. Nothing here checks an index: a kernel pads its arrays to whole
-blocks of lanes, or says how many entries are left.
+is built on those. Only LLVM's portable instructions are used, so this compiles for any processor
+that Numba supports. Nothing here checks an index: a kernel pads its arrays to whole blocks of
+lanes, or says how many entries are left.
 """

@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from distopt.arrays import Floats
+from distopt.compiling import compiled
+from distopt.lanes.memory import load_until, store_until
 from distopt.lanes.values import (
+    WIDTH,
     components,
     inlined,
     power_of_two,
@@ -56,6 +60,21 @@ def exp(x: Any) -> Any:
         even = even * square + _TAYLOR[n]
         odd = odd * square + _TAYLOR[n - 1]
     return (1 + (even * square + odd * z)) * power_of_two(whole)
+
+
+@compiled(error_model="numpy")
+def exp_in_place(exponents: Floats, limit: float) -> Floats:
+    """Replaces a contiguous array's numbers by their exponentials, and returns the array.
+
+    The exponents are clipped to ± `limit`. Numba's own `np.exp` takes one number at a time, which
+    makes the fit of a trend about three times as slow, and `distopt optimize` on the cones about a
+    tenth slower.
+    """
+    flat = exponents.reshape(-1)
+    for k in range(0, len(flat), WIDTH):
+        clipped = min(max(load_until(flat, k, len(flat)), -limit), limit)
+        store_until(flat, exp(clipped), k, len(flat))
+    return exponents
 
 
 @inlined

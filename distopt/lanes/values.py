@@ -132,11 +132,11 @@ def _each_register(result: Lanes, given: Lanes, emit: Callable[[Any, Any], Any])
     return result(given), build
 
 
-def call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     """Calls the intrinsic function of LLVM with this name."""
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
-    return builder.call(function, arguments, **options)
+    return builder.call(function, arguments)
 
 
 def suffix(kind: Any) -> str:
@@ -247,19 +247,6 @@ def union(_: Any, x: Any) -> Any:
         return builder.zext(joined, ir.IntType(64))
 
     return types.int64(x), build
-
-
-@intrinsic
-def total(_: Any, x: Any) -> Any:
-    """The sum of the real numbers in all lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        register = builder.extract_value(values[0], 0)
-        name = f"vector.reduce.fadd.{suffix(register.type)}"
-        kind = register.type.element
-        return call(builder, name, kind, kind(-0.0), register, fastmath=["reassoc"])
-
-    return x.dtype(x), build
 
 
 @intrinsic
