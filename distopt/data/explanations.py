@@ -1,6 +1,5 @@
 """What `explain` answers, and its files."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +13,9 @@ from distopt.markov.labels import Label, label_text
 
 @dataclass(frozen=True)
 class Trap:
-    """A state outside the target, and the `share` of all that ends there.
+    """A state outside the target, and the `share` of all trajectories that end there.
 
-    The largest have the `time` at which that became lost.
+    The largest traps have the `time` at which those trajectories lost their chance of the target.
     """
 
     state: Label
@@ -42,7 +41,7 @@ class Mechanism:
         committors: By time and state, the chance to be in the target at the end. In counted
             trajectories, it is NaN where none was.
         traps: All states that end with a share outside the target, the largest first.
-        pathways: The main ones, the largest first.
+        pathways: The main pathways to the target, the largest first.
         replicas: How many trajectories were counted, or None for a model's prediction.
     """
 
@@ -65,7 +64,7 @@ class Mechanism:
             "committors": _plain(self.committors),
             "traps": [vars(trap) | {"state": label_text(trap.state)} for trap in self.traps],
             "pathways": [
-                vars(each) | {"states": [*map(label_text, each.states)]} for each in self.pathways
+                vars(path) | {"states": [*map(label_text, path.states)]} for path in self.pathways
             ],
         }
 
@@ -91,8 +90,8 @@ class Losses:
 class Kinetics:
     """At constant parameters: the slowest implied `timescales`, and mean first-passage times.
 
-    Those lead to the target, from each state and from the start. They are infinite where it may
-    never be reached.
+    The passages lead to the target, from each state and from the start. Their times are infinite
+    where it may never be reached.
     """
 
     timescales: Floats
@@ -105,10 +104,10 @@ class Explanation(Mechanism):
     """A protocol's mechanism according to the model. docs/explain.md defines each part.
 
     Attributes:
-        losses: By parameter.
-        verified: The same as counted in the run's verification of this protocol, if there is one.
-        constant: The best constant's explanation, beside that of the optimum.
-        kinetics: For a constant protocol that was asked for.
+        losses: The yield that an error costs, by parameter.
+        verified: The mechanism as counted in this protocol's verification, if the run has one.
+        constant: The best constant's explanation, if this one is of the optimized protocol.
+        kinetics: The timescales and passage times, if a constant protocol was asked for.
     """
 
     protocol: Protocol = field(repr=False)
@@ -129,19 +128,21 @@ class Explanation(Mechanism):
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
             "protocol": columns(self.protocol),
-            "losses": {name: _each_plain(own) for name, own in self.losses.items()},
+            "losses": {name: _plain_fields(loss) for name, loss in self.losses.items()},
             "verified": self.verified and self.verified.to_dict(),
             "constant": self.constant and self.constant.to_dict(),
             "gains": [{"state": label_text(x), "gain": gain} for x, gain in self.gains.items()],
-            "kinetics": self.kinetics and _each_plain(self.kinetics),
+            "kinetics": self.kinetics and _plain_fields(self.kinetics),
             "warnings": self.warnings,
         }
 
     def tables(self) -> dict[str, str]:
-        names, times = [*map(label_text, self.states)], [*map(tidy_time, self.times)]
+        """The text of each CSV file, by its name."""
+        names = [*map(label_text, self.states)]
+        times = [*map(tidy_time, self.times)]
         losses = {
-            f"{name} {side}": getattr(own, side)
-            for name, own in self.losses.items()
+            f"{name} {side}": getattr(loss, side)
+            for name, loss in self.losses.items()
             for side in ("low", "high")
         }
         traps = ([label_text(trap.state), trap.share, trap.time] for trap in self.traps)
@@ -154,12 +155,10 @@ class Explanation(Mechanism):
         }
 
 
-def _each_plain(value: Any) -> dict[str, Any]:
-    return {name: _plain(own) for name, own in vars(value).items()}
+def _plain_fields(record: Losses | Kinetics) -> dict[str, Any]:
+    return {name: _plain(numbers) for name, numbers in vars(record).items()}
 
 
 def _plain(numbers: Floats | float) -> Any:
-    """JSON has no NaN or infinity, so those become null."""
-    if isinstance(numbers, float | bool):
-        return numbers if math.isfinite(numbers) else None
+    """A number or an array as JSON values. JSON has no NaN or infinity, so they become null."""
     return np.where(np.isfinite(numbers), numbers, None).tolist()  # type: ignore[call-overload]

@@ -20,8 +20,9 @@ _MOST_JOINT = 4  # parameters; with more, only pairs of them act together, and o
 
 
 class Basis(NamedTuple):
-    """Function f is `sizes[f]` times the `factors[f]` along the parameters `axes[f]`.
+    """Basis functions on the unit box, each a product of functions of one parameter.
 
+    Function f is `sizes[f]` times the `factors[f]` along the parameters `axes[f]`.
     Factor 0 is constant, 1 is linear, and the others are the Gaussians combined by `modes`, less
     their `means`. Each function's weight has a standard normal prior.
     """
@@ -35,7 +36,7 @@ class Basis(NamedTuple):
     sizes: Floats
 
     def at(self, points: Floats) -> Floats:
-        """With shape (points, functions)."""
+        """The functions' values, with shape (points, functions)."""
         return evaluate(self, np.ascontiguousarray(points), 0)[:, 0]
 
     def with_slopes(self, points: Floats) -> Floats:
@@ -45,7 +46,10 @@ class Basis(NamedTuple):
 
 def joined(parts: Sequence[Basis]) -> Basis:
     """One basis with the functions of several, in order."""
-    joint, axes, factors, modes = max(part.axes.shape[1] for part in parts), [], [], 0
+    joint = max(part.axes.shape[1] for part in parts)
+    axes = []
+    factors = []
+    modes = 0
     for part in parts:
         missing = (0, 0), (0, joint - part.axes.shape[1])
         # A function of one parameter becomes one of two, which is constant along another.
@@ -65,15 +69,16 @@ def joined(parts: Sequence[Basis]) -> Basis:
 
 @cache
 def bases(dimension: int) -> tuple[Basis, ...]:
-    """The one that serves most entries, then ever richer ones for those whose counts need them."""
+    """The basis that serves most entries, then ever richer ones for entries that need them."""
     spacings = {0: (), 1: (2, 5, 12, 30), 2: (2, 5, 12)}.get(dimension, (2, 5))
     return _basis(dimension, 4, rich=False), *(_basis(dimension, n, rich=True) for n in spacings)
 
 
 def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
-    """With so many `spacings` of the centres across the box. Each Gaussian is as wide as one."""
+    """A basis whose centres divide the box into `spacings` steps, each one Gaussian's width."""
     amplitude, most, least = (3.0, 100, 1e-6) if rich else (0.6, 30, 1e-3)
-    width, grid = 1 / spacings, np.linspace(0, 1, 257)
+    width = 1 / spacings
+    grid = np.linspace(0, 1, 257)
     centres = np.arange(-1, spacings + 2) * width
     gaussians = np.exp(-(((grid[:, None] - centres) / width) ** 2) / 2) / np.pi**0.25
     means = gaussians.mean(axis=0)
@@ -85,15 +90,18 @@ def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
     variances *= amplitude**2 * (means @ means) ** min(dimension, 2)
     # The first mode is nearly linear, so where speed matters the plane stands in for it.
     useful = (products.sum(axis=1) > (0 if rich else 1)) & (variances > least)
-    products, variances = products[useful], variances[useful]
+    products = products[useful]
+    variances = variances[useful]
     if len(variances) > most:  # products that vary equally stay or go together
         kept = variances > variances[most] * (1 + 1e-9)
-        products, variances = products[kept], variances[kept]
+        products = products[kept]
+        variances = variances[kept]
     plane = np.eye(1 + dimension, dimension, -1, np.int32)
     factors = np.vstack([plane, products + (products > 0)]).astype(np.int32)
     sizes = np.concatenate([[LEVEL], np.full(dimension, SLOPE), np.sqrt(variances)])
     axes = np.argsort(factors == 0, axis=1, kind="stable")[:, : max(joint, 1)].copy()
-    used, factors = modes[: factors.max(initial=1) - 1], np.take_along_axis(factors, axes, axis=1)
+    used = modes[: factors.max(initial=1) - 1]
+    factors = np.take_along_axis(factors, axes, axis=1)
     return Basis(
         centres, np.full(len(centres), width), used.copy(), used @ means, axes, factors, sizes
     )
@@ -102,22 +110,30 @@ def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
 def _largest_products(
     ratios: Floats, dimension: int, joint: int, most: int
 ) -> tuple[Integers, Floats]:
-    """The mode along each parameter, with at most `joint` that are not 0, and the variance."""
-    products, variances = np.zeros((1, 0), int), np.ones(1)
+    """The `most` products of modes that have the largest variances, and those variances.
+
+    A product lists its mode along each parameter, of which at most `joint` are not the constant 0.
+    """
+    products = np.zeros((1, 0), int)
+    variances = np.ones(1)
     for _ in range(dimension):
-        old, mode = (each.ravel() for each in np.indices((len(products), len(ratios))))
+        old, mode = np.indices((len(products), len(ratios))).reshape(2, -1)
         acting = np.count_nonzero(products[old], axis=1)
         # With many parameters, any two of them are less likely to act together.
         together = np.where((acting > 0) & (mode > 0), min(1, 2 / dimension), 1)
         options = variances[old] * ratios[mode] * together * (acting + (mode > 0) <= joint)
         best = np.argsort(-options, kind="stable")[:most]
-        products, variances = np.column_stack([products[old], mode])[best], options[best]
+        products = np.column_stack([products[old], mode])[best]
+        variances = options[best]
     return products, variances
 
 
 @compiled(fastmath=True)
 def evaluate(basis: Basis, points: Floats, slopes: int) -> Floats:
-    """The functions at each point, and their `slopes` derivatives: none, or all."""
+    """The functions and their derivatives, with shape (points, 1 + slopes, functions).
+
+    `slopes` is 0 or the number of parameters. The compiled steps of a box call this too.
+    """
     centres, widths, modes, means, axes, factors, sizes = basis
     count, dimension = points.shape
     values = np.zeros((count, 1 + slopes, len(sizes)))
@@ -125,7 +141,9 @@ def evaluate(basis: Basis, points: Floats, slopes: int) -> Floats:
     for n in range(count):
         table[:] = 0.0
         for j in range(dimension):
-            table[0, j, 0], table[0, j, 1], table[1, j, 1] = 1.0, points[n, j] - 0.5, 1.0
+            table[0, j, 0] = 1.0
+            table[0, j, 1] = points[n, j] - 0.5
+            table[1, j, 1] = 1.0
             for m in range(len(means)):  # a slice would take seconds to compile
                 table[0, j, 2 + m] = -means[m]
             for c in range(len(centres)):

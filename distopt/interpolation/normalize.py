@@ -10,8 +10,9 @@ MIN_ROW_SUM = 0.02
 
 @compiled(fastmath=True, error_model="numpy")
 def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: float) -> None:
-    """`raw` holds entries and derivatives, (1 + d, entries), on a pattern with a full diagonal.
+    """Cuts, prunes and rescales the rows of a CSR matrix, by the paper's rules.
 
+    `raw` holds entries and derivatives, (1 + d, entries), on a pattern with a full diagonal.
     Negative entries count as zero. A row that sums to under MIN_ROW_SUM becomes absorbing.
     Entries `prune_ratio` times below their row's largest are dropped, and their mass is shared
     equally by the remaining ways out of the state, or stays in it if there are none.
@@ -22,8 +23,10 @@ def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: flo
         span = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))
         largest = total = pruned = 0.0
         for e in span:
-            largest, total = max(largest, entries[e]), total + max(entries[e], 0.0)
-        cutoff, exits = largest / prune_ratio, 0
+            largest = max(largest, entries[e])
+            total += max(entries[e], 0.0)
+        cutoff = largest / prune_ratio
+        exits = 0
         for e in span:
             exits += (entries[e] >= cutoff) & (indices[e] != i)
             pruned += max(entries[e], 0.0) if entries[e] < cutoff else 0.0
@@ -32,12 +35,15 @@ def normalize(indptr: Integers, indices: Integers, raw: Floats, prune_ratio: flo
                 for j in range(len(raw)):
                     raw[j, e] = (j == 0) & (indices[e] == i)
             continue
-        scale, share = 1 / total, pruned / exits
+        scale = 1 / total
+        share = pruned / exits
         for j in range(1, len(raw)):
-            slopes, rise, pruned_rise = raw[j], 0.0, 0.0
+            slopes = raw[j]
+            rise = pruned_rise = 0.0
             for e in span:
                 part = slopes[e] if entries[e] > 0.0 else 0.0
-                rise, pruned_rise = rise + part, pruned_rise + (part if entries[e] < cutoff else 0)
+                rise += part
+                pruned_rise += part if entries[e] < cutoff else 0.0
             rise *= scale
             extra = pruned_rise / exits - share * rise
             for e in span:

@@ -36,8 +36,9 @@ class Kernels:
         return cls(nodes, shapes[usable], spectra[usable], modes[usable])
 
     def error_forms(self) -> Floats:
-        """The squared leave-one-out errors of data y sum to `y @ forms[..., shape] @ y`.
+        """The quadratic forms of the leave-one-out error, with shape (nodes, nodes, shapes).
 
+        The squared errors of data y sum to `y @ forms[..., shape] @ y`.
         Most transitions are seen at few nodes, so that takes far less work than the errors do.
         """
         inverses = self.modes / self.spectra[:, None] @ self.modes.mT
@@ -45,10 +46,10 @@ class Kernels:
         return np.ascontiguousarray((errors @ errors.mT).transpose(1, 2, 0))
 
     def cardinal(self, point: Floats, stretch: Floats) -> Floats:
-        """Like `basis`, for the fits that are 1 at one node and 0 at the others.
+        """The cardinal functions, which are 1 at one node and 0 at the others, shaped like `basis`.
 
-        Going through the modes keeps rounding errors in those that smooth data lack. The inverse
-        matrix would spread them over all.
+        Going through the eigenvectors confines rounding errors to the modes that smooth data lack.
+        The inverse matrix would spread them over all modes.
         """
         gaussians = basis(point, self.nodes, self.shapes, stretch)
         return gaussians @ self.modes / self.spectra[:, None] @ self.modes.mT
@@ -61,13 +62,13 @@ def best_shapes(forms: Floats, data: sparse.csr_array, rows: slice) -> Integers:
 
 @dataclass(frozen=True)
 class Sums:
-    """Sum e is over the functions of family `chosen[e]`, with row e of `weights`."""
+    """Weighted sums of functions. Sum e is over family `chosen[e]`, with row e of `weights`."""
 
     chosen: Integers
     weights: sparse.csr_array
 
     def of(self, functions: Floats) -> Floats:
-        """From the shape (families, parts, functions) to (parts, sums)."""
+        """The sums (parts, sums) of `functions` with the shape (families, parts, functions)."""
         # NumPy asks for huge pages, which a large array fills far faster than Numba's own.
         values = np.empty((functions.shape[1], len(self.chosen)))
         terms = self.weights.indptr, self.weights.indices, self.weights.data
@@ -88,18 +89,21 @@ def basis(point: Floats, nodes: Floats, shapes: Floats, stretch: Floats) -> Floa
 
 @compiled(fastmath=True)
 def _best_shapes(forms: Floats, indptr: Integers, nodes: Integers, data: Floats) -> Integers:
-    chosen, errors = np.zeros(len(indptr) - 1, np.int32), np.empty(forms.shape[2])
+    chosen = np.zeros(len(indptr) - 1, np.int32)
+    errors = np.empty(forms.shape[2])
     for e in range(len(chosen)):
         errors[:] = 0.0
         for a in range(indptr[e], indptr[e + 1]):
             for b in range(indptr[e], a + 1):
-                form, weight = forms[nodes[a], nodes[b]], data[a] * data[b] * (1 + (a != b))
+                form = forms[nodes[a], nodes[b]]
+                weight = data[a] * data[b] * (1 if a == b else 2)
                 for shape in range(len(errors)):
                     errors[shape] += weight * form[shape]
         least = errors[0]
         for shape in range(len(errors)):
             if errors[shape] < least * (1 - 1e-9):  # a tie must not be settled by rounding
-                least, chosen[e] = errors[shape], shape
+                least = errors[shape]
+                chosen[e] = shape
     return chosen
 
 
@@ -112,14 +116,24 @@ def _combine(
     weights: Floats,
     values: Floats,
 ) -> None:
+    """Fills `values` with the `Sums` of `functions`, which have the shape (families, terms, parts).
+
+    SciPy's sparse product takes 1.4 times as long, which adds about a tenth to `distopt optimize`
+    with the paper's estimator.
+    """
     parts = len(values)
     for j in range(0, parts, 3):  # three at a time share the reading of the weights
-        k, m = np.uint32(min(j + 1, parts - 1)), np.uint32(min(j + 2, parts - 1))
+        k = np.uint32(min(j + 1, parts - 1))
+        m = np.uint32(min(j + 2, parts - 1))
         for e in range(len(chosen)):
-            family, a, b, c = np.uint32(chosen[e]), 0.0, 0.0, 0.0
+            family = np.uint32(chosen[e])
+            first = second = third = 0.0
             for n in range(np.uint64(indptr[e]), np.uint64(indptr[e + 1])):
-                weight, term = weights[n], np.uint32(indices[n])
-                a += weight * functions[family, term, np.uint32(j)]
-                b += weight * functions[family, term, k]
-                c += weight * functions[family, term, m]
-            values[j, e], values[k, e], values[m, e] = a, b, c
+                weight = weights[n]
+                term = np.uint32(indices[n])
+                first += weight * functions[family, term, np.uint32(j)]
+                second += weight * functions[family, term, k]
+                third += weight * functions[family, term, m]
+            values[j, e] = first
+            values[k, e] = second
+            values[m, e] = third

@@ -55,7 +55,8 @@ def clip(
     for axis, sign in itertools.product(range(points.shape[1]), (-1, 1)):
         side = (lower if sign < 0 else upper)[axis]
         beyond = sign * (points[:, axis] - side)
-        outside, inside = beyond > _TOUCHING, beyond < -_TOUCHING
+        outside = beyond > _TOUCHING
+        inside = beyond < -_TOUCHING
         edges = {
             (out, within)
             for row in simplices.tolist()
@@ -87,7 +88,7 @@ class Simplices:
 
     @classmethod
     def of(cls, points: Floats, simplices: Integers, with_faces: bool = False) -> "Simplices":
-        """`with_faces` adds all lower faces, down to the vertices."""
+        """From rows of indices into `points`. `with_faces` adds all faces, down to the vertices."""
         members = {tuple(row) for row in simplices.tolist()} if with_faces else set()
         for row in list(members):
             for size in range(1, len(row)):
@@ -119,7 +120,8 @@ def _closest(
     index = np.full(count, -1)
     feet = np.full((count, dimension), np.inf)
     coordinates = np.zeros((count, dimension))
-    along, foot = np.empty(dimension), np.empty(dimension)
+    along = np.empty(dimension)
+    foot = np.empty(dimension)
     for p in range(count):
         best = np.inf
         for s in range(len(origins)):
@@ -141,9 +143,11 @@ def _closest(
                 distance += (foot[j] - points[p, j]) ** 2
             # The margin lets the first of two equally near feet win, whatever the rounding.
             if distance < best * (1 - 1e-13):
-                best, index[p] = distance, s
+                best = distance
+                index[p] = s
                 for j in range(dimension):
-                    feet[p, j], coordinates[p, j] = foot[j], along[j]
+                    feet[p, j] = foot[j]
+                    coordinates[p, j] = along[j]
                 if best < 1e-28:
                     break
     return index, feet, coordinates

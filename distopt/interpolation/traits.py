@@ -18,16 +18,19 @@ from distopt.interpolation.tables import EntryTable
 from distopt.markov.labels import FAILURES, Label
 
 _FEWEST_MOVES = 1000  # entries off the diagonal
-_MOST_TRAITS, _ENTRIES_PER_TRAIT = 160, 20
-_MOST_FIELDS, _MODES = 6, 4
+_MOST_TRAITS = 160
+_ENTRIES_PER_TRAIT = 20
+_MOST_FIELDS = 6
+_MODES = 4
 _LARGEST_COUNT = 10**9  # a field with larger values is a hash or a set of bits
 _EXTRA_DEGREE = 0.05  # of the mean; without it, the modes would each pick out one stray trajectory
 
 
 @dataclass(frozen=True)
 class Traits:
-    """An entry's traits are its `changes` times its row's `regions`, in all combinations.
+    """The features of each transition, on which its dependence on the parameters is regressed.
 
+    An entry's traits are its `changes` times its row's `regions`, in all combinations.
     The changes say whether the state is left, and how far each coordinate rises and falls.
     Their mean over a row's counts is 0, since only differences within a row matter. The first
     region holds all states, and the others overlap softly.
@@ -39,14 +42,14 @@ class Traits:
 
     @classmethod
     def of(cls, table: EntryTable) -> "Traits | None":
-        """None for a box, and if there are too few transitions to learn from each other."""
+        """The traits of a table's entries. A box has none, nor has a model with few transitions."""
         moves = table.rows != table.columns
         if not table.states or moves.sum() < _FEWEST_MOVES:
             return None
         places = np.hstack([_fields(table.states), _embedding(table)])
         steps = places[table.columns] - places[table.rows]
         usual = np.sqrt(np.mean(steps[moves] ** 2, axis=0))
-        places, steps = (each[:, usual > 0] / usual[usual > 0] for each in (places, steps))
+        places, steps = (array[:, usual > 0] / usual[usual > 0] for array in (places, steps))
         # A long jump takes the easiest of many routes, so its slope grows less than its length.
         roots = np.sqrt(abs(steps))
         changes = np.column_stack([moves, roots * (steps > 0), roots * (steps < 0)])
@@ -61,7 +64,7 @@ class Traits:
         return self.regions.shape[1] * self.changes.shape[1]
 
     def only(self, rows: Integers, entries: Integers) -> "Traits":
-        """Those of some rows, which have these entries."""
+        """The traits of some `rows` alone, whose entries are the given `entries`."""
         indptr = np.append(0, np.cumsum(np.diff(self.indptr)[rows]))
         return Traits(indptr, self.changes[entries], self.regions[rows])
 
@@ -71,12 +74,14 @@ class Traits:
         return self._blocks @ by_row.reshape(-1, coefficients.shape[1])
 
     def transposed_times(self, values: Floats) -> Floats:
+        """The product of the transposed traits with an (entries, n) matrix."""
         by_row = (self._blocks.T @ values).reshape(len(self.regions), -1)
         return (self.regions.T @ by_row).reshape(-1, values.shape[1])
 
     def gram(self, weights: Floats) -> Floats:
         """The sum of each entry's weight times the outer product of its traits."""
-        size, regions = self.changes.shape[1], self.regions
+        size = self.changes.shape[1]
+        regions = self.regions
         by_row = (self._blocks.T @ (weights[:, None] * self.changes)).reshape(len(regions), -1)
         pairs = (regions[:, :, None] * regions[:, None]).reshape(len(regions), -1)
         sums = (pairs.T @ by_row).reshape(regions.shape[1], regions.shape[1], size, size)
@@ -84,15 +89,16 @@ class Traits:
 
     @cached_property
     def _blocks(self) -> sparse.csr_array:
-        """The changes, with each row's in columns of its own."""
-        (entries, size), rows = self.changes.shape, np.arange(len(self.regions))
+        """The changes as a block-diagonal matrix, with one block for each row's entries."""
+        entries, size = self.changes.shape
+        rows = np.arange(len(self.regions))
         columns = np.repeat(rows, np.diff(self.indptr))[:, None] * size + np.arange(size)
         arrays = self.changes.ravel(), columns.ravel(), np.arange(entries + 1) * size
         return sparse.csr_array(arrays, (entries, len(rows) * size))
 
 
 def _fields(states: Sequence[Label]) -> Floats:
-    """Those that all labels have, and that may be counts. A name has none."""
+    """The fields that all labels have and that may be counts, by state. A name has no fields."""
     # A blow-up must not cost all other states their fields.
     states = [(0,) * _MOST_FIELDS if state in FAILURES else state for state in states]
     shortest = min((0 if isinstance(state, str) else len(state) for state in states), default=0)
@@ -105,7 +111,8 @@ def _embedding(table: EntryTable) -> Floats:
 
     Counts do not enter, so a refit has the same modes.
     """
-    size, moves = len(table.states), 1.0 * (table.rows != table.columns)
+    size = len(table.states)
+    moves = 1.0 * (table.rows != table.columns)
     links = sparse.csr_array((moves, table.columns, table.indptr), (size, size))
     links = links.maximum(links.T)
     degrees = links.sum(axis=1)
@@ -121,6 +128,7 @@ def _regions(places: Floats, most: int) -> Floats:
     nearest = cdist(places, places.mean(axis=0)[None], "sqeuclidean")[:, 0]
     while len(squares) <= most and nearest.any():
         squares.append(cdist(places, places[[nearest.argmax()]], "sqeuclidean")[:, 0])
-        spacing, nearest = nearest.max(), np.min(squares, axis=0)
+        spacing = nearest.max()
+        nearest = np.min(squares, axis=0)
     shares = np.exp((nearest - np.array(squares[1:])) / spacing).T
     return np.column_stack([np.ones(len(places)), shares / shares.sum(axis=1, keepdims=True)])
