@@ -66,13 +66,14 @@ def optimize(homes, folder):
         row("optimize", home, f"{took:.0f} s", f"{memory:.2f} GB", f"objective {objective:.4f}")
 
 
-def on_the_cones(homes, folder, *arguments):
+def on_the_cones(homes, folder, *arguments, small=()):
     """For each version: a command's seconds, memory and result, on that version's archive."""
     for number, home in enumerate(homes):
         run, out = folder / f"cones-{number}", anew(folder / "cones.out")
         if not run.exists():
             shutil.unpack_archive(home / "examples/cones/campaign.zip", run)
-        measured(home, arguments[0], run, "--out", out, *arguments[1:], "--duration=400000", *SMALL)
+        small_job = *arguments[1:], "--duration=200000", *SMALL, *small
+        measured(home, arguments[0], run, "--out", out, *small_job)
         took, memory = measured(home, arguments[0], run, "--out", anew(out), *arguments[1:])
         yield (
             home,
@@ -88,7 +89,9 @@ def cones(homes, folder):
 
 
 def feedback(homes, folder):
-    for *cells, result in on_the_cones(homes, folder, "feedback", "--replicas=0"):
+    for *cells, result in on_the_cones(
+        homes, folder, "feedback", "--replicas=0", small=["--points=4"]
+    ):
         row("feedback", *cells, f"predicted {result['predicted']['yield']:.4f}")
 
 

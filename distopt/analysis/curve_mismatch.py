@@ -14,7 +14,7 @@ _LEAST_NOISE = 1e-3
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The objective for fitting a measured yield curve. It is `−χ² / 2`, divided by the sum of the weights `1 / errors²` to keep it in units of yield.
+    """The objective for fitting a measured curve: `−χ² / 2`, in units of yield.
 
     The model's yield is taken as linear between multiples of the lag.
     """
@@ -73,7 +73,7 @@ def widths(problem: Problem, point: Floats) -> Floats:
 
 
 def standard_errors(slopes: Floats, errors: Floats, model_errors: Floats) -> Floats:
-    """The standard errors of a fitted constant's parameters. They are large where the curve does not fix one.
+    """The standard errors of a fitted constant, which are large where the curve fixes none.
 
     `errors` are those of the curve's points. The outer products of the rows of `model_errors` sum
     to the covariance of the model's yields at those times.

@@ -49,7 +49,7 @@ class PolicyRuns:
 def simulate_policy(
     study: Study, policy: Policy, verifier: Verifier, simulator: Simulator, stage: str
 ) -> PolicyRuns:
-    """Simulates the verifier's replicas under a policy. `stage` names the work in the progress display.
+    """Simulates the verifier's replicas under a policy. `stage` names that in the progress display.
 
     A run keeps them as they go, so the same call goes on from where it was stopped.
     """

@@ -110,7 +110,7 @@ class Probes:
                 break
 
     def _job(self, point: Floats, replicas: Replicas | None = None, stream: int = 0) -> Job:
-        """A sampler's job at a `point` or under a whole schedule, from some replicas or the start."""
+        """A sampler's job at a `point` or under a schedule, from some replicas or the start."""
         rows = np.broadcast_to(point, (self._frames, len(self._centre)))
         schedule = build.complete(self._config, self._system.parameters, rows)
         segment = Segment(schedule, self._scheduler.lengths.frame_time, self._stream + stream)
@@ -160,7 +160,7 @@ class Probes:
         ][:1], runs
 
     def _ignored(self, sample: SampledSegment, corners: Sequence[SampledSegment]) -> Iterator[str]:
-        """A problem for each parameter that has no effect, and one if the random stream has none."""
+        """A problem for each parameter without effect, and one if the random stream has none."""
         starts = [None, sample.final, *(run.final for run in corners[::-1])]
         starts = (starts * _TRIES)[:_TRIES]
         for j, name in enumerate(self._bounds.names):

@@ -127,7 +127,7 @@ class Dataset:
         return GroupedCounts.of(*self._count(lag_frames, 0, GROUPS))
 
     def _count(self, lag_frames: int, skip: int, groups: int) -> tuple[LocalModels, Floats]:
-        """Counts each of so many `groups` at nodes of its own, and also gives their first states."""
+        """Counts each of so many `groups` at nodes of its own, and gives their first states."""
         (nodes, places) = self.placed(lag_frames)
         blocks = []
         first = np.zeros((groups, len(self.states) + 1))

@@ -150,7 +150,7 @@ class LagChecker:
 
     @cached_property
     def _answers(self) -> dict[tuple[int, bytes, bytes, int], Curves]:
-        """A cache of compared curves, since all predictions and the report ask for the same ones."""
+        """A cache of compared curves, since all predictions and the report ask for the same."""
         return {}
 
 

@@ -30,7 +30,7 @@ class _Batch:
 
     @cached_property
     def slopes(self) -> list[Floats]:
-        """The derivatives of each family's functions, with shape (points, parameters, functions)."""
+        """The derivatives of each family's functions, as (points, parameters, functions)."""
         fit, unit = self.fit, self.fit.to_unit(self.points)
         return [self.stretches / fit.sides @ f.basis.with_slopes(unit)[:, 1:] for f in fit.families]
 

@@ -221,5 +221,5 @@ class Findings:
 
     @cached_property
     def _problem(self) -> Problem:
-        """The study's problem without the user's terms, which move no probability and may be gone."""
+        """The problem without the user's terms, which move no probability and may be gone."""
         return pose(self.study.with_settings({"optimizer.terms": []}))

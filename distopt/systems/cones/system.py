@@ -141,7 +141,7 @@ class Cones(System):
         return label[:3]
 
     def load(self, source: str) -> Replicas | None:
-        """The replica for `empty`, `t4`, the last frame of `FILE.gsd`, or frame N of `FILE.gsd:N`."""
+        """The replica for `empty`, `t4`, the last frame of `FILE.gsd`, or `FILE.gsd:N`."""
         if source in ("empty", "t4"):
             capsid = icosahedral_capsid(self.geometry) if source == "t4" else bare_nanoparticle()
         elif named := named_frame(source):
