@@ -1,11 +1,12 @@
 """Random assembly networks whose yields are known exactly, and how well distopt does on them.
 
     networks.py searches [COUNT [KIND...]]    `optimize` on exact models, for each kind of problem
-    networks.py campaigns [COUNT]             campaigns of 1,000 trajectories
+    networks.py campaigns [COUNT [BUDGET]]    campaigns with defaults, of 1,000 trajectories each
 
-With DISTOPT_BASELINE, the folder of another version, that one takes each network too.
+With DISTOPT_BASELINE, the folder of another version, that one searches each network too.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -88,24 +89,44 @@ def searched(count, kind):
         yield result.optima[0].objective, time.process_time() - began
 
 
-def sampled(count):
-    """For each network, a campaign's true yield, its prediction with interval, and its seconds."""
-    for seed in (0, *range(count)):
-        model, began = network(seed), time.process_time()
-        settings = config(model) | {
-            "seed": seed,
-            "system": MarkovSystem(model),
-            "model": {"lag": 1},
-            "sampling": {"trajectories": max(2, 200 // 5 ** len(model.parameters))},
-            "budget": {"time": 1000 * LAGS},
-            "verification": {"replicas": 0},
-            "report": False,
-        }
-        with tempfile.TemporaryDirectory() as folder:
-            result = distopt.run(settings, folder)
-        seconds, found = time.process_time() - began, result.predicted
-        true = distopt.predict(config(model), result.protocol).value
-        yield true, found.value, found.low, found.high, seconds
+def campaign(seed, trajectories):
+    """With nothing set but the budget. None if a protocol has little to gain on this network."""
+    model = network(seed)
+    best = distopt.optimize(config(model))
+    if best.predicted.value < max(best.constant.predicted.value + 0.1, 0.2):
+        return None
+    settings = config(model) | {
+        "seed": seed,
+        "system": MarkovSystem(model),
+        "model": {"lag": 1},
+        "budget": {"trajectories": trajectories},
+        "verification": {"replicas": 0},
+        "report": False,
+    }
+    began = time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        result = distopt.run(settings, folder)
+    seconds = time.process_time() - began
+    true, constant = (
+        distopt.predict(config(model), protocol).value
+        for protocol in (result.protocol, result.baselines[0].protocol)
+    )
+    predicted = result.predicted
+    return {
+        "shortfall": best.predicted.value - true,
+        "constant": best.constant.predicted.value - constant,
+        "error": predicted.value - true,
+        "covers": predicted.low <= true <= predicted.high,
+        "width": predicted.high - predicted.low,
+        "seconds": seconds,
+    }
+
+
+def campaigns_on(count, trajectories, first=0):
+    """Each figure of `campaign`, as an array over the first so many networks that have one."""
+    every = (campaign(seed, trajectories) for seed in itertools.count(first))
+    rows = [*itertools.islice(filter(None, every), count)]
+    return {key: np.array([each[key] for each in rows], float) for key in rows[0]}
 
 
 def in_each_version(call):
@@ -136,13 +157,10 @@ def searches(count=30, *kinds):
             row(kind, home, *figures, f"{seconds.mean():.1f}")
 
 
-def campaigns(count=30):
-    row("Version", "Mean true yield", "Mean error", "Intervals that cover", "Width", "Seconds")
-    for home, figures in zip(HOMES, in_each_version(f"sampled({count})"), strict=True):
-        true, predicted, low, high, seconds = figures
-        yields = f"{true.mean():.3f}", f"{(predicted - true).mean():+.3f}"
-        intervals = int(((low <= true) & (true <= high)).sum()), f"{(high - low).mean():.3f}"
-        row(home, *yields, *intervals, f"{np.median(seconds):.1f}")
+def campaigns(count=30, trajectories=1000):
+    row("Figure", "Mean", "Largest")
+    for name, values in campaigns_on(int(count), int(trajectories)).items():
+        row(name, f"{values.mean():.3f}", f"{values.max():.3f}")
 
 
 if __name__ == "__main__":

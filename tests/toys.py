@@ -301,3 +301,16 @@ def estimator(name):
     from distopt.estimation.estimators import CountsEstimator, PaperEstimator
 
     return {"counts": CountsEstimator, "paper": PaperEstimator}[name]()
+
+
+def one_parameter(rates):
+    """A model whose rates, by pairs of the toy's states, are functions of x."""
+
+    def matrices(values):
+        below, at, above = np.zeros((3, 4, 4))
+        for matrix, x in zip((below, at, above), np.add(values, [-1e-6, 0, 1e-6]), strict=True):
+            for pair, rate in rates(x).items():
+                matrix[pair] = rate
+        return at, [(above - below) / 2e-6]
+
+    return distopt.RateModel(STATES, ["x"], 1.0, matrices, start={"free": 1})

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from distopt.actors.samplers import samplers
 from distopt.api.outputs import add_report
@@ -69,7 +70,7 @@ class Campaign:
         study = loop.study
         simulator = loop.simulator
         assert study
-        if study.config.verification.replicas:
+        if study.config.replicas:
             result = _verified(result, study, loop.problem, loop.scheduler.system, simulator)
         return _finish(self._out, Findings(result, study), simulator.progress)
 
@@ -110,7 +111,7 @@ def run(
         >>> result.protocol.names, result.verified.replicas
         (('E_RB', 'E_BB'), 50)
     """
-    settings = load_config(config, overrides)
+    settings = load_config(config, {**(overrides or {}), **_provisional_lag(config, overrides)})
     if settings.model.name:
         return _run_model(settings, Path(out), address, progress)
     with open_campaign(settings, out, address=address, progress=progress) as campaign:
@@ -147,7 +148,7 @@ def open_campaign(
         ...         print(finished.number, len(finished.nodes))
         0 4
     """
-    settings = load_config(config, overrides)
+    settings = load_config(config, {**(overrides or {}), **_provisional_lag(config, overrides)})
     out = Path(out)
     if settings.model.name:
         raise InputError("A config that names a model has no rounds. Use `run` or `optimize`.")
@@ -210,9 +211,7 @@ def check(
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
     changes = {**(overrides or {}), "resources.retries": 0}
-    if not is_folder(config) and (lag := trial_lag(config, changes)):
-        lag = build.system(load_config(config, changes | {"model.lag": lag})).frame_time or lag
-        changes |= {"model.lag": lag, "sampling.frame_time": lag}
+    changes |= _provisional_lag(config, changes)
     settings, store = open_source(config, changes)
     with checked_system(settings, store) as (system, _):
         if settings.model.name or not system:
@@ -261,11 +260,21 @@ def status(run: str | Path) -> Status:
         nodes=sum(len(plan.nodes) for plan in plans),
         sampled_time=tidy_time(planned - store.time_left()),
         planned_time=tidy_time(planned),
-        budget_time=config.budget.time,
+        budget_time=config.budget_time if math.isfinite(config.budget_time) else None,
         predicted=result["predicted"]["yield"] if result else predicted,
         verified=result["verified"]["yield"] if result and result["verified"] else None,
         stop_reason=result["stop_reason"] if result else None,
     )
+
+
+def _provisional_lag(config: Source, overrides: Overrides) -> dict[str, Any]:
+    """The settings for sampling a config that has no lag yet: one frame stands in for it."""
+    if is_folder(config) or not (lag := trial_lag(config, overrides)):
+        return {}
+    trial = load_config(config, {**(overrides or {}), "model.lag": lag})
+    if not trial.sampling.frame_time:
+        lag = build.trial_frame_time(trial, build.system(trial))
+    return {"model.lag": lag, "sampling.frame_time": lag, "model.choose_lag": True}
 
 
 def _run_model(config: Config, out: Path, address: str | None, progress: Progress) -> Result:
@@ -283,7 +292,7 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         served = serve(pool, study, problem)
         result = choose(study, solve(study, served, problem), served)
         result = with_physics(result, store)
-        if system and config.verification.replicas:
+        if system and config.replicas:
             with simulating(config, system, store, progress) as simulator:
                 result = _verified(result, study, problem, system, simulator)
         return _finish(out, Findings(result, study), progress)

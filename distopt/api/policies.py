@@ -74,7 +74,7 @@ def feedback(
     folder = claim(out)
     verifier = None
     with ExitStack() as stack:
-        if replicas or (config.system and config.verification.replicas):
+        if replicas or (config.system and config.replicas):
             verifier, physics = stack.enter_context(independent_verifier(config, store))
             check_size(config, verifier.system)
             if store:

@@ -140,7 +140,7 @@ def verify(
         check_size(config, verifier.system, loaded)
         verifier.plan(loaded, 1)  # a bad start fails before Ray starts
         with connected(config, address), simulating(config, verifier.system, None, progress) as run:
-            return verifier.measure({"protocol": (loaded, config.verification.replicas)}, run)[0]
+            return verifier.measure({"protocol": (loaded, config.replicas)}, run)[0]
 
 
 def states(
@@ -191,7 +191,7 @@ def independent_verifier(
     config: Config, store: RunStore | None
 ) -> Iterator[tuple[Verifier, Physics]]:
     """A verifier whose replicas are independent of all those in the run, and its physics."""
-    if not config.verification.replicas:
+    if not config.replicas:
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
     with own_system(config, store) as (system, physics):
         catalogue = store.catalogue() if store else None

@@ -130,6 +130,11 @@ class BoxFit(SampledFit):
         """A box's model is always evaluated exactly, since it has no matrices for a grid."""
         return Accuracy(self.domain, spacing=0)
 
+    @property
+    def ignorance(self) -> None:
+        """The `coverage` takes its place, since a cluster's rates depend on the free shares too."""
+        return None
+
     @cached_property
     def coverage(self) -> Coverage:
         return Coverage.of(self.local, self.domain)

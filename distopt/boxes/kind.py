@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from distopt.arrays import Integers
 from distopt.boxes.dataset import BoxDataset
@@ -15,6 +16,7 @@ from distopt.control.objective import Path
 from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.lag_proposal import candidate_lags
 from distopt.estimation.structures import Structures
 from distopt.markov.labels import UNASSIGNED, Label, Predicate
 from distopt.markov.local import LocalModels
@@ -91,21 +93,14 @@ class Boxes(Structures):
         return replace(measured, subunits=subunits)
 
     def propose_lag(
-        self, runs: Sequence[Trajectories], states: StateMap, lags: Sequence[int]
+        self, runs: Sequence[Trajectories], states: StateMap, duration: int
     ) -> int | None:
         """The longest lag within which the free share hardly changes, as the model assumes."""
-        curves = []
-        for clusters in map(as_boxes, runs):
-            free = np.array([kind.size == 1 for kind in clusters.kinds], float)
-            totals = clusters.masses.sum(axis=(0, 2))
-            curves.append(clusters.masses.sum(axis=0) @ free / np.where(totals, totals, np.nan))
-
-        def fastest_depletion(lag: int) -> float:
-            # Means over a lag smooth out flicker. In the first lag, a fresh start settles.
-            means = [np.convolve(curve[lag:], np.ones(lag) / lag, "valid") for curve in curves]
-            return max(np.nan_to_num(abs(mean[lag:] - mean[:-lag])).max() for mean in means)
-
-        return max((lag for lag in lags if fastest_depletion(lag) <= _MOST_DEPLETION), default=1)
+        lags = candidate_lags(duration)
+        longest = min(map(_depletion_time, runs))
+        if longest > min(run.frames.shape[1] for run in runs) < 2 * lags[-1]:
+            return None
+        return max(lag for lag in lags if lag <= max(longest, 1))
 
     def probe_warnings(self, frames: int, states: int, trajectories: int) -> Iterator[str]:
         if trajectories > _PLENTY_OF_BOXES:
@@ -127,3 +122,20 @@ class Boxes(Structures):
         rule: BondRule | None,
     ) -> dict[int, Any]:
         return cluster_pictures(fit.dataset, starts, groups, rule)
+
+
+def _depletion_time(run: Trajectories) -> float:
+    """The frames in which the free share changes by `_MOST_DEPLETION`, at its fastest.
+
+    A monotonic fit, and a change twice as large, keep the flicker of a small box out of it.
+    """
+    boxes = as_boxes(run)
+    masses = boxes.masses.sum(axis=0)[1:]  # in the first frame, a fresh start settles
+    times = np.flatnonzero(masses.any(axis=1))
+    if not len(times):
+        return np.inf
+    free = masses[times] @ [kind.size == 1 for kind in boxes.kinds] / masses[times].sum(axis=1)
+    rising = isotonic_regression(free if free[-1] > free[0] else -free).x
+    later = np.searchsorted(rising, rising + 2 * _MOST_DEPLETION)
+    reached = later < len(times)
+    return float(np.min((times[later[reached]] - times[reached]) / 2, initial=np.inf))

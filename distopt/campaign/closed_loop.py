@@ -54,7 +54,7 @@ def simulate_policy(
     A run keeps them as they go, so the same call goes on from where it was stopped.
     """
     protocol = policy.otherwise
-    count = verifier.config.verification.replicas
+    count = verifier.config.replicas
     stream = verifier.stream(policy.values, protocol.interval, count)
     ensemble = _Ensemble(verifier, simulator, stream, protocol)
     name = f"{stream.purpose}-{digest(stream.seed, verifier.basis, study.question())}"
@@ -109,7 +109,7 @@ class _Ensemble:
         self._simulator = simulator
         self._stream = stream
         self._protocol = protocol
-        self._count = verifier.config.verification.replicas
+        self._count = verifier.config.replicas
         self._replicas: Replicas | None = None
         self.frames: list[list[Label | None]] = []
         self.actions: list[Floats] = []

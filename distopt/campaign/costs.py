@@ -1,5 +1,6 @@
 """Scales a timed sample up to a campaign."""
 
+import math
 import zlib
 
 from distopt.arrays import tidy_time
@@ -51,18 +52,18 @@ def estimate_costs(
                 size + films * (row + sample.final[0].nbytes),
             )
         )
-    if config.budget.time and not config.model.name:
-        later = (config.budget.time - (first.time if first else 0)) / frame_time
+    if math.isfinite(config.budget_time) and not config.model.name:
+        later = (config.budget_time - (first.time if first else 0)) / frame_time
         count = len(sample.final)
         each = stored(count, scheduler.lengths.whole, sampling.snapshots) / (
             count * scheduler.lengths.whole
         )
-        costs.append(cost("Rest of budget.time", later, later * each))
-    if checks.replicas:
+        costs.append(cost("Rest of the budget", later, later * each))
+    if config.replicas:
         plain = {"ramp", "two-step"} if checks.baselines is True else set(checks.baselines or ())
         others = {"constant", *plain, *(["for an ideal apparatus"] if apparatus(config) else [])}
-        replicas = replicas_with_offsets(config, checks.replicas)
-        each_other = replicas_with_offsets(config, checks.constant_replicas or checks.replicas)
+        replicas = replicas_with_offsets(config, config.replicas)
+        each_other = replicas_with_offsets(config, checks.constant_replicas or config.replicas)
         replicas += len(others) * each_other
         frames = round(config.goal.duration / frame_time)
         batches = batch_slices(replicas, config, scheduler.system)

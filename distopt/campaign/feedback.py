@@ -109,7 +109,7 @@ class PolicySearch:
             self.run = serve(self.pool, self.taught, self.problem)
         runs = simulate_policy(study, policy, verifier, simulator, "Verifying the policy")
         protocol = self.open_loop.protocol
-        count = study.config.verification.replicas
+        count = study.config.replicas
         verified = verifier.tally([runs.trajectories], protocol.interval, count)
         (open_loop,) = open_loop_verifier.measure({"protocol": (protocol, count)}, simulator)
         result = self.predicted(policy)

@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distopt.actors.interpolants import Interpolants
+from distopt.arrays import tidy_time
 from distopt.campaign.rounds import Round, describe_round
+from distopt.config.load import read_config
 from distopt.control.problem import Problem
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result
 from distopt.data.rounds import Counts, History, Outcome
 from distopt.errors import MissingDataError, TargetError
+from distopt.estimation.lag_proposal import candidate_lags
 from distopt.io import folder
 from distopt.planning.allocation import Allocation
-from distopt.planning.planner import Advice, planner_of, restartable_states
+from distopt.planning.planner import Advice, planner_of, restart_states
 from distopt.planning.scheduler import Scheduler
 from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
@@ -27,8 +30,11 @@ from distopt.study.counting import aggregate, counting
 from distopt.study.scales import crowded_at_the_low_end, with_logs
 from distopt.study.solving import Solution, checked_problem, serve
 from distopt.study.study import Study, fit_counts
+from distopt.study.variants import kind_of, kind_of_run
 
 log = logging.getLogger("distopt")
+
+_RAREST = 8  # states, from which a campaign goes on while it has not seen the target
 
 
 @dataclass
@@ -55,11 +61,12 @@ class Loop:
                 plan = step if stepping else self.scheduler.overlapping(step, store.history())
                 self.archive.writer.call(RunStore.write_plan, plan)
                 if self.study and self.study.config is not self.scheduler.config:
-                    self.archive.writer.call(RunStore.write_header, {"study": plan.config})
-                    folder.write_config(store.path.parent, self.scheduler.config)
+                    self._record_config()
             self.study = None
             counts = None
             number = self._sample()
+            if self.scheduler.config.model.choose_lag:
+                self._choose_lag()
             try:
                 with self.simulator.working_on():
                     counts = self._count(number)
@@ -114,6 +121,27 @@ class Loop:
             earlier += due
         return len(plans) - 1
 
+    def _choose_lag(self) -> None:
+        """Goes on with the lag that the trajectories so far propose."""
+        store = self.archive.store
+        config = self.scheduler.config
+        runs = [store.segments.trajectories(request) for _, request in store.history().counted()]
+        duration = round(config.goal.duration / store.frame_time)
+        frames = kind_of(runs).propose_lag(runs, self.scheduler.own_starts.states, duration)
+        reason = (
+            "The first round proposes" if frames else "Too little has happened to tell, so it is"
+        )
+        lag = tidy_time((frames or candidate_lags(duration)[-1]) * store.frame_time)
+        log.info("%s model.lag = %g. `distopt check-lag` tests it.", reason, lag)
+        config = read_config(config, {"model.lag": lag, "model.choose_lag": None})
+        self.scheduler = Scheduler(config, self.scheduler.system, store)
+        self._record_config()
+
+    def _record_config(self) -> None:
+        config = self.scheduler.config
+        self.archive.writer.call(RunStore.write_header, {"study": config.to_record()})
+        folder.write_config(self.archive.store.path.parent, config)
+
     def _count(self, number: int) -> Counts:
         self.simulator.progress(f"Round {number}: optimizing", 0, 1)
         settings = counting(self.scheduler.config, self.scheduler.own_starts.states)
@@ -163,7 +191,8 @@ class Loop:
         if not (configured or finished._only):
             if plan := self._turn_to_logs(study, solution, starts, asked):
                 return plan
-            restartable = restartable_states(study, starts)
+            saved = restart_states(study.config, study.kind, starts)
+            restartable = np.array([state in saved for state in study.model.states])
             planner = planner_of(study.config)(study, solution, restartable, scheduler.lengths)
             room = scheduler.room(history, asked)
             advice = planner.advise(room)
@@ -221,7 +250,10 @@ class Loop:
         history = store.history()
         states = replace(scheduler.own_starts.states, refined=counts.refined)
         starts = replace(scheduler.own_starts, states=states, store=store, history=history)
-        options = scheduler.exploration(history, outwards=isinstance(error, TargetError))
+        saved = restart_states(scheduler.config, kind_of_run(store), starts)
+        visits = dict(zip(counts.local.states, counts.local.visits.sum(axis=1), strict=False))
+        rare = sorted((state for state in visits if state in saved), key=visits.__getitem__)
+        options = scheduler.exploration(history, isinstance(error, TargetError), rare[:_RAREST])
         for wanted in options:
             if plan := scheduler.grant(starts, history, wanted):
                 return plan

@@ -1,5 +1,6 @@
 """Short runs that show a system's faults before a campaign is spent on it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -11,8 +12,7 @@ from distopt.campaign.costs import estimate_costs
 from distopt.config import build
 from distopt.data.results import Check
 from distopt.errors import SimulationError, users_code
-from distopt.estimation.lag_proposal import candidate_lags
-from distopt.markov.labels import UNASSIGNED, Label, label_text
+from distopt.markov.labels import UNASSIGNED, Label, label_text, nearest_labels, sort_labels
 from distopt.planning.scheduler import Scheduler
 from distopt.sampling.simulator import Progress
 from distopt.store.run import RunStore
@@ -42,7 +42,7 @@ class Probes:
         self._centre = self._bounds.centre
         self._stream = Stream(config.seed, "probe")
         self._frames = 1
-        self._count = build.batch_slices(config.sampling.trajectories, config, system)[0].stop
+        self._count = build.batch_slices(build.node_trajectories(config, 8), config, system)[0].stop
         self._start: Replicas | None = None
         if config.goal.start and not (has_begun or config.imported):
             rng = self._stream.generator(3)
@@ -64,7 +64,7 @@ class Probes:
                 labels = {label for run in runs for label in run.trajectories.states}
                 states = {self._states.coarse(label) for label in labels}
                 self._states.tabulate(labels)
-                warnings = list(self._odd_labels([sample, *corners], labels, len(states)))
+                warnings = list(self._odd_labels([sample, *corners], len(states)))
             if _same(sample, again):
                 problems += self._ignored(sample, corners) if not problems else ()
             else:
@@ -75,24 +75,48 @@ class Probes:
                     + (advice if sample.device == "cpu" else "")
                 )
             problems += self._relabelled(sample)
+            lag = None if problems else self._proposed_lag([sample, *corners])
         except SimulationError as error:
             return Check(source, [str(error)], [])
         rate = float(np.median([run.seconds for run in runs])) / (self._count * self._frames)
-        if self._first and not self._config.budget.time:
-            warnings.append("Later rounds are not in the estimate. Set budget.time to bound them.")
+        if self._first and math.isinf(self._config.budget_time):
+            warnings.append("Later rounds are not in the estimate. Set a budget to bound them.")
         costs = estimate_costs(self._scheduler, self._first, sample, rate)
         found = Check(source, problems, warnings, sample.device, self._time, len(states), costs)
-        return replace(found, proposed_lag=self._proposed_lag([sample, *corners]))
+        return replace(found, proposed_lag=lag, unseen_target=self._unseen_target(labels))
 
     def _proposed_lag(self, runs: Sequence[SampledSegment]) -> float | None:
-        frame_time = self._scheduler.lengths.frame_time
-        duration = round(self._config.goal.duration / frame_time)
+        """From the runs at the centre and the corners, repeated if their frames are unusual.
+
+        So the proposal does not depend on the lag that the config has.
+        """
+        frame_time = build.trial_frame_time(self._config, self._system)
+        if not math.isclose(frame_time, self._scheduler.lengths.frame_time):
+            frames = max(1, round(self._time / frame_time))
+            jobs = map(self._job, [self._centre, *self._bounds.spread(1)])
+            runs = self._need(
+                [
+                    replace(
+                        job,
+                        segment=Segment(
+                            job.segment.schedule[[0] * frames], frame_time, self._stream + n
+                        ),
+                    )
+                    for n, job in enumerate(jobs)
+                ]
+            )
         labelled = [run.trajectories for run in runs]
-        if not (lags := candidate_lags(labelled, duration)):
-            return None
+        duration = round(self._config.goal.duration / frame_time)
         with users_code("The system's coarsen()"):
-            frames = kind_of(labelled).propose_lag(labelled, self._states, lags)
-        return frames and tidy_time(frames * frame_time)
+            lag = kind_of(labelled).propose_lag(labelled, self._states, duration)
+        return lag and tidy_time(lag * frame_time)
+
+    def _unseen_target(self, labels: set[Label]) -> str | None:
+        missing = [x for x in self._config.goal.target if not self._states.matching([x], labels)]
+        if not missing:
+            return None
+        nearest = nearest_labels(missing[0], sort_labels(labels), [])
+        return f"No run reached the target {missing[0]!r}, so see that it is spelt right. {nearest}"
 
     @property
     def _time(self) -> float:
@@ -222,19 +246,12 @@ class Probes:
                 )
                 return
 
-    def _odd_labels(
-        self, runs: Sequence[SampledSegment], labels: set[Label], states: int
-    ) -> Iterator[str]:
-        target = self._config.goal.target
+    def _odd_labels(self, runs: Sequence[SampledSegment], states: int) -> Iterator[str]:
         frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
         if (share := (frames == UNASSIGNED).mean()) > 0.2:
             yield f"{share:.0%} of the frames have no state, and trajectories split at each."
-        first = self._config.sampling.trajectories if self._first else 0
+        first = (self._config.sampling.trajectories or 0) if self._first else 0
         yield from kind_of([runs[0].trajectories]).probe_warnings(len(frames), states, first)
-        whole = self._frames >= self._scheduler.lengths.whole
-        if whole and not self._states.matching(target, labels):
-            some = "; ".join(sorted(repr(label_text(label)) for label in labels)[:8])
-            yield f"No run reached the target {' or '.join(target)}. The labels include {some}."
 
 
 def _same(first: SampledSegment, second: SampledSegment) -> bool:

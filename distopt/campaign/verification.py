@@ -167,7 +167,7 @@ def check_size(config: Config, system: System, protocol: Protocol | None = None)
     intervals = len(protocol.values) if protocol else build.intervals(config)
     frames = intervals * frames_per_interval(config, system, interval)
     for key in ("replicas", "constant_replicas")[: 1 if protocol else 2]:
-        count = replicas_with_offsets(config, getattr(config.verification, key) or 0)
+        count = replicas_with_offsets(config, getattr(config.verification, key) or config.replicas)
         check_frames(f"verification.{key}", count * frames)
 
 
@@ -215,8 +215,8 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
     point = [result.constant.parameters[name] for name in best.names]
     constant = replace(best, values=np.tile(point, (len(best.values), 1)))
     counts = verifier.config.verification
-    others = counts.constant_replicas or counts.replicas
-    wanted = {"optimized": (best, counts.replicas), "constant": (constant, others)}
+    others = counts.constant_replicas or verifier.config.replicas
+    wanted = {"optimized": (best, verifier.config.replicas), "constant": (constant, others)}
     # The constant baseline differs from the best constant only by limits and penalties.
     names = {
         each.name: "constant" if (each.protocol.values == point).all() else f"best-{each.name}"

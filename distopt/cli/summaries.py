@@ -65,6 +65,7 @@ def _(result: Result) -> list[str]:
     if result.plain:
         lines.append("The best protocol for an ideal apparatus, on this one")
         lines += yields(result.plain.predicted, result.plain.verified)
+    lines += map(str, result.gains)
     if result.unbeaten:
         lines.append(f"The gain over the best {' or '.join(result.unbeaten)} is not significant.")
     if result.sampled_time:
@@ -267,6 +268,7 @@ def _(check: Check) -> list[str]:
         "lag on a run's data."
         if check.proposed_lag
         else "These runs show too little to propose a lag. More --seconds may help.",
+        *filter(None, [check.unseen_target]),
     ]
 
 

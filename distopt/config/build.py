@@ -8,7 +8,7 @@ import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.config.references import call, resolve
-from distopt.config.schema import ClustersSection, Config
+from distopt.config.schema import TRIAL_FRAMES, ClustersSection, Config
 from distopt.control.apparatus import Apparatus
 from distopt.control.ascent import Method
 from distopt.control.limits import Limits
@@ -28,6 +28,8 @@ SYSTEMS = {
     "chain": "distopt.systems.chain.system:Chain",
     "cones": "distopt.systems.cones.system:Cones",
 }
+FIRST_SHARE = 0.2  # of the budget, for the first round
+USUAL_TRAJECTORIES = 128  # at a node, or for each parameter, if the budget is no limit
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
 _SEGMENT_LAGS = 100
 _FRAMES_PER_LAG = 5
@@ -88,12 +90,24 @@ def frame_time(config: Config, system: System) -> float:
     return config.sampling.frame_time or system.frame_time or config.model.lag / _FRAMES_PER_LAG
 
 
+def trial_frame_time(config: Config, system: System) -> float:
+    """The time between the frames of runs that are to propose a lag."""
+    usual = system.frame_time or config.goal.duration / TRIAL_FRAMES
+    return min(usual, config.sampling.frame_time or usual)
+
+
+def node_trajectories(config: Config, nodes: int) -> int:
+    """How many each node gets: as set, or else so that so many `nodes` fit the first round."""
+    affordable = FIRST_SHARE * config.budget_trajectories / nodes
+    return config.sampling.trajectories or int(np.clip(affordable, 1, USUAL_TRAJECTORIES))
+
+
 def trial(config: Config, system: System, stored_frame_time: float | None) -> Job:
     """One frame of one batch from the system's own start, at the centre of the bounds."""
     centre = np.array([[np.mean(span(config, name)) for name in system.parameters]])
     segment = Segment(centre, stored_frame_time or frame_time(config, system), Stream(0, "trial"))
     most = config.sampling.batch or system.batch_size
-    return Job(min(most, config.sampling.trajectories), None, segment)
+    return Job(min(most, node_trajectories(config, 8)), None, segment)
 
 
 def system(config: Config) -> System:
@@ -157,7 +171,7 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
     box = bounds(config)
     if begun_with:
         made = made.choose_engine("cpu", begun_with)
-    batch_slices(config.verification.replicas or 1, config, made)  # fails now, not at the end
+    batch_slices(config.replicas or 1, config, made)  # fails now, not at the end
     with users_code("The system's own check"):
         made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
     for key, count in (

@@ -32,6 +32,8 @@ def check_config(config: Config) -> None:
             "Parameters become table columns, so their names must differ from 'time' and from "
             f"each other in more than letter case. Rename one of {', '.join(config.parameters)}."
         )
+    if config.budget.time and config.budget.trajectories:
+        raise InputError("Both budget.time and budget.trajectories are set. Remove one of them.")
     if not config.controls:
         raise InputError("No parameter has bounds, so there is nothing to optimize. Add some.")
     if config.model.name is None and len(config.controls) > MAX_SAMPLED_PARAMETERS:
@@ -128,14 +130,14 @@ def check_sizes(config: Config, frame_time: float | None) -> None:
         )
     lengths = {"goal.duration": duration, "sampling.length": sampling.length}
     lengths["sampling.restart_length"] = sampling.restart_length
-    runs = {"sampling.trajectories": sampling.trajectories * whole / step}
-    runs["sampling.trial"] = sampling.trial * duration / step
+    runs = {"sampling.trajectories": (sampling.trajectories or 1) * whole / step}
+    runs["sampling.trial"] = (sampling.trial or 0) * duration / step
     for key in ("replicas", "constant_replicas"):
         count = getattr(config.verification, key) or 0
         runs[f"verification.{key}"] = count * duration / config.model.lag
     for number, group in enumerate(sampling.nodes):
         lengths[f"sampling.nodes[{number}].length"] = group.length
-        count = group.trajectories or sampling.trajectories
+        count = group.trajectories or sampling.trajectories or 1
         runs[f"sampling.nodes[{number}]"] = count * (group.length or whole) / step
     for key, length in lengths.items():
         if length and length / step > MAX_FRAMES:

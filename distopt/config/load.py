@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from distopt.config.checks import check_config
 from distopt.config.references import object_name
-from distopt.config.schema import ClustersSection, Config
+from distopt.config.schema import TRIAL_FRAMES, ClustersSection, Config
 from distopt.config.text import open_text
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError, suggest
@@ -23,7 +23,6 @@ from distopt.markov.model import Model
 _PACKAGE = Path(__file__).parent.parent
 _STATE_KEYS = ("target", "start")
 _MAX_BYTES = 10_000_000
-_TRIAL_FRAMES = 200
 
 S = typing.TypeVar("S", bound=BaseModel)
 
@@ -83,8 +82,10 @@ def trial_lag(
     model, goal, sampling = (data.get(key, {}) for key in ("model", "goal", "sampling"))
     if not all(isinstance(section, dict) for section in (model, goal, sampling)) or "lag" in model:
         return None
+    if "name" in model or "system" not in data:  # nothing is sampled
+        return None
     duration = goal.get("duration")
-    usual = duration / _TRIAL_FRAMES if isinstance(duration, int | float) else 1.0
+    usual = duration / TRIAL_FRAMES if isinstance(duration, int | float) else 1.0
     return sampling.get("frame_time", usual)
 
 
@@ -107,6 +108,9 @@ def _settings(
         data = _plain(source) if isinstance(source, Mapping) else _read_toml(source)
     _name_objects(data, objects)
     _drop_other_units(data, overrides or {})
+    for key, other in (("time", "trajectories"), ("trajectories", "time")):
+        if (overrides or {}).get(f"budget.{key}") and isinstance(data.get("budget"), dict):
+            data["budget"].pop(other, None)  # a new budget replaces the old one in either unit
     for key, value in (overrides or {}).items():
         _override(data, key, _plain(value, key.rpartition(".")[2] in _STATE_KEYS))
         _name_objects(data, objects)
@@ -153,7 +157,7 @@ def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -
         elif fault["type"] == "missing" and isinstance(place[-1], int):
             lines.append(f"{key.rpartition('[')[0]} = {value}: give two numbers, as in [0, 1].")
         elif fault["type"] == "missing" and key in ("model", "model.lag"):
-            lines.append("model.lag is missing. Add it; `distopt check` proposes one.")
+            lines.append("model.lag is missing. Add it, or let `distopt run` choose one.")
         elif fault["type"] == "missing":
             lines.append(f"{key} is missing. Add it; `distopt init chain` writes an example.")
         else:

@@ -19,6 +19,9 @@ from distopt.control.starts import FAMILIES, Family
 
 MAX_NODES = 2000
 DEFAULT_NODES = 200
+_FEWEST_REPLICAS = 16
+_USUAL_REPLICAS = 1000
+TRIAL_FRAMES = 200  # in the duration, until a lag is chosen
 
 
 def _as_list(value: Any) -> Any:
@@ -140,6 +143,7 @@ class Goal(Section):
 
 class ModelSection(Section):
     lag: Positive
+    choose_lag: Annotated[bool, Strict()] | None = None
     name: str | None = None
     options: dict[str, Any] = {}
     states: str | None = None
@@ -163,7 +167,7 @@ class NodeGroup(Section):
 
 class Sampling(Section):
     along: str | None = None
-    trajectories: PositiveCount = 128
+    trajectories: PositiveCount | None = None
     length: Positive | None = None
     frame_time: Positive | None = None
     nodes: list[NodeGroup] = []
@@ -174,7 +178,7 @@ class Sampling(Section):
     precision: Share = 0.025
     min_gain: NonNegative = 0.002
     max_interpolation_error: Positive | None = None
-    trial: Count = 256
+    trial: Count | None = None
     snapshots: Count = 512
     max_edge: Positive | None = None
     margin: Positive | None = None
@@ -185,6 +189,7 @@ class Sampling(Section):
 
 
 class Budget(Section):
+    trajectories: PositiveCount | None = None
     time: Positive | None = None
     nodes: Annotated[PositiveCount, Field(le=MAX_NODES)] | None = None
     rounds: PositiveCount = 20
@@ -209,7 +214,7 @@ class Optimizer(Section):
 
 
 class Verification(Section):
-    replicas: Count = 1000
+    replicas: Count | None = None
     constant_replicas: PositiveCount | None = None
     baselines: Annotated[bool, Strict()] | list[Literal["constant", "ramp", "two-step"]] = False
     gsd: Count = 0
@@ -280,6 +285,24 @@ class Config(Section):
     @property
     def fixed(self) -> dict[str, float]:
         return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+
+    @property
+    def budget_time(self) -> float:
+        """The simulated time that a campaign may sample, which is infinite without a budget."""
+        count = self.budget.trajectories
+        return count * self.goal.duration if count else self.budget.time or math.inf
+
+    @property
+    def budget_trajectories(self) -> float:
+        """The budget in trajectories of the goal's duration."""
+        return self.budget_time / self.goal.duration
+
+    @property
+    def replicas(self) -> int:
+        """How many verify a protocol: as set, or else half the budget within sensible limits."""
+        if self.verification.replicas is not None:
+            return self.verification.replicas
+        return round(min(max(self.budget_trajectories / 2, _FEWEST_REPLICAS), _USUAL_REPLICAS))
 
     def to_record(self) -> dict[str, Any]:
         """The settings as a run or a result keeps them, without the leave to accept an edit."""

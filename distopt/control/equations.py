@@ -1,10 +1,10 @@
 """The forward and backward Kolmogorov equations, which give a protocol's yield and its gradient."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from distopt.arrays import Flags, Floats
+from distopt.arrays import Floats
 from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model, Step
 
@@ -13,18 +13,18 @@ def forward(
     model: Model,
     start: Floats,
     values: Floats,
-    passable: Callable[[int], Floats | Flags] | None = None,
+    kept: Floats | None = None,
 ) -> Floats:
     """The probability of each state at each time, with shape (intervals + 1, states).
 
     `values` is a protocol (intervals, parameters) or a policy (intervals, states, parameters).
-    With `passable`, only the share `passable(n)` of each state's probability enters interval n.
+    If it is given, only the share `kept[n]` of each state's probability enters interval n.
     """
     probabilities = np.empty((len(values) + 1, len(start)))
     probabilities[0] = start
     steps = steps_of(model, values) if values.ndim == 2 else _policy_steps(model, values)
     for n, step in enumerate(steps):
-        before = probabilities[n] * passable(n) if passable else probabilities[n]
+        before = probabilities[n] if kept is None else probabilities[n] * kept[n]
         probabilities[n + 1] = step.forward(before)
     return probabilities
 
@@ -54,12 +54,14 @@ def backward(
     values: Floats,
     probabilities: Floats | None = None,
     sources: Sequence[Floats] = (),
+    kept: Floats | None = None,
 ) -> Iterator[tuple[int, Floats, Floats]]:
     """Solves the backward equation for a protocol, from each state's `final` value at its end.
 
     For each interval, it yields the interval's number, the adjoint (the expected value from each
     state at the interval's start), and the gradient by the interval's parameters, which needs the
-    forward sweep's `probabilities`. Each of the `sources` adds a value for each time and state.
+    forward `probabilities`. Each of the `sources` adds a value for each time and state. With
+    `kept`, as in `forward`, the adjoint is that of the probability which enters the interval.
     """
     adjoint = final
     nowhere = np.zeros(len(final))
@@ -68,8 +70,10 @@ def backward(
         for source in sources:
             adjoint = adjoint + source[n + 1]
         before = nowhere if probabilities is None else probabilities[n]
-        adjoint, gradient = step.backward(before, adjoint)
+        adjoint, gradient = step.backward(before if kept is None else before * kept[n], adjoint)
         yield n, adjoint, gradient
+        if kept is not None:
+            adjoint = adjoint * kept[n]
 
 
 def steps_of(model: Model, values: Floats) -> Iterator[Step]:

@@ -50,9 +50,12 @@ def _backward_induction(
     value = problem.target.astype(float)
     policy = np.empty((problem.intervals, len(value), points.shape[1]))
     nowhere = 0 * value
+    kept = problem.kept(open_loop)
     for n, step in zip(reversed(range(len(policy))), steps_of(model, open_loop[::-1]), strict=True):
         by_open_loop = step.backward(nowhere, value)[0]
-        expected = menu.backward(menu.repeated(value))
+        if kept is not None:
+            by_open_loop *= kept[n]
+        expected = menu.backward(menu.repeated(value)) * (1 - choices.hazards)
         expected[:, ~choices.allowed[n]] = -np.inf
         # Of points that are as good, all states take the first, so that few differ.
         near_best = expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)

@@ -10,6 +10,7 @@ import numpy as np
 from distopt.arrays import Flags, Floats
 from distopt.control.apparatus import Apparatus
 from distopt.control.equations import backward, forward
+from distopt.control.ignorance import Ignorance
 from distopt.control.limits import Limits
 from distopt.control.objective import Path, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
@@ -41,7 +42,8 @@ class Problem:
     some of them. The rows of `limits` set the number of intervals. `smoothing` is the paper's λ*.
     For a box of clusters, `coverage` is the penalty for fractions of free subunits that the data do
     not cover, and `start` is the mean of the `beginnings`. With an `apparatus`, a protocol holds
-    the set values, and the yield that counts is the worst over its offsets.
+    the set values, and the yield that counts is the worst over its offsets. With `ignorance`, it
+    is what is left after the losses from states that were hardly seen.
     """
 
     start: Floats
@@ -53,6 +55,7 @@ class Problem:
     coverage: Term | None = None
     beginnings: Beginnings | None = None
     apparatus: Apparatus | None = None
+    ignorance: Ignorance | None = None
 
     @property
     def intervals(self) -> int:
@@ -81,6 +84,10 @@ class Problem:
         return Path(
             model.states, model.parameters, times, values, probabilities, self.target, scale
         )
+
+    def kept(self, points: Floats) -> Floats | None:
+        """The share of each state that is not lost to ignorance at each point. None means all."""
+        return 1 - self.ignorance.hazards(points) if self.ignorance else None
 
     def actual(self, values: Floats, lag: float) -> Floats:
         """The values that the apparatus delivers for a protocol, projected into the domain.
@@ -125,7 +132,12 @@ class Evaluation:
         self._model = model
         self._cases = problem.cases
         self.values = values
-        self.path, *others = self._paths = [propagate(model, case, values) for case in self._cases]
+        actual = [case.actual(values, model.lag) for case in self._cases]
+        self._kept = [*map(problem.kept, actual)]
+        self.path, *others = self._paths = [
+            problem.path(model, points, forward(model, problem.start, points, kept))
+            for points, kept in zip(actual, self._kept, strict=True)
+        ]
         terms = (*problem.terms, *filter(None, [problem.coverage]))
         self._scores = [term(self.path) for term in terms if term is not final_yield]
         # The final yields' weights. As sources, they would take an array over all times each.
@@ -152,14 +164,20 @@ class Evaluation:
         """
         total = self._smoothing.by_parameter
         assert total is not None
-        for case, path, weight in zip(self._cases, self._paths, self._weights, strict=True):
+        cases = zip(self._cases, self._paths, self._weights, self._kept, strict=True)
+        for case, path, weight, kept in cases:
             scores = self._scores if path is self.path else []
             gradient = np.zeros(path.values.shape)
             sources = [s.by_probability for s in scores if s.by_probability is not None]
             if sources or abs(weight) > 1e-12:
-                known = path.values, path.probabilities, sources
-                for n, _, slopes in backward(self._model, weight * path.target, *known):
+                known = path.values, path.probabilities, sources, kept
+                adjoints = []
+                for n, adjoint, slopes in backward(self._model, weight * path.target, *known):
                     gradient[n] = slopes
+                    adjoints.append(adjoint)
+                if case.ignorance:
+                    stakes = path.probabilities[:-1] * adjoints[::-1]
+                    gradient += case.ignorance.gradient(path.values, stakes)
             gradient += sum(s.by_parameter for s in scores if s.by_parameter is not None)
             total = total + case.by_set_values(gradient, self.values, self._model.lag)
         return total

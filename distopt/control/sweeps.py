@@ -85,7 +85,7 @@ class Choices:
         places = problem.domain.to_unit(self.points)
         chosen = cdist(problem.domain.to_unit(start), places).round(9).argmin(axis=1)
         matrices = menu.indptr, menu.indices, menu.entries, menu.by_point, menu.spans
-        rules = places.T.astype(np.float32, order="C"), self.allowed, self._bonuses
+        rules = places.T.astype(np.float32, order="C"), self.allowed, self._bonuses, self.hazards
         populations = np.tile(problem.start.astype(float), (problem.intervals + 1, 1))
         sources = np.zeros(populations.shape)
         sources[-1] = problem.target
@@ -121,6 +121,13 @@ class Choices:
             return []
         path = self.problem.path(self.model, values, populations.clip(1e-300))
         return [term(path) for term in terms]
+
+    @cached_property
+    def hazards(self) -> Floats:
+        """The share of each state that is lost to ignorance in a lag, as (states, points)."""
+        if not self.problem.ignorance:
+            return np.zeros((len(self.problem.start), len(self.points)), np.float32)
+        return np.ascontiguousarray(self.problem.ignorance.hazards(self.points).T, np.float32)
 
     @cached_property
     def _bonuses(self) -> Floats:
@@ -174,6 +181,7 @@ def _sweep(
     places: Floats,
     allowed: Flags,
     bonuses: Floats,
+    hazards: Floats,
     sources: Floats,
     weight: float,
     chosen: Integers,
@@ -196,7 +204,7 @@ def _sweep(
             change = 0.0
             for e in range(indptr[i], indptr[i + 1]):
                 change += matrix[e] * (later[indices[e]] - later[i])
-            committors[n - 1, i] += later[i] + change
+            committors[n - 1, i] += (later[i] + change) * (1 - hazards[i, chosen[n]])
     gains = np.empty(points, np.float32)
     for n in range(count):
         before = populations[n]
@@ -207,6 +215,9 @@ def _sweep(
         for k in range(points):
             gains[k] = bonuses[k]
         for row in occupied:
+            stake = np.float32(before[row] * later[row])
+            for k in range(points):
+                gains[k] -= stake * hazards[row, k]
             for e in range(indptr[row], indptr[row + 1]):
                 flow = np.float32(before[row] * (later[indices[e]] - later[row]))
                 if abs(flow) * spans[e] > negligible:
@@ -229,9 +240,10 @@ def _sweep(
         for i in range(size):
             after[i] = before[i]
         for row in occupied:
-            left = 0.0
+            left = before[row] * hazards[row, best]
+            entering = before[row] - left
             for e in range(indptr[row], indptr[row + 1]):
-                moved = before[row] * by_point[best, e]
+                moved = entering * by_point[best, e]
                 after[indices[e]] += moved
                 left += moved
             after[row] -= left

@@ -72,15 +72,40 @@ class Yield(Plain):
         """The word for the independent simulations behind the yield: boxes or replicas."""
         return "boxes" if self.subunits else "replicas"
 
-    def exceeds(self, other: "Yield") -> bool:
-        """Whether this yield is higher than another by more than their intervals allow.
-
-        If both have a worst case over the offsets, those are compared.
-        """
+    def gain_over(self, other: "Yield", name: str = "") -> "Gain":
+        """The difference from another yield, by Newcombe's rule, at worst if both know that."""
         if self.worst and other.worst:
-            return self.worst.exceeds(other.worst)
-        noise = math.hypot(self.value - self.low, other.high - other.value)
-        return self.value - other.value > max(noise, 1e-3 * self.value)
+            return self.worst.gain_over(other.worst, name)
+        gain = self.value - other.value
+        low = gain - math.hypot(self.value - self.low, other.high - other.value)
+        high = gain + math.hypot(self.high - self.value, other.value - other.low)
+        return Gain(name, gain, low, high, bool(self.replicas and other.replicas))
+
+    def exceeds(self, other: "Yield") -> bool:
+        """Whether this yield is higher than another by more than their intervals allow."""
+        gain = self.gain_over(other)
+        return gain.low > 0 and gain.value > 1e-3 * self.value
+
+
+@dataclass(frozen=True)
+class Gain:
+    """By how much a protocol's yield exceeds that of the baseline `over`, with the 95% interval.
+
+    Unless both yields were `simulated`, it is only the model's word.
+    """
+
+    over: str
+    value: float
+    low: float
+    high: float
+    simulated: bool
+
+    def __str__(self) -> str:
+        size = max(abs(self.low), abs(self.high))
+        value, low, high = (yield_text(each, size) for each in (self.value, self.low, self.high))
+        subject = "The protocol gains" if self.simulated else "The model predicts a gain of"
+        interval = f" ({low} to {high})" if low != high else ""
+        return f"{subject} {value} over the best {self.over}{interval}."
 
 
 def yield_text(value: float, size: float | None = None) -> str:
@@ -169,19 +194,24 @@ class Result(Plain):
 
     @property
     def unbeaten(self) -> list[str]:
-        """The names of the baselines that the protocol does not beat significantly.
+        """The names of the baselines that the protocol does not beat significantly."""
+        return [name for name, (ours, theirs) in self._compared.items() if not ours.exceeds(theirs)]
 
-        Verified yields are compared where both exist, and otherwise predicted ones.
-        """
-        return [
-            baseline.name
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def gains(self) -> list[Gain]:
+        """The gain over each baseline."""
+        return [ours.gain_over(theirs, name) for name, (ours, theirs) in self._compared.items()]
+
+    @property
+    def _compared(self) -> dict[str, tuple[Yield, Yield]]:
+        """The protocol's and each baseline's yield: verified if both are, and else predicted."""
+        return {
+            baseline.name: (self.verified, baseline.verified)
+            if self.verified and baseline.verified
+            else (self.predicted, baseline.predicted)
             for baseline in self.baselines
-            if not (
-                self.verified.exceeds(baseline.verified)
-                if self.verified and baseline.verified
-                else self.predicted.exceeds(baseline.predicted)
-            )
-        ]
+        }
 
     @computed_field  # type: ignore[prop-decorator]
     @property
@@ -240,6 +270,8 @@ class Check(Plain):
     states: int = 0
     costs: list[Cost] = field(default_factory=list)
     proposed_lag: float | None = None
+    #: What to tell the user if no label has matched the target.
+    unseen_target: str | None = None
 
     @computed_field  # type: ignore[prop-decorator]
     @property

@@ -39,6 +39,8 @@ class Estimator(ABC):
     title: ClassVar[str] = "This estimator"
     #: Whether every node needs runs of its own, so that runs along protocols are of no use.
     needs_constant_runs: ClassVar[bool] = False
+    #: Whether the search keeps away from states at parameters where they were hardly seen.
+    is_cautious: ClassVar[bool] = True
     model_class: ClassVar[type[Interpolant]] = Interpolant
 
     @abstractmethod
@@ -89,7 +91,7 @@ class Estimator(ABC):
 
     def sampled_share(self, fit: "SampledFit", points: Floats) -> Floats:
         """How far each state's row rests on data at each point, from 0 to 1."""
-        return 1.0 * (fit.visits_near(points) > 0)
+        return 1 - fit.seen.hazards(points)
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,7 @@ class PaperEstimator(Estimator):
 
     title = "The paper's estimator"
     needs_constant_runs = True
+    is_cautious = False
 
     def entries(self, table: EntryTable, domain: FeasibilitySet, map_blocks: Map) -> PaperFit:
         if not isinstance(domain, Triangulation):

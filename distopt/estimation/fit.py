@@ -13,6 +13,7 @@ from scipy import sparse
 from distopt.arrays import Flags, Floats, tidy_time
 from distopt.control.ascent import Optimum
 from distopt.control.constant import Steady, steady_yields
+from distopt.control.ignorance import Ignorance
 from distopt.control.objective import Path, Term
 from distopt.control.problem import Problem, local_map, propagate
 from distopt.data.results import Yield
@@ -28,6 +29,7 @@ from distopt.markov.labels import Label
 from distopt.markov.model import Model
 from distopt.markov.trajectories import Observed, Trajectories, mixed_labels
 
+_NOTABLE_UNFOUNDED = 0.1  # of the yield
 _NOTABLE_DISTANCE = 0.005  # in scaled units
 
 
@@ -146,11 +148,20 @@ class Fit:
         with ThreadPoolExecutor(1) as helper:  # this process is idle while the pool works
             bootstrap = helper.submit(self._bootstrap)
             paths = run(_exact_path, scenarios)
-            doubts = helper.submit(lambda: [(self._known(p), self.warnings(p)) for p in paths])
+            doubts = helper.submit(
+                lambda: [(self._known(p), self._unfounded(p), self.warnings(p)) for p in paths]
+            )
             refits = bootstrap.result()
             resamples = refits.answers(scenarios, paths, run) if refits else [[] for _ in paths]
-        for path, answers, (known, warnings) in zip(paths, resamples, doubts.result(), strict=True):
-            ends = band(path.yields, answers, known).tolist()
+        for path, answers, (known, unfounded, warnings) in zip(
+            paths, resamples, doubts.result(), strict=True
+        ):
+            if unfounded[-1] > _NOTABLE_UNFOUNDED * path.yields[-1]:
+                warnings.append(
+                    "Much of this yield passes through states that no run had at such parameters, "
+                    "so the interval is wide. Simulate this protocol, and add that to the data."
+                )
+            ends = band(path.yields, answers, known, unfounded).tolist()
             curve = path.yields.clip(0, 1).tolist()
             times = [*map(tidy_time, path.times)]
             low, high = ends[-1]
@@ -174,6 +185,11 @@ class Fit:
     @property
     def coverage(self) -> Term | None:
         """A penalty that keeps a protocol where the model holds, if the domain cannot do that."""
+        return None
+
+    @property
+    def ignorance(self) -> Ignorance | None:
+        """What keeps the search from states at parameters where they were hardly seen."""
         return None
 
     @property
@@ -216,6 +232,10 @@ class Fit:
     def _known(self, path: Path) -> Variances:
         """The variances of the final yield that need no refits."""
         return Variances(0, 0)
+
+    def _unfounded(self, path: Path) -> Floats:
+        """The part of the yield at each time that is owed to rows without data nearby."""
+        return 0 * path.times
 
     def _doubts(self, path: Path) -> list[str]:
         return []

@@ -144,13 +144,20 @@ def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -
     return np.vstack([noise, systematic * _grown(curve)])
 
 
-def band(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
-    """The interval at each time, with shape (times, 2). The optimism grows with the yield."""
+def band(
+    curve: Floats, resamples: Sequence[Resample], known: Variances, unfounded: Floats
+) -> Floats:
+    """The interval at each time, with shape (times, 2).
+
+    The optimism grows with the yield. The `unfounded` part of the yield may all be lost.
+    """
     if not resamples:  # the model was given
         return np.column_stack([curve, curve]).clip(0, 1)
     reach = _Z * np.linalg.norm(deviations(curve, resamples, known), axis=0)
     centre = curve - optimism(resamples) * _grown(curve)
-    return np.column_stack([centre - reach, np.maximum(curve, centre + reach)]).clip(0, 1)
+    return np.column_stack([centre - reach - unfounded, np.maximum(curve, centre + reach)]).clip(
+        0, 1
+    )
 
 
 def _grown(curve: Floats) -> Floats:

@@ -12,21 +12,32 @@ from distopt.markov.trajectories import Trajectories
 _FEWEST_INTERVALS = 20
 _OF_THE_PLATEAU = 0.8
 _FEWEST_CHANGES = 100
+_ENOUGH_CHANGES = 1000
 _MOST_STATES = 500
 
 
-def candidate_lags(runs: Sequence[Trajectories], duration: int) -> list[int]:
-    """The divisors of a `duration` in frames that are short enough for it and for the runs."""
-    longest = min(max(duration // _FEWEST_INTERVALS, 1), (runs[0].frames.shape[1] - 1) // 4)
-    return [lag for lag in range(1, longest + 1) if duration % lag == 0]
+def candidate_lags(duration: int) -> list[int]:
+    """The divisors of a `duration` in frames that leave a protocol enough intervals."""
+    return [
+        lag for lag in range(1, max(duration // _FEWEST_INTERVALS, 1) + 1) if duration % lag == 0
+    ]
 
 
-def plateau_lag(run: Trajectories, states: StateMap, lags: Sequence[int]) -> int | None:
-    """The shortest lag at which the slowest implied timescale has nearly reached its plateau."""
-    coarse = [states.coarse(label) for label in run.states]
-    frames = run.over(_commonest(run, coarse), coarse)
-    if np.count_nonzero(np.diff(frames)) < _FEWEST_CHANGES:
+def plateau_lag(runs: Sequence[Trajectories], states: StateMap, lags: Sequence[int]) -> int | None:
+    """The shortest lag at which the slowest implied timescale has nearly reached its plateau.
+
+    Different parameters would look like memory, so it takes only as many of the runs as it needs.
+    """
+    changes = np.cumsum([np.count_nonzero(np.diff(run.frames)) for run in runs])
+    runs = runs[: 1 + int(np.searchsorted(changes, _ENOUGH_CHANGES))]
+    length = min(run.frames.shape[1] for run in runs)
+    lags = [lag for lag in lags if 4 * lag < length]
+    if not lags or changes[-1] < _FEWEST_CHANGES:
         return None
+    labels = sort_labels(label for run in runs for label in run.states)
+    pooled = Trajectories(labels, np.vstack([run.over(labels)[:, :length] for run in runs]))
+    coarse = [*map(states.coarse, labels)]
+    frames = pooled.over(_commonest(pooled, coarse), coarse)
     timescales = np.array([_timescale(frames, lag) for lag in lags])
     # A process that is faster than the lag shows only as noise.
     plateau = timescales[timescales >= lags].max(initial=0)

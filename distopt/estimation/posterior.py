@@ -76,7 +76,9 @@ def unseen_variance(adjoint: Adjoint, nearby: Floats) -> float:
 
     Each state is granted one, whose probability falls with the state's visits `nearby`.
     """
-    chances = 1 / (nearby + 1)
+    chances = (1 + 1 / (nearby + 1)) / (
+        2 * nearby + 2
+    )  # Jeffreys' half, but certain without visits
     return float(((adjoint.exposed(chances) * chances * adjoint.stakes).sum(axis=0) ** 2).sum())
 
 

@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats
+from distopt.control.ascent import Optimum
 from distopt.control.equations import forward
+from distopt.control.ignorance import Ignorance
 from distopt.control.objective import Path
-from distopt.control.problem import Problem
+from distopt.control.problem import Problem, propagate
 from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.estimators import CountsEstimator, Estimator
@@ -25,8 +26,6 @@ from distopt.interpolation.tables import EntryTable, Map, tabulate
 from distopt.markov.labels import Predicate
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
-
-_NOTABLE_BLINDNESS = 0.05
 
 
 @dataclass(frozen=True)
@@ -84,28 +83,31 @@ class SampledFit(Fit):
         """The variances of a protocol's final yield, as far as they can be had without refits."""
         return self.settings.estimator.variances(self, adjoint)
 
-    def visits_near(self, points: Floats) -> Floats:
-        """The visits at the nodes within a cell of each point, with shape (points, states)."""
-        domain = self.domain
-        kept = self.pruned
-        distinct, which = np.unique(points, axis=0, return_inverse=True)
-        near = (
-            cdist(domain.scaled(kept.nodes), domain.scaled(distinct)) <= domain.longest_edge + 1e-9
-        )
-        return (kept.visits @ near.astype(float)).T[which, : len(kept.states)]
+    @cached_property
+    def seen(self) -> Ignorance:
+        """Where the data have each state, and where they do not."""
+        return Ignorance.of(self.pruned, self.domain)
 
-    def blind_share(self, path: Path) -> float:
-        """The probability of ever passing through a row that nearby nodes have no data for."""
+    @property
+    def ignorance(self) -> Ignorance | None:
+        return self.seen if self.settings.estimator.is_cautious else None
+
+    def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
+        return [float(propagate(self.model, problem, o.values).yields[-1]) for o in optima]
+
+    def visits_near(self, points: Floats) -> Floats:
+        """The independent visits of each state near each point, with shape (points, states)."""
+        return self.seen.visits_near(points)
+
+    def _unfounded(self, path: Path) -> Floats:
         points, which = np.unique(
             path.values.reshape(-1, len(self.domain.names)), axis=0, return_inverse=True
         )
         by_point = self.settings.estimator.sampled_share(self, points)
-        states = np.arange(len(path.states))
-        known = by_point[which.reshape(len(path.values), -1), states]
-        start = path.probabilities[0]
-        return 1 - float(
-            forward(self.approximate_model, start, path.values, known.__getitem__)[-1].sum()
-        )
+        kept = by_point[which.reshape(len(path.values), -1), np.arange(len(path.states))]
+        model, start = self.approximate_model, path.probabilities[0]
+        whole, founded = (forward(model, start, path.values, each) for each in (None, kept))
+        return ((whole - founded) @ path.target).clip(0)
 
     def _refit(self, local: LocalModels) -> Model:
         """The lag check's model of some local models, which is never pruned."""
@@ -138,10 +140,4 @@ class SampledFit(Fit):
         return self.variances(adjoint(self.approximate_model, path))
 
     def _doubts(self, path: Path) -> list[str]:
-        doubts = self.lag_checker.warnings(path.probabilities[0] > 0, path.target, len(path.values))
-        if (share := self.blind_share(path)) >= _NOTABLE_BLINDNESS:
-            doubts.append(
-                f"{share:.0%} of the probability passes through states that nearby nodes never "
-                "sampled. The predicted interval does not allow for that."
-            )
-        return doubts
+        return self.lag_checker.warnings(path.probabilities[0] > 0, path.target, len(path.values))

@@ -10,7 +10,7 @@ from distopt.control.objective import Path
 from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
-from distopt.estimation.lag_proposal import plateau_lag
+from distopt.estimation.lag_proposal import candidate_lags, plateau_lag
 from distopt.estimation.missing_frames import completed
 from distopt.estimation.proportions import effective_size, wilson
 from distopt.estimation.refinement import states_to_refine
@@ -127,13 +127,13 @@ class Structures:
         )
 
     def propose_lag(
-        self, runs: Sequence[Trajectories], states: StateMap, lags: Sequence[int]
+        self, runs: Sequence[Trajectories], states: StateMap, duration: int
     ) -> int | None:
-        """The best of some `lags` in frames, or None if the runs are too short to tell.
+        """A lag in frames that divides the `duration`, or None if the runs are too short to tell.
 
-        Each of the `runs` is at constant parameters, and the first at typical ones.
+        The most typical runs come first.
         """
-        return plateau_lag(runs[0], states, lags)
+        return plateau_lag(runs, states, candidate_lags(duration))
 
     def probe_warnings(self, frames: int, states: int, trajectories: int) -> Iterator[str]:
         """Warnings from short runs, for a campaign that begins with so many `trajectories`."""

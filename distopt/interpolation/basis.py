@@ -16,6 +16,12 @@ from distopt.arrays import Floats, Integers
 from distopt.compiling import compiled
 
 LEVEL = SLOPE = 4.0  # standard deviations; the slope is across the box
+# Scales of Gaussians: how many spacings span the box, and the standard deviation of their weights.
+# Rough ones fall off as those of a steep switch do, so an entry that varies much may have one.
+_SMOOTH = ((4, 0.55),)
+_CURVED = ((2, 3.0),)
+_ROUGH = ((2, 1.5), (5, 0.8), (12, 0.5), (30, 0.3))
+_LEAST_VARIANCE = 1e-3  # of a function that is kept
 _MOST_JOINT = 4  # parameters; with more, only pairs of them act together, and only in rich bases
 
 
@@ -69,27 +75,35 @@ def joined(parts: Sequence[Basis]) -> Basis:
 
 @cache
 def bases(dimension: int) -> tuple[Basis, ...]:
-    """The basis that serves most entries, then ever richer ones for entries that need them."""
-    spacings = {0: (), 1: (2, 5, 12, 30), 2: (2, 5, 12)}.get(dimension, (2, 5))
-    return _basis(dimension, 4, rich=False), *(_basis(dimension, n, rich=True) for n in spacings)
+    """The basis that serves most entries, then richer ones for the entries that it fails."""
+    rough = _ROUGH if dimension == 1 else _ROUGH[:-1]
+    richer = [rough, [(count, 3 * size) for count, size in rough], _CURVED] if dimension else []
+    return _basis(dimension, _SMOOTH, rich=False), *(
+        _basis(dimension, s, rich=True) for s in richer
+    )
 
 
-def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
-    """A basis whose centres divide the box into `spacings` steps, each one Gaussian's width."""
-    amplitude, most, least = (3.0, 100, 1e-6) if rich else (0.6, 30, 1e-3)
-    width = 1 / spacings
+def _basis(dimension: int, scales: Sequence[tuple[int, float]], rich: bool) -> Basis:
+    """The basis of Gaussians at some `scales`, each as wide as the spacing of their centres."""
+    most = 80 if rich else 30
     grid = np.linspace(0, 1, 257)
-    centres = np.arange(-1, spacings + 2) * width
-    gaussians = np.exp(-(((grid[:, None] - centres) / width) ** 2) / 2) / np.pi**0.25
+    centres, widths, amplitudes = np.array(
+        [(k / count, 1 / count, size) for count, size in scales for k in range(-1, count + 2)]
+    ).T.copy()
+    gaussians = np.exp(-(((grid[:, None] - centres) / widths) ** 2) / 2) / np.pi**0.25
     means = gaussians.mean(axis=0)
-    _, spreads, modes = np.linalg.svd((gaussians - means) / np.sqrt(len(grid)), full_matrices=False)
-    modes *= np.sign(modes[:, :1]) / spreads[:, None]
+    centred = (gaussians - means) * amplitudes / np.sqrt(len(grid))
+    _, spreads, modes = np.linalg.svd(centred, full_matrices=False)
+    modes *= amplitudes * np.sign(modes[:, :1]) / spreads[:, None]
+    level = ((means * amplitudes) ** 2).sum()
     joint = dimension if dimension <= _MOST_JOINT else 1 + rich
-    ratios = np.append(1, spreads**2 / (means @ means))
+    ratios = np.append(1, spreads**2 / level)
     products, variances = _largest_products(ratios, dimension, joint, 4 * most)
-    variances *= amplitude**2 * (means @ means) ** min(dimension, 2)
+    variances *= level
     # The first mode is nearly linear, so where speed matters the plane stands in for it.
-    useful = (products.sum(axis=1) > (0 if rich else 1)) & (variances > least)
+    useful = (products.sum(axis=1) > (0 if rich else 1)) & (
+        variances > (1e-6 if scales is _CURVED else _LEAST_VARIANCE)
+    )
     products = products[useful]
     variances = variances[useful]
     if len(variances) > most:  # products that vary equally stay or go together
@@ -102,9 +116,7 @@ def _basis(dimension: int, spacings: int, rich: bool) -> Basis:
     axes = np.argsort(factors == 0, axis=1, kind="stable")[:, : max(joint, 1)].copy()
     used = modes[: factors.max(initial=1) - 1]
     factors = np.take_along_axis(factors, axes, axis=1)
-    return Basis(
-        centres, np.full(len(centres), width), used.copy(), used @ means, axes, factors, sizes
-    )
+    return Basis(centres, widths, used.copy(), used @ means, axes, factors, sizes)
 
 
 def _largest_products(

@@ -220,13 +220,13 @@ def _fit_block(
     for number, basis in enumerate(options):
         weights.append(np.zeros((len(rows) if len(tried) or not number else 0, len(basis.sizes))))
         if len(tried):
-            richer = options[number + 1].at(points) if number + 1 < len(options) else None
+            richer = options[1].at(points) if number == 0 and options[1:] else None
             fitted = poisson.fit(basis.at(points), richer, *arrays, tried)
             better = fitted.evidence > best[tried] + 1e-6
             chosen[tried[better]] = number
             best[tried[better]] = fitted.evidence[better]
             weights[number][tried] = fitted.weights
-            tried = tried[fitted.lacking]
+            tried = tried if number else tried[fitted.lacking]
     weights[0][chosen > 0] = 0
     return chosen, [w[chosen == n] if n and len(w) else w for n, w in enumerate(weights)]
 

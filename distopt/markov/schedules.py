@@ -12,7 +12,6 @@ from distopt.arrays import Flags, Floats, Integers
 LEFT_OUT = -1
 #: The most that a parameter may change within a window, in cells of the listed nodes.
 MOST_DRIFT = 0.5
-_POINTS_PER_CELL = 8
 
 
 @dataclass(frozen=True)
@@ -40,13 +39,19 @@ class Schedule:
 class FineLattice:
     """A fine lattice in parameter space, whose points are the nodes of windows under ramps.
 
-    It goes through `origin`, and has several points to a `cell`. The cell is given in coordinates,
-    which are logarithms for the parameters with `log`.
+    It goes through `origin`, and has so many `points` to a `cell`. The cell is given in
+    coordinates, which are logarithms for the parameters with `log`.
     """
 
     origin: Floats
     cell: Floats
     log: Flags
+    points: int = 8
+
+    @classmethod
+    def finest(cls, origin: Floats, cell: Floats, log: Flags) -> "FineLattice":
+        """The finest lattice that so many parameters can afford, since a bin blurs a threshold."""
+        return cls(origin, cell, log, max(8, 64 // len(cell) ** 2))
 
     def windows(self, schedule: Schedule, lag_frames: int) -> tuple[Floats, Flags]:
         """Each window's mean parameters, in cells, and whether they are steady enough to count."""
@@ -84,7 +89,7 @@ class FineLattice:
         known = np.repeat([schedule.listed for schedule in schedules], lengths)
         counted = np.concatenate(steady)
         between = counted & (places >= known)
-        points = _numbered(np.floor(all_means[between] * _POINTS_PER_CELL + 0.5000001))
+        points = _numbered(np.floor(all_means[between] * self.points + 0.5000001))
         places[between] = len(listed) + points
         places[~counted] = LEFT_OUT
         weights = np.repeat(sizes, lengths)[between]

@@ -10,6 +10,7 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
+from distopt.control.constant import constant_yields
 from distopt.control.limits import within_rates
 from distopt.control.problem import ModelMap, Problem, propagate
 from distopt.control.sensitivity import Adjoint, adjoint
@@ -30,8 +31,9 @@ from distopt.study.study import Study
 from distopt.study.variants import estimator_of
 from distopt.systems.base import Stream
 
-_SPREAD = 0.4  # cells, by which runs near a protocol differ from it
+_SPREADS = (0.4, 0.2, 0.1)  # cells, by which the runs near a protocol differ from it, in turn
 _RIVALS = 3
+_CONSTANTS = 64  # candidates near the best constant, and as many anywhere
 _ROUGHER = 2  # times the precision, to which the best constant's yield must be known
 _FEWEST_PROTOCOLS = 6  # in one trial
 _FEWEST_OUTCOMES = 4  # under one of those
@@ -39,16 +41,17 @@ _FEWEST_OUTCOMES = 4  # under one of those
 _GROWTH = 0.5
 _GROWTH_ONCE_PRECISE = 0.2
 _OF_THE_BUDGET = 0.11
+_USUAL_TRIAL, _TRIAL_SHARE = 256, 0.2  # outcomes, and a share of the budget
 _FEWEST_RUNS = 8
 # Rivals that promise less than the best are still run in this share of the budget, or these rounds.
 _OPEN_SHARE = 0.6
 _OPEN_ROUNDS = 3
 # How a round is shared. The parts that are not needed go to the others.
 _BEST = 1.0
-_EACH_RIVAL = 0.7
+_EACH_RIVAL = 0.35
 _EDGE = 0.8
 _UNSEEN = 0.3
-_CONSTANT = 0.25
+_CONSTANT = 0.8
 _ONLY_THE_CONSTANT = 2.0
 
 
@@ -103,13 +106,13 @@ class AlongProtocols(Planner):
         sampling = self.sampling
         doubts = {}
         fresh = self.region.held_out(self.region.near(best.values))
-        if fresh.outcomes < max(sampling.trial, 1):
+        if fresh.outcomes < max(self._trial_size, 1):
             runs = f"{fresh.replicas:,} runs"
             if fresh.effective_size > 1:
                 runs = f"{fresh.replicas:,} boxes, worth {int(fresh.outcomes):,} single runs,"
             doubts["untried"] = (
                 f"{runs} have tested the protocol while it was optimized, and sampling.trial asks "
-                f"for {max(sampling.trial, 1):,}."
+                f"for {max(self._trial_size, 1):,}."
             )
         if self.contradictions:
             latest = self.region.held_out(self._latest(1))
@@ -150,9 +153,7 @@ class AlongProtocols(Planner):
             "rivals": _EACH_RIVAL * len(rivals),
             "edge": _EDGE * bool(self._cells),
             "unseen": _UNSEEN * (not last or not self.region.trials),
-            "constant": _ONLY_THE_CONSTANT
-            if doubts.keys() == {"constant"}
-            else _CONSTANT * ("constant" in doubts),
+            "constant": _ONLY_THE_CONSTANT if doubts.keys() == {"constant"} else _CONSTANT,
         }
         total = _BEST + sum(weights.values())
         counts = {key: int(size * weight / total) for key, weight in weights.items()}
@@ -160,7 +161,7 @@ class AlongProtocols(Planner):
         spare = size - counts["rivals"] - 1 - sum(run.replicas for run in beyond.runs)
         unseen = self._into_the_unseen(min(counts["unseen"], spare), rng)
         spare -= sum(run.replicas for run in unseen.runs)
-        steady = self._around(self.solution.constant.values, min(counts["constant"], spare), rng)
+        steady = self._constants(min(counts["constant"], spare), rng)
         own = 1 + spare - sum(run.replicas for run in steady)
         replaced = int(min(self._restarts.share * own, own - self._untested))
         short = self._restarts.runs(max(replaced, 0), self._shaken(best, rng))
@@ -180,6 +181,14 @@ class AlongProtocols(Planner):
     @property
     def _best(self) -> Optimum:
         return self.solution.optima[0]
+
+    @property
+    def _trial_size(self) -> int:
+        """How many independent outcomes must test a protocol before it is returned."""
+        if self.sampling.trial is not None:
+            return self.sampling.trial
+        affordable = _TRIAL_SHARE * self.study.config.budget_trajectories / self.region.step
+        return int(min(affordable, _USUAL_TRIAL))
 
     @property
     def _triangulated(self) -> bool:
@@ -245,7 +254,7 @@ class AlongProtocols(Planner):
     def _untested(self) -> int:
         """How many more whole runs must test the best protocol, and at least one."""
         tested = self.region.held_out(self.region.near(self._best.values)).replicas
-        return max(1, min(self.sampling.trial - tested, self.sampling.trial // 2))
+        return max(1, min(self._trial_size - tested, self._trial_size // 2))
 
     def _latest(self, back: int) -> list[FinishedTrial]:
         """The trials near the best protocol in the last round that had any, or so many `back`."""
@@ -270,7 +279,7 @@ class AlongProtocols(Planner):
         growth = _GROWTH if "imprecise" in doubts else _GROWTH_ONCE_PRECISE
         size = growth * room.spent
         if doubts.keys() == {"untried"}:
-            size = max(size, 1.5 * self.sampling.trial * self.region.step)
+            size = max(size, 1.5 * self._trial_size * self.region.step)
         if math.isfinite(room.left):
             even = room.left / room.rounds
             size = min(size, max(_OF_THE_BUDGET * (room.spent + room.left), even))
@@ -281,28 +290,58 @@ class AlongProtocols(Planner):
     def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
         """What the system sees of a protocol near these values, which keeps those that are fixed.
 
-        Each `case` has other offsets.
+        Each `case` has another spread, and other offsets.
         """
         study = self.study
         limits = self.solution.problem.limits
         bounds = study.lattice.bounds
-        spread = _SPREAD * study.lattice.cell
+        spread = _SPREADS[case % len(_SPREADS)] * study.lattice.cell
         noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
         is_free = np.isnan(limits.pinned)
         near = bounds.project(bounds.moved(values, noise * is_free))
-        near = within_rates(near, ~is_free, limits, bounds)
+        return self._actual(within_rates(near, ~is_free, limits, bounds), case)
+
+    def _actual(self, values: Floats, case: int) -> Floats:
         if not (apparatus := self.solution.problem.apparatus):
-            return near
+            return values
         cases = apparatus.cases
-        return cases[(case + len(study.history.plans)) % len(cases)].actual(near, study.model.lag)
+        return cases[(case + len(self.study.history.plans)) % len(cases)].actual(
+            values, self.study.model.lag
+        )
 
     def _around(self, values: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
-        alike = math.ceil(_FEWEST_OUTCOMES * self.region.step)
-        protocols = min(max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / alike))
+        protocols = min(
+            max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / self._alike)
+        )
         return [
             Run(self._shaken(values, rng, n), count)
             for n, count in enumerate(shares(replicas, protocols))
         ]
+
+    def _constants(self, replicas: int, rng: np.random.Generator) -> list[Run]:
+        """Runs at the best constant, and at others that are drawn by how good they seem."""
+        if not replicas:
+            return []
+        study = self.study
+        problem = self.solution.constant_problem
+        best = self.solution.constant.values
+        noise = rng.normal(size=(_CONSTANTS, best.shape[1])) * _SPREADS[0] * study.lattice.cell
+        points = np.vstack([study.domain.moved(best[0], noise), study.domain.spread(_CONSTANTS)])
+        is_free = np.isnan(problem.limits.pinned).all(axis=0)
+        points = study.domain.project(np.where(is_free, points, best[0]))
+        yields = constant_yields(study.fit.approximate_model, points, problem)
+        lots = yields / (_ROUGHER * self.sampling.precision) + rng.gumbel(size=len(points))
+        counts = shares(replicas, min(2 * _FEWEST_PROTOCOLS, math.ceil(replicas / self._alike)))
+        drawn = [best[0], best[0], *points[np.argsort(-lots)]]
+        return [
+            Run(self._actual(np.tile(drawn[n], (len(best), 1)), n), count)
+            for n, count in enumerate(counts)
+        ]
+
+    @property
+    def _alike(self) -> int:
+        """The fewest replicas that share one protocol."""
+        return math.ceil(_FEWEST_OUTCOMES * self.region.step)
 
     def _trial(self, values: Floats, replicas: int, rng: np.random.Generator) -> PlannedTrial:
         runs = self._around(values, replicas, rng)

@@ -43,6 +43,7 @@ _GROWTH_WHILE_EXPANDING = 0.2
 class AtNodes(Planner):
     """Allocates runs to the nodes and states that the predicted yield is most sensitive to."""
 
+    runs_protocols = False
     idle_keys = MappingProxyType(
         {"trial": "With runs at nodes, the verification tests the prediction."}
     )

@@ -35,11 +35,11 @@ class Budget:
 
     def time_left(self, with_crumbs: bool = False) -> float:
         """The simulated time that a further round may take. The last crumbs count as none."""
-        allowed = self.config.budget.time
+        allowed = self.config.budget_time
         if self.rounds_left <= 0:
             return 0
-        if not allowed:
-            return math.inf
+        if math.isinf(allowed):
+            return allowed
         time = allowed * (1 + 1e-12) - self.history.planned_time()
         return time if with_crumbs or time > _CRUMBS * allowed else 0
 
@@ -47,7 +47,7 @@ class Budget:
         """The room for a planner, once so much simulated time is `reserved` for other runs."""
         duration = self.config.goal.duration
         imported = sum(plan.time for plan in self.history.plans if plan.imported)
-        left = (self.time_left() - reserved) / duration if self.config.budget.time else math.inf
+        left = (self.time_left() - reserved) / duration
         return Room(
             (self.history.planned_time() + imported) / duration, left, max(self.rounds_left, 1)
         )
@@ -58,11 +58,18 @@ class Budget:
         spent = self.history.planned_time()
         time = max(spent + cost, 1.001 * spent / (1 - _CRUMBS))
         needs = []
-        if time > (budget.time or math.inf):
-            factor = 10 ** (3 - math.floor(math.log10(time)))
-            needs.append(f"budget.time = {math.ceil(tidy_time(time * factor)) / factor:.10g}")
+        if time > self.config.budget_time:
+            needs.append(as_budget(self.config, time))
         if nodes > self.most_nodes:
             needs.append(f"budget.nodes = {nodes}")
         if self.rounds_left <= 0:
             needs.append(f"budget.rounds = {budget.rounds - self.rounds_left + 1}")
         return f"The budget is spent. The next step needs {' and '.join(needs) or 'a larger one'}."
+
+
+def as_budget(config: Config, time: float) -> str:
+    """The setting that allows so much simulated time, in the unit of the config's own budget."""
+    if config.budget.trajectories:
+        return f"budget.trajectories = {math.ceil(tidy_time(time / config.goal.duration))}"
+    factor = 10 ** (3 - math.floor(math.log10(time)))
+    return f"budget.time = {math.ceil(tidy_time(time * factor)) / factor:.10g}"

@@ -1,17 +1,22 @@
 """Runs to places that a campaign has never looked at."""
 
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from distopt.arrays import Flags, Floats
 from distopt.control.limits import Limits, within_rates
 from distopt.interpolation.domain import Domain
+from distopt.markov.labels import Label
 from distopt.planning.allocation import Allocation, Run
 from distopt.study.lattice import Lattice
 from distopt.study.study import Study
 
 _STAGES = 4
-_REPLICAS = 16  # under one random protocol
+_REPLICAS = 4  # under one random protocol
 _MOST_PROTOCOLS = 64
 _HOLES, _BEYOND = 4, 2  # the points that a round looks at, within the feasibility set and outside
 _CANDIDATES = 2000
@@ -42,12 +47,23 @@ def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generat
     """
     runs = []
     pinned = limits.pinned
-    for count in shares(replicas, min(max(replicas // _REPLICAS, 8), _MOST_PROTOCOLS)):
-        along = rng.uniform(-0.1, 1.1, (_STAGES, len(box.names))).clip(0, 1)
+    counts = shares(replicas, min(max(replicas // _REPLICAS, 8), _MOST_PROTOCOLS))
+    for number, count in enumerate(counts):
+        stage_count = _STAGES if number % 4 else 1  # every fourth is constant
+        along = rng.uniform(-0.1, 1.1, (stage_count, len(box.names))).clip(0, 1)
         holds = box.project(box.between(box.lower, box.upper, along))
         values = np.where(np.isnan(pinned), stages(holds, len(pinned), rng), pinned)
         runs.append(Run(within_rates(values, ~np.isnan(pinned), limits, box), count))
     return runs
+
+
+def onward_from(states: Sequence[Label], runs: Sequence[Run]) -> list[Run]:
+    """The runs, of which every other one starts from one of these states in turn, if any."""
+    starts = itertools.cycle(states)
+    return [
+        replace(run, starts=[next(starts)] * run.replicas) if states and number % 2 else run
+        for number, run in enumerate(runs)
+    ]
 
 
 def by_way_of(point: Floats, when: Flags, values: Floats, limits: Limits, bounds: Domain) -> Floats:

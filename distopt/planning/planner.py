@@ -1,12 +1,10 @@
 """The planner interface, and the one rule by which a campaign stops."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, cast
-
-import numpy as np
 
 from distopt.arrays import Flags, Floats
 from distopt.config import build
@@ -15,6 +13,8 @@ from distopt.config.schema import Config, Sampling
 from distopt.control.problem import ModelMap, Problem
 from distopt.data.results import Yield
 from distopt.errors import InputError
+from distopt.estimation.structures import Structures
+from distopt.markov.labels import Label
 from distopt.planning.allocation import Allocation
 from distopt.planning.budget import Room
 from distopt.planning.lengths import Lengths
@@ -49,6 +49,8 @@ class Planner(ABC):
     restartable: Flags
     lengths: Lengths
 
+    #: Whether its runs change their parameters, so that the first ones may too.
+    runs_protocols: ClassVar[bool] = True
     #: The keys of `[sampling]` that this planner has no use for, each with the reason.
     idle_keys: ClassVar[Mapping[str, str]] = {}
 
@@ -116,12 +118,10 @@ def planner_of(config: Config) -> type[Planner]:
     return cast(type[Planner], resolve(config, "sampling.along", name, PLANNERS))
 
 
-def restartable_states(study: Study, starts: Starts) -> Flags:
-    """The states that short runs can start from.
+def restart_states(config: Config, kind: Structures, starts: Starts) -> Collection[Label]:
+    """The states from whose snapshots runs may start.
 
     There are none under a rate limit, since a snapshot may have formed at any other parameters.
     """
-    is_limited = (build.step_limits(study.config) < study.lattice.bounds.width).any()
-    is_wanted = study.config.sampling.restarts and not is_limited
-    saved = study.kind.restart_states(starts) if is_wanted else ()
-    return np.array([state in saved for state in study.model.states])
+    is_limited = (build.step_limits(config) < build.bounds(config).width).any()
+    return kind.restart_states(starts) if config.sampling.restarts and not is_limited else ()

@@ -10,6 +10,7 @@ import numpy as np
 
 from distopt.arrays import Floats, whole_steps
 from distopt.config import build
+from distopt.config.build import FIRST_SHARE, USUAL_TRAJECTORIES
 from distopt.config.checks import check_first_nodes, check_sizes
 from distopt.config.schema import Config, NodeGroup
 from distopt.control.limits import Constraints
@@ -18,18 +19,19 @@ from distopt.data.rounds import History
 from distopt.errors import InputError, MissingDataError
 from distopt.interpolation.domain import Domain
 from distopt.interpolation.feasible import MOST_TRIANGULATED
+from distopt.markov.labels import Label
 from distopt.planning.allocation import Allocation, Run
-from distopt.planning.budget import Budget, Room
+from distopt.planning.budget import Budget, Room, as_budget
 from distopt.planning.drafts import Draft
-from distopt.planning.exploration import at_random
+from distopt.planning.exploration import at_random, onward_from
 from distopt.planning.lengths import Lengths
+from distopt.planning.planner import planner_of
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.study.lattice import Lattice, listed_nodes
 from distopt.study.variants import estimator_of
 from distopt.systems.base import Stream, System
 
-_FIRST_SHARE = 0.2  # of the budget, for a first round of random protocols
 _USUAL = NodeGroup(at={})
 
 
@@ -52,7 +54,12 @@ class Scheduler:
             whole_steps(frame_time, system.frame_time, "sampling.frame_time", "the system's step")
         check_sizes(config, frame_time)
         self.lengths = Lengths.of(config, frame_time)
-        if (count := math.prod(map(len, self.lattice.first_grid))) > self.lattice.most_nodes:
+        count = math.prod(map(len, self.lattice.first_grid))
+        self.node_trajectories = build.node_trajectories(
+            config, max(count, len(listed_nodes(config)))
+        )
+        self._takes_protocols = planner_of(config).runs_protocols
+        if count > self.lattice.most_nodes:
             raise InputError(
                 f"The first grid has {count} nodes, but budget.nodes is {self.lattice.most_nodes}. "
                 "Raise that or `spacing`, or narrow `initial`."
@@ -71,25 +78,31 @@ class Scheduler:
         check_first_nodes(self.config)
         budget = self.config.budget
         nodes = self.configured(History(), last_round=1)
+        if (time := self._time(nodes)) > self.config.budget_time * (1 + 1e-9):
+            raise InputError(
+                f"The config's own nodes need {as_budget(self.config, time)}. Allow that much, or "
+                "start with fewer nodes or trajectories."
+            )
         for key, needed, allowed in (
-            ("time", self._time(nodes), budget.time or np.inf),
             ("nodes", len({tuple(point) for point, _ in nodes}), self.lattice.most_nodes),
             ("rounds", 1 + max((group.round for _, group in nodes), default=0), budget.rounds),
         ):
-            if needed > allowed * (1 + 1e-9):
+            if needed > allowed:
                 raise InputError(
-                    f"budget.{key} is {allowed:g}, but the config's own nodes need {needed:.10g}. "
+                    f"budget.{key} is {allowed}, but the config's own nodes need {needed}. "
                     "Raise it, or start with fewer nodes or trajectories."
                 )
         draft = self._draft(History(), self.own_starts)
-        if box := self.lattice.first_box:
-            size = self.config.sampling.trajectories * int(np.count_nonzero(box.width)) / 2
-            if (left := self.budget(History()).room().left) < 1:
+        if self._begins_at_random:
+            if self.config.budget_trajectories < 1:
                 raise InputError(
                     f"budget.time is {budget.time:g}, which is less than one trajectory of "
                     "goal.duration. Raise it."
                 )
-            size = min(size, _FIRST_SHARE * left)
+            box = self.lattice.first_box
+            given = self.config.sampling.trajectories
+            size = (given / 2 if given else USUAL_TRAJECTORIES) * int(np.count_nonzero(box.width))
+            size = min(size, FIRST_SHARE * self.config.budget_trajectories)
             self._add_runs(draft, self._at_random(History(), box, size, "initial"))
         if not draft.requests:
             raise InputError("Every entry of sampling.nodes has round = 1. Put some in round 0.")
@@ -99,14 +112,23 @@ class Scheduler:
         Constraints(build.limits(self.config, count), domain, times)
         return draft.plan()
 
+    @property
+    def _begins_at_random(self) -> bool:
+        """Whether random protocols take the place of constant runs at the first grid's nodes.
+
+        They do if that grid is too large, or if the config leaves the first round open.
+        """
+        sampling = self.config.sampling
+        is_open = self._takes_protocols and not (sampling.trajectories or sampling.length)
+        return bool(self.lattice.first_ticks) and (is_open or not self.lattice.first_grid)
+
     def check_resumable(self, store: RunStore) -> None:
         """Raises unless the round that is under way fits the budget, since none is cut short."""
         needed = store.history().planned_time()
-        allowed = self.config.budget.time or np.inf
-        if store.time_left() and needed > allowed * (1 + 1e-9):
+        if store.time_left() and needed > self.config.budget_time * (1 + 1e-9):
             raise InputError(
-                f"budget.time is {allowed:g}, but the round under way ends at {needed:.10g}. Allow "
-                "that much, or use the finished rounds with `distopt optimize`."
+                f"The round under way needs {as_budget(self.config, needed)}. Allow that much, or "
+                "use the finished rounds with `distopt optimize`."
             )
 
     def configured(
@@ -133,6 +155,8 @@ class Scheduler:
             and _identity(at, group) not in served
         ]
         grid = self.lattice.uncovered(ticks, history.points(names)) if ticks else ()
+        if self._begins_at_random and not history.plans:
+            grid = ()
         bare = np.delete(history.points(names), history.constant_nodes(), axis=0)
         unsampled = bare if estimator_of(self.config).needs_constant_runs else ()
         return [*nodes, *((point, _USUAL) for point in (*grid, *unsampled))]
@@ -155,7 +179,7 @@ class Scheduler:
                 break  # later cells count on this one's corners
             left -= cost
             for node in [draft.node(point, reason) for point in points]:
-                draft.trajectories(node, self.config.sampling.trajectories, self.lengths.whole)
+                draft.trajectories(node, self.node_trajectories, self.lengths.whole)
                 if labels := wanted.node_restarts:
                     draft.run(Run(draft.points[[node]], len(labels), restart_lags, labels))
         self._add_runs(draft, wanted.within(left / self.config.model.lag))
@@ -166,28 +190,34 @@ class Scheduler:
         nodes = sum(len(points) for _, points in first.nodes)
         return self.budget(history).room(nodes * self._node_time(first))
 
-    def exploration(self, history: History, outwards: bool) -> list[Allocation]:
+    def exploration(
+        self, history: History, outwards: bool, rare_states: Sequence[Label]
+    ) -> list[Allocation]:
         """What to try, best first, when the data cannot answer the question at all.
 
-        That is nodes around the feasibility set, if it is to grow `outwards`, or else more
-        trajectories at the nodes that there are.
+        That is nodes around the feasibility set, if it is to grow `outwards`. After that come
+        random protocols, from the start and from the `rare_states`, or else more constant runs.
         """
         lattice = self.lattice
-        nodes = history.points(self.lattice.bounds.names)
+        nodes = history.points(lattice.bounds.names)
         if self.configured(history):
             return [Allocation()]
-        if np.count_nonzero(varying := np.ptp(nodes, axis=0) > 0) > MOST_TRIANGULATED:
-            room = self.budget(history).room()
-            box = lattice.bounds.holding(~varying, nodes[0])
-            return [self._at_random(history, box, min(room.spent / 2, room.left), "explored")]
         try:
             domain = lattice.cover(nodes)
         except MissingDataError:  # the bounds have moved away from all data
             return [Allocation([("edge", lattice.uncovered(lattice.ticks, nodes))])]
         inside = nodes[lattice.bounds.contains(nodes)]
-        again = Allocation([("guided", inside if len(inside) else domain.grid(1))])
-        cells = lattice.beyond(domain, inside) if outwards else []
-        return [Allocation([("edge", cell) for cell in cells]), again] if cells else [again]
+        box: Domain = domain
+        options = []
+        if np.count_nonzero(domain.varying) > MOST_TRIANGULATED:
+            box = lattice.bounds.holding(~domain.varying, nodes[0])
+        elif outwards and (cells := lattice.beyond(domain, inside)):
+            options.append(Allocation([("edge", cell) for cell in cells]))
+        if not self._takes_protocols:
+            return [*options, Allocation([("guided", inside if len(inside) else domain.grid(1))])]
+        room = self.budget(history).room()
+        wanted = self._at_random(history, box, min(room.spent / 2, room.left), "explored")
+        return [*options, replace(wanted, runs=onward_from(rare_states, wanted.runs))]
 
     def shortfall(self, history: History, wanted: Allocation) -> str:
         """Says which budget the next step needs, after `grant` has had no room for it."""
@@ -236,7 +266,7 @@ class Scheduler:
         draft = Draft(self.config, self.lengths, history, starts)
         for point, group in self.configured(history):
             node = draft.node(point, "user" if history.imported else "initial")
-            count = group.trajectories or self.config.sampling.trajectories
+            count = group.trajectories or self.node_trajectories
             draft.trajectories(node, count, self.length(group), group.start)
         return draft
 
@@ -253,18 +283,24 @@ class Scheduler:
         rng = Stream(self.config.seed, "scouting", len(history.plans)).generator()
         limits = build.limits(self.config, build.intervals(self.config))
         runs = at_random(box, limits, max(1, int(size)), rng)
-        points = np.unique(np.vstack([run.values for run in runs]), axis=0)
-        nodes = self.lattice.landmarks(history.points(box.names), points)
+        known = history.points(box.names)
+        if self.lattice.first_grid and not len(known):
+            nodes = self.lattice.uncovered(self.lattice.first_grid, known)
+        elif np.count_nonzero(box.width) > MOST_TRIANGULATED:
+            points = np.unique(np.vstack([run.values for run in runs]), axis=0)
+            nodes = self.lattice.landmarks(known, points)
+        else:
+            nodes = known[:0]
         return Allocation(runs=runs, visited=[(reason, nodes)])
 
     def _time(self, nodes: Sequence[tuple[Floats, NodeGroup]]) -> float:
-        usual = self.config.sampling.trajectories
+        usual = self.node_trajectories
         frames = sum((group.trajectories or usual) * self.length(group) for _, group in nodes)
         return self.lengths.frame_time * frames
 
     def _node_time(self, wanted: Allocation) -> float:
         """The simulated time that one new node costs."""
-        whole = self.config.sampling.trajectories * self.lengths.whole
+        whole = self.node_trajectories * self.lengths.whole
         return self.lengths.frame_time * (whole + len(wanted.node_restarts) * self.lengths.restart)
 
 

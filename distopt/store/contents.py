@@ -133,6 +133,7 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
         "listed": local.listed,
         "cell": counts.lattice.cell.tolist(),
         "log": counts.lattice.log.tolist(),
+        "points": counts.lattice.points,
         "lag": local.lag,
         "lag_frames": local.lag_frames,
         "beginnings": list(local.beginnings.items()),
@@ -174,7 +175,8 @@ def read_counts(
     )
     refined = frozenset(map(as_label, attributes["refined"]))
     table = read_label_table(attributes)
-    lattice = FineLattice(nodes[0], np.array(attributes["cell"]), np.array(attributes["log"]))
+    cell, log = (np.array(attributes[key]) for key in ("cell", "log"))
+    lattice = FineLattice(nodes[0], cell, log, attributes.get("points", 8))
     return Counts(
         number,
         table,

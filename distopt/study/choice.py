@@ -14,7 +14,7 @@ from distopt.errors import TargetError
 from distopt.estimation.data_warnings import held_warnings
 from distopt.estimation.intervals import Scenario, optimized
 from distopt.interpolation.cache import CacheMap
-from distopt.study.scales import scale_warnings
+from distopt.study.scales import sampling_for, scale_warnings
 from distopt.study.solving import Solution
 from distopt.study.study import Study
 
@@ -100,10 +100,11 @@ def _warnings(
         *scale_warnings(study.config, study.lattice.bounds, best.values),
         *predicted.warnings,
     ]
-    if solution.beyond and mention_edges:
+    least = best.objective + sampling_for(study.config, best.final_yield).precision
+    if mention_edges and any(optimum.objective > least for optimum in solution.beyond):
         warnings.append(
-            "The protocol is held back by the data: the model promises more at shares of free "
-            "subunits that no run had at such parameters. Runs along protocols would show."
+            "The protocol is held back by the data: the model promises more under conditions that "
+            "no run has met. More runs along protocols would show."
         )
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")

@@ -23,7 +23,7 @@ from distopt.study.lattice import cells
 from distopt.study.variants import kind_of, kind_of_run
 
 _MAX_STATES = 2_000_000
-_RULES = 2  # raise it when counting changes, so that stored counts are not used again
+_RULES = 3  # raise it when counting changes, so that stored counts are not used again
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     for request in (request for plan, request in history.counted() if plan.imported):
         whole_steps(settings.lag, request.frame_time, "model.lag", "the frame time of an import")
     nodes = history.points(settings.names)
-    lattice = FineLattice(nodes[0], settings.cell, settings.log)
+    lattice = FineLattice.finest(nodes[0], settings.cell, settings.log)
     every = samples(store, history, settings.names)
     kind = kind_of(sample.trajectories for sample in every)
     every, filled_in = kind.completed(every)

@@ -60,6 +60,8 @@ def for_run(config: Config, store: RunStore | None, extending: bool = False) -> 
     """
     if store is None:
         return continued(config, History(), 0)
+    if config.model.choose_lag and not (last := last_settings(store)["model"]).get("choose_lag"):
+        config = read_config(config, {"model.lag": last["lag"], "model.choose_lag": None})
     check_experiment(config, store, extending)
     return continued(config, store.history(), store.frame_time)
 

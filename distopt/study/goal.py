@@ -33,6 +33,7 @@ def pose(study: Study) -> Problem:
         smoothing=config.optimizer.smoothing,
         terms=build.terms(config),
         coverage=study.fit.coverage,
+        ignorance=study.fit.ignorance,
         apparatus=build.apparatus(config),
     )
 

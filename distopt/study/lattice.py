@@ -88,17 +88,16 @@ class Lattice:
         )
 
     @property
-    def first_box(self) -> Domain | None:
-        """Where the first runs go along random protocols, if a grid would have too many nodes."""
-        if sum(len(ticks) > 1 for ticks in self.first_ticks) <= MOST_TRIANGULATED:
-            return None
+    def first_box(self) -> Domain:
+        """The box that a campaign begins in."""
         lower, upper = np.transpose([ticks[[0, -1]] for ticks in self.first_ticks])
         return replace(self.bounds, lower=lower, upper=upper)
 
     @property
     def first_grid(self) -> list[Floats]:
         """The ticks of the first nodes. Empty if there is no such grid."""
-        return [] if self.first_box else self.first_ticks
+        varying = sum(len(ticks) > 1 for ticks in self.first_ticks)
+        return [] if varying > MOST_TRIANGULATED else self.first_ticks
 
     def between_ticks(self, j: int) -> Floats:
         """A parameter's ticks, and the values halfway between them."""
@@ -289,12 +288,12 @@ def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> fl
 def _most_nodes(config: Config, history: History) -> int:
     """How many nodes a run may list.
 
-    Imported nodes come on top of the default budget, which binds only sets of simplices.
+    Imported nodes come on top of the default budget, which binds up to three parameters.
     """
     if config.budget.nodes:
         return config.budget.nodes
     imported = sum(node.reason == "imported" for node in history.nodes)
-    if len(config.controls) > MOST_TRIANGULATED:
+    if len(config.controls) >= MOST_TRIANGULATED:
         return MAX_NODES
     return min(DEFAULT_NODES + imported, MAX_NODES)
 

@@ -92,15 +92,20 @@ def own_guesses(config: Config) -> list[Floats]:
 
 
 def solve(
-    study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats] = (), again: int = 0
+    study: Study,
+    run: ModelMap,
+    problem: Problem,
+    earlier: Sequence[Floats] = (),
+    again: int | None = None,
 ) -> Solution:
     """Finds the best constant, then the best protocols, starting from `earlier` ones too.
 
-    Each time that a campaign searches `again`, it draws other guesses.
+    Each time that a campaign searches `again`, it draws other guesses. It then also searches as if
+    the model held everywhere, to find what is worth a look.
     """
     config = study.config
     count = problem.intervals
-    settings = replace(study.search, seed=study.search.seed + 1_000_003 * again)
+    settings = replace(study.search, seed=study.search.seed + 1_000_003 * (again or 0))
     plain = replace(
         problem,
         limits=build.limits(config, count, constant=True),
@@ -113,14 +118,14 @@ def solve(
     guesses = [*inside, *own_guesses(config)]
     means = [guess.mean(axis=0) for guess in guesses]
     constant = best_constants(run, plain, settings.method, means)[0]
-    bold = replace(problem, coverage=None)
+    bold = replace(problem, coverage=None, ignorance=problem.ignorance if again is None else None)
     point = constant.values[0]
     optima = search(run, bold, settings, point, guesses)
     beyond = []
     if problem.smoothing and 0 < (unit := yield_unit(optima[0].final_yield)) < 1:
         problem, bold = (replace(p, smoothing=unit * p.smoothing) for p in (problem, bold))
         optima = search(run, bold, settings, point, [optima[0].values, *guesses])
-    if problem.coverage:
+    if problem.coverage or problem.ignorance is not bold.ignorance:
         found = optima
         settings = replace(settings, starts=0, restarts=0)
         optima = search(run, problem, settings, point, [each.values for each in found])

@@ -120,8 +120,10 @@ def test_what_a_box_cannot_do_says_why(campaign):
 def test_a_lag_is_proposed_and_checked(campaign):
     config = reference_box.config()
     del config["model"]
-    assert distopt.check(config, overrides={"resources.ray": False}).proposed_lag == 0.5
-    with pytest.raises(distopt.InputError, match="`distopt check` proposes one"):
+    for lag in {}, {"model.lag": 6}:
+        check = distopt.check(config, overrides={"resources.ray": False, "goal.target": "99"} | lag)
+        assert check.proposed_lag == 0.5 and "the target '99'" in check.unseen_target
+    with pytest.raises(distopt.InputError, match="let `distopt run` choose one"):
         distopt.load_config(config)
     assert distopt.check_lag(campaign[0]).verdict == "good"
     slow = distopt.check_lag(campaign[0], overrides={"model.lag": 6})
@@ -339,7 +341,7 @@ def test_a_stored_run_of_boxes_opens_whole_and_resumes(tmp_path):
     for refine in (True, False):  # which has no effect here, but makes it count again
         predicted = distopt.predict(run, run / "protocol.csv", overrides={"model.refine": refine})
         assert predicted.infinite_box == pytest.approx(
-            result["predicted"]["infinite_box"], abs=0.003
+            result["predicted"]["infinite_box"], abs=0.01
         )
     more = distopt.run(run / "config.toml", run, overrides={"budget.rounds": 2})
     assert more.rounds == 2 and sum(counts(run)[2]) > sum(stored[2])

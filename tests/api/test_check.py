@@ -7,7 +7,6 @@ import pytest
 import toys
 
 import distopt
-from distopt.estimation.lag_proposal import candidate_lags
 from distopt.estimation.structures import Structures
 from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories
@@ -63,7 +62,7 @@ def test_a_mistake_is_named(check, tmp_path, old, new, expected):
 def test_a_system_that_ignores_its_stream():
     found = distopt.check(toys.campaign(1) | {"system": toys.Cloning("")})
     assert [problem[:24] for problem in found.problems] == ["Different random streams"]
-    assert any("No run reached the target goal" in warning for warning in found.warnings)
+    assert "No run reached the target 'goal'" in found.unseen_target
 
 
 def test_a_given_model_that_is_faulty_only_at_a_bound():
@@ -76,7 +75,7 @@ def test_a_given_model_that_is_faulty_only_at_a_bound():
 
 
 def propose_lag(run):
-    return Structures().propose_lag([run], StateMap(), candidate_lags([run], 2000))
+    return Structures().propose_lag([run], StateMap(), 2000)
 
 
 def test_a_lag_is_proposed_that_outlasts_a_flicker():

@@ -132,8 +132,8 @@ def test_rows_that_a_node_never_sees_are_reported_and_then_sampled(tmp_path):
     )
     seeing = distopt.run(toys.campaign(1), tmp_path / "b", overrides=sparse)
     assert blind.verified is None
-    assert any("never sampled" in warning for warning in blind.warnings)
-    assert not any("never sampled" in warning for warning in seeing.warnings)
+    assert any("no run had" in warning for warning in blind.warnings)
+    assert not any("no run had" in warning for warning in seeing.warnings)
 
 
 def test_nodes_with_their_own_starts_in_long_segmented_runs(tmp_path):

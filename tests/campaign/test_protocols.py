@@ -26,19 +26,6 @@ def campaign(model, duration, **sections):
     }
 
 
-def one_parameter(rates):
-    """A model whose rates, by pairs of the toy's states, are functions of x."""
-
-    def matrices(values):
-        below, at, above = np.zeros((3, 4, 4))
-        for matrix, x in zip((below, at, above), np.add(values, [-1e-6, 0, 1e-6]), strict=True):
-            for pair, rate in rates(x).items():
-                matrix[pair] = rate
-        return at, [(above - below) / 2e-6]
-
-    return distopt.RateModel(toys.STATES, ["x"], 1.0, matrices, start={"free": 1})
-
-
 @pytest.mark.slow
 def test_seven_parameters(tmp_path):
     model = toys.many(dimension=7)
@@ -61,7 +48,7 @@ def test_seven_parameters(tmp_path):
 
 
 def test_a_window_between_the_first_nodes_is_found(tmp_path):
-    model = one_parameter(
+    model = toys.one_parameter(
         lambda x: {(0, 3): 0.02 + 0.3 / (1 + ((x - 0.62) / 0.07) ** 10), (0, 2): 0.02}
     )
     result = distopt.run(campaign(model, 20), tmp_path, overrides=HERE)
@@ -71,7 +58,9 @@ def test_a_window_between_the_first_nodes_is_found(tmp_path):
 
 def test_short_runs_are_spent_on_a_rare_step_and_only_there(tmp_path):
     def share(name, rates):
-        config = campaign(one_parameter(rates), 60, budget={"rounds": 2})
+        config = campaign(
+            toys.one_parameter(rates), 60, budget={"rounds": 2}, sampling={"trajectories": 128}
+        )
         distopt.run(config, tmp_path / name, overrides=HERE)
         plan = plans(tmp_path / name)[1]
         return sum(r.time for r in plan.requests if r.starts is not None) / plan.time

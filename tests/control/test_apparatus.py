@@ -72,7 +72,10 @@ def test_a_campaign_samples_where_the_offsets_lead(tmp_path):
         "verification.replicas": 0,
     }
     result = distopt.run(known.config("cliff"), tmp_path / "run", overrides=changes | HERE)
-    nodes, values = [node.parameters["x"] for node in result.nodes], result.protocol.values
+    nodes, values = (
+        [node.parameters["x"] for node in result.nodes if node.reason != "explored"],
+        result.protocol.values,
+    )
     assert min(nodes) <= max(values.min() - 0.15, 0) + 0.005
     assert max(nodes) >= min(values.max() + 0.15, 1) - 0.005
     assert not any("apparatus may take" in warning for warning in result.warnings)

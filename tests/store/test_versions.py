@@ -4,6 +4,7 @@ import itertools
 import json
 import runpy
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,16 @@ def unpacked(version, folder):
 def stored_counts(run):
     """As the release that wrote the store counted them."""
     ((_, models),) = zarr.open_group(run / "store.zarr", mode="r")["models"].groups()
-    return dict(zip(map(tuple, models["entries"][:].tolist()), models["counts"][:], strict=True))
+    entries = zip(models["entries"][:].tolist(), models["counts"][:], strict=True)
+    return pooled(entries, len(RunStore(run / "store.zarr").history().nodes))
+
+
+def pooled(entries, listed):
+    """The counts at each listed node, and together those between, whose bins may be others."""
+    totals = Counter()
+    for (node, *place), count in entries:
+        totals[min(node, listed), *place] += count
+    return totals
 
 
 def counts(run):
@@ -35,7 +45,8 @@ def counts(run):
     matrices = [
         m.counts.todok() for m in distopt.local_models(run, {"model.refine": False}, between=True)
     ]
-    return {(k, *place): n for k, matrix in enumerate(matrices) for place, n in matrix.items()}
+    entries = (((k, *place), n) for k, matrix in enumerate(matrices) for place, n in matrix.items())
+    return pooled(entries, len(distopt.local_models(run, {"model.refine": False})))
 
 
 def everything(store):

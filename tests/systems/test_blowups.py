@@ -106,7 +106,7 @@ def test_the_model_and_a_policy_know_of_blow_ups_and_a_resumed_run_remembers_the
 
 
 def test_a_campaign_stops_if_everything_blows_up(tmp_path):
-    with pytest.raises(distopt.SimulationError, match="640 of 640 sampled trajectories blew"):
+    with pytest.raises(distopt.SimulationError, match="128 of 128 sampled trajectories blew"):
         distopt.run(config(system=toys.Faulty("nan"), sampling={"batch": 128}), tmp_path)
 
 
