@@ -290,12 +290,13 @@ class AlongProtocols(Planner):
     def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
         """What the system sees of a protocol near these values, which keeps those that are fixed.
 
-        Each `case` has another spread, and other offsets.
+        Each `case` has other offsets, and another spread unless there are many parameters, whose
+        slopes only the widest spread would show.
         """
         study = self.study
         limits = self.solution.problem.limits
         bounds = study.lattice.bounds
-        spread = _SPREADS[case % len(_SPREADS)] * study.lattice.cell
+        spread = _SPREADS[case % len(_SPREADS) if self._triangulated else 0] * study.lattice.cell
         noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
         is_free = np.isnan(limits.pinned)
         near = bounds.project(bounds.moved(values, noise * is_free))

@@ -59,7 +59,10 @@ def test_a_window_between_the_first_nodes_is_found(tmp_path):
 def test_short_runs_are_spent_on_a_rare_step_and_only_there(tmp_path):
     def share(name, rates):
         config = campaign(
-            toys.one_parameter(rates), 60, budget={"rounds": 2}, sampling={"trajectories": 128}
+            toys.one_parameter(rates),
+            60,
+            budget={"rounds": 2},
+            sampling={"trajectories": 128, "trial": 0},
         )
         distopt.run(config, tmp_path / name, overrides=HERE)
         plan = plans(tmp_path / name)[1]
