@@ -48,7 +48,7 @@ _OPEN_SHARE = 0.6
 _OPEN_ROUNDS = 3
 # How a round is shared. The parts that are not needed go to the others.
 _BEST = 1.0
-_EACH_RIVAL = 0.35
+_EACH_RIVAL = 0.7
 _EDGE = 0.8
 _UNSEEN = 0.3
 _CONSTANT = 0.8
@@ -149,11 +149,13 @@ class AlongProtocols(Planner):
         size = self._size(doubts, room)
         last = room.rounds == 1 or size >= room.left
         rivals = self._worth_running(room, last)[: size // 6]
+        # With more parameters, the protocol needs more of the runs for itself.
+        for_constants = _CONSTANT * min(1, 3 / best.shape[1])
         weights = {
             "rivals": _EACH_RIVAL * len(rivals),
             "edge": _EDGE * bool(self._cells),
             "unseen": _UNSEEN * (not last or not self.region.trials),
-            "constant": _ONLY_THE_CONSTANT if doubts.keys() == {"constant"} else _CONSTANT,
+            "constant": _ONLY_THE_CONSTANT if doubts.keys() == {"constant"} else for_constants,
         }
         total = _BEST + sum(weights.values())
         counts = {key: int(size * weight / total) for key, weight in weights.items()}
