@@ -159,6 +159,8 @@ class Simulator:
         def keep_polling() -> None:
             while workers.busy and not stop.is_set():
                 self._poll()
+            if self.archive:
+                self._write(self.archive)
 
         if not (workers.busy and workers.resources.ray):
             yield

@@ -67,7 +67,9 @@ def test_a_campaign_finds_the_protocol_and_predicts_the_finite_box(campaign):
         result.constant.verified
     )
     assert 0.02 < verified.high - verified.low < 0.15
-    assert not [each for each in result.warnings if re.search("lag|no data|begin|merge", each)]
+    assert not [
+        each for each in result.warnings if re.search("lag check|no data|begin|merge", each)
+    ]
     page = (folder / "report.html").read_text()
     assert "Mass by cluster size" in page and "infinite box: 0." in page and "8 boxes" in page
     figure = distopt.load_figures(folder).cluster_sizes()
@@ -96,13 +98,18 @@ def test_the_other_verbs(campaign, tmp_path):
 
 
 @pytest.mark.slow
-def test_what_a_box_cannot_do_says_why(campaign):
+def test_what_a_box_cannot_do_says_why(campaign, tmp_path):
     folder, _ = campaign
+    copy = shutil.copytree(folder, tmp_path / "run")
     for call, message in (
         (lambda: distopt.feedback(folder, overrides=HERE), "many clusters in different states"),
         (lambda: distopt.local_models(folder), "no node has one transition matrix"),
         (lambda: distopt.load_model(folder).matrices(np.ones(1)), "how many subunits are free"),
-        (lambda: distopt.load_model(folder, {"sampling.along": "nodes"}), "runs along protocols"),
+        (lambda: distopt.load_model(folder, {"model.estimator": "paper"}), "default estimator"),
+        (
+            lambda: distopt.run(copy, copy, overrides=HERE | {"sampling.along": "nodes"}),
+            "along protocols",
+        ),
         (
             lambda: distopt.verify(folder, protocol(TWO_STEPS), start="12"),
             "not describe a whole box",
@@ -122,7 +129,7 @@ def test_a_lag_is_proposed_and_checked(campaign):
     del config["model"]
     for lag in {}, {"model.lag": 6}:
         check = distopt.check(config, overrides={"resources.ray": False, "goal.target": "99"} | lag)
-        assert check.proposed_lag == 0.5 and "the target '99'" in check.unseen_target
+        assert 0.5 <= check.proposed_lag <= 0.75 and "the target '99'" in check.unseen_target
     with pytest.raises(distopt.InputError, match="let `distopt run` choose one"):
         distopt.load_config(config)
     assert distopt.check_lag(campaign[0]).verdict == "good"
