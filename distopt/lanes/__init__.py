@@ -1,4 +1,4 @@
-"""A Numba type for the 8 or 16 numbers that the processor handles in one instruction.
+"""A Numba type for SIMD: the 8 or 16 numbers (lanes) that one processor instruction handles.
 
 Numba vectorizes only long, plain loops by itself. The cones' loops gather, scatter and compact,
 those over a chain's beads are short, and a loop with an exponential is never vectorized. With

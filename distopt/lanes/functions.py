@@ -1,4 +1,4 @@
-"""Vector products, exponentials and random numbers, in lanes."""
+"""Vector products, exponentials and random numbers, computed in all SIMD lanes at once."""
 
 import math
 from typing import Any
@@ -40,7 +40,7 @@ def cross(a: Any, b: Any) -> Any:
 
 @inlined
 def exp2(x: Any) -> Any:
-    """2 to the power of x, to a relative error of 3e-7, for x between −125 and 127."""
+    """2 to the power of x in each SIMD lane, to a relative error of 3e-7, for −125 < x < 127."""
     whole = to_whole(x)
     z = x - to_real(whole)
     tail = 0.05550713277 + z * (0.009675541739 + z * 0.001327647196)
@@ -50,7 +50,10 @@ def exp2(x: Any) -> Any:
 
 @inlined
 def exp(x: Any) -> Any:
-    """To nearly the full precision of x's type, within which the result must be a normal number."""
+    """The exponential of x in each SIMD lane, to nearly the full precision of x's type.
+
+    The result must be a normal number of that type: it must neither overflow nor underflow.
+    """
     whole = rint(x * (1 / _LN2))
     z = x - whole * _LN2
     square = z * z
@@ -79,7 +82,10 @@ def exp_in_place(exponents: Floats, limit: float) -> Floats:
 
 @inlined
 def random_bits(words: Any) -> Any:
-    """32 bits and the next four words, from the generator xoshiro128+ of Blackman and Vigna."""
+    """One step of the random generator xoshiro128+ of Blackman and Vigna, in each SIMD lane.
+
+    `words` are the four 32-bit words of its state. Returns 32 random bits and the next state.
+    """
     a, b, c, d = words
     mixed_c = c ^ a
     mixed_d = d ^ b

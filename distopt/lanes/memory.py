@@ -1,4 +1,4 @@
-"""Moves lanes to and from arrays: from one stretch of memory, or from the rows of a table."""
+"""Moves SIMD values to and from arrays: from one stretch of memory, or from rows of a table."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +25,10 @@ ROW = 8
 
 
 def _registers(context: Any, builder: Any, kind: Any, array: Any, start: Any, width: int) -> Any:
-    """A pointer to registers of this width, from entry `start` of an array's memory."""
+    """Emits an LLVM pointer to SIMD registers of `width` numbers, at entry `start` of an array.
+
+    `kind` is the array's Numba type.
+    """
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(
         builder.gep(data, [start]), register_type(kind.dtype, width).as_pointer()
@@ -33,7 +36,11 @@ def _registers(context: Any, builder: Any, kind: Any, array: Any, start: Any, wi
 
 
 def _places(context: Any, builder: Any, signature: Any, values: Any, size: int) -> list[Any]:
-    """The registers that `load` and `store` mean by their first and their last argument."""
+    """Emits LLVM pointers to `size` consecutive SIMD registers in an array's memory.
+
+    `values` are the arguments of `load_at` or `store_at`: the first is the array, and the last the
+    index to begin at.
+    """
     start = context.cast(builder, values[-1], signature.args[-1], types.int64)
     first = _registers(context, builder, signature.args[0], values[0], start, WIDTH)
     return [builder.gep(first, [INT(k)]) for k in range(size)]
@@ -41,7 +48,11 @@ def _places(context: Any, builder: Any, signature: Any, values: Any, size: int) 
 
 @intrinsic
 def load_at(_: Any, array: Any, start: Any) -> Any:
-    """WIDTH entries of an array's memory from `start` on, or three times as many if it is 2D."""
+    """Loads consecutive numbers of an array's memory from `start` on, one into each SIMD lane.
+
+    There are 8 or 16 lanes (WIDTH). A 2D array gives three such loads in a row, as the components
+    of a vector in each lane.
+    """
     result = Lanes(array.dtype, 3 if array.ndim == 2 else 1)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -53,7 +64,7 @@ def load_at(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store_at(_: Any, array: Any, lanes: Any, start: Any) -> Any:
-    """The reverse of `load_at`."""
+    """Writes the SIMD value `lanes` to an array from `start` on: the reverse of `load_at`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         places = _places(context, builder, signature, values, lanes.size)
@@ -65,7 +76,10 @@ def store_at(_: Any, array: Any, lanes: Any, start: Any) -> Any:
 
 @inlined
 def load(field: Any) -> Any:
-    """The numbers in an array with the shape (WIDTH,), or the vectors in one of (3, WIDTH)."""
+    """Loads an array into the WIDTH (8 or 16) SIMD lanes.
+
+    The shape (WIDTH,) gives a number in each lane, and (3, WIDTH) a vector.
+    """
     return load_at(field, 0)
 
 
@@ -75,7 +89,11 @@ def store(field: Any, lanes: Any) -> None:
 
 
 def _masked(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any]:
-    """The place and the mask for the last entries. On some processors, masks are slow."""
+    """Emits the LLVM pointer and the lane mask for a partial SIMD load or store at an array's end.
+
+    `values` begin with the array, and end with the indices `start` and `end`. On some processors,
+    masks are slow.
+    """
     start, end = (
         context.cast(builder, values[k], signature.args[k], types.int64) for k in (-2, -1)
     )
@@ -111,13 +129,13 @@ def _store_masked(_: Any, array: Any, lanes: Any, start: Any, end: Any) -> Any:
 
 @inlined
 def load_until(array: Any, start: int, end: int) -> Any:
-    """Up to WIDTH entries of a flat array, from `start` to before `end`, and then zeros."""
+    """Loads as much of `array[start:end]` as fits into the 8 or 16 SIMD lanes, padded with 0."""
     return load_at(array, start) if end - start >= WIDTH else _load_masked(array, start, end)
 
 
 @inlined
 def store_until(array: Any, lanes: Any, start: int, end: int) -> None:
-    """The reverse of `load_until`."""
+    """Writes the SIMD value `lanes` to a flat array from `start` on, but only before `end`."""
     if end - start >= WIDTH:
         store_at(array, lanes, start)
     else:
@@ -125,10 +143,16 @@ def store_until(array: Any, lanes: Any, start: int, end: int) -> None:
 
 
 def _transpose(builder: Any, registers: Sequence[Any]) -> list[Any]:
-    """Four registers hold a 4 × 4 matrix in each group of four lanes. This transposes them all."""
+    """Emits code that transposes the 4 × 4 matrices that four SIMD registers hold.
+
+    There is one matrix in each group of four lanes, and each register has one of its rows.
+    """
 
     def mix(first: Any, second: Any, picks: Sequence[int]) -> Any:
-        """Picks 0 to 3 are from the first register's group, and 4 to 7 from the second's."""
+        """Shuffles two SIMD registers into one, alike in each group of four lanes.
+
+        Picks 0 to 3 are from the first register's group, and 4 to 7 from the second's.
+        """
         order = [group + k % 4 + k // 4 * WIDTH for group in range(0, WIDTH, 4) for k in picks]
         return shuffle(builder, first, second, order)
 
@@ -147,7 +171,11 @@ def _concatenate(builder: Any, parts: Sequence[Any]) -> Any:
 
 
 def _rows(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """Pointers to the WIDTH rows that the first three arguments of `gather` name."""
+    """Emits an LLVM pointer to one table row for each SIMD lane.
+
+    `values` begin with the arguments `table`, `listed` and `start` of `gather`, which say which
+    rows.
+    """
     start = context.cast(builder, values[2], signature.args[2], types.int64)
     lanes = [builder.add(start, start.type(lane)) for lane in range(WIDTH)]
     if signature.args[1] == types.none:
@@ -160,10 +188,11 @@ def _rows(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
 
 @intrinsic
 def gather(_: Any, table: Any, listed: Any, start: Any) -> Any:
-    """The two vectors in each of WIDTH rows of a table.
+    """Loads one row of a table into each SIMD lane, as two three-dimensional vectors.
 
-    A row has ROW entries: each vector, and one of padding after it. `listed[start:start + WIDTH]`
-    says at which entries the rows begin. If `listed` is None, they are row `start` and the next.
+    A row has 8 numbers: each vector, and one of padding after it. From `start` on, `listed` gives
+    the flat index at which each lane's row begins. If `listed` is None, the rows are consecutive
+    from row `start`.
     """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:

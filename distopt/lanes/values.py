@@ -1,4 +1,4 @@
-"""The type of lanes, and the operations that the processor does on them."""
+"""The Numba type of SIMD values, and the operations that the processor does on their lanes."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -30,7 +30,10 @@ _ELEMENTS = {
 
 
 class Lanes(types.Type):
-    """`dtype` is float32, float64, int32 or boolean. `size` is 1, or 3 for vectors."""
+    """The Numba type of a SIMD value, which has a number or a vector in each of 8 or 16 lanes.
+
+    `dtype` is float32, float64, int32 or boolean. `size` is 1, or 3 for vectors.
+    """
 
     def __init__(self, dtype: Any, size: int = 1) -> None:
         self.dtype = dtype
@@ -57,7 +60,11 @@ def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
 
 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> list[Any]:
-    """The registers of a value, repeated to the wanted size. A plain number fills every lane."""
+    """Emits the SIMD registers of a `value` of type `given`, broadcast to the type `wanted`.
+
+    A plain number fills every lane, and a number in each lane is repeated for a vector's three
+    components.
+    """
     if isinstance(given, Lanes):
         return cgutils.unpack_tuple(builder, value) * (wanted.size // given.size)
     number = context.cast(builder, value, given, wanted.dtype)
@@ -66,7 +73,10 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes
 
 
 def _common(*given: Any) -> Lanes | None:
-    """The type to which these operands broadcast, if any of them has lanes."""
+    """The SIMD type to which operands of these Numba types broadcast.
+
+    It is None if none of them is a SIMD value, or if their element types differ.
+    """
     lanes = [each for each in given if isinstance(each, Lanes)]
     if len({each.dtype for each in lanes}) != 1:
         return None
@@ -74,7 +84,11 @@ def _common(*given: Any) -> Lanes | None:
 
 
 def _define(functions: Sequence[Any], emit: Callable[..., Any], result: Any = None) -> None:
-    """Makes binary functions work lane by lane. `emit(builder, real, a, b)` builds one register."""
+    """Overloads binary `functions` in Numba so that they work on SIMD values, lane by lane.
+
+    `emit(builder, real, a, b)` builds the LLVM code for one register, where `real` says whether it
+    holds floats. `result` is the result's element type, if not that of the operands.
+    """
 
     def typer(a: Any, b: Any) -> Lanes | None:
         common = _common(a, b)
@@ -140,7 +154,7 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def suffix(kind: Any) -> str:
-    """What LLVM appends to the name of a function for this type of register."""
+    """The suffix, such as `v8f32`, that names an LLVM intrinsic for this type of SIMD register."""
     return f"v{WIDTH}{kind.element.intrinsic_name}"
 
 
@@ -155,13 +169,16 @@ def sqrt(_: Any, x: Any) -> Any:
 
 @intrinsic
 def rint(_: Any, x: Any) -> Any:
-    """The nearest whole numbers, of the same type."""
+    """Rounds the number in each SIMD lane to the nearest whole one, keeping its float type."""
     return _each_register(x, x, lambda builder, register: _call(builder, "rint", register))
 
 
 @intrinsic
 def power_of_two(_: Any, whole: Any) -> Any:
-    """2 to the power of real but `whole` numbers, which must be among their type's exponents."""
+    """2 to the power of `whole` in each SIMD lane.
+
+    The exponents are floats with whole values, within the exponent range of their type.
+    """
     size = whole.dtype.bitwidth
     digits = {32: 23, 64: 52}[size]
     kind = ir.VectorType(ir.IntType(size), WIDTH)
@@ -184,7 +201,7 @@ def to_real(_: Any, x: Any) -> Any:
 
 @intrinsic
 def to_whole(_: Any, x: Any) -> Any:
-    """The nearest integers."""
+    """Rounds the float in each SIMD lane to the nearest 32-bit integer."""
 
     def emit(builder: Any, register: Any) -> Any:
         return builder.fptosi(_call(builder, "rint", register), register_type(types.int32))
@@ -194,7 +211,7 @@ def to_whole(_: Any, x: Any) -> Any:
 
 @intrinsic
 def recast(_: Any, x: Any) -> Any:
-    """The same bits as the other type: integers as floating-point numbers, and the reverse."""
+    """Reinterprets the bits in each SIMD lane: int32 as float32, and float32 as int32."""
     dtype = types.int32 if x.dtype == types.float32 else types.float32
 
     def emit(builder: Any, register: Any) -> Any:
@@ -205,7 +222,7 @@ def recast(_: Any, x: Any) -> Any:
 
 @intrinsic
 def fill(_: Any, number: Any) -> Any:
-    """A real or a whole number in every lane."""
+    """A SIMD value with this number in every lane, as float32 or int32."""
     result = Lanes(types.float32 if isinstance(number, types.Float) else types.int32)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -216,7 +233,7 @@ def fill(_: Any, number: Any) -> Any:
 
 @intrinsic
 def where(_: Any, condition: Any, chosen: Any) -> Any:
-    """`chosen` in the lanes where the condition holds, and zero in the others."""
+    """A SIMD value that is `chosen` in the lanes where the condition holds, and zero elsewhere."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         masks, registers = (cgutils.unpack_tuple(builder, value) for value in values)
@@ -228,7 +245,7 @@ def where(_: Any, condition: Any, chosen: Any) -> Any:
 
 @intrinsic
 def bits(_: Any, condition: Any) -> Any:
-    """An integer whose bit k says whether the condition holds in lane k."""
+    """Packs a boolean SIMD value into an integer, whose bit k is the condition in lane k."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         packed = builder.bitcast(builder.extract_value(values[0], 0), ir.IntType(WIDTH))
@@ -239,7 +256,7 @@ def bits(_: Any, condition: Any) -> Any:
 
 @intrinsic
 def union(_: Any, x: Any) -> Any:
-    """An integer with the bits that are set in any lane."""
+    """The bitwise OR of the integers in all lanes of a SIMD value, as a plain integer."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         register = builder.extract_value(values[0], 0)

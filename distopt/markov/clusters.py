@@ -105,7 +105,7 @@ class Kind(NamedTuple):
 
 
 def masses_of(frame: Clusters) -> dict[Kind, int]:
-    """How many of a frame's subunits are in clusters of each kind, in the order of the kinds."""
+    """How many of a frame's subunits are in clusters of each kind (label and size), sorted."""
     masses = Counter[Kind]()
     for kind, count in zip(frame._kinds, np.bincount(frame._codes).tolist(), strict=True):
         masses[kind] += count * kind.size
@@ -114,11 +114,11 @@ def masses_of(frame: Clusters) -> dict[Kind, int]:
 
 @dataclass(frozen=True)
 class ClusterFrames:
-    """The clusters of some boxes over time. Both arrays have the shape (boxes, frames, subunits).
+    """The clusters of some simulation boxes over time, as arrays of (boxes, frames, subunits).
 
-    `members` has the first subunit of each subunit's cluster, and `codes` that cluster's place
-    among the `kinds`. A code is UNASSIGNED in a frame without labels, and where a box has fewer
-    subunits than the others.
+    `members` has the first subunit of each subunit's cluster, and `codes` that cluster's index in
+    `kinds`, the pairs of label and size. A code is UNASSIGNED in a frame without labels, and where
+    a box has fewer subunits than the others.
     """
 
     kinds: tuple[Kind, ...]
@@ -148,7 +148,10 @@ class ClusterFrames:
 
     @classmethod
     def joined(cls, segments: Sequence["ClusterFrames"]) -> "ClusterFrames":
-        """Consecutive segments of the same boxes. Each repeats the last frame of the one before."""
+        """Joins consecutive segments of the same boxes in time.
+
+        Each segment begins with the last frame of the one before, which is kept once.
+        """
         if len(segments) == 1:
             return segments[0]
         kinds = _in_order([kind for segment in segments for kind in segment.kinds])
@@ -172,7 +175,7 @@ class ClusterFrames:
 
     @property
     def subunits(self) -> Integers:
-        """How many each box has."""
+        """The number of subunits in each simulation box."""
         return self.masses.sum(axis=2).max(axis=1)
 
     def _over(self, kinds: tuple[Kind, ...]) -> "ClusterFrames":

@@ -100,12 +100,12 @@ def matcher(
 def select(
     states: Sequence[Label], selectors: Sequence[str], named: Mapping[str, Predicate]
 ) -> Flags:
-    """Which of `states` the selectors match."""
+    """Marks the `states` that match any selector: a label, a pattern, or a set in `named`."""
     return np.fromiter(map(matcher(selectors, named, states), states), bool, len(states))
 
 
 def nearest_labels(selector: str, states: Sequence[Label], named: Iterable[str]) -> str:
-    """A sentence that lists the names and labels most like a selector that matched nothing."""
+    """A sentence that suggests names and labels like a user's `selector` that matched no state."""
     ranges = _ranges(selector)
     tuples = [state for state in states if isinstance(state, tuple)]
     if ranges and tuples:
@@ -139,7 +139,10 @@ def _pattern(text: str) -> Predicate:
 
 
 def _ranges(text: str) -> list[tuple[float, float]] | None:
-    """The interval that each field of a tuple pattern allows; None for other text."""
+    """The range of integers that each field of a label pattern such as `12,*,26..30` allows.
+
+    Returns None if the text is no such pattern.
+    """
     ranges: list[tuple[float, float]] = []
     for field in map(str.strip, text.strip().strip("()").rstrip(",").split(",")):
         if field == "*":

@@ -18,11 +18,13 @@ _OWN_EVIDENCE = 10  # lags in a state, from which on a node's own stays outweigh
 
 @dataclass(frozen=True)
 class LocalModels:
-    """The `tally` holds the unpruned sliding-window counts at the `nodes`.
+    """The transition counts at each node, which make one local Markov model per node.
 
-    The first of those are `listed` in the run's plans. The others are points of the fine lattice.
-    `lag` is in the system's time and spans `lag_frames` frames. `beginnings` counts the fresh
-    trajectories by their first state.
+    The `tally` holds the unpruned sliding-window counts at the `nodes`. The first `listed` nodes
+    are those in the run's sampling plans, and the others are points of a fine lattice, which
+    collect the windows of changing protocols. `lag` is in the system's time and spans `lag_frames`
+    frames, and `beginnings` counts, by first state, the trajectories that began where assembly
+    begins.
     """
 
     states: tuple[Label, ...]
@@ -35,23 +37,26 @@ class LocalModels:
 
     @cached_property
     def start(self) -> dict[Label, float]:
-        """The distribution that assembly begins in. It is empty without fresh trajectories."""
+        """The distribution over states that assembly begins in.
+
+        It is empty if no trajectory began where assembly begins.
+        """
         total = sum(self.beginnings.values())
         return {state: count / total for state, count in self.beginnings.items()}
 
     @property
     def row_count(self) -> int:
-        """The number of rows of a count matrix: one for each state, and more for a box."""
+        """The number of rows of a count matrix: one per state, and more for a box of clusters."""
         return len(self.states)
 
     @property
     def row_states(self) -> tuple[Label, ...]:
-        """The state of each row, or nothing if the rows are not all states."""
+        """The state of each row of a count matrix, or nothing if some rows are not states."""
         return self.states
 
     @property
     def wholes(self) -> tuple[Label, ...]:
-        """For each state, the one that it was split from by size, or else itself."""
+        """For each state, the state that it was split from by cluster size, or else itself."""
         return self.states
 
     def coordinates(self, scaled: Floats) -> Floats:
@@ -64,22 +69,22 @@ class LocalModels:
 
     @property
     def windows(self) -> Floats:
-        """Each entry's count."""
+        """The number of windows counted for each tally entry (one transition at one node)."""
         return self.tally.amounts[:, 0]
 
     @cached_property
     def shares(self) -> Floats:
-        """Each entry's probability at its node."""
+        """The estimated probability of each tally entry, which is one transition at one node."""
         return self.windows / self._rows.windows.take(self._rows.of_entry)
 
     @cached_property
     def independent(self) -> Floats:
-        """About how many independent windows each entry has."""
+        """About how many independent windows were counted for each transition at each node."""
         return self.windows * self._independence.take(self._rows.of_entry)
 
     @cached_property
     def visits(self) -> sparse.csr_array:
-        """The independent windows out of each state, with shape (states, nodes)."""
+        """The number of independent windows that begin in each state, as (states, nodes)."""
         _, states, nodes, windows, _ = self._rows
         totals = windows * self._independence
         shape = self.row_count, len(self.nodes)
@@ -93,7 +98,7 @@ class LocalModels:
 
     @cached_property
     def _independence(self) -> Floats:
-        """The share of each local row's windows that count as independent.
+        """For each pair of state and node, the share of its windows that count as independent.
 
         Windows overlap, so a long stay in a state gives one per lag. A short stay gives one. A node
         that has seen little of a state goes by the stays at all nodes.
@@ -105,7 +110,11 @@ class LocalModels:
         return shares.clip(1 / self.lag_frames, 1)
 
     def matrices(self, values: Floats) -> list[sparse.csr_array]:
-        """Each node's matrix of some values by entry, such as `windows` or `shares`."""
+        """One sparse (states, states) matrix for each node, filled with the given `values`.
+
+        There is one value for each tally entry (a transition at a node), as in `windows` or
+        `shares`.
+        """
         rows, columns, nodes = self.tally.entries.T
         order = np.argsort(nodes, kind="stable")
         shape = self.row_count, self.row_count
@@ -116,7 +125,11 @@ class LocalModels:
         ]
 
     def at_listed(self, nearest: Integers | None = None) -> "LocalModels":
-        """The models at the listed nodes. Other counts are dropped, or go to the `nearest` one."""
+        """These models with only the planned (`listed`) nodes, and no points of the fine lattice.
+
+        The counts at those points are dropped, or moved to the listed node that `nearest` gives for
+        each node.
+        """
         if len(self.nodes) == self.listed:
             return self
         listed = replace(self, nodes=self.nodes[: self.listed])
@@ -139,14 +152,15 @@ class LocalModels:
         return replace(self, tally=tally, beginnings=beginnings)
 
     def keeping(self, which: Flags) -> "LocalModels":
-        """These models with only some of the tally's entries."""
+        """These models with only the tally entries (transitions at nodes) that `which` marks."""
         return replace(self, tally=Tally(self.tally.entries[which], self.tally.amounts[which]))
 
     def common(self, min_count: int, min_self_count: int) -> Flags:
-        """The entries that pruning keeps: those between states that a node saw `min_count` times.
+        """Marks the tally entries (transitions at nodes) that are frequent enough to be kept.
 
-        A state with under `min_self_count` transitions to itself loses its row and column there.
-        The nodes of the fine lattice have few counts each, so they are judged together.
+        A transition between different states must have been seen `min_count` times at its node. A
+        state with under `min_self_count` transitions to itself loses its row and column there. The
+        nodes of the fine lattice have few counts each, so they are judged together.
         """
         if min_count <= 1 and not min_self_count:
             return np.ones(len(self.windows), bool)
@@ -160,7 +174,7 @@ class LocalModels:
         return lasting & (diagonal | (seen >= min_count))
 
     def _renumbered(self, states: Integers, nodes: Integers) -> Tally:
-        """The tally with state i called `states[i]` and node k called `nodes[k]`, unsorted."""
+        """The counts, unsorted, with state i renumbered to `states[i]` and node k to `nodes[k]`."""
         rows, columns, old_nodes = self.tally.entries.T
         return Tally(
             np.column_stack([states[rows], states[columns], nodes[old_nodes]]), self.tally.amounts
@@ -168,15 +182,19 @@ class LocalModels:
 
 
 def _sums(values: Floats, first: Integers, second: Integers) -> Floats:
-    """For each value, the sum of all with its two keys. Equal keys must stand together."""
+    """For each of the `values`, the sum of all that have the same keys in `first` and `second`.
+
+    Values with equal keys must be adjacent.
+    """
     groups = np.cumsum((np.diff(first, prepend=0) != 0) | (np.diff(second, prepend=0) != 0))
     return np.bincount(groups, values)[groups]
 
 
 class _Rows(NamedTuple):
-    """The rows of all nodes' count matrices, with their sums of `windows` and of `stays`.
+    """The rows of all nodes' count matrices: each is one of the `states` at one of the `nodes`.
 
-    A row is one of the `states` at one of the `nodes`. `of_entry` is the row of each tally entry.
+    `windows` is each row's total count, and `stays` the number of unbroken visits to its state.
+    `of_entry` is the row that each entry of the tally of counts belongs to.
     """
 
     of_entry: Integers
@@ -190,9 +208,10 @@ class _Rows(NamedTuple):
 def _sum_rows(
     entries: Integers, amounts: Floats, node_count: int
 ) -> tuple[Integers, Integers, Integers, Floats, Floats]:
-    """The fields of `_Rows`, from the arrays of a tally that is sorted by state.
+    """Sums transition counts by state of origin and node, and returns the fields of `_Rows`.
 
-    Every refit needs them, and `np.unique` takes ten times as long at the paper's scale.
+    `entries` and `amounts` are the arrays of a `Tally` that is sorted by state. Every refit needs
+    them, and `np.unique` takes ten times as long at the paper's scale.
     """
     of_entry = np.empty(len(entries), np.int32)
     first_entries = np.empty(len(entries), np.int32)

@@ -21,7 +21,7 @@ MOST_DOUBLES = 50_000  # entries; reading more takes longer than multiplying the
 
 @dataclass(frozen=True)
 class Matrices:
-    """`P(θ)` and `∂P/∂θ` on one CSR pattern.
+    """A transition matrix `P(θ)` and its derivatives `∂P/∂θ`, on one CSR sparsity pattern.
 
     `values[0]` holds the entries of P at some anchor, and `values[1 + j]` their derivatives by
     parameter j, which sum to 0 in each row. `offset` is θ minus that anchor. The matrix that this
@@ -39,7 +39,7 @@ class Matrices:
     floor: float = 0.0
 
     def __post_init__(self) -> None:
-        """The compiled products take these layouts on trust."""
+        """Gives the arrays the layouts and types that the compiled products assume unchecked."""
         values = np.asarray(self.values)
         kind = np.float32 if values.dtype == np.float32 else float
         for name, dtype in (
@@ -54,7 +54,7 @@ class Matrices:
 
     @classmethod
     def from_arrays(cls, transition: Any, derivatives: Sequence[Any]) -> "Matrices":
-        """From a dense or sparse P of shape (states, states), and one derivative per parameter."""
+        """Builds it from a dense or sparse transition matrix and one derivative per parameter."""
         parts = [sparse.csr_array(part, dtype=float) for part in (transition, *derivatives)]
         rounded = (parts[0].data < 0) & (parts[0].data > -ROUNDING)
         parts[0].data = np.where(rounded, 0, parts[0].data)
@@ -72,14 +72,21 @@ class Matrices:
         return sum(array.nbytes for array in arrays)
 
     def expanded(self, offset: Floats) -> "Matrices":
-        """The expansion to another offset. Every interval needs one, so it skips the checks."""
+        """This matrix extrapolated linearly to parameters that lie `offset` from its anchor point.
+
+        Every interval of a protocol needs one, so it skips the constructor's checks.
+        """
         other = object.__new__(Matrices)
         vars(other).update(vars(self), offset=offset)
         vars(other).pop("_transitions", None)
         return other
 
     def expandable(self, reach: Floats) -> "Matrices":
-        """A copy prepared for offsets up to ± `reach`. A large one takes single precision."""
+        """A copy prepared for linear extrapolation by up to ± `reach` in each parameter.
+
+        It lists the matrix entries that could then turn negative. A large matrix takes single
+        precision.
+        """
         matrices = self
         if len(self.indices) > MOST_DOUBLES:
             matrices = replace(self, values=self.values.astype(np.float32, copy=False))
@@ -87,7 +94,7 @@ class Matrices:
         return replace(matrices, small=matrices._small_within(reach))
 
     def to_scipy(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
-        """P, and its derivative by each parameter."""
+        """The transition matrix and its derivative by each parameter, as SciPy sparse arrays."""
         condensed = self._condensed()
         size = len(self.indptr) - 1
         rows = np.repeat(np.arange(size), np.diff(condensed.indptr))
@@ -108,7 +115,10 @@ class Matrices:
         return transition, derivatives
 
     def transitions(self, before: Floats) -> sparse.csr_array:
-        """P alone, which is far quicker than `to_scipy`. The intervals of a hold share it."""
+        """The transition matrix without derivatives, which is far quicker than `to_scipy`.
+
+        It does not depend on the populations `before`, and the intervals of a hold share it.
+        """
         return self._transitions
 
     @cached_property
@@ -125,7 +135,7 @@ class Matrices:
         return sparse.csr_array((entries, self.indices, self.indptr), shape=(size, size))
 
     def forward(self, before: Floats) -> Floats:
-        """`p P`: the state probabilities one lag later."""
+        """The state probabilities one lag later: the product `p P`, where p is `before`."""
         arrays = self.indptr, self.indices, self.values
         offset = self.offset.tolist()
         if not any(offset):
@@ -133,12 +143,19 @@ class Matrices:
         return products.forward(*arrays, *self._small(), (1.0, *offset), before, self.floor)
 
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]:
-        """`P F`, and `p (∂P/∂θ) F` for each parameter; p is `before` and F is `later`."""
+        """One step of the backward (adjoint) pass: `P F`, and `p (∂P/∂θ) F` for each parameter.
+
+        Here p is `before`, the state probabilities at the start of the lag, and F is `later`, the
+        expected final yield from each state at its end.
+        """
         arrays = self.indptr, self.indices, self.values, *self._small()
         return products.backward(*arrays, (1.0, *self.offset.tolist()), before, later, self.floor)
 
     def _condensed(self, share: float = 1.0) -> "Matrices":
-        """Drops the entries that are zero throughout, if under this `share` of all would remain."""
+        """This matrix without the stored entries whose value and derivatives are all zero.
+
+        They are dropped only if less than this `share` of the entries would remain.
+        """
         if np.count_nonzero(self.values[0] > 0) >= share * len(self.indices):
             return self
         used = (self.values != 0).any(axis=0)

@@ -15,10 +15,10 @@ from distopt.markov.patterns import align
 
 @dataclass(frozen=True)
 class Menu:
-    """`entries[e, k]` is entry e of a CSR pattern, in the transition matrix at point k.
+    """The transition matrices at many points of parameter space, on one CSR sparsity pattern.
 
-    Entries are in single precision. Products sum only the flows between different states, so that
-    loses no probability.
+    `entries[e, k]` is stored entry e of the matrix at point k, in single precision. Products sum
+    only the flows between different states, so the rounding loses no probability.
     """
 
     indptr: Integers
@@ -38,31 +38,41 @@ class Menu:
 
     @cached_property
     def by_point(self) -> Floats:
-        """The entries with shape (points, entries)."""
+        """The transition matrix's stored entries at each parameter point, as (points, entries)."""
         return np.ascontiguousarray(self.entries.T)
 
     @cached_property
     def spans(self) -> Floats:
-        """By how much each entry varies over the points."""
+        """By how much each transition probability varies over the parameter points (max − min)."""
         return np.ptp(self.by_point, axis=0)
 
     def repeated(self, by_state: Floats | Flags) -> Floats:
-        """The same vector for each point, with shape (states, points)."""
+        """Copies a vector over the states once for each parameter point, as (states, points)."""
         return np.repeat(by_state[:, None].astype(float), self.entries.shape[1], axis=1)
 
     def by_rows(self, chosen: Integers) -> Matrices:
-        """The matrix whose row i is that at point `chosen[i]`. It has no derivatives."""
+        """The transition matrix whose row i is that at parameter point `chosen[i]`.
+
+        It has no derivatives.
+        """
         lengths = np.diff(self.indptr.astype(int))
         entries = self.entries[np.arange(len(self.indices)), chosen.repeat(lengths)].astype(float)
         entries /= np.add.reduceat(entries, self.indptr[:-1]).repeat(lengths)
         return Matrices(self.indptr, self.indices, entries[None], np.zeros(0))
 
     def forward(self, before: Floats) -> Floats:
-        """`p P` at each point, where p is that point's column of `before`."""
+        """Advances state probabilities by one lag, under the matrix of each parameter point.
+
+        Column k of `before` (states, points) is multiplied as `p P` with the matrix at point k.
+        """
         return _forward(self.indptr, self.indices, self.entries, before)
 
     def backward(self, later: Floats) -> Floats:
-        """`P F` at each point, where F is that point's column of `later`."""
+        """Takes expected yields back by one lag, under the matrix of each parameter point.
+
+        Column k of `later` (states, points) has the expected final yield F from each state, and
+        becomes `P F` with the matrix at point k.
+        """
         return _backward(self.indptr, self.indices, self.entries, later)
 
 

@@ -26,7 +26,7 @@ class Step(Protocol):
     def backward(self, before: Floats, later: Floats) -> tuple[Floats, Floats]: ...
 
     def transitions(self, before: Floats) -> sparse.csr_array:
-        """The stochastic matrix that does what `forward` does to these populations."""
+        """The stochastic matrix that moves the state populations `before` as `forward` does."""
         ...
 
 
@@ -49,32 +49,38 @@ class Model(ABC):
 
     @abstractmethod
     def matrices(self, values: Floats) -> Matrices:
-        """P and its derivatives at `values`, which follow the order of `parameters`."""
+        """The transition matrix and its derivatives at `values`, in the order of `parameters`."""
 
     def rounded_matrices(self, values: Floats) -> Matrices:
-        """The `matrices` for a grid cache, which may keep large ones in single precision."""
+        """Like `matrices`, but for a `GridCache`: a large matrix may be in single precision."""
         return self.matrices(values)
 
     def batched_steps(self, points: Floats) -> Iterable[Step] | None:
-        """The step at each point, if they come cheaper together than from `matrices`."""
+        """One `Step` (propagation over one lag) for each of many parameter `points`.
+
+        Returns None unless they are cheaper to compute together than one by one from `matrices`.
+        """
         return None
 
     def menu(self, points: Floats) -> Menu | None:
-        """The transition matrices at many points, or None if they depend on the populations too."""
+        """The transition matrices at many parameter points; None if they depend on populations."""
         nowhere = np.zeros(len(self.states))
         return Menu.of([self.matrices(point).transitions(nowhere) for point in points])
 
     def entry_count(self, point: Floats) -> int:
-        """How many entries a transition matrix has, which says what it costs."""
+        """The number of stored entries of the transition matrix at a point: a measure of cost."""
         return len(self.matrices(point).indices)
 
     def thinning(self, draws: Floats) -> Callable[[Any], "Model"] | None:
-        """A function that samples this model's entries, about `draws[i]` from row i, if any."""
+        """A function that makes this model sparser by keeping a random sample of its transitions.
+
+        About `draws[i]` are drawn from row i. Returns None if the model cannot be thinned.
+        """
         return None
 
     @property
     def off_grid(self) -> "Model":
-        """This model, evaluated at the very values that are asked for and not on a grid."""
+        """This model, evaluated at the exact parameter values and not from a cached grid."""
         return self
 
     def refined(self) -> "Model | None":

@@ -10,7 +10,10 @@ from distopt.arrays import Integers
 
 
 class Aligned(NamedTuple):
-    """`values[e, k]` is what matrix k has at entry e of a CSR pattern."""
+    """Several sparse matrices on one CSR sparsity pattern.
+
+    `values[e, k]` is what matrix k has at stored entry e.
+    """
 
     indptr: Integers
     indices: Integers
@@ -18,7 +21,7 @@ class Aligned(NamedTuple):
 
     @property
     def rows(self) -> Integers:
-        """The row of each entry."""
+        """The matrix row of each stored entry of the sparsity pattern."""
         return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
 
 

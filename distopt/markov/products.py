@@ -1,9 +1,10 @@
-"""The compiled products with a `Matrices`, where an optimization spends its time.
+"""Compiled products of vectors with a transition matrix, where an optimization spends its time.
 
-The matrix is a first-order expansion, `Σⱼ shares[j] values[j]`: `shares` holds 1 for the entries,
-and then the offset of each parameter for its derivatives. The expansion's rows sum to 1, so the
-inner loops neither cut nor rescale. The few entries that come out negative are corrected
-separately. Indices are unsigned, which spares Numba its test for negative ones.
+The matrix is a first-order expansion in the parameters, `Σⱼ shares[j] values[j]`: `values` holds
+the stored entries and then their derivatives, and `shares` holds 1 and then each parameter's offset
+from the point of expansion. The expansion's rows sum to 1, so the inner loops neither cut nor
+rescale, and the few entries that come out negative are corrected separately. Indices are unsigned,
+which spares Numba its test for negative ones.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,10 @@ _kernel = compiled(fastmath=True, error_model="numpy")
 
 
 class SmallEntries(NamedTuple):
-    """A copy of the entries so small that an offset may make them negative, as a CSR matrix.
+    """The entries of a transition matrix that linear extrapolation may make negative, in CSR form.
 
-    `values` has the shape (1 + d, entries). Without any entries, `indptr` may be empty too.
+    `values` holds copies of them and of their derivatives, with shape (1 + parameters, entries).
+    Without any entries, `indptr` may be empty too.
     """
 
     indptr: Integers
@@ -39,7 +41,13 @@ def forward(
     before: Floats,
     floor: float,
 ) -> Floats:
-    """`p P`, where p is `before`. A state with no more probability than `floor` keeps it."""
+    """Advances the state probabilities `before` by one lag, under an extrapolated CSR matrix.
+
+    Its entries are `Σⱼ shares[j] values[j]`, where `values` holds entries and then derivatives, and
+    `shares` 1 and then the parameters' offsets. The `small` arrays repeat the entries that may come
+    out negative, which are cut to 0 with their rows rescaled. A state with no more probability than
+    `floor` keeps it.
+    """
     after = np.zeros(len(before))
     for i, weight in enumerate(before):
         if weight <= floor:
@@ -62,7 +70,10 @@ def forward(
 def plain_forward(
     indptr: Integers, indices: Integers, values: Floats, before: Floats, floor: float = 0.0
 ) -> Floats:
-    """`p P` for the matrix whose entries are `values[0]`, without any expansion."""
+    """Advances the state probabilities `before` by one lag, under the CSR matrix `values[0]`.
+
+    Derivatives are not used. A state with no more probability than `floor` keeps it.
+    """
     no_small = SmallEntries(indptr[:0], indices[:0], values[:0])
     after: Floats = forward(indptr, indices, values, *no_small, (1.0,), before, floor)
     return after
@@ -81,7 +92,13 @@ def backward(
     later: Floats,
     floor: float,
 ) -> tuple[Floats, Floats]:
-    """`P F`, and `p (∂P/∂θ) F` for each parameter, where p is `before` and F is `later`."""
+    """One step of the backward (adjoint) pass: `P F`, and `p (∂P/∂θ) F` for each parameter.
+
+    Here p is `before`, the state probabilities, and F is `later`, the expected final yield from
+    each state a lag later. P is the CSR matrix `Σⱼ shares[j] values[j]` of entries and derivatives,
+    with negative entries, which are among the `small` ones, cut to 0. Rows with no more probability
+    than a nonzero `floor` are skipped.
+    """
     parts = len(shares)
     earlier = later.copy()
     gradient = np.zeros(parts - 1)
@@ -127,9 +144,10 @@ def backward(
 
 @_kernel
 def small_places(values: Floats, reach: Floats) -> Integers:
-    """The entries that an offset of up to `reach` each way can make negative.
+    """The indices of the matrix entries that a parameter change of ± `reach` can make negative.
 
-    Every cached matrix needs them, and NumPy's temporary arrays take over twice as long.
+    `values` holds the entries, and then their derivative by each parameter. Every cached matrix
+    needs them, and NumPy's temporary arrays take over twice as long.
     """
     least = values[0].copy()
     for j in range(len(reach)):

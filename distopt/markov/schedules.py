@@ -16,10 +16,11 @@ MOST_DRIFT = 0.5
 
 @dataclass(frozen=True)
 class Schedule:
-    """The parameters that a trajectory ran under, with `values` for each stored frame interval.
+    """The parameter values that a trajectory ran under, one row for each stored frame interval.
 
-    The run's frames may be spaced otherwise: its frame t is the stored frame `clock[t]`. Windows
-    may count at the first `listed` nodes, which are those that the run had at the time.
+    The frames that are analysed may be spaced otherwise: frame t is the stored frame `clock[t]`.
+    Windows may be counted at the first `listed` planned nodes, which are those that the run had at
+    the time.
     """
 
     values: Floats
@@ -37,7 +38,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class FineLattice:
-    """A fine lattice in parameter space, whose points are the nodes of windows under ramps.
+    """A fine lattice in parameter space, whose points count the windows of changing protocols.
 
     It goes through `origin`, and has so many `points` to a `cell`. The cell is given in
     coordinates, which are logarithms for the parameters with `log`.
@@ -50,7 +51,10 @@ class FineLattice:
 
     @classmethod
     def finest(cls, origin: Floats, cell: Floats, log: Flags) -> "FineLattice":
-        """The finest lattice that so many parameters can afford, since a bin blurs a threshold."""
+        """The finest lattice that is affordable for this number of parameters.
+
+        Finer is better, since binning the parameter values blurs a sharp threshold in the rates.
+        """
         return cls(origin, cell, log, max(8, 64 // len(cell) ** 2))
 
     def windows(self, schedule: Schedule, lag_frames: int) -> tuple[Floats, Flags]:
@@ -73,12 +77,13 @@ class FineLattice:
     def place(
         self, listed: Floats, schedules: Sequence[Schedule], sizes: Sequence[int], lag_frames: int
     ) -> tuple[Floats, list[Integers]]:
-        """Assigns the schedules' windows to nodes, and returns all nodes and each window's.
+        """Assigns each window of some parameter schedules to the node at which it is counted.
 
-        `sizes` count each schedule's trajectories. A window that lies at one of the `listed` nodes
-        counts there. Any other goes to the nearest point of the lattice. Those points follow the
-        listed nodes in the order of their first windows, and each then lies at the mean of its
-        windows.
+        Returns the parameter values of all nodes, and for each schedule the node index of each
+        window. A window that lies at one of the planned (`listed`) nodes counts there, and any
+        other at the nearest lattice point. Those points follow the listed nodes in the order of
+        their first windows, and each lies at the mean of its windows, weighted by `sizes`, the
+        schedules' numbers of trajectories.
         """
         means, steady = zip(*(self.windows(s, lag_frames) for s in schedules), strict=True)
         lengths = [*map(len, means)]
@@ -112,7 +117,7 @@ class FineLattice:
 
 
 def _numbered(rows: Floats) -> Integers:
-    """Numbers the distinct rows in the order of their first occurrence, and gives each row's."""
+    """A number for each row of an array: equal rows share one, in order of first occurrence."""
     changes = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]
     _, firsts, inverse = np.unique(rows[changes], axis=0, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(firsts))[inverse][np.cumsum(changes) - 1].astype(np.int32)

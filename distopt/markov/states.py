@@ -39,7 +39,7 @@ class StateMap:
     refined: frozenset[Label] = frozenset()
 
     def coarse(self, label: Label) -> Label:
-        """The label's state before any refinement."""
+        """The state that a label belongs to, before any states are split back into their labels."""
         if label in FAILURES:
             return label
         with users_code("model.states" if self.redefine else "The system's coarsen()"):
@@ -50,7 +50,7 @@ class StateMap:
         return label if coarse in self.refined else coarse
 
     def matching(self, selectors: Sequence[str], labels: Collection[Label]) -> frozenset[Label]:
-        """The `labels` that match any of the selectors.
+        """The `labels` that match any of the `selectors`: names of targets, labels or patterns.
 
         A selector matches a label as itself or by the system's coarse state. The user's own states
         may reuse those names, so a selector that matches one of them means that state alone.

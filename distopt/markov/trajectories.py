@@ -44,7 +44,11 @@ class Trajectories:
         code_of: Mapping[Kind, int] | None = None,
         states: tuple[Label, ...] = (),
     ) -> "Trajectories":
-        """Over the clusters' own labels, or over `states` with a code for each kind."""
+        """Builds trajectories of boxes from their clusters in each frame.
+
+        A frame's state is that of the kind of cluster (label and size) with the most subunits. The
+        states are the clusters' own labels, unless `code_of` gives each kind's index in `states`.
+        """
         if code_of is None:
             states = sort_labels(kind.label for kind in clusters.kinds)
             index = {label: code for code, label in enumerate(states)}
@@ -59,16 +63,17 @@ class Trajectories:
         return Trajectories(self.states, self.frames[:, frames], clusters)
 
     def over(self, states: Sequence[Label], own: Sequence[Label] | None = None) -> Integers:
-        """The frames as indices into other `states`. `own` renames this object's states first.
+        """The array of frames, recoded as indices into another list of `states`.
 
-        A state that is not among them is unassigned.
+        `own` gives new names to this object's states first. A state that is not among them is
+        unassigned.
         """
         index = {state: i for i, state in enumerate(states)}
         recode = [index.get(state, UNASSIGNED) for state in (self.states if own is None else own)]
         return np.array([*recode, UNASSIGNED], np.int32)[self.frames]
 
     def where(self, test: Predicate) -> Flags:
-        """Which frames pass the test, with the shape of `frames`."""
+        """Marks the frames whose state passes the `test`, with shape (replicas, frames)."""
         return np.array([*map(test, self.states), False])[self.frames]
 
     def count_blown_up(self) -> int:
@@ -76,7 +81,10 @@ class Trajectories:
         return int(self.where(lambda label: label == BLOWN_UP)[:, -1].sum())
 
     def shares(self, test: Predicate) -> Floats:
-        """The share of each frame's subunits that pass the test. One structure has 0 or 1."""
+        """The share of subunits in clusters whose label passes the `test`, by replica and frame.
+
+        A replica that is one structure has 0 or 1.
+        """
         if not self.clusters:
             return self.where(test).astype(float)
         inside = np.array([test(kind.label) for kind in self.clusters.kinds], float)
@@ -84,7 +92,11 @@ class Trajectories:
 
 
 class Numbering(dict[Observed, int]):
-    """Numbers labels as they arrive. None is UNASSIGNED, and a box stands for its main label."""
+    """A dict that gives each new label the next integer code when it is first looked up.
+
+    None is UNASSIGNED, and a frame of `Clusters` gets the code of the kind of cluster with the most
+    subunits.
+    """
 
     def __init__(self) -> None:
         self[None] = UNASSIGNED
@@ -99,7 +111,7 @@ class Numbering(dict[Observed, int]):
         return number
 
     def of(self, labels: Sequence[Observed]) -> Integers:
-        """The numbers of the replicas' labels in the next frame."""
+        """The integer codes of the replicas' labels in the next frame. New labels get new codes."""
         numbers = np.fromiter(map(self.__getitem__, labels), np.int32, len(labels))
         self._given.append(labels if self.has_boxes else ())
         return numbers
@@ -108,7 +120,7 @@ class Numbering(dict[Observed, int]):
         return tuple(as_label(label) for label in self if label is not None)
 
     def trajectories(self, frames: Sequence[Integers]) -> Trajectories:
-        """Builds trajectories from the numbers that `of` has given for each frame."""
+        """Builds trajectories from the label codes that the method `of` returned for each frame."""
         arrived = Trajectories(self.labels(), np.stack(frames, axis=1))
         if not self.has_boxes:
             states = sort_labels(arrived.states)
@@ -129,7 +141,10 @@ def mixed_labels() -> InputError:
 
 
 def are_boxes(parts: Iterable[Trajectories]) -> bool:
-    """Whether some trajectories are of boxes. Those without any label go with either kind."""
+    """Whether these trajectories are of boxes of many clusters, and not of single structures.
+
+    Those without any label go with either kind, and a mixture raises.
+    """
     kinds = {part.clusters is not None for part in parts if part.states}
     if len(kinds) > 1:
         raise mixed_labels()
@@ -137,13 +152,16 @@ def are_boxes(parts: Iterable[Trajectories]) -> bool:
 
 
 def as_boxes(part: Trajectories) -> ClusterFrames:
-    """The clusters of trajectories that are of boxes, or have no labels."""
+    """The clusters in each frame of box trajectories, all unassigned if they have no labels."""
     nothing = np.full((*part.frames.shape, 1), UNASSIGNED, np.int16)
     return part.clusters or ClusterFrames((), 0 * nothing, nothing)
 
 
 def join_segments(segments: Sequence[Trajectories]) -> Trajectories:
-    """Consecutive segments of the same replicas. Each repeats the last frame of the one before."""
+    """Joins consecutive segments of the same replicas into whole trajectories.
+
+    Each segment begins with the last frame of the one before, which is kept once.
+    """
     if are_boxes(segments):
         return Trajectories.of_clusters(ClusterFrames.joined([*map(as_boxes, segments)]))
     states = sort_labels(state for segment in segments for state in segment.states)

@@ -13,10 +13,11 @@ _BATCH = 200_000  # listed windows that are added up together, which bounds the 
 
 
 class Block(NamedTuple):
-    """Trajectories whose `frames` have the shape (replicas, frames).
+    """A batch of trajectories to count, as state indices in `frames` (replicas, frames).
 
-    `nodes` has the node of the windows that begin at each frame, or one node for all. Each
-    trajectory's entry of `offsets` is added to its nodes.
+    `nodes` has the node index of the windows that begin at each frame, or one index for all. Each
+    trajectory's entry of `offsets` is added to those indices, which keeps the counts of the
+    bootstrap's groups apart.
     """
 
     frames: Integers
@@ -53,7 +54,10 @@ def count_windows(blocks: Iterable[Block], lag: int) -> Tally:
 
 
 def added(tallies: Sequence[Tally]) -> Tally:
-    """The sum of some tallies. Its entries are distinct, and sorted by row, column and node."""
+    """The sum of some tallies of transition counts.
+
+    Its entries are distinct, and sorted by state before, state after and node.
+    """
     entries = np.concatenate([np.empty((0, 3), np.int32), *(tally.entries for tally in tallies)])
     amounts = np.concatenate([np.empty((0, 2)), *(tally.amounts for tally in tallies)])
     shape = [column.max(initial=0) + 1 for column in entries.T]
@@ -68,7 +72,12 @@ def added(tallies: Sequence[Tally]) -> Tally:
 def _list_windows(
     frames: Integers, lag: int, nodes: Integers, offsets: Integers
 ) -> tuple[Integers, Floats]:
-    """The arrays of an unsorted tally, in which successive equal windows share one entry."""
+    """Lists the windows of `lag` frames in some trajectories, as the arrays of an unsorted `Tally`.
+
+    `frames` (replicas, frames) holds state indices, `nodes` the node index of the windows by first
+    frame (or one for all), and `offsets` a number that each replica adds to its node indices.
+    Successive equal windows share one entry.
+    """
     most = len(frames) * max(0, frames.shape[1] - lag)
     entries = np.empty((most, 3), np.int32)
     amounts = np.empty((most, 2))
