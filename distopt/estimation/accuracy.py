@@ -31,7 +31,11 @@ _HOLD = 1 / 16  # of the bounds
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How a small model is evaluated: exactly, or on a grid if `spacing` is not 0."""
+    """The settings by which a small model is evaluated: exactly, or from a grid of cached matrices.
+
+    `spacing` is the grid's, in scaled units, and 0 means no grid. The subclass `Shortcuts` serves
+    large models.
+    """
 
     domain: Domain
     spacing: float
@@ -45,7 +49,10 @@ class Accuracy:
 
     @staticmethod
     def of(model: Model, domain: Domain, intervals: int, grid: float | None) -> "Accuracy":
-        """Chooses by the model's size. `grid` is the user's spacing in scaled units, if any."""
+        """Chooses how accurately to evaluate a model, by its matrix entries times the `intervals`.
+
+        `grid` is the user's spacing for the grid of cached matrices, in scaled units, if any.
+        """
         matrices = model.matrices(domain.project(domain.upper[None])[0])
         entries = np.count_nonzero(matrices.values[0])
         is_large = entries * intervals > _LARGE
@@ -60,15 +67,18 @@ class Accuracy:
         return Shortcuts(domain, grid, _CLIMB_POINTS * matrices.expandable(0 * domain.scale).nbytes)
 
     def for_search(self, model: Model, problem: Problem) -> Approximation:
-        """How the optimizer evaluates a model."""
+        """The approximations that the optimizer makes when it evaluates a model for a problem."""
         return Approximation(self.domain, self.spacing)
 
     def approximate_model(self, model: Model, limit: float) -> GridCache:
-        """The model for sensitivities and pictures, with a cache of `limit` bytes."""
+        """The model as evaluated for sensitivities and plots, with a cache of `limit` bytes."""
         return GridCache(model, Approximation(self.domain, 0), limit)
 
     def held(self, values: Floats) -> Floats:
-        """A protocol with few holds, whose yield has about the same errors as this one's."""
+        """A protocol to estimate the yield's errors with, in place of the protocol `values`.
+
+        A small model keeps it as it is. A large one takes a similar protocol with few holds.
+        """
         return values
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
@@ -81,19 +91,27 @@ class Accuracy:
         paths: Sequence[Path],
         run: CacheMap,
     ) -> Flags | None:
-        """The entries whose dependence on the parameters a refit fits again. None means all."""
+        """Marks the matrix entries whose dependence on the parameters a refit must fit again.
+
+        None means all, as it always is for a small model. For a large one, `run` applies `notable`
+        to the model and each predicted path, to find the entries that matter there.
+        """
         return None
 
 
 @dataclass(frozen=True)
 class Shortcuts(Accuracy):
-    """The accuracy of a large model, whose exact matrices are too slow for all but the yields."""
+    """The approximations for a large model, whose exact matrices serve only for reported yields."""
 
     finalists = 2
     refits_per_choice = 4
 
     def for_search(self, model: Model, problem: Problem) -> Approximation:
-        """Thins the model by how long each state is occupied, under jumps between the corners."""
+        """The optimizer's approximation, which samples matrix entries and skips unlikely states.
+
+        A state keeps more entries the longer it is occupied under trial protocols, which stay at
+        the domain's centre or jump between its corners.
+        """
         domain = problem.domain
         late = np.arange(problem.intervals)[:, None] >= problem.intervals / 2
         corners = domain.spread(1)
@@ -111,7 +129,10 @@ class Shortcuts(Accuracy):
         return GridCache(model, Approximation(self.domain, self.spacing), limit)
 
     def held(self, values: Floats) -> Floats:
-        """Intervals whose values differ little make one hold, so a short pulse is never lost."""
+        """Simplifies a protocol by merging consecutive intervals of similar values into one hold.
+
+        It merges by value and not by time, so a short pulse is never lost.
+        """
         points = self.domain.to_unit(values) / (_HOLD * _narrowest(self.domain))
         firsts = [0]
         for n, point in enumerate(points):
@@ -121,7 +142,11 @@ class Shortcuts(Accuracy):
         return np.repeat(values[firsts + lengths // 2], lengths, axis=0)
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
-        """Takes few holds and skips improbable rows, since only differences of these count."""
+        """The approximate yield at each time in a refit, under a path's protocol or policy.
+
+        It merges the protocol into few holds and skips improbable states, since only differences
+        between such yields are used.
+        """
         values = self.held(path.values) if path.values.ndim == 2 else path.values
         return forward(self._rough(refit, path.yields[-1]), start, values) @ path.target
 

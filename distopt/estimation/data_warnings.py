@@ -23,7 +23,11 @@ def held_warnings(domain: Domain) -> list[str]:
 def data_gaps(
     dataset: Dataset, local: LocalModels, counted: Counts, domain: Domain, lost: Sequence[Loss]
 ) -> list[str]:
-    """Warnings about data that were lost or `counted`, but are missing from the `local` models."""
+    """Warnings about simulated data that the `local` models lack, and about frames filled in.
+
+    They cover trajectories that were `lost` or too short, windows that were `counted` but left out
+    by the estimator, and nodes without data.
+    """
     notes = list(counted.filled_in)
     if short := dataset.too_short(local.lag_frames):
         notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")

@@ -17,12 +17,12 @@ from distopt.markov.windows import Block, count_windows
 
 @dataclass(frozen=True)
 class Sample:
-    """Trajectories at one `node`, or else under one `schedule`.
+    """A batch of trajectories that ran at one `node`, or else under one parameter `schedule`.
 
     `fresh` ones began where assembly begins. The independent unit of the statistics is the
-    simulation box. By default, each trajectory had one of its own. Otherwise `boxes` numbers each
-    one's box, and samples with the same `origin` share those numbers. A trajectory was watched
-    up to its frame in `ends`, and by default up to the last.
+    simulation box, and by default each trajectory had its own; otherwise `boxes` numbers each one's
+    box, and batches with the same `origin` share those numbers. A trajectory was watched up to its
+    frame in `ends`, and by default up to the last.
     """
 
     node: int | None
@@ -39,7 +39,7 @@ class Sample:
 
     @property
     def groups(self) -> Integers:
-        """Which of the bootstrap's groups each trajectory belongs to."""
+        """For each trajectory, the index of the group with which the bootstrap reweights it."""
         return (np.arange(len(self.frames)) if self.boxes is None else self.boxes) % GROUPS
 
     def lengths(self) -> Integers:
@@ -60,9 +60,11 @@ def too_long_lag(lag: float, longest: float) -> MissingDataError:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Samples whose frames all index the same `states`, and whose boxes are numbered throughout.
+    """All trajectories that a model is counted from, in batches (`samples`).
 
-    `nodes` are the listed ones. Windows under schedules add points of the `lattice` to them.
+    Their frames all index the same `states`, and their simulation boxes are numbered throughout.
+    `nodes` are those that the run planned. Windows under changing parameters add points of the fine
+    `lattice` to them.
     """
 
     states: tuple[Label, ...]
@@ -81,7 +83,10 @@ class Dataset:
         state_of: Mapping[Label, Label] = {},
         lattice: FineLattice | None = None,
     ) -> "Dataset":
-        """The states are the values of `state_of`, and the labels that it leaves out."""
+        """Builds a dataset from batches of trajectories, recoding their labels as common states.
+
+        `state_of` maps labels to states, and a label that it leaves out is a state of its own.
+        """
         renamed = [[state_of.get(label, label) for label in s.trajectories.states] for s in samples]
         states = sort_labels([*state_of.values(), *(s for labels in renamed for s in labels)])
         index = {state: i for i, state in enumerate(states)}
@@ -106,7 +111,12 @@ class Dataset:
         return Dataset(self.states, self.nodes[nodes], self.frame_time, tuple(kept))
 
     def placed(self, lag_frames: int) -> tuple[Floats, list[Integers]]:
-        """All nodes, and for each sample the node of each window, or one node for all."""
+        """Assigns every window of `lag_frames` frames to the node at which it is counted.
+
+        Returns the parameter values of the nodes, including added lattice points, and an array for
+        each batch of trajectories. That holds the node index of the window that begins at each
+        frame, or a single index if the batch ran at one node.
+        """
         if lag_frames not in self._placed:
             nodes = self.nodes
             along = list[Integers]()
@@ -120,14 +130,19 @@ class Dataset:
         return self._placed[lag_frames]
 
     def count(self, lag_frames: int, skip: int = 0) -> LocalModels:
-        """The local models at a lag, without the counts of the first `skip` samples."""
+        """Counts the transitions at each node, without the first `skip` trajectory batches."""
         return self._count(lag_frames, skip, 1)[0]
 
     def count_by_group(self, lag_frames: int) -> GroupedCounts:
         return GroupedCounts.of(*self._count(lag_frames, 0, GROUPS))
 
     def _count(self, lag_frames: int, skip: int, groups: int) -> tuple[LocalModels, Floats]:
-        """Counts each of so many `groups` at nodes of its own, and gives their first states."""
+        """Counts the transitions at a lag, apart for each of so many `groups` of trajectories.
+
+        Group g at node k is counted under the node index `k * groups + g`, and the first `skip`
+        batches are left out. Also returns how many trajectories began assembly in each state, as
+        (groups, states).
+        """
         (nodes, places) = self.placed(lag_frames)
         blocks = []
         first = np.zeros((groups, len(self.states) + 1))
@@ -142,13 +157,17 @@ class Dataset:
         return LocalModels(self.states, nodes, len(self.nodes), *rest), first[:, 1:]
 
     def final_share(self, sample: Sample, target: Flags) -> Floats:
-        """The yield at the end of each of a sample's trajectories."""
+        """The final yield of each trajectory of a batch. `target` marks the target states."""
         return np.append(target, 0.0)[sample.frames[:, -1]]
 
     def followed(
         self, run: Trajectories, state_of: Callable[[Label], Label]
     ) -> tuple[Integers, list[tuple[Label, Label]]]:
-        """The codes of each structure of a new run over time, and each code's state and label."""
+        """Follows each structure through new trajectories (`run`), as integer codes over time.
+
+        Returns the codes as (structures, frames), and the pair of state and label that each code
+        stands for.
+        """
         return run.frames, [(state_of(label), label) for label in run.states]
 
     def check_lag(self, lag_frames: int) -> None:
@@ -163,16 +182,16 @@ class Dataset:
             )
 
     def too_short(self, lag_frames: int) -> int:
-        """How many trajectories hold no window of the lag."""
+        """How many trajectories are shorter than the lag, and so give no count."""
         return sum(int((sample.lengths() < lag_frames).sum()) for sample in self.samples)
 
     def across_jumps(self, lag_frames: int) -> Integers:
-        """How many of each sample's windows are left out because the parameters jump."""
+        """For each batch of trajectories, how many windows are lost to jumps of the parameters."""
         pairs = zip(self.samples, self.placed(lag_frames)[1], strict=True)
         return np.array([len(sample.frames) * (own == LEFT_OUT).sum() for sample, own in pairs])
 
     def trajectories(self) -> Floats:
-        """How many trajectories have stayed at each listed node."""
+        """The number of trajectories that ran at constant parameters at each of the `nodes`."""
         counts = np.zeros(len(self.nodes))
         for sample in self.samples:
             if sample.node is not None:

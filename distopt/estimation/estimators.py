@@ -45,7 +45,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def entries(self, table: EntryTable, domain: FeasibilitySet, map_blocks: Map) -> Entries:
-        """Fits each entry of the table. `map_blocks` may work on blocks of them in parallel."""
+        """Fits each transition probability, as a function of the parameters, to the counts.
+
+        `map_blocks` is a `map` that may fit blocks of matrix entries in parallel.
+        """
 
     def pruned(self, local: LocalModels) -> LocalModels:
         """The local models without the transitions that were seen too rarely."""
@@ -59,7 +62,10 @@ class Estimator(ABC):
         targets: Mapping[str, Predicate] = {},
         map_blocks: Map = map,
     ) -> Interpolant:
-        """The model of every transition that any node has seen, and that pruning keeps."""
+        """Fits one model over the feasibility set to the transition counts at the nodes.
+
+        It has every transition that any node has seen, except those pruned as too rare.
+        """
         domain = domain.whole
         table = tabulate(self.pruned(local), domain)
         labels = local.states, domain.names, local.lag, local.start, targets
@@ -67,9 +73,9 @@ class Estimator(ABC):
         return self.model_class(*labels, domain, table.indptr, table.columns, entries)
 
     def refit(self, model: Any, local: LocalModels, notable: Flags | None = None) -> Interpolant:
-        """Fits one of its models again, to other counts of the same entries.
+        """Fits a `model` of this estimator again, to other counts of the same transitions.
 
-        An estimator may save time on the entries that are not `notable`.
+        An estimator may save time on the matrix entries that are not marked `notable`.
         """
         refit: Interpolant = replace(model, entries=self._refit(model, local, notable))
         return refit
@@ -78,7 +84,11 @@ class Estimator(ABC):
         return self.entries(tabulate(local, model.domain), model.domain, map)
 
     def notable_entries(self, served: Any, path: Path, visits: Floats) -> Flags | None:
-        """The entries of a served model whose noise matters along a path. None means all."""
+        """Marks the matrix entries whose noise matters for a predicted `path`.
+
+        None means all. `served` is the `GridCache` around the model, and `visits` each state's
+        count over all nodes.
+        """
         return None
 
     def variances(self, fit: "SampledFit", adjoint: Adjoint) -> Variances:
@@ -90,13 +100,13 @@ class Estimator(ABC):
         return Variances(0, at_nodes.interpolation_error**2 + at_nodes.misfit**2 + float(noise))
 
     def sampled_share(self, fit: "SampledFit", points: Floats) -> Floats:
-        """How far each state's row rests on data at each point, from 0 to 1."""
+        """How far each state's transitions rest on data at each parameter point, from 0 to 1."""
         return 1 - fit.seen.hazards(points)
 
 
 @dataclass(frozen=True)
 class CountsEstimator(Estimator):
-    """The default, which fits the logarithm of each entry to its counts at all nodes."""
+    """The default estimator: it fits each log transition probability to all nodes' counts."""
 
     model_class = CountsModel
 
@@ -119,9 +129,10 @@ class CountsEstimator(Estimator):
 
 @dataclass(frozen=True)
 class PaperEstimator(Estimator):
-    """The paper's recipe: radial basis functions that pass through each node's probabilities.
+    """The paper's estimator: Gaussian RBFs that pass through each node's transition probabilities.
 
-    Each entry's kernel has the best of so many `shapes`, within a `shape_range` in scaled units.
+    Each transition takes the best of so many shape parameters (`shapes`), within a `shape_range` in
+    scaled units.
     """
 
     shapes: int = 200
@@ -141,5 +152,9 @@ class PaperEstimator(Estimator):
         return PaperFit.of(table, np.geomspace(*limits, self.shapes), map_blocks)
 
     def sampled_share(self, fit: "SampledFit", points: Floats) -> Floats:
-        """A row without data enters the fit as zeros, so each node counts by its weight."""
+        """For each point and state, the total interpolation weight of the nodes that saw the state.
+
+        A node without data on a state enters the fit as zeros, so this is how far the state's
+        transitions rest on data.
+        """
         return fit.domain.weights(points) @ (fit.pruned.visits.T.toarray() > 0)

@@ -54,10 +54,11 @@ class FitSettings:
 
 
 class StartSource(NamedTuple):
-    """One entry of `goal.start`, with its `weight`.
+    """One entry of the setting `goal.start`, with its `weight` in the starting distribution.
 
-    `amounts` has a column for each state. If the system `loads` the source, there is a row for each
-    replica. Otherwise one row marks the states that the source names.
+    `amounts` has a column for each state. If the entry is a configuration that the system `loads`,
+    there is a row for each replica, with what it holds of each state. Otherwise one row marks the
+    states that the entry names.
     """
 
     weight: float
@@ -67,9 +68,10 @@ class StartSource(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """A model that is given, not estimated, so its yields have no sampling error.
+    """A model with its domain and settings, which predicts yields.
 
-    `notes` are warnings that go with every prediction.
+    This base class is for a model that is given, not estimated, so its yields have no sampling
+    error. `notes` are warnings that go with every prediction.
     """
 
     model: Model
@@ -78,13 +80,17 @@ class Fit:
     notes: list[str]
 
     def predict(self, scenarios: Sequence[Scenario], run: CacheMap | None = None) -> list[Yield]:
-        """The exact model's yields, with their intervals. `run` serves it, or this process does."""
+        """The exact model's yield for each scenario (a problem and a protocol), with its interval.
+
+        `run` maps a function over copies of the model, such as those of actors. By default, this
+        process does the work.
+        """
         return self.appraise(scenarios, run)[0]
 
     def appraise(
         self, scenarios: Sequence[Scenario], run: CacheMap | None
     ) -> tuple[list[Yield], list[float]]:
-        """The predicted yields, and by how much each is overrated for having been optimized."""
+        """Like `predict`, but it also returns the optimism of each scenario's predicted yield."""
         cases = [self._worst_case(each) for each in scenarios]
         further = [case for case in cases if case]
         found, optimisms = self._appraise([*scenarios, *further], run)
@@ -103,7 +109,10 @@ class Fit:
         return found[: len(scenarios)], optimisms[: len(scenarios)]
 
     def curve_errors(self, scenario: Scenario, run: CacheMap) -> Floats:
-        """Rows whose outer products sum to the covariance of a scenario's yields over time."""
+        """A factor E of the covariance `Eᵀ E` of a scenario's predicted yields at all times.
+
+        It has a column for each time, and no rows if the model has no sampling error.
+        """
         (path,) = run(_exact_path, [scenario])
         if not (bootstrap := self._bootstrap()):
             return np.zeros((0, len(path.times)))
@@ -111,12 +120,15 @@ class Fit:
         return deviations(path.yields, resamples, self._known(path))
 
     def served_here(self, problem: Problem) -> CacheMap:
-        """The model as the optimizer evaluates it for a problem, in this process."""
+        """A `map` that applies functions to the model in this process, and not in Ray actors.
+
+        They get the model cached and approximated as the optimizer evaluates it for the `problem`.
+        """
         approximation = self.accuracy.for_search(self.model, problem)
         return local_map(GridCache(self.model, approximation, self.settings.cache_bytes))
 
     def warnings(self, path: Path) -> list[str]:
-        """All that makes a prediction along this path unsafe."""
+        """The warnings that go with a prediction, whose protocol and populations are in `path`."""
         return [*self.notes, *self._doubts(path)]
 
     def _worst_case(self, scenario: Scenario) -> Scenario | None:
@@ -175,11 +187,17 @@ class Fit:
 
     @cached_property
     def approximate_model(self) -> Model:
-        """The model for all that is not reported as a yield. A large one is taken from a grid."""
+        """The model for everything but reported yields.
+
+        A large one uses a grid of cached matrices.
+        """
         return self.accuracy.approximate_model(self.model, self.settings.cache_bytes / 4)
 
     def completed(self, problem: Problem, sources: Sequence[StartSource]) -> Problem:
-        """A problem with all that this model needs beyond one distribution for its start."""
+        """The `problem` with all that this model needs of the start beyond one distribution.
+
+        `sources` are the entries of `goal.start`. This base class needs nothing more.
+        """
         return problem
 
     @property
@@ -189,7 +207,7 @@ class Fit:
 
     @property
     def ignorance(self) -> Ignorance | None:
-        """What keeps the search from states at parameters where they were hardly seen."""
+        """Where the data lack each state, if the optimizer is to avoid it at such parameters."""
         return None
 
     @property
@@ -198,11 +216,14 @@ class Fit:
         return self.model.states
 
     def links(self, points: Floats) -> sparse.csr_array:
-        """A matrix with an entry for each transition that can happen at any of these points."""
+        """A matrix that is nonzero for each transition that is possible at any of the `points`."""
         return sparse.csr_array(sum(self.model.matrices(point).to_scipy()[0] for point in points))
 
     def amounts(self, observed: Observed, state_of: Callable[[Label], Label]) -> Counter[Any]:
-        """How much of one labelled frame is in each state. None stands for no state."""
+        """How much of one labelled frame is in each state: here, 1 in the state of its label.
+
+        The key None stands for a frame without a label.
+        """
         if isinstance(observed, Clusters):
             raise mixed_labels()
         return Counter([None if observed is None else state_of(observed)])
@@ -218,23 +239,29 @@ class Fit:
         raise InputError("There are no sizes of clusters, since each run has one structure.")
 
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
-        """What direct simulation should give for some optima."""
+        """The final yield that direct simulation should give for each optimized protocol."""
         return [optimum.final_yield for optimum in optima]
 
     @staticmethod
     def steady(model: Model, point: Floats, problem: Problem) -> Steady:
-        """The yields of a constant protocol, on this fit's model wherever that is served."""
+        """The yields of holding the parameters at one `point`.
+
+        It is static, so that it can run on any copy of this fit's `model`, such as an actor's.
+        """
         return steady_yields(model, point, problem)
 
     def _bootstrap(self) -> Bootstrap | None:
         return None
 
     def _known(self, path: Path) -> Variances:
-        """The variances of the final yield that need no refits."""
+        """The parts of the final yield's variance along a `path` that can be had without refits."""
         return Variances(0, 0)
 
     def _unfounded(self, path: Path) -> Floats:
-        """The part of the yield at each time that is owed to rows without data nearby."""
+        """The part of the yield at each time that passed through states without data nearby.
+
+        Nearby means at parameters close to the protocol's at that moment.
+        """
         return 0 * path.times
 
     def _doubts(self, path: Path) -> list[str]:

@@ -14,9 +14,11 @@ GROUPS = 32
 
 @dataclass(frozen=True)
 class GroupedCounts:
-    """The `windows` and the `stays` of some local `models`, with shape (entries, groups).
+    """Transition counts, kept apart by the groups of trajectories that the bootstrap reweights.
 
-    `beginnings` has the shape (groups, states).
+    `windows` and `stays` (unbroken visits to the state of origin) have the shape (entries, groups),
+    where an entry is one transition at one node in the tally of `models`. `beginnings` (groups,
+    states) counts the trajectories that began assembly in each state.
     """
 
     models: LocalModels
@@ -26,7 +28,10 @@ class GroupedCounts:
 
     @classmethod
     def of(cls, apart: LocalModels, beginnings: Floats) -> "GroupedCounts":
-        """Splits the counts of models whose tally has group g of node k as node k × GROUPS + g."""
+        """Builds the grouped counts from models that counted each group of trajectories separately.
+
+        In the tally of `apart`, group g at node k has the node index k × GROUPS + g.
+        """
         entries, amounts = apart.tally
         groups = entries[:, 2] % GROUPS
         entries = entries // np.array([1, 1, GROUPS], np.int32)
@@ -40,7 +45,7 @@ class GroupedCounts:
         return cls(models, windows, stays, beginnings)
 
     def weighted(self, weights: Floats) -> LocalModels:
-        """The local models in which group g is counted `weights[g]` times."""
+        """The local models in which trajectory group g is counted `weights[g]` times."""
         sums = [counts @ weights.astype(counts.dtype) for counts in (self.windows, self.stays)]
         amounts = np.stack(sums, axis=1, dtype=float)
         begun = zip(self.models.states, (weights @ self.beginnings).tolist(), strict=True)

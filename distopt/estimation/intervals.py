@@ -28,9 +28,10 @@ _Z = 1.96
 
 @dataclass(frozen=True)
 class Scenario:
-    """A question to a model: what a protocol or a policy with these `values` yields.
+    """A question to a model: what a protocol or a policy with these `values` yields in a `problem`.
 
-    If they were chosen with the model, `choose` chooses again with another.
+    If the values were optimized on the model, `choose` optimizes them again on a refit, which
+    measures the optimism.
     """
 
     problem: Problem
@@ -39,9 +40,10 @@ class Scenario:
 
 
 class Resample(NamedTuple):
-    """A scenario's yields over time in a refit, and how much choosing there overrates the last.
+    """What one refit says of a protocol: its yield over time (`curve`), and the `optimism`.
 
-    That is None in a refit where nothing was chosen.
+    That is how much optimizing on the refit overrates the final yield, or None if the protocol was
+    not optimized again there.
     """
 
     curve: Floats
@@ -51,7 +53,11 @@ class Resample(NamedTuple):
 def optimized(
     problem: Problem, values: Floats, method: Method, knots: Knots | None = None
 ) -> Scenario:
-    """The scenario of an optimum, from which each refit sweeps and climbs again."""
+    """The `Scenario` of an optimized protocol, which refits optimize again to measure optimism.
+
+    Each climbs from the `values`, after looking for a better initial guess unless there are
+    `knots`.
+    """
 
     def climb(model: Model) -> Floats:
         start = values if knots else better_start(model, problem, values)
@@ -66,8 +72,8 @@ class Bootstrap:
     """Fits a model again to groups of whole trajectories with random weights.
 
     The weights are continuous, so no resample loses a rare transition altogether. `common` marks
-    the entries that pruning keeps, which follows the real `counts` and not the weighted ones.
-    `visits` are each state's, at all nodes.
+    the transitions at nodes that are frequent enough to be kept, by the real `counts` and not the
+    weighted ones. `visits` is each state's count over all nodes.
     """
 
     counts: GroupedCounts
@@ -82,7 +88,11 @@ class Bootstrap:
     def answers(
         self, scenarios: Sequence[Scenario], paths: Sequence[Path], run: CacheMap
     ) -> list[list[Resample]]:
-        """For each scenario, with its path in the model itself, the answers of all refits."""
+        """For each scenario (a problem and a protocol), every refit's yield curve and optimism.
+
+        `paths` are the scenarios' predictions by the original model, and `run` maps a function over
+        copies of that model.
+        """
         find_notable = partial(self.estimator.notable_entries, visits=self.visits)
         notable = self.accuracy.refitted_entries(find_notable, paths, run)
         resample = partial(self._resample, [*zip(scenarios, paths, strict=True)], notable)
@@ -95,7 +105,12 @@ class Bootstrap:
         served: GridCache,
         number: int,
     ) -> list[Resample]:
-        """An answer to each scenario. The refit takes over the room of the `served` cache."""
+        """Makes refit `number`, and returns its yield curve and optimism for each scenario.
+
+        `questions` pairs the scenarios with the original model's predictions, and `notable` marks
+        the matrix entries to fit again. The refit takes over the memory of `served`, the original
+        model's cache.
+        """
         room = served.release()
         model = served.exact
         refit, own_start = self._refit(model, notable, number)
@@ -122,7 +137,7 @@ class Bootstrap:
     def _refit(
         self, model: Model, notable: Flags | None, number: int
     ) -> tuple[Interpolant, Floats]:
-        """The model of one resample, and the start of its trajectories."""
+        """The model of bootstrap sample `number`, and its reweighted starting distribution."""
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
         local = self.counts.weighted(weights / weights.mean())
         local = local if self.common.all() else local.keeping(self.common)
@@ -131,11 +146,11 @@ class Bootstrap:
 
 
 def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -> Floats:
-    """Rows whose outer products sum to the covariance of the yields at all times.
+    """A factor E of the covariance `Eᵀ E` of the predicted yields `curve`, with a column per time.
 
-    The `known` variances are those of the last yield, and are taken to have grown with the yield.
-    The noise is never taken for less than is known, although the refits show less. It is widened
-    as Student's t is, since the refits are few.
+    The refits' scatter gives the noise, widened as Student's t is since they are few, and never
+    taken for less than the `known` noise. The `known` variances are those of the final yield,
+    computed without refits, and are taken to have grown with the yield.
     """
     curves = np.array([resample.curve for resample in resamples])
     widening = special.stdtrit(len(curves) - 1, 0.975) / _Z
@@ -147,9 +162,11 @@ def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -
 def band(
     curve: Floats, resamples: Sequence[Resample], known: Variances, unfounded: Floats
 ) -> Floats:
-    """The interval at each time, with shape (times, 2).
+    """The 95% interval around the predicted yield `curve` at each time, with shape (times, 2).
 
-    The optimism grows with the yield. The `unfounded` part of the yield may all be lost.
+    It comes from the refits and the `known` variances, and is shifted by an optimism that grows
+    with the yield. The `unfounded` part of the yield, which passed through states without data, may
+    all be lost.
     """
     if not resamples:  # the model was given
         return np.column_stack([curve, curve]).clip(0, 1)
@@ -161,10 +178,10 @@ def band(
 
 
 def _grown(curve: Floats) -> Floats:
-    """The share of the last yield that is there at each time."""
+    """A yield curve divided by its final value, and clipped to between 0 and 1."""
     return np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
 
 
 def optimism(resamples: Sequence[Resample]) -> float:
-    """By how much choosing with the model overrates the final yield."""
+    """By how much optimizing on the model overrates the final yield: the refits' mean, or 0."""
     return max(0.0, float(np.mean([each for _, each in resamples if each is not None] or 0.0)))

@@ -27,11 +27,12 @@ _FEW_FRESH = 30  # trajectories; with fewer, later visits to the start's states 
 
 @dataclass(frozen=True)
 class LagChecker:
-    """Follows the target and the most populated states, in a `dataset` and in its models.
+    """Tests the lag by comparing sampled and predicted populations of the target and main states.
 
-    `local` are the dataset's models at the run's own lag. With `estimated_start`, the start is
-    that of the fresh trajectories, and otherwise any visit to its states is as good.
-    `interpolate` fits local models, which trajectories under schedules need.
+    `local` are the `dataset`'s models at the run's own lag. With `estimated_start`, only
+    trajectories that began where assembly begins count as starting there, and otherwise any visit
+    to the starting states does. `interpolate` fits a model across the nodes, which trajectories
+    under changing parameters need.
     """
 
     dataset: Dataset
@@ -86,7 +87,10 @@ class LagChecker:
         ]
 
     def _verdict(self, curves: Sequence[Curves], duration: int) -> tuple[str, list[int]]:
-        """The verdict on the run's own lag, and the lags to suggest, best first."""
+        """The verdict on the run's own lag, and the lags in frames to suggest, best first.
+
+        `curves` compare the sampled and predicted populations at each lag that was tried.
+        """
         passing = [c.lag_frames for i, c in enumerate(curves) if not any(map(fails, curves[i:]))]
         current = next(each for each in curves if each.lag_frames == self.local.lag_frames)
         # A lag that the duration is a multiple of can be used as it stands.
@@ -159,6 +163,10 @@ def fails(curves: Curves) -> bool:
 
 
 def _is_blind(curves: Curves) -> bool:
-    """Whether the episodes from the start are too few, or reach the target too rarely, to tell."""
+    """Whether the lag check has too little data to tell whether the model is right.
+
+    That is so if the pieces of trajectory that begin in the starting states are too few, or reach
+    the target too rarely.
+    """
     too_few = not curves.from_start.any() or curves.resolution > _COARSEST_RESOLUTION
     return too_few or curves.yield_resolution > curves.peak_yield / 2

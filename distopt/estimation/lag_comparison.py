@@ -26,10 +26,11 @@ _Step = Callable[[Floats], Floats] | None
 
 @dataclass(frozen=True)
 class Episodes:
-    """How trajectories are cut for the lag check: into consecutive episodes of so many `frames`.
+    """How the lag check cuts trajectories into consecutive pieces (episodes) of so many `frames`.
 
-    Those that begin in one of the `start` states are followed apart from the others. Unless they
-    may begin `anywhere`, only the first piece of a fresh trajectory is among them.
+    Pieces that begin in one of the `start` states are followed apart from the others. Unless they
+    may begin `anywhere`, that takes only the first piece of a trajectory that began where assembly
+    begins.
     """
 
     frames: int
@@ -74,9 +75,9 @@ def compare(
 ) -> Curves:
     """The populations of some `sets` of states, as sampled and as the local models predict them.
 
-    Each node's model propagates the first frames of its episodes. The `local` models are those of
-    the `dataset`, whose trajectories are equally long. Episodes under schedules need a `model` that
-    interpolates them, and are pooled.
+    Trajectories are cut into pieces as `episodes` says, and each node's model propagates the first
+    frames of its pieces. The `local` models are those of the `dataset`, whose trajectories are
+    equally long. Pieces under changing parameters need an interpolating `model`, and are pooled.
     """
     lag = local.lag_frames
     members = np.array([*sets, np.ones(len(dataset.states))], float).T
@@ -113,9 +114,9 @@ def compare(
 
 
 def _cut(sample: Sample, lag_frames: int, episodes: Episodes) -> tuple[Integers, Flags]:
-    """Cuts a sample's trajectories into episodes, and marks those that begin at the start.
+    """Cuts a batch of trajectories into pieces, and marks those that begin in a starting state.
 
-    The episodes have the shape (replicas, episodes, lags + 1).
+    The pieces hold state indices one lag apart, with shape (replicas, pieces, lags + 1).
     """
     frames = sample.frames[:, ::lag_frames]
     lags = min(frames.shape[1] - 1, max(1, episodes.frames // lag_frames))
@@ -125,9 +126,10 @@ def _cut(sample: Sample, lag_frames: int, episodes: Episodes) -> tuple[Integers,
 
 
 def _steps(model: Model, points: Floats, nodes: Integers, lags: int) -> list[list[_Step]]:
-    """The functions that advance the populations by each lag, for each episode of so many `lags`.
+    """For each piece of a trajectory, the functions that advance the populations by each lag.
 
-    `nodes` gives each window's row of `points`. A window that is left out gets None.
+    A piece lasts so many `lags`. `nodes` gives each consecutive window's row in the parameter
+    `points`, and a window that is not counted gets None.
     """
     used = np.unique(nodes[nodes != LEFT_OUT])
     matrices = model.batched_steps(points[used]) or map(model.matrices, points[used])
@@ -137,10 +139,12 @@ def _steps(model: Model, points: Floats, nodes: Integers, lags: int) -> list[lis
 
 
 def _follow(frames: Integers, members: Floats, steps: Sequence[_Step]) -> Floats:
-    """How many episodes are in each set at each time, as sampled and as predicted.
+    """How many pieces of trajectory are in each set of states over time, sampled and predicted.
 
-    `members` has the shape (states, sets), and the last set holds all states. Across a jump of the
-    parameters nothing is predicted, and the prediction begins anew.
+    `frames` (pieces, times) holds state indices, `steps` advance the populations by each lag, and
+    `members` (states, sets) marks the sets, of which the last holds all states. Where a step is
+    None, the parameters jump and the prediction begins anew from the data. The result has the shape
+    (2, times, sets).
     """
     frames = frames[frames[:, 0] != UNASSIGNED]
     counts = np.zeros((2, frames.shape[1], members.shape[1]))

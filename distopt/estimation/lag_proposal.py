@@ -51,7 +51,10 @@ def _commonest(run: Trajectories, states: Sequence[Label]) -> tuple[Label, ...]:
 
 
 def _timescale(frames: Integers, lag: int) -> float:
-    """The slowest timescale in frames. Assembly runs one way, so counts are not symmetrized."""
+    """The slowest implied timescale, in frames, of trajectories of state indices at one lag.
+
+    Assembly runs one way, so the counts are not symmetrized.
+    """
     before = frames[:, :-lag].ravel()
     after = frames[:, lag:].ravel()
     counted = (before != UNASSIGNED) & (after != UNASSIGNED)

@@ -24,9 +24,9 @@ _TIMES_AS_OFTEN = 3
 
 
 def completed(samples: Sequence[Sample]) -> tuple[list[Sample], list[str]]:
-    """Fills in the frames that are not missing by chance.
+    """Fills in the unlabelled frames of trajectories, where they are not missing by chance.
 
-    Returns the samples, and notes for the user on what was filled in.
+    Returns the batches of trajectories, and notes for the user on what was filled in.
     """
     whole = list(samples)
     notes = []
@@ -85,7 +85,11 @@ def _gaps(sample: Sample) -> Integers:
 
 
 def _shortest_stranding(gaps: Sequence[Integers], trajectories: int) -> int:
-    """The least length from which on most gaps last to their trajectory's end, or 0 if none."""
+    """The least length of unlabelled gap after which most trajectories never get a label again.
+
+    `gaps` has the result of `_gaps` for each batch of trajectories. Returns 0 if there is no such
+    length.
+    """
     _, _, lengths, is_last = np.vstack(gaps).T
     last = lengths[is_last > 0]
     # An analysis that looks ahead leaves the same few frames at the end of every trajectory.
@@ -112,7 +116,7 @@ def _stranded(sample: Sample, gaps: Integers) -> Sample:
 
 
 def _gaps_follow_the_dynamics(samples: Sequence[Sample]) -> bool:
-    """Whether the label changes across gaps significantly more or less often than elsewhere.
+    """Whether labels change across unlabelled gaps significantly more or less often than elsewhere.
 
     The frames are then not missing by chance.
     """
@@ -128,7 +132,7 @@ def _has_gaps(sample: Sample) -> bool:
 
 
 def _changes_across_gaps(sample: Sample) -> Floats:
-    """The number of label changes across gaps, and the least and most expected by chance.
+    """The number of label changes across unlabelled gaps, and the least and most due to chance.
 
     A gap of several frames hides at least one frame's changes, and at most those of all.
     """
@@ -146,7 +150,10 @@ def _changes_across_gaps(sample: Sample) -> Floats:
 
 
 def _filled(sample: Sample) -> Integers:
-    """The frames with each gap given the label before it. The padding at the end stays."""
+    """A batch's frames, with each unlabelled gap given the label before it.
+
+    The padding after a trajectory's end stays unassigned.
+    """
     frames = sample.frames
     times = np.arange(frames.shape[1])
     last_assigned = np.maximum.accumulate(times * (frames != UNASSIGNED), axis=1)
@@ -187,8 +194,9 @@ def _stopping_labels(samples: Sequence[Sample]) -> tuple[Label, ...]:
 def _endings(parts: Sequence[tuple[Integers, Integers]], suspected: Flags) -> Floats:
     """How many trajectories end in each `suspected` label, and how many would by chance.
 
-    Chance is the rate at which those in other labels end. `parts` are pairs of label codes and last
-    frames, and the result has the shape (2, labels).
+    Chance is the rate at which those in other labels end. Each of the `parts` is a batch's label
+    indices (replicas, frames) with each trajectory's last frame. The result has the shape (2,
+    labels).
     """
     size = len(suspected)
     width = max(codes.shape[1] for codes, _ in parts)
@@ -209,7 +217,7 @@ def _endings(parts: Sequence[tuple[Integers, Integers]], suspected: Flags) -> Fl
 
 
 def _continued(sample: Sample, stops: Collection[Label], length: int) -> Sample:
-    """Extends the trajectories that stopped at one of `stops`, in that label, to `length`."""
+    """Extends trajectories that ended in a label in `stops` to frame `length`, in that label."""
     lengths = sample.lengths()
     rows = np.arange(len(sample.frames))
     stopped = sample.trajectories.where(stops.__contains__)[rows, lengths]

@@ -1,4 +1,4 @@
-"""How much the default estimator's uncertainty about its weights matters to a predicted yield."""
+"""How uncertain a predicted yield is, given the posterior of the default estimator's fit."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ _PERIODS = 8  # parts of the duration
 class Variances(NamedTuple):
     """The two parts of a predicted yield's variance.
 
-    One is from the `noise` of independent counts, and the other from what the counts leave `open`.
+    `noise` is from the sampling noise of independent counts. `open` is from what the counts do not
+    determine, such as the model between nodes and transitions never seen.
     """
 
     noise: float
@@ -29,10 +30,11 @@ class Variances(NamedTuple):
 def yield_variances(
     fit: CountsFit, table: EntryTable, points: Floats, adjoint: Adjoint, nearby: Floats
 ) -> Variances:
-    """The variance of a protocol's predicted yield, to first order in the fit's weights.
+    """The variance of a protocol's predicted yield, to first order in the fit's coefficients.
 
-    `points` are the protocol's scaled values. `nearby` (intervals, states) are the visits of each
-    state near the protocol.
+    `points` are the protocol's scaled parameter values, and `adjoint` holds its populations and
+    each state's expected yield. `nearby` (intervals, states) counts the sampled visits to each
+    state near the protocol's parameters.
     """
     flows = adjoint.path.probabilities[:-1]
     values = adjoint.values
@@ -74,7 +76,8 @@ def notable_entries(fit: CountsFit, columns: Integers, visits: Floats, adjoint: 
 def unseen_variance(adjoint: Adjoint, nearby: Floats) -> float:
     """The variance that transitions which were never seen may add to the yield.
 
-    Each state is granted one, whose probability falls with the state's visits `nearby`.
+    Each state is granted one such transition. Its probability falls with `nearby` (intervals,
+    states), the sampled visits to the state near the protocol's parameters.
     """
     chances = (1 + 1 / (nearby + 1)) / (
         2 * nearby + 2
@@ -86,11 +89,12 @@ def unseen_variance(adjoint: Adjoint, nearby: Floats) -> float:
 def _gains(
     rows: Integers, columns: Integers, flows: Floats, now: Floats, later: Floats, edges: Integers
 ) -> Floats:
-    """What the yield would gain if all probability in an entry's row took that transition.
+    """For each transition, what the yield would gain if all probability in its origin took it.
 
-    The result has the shape (entries, holds), where hold h spans the intervals from `edges[h]` to
-    `edges[h + 1]`. `flows` are the populations, and `now` and `later` the adjoint before and after
-    each interval, all by state and interval.
+    Transition e leads from state `rows[e]` to `columns[e]`. The result has the shape (transitions,
+    holds), where hold h spans the intervals from `edges[h]` to `edges[h + 1]`. `flows` are the
+    populations, and `now` and `later` the expected final yields before and after each interval, all
+    as (states, intervals).
     """
     gains = np.empty((len(rows), len(edges) - 1))
     for e in range(len(rows)):

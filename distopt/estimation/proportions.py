@@ -14,10 +14,10 @@ _Z = special.ndtri(0.975)
 
 
 def effective_size(shares: Floats, step: float) -> Floats:
-    """The effective sample size of one box, from the scatter of the `shares` (boxes, ...).
+    """How many independent outcomes one simulation box is worth, from the scatter between boxes.
 
-    One cluster more or less changes a share by `step`. Boxes that happen to agree are taken to
-    scatter as if one of them differed by that.
+    `shares` (boxes, ...) are their yields, which one cluster more or less changes by `step`. Boxes
+    that happen to agree are taken to scatter as if one of them differed by that.
     """
     count = len(shares)
     mean = shares.mean(axis=0)

@@ -65,9 +65,10 @@ def states_with_memory(
 
 
 def _strata(dataset: Dataset, lag_frames: int) -> list[Integers]:
-    """For each sample, the stratum in which each window is tested, which is usually its node.
+    """For each batch of trajectories, the stratum of each window in the tests for memory.
 
-    Nodes of the fine lattice have too few windows, so neighbours share a stratum.
+    Windows are compared only within a stratum, which is usually their node. Nodes of the fine
+    lattice have too few windows, so neighbours share one.
     """
     nodes, places = dataset.placed(lag_frames)
     listed = len(dataset.nodes)
@@ -80,9 +81,10 @@ def _strata(dataset: Dataset, lag_frames: int) -> list[Integers]:
 
 
 def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> Integers:
-    """The non-overlapping windows that begin in a `tested` state, with shape (5, windows).
+    """A batch's non-overlapping windows that begin in a `tested` state, with shape (5, windows).
 
-    The rows are the origin, the arrival, the box, the age of the stay in lags, and the node.
+    The rows are the state before, the state after, the simulation box, the lags already spent in
+    the state before, and the node, which `nodes` gives by first frame.
     """
     frames = sample.frames[:, ::lag_frames]
     nodes = nodes[::lag_frames]
@@ -97,9 +99,10 @@ def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> I
 
 
 def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:
-    """Pearson's χ² for whether two halves of a state's windows arrive in the same states.
+    """Pearson's χ² for whether two halves of the windows out of a state end in the same states.
 
-    Returns it with its degrees of freedom. Rare arrivals are pooled.
+    `half` marks one half, and `arrivals` is each window's end state, of which rare ones are pooled.
+    Returns χ² and its degrees of freedom.
     """
     columns = np.unique(arrivals, return_inverse=True)[1]
     table = np.array([np.bincount(columns, side) for side in (half, ~half)])
@@ -116,12 +119,13 @@ def _homogeneity(half: Flags, arrivals: Integers) -> tuple[float, int]:
 def _ageing(
     origins: Integers, arrivals: Integers, boxes: Integers, ages: Integers, nodes: Integers
 ) -> tuple[float, int]:
-    """Tests whether old stays in a state end as often as new ones.
+    """Tests whether a state is left as often after a long stay as just after it was entered.
 
-    Returns the Cochran–Mantel–Haenszel χ², which holds however thin the nodes, and its degrees of
-    freedom. At each node, an even box gives its first window that begins a stay, and an odd box its
-    first at the median age. With more windows of a box, their number would depend on how they
-    ended.
+    Each array has a value for each window out of the state, as `_steps` gives them, and `ages` are
+    the lags already spent there. At each node, an even-numbered simulation box gives its first
+    window of age 0, and an odd one its first at the median age; with more windows of a box, their
+    number would depend on how they ended. Returns the Cochran–Mantel–Haenszel χ², which holds
+    however few windows a node has, and its degrees of freedom.
     """
     old = boxes % 2 == 1
     of_age = np.flatnonzero(ages == old * max(1, int(np.median(ages))))

@@ -30,7 +30,10 @@ from distopt.markov.model import Model
 
 @dataclass(frozen=True)
 class SampledFit(Fit):
-    """A model that interpolates the `local` models of a `dataset`."""
+    """A model estimated from a `dataset` of trajectories, which predicts yields with intervals.
+
+    It interpolates the `local` models, which are the transition counts at the nodes.
+    """
 
     model: Interpolant
     domain: FeasibilitySet
@@ -45,7 +48,10 @@ class SampledFit(Fit):
         targets: Mapping[str, Predicate],
         map_blocks: Map = map,
     ) -> Interpolant:
-        """The model that a fit of this class has for some local models."""
+        """Fits one model over the feasibility set to the nodes' transition counts, `local`.
+
+        A subclass may build another kind of model.
+        """
         return estimator.interpolate(local, domain, targets, map_blocks)
 
     @cached_property
@@ -54,7 +60,7 @@ class SampledFit(Fit):
 
     @cached_property
     def at_nodes(self) -> LocalModels:
-        """The counts that each listed node stands for: those that are nearest to it."""
+        """The transition counts, with those at lattice points moved to the nearest listed node."""
         return self.local.at_listed(self.domain.nearest(self.local.nodes))
 
     @cached_property
@@ -85,7 +91,7 @@ class SampledFit(Fit):
 
     @cached_property
     def seen(self) -> Ignorance:
-        """Where the data have each state, and where they do not."""
+        """How often the data visited each state, by location in parameter space."""
         return Ignorance.of(self.pruned, self.domain)
 
     @property
@@ -110,7 +116,7 @@ class SampledFit(Fit):
         return ((whole - founded) @ path.target).clip(0)
 
     def _refit(self, local: LocalModels) -> Model:
-        """The lag check's model of some local models, which is never pruned."""
+        """Interpolates local models for the lag check, by the default estimator without pruning."""
         estimator = CountsEstimator()
         if local is self.local and self.settings.estimator == estimator:
             return self.model.anywhere

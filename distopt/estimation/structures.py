@@ -28,9 +28,10 @@ FEWER_STATES = "Leave out of the label what never recurs, or join labels with mo
 
 
 class Structures:
-    """A kind of data: how its trajectories are counted, fitted, measured and shown.
+    """How trajectories are counted, fitted, measured and shown if each follows one structure.
 
-    `distopt.boxes.kind.Boxes` is the other kind, and `distopt.study.variants` picks one.
+    `distopt.boxes.kind.Boxes` does the same for boxes of many clusters, and
+    `distopt.study.variants` picks one of the two.
     """
 
     fit_class: ClassVar[type[SampledFit]] = SampledFit
@@ -46,7 +47,7 @@ class Structures:
     )
 
     def completed(self, samples: list[Sample]) -> tuple[list[Sample], list[str]]:
-        """The samples with their missing frames filled in, and a note for each kind of those."""
+        """The batches of trajectories with unlabelled frames filled in, and notes on that."""
         return completed(samples)
 
     def check_recurrence(self, states: int, samples: Sequence[Sample]) -> None:
@@ -65,18 +66,27 @@ class Structures:
         return states_to_refine(lumped, state_of, lag_frames)
 
     def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> Dataset:
-        """The dataset that counts this kind of trajectories."""
+        """Adapts a `plain` dataset to this kind of trajectories.
+
+        Single structures need no change.
+        """
         return plain
 
     def restored(self, local: LocalModels, attributes: Any, read: Arrays) -> LocalModels:
-        """Local models from a store, with all that their `extra_record` holds."""
+        """Completes local models that were read from a store, with what `extra_record` wrote there.
+
+        Single structures have nothing extra.
+        """
         return local
 
     def check_constant_runs(self) -> None:
         """Raises if no model can be made from runs at constant parameters alone."""
 
     def check_feedback(self) -> None:
-        """Raises if a replica has no one state for a policy to observe."""
+        """Raises if feedback control is impossible, as a replica has no single state to observe.
+
+        It never does for single structures.
+        """
 
     def check_local_matrices(self, run: str) -> None:
         """Raises if the nodes of a run have no transition matrices."""
@@ -88,7 +98,11 @@ class Structures:
     def measured_yield(
         self, parts: Sequence[Trajectories], in_target: Predicate, interval: float, planned: int
     ) -> Yield:
-        """The yield of a verification, of whose `planned` replicas these `parts` have finished."""
+        """The verified yield over time with its interval, from finished batches of trajectories.
+
+        Those `parts` may hold fewer replicas than were `planned`. `interval` is the time between
+        their frames.
+        """
         measured = self._proportion(parts, in_target, interval, planned, step=1.0)
         if blown_up := sum(part.count_blown_up() for part in parts):
             measured.warnings.append(
@@ -105,9 +119,11 @@ class Structures:
         planned: int,
         step: float,
     ) -> Yield:
-        """The mean share in the target over time. One more assembly adds `step` to a replica's.
+        """The measured yield over time with its 95% interval, over all `planned` replicas.
 
-        A lost replica has not made the target, but the interval allows that it would have.
+        `parts` are the finished batches of trajectories, and one more assembled target adds `step`
+        to a replica's yield. A lost replica has not made the target, but the interval allows that
+        it would have.
         """
         shares = np.concatenate([part.shares(in_target) for part in parts])
         curve = shares.sum(axis=0) / planned
@@ -136,7 +152,10 @@ class Structures:
         return plateau_lag(runs, states, candidate_lags(duration))
 
     def probe_warnings(self, frames: int, states: int, trajectories: int) -> Iterator[str]:
-        """Warnings from short runs, for a campaign that begins with so many `trajectories`."""
+        """Warnings from short trial runs, which saw so many `states` in so many `frames`.
+
+        `trajectories` is the number that the campaign will begin with.
+        """
         if frames >= 200 and states > frames / 2:
             yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
 
@@ -158,9 +177,11 @@ class Structures:
         path: Path,
         rule: BondRule | None,
     ) -> dict[int, Any]:
-        """A saved frame of the first state that has one in each group, by the group's number.
+        """A picture of a saved configuration for each of some `groups` of states, by group number.
 
-        It is from the run nearest to where the protocol is when that state peaks.
+        It shows the group's first state that has a saved frame. The frame is from the simulation
+        whose parameters are nearest to the protocol's when that state's population peaks along the
+        `path`.
         """
         assert starts.store
         frames = {}

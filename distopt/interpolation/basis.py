@@ -1,8 +1,9 @@
-"""The functions on the unit box that the logarithms of transition probabilities are sums of.
+"""Basis functions of the parameters, whose weighted sums fit log transition probabilities.
 
-They are a constant, a plane, and Gaussian RBFs on a regular grid of centres. The Gaussians along
-one parameter are combined into their principal modes, and those of several parameters multiplied.
-Only the products that vary most are kept, so their number does not grow with the grid.
+The parameters are scaled to the unit box. They are a constant, a plane, and Gaussian RBFs on a
+regular grid of centres. The Gaussians along one parameter are combined into their principal modes,
+and those of several parameters multiplied. Only the products that vary most are kept, so their
+number does not grow with the grid.
 """
 
 from collections.abc import Sequence
@@ -42,16 +43,16 @@ class Basis(NamedTuple):
     sizes: Floats
 
     def at(self, points: Floats) -> Floats:
-        """The functions' values, with shape (points, functions)."""
+        """The values of the basis functions at points of the unit box, as (points, functions)."""
         return evaluate(self, np.ascontiguousarray(points), 0)[:, 0]
 
     def with_slopes(self, points: Floats) -> Floats:
-        """The functions, then their derivatives, with shape (points, 1 + d, functions)."""
+        """The basis functions and their derivatives, as (points, 1 + parameters, functions)."""
         return evaluate(self, np.ascontiguousarray(points), points.shape[1])
 
 
 def joined(parts: Sequence[Basis]) -> Basis:
-    """One basis with the functions of several, in order."""
+    """One basis that has the basis functions of all `parts`, in order."""
     joint = max(part.axes.shape[1] for part in parts)
     axes = []
     factors = []
@@ -75,7 +76,11 @@ def joined(parts: Sequence[Basis]) -> Basis:
 
 @cache
 def bases(dimension: int) -> tuple[Basis, ...]:
-    """The basis that serves most entries, then richer ones for the entries that it fails."""
+    """The sets of basis functions for fitting log transition probabilities in so many parameters.
+
+    The first is smooth and serves most transitions. The others are richer, for the transitions that
+    it fits badly.
+    """
     rough = _ROUGH if dimension == 1 else _ROUGH[:-1]
     richer = [rough, [(count, 3 * size) for count, size in rough], _CURVED] if dimension else []
     return _basis(dimension, _SMOOTH, rich=False), *(
@@ -84,7 +89,11 @@ def bases(dimension: int) -> tuple[Basis, ...]:
 
 
 def _basis(dimension: int, scales: Sequence[tuple[int, float]], rich: bool) -> Basis:
-    """The basis of Gaussians at some `scales`, each as wide as the spacing of their centres."""
+    """Builds basis functions on the unit box from Gaussians that are as wide as their spacing.
+
+    Each of the `scales` gives the number of spacings across the box, and the prior standard
+    deviation of the Gaussians' weights. A `rich` basis keeps more functions.
+    """
     most = 80 if rich else 30
     grid = np.linspace(0, 1, 257)
     centres, widths, amplitudes = np.array(
@@ -122,9 +131,11 @@ def _basis(dimension: int, scales: Sequence[tuple[int, float]], rich: bool) -> B
 def _largest_products(
     ratios: Floats, dimension: int, joint: int, most: int
 ) -> tuple[Integers, Floats]:
-    """The `most` products of modes that have the largest variances, and those variances.
+    """Chooses the `most` products of one-parameter functions with the largest prior variances.
 
-    A product lists its mode along each parameter, of which at most `joint` are not the constant 0.
+    The functions are modes with the relative variances `ratios`. Returns each product's mode along
+    each parameter, of which at most `joint` are not the constant mode 0, and the products'
+    variances.
     """
     products = np.zeros((1, 0), int)
     variances = np.ones(1)
@@ -142,9 +153,10 @@ def _largest_products(
 
 @compiled(fastmath=True)
 def evaluate(basis: Basis, points: Floats, slopes: int) -> Floats:
-    """The functions and their derivatives, with shape (points, 1 + slopes, functions).
+    """The basis functions and their derivatives at points, as (points, 1 + slopes, functions).
 
-    `slopes` is 0 or the number of parameters. The compiled steps of a box call this too.
+    `slopes` is 0 for no derivatives, or the number of parameters. The compiled model of a box of
+    many clusters calls this too.
     """
     centres, widths, modes, means, axes, factors, sizes = basis
     count, dimension = points.shape

@@ -23,8 +23,9 @@ class Approximation:
     """How a `GridCache` approximates a model for speed.
 
     `spacing` is that of its grid over the `domain`, in scaled units, and 0 turns the grid off.
-    `thinning` makes a model with fewer entries. The rows of states whose probability is no more
-    than the `floor` are skipped, which leaves an adjoint of use only for the gradient.
+    `thinning` makes a model with fewer matrix entries. Products skip the matrix rows of states
+    whose probability is no more than the `floor`, which leaves an adjoint of use only for the
+    gradient.
     """
 
     domain: Domain
@@ -76,9 +77,9 @@ class GridCache(Model):
         return (self._model.batched_steps(points) if is_exact else None) or self._expansions(points)
 
     def menu(self, points: Floats) -> Menu | None:
-        """The transition matrices at many points.
+        """The transition matrices at many parameter points.
 
-        The latest menu is kept, since all stages of a search ask for the same one.
+        The latest result is kept, since all stages of a search ask for the same points.
         """
         if (key := points.tobytes()) not in self._menu:
             self._menu = {key: self._model.menu(points)}
@@ -90,7 +91,8 @@ class GridCache(Model):
     def refined(self) -> "GridCache | None":
         """A more accurate cache, which takes over this one's memory, or None if there is none.
 
-        It restores all entries and rows if any were left out, and otherwise has a finer grid.
+        It restores any matrix entries and rows that were left out for speed, and otherwise has a
+        finer grid.
         """
         coarse = self.approximation
         if coarse.thinning or coarse.floor:
@@ -125,7 +127,11 @@ class GridCache(Model):
             yield matrices.expanded(point - anchor)
 
     def _make(self, cell: Floats) -> tuple[Floats, Matrices]:
-        """The point of the domain that a grid cell is expanded around, and the matrices there."""
+        """The domain's nearest point to a grid point, and the matrices to extrapolate from it.
+
+        `cell` is the grid point's index along each parameter, or without a grid the parameter
+        values.
+        """
         domain = self._domain
         point = edge = cell
         if self._steps is not None:

@@ -1,4 +1,4 @@
-"""The default estimator: each entry's logarithm is a sum of basis functions, fitted to its counts.
+"""The default estimator: each log transition probability is a fitted sum of basis functions.
 
 Rates depend on energies exponentially, so their logarithms are far smoother than they are.
 """
@@ -27,7 +27,10 @@ _NEGLIGIBLE = 1e-30
 
 @dataclass(frozen=True)
 class Family:
-    """The `entries` that are sums over one `basis`, with a column of `weights` each."""
+    """The transition matrix `entries` whose logarithms are fitted with the same `basis` functions.
+
+    `weights` holds the functions' coefficients, with one column for each entry.
+    """
 
     basis: Basis
     entries: Integers
@@ -38,10 +41,11 @@ class Family:
 class CountsFit:
     """The transition probabilities as functions of the parameters, fitted by Poisson regression.
 
-    An entry's logarithm is a sum over basis number `chosen[e]`, plus the logarithm of its pooled
-    probability in `levels`. The entries of one basis make one of the `families`. The first family
-    has a column for every entry, which is 0 for members of the others. The bases span the box of
-    the nodes, which begins at `corner` and has these `sides`. The weights have the given `prior`.
+    The logarithm of stored matrix entry e is a weighted sum of the functions of basis number
+    `chosen[e]`, plus `levels[e]`, its log probability pooled over all nodes. Each of the `families`
+    holds the weights of the entries that share a basis, and the first has a column for every entry,
+    which is 0 for members of the others. The bases span the nodes' bounding box, which begins at
+    `corner` and has these `sides`, and the weights have the given `prior`.
     """
 
     indptr: Integers
@@ -60,10 +64,10 @@ class CountsFit:
         like: "CountsFit | None" = None,
         notable: Flags | None = None,
     ) -> "CountsFit":
-        """Fits a table's counts, and gives each entry the basis with the greatest evidence.
+        """Fits a table of transition counts, giving each transition the basis of greatest evidence.
 
         A refit takes over the bases and the trend of the fit that it is `like`, and begins from its
-        weights. If some entries are `notable`, only the level of the others changes.
+        weights. If `notable` marks some transitions, the others only get a new pooled probability.
         """
         corner = table.nodes.min(axis=0)
         sides = np.ptp(table.nodes, axis=0)
@@ -89,7 +93,11 @@ class CountsFit:
         return cls(table.indptr, corner, sides, levels, chosen, tuple(families), prior)
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
-        """The entries, then their derivatives. `stretch[j]` is how parameter j moves the point."""
+        """The transition matrix's stored entries at a scaled `point`, and then their derivatives.
+
+        The shape is (1 + parameters, entries). `stretch[j]` is the derivative of the scaled point
+        by parameter j.
+        """
         unit = self.to_unit(point[None])
         chain = np.zeros((1 + len(stretch), 1 + len(point)))
         chain[0, 0] = 1
@@ -106,7 +114,7 @@ class CountsFit:
         return replace(self, levels=self.levels.astype(np.float32), families=tuple(families))
 
     def sample(self, kept: Flags, chances: Floats) -> "CountsFit":
-        """This fit with only the `kept` entries, each divided by its chance of being kept."""
+        """This fit with only the `kept` matrix entries, each divided by its chance of that."""
         places = np.flatnonzero(kept)
         families = []
         for family in self.families:
@@ -127,13 +135,16 @@ class CountsFit:
         return (points - self.corner) / self.sides
 
     def every_entry(self, points: Floats) -> Floats:
-        """The probabilities alone, with shape (points, entries)."""
+        """All transition probabilities at scaled parameter points, as (points, matrix entries)."""
         values = self._sums([self._functions(family, points) for family in self.families])
         _normalize(self.indptr, self.levels, values, self._max_exponent)
         return values
 
     def probabilities(self, rows: Integers, points: Floats) -> tuple[Integers, Floats]:
-        """The entries of some rows, and their probabilities with shape (entries, points)."""
+        """The transition probabilities in some `rows` of the matrix, at scaled parameter points.
+
+        Returns the indices of those rows' stored entries, and their values as (entries, points).
+        """
         sizes = np.diff(self.indptr)[rows]
         firsts = np.cumsum(sizes) - sizes
         entries = np.arange(sizes.sum()) + np.repeat(self.indptr[rows] - firsts, sizes)
@@ -147,10 +158,11 @@ class CountsFit:
     def variances(
         self, table: EntryTable, entries: Integers, points: Floats, effects: Floats, least: float
     ) -> Floats:
-        """The posterior variance of a quantity: from the counts' noise, and from the prior.
+        """The posterior variance of a function of the transition probabilities, such as a yield.
 
-        `effects[e, n]` is the quantity's derivative by the logarithm of entry e at point n. An
-        entry that could add no more than `least` is left out.
+        Returns two parts: from the counts' noise, and from the prior. `effects[e, n]` is the
+        function's derivative by the logarithm of matrix entry `entries[e]` at point n. An entry
+        that could add no more than `least` is left out.
         """
         parts = np.zeros(2)
         visits = poisson.Sparse.of(table.visits)
@@ -167,7 +179,11 @@ class CountsFit:
         return parts
 
     def _sums(self, functions: Sequence[Floats]) -> Floats:
-        """Each entry's weighted sum of its family's `functions`, with shape (rows, entries)."""
+        """The weighted sum of basis functions for each entry of the transition matrix.
+
+        `functions` has one array (n, basis functions) of values or derivatives for each basis in
+        use, and the result has the shape (n, entries).
+        """
         pairs = zip(functions, self.families, strict=True)
         first, *others = (rows.astype(f.weights.dtype) @ f.weights for rows, f in pairs)
         for family, values in zip(self.families[1:], others, strict=True):
@@ -183,20 +199,24 @@ class CountsFit:
 
     @cached_property
     def _numbers(self) -> Integers:
-        """The number of each family's basis."""
+        """For each `Family` of matrix entries that share a basis, that basis's index in `bases`."""
         return np.union1d([0], self.chosen)
 
     def _by_family(self, entries: Integers) -> Iterator[tuple[Family, Integers, Integers]]:
-        """Where each family's members stand among the `entries`, and their columns of weights."""
+        """Groups some matrix `entries` by the basis that they are fitted with.
+
+        Yields each basis's `Family`, its members' positions in `entries`, and their columns in its
+        weights.
+        """
         for number, family in zip(self._numbers, self.families, strict=True):
             if len(places := np.flatnonzero(self.chosen[entries] == number)):
                 yield family, places, np.searchsorted(family.entries, entries[places])
 
 
 def _blocks(table: EntryTable) -> Iterator[slice]:
-    """Slices of the entries that hold whole rows, and are fitted together.
+    """Splits the transition matrix's entries into slices of whole rows, each fitted in one go.
 
-    With many nodes they are longer, since each block evaluates the bases at all nodes.
+    With many nodes the slices are longer, since each evaluates the basis functions at all nodes.
     """
     filled = table.counts.indptr[table.indptr] // max(_BLOCK, 4 * len(table.nodes))
     ends = np.union1d(table.indptr[np.flatnonzero(np.diff(filled)) + 1], table.indptr[[0, -1]])
@@ -206,7 +226,12 @@ def _blocks(table: EntryTable) -> Iterator[slice]:
 def _fit_block(
     table: EntryTable, points: Floats, prior: poisson.Prior, block: slice
 ) -> tuple[Integers, list[Floats]]:
-    """The basis of each of some entries, and the weights for each basis."""
+    """Fits one slice of the transition matrix's entries, and chooses a basis for each.
+
+    `points` are the nodes in the unit box. Returns each entry's basis number, and for each basis
+    the weights of its functions, with a row for each entry that uses it (for every entry in the
+    first basis).
+    """
     options = bases(points.shape[1])
     first = table.rows[block.start]
     last = table.rows[block.stop - 1] + 1
@@ -232,7 +257,11 @@ def _fit_block(
 
 
 def _refit(table: EntryTable, points: Floats, like: CountsFit, which: Flags) -> Iterator[Family]:
-    """The families of a fit, with new weights for some of their entries."""
+    """Fits the basis functions' weights to new counts, for the matrix entries that `which` marks.
+
+    It begins from the fit `like`, and yields each of its families (entries that share a basis) with
+    the new weights. `points` are the nodes in the unit box.
+    """
     visits, counts = map(poisson.Sparse.of, (table.visits, table.counts))
     arrays = visits, counts, table.rows, like.prior.part()
     entries = np.flatnonzero(which & _may_vary(counts, table.rows))
@@ -246,14 +275,22 @@ def _refit(table: EntryTable, points: Floats, like: CountsFit, which: Flags) -> 
 
 
 def _may_vary(counts: poisson.Sparse, rows: Integers) -> Flags:
-    """The entries that were seen, except a state's only way on, which is always taken."""
+    """Marks the matrix entries whose probability can depend on the parameters.
+
+    They are the transitions that were seen, except a state's only one, which is always taken.
+    `rows` is each entry's state of origin.
+    """
     seen = np.diff(counts.indptr) > 0
     return seen & (np.bincount(rows, seen)[rows] > 1)
 
 
 @compiled(fastmath=True, error_model="numpy")
 def _normalize(indptr: Integers, levels: Floats, sums: Floats, limit: float) -> None:
-    """Turns the `sums` of the basis functions, (points, entries), into probabilities in place."""
+    """Turns `sums` of basis functions, (points, entries), into transition probabilities in place.
+
+    It adds each matrix entry's pooled log probability in `levels`, exponentiates with the exponent
+    clipped to ± `limit`, and rescales each CSR row of `indptr` to sum to 1.
+    """
     for n in range(len(sums)):
         entries = sums[n]
         for e in range(len(levels)):
@@ -271,9 +308,10 @@ def _normalize(indptr: Integers, levels: Floats, sums: Floats, limit: float) -> 
 
 @compiled(fastmath=True)
 def _differentiate(indptr: Integers, values: Floats) -> None:
-    """Turns the derivatives of the sums in `values[1:]` into those of the probabilities, in place.
+    """Turns derivatives of unnormalized log probabilities into those of probabilities, in place.
 
-    `values[0]` holds the probabilities.
+    `values[0]` holds a transition matrix's entries in the CSR rows of `indptr`, and `values[1:]`
+    the derivatives by each parameter.
     """
     for j in range(1, len(values)):
         for i in range(len(indptr) - 1):

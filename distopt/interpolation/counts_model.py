@@ -19,7 +19,7 @@ _AT_ONCE = 4_000_000  # entries times points
 
 @dataclass
 class CountsModel(Interpolant):
-    """An interpolant whose entries' logarithms are sums of basis functions."""
+    """A model whose log transition probabilities are sums of basis functions of the parameters."""
 
     entries: CountsFit
 

@@ -62,21 +62,21 @@ class Domain:
         return np.where(self.log, np.log(np.maximum(points, np.finfo(float).tiny)), points)
 
     def values(self, coordinates: Floats) -> Floats:
-        """The parameter values at these coordinates: the inverse of `coordinates`."""
+        """The parameter values at these coordinates, which are logarithms for `log` parameters."""
         if self._is_linear:
             return coordinates
         return np.where(self.log, self.snapped(np.exp(coordinates * self.log)), coordinates)
 
     def slopes(self, points: Floats) -> Floats:
-        """The derivative of each parameter's value with respect to its coordinate."""
+        """The derivative of each parameter by its coordinate: its value if `log`, and else 1."""
         return np.where(self.log, points, 1.0)
 
     def offsets(self, points: Floats, others: Floats) -> Floats:
-        """The displacements from `others` to `points`, in scaled units."""
+        """The displacements from `others` to `points`, in units of each parameter's `scale`."""
         return (self.coordinates(points) - self.coordinates(others)) / self.scale
 
     def moved(self, points: Floats, change: Floats) -> Floats:
-        """The points after a `change` of their coordinates."""
+        """The points after adding `change` to their values, or to their logarithms where `log`."""
         return self.values(self.coordinates(points) + change)
 
     def between(self, first: Floats, last: Floats, share: Floats) -> Floats:
@@ -97,7 +97,7 @@ class Domain:
         return np.clip(self.moved(self.origin, points * self.scale), self.lower, self.upper)
 
     def unit(self) -> "Domain":
-        """This domain in the scaled coordinates of `to_unit`."""
+        """This domain with each parameter measured from the origin in units of its `scale`."""
         lower = self.to_unit(self.lower)
         upper = self.to_unit(self.upper)
         return Domain(self.names, lower, upper, np.ones(len(lower)))
@@ -118,7 +118,7 @@ class Domain:
         return np.full(len(points), np.inf)
 
     def ticks(self, j: int, count: int) -> Floats:
-        """`count` values of parameter j between its bounds, evenly spaced in its coordinate."""
+        """`count` values of parameter j between its bounds, evenly spaced (in log if `log`)."""
         ends = self.coordinates(self.lower), self.coordinates(self.upper)
         return self.values(np.linspace(*ends, count))[:, j]
 

@@ -91,7 +91,11 @@ class Neighbourhood(FeasibilitySet):
         return (self.nearest(points)[:, None] == np.arange(len(self.nodes))).astype(float)
 
     def _distances(self, scaled: Floats) -> tuple[Integers, Floats]:
-        """The index of the nearest node's centre to each scaled point, and the distance to it."""
+        """The index of the nearest node to each scaled point, and the distance to it.
+
+        The nodes are taken from `_centres`, where those just outside the bounds are moved onto
+        them.
+        """
         squares = cdist(scaled, self._centres, "sqeuclidean")
         return squares.argmin(axis=1), np.sqrt(squares.min(axis=1))
 
@@ -188,7 +192,10 @@ def feasibility_set(nodes: Floats, bounds: Domain, max_edge: float) -> Feasibili
 
 
 def _neighbourhood_within(whole: Neighbourhood, bounds: Domain) -> Neighbourhood:
-    """Cuts a neighbourhood down to the `bounds`. Nodes just outside them are moved onto them."""
+    """Cuts a feasibility set of balls around the nodes down to the user's `bounds`.
+
+    Nodes just outside the bounds are moved onto them.
+    """
     lower = np.maximum(whole.lower, bounds.lower)
     upper = np.minimum(whole.upper, bounds.upper)
     moved = bounds.project(whole.nodes)
@@ -226,10 +233,10 @@ def _triangulation_within(whole: Triangulation, bounds: Domain) -> Triangulation
 
 
 def _geometry(vertices: Floats, simplices: Integers, limits: Floats) -> dict[str, Any]:
-    """The geometric fields of a `Triangulation` with these simplices.
+    """The geometric fields of a `Triangulation` with these simplices, by name.
 
-    They are the solid, its surface, the part of that surface which does not lie on the `limits`,
-    and whether the solid fills its bounding box.
+    They are the solid simplices, their outer surface, the part of that surface which does not lie
+    on the user's bounds (`limits`, scaled), and whether the solid fills its bounding box.
     """
     surface = outer_faces(simplices) if vertices.shape[1] else np.zeros((0, 1), int)
 

@@ -17,15 +17,20 @@ class Entries(Protocol):
     """The entries of a transition matrix, as fitted functions of the scaled parameters."""
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
-        """The entries, then their derivatives. `stretch[j]` is how parameter j moves the point."""
+        """The transition matrix's stored entries at a scaled `point`, and then their derivatives.
+
+        The shape is (1 + parameters, entries). `stretch[j]` is the derivative of the scaled point
+        by parameter j.
+        """
         ...
 
 
 @dataclass
 class Interpolant(Model):
-    """A model whose matrices have one CSR pattern, with a full diagonal, and fitted `entries`.
+    """A Markov model whose transition probabilities, `entries`, are fitted between the nodes.
 
-    While it is `confined`, it refuses points outside the feasibility set.
+    All its matrices have one CSR sparsity pattern, with a full diagonal. While it is `confined`, it
+    refuses points outside the feasibility set.
     """
 
     states: Sequence[Label]
@@ -51,7 +56,10 @@ class Interpolant(Model):
         return Matrices(self.indptr.copy(), self.indices.copy(), entries, np.zeros(len(values)))
 
     def _chart(self, points: Floats) -> tuple[Floats, Floats]:
-        """The points in the fit's coordinates, and how each parameter moves each of them."""
+        """Converts parameter points to the fit's scaled coordinates, and gives the Jacobians.
+
+        The Jacobians have the shape (points, parameters, coordinates).
+        """
         domain = self.domain
         for point in points[~domain.contains(points)] if self.confined else ():
             raise ValueError(f"{domain.describe(point)} is outside the feasibility set")
@@ -60,5 +68,5 @@ class Interpolant(Model):
 
     @property
     def anywhere(self) -> "Interpolant":
-        """This model without its confinement, since runs may have left the feasibility set."""
+        """This model, made to accept points outside the feasibility set, where runs may go."""
         return replace(self, confined=False)

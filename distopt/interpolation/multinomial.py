@@ -21,12 +21,13 @@ _MAX_EXPONENT = 300.0
 
 @dataclass(frozen=True)
 class Rows:
-    """The sufficient statistics of some rows' counts, for the multinomial logistic model.
+    """The sufficient statistics of some rows of transition counts, for multinomial regression.
 
-    A row's entries run from one value of `indptr` to the next, and the nodes are the `points`.
-    An entry's logarithm is its `pooled` one plus a plane, which is measured from its row's mean
-    node, one of the `centres`. `moments` sum (1, node − centre) over an entry's counts, and
-    `information` approximates the Fisher information of the plane's coefficients.
+    A row's matrix entries run from one value of `indptr` to the next, and the nodes are the
+    `points`. An entry's log probability is its `pooled` one over all nodes plus a plane: a linear
+    function of the offset from its row's mean node, one of the `centres`. `moments` sum (1, node −
+    centre) over an entry's counts, and `information` approximates the Fisher information of the
+    plane's coefficients.
     """
 
     indptr: Integers
@@ -41,7 +42,11 @@ class Rows:
     def of(
         cls, indptr: Integers, counts: sparse.csr_array, visits: sparse.csr_array, points: Floats
     ) -> "Rows":
-        """From `counts` with the shape (entries, nodes), and `visits` with (rows, nodes)."""
+        """Builds the statistics from transition `counts` (entries, nodes) at the nodes `points`.
+
+        `visits` (rows, nodes) are the total counts out of each state, and `indptr` bounds each
+        row's entries.
+        """
         rows = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
         totals = visits.sum(axis=1).clip(1e-300)[:, None]
         seen = counts.sum(axis=1)[:, None]
@@ -61,19 +66,24 @@ class Rows:
 
     @property
     def entropy(self) -> float:
-        """The negative log likelihood of the pooled probabilities, where all planes are 0."""
+        """The counts' negative log likelihood if no probability depended on the parameters."""
         return float(-self.pooled @ self.moments[:, 0])
 
     def cost(self, planes: Floats) -> tuple[float, Floats]:
-        """The negative log likelihood of planes with shape (entries, 1 + d), and its gradient."""
+        """The negative log likelihood of the transition counts, and its gradient by `planes`.
+
+        `planes` (entries, 1 + parameters) holds the intercept and slopes of each log probability,
+        relative to its pooled value.
+        """
         moments, row_sums = _expected_moments(self._model(planes))
         value = self.visits.data @ np.log(row_sums) - (planes * self.moments).sum() + self.entropy
         return float(value), moments - self.moments
 
     def balanced(self, slopes: Floats) -> tuple[Floats, Floats]:
-        """Planes about the origin that give each entry its total count, by iterative scaling.
+        """Finds intercepts for the log probabilities' `slopes` that reproduce each total count.
 
-        Also returns the logarithm of the factor that rescales each row at each of its nodes.
+        It uses iterative scaling. Returns each matrix entry's intercept at the origin followed by
+        its slopes, and the logarithm of the factor that normalizes each row at each of its nodes.
         """
         planes = np.insert(slopes, 0, 0, axis=1)
         factors, row_sums = _balancing_factors(self._model(planes), self.moments[:, 0].copy())
@@ -87,7 +97,11 @@ class Rows:
 
 
 class _Model(NamedTuple):
-    """Some `Rows` for compiled code, with `planes` that include the pooled logarithms."""
+    """The arrays of a multinomial regression of transition counts, as compiled code takes them.
+
+    They are those of `Rows`. `planes` holds each log probability's intercept, including its pooled
+    value, and its slopes.
+    """
 
     indptr: Integers
     visits: Sparse
@@ -98,7 +112,11 @@ class _Model(NamedTuple):
 
 @compiled(error_model="numpy")
 def _expected_moments(model: _Model) -> tuple[Floats, Floats]:
-    """The moments that the model expects, and each row's sum at its nodes before rescaling."""
+    """The expected sum of (1, node − centre) over each transition's counts, in the regression.
+
+    The centre is the mean node of the transition's matrix row. Also returns each row's sum before
+    normalization, at each node that visited it.
+    """
     moments = np.empty(model.planes.shape)
     row_sums = np.empty(len(model.visits.data))
     for i in range(len(model.centres)):
@@ -111,7 +129,10 @@ def _expected_moments(model: _Model) -> tuple[Floats, Floats]:
 
 @compiled(error_model="numpy")
 def _balancing_factors(model: _Model, counts: Floats) -> tuple[Floats, Floats]:
-    """The factors that give the entries their `counts`, and the rows' sums with those factors."""
+    """A factor for each transition probability that makes its expected total equal `counts`.
+
+    Also returns each matrix row's sum with those factors, at each node that visited it.
+    """
     factors = np.empty(len(counts))
     row_sums = np.empty(len(model.visits.data))
     for i in range(len(model.centres)):
@@ -127,9 +148,11 @@ def _balancing_factors(model: _Model, counts: Floats) -> tuple[Floats, Floats]:
 
 @compiled(fastmath=True)
 def _row(model: _Model, i: int) -> tuple[slice, slice, Floats, Floats]:
-    """Where row i stands among the entries and among the visits, and two matrices by its nodes.
+    """The pieces of the multinomial regression for row i of the transition matrix.
 
-    The first has the columns (1, node − centre), and the second the entries before rescaling.
+    They are the row's slices of the matrix entries and of the stored visits, the design matrix with
+    a column (1, node − centre) for each node that visited it, and its unnormalized probabilities as
+    (entries, nodes).
     """
     entries = slice(model.indptr[i], model.indptr[i + 1])
     visited = slice(model.visits.indptr[i], model.visits.indptr[i + 1])

@@ -16,7 +16,10 @@ _PRUNE_RATIO = 40_000.0  # entries this far below their row's largest are ripple
 
 @dataclass(frozen=True)
 class PaperFit:
-    """Exact interpolation of each entry, with the shape of least leave-one-out error."""
+    """Interpolates each transition probability exactly through the nodes, with Gaussian RBFs.
+
+    Each transition takes the Gaussians' shape parameter with the least leave-one-out error.
+    """
 
     indptr: Integers
     columns: Integers
@@ -32,7 +35,11 @@ class PaperFit:
         return cls(table.indptr, table.columns, kernels, sums)
 
     def at(self, point: Floats, stretch: Floats) -> Floats:
-        """The entries, then their derivatives. `stretch[j]` is how parameter j moves the point."""
+        """The transition matrix's stored entries at a scaled `point`, and then their derivatives.
+
+        The shape is (1 + parameters, entries). `stretch[j]` is the derivative of the scaled point
+        by parameter j.
+        """
         raw = self.sums.of(self.kernels.cardinal(point, stretch))
         normalize(self.indptr, self.columns, raw, _PRUNE_RATIO)
         return raw

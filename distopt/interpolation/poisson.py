@@ -35,29 +35,40 @@ class Sparse(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Sparse":
-        """A copy is writable in an actor too, so Numba compiles the fit once."""
+        """Copies the arrays of a SciPy CSR matrix.
+
+        A copy is writable even in a Ray actor, so Numba need not compile the fit again for
+        read-only arrays.
+        """
         return cls(
             matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.copy()
         )
 
 
 class Prior(NamedTuple):
-    """The prior `means` of each entry's first few weights, with shape (entries, 1 + d).
+    """The prior of the Poisson regression of the transition probabilities, which holds the trend.
 
-    `offsets` are added to a row's logarithms at a node, and are ordered like the stored visits.
-    Both arrays are empty if they are 0.
+    `means` (entries, 1 + parameters) are the prior means of each matrix entry's weights for the
+    constant and linear basis functions. `offsets` are added to all log probabilities of a state at
+    a node, and are ordered like the data of the sparse (states, nodes) matrix of visits. Both
+    arrays are empty if they are 0.
     """
 
     means: Floats = np.empty((0, 0))
     offsets: Floats = np.empty(0)
 
     def part(self, entries: slice = slice(None), visits: slice = slice(None)) -> "Prior":
-        """The prior of some entries and their visits, as a writable copy like `Sparse.of`."""
+        """A writable copy of the prior for a slice of the matrix entries and of their visits."""
         return Prior(self.means[entries].copy(), self.offsets[visits].copy())
 
 
 class Fitted(NamedTuple):
-    """By entry: the `weights`, Laplace's log `evidence`, and whether the fit may lack detail."""
+    """The result of Poisson regression, for each fitted entry of the transition matrix.
+
+    `weights` are the coefficients of the basis functions, and `evidence` is the log marginal
+    likelihood in Laplace's approximation. `lacking` marks the entries that a richer basis may fit
+    better.
+    """
 
     weights: Floats
     evidence: Floats
@@ -74,11 +85,12 @@ def fit(
     which: Integers,
     near: Floats | None = None,
 ) -> Fitted:
-    """The posterior mode for the entries `which`, in rising order.
+    """Fits the basis functions' weights to the counts of each matrix entry in `which` (ascending).
 
-    `functions` and the `richer` ones that might be tried next have a row for each node. `visits`
-    has the shape (states, nodes), and `counts` (entries, nodes). A refit begins from the weights
-    that it is `near`, which have a row for each of `which`.
+    The weights are the posterior mode. `functions` are the basis functions' values with a row for
+    each node, and `richer` those of a basis that might be tried next. `visits` has the shape
+    (states, nodes), `counts` (entries, nodes), and `rows` is each entry's state of origin. A refit
+    begins from the weights `near`, which have a row for each of `which`.
     """
     richer = np.empty((len(functions), 0)) if richer is None else richer
     near = np.empty((0, functions.shape[1])) if near is None else np.ascontiguousarray(near)
@@ -98,7 +110,11 @@ def _fit(
     row_starts: Integers,
     near: Floats,
 ) -> tuple[Floats, Floats, Flags]:
-    """The fields of `Fitted`. The entries of one row run from one of `row_starts` to the next."""
+    """The compiled Poisson regression behind `fit`: it returns weights, evidence and `lacking`.
+
+    The arguments are those of `fit`, with empty arrays for None. The matrix entries in `which` that
+    share a row run from one of `row_starts` to the next.
+    """
     weights = np.zeros((len(which), functions.shape[1]))
     evidence = np.zeros(len(which))
     lacking = np.zeros(len(which), np.bool_)
@@ -153,9 +169,12 @@ def posterior_variances(
     weights: Floats,
     gradients: Floats,
 ) -> tuple[float, float]:
-    """The variance of `Σₑ gradients[e] · weights[e]`: from the counts' noise, and from the prior.
+    """The posterior variance of `Σₑ gradients[e] · weights[e]`, over some matrix entries e.
 
-    `levels` are the logarithms of the entries' pooled probabilities.
+    Returns two parts: from the counts' noise, and from the prior. For each entry, `weights` are its
+    fitted coefficients of the basis `functions` (nodes, functions), `rows` its state of origin, and
+    `levels` its log probability pooled over the nodes. `visits` has the shape (states, nodes), and
+    `offsets` are those of the `Prior`.
     """
     from_noise = 0.0
     from_prior = 0.0
@@ -174,7 +193,10 @@ def posterior_variances(
 
 @compiled(fastmath=True)
 def _overdispersed(observed: Floats, means: Floats) -> bool:
-    """Whether Pearson's χ² is two standard deviations too large, over the well sampled nodes."""
+    """Whether a transition's `observed` counts by node scatter too much about the fitted `means`.
+
+    That is so if Pearson's χ² over the well sampled nodes is two standard deviations too large.
+    """
     excess = 0.0
     nodes = 0
     for k, mean in enumerate(means):
@@ -186,7 +208,11 @@ def _overdispersed(observed: Floats, means: Floats) -> bool:
 
 @compiled(fastmath=True)
 def _promising(functions: Floats, observed: Floats, means: Floats) -> bool:
-    """Whether some of these functions, each taken alone, would raise the evidence enough."""
+    """Whether adding these basis `functions` (nodes, functions) would improve a transition's fit.
+
+    Each one's gain in log evidence is estimated alone, from the `observed` counts and fitted
+    `means` by node, and the gains must add up to enough.
+    """
     scores = (observed - means) @ functions
     information = 1 + means @ functions**2
     gains = (scores**2 / information - np.log(information)) / 2
@@ -197,10 +223,11 @@ def _promising(functions: Floats, observed: Floats, means: Floats) -> bool:
 def _newton(
     modes: Floats, observed: Floats, expected: Floats, weights: Floats, is_refit: bool
 ) -> tuple[Floats, Floats, float]:
-    """Newton's method for the weights of `modes` (modes, nodes), beginning at the given `weights`.
+    """Fits one transition's `observed` counts by node, by Newton's method for Poisson regression.
 
-    The nodes' counts have the `expected` means if all weights are 0. Returns the weights at the
-    posterior's mode, the counts' means there, and Laplace's log evidence.
+    `modes` (functions, nodes) are the basis functions, `weights` their starting coefficients, and
+    `expected` the counts' means if all weights are 0. Returns the weights at the posterior's mode,
+    the counts' means there, and Laplace's log evidence.
     """
     value, means = _log_posterior(modes, observed, expected, weights)
     for iteration in range(_MAX_STEPS):
@@ -228,7 +255,11 @@ def _newton(
 def _log_posterior(
     modes: Floats, observed: Floats, expected: Floats, weights: Floats
 ) -> tuple[float, Floats]:
-    """The log posterior of the weights up to a constant, and the counts' means that they give."""
+    """The log posterior of a Poisson regression's `weights` up to a constant, and its means.
+
+    The `observed` counts by node have the means `expected * exp(weights @ modes)`, where `modes`
+    (functions, nodes) are the basis functions.
+    """
     exponents = np.zeros(len(observed))
     value = 0.0
     for i, weight in enumerate(weights):
@@ -245,10 +276,11 @@ def _log_posterior(
 
 @compiled(fastmath=True)
 def _precision_factor(modes: Floats, means: Floats) -> Floats:
-    """The Cholesky factor of the posterior's precision matrix, `I + modes diag(means) modesᵀ`.
+    """The Cholesky factor of a Poisson regression's precision, `I + modes diag(means) modesᵀ`.
 
-    Only the lower triangle is filled. For so small a matrix, LAPACK's overhead would make the whole
-    fit take 1.4 times as long.
+    `modes` (functions, nodes) are the basis functions, and `means` the fitted counts by node. Only
+    the lower triangle is filled. For so small a matrix, LAPACK's overhead would make the whole fit
+    take 1.4 times as long.
     """
     factor = np.empty((len(modes), len(modes)))
     for i in range(len(modes)):

@@ -16,7 +16,10 @@ MAX_CONDITION = 1e10
 
 @dataclass(frozen=True)
 class Kernels:
-    """The usable shape parameters ε for some nodes, and the eigensystem of each one's matrix."""
+    """The Gaussian kernels `exp(−ε r²)` on some nodes, for each well-conditioned ε in `shapes`.
+
+    `spectra` and `modes` are the eigenvalues and eigenvectors of each ε's kernel matrix.
+    """
 
     nodes: Floats
     shapes: Floats
@@ -46,29 +49,43 @@ class Kernels:
         return np.ascontiguousarray((errors @ errors.mT).transpose(1, 2, 0))
 
     def cardinal(self, point: Floats, stretch: Floats) -> Floats:
-        """The cardinal functions, which are 1 at one node and 0 at the others, shaped like `basis`.
+        """The cardinal functions, each 1 at one node and 0 at the others, at a scaled `point`.
 
-        Going through the eigenvectors confines rounding errors to the modes that smooth data lack.
-        The inverse matrix would spread them over all modes.
+        With their derivatives, they have the shape (shape parameters, 1 + parameters, nodes).
+        `stretch[j]` is the derivative of the point by parameter j. Going through the eigenvectors
+        confines rounding errors to the modes that smooth data lack. The inverse matrix would spread
+        them over all modes.
         """
         gaussians = basis(point, self.nodes, self.shapes, stretch)
         return gaussians @ self.modes / self.spectra[:, None] @ self.modes.mT
 
 
 def best_shapes(forms: Floats, data: sparse.csr_array, rows: slice) -> Integers:
-    """For each of these rows of `data`, the shape with the least leave-one-out error."""
+    """The index of the RBF shape parameter with the least leave-one-out error, for some data sets.
+
+    The data sets are these `rows` of `data` (transitions, nodes), and `forms` come from
+    `Kernels.error_forms`.
+    """
     return _best_shapes(forms, data.indptr[rows.start : rows.stop + 1], data.indices, data.data)
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Weighted sums of functions. Sum e is over family `chosen[e]`, with row e of `weights`."""
+    """One weighted sum of interpolating functions for each entry of a transition matrix.
+
+    Sum e has the weights in row e of `weights` (entries, nodes), and the functions of RBF shape
+    parameter number `chosen[e]`.
+    """
 
     chosen: Integers
     weights: sparse.csr_array
 
     def of(self, functions: Floats) -> Floats:
-        """The sums (parts, sums) of `functions` with the shape (families, parts, functions)."""
+        """Evaluates each matrix entry's weighted sum of the interpolating `functions`.
+
+        Those have the shape (shape parameters, parts, nodes), where the parts are the value and its
+        derivatives. The result has the shape (parts, entries).
+        """
         # NumPy asks for huge pages, which a large array fills far faster than Numba's own.
         values = np.empty((functions.shape[1], len(self.chosen)))
         terms = self.weights.indptr, self.weights.indices, self.weights.data
@@ -77,9 +94,10 @@ class Sums:
 
 
 def basis(point: Floats, nodes: Floats, shapes: Floats, stretch: Floats) -> Floats:
-    """The nodes' Gaussians at a point and their derivatives, with shape (shapes, 1 + d, nodes).
+    """The Gaussian RBF around each node, and its derivatives, at a scaled `point`.
 
-    `stretch[j]` is how the point moves with parameter j.
+    The result has the shape (shapes, 1 + parameters, nodes), for the shape parameters ε in
+    `shapes`. `stretch[j]` is the derivative of the point by parameter j.
     """
     offsets = (point - nodes).T
     kernel = np.exp(-shapes[:, None] * (offsets**2).sum(axis=0))[:, None]
@@ -116,10 +134,12 @@ def _combine(
     weights: Floats,
     values: Floats,
 ) -> None:
-    """Fills `values` with the `Sums` of `functions`, which have the shape (families, terms, parts).
+    """Fills `values` (parts, entries) with each matrix entry's weighted sum of `functions`.
 
-    SciPy's sparse product takes 1.4 times as long, which adds about a tenth to `distopt optimize`
-    with the paper's estimator.
+    Those have the shape (shape parameters, nodes, parts), where the parts are the value and its
+    derivatives. Entry e takes shape parameter `chosen[e]`, and row e of the CSR matrix of
+    `weights`. SciPy's sparse product takes 1.4 times as long, which adds about a tenth to
+    `distopt optimize` with the paper's estimator.
     """
     parts = len(values)
     for j in range(0, parts, 3):  # three at a time share the reading of the weights

@@ -88,7 +88,10 @@ class Simplices:
 
     @classmethod
     def of(cls, points: Floats, simplices: Integers, with_faces: bool = False) -> "Simplices":
-        """From rows of indices into `points`. `with_faces` adds all faces, down to the vertices."""
+        """Builds simplices from rows of vertex indices into `points`.
+
+        `with_faces` adds all their faces, down to the vertices.
+        """
         members = {tuple(row) for row in simplices.tolist()} if with_faces else set()
         for row in list(members):
             for size in range(1, len(row)):
@@ -103,10 +106,11 @@ class Simplices:
         return cls(*map(np.ascontiguousarray, (corners[:, 0], edges, duals)))
 
     def closest(self, points: Floats, slack: float = 1e-13) -> tuple[Integers, Floats, Floats]:
-        """For each point: the simplex that holds its nearest foot, the foot, and its coordinates.
+        """Finds each point's nearest perpendicular projection onto any of the simplices.
 
-        A foot is the perpendicular projection onto a simplex's plane, and counts only where it
-        falls within the simplex, give or take `slack`. The index is -1 where none does.
+        A projection counts only where it falls within its simplex, give or take `slack`. Returns
+        the simplex's index (-1 if there is none), the projected point, and its coordinates along
+        the simplex's edges.
         """
         points = np.ascontiguousarray(points)
         return _closest(points, self.origins, self.edges, self.duals, slack)

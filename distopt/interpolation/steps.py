@@ -1,8 +1,8 @@
-"""The default estimator's steps along a protocol, without a matrix of derivatives for each.
+"""Propagation along a protocol in the default estimator's model, without derivative matrices.
 
-The entries of many intervals come from one product. The gradient is taken by the entries first,
-then by the basis functions, and only then by the parameters, so its cost hardly grows with their
-number.
+The transition probabilities of many intervals come from one matrix product. The gradient is taken
+by those probabilities first, then by the basis functions, and only then by the parameters, so its
+cost hardly grows with their number.
 """
 
 from collections.abc import Iterator
@@ -30,7 +30,10 @@ class _Batch:
 
     @cached_property
     def slopes(self) -> list[Floats]:
-        """The derivatives of each family's functions, as (points, parameters, functions)."""
+        """The derivatives of the basis functions by the parameters, at this batch's points.
+
+        There is one array (points, parameters, functions) for each basis that the fit uses.
+        """
         fit, unit = self.fit, self.fit.to_unit(self.points)
         return [self.stretches / fit.sides @ f.basis.with_slopes(unit)[:, 1:] for f in fit.families]
 
@@ -60,7 +63,11 @@ class _Step:
 
 
 def steps(fit: CountsFit, columns: Integers, points: Floats, stretches: Floats) -> Iterator[_Step]:
-    """One for each point. `stretches[n, j]` is how parameter j moves point n."""
+    """Yields a step, which propagates forward and backward over one lag, for each scaled point.
+
+    `columns` are the CSR column indices of the transition matrix. `stretches[n, j]` is the
+    derivative of scaled point n by parameter j.
+    """
     size = max(_FEWEST, _AT_ONCE // len(columns))
     for part in (slice(first, first + size) for first in range(0, len(points), size)):
         batch = _Batch(fit, columns, points[part], stretches[part])
@@ -76,7 +83,12 @@ def _backward(
     before: Floats,
     later: Floats,
 ) -> tuple[Floats, Floats]:
-    """The values one lag earlier, and the derivative of their mean by each entry's logarithm."""
+    """One step of the backward (adjoint) pass, through the CSR transition matrix `entries`.
+
+    `before` are the state probabilities, and `later` the expected final yield from each state a lag
+    later. Returns those yields one lag earlier, and the derivative of their mean by each entry's
+    logarithm, with its row kept normalized.
+    """
     earlier, gains = later.copy(), np.zeros(len(entries))
     for i, share in enumerate(before):
         span, mean = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0

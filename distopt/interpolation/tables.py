@@ -1,4 +1,4 @@
-"""Local models, arranged by entry as the estimators need them."""
+"""The nodes' transition counts, arranged by entry of the transition matrix for the estimators."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -21,8 +21,10 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 class EntryTable:
     """The counts of each transition at each node, on a CSR pattern with a full diagonal.
 
-    `counts` (entries, nodes) and `visits` (states, nodes) are of independent windows. `nodes` are
-    in scaled units, and those of a box end with its depletion. The rows of a box are no `states`.
+    `counts` (matrix entries, nodes) and `visits` (states, nodes) are numbers of independent
+    windows, and `nodes` are in scaled units. For a box of many clusters, the nodes' last coordinate
+    says how depleted the free subunits are, and `states` is empty, since the matrix rows are not
+    all states.
     """
 
     states: Sequence[Label]
@@ -35,7 +37,7 @@ class EntryTable:
 
     @cached_property
     def shares(self) -> sparse.csr_array:
-        """The probabilities that go with the counts."""
+        """Each transition's probability at each node (counts over visits), as (entries, nodes)."""
         counts = self.counts
         visits = self.visits.toarray()[np.repeat(self.rows, np.diff(counts.indptr)), counts.indices]
         return sparse.csr_array((counts.data / visits, counts.indices, counts.indptr), counts.shape)

@@ -1,8 +1,8 @@
-"""A large model with fewer entries, which is right on average.
+"""Speeds up a large model by keeping a random sample of its transitions, without bias.
 
-The smaller its flux, the less likely an entry is to be kept, and the more it then weighs. If those
-with a flux under τ are thinned so, a yield Y gets a random error whose variance is at most
-τ Y (1 − Y), as if 1/τ trajectories were simulated. Most errors are far smaller.
+The smaller its flux, the less likely a matrix entry is to be kept, and the more it then weighs. If
+those with a flux under τ are thinned so, a yield Y gets a random error whose variance is at most τ
+Y (1 − Y), as if 1/τ trajectories were simulated. Most errors are far smaller.
 """
 
 from dataclasses import dataclass, replace
@@ -21,9 +21,10 @@ _MOST_KEPT = 0.6  # of the entries, for thinning to be worth it
 
 @dataclass(frozen=True)
 class Thinning:
-    """The entries that are `kept`, and the `chances` that all entries had of that.
+    """A sample of a transition matrix's entries, which makes a sparser model when called on one.
 
-    It serves a model and all its refits, so that those differ only by their data.
+    `kept` marks the sample, and `chances` is each entry's probability of being in it. It serves a
+    model and all its refits, so that those differ only by their data.
     """
 
     kept: Flags
@@ -31,7 +32,11 @@ class Thinning:
 
     @classmethod
     def of(cls, model: "CountsModel", draws: Floats) -> "Thinning | None":
-        """Row i keeps every entry of 1/`draws[i]` or more. None if that would spare little."""
+        """Samples a model's matrix entries, or returns None if too few would be dropped to matter.
+
+        Row i keeps every probability of 1/`draws[i]` or more, and smaller ones with a chance in
+        proportion to their size.
+        """
         rows = np.repeat(np.arange(len(draws)), np.diff(model.indptr))
         stays, points = rows == model.indices, model.domain.scaled(model.domain.spread(9))
         chances: Floats = 1.0 * stays

@@ -30,10 +30,11 @@ _EXTRA_DEGREE = 0.05  # of the mean; without it, the modes would each pick out o
 class Traits:
     """The features of each transition, on which its dependence on the parameters is regressed.
 
-    An entry's traits are its `changes` times its row's `regions`, in all combinations.
-    The changes say whether the state is left, and how far each coordinate rises and falls.
-    Their mean over a row's counts is 0, since only differences within a row matter. The first
-    region holds all states, and the others overlap softly.
+    They are all products of the transition's `changes` with the `regions` of its state of origin.
+    The changes say whether the state is left, and how far each of its coordinates (label fields and
+    position in the transition network) rises and falls; their mean over a matrix row's counts is 0,
+    since only differences within a row matter. The regions are soft, overlapping memberships in
+    groups of nearby states, and the first holds all states.
     """
 
     indptr: Integers
@@ -42,7 +43,10 @@ class Traits:
 
     @classmethod
     def of(cls, table: EntryTable) -> "Traits | None":
-        """The traits of a table's entries. A box has none, nor has a model with few transitions."""
+        """Computes the features of each transition in a table of counts.
+
+        Returns None for a box of many clusters, and for a model with few transitions.
+        """
         moves = table.rows != table.columns
         if not table.states or moves.sum() < _FEWEST_MOVES:
             return None
@@ -64,22 +68,22 @@ class Traits:
         return self.regions.shape[1] * self.changes.shape[1]
 
     def only(self, rows: Integers, entries: Integers) -> "Traits":
-        """The traits of some `rows` alone, whose entries are the given `entries`."""
+        """The features of only the transitions in some matrix `rows`, with indices `entries`."""
         indptr = np.append(0, np.cumsum(np.diff(self.indptr)[rows]))
         return Traits(indptr, self.changes[entries], self.regions[rows])
 
     def times(self, coefficients: Floats) -> Floats:
-        """The product of the traits, as an (entries, traits) matrix, with a (traits, n) one."""
+        """The (transitions, features) matrix times `coefficients` of shape (features, n)."""
         by_row = self.regions @ coefficients.reshape(self.regions.shape[1], -1)
         return self._blocks @ by_row.reshape(-1, coefficients.shape[1])
 
     def transposed_times(self, values: Floats) -> Floats:
-        """The product of the transposed traits with an (entries, n) matrix."""
+        """The transposed (transitions, features) matrix times `values` (transitions, n)."""
         by_row = (self._blocks.T @ values).reshape(len(self.regions), -1)
         return (self.regions.T @ by_row).reshape(-1, values.shape[1])
 
     def gram(self, weights: Floats) -> Floats:
-        """The sum of each entry's weight times the outer product of its traits."""
+        """The weighted Gram matrix `Xᵀ diag(weights) X` of the (transitions, features) matrix X."""
         size = self.changes.shape[1]
         regions = self.regions
         by_row = (self._blocks.T @ (weights[:, None] * self.changes)).reshape(len(regions), -1)
@@ -89,7 +93,7 @@ class Traits:
 
     @cached_property
     def _blocks(self) -> sparse.csr_array:
-        """The changes as a block-diagonal matrix, with one block for each row's entries."""
+        """The transitions' features `changes` as a block-diagonal matrix, a block per origin."""
         entries, size = self.changes.shape
         rows = np.arange(len(self.regions))
         columns = np.repeat(rows, np.diff(self.indptr))[:, None] * size + np.arange(size)
@@ -98,7 +102,11 @@ class Traits:
 
 
 def _fields(states: Sequence[Label]) -> Floats:
-    """The fields that all labels have and that may be counts, by state. A name has no fields."""
+    """The integers of the states' tuple labels as coordinates, with shape (states, fields).
+
+    Only the fields that all labels have, and that are small enough to be counts, are kept. A label
+    that is a name has none.
+    """
     # A blow-up must not cost all other states their fields.
     states = [(0,) * _MOST_FIELDS if state in FAILURES else state for state in states]
     shortest = min((0 if isinstance(state, str) else len(state) for state in states), default=0)
@@ -107,9 +115,10 @@ def _fields(states: Sequence[Label]) -> Floats:
 
 
 def _embedding(table: EntryTable) -> Floats:
-    """The smoothest modes of the graph that links two states if one was seen to become the other.
+    """Spectral coordinates of the states, with shape (states, modes).
 
-    Counts do not enter, so a refit has the same modes.
+    They are the smoothest eigenvectors of the graph that links two states if one was seen to become
+    the other. Counts do not enter, so a refit has the same ones.
     """
     size = len(table.states)
     moves = 1.0 * (table.rows != table.columns)
@@ -123,7 +132,11 @@ def _embedding(table: EntryTable) -> Floats:
 
 
 def _regions(places: Floats, most: int) -> Floats:
-    """Each state's share in regions around states that lie as far from each other as can be."""
+    """Soft memberships of the states in up to `most` regions, after a first column of ones.
+
+    `places` are the states' coordinates. The regions are centred on states that lie as far from
+    each other as can be.
+    """
     squares = [np.full(len(places), np.inf)]
     nearest = cdist(places, places.mean(axis=0)[None], "sqeuclidean")[:, 0]
     while len(squares) <= most and nearest.any():

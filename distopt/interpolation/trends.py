@@ -1,4 +1,4 @@
-"""The prior of each entry's fit, learnt from how similar transitions depend on the parameters.
+"""A prior for each transition's fit, learnt from how similar ones depend on the parameters.
 
 Most transitions of a large model are seen once or twice. Alone, such an entry cannot show that it
 depends on the parameters, so a shell would grow or dissolve at any attraction. Together they can.
@@ -24,10 +24,10 @@ _ENOUGH = 0.5  # the gain in the log posterior at which a fit ends
 
 
 def trend(table: EntryTable, points: Floats) -> Prior:
-    """A prior for each matrix entry: its logarithm is a plane over the parameters.
+    """A prior for each transition probability, whose logarithm is linear in the parameters.
 
-    The plane's slopes are linear in the entry's traits, which describe the kind of transition. The
-    nodes are these `points` of the unit box. The offsets make each row sum to 1 there.
+    The slopes are regressed on features that describe the kind of transition (`Traits`). The nodes
+    are these `points` of the unit box, and the prior's offsets make each matrix row sum to 1 there.
     """
     if not points.shape[1] or not (traits := Traits.of(table)):
         return Prior()
@@ -49,7 +49,11 @@ def trend(table: EntryTable, points: Floats) -> Prior:
 def _fewer_nodes(
     indptr: Integers, counts: sparse.csr_array, visits: sparse.csr_array, dimension: int
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Subsamples counts and visits for speed: the costliest rows keep only some random nodes."""
+    """Subsamples transition counts for speed: the costliest matrix rows keep only random nodes.
+
+    `counts` has the shape (entries, nodes) and `visits` (rows, nodes), and `indptr` bounds each
+    row's entries.
+    """
     work = np.diff(indptr) * float(dimension) * np.diff(visits.indptr)
     most = _MOST_WORK
     while work.clip(max=most).sum() > _MOST_WORK:
@@ -64,9 +68,10 @@ def _fewer_nodes(
 
 
 def _learn(rows: Rows, traits: Traits) -> Floats:
-    """The most probable coefficients that map an entry's traits to the slopes of its logarithm.
+    """Regresses the slopes of the log transition probabilities on the transitions' features.
 
-    Each entry also has slopes of its own, or the few entries with the most counts would decide for
+    Returns the most probable coefficients, as (features, parameters), given the counts in `rows`.
+    Each transition also has slopes of its own, or the few with the most counts would decide for
     all. The variables are scaled so that the posterior is about equally curved along each.
     """
     shape = traits.count, rows.points.shape[1]
@@ -101,10 +106,11 @@ def _learn(rows: Rows, traits: Traits) -> Floats:
 
 
 def _shrunk(coefficients: Floats, information: Floats) -> Floats:
-    """Shrinks the coefficients under the Gaussian prior with the greatest evidence.
+    """Shrinks regression coefficients under the Gaussian prior with the greatest evidence.
 
-    They become 0 if the traits say nothing of the slopes. The given ones were fitted under the
-    widest prior, and are along the principal axes of their `information`.
+    They become 0 if the transitions' features say nothing of their dependence on the parameters.
+    The given ones were fitted under the widest prior, and are along the principal axes of their
+    Fisher `information`.
     """
     scores = coefficients * (information + _WIDEST**-2)
     variances = _WIDEST**2 * np.append(0, 0.5 ** np.arange(10))[:, None, None]
