@@ -78,7 +78,7 @@ def simulate_policy(
 
 
 def learn_from(runs: PolicyRuns, study: Study) -> Study:
-    """The study, with each lag of the runs counted at the parameters that it had.
+    """The study, refitted with the transitions of runs under a feedback policy as further data.
 
     A policy enters states by ways that no protocol does, such as melting and refolding at once.
     Where states have memory, they are then left at other rates than a campaign has seen.
@@ -126,7 +126,7 @@ class _Ensemble:
 
     @contextmanager
     def kept_as(self, name: str) -> Iterator[Callable[[], None]]:
-        """Goes on from what the run has under this name, or else makes the replicas.
+        """Resumes the replicas that the run has stored under `name`, or else creates them.
 
         It gives a function to call after each step, which stores them unless that would take much
         of the time. They are stored at the end of the block too, however it ends.
@@ -163,7 +163,10 @@ class _Ensemble:
         self._stream = replace(self._stream, number=stored.streams)
 
     def _advance(self, actions: Floats, frames: int) -> None:
-        """The replicas of a batch share their parameters, so they are regrouped for every step."""
+        """Simulates each replica for `frames` frames under its own row of parameters in `actions`.
+
+        The replicas of a batch share their parameters, so they are regrouped for every step.
+        """
         config = self._verifier.config
         system = self._verifier.system
         labels: list[Label | None] = list(self.frames[-1] if self.frames else [None] * self._count)

@@ -1,4 +1,4 @@
-"""Scales a timed sample up to a campaign."""
+"""Estimates a campaign's time and disk space from one short, timed simulation."""
 
 import math
 import zlib
@@ -30,7 +30,7 @@ def estimate_costs(
     label = sum(len(zlib.compress(each.tobytes())) for each in labels) / codes.size
 
     def stored(count: int, frames: int, snapshots: int) -> float:
-        """The bytes of one batch."""
+        """The bytes that a batch of `count` trajectories takes in the store."""
         segments = -(-frames // scheduler.lengths.segment)
         saved = min(most_saved(snapshots, sample.final, bool(clusters)), count * frames // segments)
         rows = saved * segments + count * (segments - 1)

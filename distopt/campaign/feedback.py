@@ -62,7 +62,7 @@ class PolicySearch:
         return cls(study, pool, problem, open_loop, method, grid, progress, study, run)
 
     def policy(self) -> Policy:
-        """The best policy on the model as it has been taught so far."""
+        """The best feedback policy on the model, including what trial runs have added to that."""
         self.progress("Computing the policy", 0, 1)
         protocol = self.open_loop.protocol
         if self.method == "exact":
@@ -73,7 +73,9 @@ class PolicySearch:
         return Policy(self.study.model.states, values, protocol)
 
     def predicted(self, policy: Policy | None = None) -> Feedback:
-        """What the model says of a policy, which by default is its best."""
+        """The predicted yield of a feedback policy, by default the best, beside that without
+        feedback.
+        """
         policy = policy or self.policy()
         problem = self.problem
         grid = self.grid
@@ -93,7 +95,11 @@ class PolicySearch:
         return Feedback(policy, predicted, None, self.open_loop.predicted, None, warnings)
 
     def verified(self, verifier: Verifier, simulator: Simulator, trials: int) -> Feedback:
-        """Tries the policy so often, if the model can learn from that, and then verifies it."""
+        """Verifies the feedback policy and the best protocol without feedback by simulation.
+
+        First the policy is run `trials` times, and the model refitted to those runs, if it can
+        learn from them.
+        """
         study = self.study
         verifier = open_loop_verifier = replace(verifier, known=study.labels)
         if simulator.archive:

@@ -22,15 +22,17 @@ _ROUNDING = 1e-3  # of the objective; the fits end at tolerances, which magnify 
 
 
 def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> Result:
-    """The result to verify: the one just `found`, unless an earlier one still holds."""
+    """The result to verify: the one just `found`, unless verification of an equivalent one has
+    begun.
+    """
 
     def objective(result: Result) -> float:
         return Evaluation(study.model, problem, result.protocol.values).value
 
     def is_same_answer(earlier: Result) -> bool:
-        """Whether an earlier result is for the same data and question.
+        """Whether an earlier result is for the same data and goal as the new one.
 
-        Store format 2 kept no identity, but another model or term moves the objective.
+        Store format 2 kept no digests of those, but another model or term moves the objective.
         """
         assert stored
         if earlier.identity:

@@ -10,7 +10,7 @@ _MOST_OUTPUTS = 100  # that are remembered, since a system may write a new file 
 
 
 class InputFiles:
-    """What a run knows of its files. Their names start at the config's `folder`."""
+    """The digests of the files that a run's simulations use, by path from the config's `folder`."""
 
     def __init__(self, store: RunStore, folder: str) -> None:
         physics = stored_physics(store.header)
@@ -19,7 +19,8 @@ class InputFiles:
         self._folder = folder
 
     def check(self, used: Mapping[str, str | None]) -> dict[str, str | None]:
-        """Takes the files that a segment has `used`, and returns those that are news to the run.
+        """Records the digests of the files that a segment has `used`, and returns those that are
+        new.
 
         Raises:
             InputError: If one has changed. The segment is then of other physics.

@@ -39,7 +39,7 @@ _RAREST = 8  # states, from which a campaign goes on while it has not seen the t
 
 @dataclass
 class Loop:
-    """A campaign under way. `study` is that of the latest round that was optimized."""
+    """A campaign under way. `study` holds the config and model of the latest optimized round."""
 
     scheduler: Scheduler
     archive: Archive
@@ -50,9 +50,10 @@ class Loop:
     _result: Result | None = None
 
     def rounds(self, stepping: bool = True) -> Iterator[Round]:
-        """Goes on from the last stored plan. The next is made once the caller asks for more.
+        """Samples and optimizes round after round, from the last stored plan on, and yields each.
 
-        While the caller is `stepping`, no round leaves any of its requests to the next.
+        The next round is planned only once the caller asks for it. While the caller is `stepping`,
+        no round leaves any of its simulations to the next.
         """
         store = self.archive.store
         step: Plan | Result | None = None if store.plans() else self.scheduler.first()
@@ -102,7 +103,8 @@ class Loop:
         return self._solution.problem
 
     def _sample(self) -> int:
-        """Waits for all that the last round's model rests on, and returns that round's number.
+        """Simulates all that is missing of the rounds planned so far, and returns the last one's
+        number.
 
         Earlier rounds are complete, unless something damaged has been dropped from the store.
         """
@@ -223,7 +225,11 @@ class Loop:
     def _turn_to_logs(
         self, study: Study, solution: Solution, starts: Starts, wanted: Allocation
     ) -> Plan | None:
-        """Plans a round on a logarithmic lattice, if the protocol is too low for the linear one."""
+        """Switches parameters to a logarithmic scale if the protocol dwells near their lower
+        bounds.
+
+        It returns the plan for a round on the new grid, or None if nothing is switched.
+        """
         store = self.archive.store
         values = solution.optima[0].values
         names = crowded_at_the_low_end(study.lattice.bounds, values)
@@ -243,7 +249,7 @@ class Loop:
         return plan
 
     def _explore(self, counts: Counts, error: MissingDataError) -> Plan:
-        """The next round's plan, when the data so far cannot answer the question at all."""
+        """The next round's plan, when the data so far are too few to optimize on, as `error` says."""
         log.info("%s %s", self._summary(counts), error)
         scheduler = self.scheduler
         store = self.archive.store
@@ -277,15 +283,20 @@ class Loop:
 
 
 def _counting(history: History, adopted: Sequence[str] = ()) -> Plan:
-    """A round with no requests of its own. It counts those left over, and those `adopted`."""
+    """The plan of a round that simulates nothing new, and only refits the model.
+
+    It counts the batches left over from the last round, and the verification batches named in
+    `adopted`.
+    """
     parameters = history.plans[-1].parameters
     return Plan("sampling", parameters, [], round=len(history.plans), adopted=list(adopted))
 
 
 def _adopted(history: History) -> list[Plan]:
-    """The requests of verifications that have become data, each in a plan of its own.
+    """One plan for each batch of verification trajectories that has become data for the model.
 
-    Their movies were written when they verified, and later verifications have taken those names.
+    They write no GSD files: that was done when they verified, and later verifications have taken
+    those names.
     """
     return [
         replace(plan, requests=[replace(request, movies=())])

@@ -25,7 +25,10 @@ _TRIES = 4  # before two runs that should differ count as equal
 
 
 class Probes:
-    """The runs go through real samplers, so that a crash or a missing module shows too."""
+    """The short test simulations of `distopt check`.
+
+    They go through real samplers, so that a crash or a missing module shows too.
+    """
 
     def __init__(self, scheduler: Scheduler, store: RunStore | None) -> None:
         config = scheduler.config
@@ -86,9 +89,10 @@ class Probes:
         return replace(found, proposed_lag=lag, unseen_target=self._unseen_target(labels))
 
     def _proposed_lag(self, runs: Sequence[SampledSegment]) -> float | None:
-        """From the runs at the centre and the corners, repeated if their frames are unusual.
+        """The lag that the test runs at the centre and the corners of the bounds suggest, if any.
 
-        So the proposal does not depend on the lag that the config has.
+        They are repeated if their frame time is not the one for trials, so that the proposal does
+        not depend on the config's lag.
         """
         frame_time = build.trial_frame_time(self._config, self._system)
         if not math.isclose(frame_time, self._scheduler.lengths.frame_time):
@@ -184,7 +188,9 @@ class Probes:
         ][:1], runs
 
     def _ignored(self, sample: SampledSegment, corners: Sequence[SampledSegment]) -> Iterator[str]:
-        """A problem for each parameter without effect, and one if the random stream has none."""
+        """Yields a message for each parameter without effect, and one if the random stream has
+        none.
+        """
         starts = [None, sample.final, *(run.final for run in corners[::-1])]
         starts = (starts * _TRIES)[:_TRIES]
         for j, name in enumerate(self._bounds.names):
@@ -225,7 +231,7 @@ class Probes:
             )
 
     def _relabelled(self, sample: SampledSegment) -> Iterator[str]:
-        """A problem, if a restored snapshot has another label than when it was saved.
+        """Yields a message if a restored snapshot has another label than when it was saved.
 
         They are restored in reverse order, which also shows a label that remembers the frame
         before.

@@ -33,11 +33,11 @@ _ROUND_DIVISORS: tuple[int, ...] = (1, 2, 5, 10, 20, 50)
 
 @dataclass(frozen=True)
 class Verifier:
-    """Simulates fresh replicas from the config's start, and counts its target.
+    """Measures yields by simulating fresh replicas from the config's start.
 
-    `purpose` sets the random streams apart from all others. `known` are the labels seen
-    before, by which a target that no replica reaches is told from a misspelt one. `round`
-    and `basis` go into the plans.
+    `purpose` sets the random streams apart from all others. `known` are the labels seen before, by
+    which a target that no replica reaches is told from a misspelt one. `round` and `basis`, a
+    digest of the physics and the start, are recorded with the simulations.
     """
 
     config: Config
@@ -62,7 +62,10 @@ class Verifier:
         return self.starts.draw(weights, count, stream.generator(3)) if weights else None
 
     def plan(self, protocol: Protocol, count: int, movies: Sequence[str] = ()) -> Plan:
-        """Requests `count` replicas under a protocol. The first are filmed, as `movies`."""
+        """The plan for simulating `count` replicas under a protocol.
+
+        The first replicas are written to GSD files with the names in `movies`.
+        """
         config = self.config
         system = self.system
         if system.frame_time:
@@ -99,7 +102,10 @@ class Verifier:
     def measure(
         self, protocols: Mapping[str, tuple[Protocol, int]], simulator: Simulator
     ) -> list[Yield]:
-        """The yield of each protocol, from its number of replicas. Its name goes to GSD files."""
+        """Simulates each protocol with its number of replicas, and returns their yields in order.
+
+        The keys of `protocols` name the GSD files.
+        """
         filmed = self.config.verification.gsd if simulator.archive else 0
         plans = []
         layout = []
@@ -147,7 +153,7 @@ def frames_per_interval(config: Config, system: System, interval: float) -> int:
 
 
 def divisor(system: System, interval: float, wanted: float) -> int:
-    """Into how many frames the system can cut an interval, so as to have about as many."""
+    """The number of frames to cut an interval into: about `wanted`, as the system's step allows."""
     options = _ROUND_DIVISORS
     if step := system._finest_step():
         steps = max(1, round(interval / step))
@@ -156,7 +162,7 @@ def divisor(system: System, interval: float, wanted: float) -> int:
 
 
 def replicas_with_offsets(config: Config, count: int) -> int:
-    """How many a verification of one protocol runs, with those at the corners of the offsets."""
+    """The replicas needed to verify one protocol: `count`, plus those at extreme parameter errors."""
     corners = len(apparatus.cases) - 1 if (apparatus := build.apparatus(config)) else 0
     return count + (corners and corners * math.ceil(2 * count / corners))
 
@@ -172,7 +178,12 @@ def check_size(config: Config, system: System, protocol: Protocol | None = None)
 
 
 def _with_worst(cases: Sequence[Yield], offsets: Sequence[dict[str, float]]) -> Yield:
-    """The nominal yield. The worst is no higher than any, and no lower than the lowest may be."""
+    """The first of the yields, with the lowest of them attached as its worst case.
+
+    `cases` has one yield for each of the `offsets`, the systematic errors of the parameters, the
+    first being none. The worst case's interval has the lowest of all lower ends and of all upper
+    ends.
+    """
     if len(cases) == 1:
         return cases[0]
     lowest = int(np.argmin([case.value for case in cases]))
@@ -210,7 +221,7 @@ def run_verifier(study: Study, system: System, store: RunStore) -> Verifier:
 
 
 def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> Result:
-    """Adds the simulated yields of a frozen protocol, the best constant and any baselines."""
+    """Simulates a result's protocol, best constant and chosen baselines, and adds their yields."""
     best = result.protocol
     point = [result.constant.parameters[name] for name in best.names]
     constant = replace(best, values=np.tile(point, (len(best.values), 1)))

@@ -1,4 +1,4 @@
-"""What a planner wants simulated in the next round, before the budget has had its say."""
+"""The simulations that a planner asks for in the next round, before the budget limits them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -30,20 +30,22 @@ class Run:
 
     @property
     def lags(self) -> float:
-        """The run's cost in lags, summed over its replicas."""
+        """The cost of these trajectories, in simulated lags summed over the replicas."""
         return self.replicas * (self.held_for or len(self.values))
 
     def with_only(self, count: int) -> "Run":
-        """The same run with fewer replicas, whose starts are spread evenly over this one's."""
+        """A copy with only `count` replicas, whose starting states are picked evenly from this
+        one's.
+        """
         picks = ((np.arange(count) + 0.5) * self.replicas / count).astype(int)
         return replace(self, replicas=count, starts=self.starts and [self.starts[i] for i in picks])
 
 
 @dataclass(frozen=True)
 class PlannedTrial:
-    """Runs that test a `protocol`, each with the yield that the model `forecasts` for it.
+    """Planned runs near a `protocol`, with the yield that the model `forecasts` for each.
 
-    `question` is the digest of what those yields stand for.
+    `question` is a hash of the goal and the states that those yields refer to.
     """
 
     protocol: Floats
@@ -74,14 +76,15 @@ class Allocation:
 
     @property
     def lags(self) -> float:
-        """The cost of the runs and the trials."""
+        """The cost of the runs and of the trials of protocols, in simulated lags over all replicas."""
         in_trials = (run for trial in self.trials for run in trial.runs)
         return sum(run.lags for run in (*self.runs, *in_trials))
 
     def within(self, lags: float) -> "Allocation":
-        """What is left if the runs and trials may cost only so many lags.
+        """A copy whose runs and trials cost at most so many simulated `lags`.
 
-        The runs are then thinned evenly. A trial, or a new edge, is of no use in part.
+        If they cost more, the runs are thinned evenly. Trials of protocols and the nodes in
+        `visited` are then dropped, since they are of no use in part.
         """
         if self.lags <= lags:
             return self
@@ -91,6 +94,6 @@ class Allocation:
 
 
 def whole_numbers(amounts: Floats) -> Integers:
-    """Rounds the running total down, so that small amounts get their turn and the sum holds."""
+    """Rounds `amounts` to integers by flooring their running total, so that small ones add up."""
     totals = np.floor(np.cumsum(amounts) + 1e-9).astype(int)
     return np.diff(totals, prepend=0).reshape(amounts.shape)

@@ -1,4 +1,4 @@
-"""Plans a round of runs along protocols: near the best one, near its rivals, and beyond."""
+"""Plans a round of runs near the best protocol and competing optima, and in unexplored places."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -57,7 +57,7 @@ _ONLY_THE_CONSTANT = 2.0
 
 @dataclass(frozen=True)
 class AlongProtocols(Planner):
-    """The default planner, which tests the best protocol and its rivals by running them."""
+    """The default planner, which tests the best protocol and competing optima by simulating them."""
 
     idle_keys = dict.fromkeys(
         ("peak_importance", "mean_importance", "max_interpolation_error"),
@@ -83,7 +83,7 @@ class AlongProtocols(Planner):
     def solve(
         cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
     ) -> Solution:
-        """Searches from other guesses in each round, then keeps to the trust region."""
+        """Optimizes from new guesses each round, then keeps the winner near a simulated protocol."""
         region = TrustRegion(study, problem)
         guesses = [*earlier, *region.leads()]
         return region.decide(solve(study, run, problem, guesses, len(study.history.plans) - 1), run)
@@ -98,7 +98,9 @@ class AlongProtocols(Planner):
 
     @property
     def incurable(self) -> set[str]:
-        """A contradiction is incurable the second time, since such a model is not short of data."""
+        """The doubts that more data cannot settle: that simulation has contradicted the model
+        twice.
+        """
         return {"contradicted"} if self.contradictions > 1 else set()
 
     def doubts(self) -> dict[str, str]:
@@ -136,13 +138,19 @@ class AlongProtocols(Planner):
 
     @cached_property
     def contradictions(self) -> int:
-        """In how many of the last two rounds near the best protocol the forecast has failed."""
+        """For how many rounds in a row, up to two, runs near the best protocol contradicted the
+        model.
+        """
         precision = self.sampling.precision
         failed = [self.region.held_out(self._latest(n)).contradicts(precision) for n in (1, 2)]
         return failed[0] * sum(failed)
 
     def allocation(self, doubts: Mapping[str, str], room: Room, reach: float) -> Allocation:
-        """Shares a round among the best protocol, its rivals, the edge, holes and the constant."""
+        """Divides the next round's trajectories among their purposes.
+
+        Those are testing the best protocol and competing optima, extending the feasibility set,
+        exploring where there are no data, and refining the best constant protocol.
+        """
         study = self.study
         best = self._best.values
         rng = Stream(study.config.seed, "scouting", len(study.history.plans)).generator()
@@ -209,7 +217,7 @@ class AlongProtocols(Planner):
         return self._adjoint(self.solution.constant)
 
     def _reach(self, found: Adjoint) -> float:
-        """Half the width of a protocol's predicted interval, as far as no refits are needed."""
+        """Half the width of the 95% interval of a protocol's yield, by linear error propagation."""
         return 1.96 * math.sqrt(sum(self.study.sampled_fit.variances(found)))
 
     @cached_property
@@ -240,7 +248,9 @@ class AlongProtocols(Planner):
 
     @cached_property
     def _rivals(self) -> list[Optimum]:
-        """The optima that have not been run, and that a step from the best would not reach."""
+        """Other optima that lie far from the best protocol, each other and all tried ones, best
+        first.
+        """
         region = self.region
         rivals = list[Optimum]()
         others = [*self.solution.optima[1:], *self.solution.beyond]
@@ -259,7 +269,9 @@ class AlongProtocols(Planner):
         return max(1, min(self._trial_size - tested, self._trial_size // 2))
 
     def _latest(self, back: int) -> list[FinishedTrial]:
-        """The trials near the best protocol in the last round that had any, or so many `back`."""
+        """The test runs near the best protocol from one round: the latest that had any if `back` is
+        1.
+        """
         trials = self.region.near(self._best.values)
         rounds = sorted({each.round for each in trials})[::-1][back - 1 : back]
         return [each for each in trials if each.round in rounds]
@@ -290,10 +302,11 @@ class AlongProtocols(Planner):
         return int(room.left if 1 <= room.left < 1.5 * size else size)
 
     def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
-        """What the system sees of a protocol near these values, which keeps those that are fixed.
+        """A random perturbation of a protocol, as the apparatus would apply it. Fixed values are
+        kept.
 
-        Each `case` has other offsets, and another spread unless there are many parameters, whose
-        slopes only the widest spread would show.
+        Each `case` has other systematic errors of the apparatus. It also has another size of
+        perturbation, unless there are many parameters, whose slopes only the largest would show.
         """
         study = self.study
         limits = self.solution.problem.limits
@@ -322,7 +335,9 @@ class AlongProtocols(Planner):
         ]
 
     def _constants(self, replicas: int, rng: np.random.Generator) -> list[Run]:
-        """Runs at the best constant, and at others that are drawn by how good they seem."""
+        """Runs at the best constant parameters, and at others drawn with a bias to high predicted
+        yield.
+        """
         if not replicas:
             return []
         study = self.study
@@ -352,7 +367,7 @@ class AlongProtocols(Planner):
         return PlannedTrial(values, runs, forecasts, self.study.question())
 
     def _detours(self, replicas: int, most: int) -> Allocation:
-        """The best protocol by way of each corner that a cell beyond the edge lacks."""
+        """Runs that extend the feasibility set: the best protocol, diverted through each new node."""
         lattice = self.study.lattice
         best = self._best.values
         cells = list[Floats]()
@@ -383,7 +398,9 @@ class AlongProtocols(Planner):
         return Allocation(runs=exploration.at_random(box, limits, replicas, rng))
 
     def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
-        """Adds nodes where the runs go, which is how a feasibility set without simplices grows."""
+        """Adds nodes along the planned runs, so that a feasibility set without a triangulation
+        grows.
+        """
         study = self.study
         visited = list[tuple[Reason, Floats]]()
         known = study.history.points(study.domain.names)

@@ -97,7 +97,9 @@ class AtNodes(Planner):
 
     @cached_property
     def _needed(self) -> Allocation:
-        """The runs that clear the protocol of the edges, and make its yield precise enough."""
+        """The runs that extend the feasibility set as the protocol needs, and make its yield
+        precise.
+        """
         # Imported data bring no snapshots, so whole trajectories must come first.
         if all(plan.imported for plan in self.study.history.plans):
             return Allocation(self.suggestions())
@@ -118,10 +120,11 @@ class AtNodes(Planner):
         return [*self._new_nodes(), *(("guided", nodes[[k]]) for k in order[:needed])]
 
     def _allocate(self, nodes: list[tuple[Reason, Floats]], runs: Floats) -> Allocation:
-        """Gets the visits of `runs` from whole trajectories instead, where that costs little more.
+        """Turns `runs`, the short runs wanted by node and state, into the round's simulations.
 
-        Runs from snapshots inherit whatever slow motion a state hides, and share it when they
-        share a snapshot or its ancestors. Whole trajectories reach each state as a protocol does.
+        Whole trajectories replace them where that costs little more. Runs from snapshots inherit
+        whatever slow motion a state hides, and share it when they share a snapshot or its
+        ancestors. Whole trajectories reach each state as a protocol does.
         """
         dataset = self._fit.dataset
         lag = self._fit.local.lag_frames
@@ -189,16 +192,19 @@ class AtNodes(Planner):
 
     @cached_property
     def _rivals(self) -> list[Sensitivity]:
-        """The sensitivities of protocols that are nearly as good, and so need data too."""
+        """The yield's sensitivities to the data, for other optima that are nearly as good as the
+        best.
+        """
         best, *others = self.solution.optima[: 1 + _RIVALS]
         floor = best.objective - 2 * self.sampling.precision
         return [self._fit.sensitivity(self._path(o)) for o in others if o.objective > floor]
 
     @cached_property
     def _least(self) -> Floats:
-        """The visits that each state needs at every node.
+        """The least number of visits that each state needs at every node; 0 for unimportant states.
 
-        Without them, the optimizer would find where an important state was never seen to leave.
+        Without them, the optimizer would exploit a node where an important state was never seen to
+        leave.
         """
         sampling = self.sampling
         important = np.zeros(len(self.restartable), bool)
@@ -217,7 +223,11 @@ class AtNodes(Planner):
         return (1 - stay**self._run_lags) / (1 - stay)
 
     def _guided(self, target: float, growth: float) -> Floats:
-        """The cheapest runs that bring the yield's variance to `target` (Neyman's allocation)."""
+        """How many short runs to start at each node and state, to bring the yield's variance to
+        `target`.
+
+        This is Neyman's allocation. It costs at most `growth` times the simulation so far.
+        """
         spread = self.best.spread
         visits = self._visits + 1
         per_run = self._visits_per_run
@@ -254,7 +264,7 @@ class AtNodes(Planner):
 
 
 def suggested_nodes(study: Study, solution: Solution, number: int) -> list[Node]:
-    """What round `number` should simulate, for users who have to do that themselves."""
+    """The nodes to simulate in round `number`, for users who run their simulations themselves."""
     no_snapshots = np.zeros(len(study.model.states), bool)
     planner = AtNodes(study, solution, no_snapshots, Lengths(study.model.lag, 1, 1, 1, 1))
     return [

@@ -29,12 +29,17 @@ class Budget:
 
     @property
     def rounds_left(self) -> int:
-        """Imports that were appended do not count as rounds."""
+        """How many more rounds the budget allows. Imports that were appended do not count as
+        rounds.
+        """
         used = sum(not (plan.imported and plan.round) for plan in self.history.plans)
         return self.config.budget.rounds - used
 
     def time_left(self, with_crumbs: bool = False) -> float:
-        """The simulated time that a further round may take. The last crumbs count as none."""
+        """The simulated time that is left in the budget.
+
+        A remainder of up to 3% of the budget counts as none, unless `with_crumbs` is set.
+        """
         allowed = self.config.budget_time
         if self.rounds_left <= 0:
             return 0
@@ -44,7 +49,7 @@ class Budget:
         return time if with_crumbs or time > _CRUMBS * allowed else 0
 
     def room(self, reserved: float = 0) -> Room:
-        """The room for a planner, once so much simulated time is `reserved` for other runs."""
+        """The budget spent and left, in whole trajectories, after setting aside a `reserved` time."""
         duration = self.config.goal.duration
         imported = sum(plan.time for plan in self.history.plans if plan.imported)
         left = (self.time_left() - reserved) / duration
@@ -53,7 +58,9 @@ class Budget:
         )
 
     def shortfall(self, cost: float, nodes: int) -> str:
-        """Says which keys to raise for a step of this simulated time, up to so many `nodes`."""
+        """A message on which budget keys to raise, for `cost` more simulated time and `nodes` in
+        all.
+        """
         budget = self.config.budget
         spent = self.history.planned_time()
         time = max(spent + cost, 1.001 * spent / (1 - _CRUMBS))

@@ -1,4 +1,4 @@
-"""Writes runs down as the requests of a round's plan."""
+"""Turns planned runs into a round's plan: the batches of trajectories that samplers are given."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from distopt.systems.base import Replicas, Stream, stack_replicas
 
 
 class Draft:
-    """A plan in the making, for the round after a `history`."""
+    """Collects the nodes and the batches of trajectories for the round that follows a `history`."""
 
     def __init__(self, config: Config, lengths: Lengths, history: History, starts: Starts) -> None:
         self._config = config
@@ -59,7 +59,9 @@ class Draft:
         self._request(self.points[[node]], count, frames, self._origins(count, start), node)
 
     def run(self, run: Run) -> list[str]:
-        """Adds a run, and returns the names of its requests."""
+        """Adds a set of trajectories to the plan, and returns the names of the batches that it
+        makes.
+        """
         if run.starts is None:
             replicas = self._origins(run.replicas, None)
         else:
@@ -77,7 +79,9 @@ class Draft:
         return [request.name for request in self.requests[before:]]
 
     def trial(self, trial: PlannedTrial) -> None:
-        """Adds a trial's runs, and records what was forecast for each of their requests."""
+        """Adds the runs that test a protocol, and records the predicted yield of each of their
+        batches.
+        """
         pairs = zip(trial.runs, trial.forecasts, strict=True)
         forecasts = {name: forecast for run, forecast in pairs for name in self.run(run)}
         self._trials.append(Trial(trial.protocol.tolist(), forecasts, trial.question))
@@ -96,9 +100,9 @@ class Draft:
         )
 
     def _unadopted(self) -> list[str]:
-        """The finished requests of earlier verifications that no round has taken as data yet.
+        """The names of the finished verification batches that no round has taken as model data yet.
 
-        One that was run again for its GSD files has the same stream, and counts once.
+        One that was run again for its GSD files has the same random stream, and counts once.
         """
         history = self._history
         store = self._starts.store
@@ -148,7 +152,9 @@ class Draft:
             self._filmed[node] += len(movies)
 
     def _keep(self, replica: Replicas) -> int:
-        """The replica's row in the plan's snapshots."""
+        """Adds a replica to the plan's starting snapshots, unless it is there, and returns its
+        index.
+        """
         number = self._rows.setdefault(replica.tobytes(), len(self._rows))
         if number == len(self._snapshots):
             self._snapshots.append(replica)

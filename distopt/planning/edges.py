@@ -13,7 +13,12 @@ from distopt.study.study import Study
 def cells_beyond(
     study: Study, solution: Solution, best: Adjoint, constant: Adjoint, least: float
 ) -> list[Floats]:
-    """The missing corners of the cells into which the protocol or the best constant would go on."""
+    """The new nodes needed where the best protocol or constant presses on the feasibility set's
+    edge.
+
+    Each array has the missing corners of one grid cell. Cells that promise less yield than `least`
+    are left out.
+    """
     if not isinstance(study.domain, Triangulation):
         return []
     points = np.concatenate([best.path.values, constant.path.values])
@@ -38,7 +43,10 @@ def cells_beyond(
 
 
 def actual_values(study: Study, solution: Solution, optimum: Optimum) -> Floats:
-    """All that the apparatus may make of an optimum, within the feasibility set or not."""
+    """All parameter values that an imperfect apparatus may apply for a protocol, one point per row.
+
+    They may lie outside the feasibility set.
+    """
     cases = solution.problem.apparatus.cases if solution.problem.apparatus else []
     return np.vstack(
         [case.actual(optimum.values, study.model.lag) for case in cases] or [optimum.values]

@@ -1,4 +1,4 @@
-"""Runs to places that a campaign has never looked at."""
+"""Plans runs in parts of parameter space that a campaign has not sampled yet."""
 
 import itertools
 from collections.abc import Sequence
@@ -31,7 +31,9 @@ def stages(holds: Floats, intervals: int, rng: np.random.Generator) -> Floats:
 
 
 def noise(spread: Floats, intervals: int, rng: np.random.Generator) -> Floats:
-    """What is added to a protocol's coordinates, for runs near it."""
+    """A random, piecewise constant perturbation of a protocol, with the standard deviation
+    `spread`.
+    """
     return stages(rng.normal(size=(_STAGES, len(spread))) * spread, intervals, rng)
 
 
@@ -41,9 +43,10 @@ def shares(total: int, parts: int) -> list[int]:
 
 
 def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generator) -> list[Run]:
-    """Protocols of a few holds anywhere in a box. Optima often lie on its sides, so some do.
+    """Runs along random protocols of a few holds within a `box` of parameter space.
 
-    They keep the fixed values, and change no faster than the `limits` allow.
+    Some holds lie on its sides, since optima often do. The protocols keep the fixed values, and
+    change no faster than the `limits` allow.
     """
     runs = []
     pinned = limits.pinned
@@ -58,7 +61,7 @@ def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generat
 
 
 def onward_from(states: Sequence[Label], runs: Sequence[Run]) -> list[Run]:
-    """The runs, of which every other one starts from one of these states in turn, if any."""
+    """The `runs`, with every second one changed to start from the next of the `states`, if any."""
     starts = itertools.cycle(states)
     return [
         replace(run, starts=[next(starts)] * run.replicas) if states and number % 2 else run
@@ -67,7 +70,7 @@ def onward_from(states: Sequence[Label], runs: Sequence[Run]) -> list[Run]:
 
 
 def by_way_of(point: Floats, when: Flags, values: Floats, limits: Limits, bounds: Domain) -> Floats:
-    """A protocol that is at a point in the rows `when`, and else near `values`, as rates allow."""
+    """The protocol `values`, diverted to `point` in the intervals `when`, within the rate limits."""
     return within_rates(np.where(when, point, values), when, limits, bounds)
 
 
@@ -79,9 +82,9 @@ def into_holes(
     outwards: bool,
     rng: np.random.Generator,
 ) -> Allocation:
-    """The `best` protocol, but at first or at last at one of the points farthest from all data.
+    """Runs of the `best` protocol with its first or last part moved to a point far from all data.
 
-    Those lie within the feasibility set, and also beyond it if it may grow `outwards`.
+    Those points lie within the feasibility set, and also beyond it if it may grow `outwards`.
     """
     inside, outside = _holes(study, rng)
     holes = np.vstack([inside, outside[: len(outside) * outwards]])[:replicas]

@@ -12,7 +12,7 @@ _RESTART_LAGS = 3
 
 @dataclass(frozen=True)
 class Lengths:
-    """The `frame_time`, and the number of frames in each of the other things.
+    """The time between frames, and the number of frames in a lag, a segment and each kind of run.
 
     A `whole` run at a node begins at the goal's start, and a `restart` at a snapshot.
     """
@@ -42,7 +42,7 @@ class Lengths:
         )
 
     def frames(self, time: float, key: str) -> int:
-        """The frames of a run whose length is the config's `key`. It must hold a whole lag."""
+        """The number of frames in `time`, the value of the config's `key`. Raises if under one lag."""
         frames = whole_steps(time, self.frame_time, key, "the frame time")
         if frames < self.lag:
             raise InputError(

@@ -72,15 +72,21 @@ class Planner(ABC):
 
     @abstractmethod
     def doubts(self) -> dict[str, str]:
-        """What stands in the way of convergence: by kind, a sentence for the user or ""."""
+        """The reasons why the campaign has not converged: by kind, a sentence for the user or ""."""
 
     @abstractmethod
     def allocation(self, doubts: Mapping[str, str], room: Room, reach: float) -> Allocation:
-        """The runs that would settle the doubts. The yield's interval has this `reach` each way."""
+        """The next round's simulations, to settle the `doubts` within the budget that `room`
+        leaves.
+
+        `reach` is half the width of the predicted yield's interval.
+        """
 
     @property
     def reach(self) -> float:
-        """Half the width of the predicted interval, as far as it can be told without refits."""
+        """Half the width of the predicted yield's interval, as far as it can be told without
+        refits.
+        """
         return 0.0
 
     @property

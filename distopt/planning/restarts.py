@@ -19,7 +19,11 @@ _TIMES = 6  # stretches of the protocol that runs start in
 
 @dataclass(frozen=True)
 class Restarts:
-    """Plans runs of `run_lags` from the `usable` states, for the protocol of an `adjoint`."""
+    """Plans short runs from snapshots, to make the predicted yield of one protocol more precise.
+
+    The runs last `run_lags` lags and start in the `usable` states. `adjoint` holds the protocol,
+    with its populations and expected final yields.
+    """
 
     fit: SampledFit
     adjoint: Adjoint

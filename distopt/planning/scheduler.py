@@ -70,7 +70,7 @@ class Scheduler:
 
     @cached_property
     def own_starts(self) -> Starts:
-        """What the system can start from before any snapshot is saved."""
+        """The configurations that the system can start from before any snapshot is saved."""
         return Starts(self.system, self.config.folder, build.state_map(self.config, self.system))
 
     def first(self) -> Plan:
@@ -162,9 +162,10 @@ class Scheduler:
         return [*nodes, *((point, _USUAL) for point in (*grid, *unsampled))]
 
     def grant(self, starts: Starts, history: History, wanted: Allocation) -> Plan | None:
-        """Plans the config's own nodes, then as much of `wanted` as the budget allows, nodes first.
+        """The next round's plan: the config's own nodes, then as much of `wanted` as the budget
+        allows.
 
-        It returns None if that is nothing.
+        New nodes come before other runs. It returns None if nothing can be afforded.
         """
         configured = self.configured(history)
         left = self.budget(history).time_left(bool(configured)) - self._time(configured)
@@ -186,17 +187,18 @@ class Scheduler:
         return draft.plan() if draft.requests else None
 
     def room(self, history: History, first: Allocation) -> Room:
-        """What a planner may spend, once the nodes that come `first` are paid for."""
+        """The budget that is left for a planner, once the new nodes in `first` are paid for."""
         nodes = sum(len(points) for _, points in first.nodes)
         return self.budget(history).room(nodes * self._node_time(first))
 
     def exploration(
         self, history: History, outwards: bool, rare_states: Sequence[Label]
     ) -> list[Allocation]:
-        """What to try, best first, when the data cannot answer the question at all.
+        """Alternative next rounds, best first, for when the data do not yet allow any optimization.
 
-        That is nodes around the feasibility set, if it is to grow `outwards`. After that come
-        random protocols, from the start and from the `rare_states`, or else more constant runs.
+        The first adds nodes around the feasibility set, if it is to grow `outwards`. After that
+        come random protocols, from the start and from the `rare_states`, or else more constant
+        runs.
         """
         lattice = self.lattice
         nodes = history.points(lattice.bounds.names)
@@ -220,7 +222,7 @@ class Scheduler:
         return [*options, replace(wanted, runs=onward_from(rare_states, wanted.runs))]
 
     def shortfall(self, history: History, wanted: Allocation) -> str:
-        """Says which budget the next step needs, after `grant` has had no room for it."""
+        """A message on which budget keys to raise, when none of `wanted` could be afforded."""
         known = history.points(self.lattice.bounds.names)
         first = wanted.nodes[0][1] if wanted.nodes else known[:0]
         cost = len(first) * self._node_time(wanted) or wanted.lags * self.config.model.lag
@@ -228,9 +230,9 @@ class Scheduler:
         return self.budget(history).shortfall(self._time(self.configured(history)) or cost, nodes)
 
     def overlapping(self, plan: Plan, history: History) -> Plan:
-        """The plan with its last requests left to the next round, by `sampling.overlap`.
+        """The plan, with a share `sampling.overlap` of its batches counted only in the next round.
 
-        The samplers work on those while this round is optimized. A node's first request is never
+        The samplers work on those while this round is optimized. A new node's first batch is never
         among them, and nothing is left over from the last round that the budget allows.
         """
         if self.budget(history).rounds_left <= 1:
@@ -256,13 +258,13 @@ class Scheduler:
         return replace(plan, requests=requests)
 
     def length(self, group: NodeGroup) -> int:
-        """The frames in each of a group's trajectories."""
+        """The number of frames in each trajectory of one entry of `sampling.nodes`."""
         if group.length:
             return self.lengths.frames(group.length, "sampling.nodes.length")
         return self.lengths.whole
 
     def _draft(self, history: History, starts: Starts) -> Draft:
-        """A draft that begins with the config's own nodes."""
+        """Begins the next round's plan with the runs at the nodes that the config asks for."""
         draft = Draft(self.config, self.lengths, history, starts)
         for point, group in self.configured(history):
             node = draft.node(point, "user" if history.imported else "initial")

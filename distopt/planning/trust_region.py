@@ -53,14 +53,17 @@ class Comparison(NamedTuple):
         return share * (1 - share) / max(self.outcomes, 1)
 
     def contradicts(self, precision: float) -> bool:
-        """Whether the two differ by more than both the noise and the precision asked for."""
+        """Whether the observed and predicted yields differ by more than both noise and `precision`."""
         noise = _STANDARD_ERRORS * math.sqrt(self.variance)
         return abs(self.observed - self.predicted) > max(noise, precision)
 
 
 @dataclass(frozen=True)
 class FinishedTrial:
-    """A `protocol` near which `samples` were run in a `round`, with the `forecasts` made before."""
+    """A test of a `protocol` in a `round`: the batches run near it, and their predicted yields.
+
+    The `forecasts`, one for each batch in `samples`, were made before the batches were run.
+    """
 
     round: int
     protocol: Floats
@@ -70,7 +73,10 @@ class FinishedTrial:
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """The protocols near those that a study's rounds have tried for its `problem`."""
+    """The protocols that a campaign may return: those within a step of one that it has simulated.
+
+    A step is one cell in each parameter, with a small shift in time.
+    """
 
     study: Study
     problem: Problem
@@ -78,7 +84,7 @@ class TrustRegion:
 
     @cached_property
     def trials(self) -> list[FinishedTrial]:
-        """The trials that bear on this problem, oldest first."""
+        """The finished tests of protocols that apply to the current goal and bounds, oldest first."""
         study = self.study
         trials = []
         for plan in study.history.plans:
@@ -92,7 +98,7 @@ class TrustRegion:
         return trials
 
     def leads(self) -> list[Floats]:
-        """The whole runs that did best although no model proposed them. They are worth a climb."""
+        """The best protocols simulated for exploration, not to test an optimum, as initial guesses."""
         known = {id(s) for each in self.trials for s in each.samples}
         frames = self._frames
         whole = [
@@ -105,7 +111,7 @@ class TrustRegion:
         return [self._protocol(whole[i]) for i in ranked if scores[i]]
 
     def decide(self, solution: Solution, run: ModelMap) -> Solution:
-        """The solution, with the best protocol within a step of a trial as its first optimum."""
+        """The solution, led by the best protocol that lies within one cell of a simulated one."""
         problem = solution.problem
         method = self.study.search.method
         constraints = Constraints(problem.limits, problem.domain)
@@ -137,21 +143,25 @@ class TrustRegion:
         return replace(solution, optima=optima[:KEPT_OPTIMA], trust_region=trust_region.limits)
 
     def around(self, protocol: Floats) -> Limits:
-        """The problem's limits, narrowed to within a step of a protocol."""
+        """The problem's limits, narrowed to within one cell and a small shift in time of a
+        protocol.
+        """
         lower, upper = self._tube(protocol, 1)
         return replace(self.problem.limits, trust_region=np.array([lower, upper]))
 
     def is_near(self, values: Floats, protocol: Floats, steps: float = 1.001) -> bool:
-        """Whether some values lie within so many steps of a protocol at all times."""
+        """Whether `values` stay within `steps` cells of a protocol, allowing a small shift in time."""
         lower, upper = self._tube(protocol, steps)
         return bool(((lower <= values) & (values <= upper)).all())
 
     def near(self, values: Floats) -> list[FinishedTrial]:
-        """The trials from which a step leads to these values."""
+        """The finished tests of protocols that lie within about one cell of the protocol `values`."""
         return [each for each in self.trials if self.is_near(values, each.protocol)]
 
     def held_out(self, trials: Sequence[FinishedTrial]) -> Comparison:
-        """Compares the runs of some trials with the forecasts of models that had not seen them."""
+        """Compares the yield in some tests of protocols with what was predicted before they were
+        run.
+        """
         samples = [sample for each in trials for sample in each.samples]
         return self._compare(samples, [value for each in trials for value in each.forecasts])
 
@@ -166,7 +176,9 @@ class TrustRegion:
         return self.study.fit.yield_step(self.problem.target)
 
     def _correction(self, optimum: Optimum) -> float:
-        """By how much the runs near an optimum beat the model, less what may be their noise."""
+        """The observed minus the predicted yield of the runs near an optimum, shrunk for their
+        noise.
+        """
         samples = [s for each in self.near(optimum.values) for s in each.samples][-_MOST_RUNS:]
         found = self._compare(samples, [self.forecast(self._protocol(s)) for s in samples])
         bias = (_MODEL_BIAS * optimum.final_yield) ** 2

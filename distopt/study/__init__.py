@@ -1,1 +1,1 @@
-"""A config's question on a run's data: from the stored trajectories to the chosen protocol."""
+"""Fits a model to a run's stored trajectories, and chooses a protocol for a config's goal."""

@@ -18,14 +18,18 @@ from distopt.systems.jobs import labels_of
 
 
 def start_sources(study: Study) -> list[StartSource]:
-    """What each entry of `goal.start` stands for. There are none if the goal has no start."""
+    """The initial populations and weight of each entry of `goal.start`; empty if that is unset."""
     return [
         _source(study, name, weight) for name, weight in (study.config.goal.start or {}).items()
     ]
 
 
 def start_distribution(model: Model, sources: Sequence[StartSource]) -> Floats:
-    """The populations at time 0. A source's weight is shared equally by its states or replicas."""
+    """The probability of each state at time 0, as a weighted mixture of the `sources`.
+
+    A source is one entry of `goal.start`, and its states or replicas share its weight equally.
+    Without sources, the model's own start is used.
+    """
     if sources:
         start = sum(weight * amounts.sum(axis=0) / amounts.sum() for weight, amounts, _ in sources)
     else:
@@ -50,7 +54,10 @@ def _source(study: Study, name: str, weight: float) -> StartSource:
 
 
 def _load(study: Study, source: str) -> tuple[Sequence[Observed], Callable[[Label], Label]]:
-    """The labels of a named start or of a GSD file, if any, and what gives their states."""
+    """Loads a named start or a GSD file, and returns its frames' labels and a label-to-state map.
+
+    The labels are empty if `source` is neither.
+    """
     config = study.config
     if config.system:
         system = build.system(config)

@@ -1,4 +1,4 @@
-"""Chooses the protocol that is returned, for every verb, and predicts it beside its baselines."""
+"""Chooses the protocol to return, and predicts its yield and those of simpler protocols."""
 
 from dataclasses import replace
 
@@ -20,9 +20,10 @@ from distopt.study.study import Study
 
 
 def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True) -> Result:
-    """The best of a solution's optima and the plain protocols, after allowing for optimism.
+    """Picks the protocol with the best objective after subtracting its optimism.
 
-    Nothing in the result is verified yet.
+    The candidates are the solution's best optimum and the best constant, ramp and two-step
+    protocols. Nothing in the result is verified yet.
     """
     problem = solution.problem
     method = study.search.method
@@ -114,7 +115,10 @@ def _warnings(
 def _baselines(
     study: Study, solution: Solution, run: CacheMap
 ) -> dict[str, tuple[Optimum, Scenario]]:
-    """The best plain protocols that obey the limits, without a constant that is known already."""
+    """The best constant, ramp and two-step protocols that obey the problem's limits, by name.
+
+    The constant is left out if it is the solution's unconstrained constant, or if none is allowed.
+    """
     problem = solution.problem
     method = study.search.method
     found = {}

@@ -9,7 +9,7 @@ from distopt.study.study import Study
 
 
 def with_physics(result: Result, store: RunStore) -> Result:
-    """Adds the physics that a run has simulated, and the edits of it that were accepted."""
+    """The result, with the digest of its run's physics and any edits to that which were accepted."""
     if not (physics := stored_physics(store.header)):
         return result
     assert result.identity
@@ -23,7 +23,7 @@ def with_physics(result: Result, store: RunStore) -> Result:
 
 
 def with_verdict(result: Result) -> Result:
-    """Warns if a final result does not show that changing the parameters gains anything."""
+    """The result, with a warning if it does not significantly beat the best constant protocol."""
     if "constant" not in result.unbeaten:
         return result
     doubt = "The gain over the best constant protocol is not significant."
@@ -31,7 +31,7 @@ def with_verdict(result: Result) -> Result:
 
 
 def with_data(result: Result, study: Study) -> Result:
-    """Adds the nodes and the cost behind a result."""
+    """The result, with its run's physics, nodes, rounds, simulated time and failed batches."""
     assert study.store and study.counts
     history = study.store.history().until(study.counts.round)
     names = {request.name for plan in history.plans for request in plan.requests}

@@ -46,7 +46,10 @@ def continued(config: Config, history: History, frame_time: float) -> Config:
 
 
 def _logs_of_the_run(config: Config, history: History) -> list[str]:
-    """The parameters that a campaign has turned to `log`, or whose imported values call for it."""
+    """The names of the parameters that the run treats on a logarithmic scale.
+
+    Either an earlier round did so, or their imported values are spaced by factors.
+    """
     names = list(config.controls)
     found = [name for c in earlier_configs(history)[-1:] for name, p in c.controls.items() if p.log]
     if history.imported:
@@ -58,7 +61,7 @@ def _logs_of_the_run(config: Config, history: History) -> list[str]:
 
 
 def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -> None:
-    """Keeps the default scale and spacing as they were at `first`, if the bounds have changed.
+    """Writes the first config's scale and spacing into `parameters` as defaults, if bounds changed.
 
     Otherwise narrowing the bounds would change the fit, and with it the yield of every protocol.
     """
@@ -73,7 +76,7 @@ def _keep_distances(config: Config, first: Config, parameters: dict[str, Any]) -
 
 
 def _follow_import(config: Config, history: History, parameters: dict[str, Any]) -> None:
-    """Sets the initial range and the spacing by the imported nodes that a run began with."""
+    """Sets each parameter's initial range and default spacing from the imported nodes, in place."""
     bounds = build.bounds(config)
     points = history.points(bounds.names)
     ticks = [np.unique(column) for column in points.T]
@@ -92,7 +95,7 @@ def _follow_import(config: Config, history: History, parameters: dict[str, Any])
 
 
 def _allowed(spacing: float, parameter: Parameter) -> float:
-    """The nearest value of the key `spacing` that a config accepts."""
+    """Converts a node spacing to a value for the config, raised if need be to the least allowed."""
     return tidy_time(parameter.physical(max(spacing, parameter.extent / (MAX_CELLS - 1))))
 
 
@@ -117,7 +120,7 @@ def _check_data(config: Config, history: History, frame_time: float) -> None:
 
 
 def _check_parameters(config: Config, plan: Plan) -> None:
-    """Raises unless a plan's nodes have the config's parameters and its fixed values."""
+    """Raises unless a round's nodes have the config's parameters, and agree with its fixed values."""
     for node in plan.nodes:
         known = node.parameters.keys()
         if not config.controls.keys() <= known <= config.parameters.keys():

@@ -50,14 +50,17 @@ class Counting:
 
 
 def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
-    """What the aggregator does once a round is sampled: it counts, and stores the local models."""
+    """Counts the transitions of all rounds up to `last_round`, and writes the counts to the store."""
     counts = count(store, last_round, settings)
     store.write_counts(counts, settings.mapped_by)
     return counts
 
 
 def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
-    """The local models of the rounds up to `last_round`. Stored counts are used where they hold."""
+    """Counts the transitions at each node, in all rounds up to `last_round`.
+
+    Counts in the store are reused where they are still valid.
+    """
     lag_frames = whole_steps(settings.lag, store.frame_time, "model.lag", "the run's frame time")
     stored = store.counts(kind_of_run(store).restored)
     if stored and stored.round == last_round:
@@ -99,7 +102,7 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
 
 
 def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
-    """The trajectories behind some counts, which intervals and checks need."""
+    """Loads the trajectories that `counts` came from, for bootstrap intervals and the lag check."""
     every = samples(store, store.history().until(counts.round), names)
     if counts.filled_in:
         every, _ = completed(every)
@@ -109,7 +112,10 @@ def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
 
 
 def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
-    """The trajectories of each request that is counted, with their schedules for the `names`."""
+    """Loads each batch of trajectories that the model is fitted to, as one `Sample`.
+
+    A batch that ran along a protocol comes with its values of the parameters `names` over time.
+    """
     fresh = _fresh(history)
     found = []
     listed = np.cumsum([len(plan.nodes) for plan in history.plans]).tolist()
@@ -133,7 +139,11 @@ def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sam
 
 
 def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]:
-    """The system's targets, and those `selectors` that match any label, as sets of states."""
+    """A membership test on states for each of the system's targets and each selector, by name.
+
+    A selector is a pattern of labels. One that matches no label is left out, as is any set that
+    takes only part of a state.
+    """
     states = counts.table.state_map()
     state_of = counts.state_of
     sets = dict[str, Predicate]()
@@ -147,14 +157,17 @@ def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]
 
 
 def _fresh(history: History) -> set[str]:
-    """The requests that show where assembly begins. The system's own starts outrank imports."""
+    """The names of the batches whose first frames sample the initial state of the assembly.
+
+    Imported batches count only if the system has simulated no such batch itself.
+    """
     fresh = [(plan, request) for plan, request in history.counted() if request.fresh]
     own = {request.name for plan, request in fresh if not plan.imported}
     return own or {request.name for _, request in fresh}
 
 
 def _clock(request: Request, frame_time: float) -> Integers:
-    """The stored frame that each of the run's frames shows.
+    """For each frame at the run's frame time, the index of the batch's stored frame to use.
 
     An import or a verification may be spaced otherwise than its run. Then frames are skipped or
     repeated. If the lag is a multiple of both spacings, every window is still an observed one.
@@ -179,7 +192,7 @@ def _basis(table: LabelTable, settings: Counting) -> str:
 
 
 def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
-    """The states of which a selector takes only some labels. They must be split."""
+    """The states that must be split because a start or target pattern matches only some labels."""
     states = table.state_map()
     coarse = table.redefined or table.coarse
     return {state for text in selectors for state in _cut(states.matching([text], coarse), coarse)}
@@ -191,7 +204,10 @@ def _cut(inside: Collection[Label], state_of: Mapping[Label, Label]) -> set[Labe
 
 
 def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[Label]:
-    """Adds the states that are named like a label of a refined one, and so must be split too."""
+    """Extends `refined`, the states to split into their labels, so that no two names collide.
+
+    A state that has the same name as a label of a split state is split too.
+    """
     states = set(coarse.values())
     while clashes := {x for x, state in coarse.items() if state in refined} & states - refined:
         refined = refined | clashes
@@ -201,7 +217,7 @@ def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[
 def _counted_in(
     stored: Counts, history: History, state_of: Mapping[Label, Label], lag_frames: int
 ) -> int:
-    """How many of the first requests can take their counts from an earlier round's models."""
+    """How many leading batches of trajectories can reuse the `stored` counts of an earlier round."""
     earlier = history.until(stored.round)
     holds = (
         stored.round < len(history.plans)
@@ -230,7 +246,7 @@ def counting(config: Config, states: StateMap) -> Counting:
 
 
 def latest_round(store: RunStore) -> int:
-    """The last round that has all its data. An import has them as soon as it is in the store."""
+    """The number of the last round whose data are complete. An import is complete once stored."""
     catalogue = store.catalogue()
     plans = store.plans()
     number = catalogue.round if catalogue else -1

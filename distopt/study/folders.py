@@ -54,7 +54,7 @@ def last_settings(store: RunStore) -> dict[str, Any]:
 
 
 def for_run(config: Config, store: RunStore | None, extending: bool = False) -> Config:
-    """The config as it applies to a run's data, once it is clear that they hold for it.
+    """The config, checked against a run's stored data and completed with defaults from them.
 
     `extending` says that more simulation is to be added to the run.
     """
@@ -75,7 +75,10 @@ def check_experiment(config: Config, store: RunStore, extending: bool = False) -
 
 @contextmanager
 def own_system(config: Config, store: RunStore | None) -> Iterator[tuple[System, Physics]]:
-    """The system to simulate with, once it is clear that it has the run's physics and can run."""
+    """Builds the config's system, and gives it with the digests of its physics.
+
+    It raises if the system cannot run, or if its physics differs from the stored run's.
+    """
     system = build.system(config)
     header = store.header if store and _has_physics(store) else None
     run, rounds = (store.path.parent, len(store.plans())) if store else (Path(), 0)
@@ -88,13 +91,13 @@ def own_system(config: Config, store: RunStore | None) -> Iterator[tuple[System,
 
 
 def _has_physics(store: RunStore) -> bool:
-    """Whether it holds trajectories of a system, its own or those of a run that it imported."""
+    """Whether a store holds simulated trajectories, its own or those of a run that it imported."""
     return store.has_simulated() or ("physics" in store.header and not store.is_bare())
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[RunStore | None]:
-    """Keeps other writers out of a run. Gives its store, if it has one, in the current format."""
+    """Locks a run against other writers, and gives its store, if any, in the current format."""
     if not folder.is_run(path) and not (path / DRAFT).exists():
         folder.require_empty(path, ignoring={DRIVER, WRITER, folder.LOG})
     folder.make_folder(path)
@@ -125,9 +128,9 @@ def _repaired(path: Path, thorough: bool) -> RunStore:
 
 
 def stored_run(path: Path) -> RunStore | None:
-    """The store at `path`, unless there is none or it holds nothing.
+    """The store of the run at `path`, or None if there is none or it holds nothing.
 
-    A first attempt that stored nothing is no reason to keep a mended config out.
+    So a corrected config may reuse the folder of a first attempt that stored nothing.
     """
     store = RunStore(path / folder.STORE) if folder.is_run(path) else None
     return store if store and (not store.is_bare() or (path / folder.RESULT).exists()) else None
@@ -187,7 +190,7 @@ def record_physics(store: RunStore, physics: Physics) -> None:
 
 
 def change_study(store: RunStore, config: Config, header: dict[str, Any] | None = None) -> None:
-    """Makes `config` the run's own. A result that was found under another is set aside first."""
+    """Saves `config` as the run's current one. A result found under other settings is set aside."""
     path = store.path.parent
     before = Config.model_validate(last_settings(store))
     keys = identity.changed_settings(before, config)

@@ -39,7 +39,7 @@ def pose(study: Study) -> Problem:
 
 
 def unconstrained(study: Study, count: int) -> Problem:
-    """The problem of the study's start and target alone, over `count` intervals."""
+    """The control problem over `count` intervals, without fixed values, rate limits or penalties."""
     problem = _bare_problem(study, count)
     check_reachable(study, problem)
     return problem
@@ -54,7 +54,7 @@ def _bare_problem(study: Study, count: int) -> Problem:
 
 
 def target_states(study: Study) -> Flags:
-    """Which of the model's states are the target. Raises if a selector matches none."""
+    """A mask of the model's target states. Raises if an entry of `goal.target` matches no state."""
     config = study.config
     model = study.model
     if not config.goal.target:
@@ -74,7 +74,7 @@ def target_states(study: Study) -> Flags:
 
 
 def judge_lag(study: Study) -> LagCheck:
-    """The lag check for the study's start, target and duration."""
+    """Tests whether the model is Markov at its lag, for the study's start, target and duration."""
     config = study.config
     if not study.counts:
         raise InputError("This model was given, not sampled, so there is no lag to check.")

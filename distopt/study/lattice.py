@@ -34,7 +34,7 @@ _EDGE_ROOM = 1.25  # a simplex's edge may be this many times a cell's diagonal
 
 @dataclass(frozen=True)
 class Lattice:
-    """A grid over the bounds.
+    """The grid in parameter space on which nodes are placed. Its values on one axis are "ticks".
 
     Attributes:
         ticks: Each parameter's. They pass through its bounds and the ends of its initial range,
@@ -57,9 +57,10 @@ class Lattice:
 
     @classmethod
     def of(cls, config: Config, history: History | None = None) -> "Lattice":
-        """The config's lattice.
+        """The grid of possible nodes for a config.
 
-        With a `history`, it holds together all that the run has covered.
+        With a run's `history`, its simplices may be long enough to connect all that the run has
+        covered.
         """
         bounds = build.bounds(config)
         sampling = config.sampling
@@ -89,18 +90,18 @@ class Lattice:
 
     @property
     def first_box(self) -> Domain:
-        """The box that a campaign begins in."""
+        """The box in parameter space that a campaign's first round samples."""
         lower, upper = np.transpose([ticks[[0, -1]] for ticks in self.first_ticks])
         return replace(self.bounds, lower=lower, upper=upper)
 
     @property
     def first_grid(self) -> list[Floats]:
-        """The ticks of the first nodes. Empty if there is no such grid."""
+        """Each parameter's values in the first grid of nodes. Empty if there is no such grid."""
         varying = sum(len(ticks) > 1 for ticks in self.first_ticks)
         return [] if varying > MOST_TRIANGULATED else self.first_ticks
 
     def between_ticks(self, j: int) -> Floats:
-        """A parameter's ticks, and the values halfway between them."""
+        """The grid values of parameter `j`, together with the values halfway between them."""
         ticks = self.ticks[j]
         halves = (
             np.sqrt(ticks[1:] * ticks[:-1])
@@ -110,7 +111,9 @@ class Lattice:
         return np.sort(np.concatenate([ticks, halves]))
 
     def landmarks(self, known: Floats, points: Floats) -> Floats:
-        """Those of the points that a feasibility set needs as nodes, besides the `known` ones."""
+        """The `points` to add to the `known` nodes so that every point is near one, within the
+        budget.
+        """
         chosen = landmarks(self.bounds, known, points, self.max_edge / 2)
         return points[chosen[: max(0, self.most_nodes - len(known))]]
 
@@ -118,7 +121,9 @@ class Lattice:
         return feasibility_set(nodes, self.bounds, self.max_edge)
 
     def uncovered(self, ticks: Sequence[Floats], nodes: Floats) -> Floats:
-        """The points of the grid with these `ticks` that the `nodes` do not cover yet."""
+        """The grid points that the `nodes` do not cover yet. `ticks` has each parameter's grid
+        values.
+        """
         points = lattice(list(ticks))
         if not len(nodes):
             return points
@@ -132,7 +137,7 @@ class Lattice:
         return abs(self.cells(nodes, point)).max(axis=1) <= _TOO_CLOSE
 
     def cells(self, points: Floats, others: Floats) -> Floats:
-        """The offsets from `others` to `points`, in units of the spacing."""
+        """The differences `points - others` in parameter space, in units of the node spacing."""
         return (self.bounds.coordinates(points) - self.bounds.coordinates(others)) / self.spacing
 
     def near_edge(self, domain: Domain, points: Floats) -> Floats:
@@ -141,11 +146,11 @@ class Lattice:
     def beyond(
         self, domain: FeasibilitySet, points: Floats, slopes: Floats | None = None, least: float = 0
     ) -> list[Floats]:
-        """The missing corners of the uncovered cells next to those `points` that near the edge.
+        """The new nodes that would extend the feasibility set where `points` come near its edge.
 
-        Each array completes one cell. With the yield's `slopes` at the points, a cell's worth is
-        the gain to first order from moving them across it. The cells come best first, and those
-        worth under `least` are left out.
+        Each array has the missing corners of one uncovered grid cell. With the yield's `slopes` at
+        the points, a cell's worth is the gain to first order from moving them across it. The cells
+        come best first, and those worth under `least` are left out.
         """
         directions = lattice([np.array([-1.0, 0, 1]) * varies for varies in domain.varying])
         reach = 1.001 * self.margin * self.bounds.scale
@@ -176,7 +181,10 @@ class Lattice:
         return cells
 
     def apart(self, nodes: Floats, points: Floats, errors: Floats, most: int) -> list[Floats]:
-        """Up to `most` of the points, around which `errors` add up most, and no node is close."""
+        """Chooses up to `most` of the `points` as new nodes, none close to another node.
+
+        `errors` has one value for each point. The points around which they add up most come first.
+        """
         close = abs(self.cells(points[:, None], points)).max(axis=2) < _INNER_GAP
         totals = abs(close @ errors)
         chosen: list[np.integer] = []
@@ -196,7 +204,7 @@ class Lattice:
 
 
 def listed_nodes(config: Config) -> list[tuple[dict[str, float], NodeGroup]]:
-    """The points of `sampling.nodes` that lie within the bounds, each with how to sample it."""
+    """The points of `sampling.nodes` within the bounds, each with its sampling settings."""
     bounds = build.bounds(config)
     return [
         (bounds.named(point), group)
@@ -213,7 +221,7 @@ def earlier_configs(history: History) -> list[Config]:
 
 
 def spacings(config: Config) -> dict[str, float]:
-    """Each controlled parameter's spacing, as set or by default, in its coordinate."""
+    """Each controlled parameter's node spacing, as set or by default; logarithmic if it has `log`."""
     listed = [point for point, _ in listed_nodes(config)]
     return {name: _axis(p, [at[name] for at in listed])[2] for name, p in config.controls.items()}
 
@@ -224,9 +232,10 @@ def cells(config: Config) -> Floats:
 
 
 def landmarks(bounds: Domain, known: Floats, points: Floats, gap: float) -> list[int]:
-    """Which of the points to add to the `known` ones, so that they stand for all.
+    """The indices of the `points` to add to the `known` nodes, so that the nodes cover all points.
 
-    They then reach as far along each parameter, and leave none farther than `gap` scaled units.
+    The nodes then reach as far along each parameter, and leave no point farther than `gap` scaled
+    units.
     """
     scaled = bounds.to_unit(points).round(9)
     old = bounds.to_unit(known).round(9)
@@ -247,7 +256,7 @@ def landmarks(bounds: Domain, known: Floats, points: Floats, gap: float) -> list
 
 
 def connecting_edge(points: Floats, bounds: Domain) -> float:
-    """The shortest edge that puts every point into a simplex, and leaves no cluster apart."""
+    """The least limit on a simplex's edge at which the `points` form one connected feasibility set."""
     if len(points) == 1:
         return 0.0
     both = np.vstack([points, bounds.lower, bounds.upper])
@@ -264,7 +273,10 @@ def connecting_edge(points: Floats, bounds: Domain) -> float:
 
 
 def _max_edge(configs: Sequence[Config], history: History, bounds: Domain) -> float:
-    """The longest edge of a simplex: enough for these configs' cells and all imported nodes."""
+    """The longest edge allowed in the feasibility set's triangulation, in scaled units.
+
+    It is long enough to span these configs' grid cells and to connect all imported nodes.
+    """
     diagonals = []
     logs = _logs(configs[0])
     # A cell of other coordinates would span gaps that no data cover.
@@ -305,7 +317,7 @@ def _logs(config: Config) -> set[str]:
 def _axis(
     parameter: Parameter, listed: Sequence[float], earlier_bounds: Sequence[float] = ()
 ) -> tuple[Floats, Floats, float]:
-    """All ticks of a parameter, those of the first grid, and the spacing."""
+    """A parameter's grid values over its bounds, those for the first round, and their spacing."""
     assert parameter.bounds
     (lower, upper) = parameter.bounds
     coordinate = parameter.coordinate

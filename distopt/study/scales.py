@@ -55,7 +55,7 @@ def scale_warnings(config: Config, bounds: Domain, values: Floats) -> list[str]:
 
 
 def yield_unit(best_yield: float) -> float:
-    """What settings in units of yield are multiplied by, so that they suit a small one too."""
+    """The factor on tolerances in yield: 1 for a yield of 0.1 or more, and in proportion below."""
     return min(1.0, best_yield / _ORDINARY_YIELD)
 
 

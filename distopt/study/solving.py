@@ -27,7 +27,7 @@ from distopt.study.study import Study
 
 @dataclass(frozen=True)
 class Solution:
-    """What a search has found for a `problem`.
+    """The best varying and constant protocols that the optimizer has found for a `problem`.
 
     Attributes:
         constant_problem: The problem for the final yield alone, without limits or penalties.
@@ -48,9 +48,9 @@ class Solution:
 
 
 def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap:
-    """Hands the study's model to the interpolant pool, and returns the way to work on it there.
+    """Sends the study's model to the interpolants, and returns a `map` that runs work on it there.
 
-    A large model is thinned for the `problem`, if there is one.
+    If there is a `problem`, a large model is replaced by a cheaper approximation for it.
     """
     accuracy = study.fit.accuracy
     model = study.model
@@ -61,7 +61,7 @@ def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap
 
 
 def checked_problem(study: Study) -> Problem:
-    """The study's problem. Raises if it cannot be solved, or if a user's term is wrong."""
+    """The study's control problem. Raises if it is infeasible, or a user's objective term is wrong."""
     config = study.config
     model = study.model
     domain = study.domain
@@ -78,7 +78,7 @@ def checked_problem(study: Study) -> Problem:
 
 
 def own_guesses(config: Config) -> list[Floats]:
-    """The user's guesses, stretched to the goal's duration."""
+    """The user's initial guesses for the protocol, stretched to the goal's duration."""
     count = build.intervals(config)
     protocols = []
     for name in config.optimizer.guesses:
@@ -98,10 +98,10 @@ def solve(
     earlier: Sequence[Floats] = (),
     again: int | None = None,
 ) -> Solution:
-    """Finds the best constant, then the best protocols, starting from `earlier` ones too.
+    """Finds the best constant protocol, then the best varying ones, from `earlier` ones too.
 
-    Each time that a campaign searches `again`, it draws other guesses. It then also searches as if
-    the model held everywhere, to find what is worth a look.
+    `again` numbers a campaign's repeated searches, so that each draws other random guesses. Such a
+    search also runs as if the model held everywhere, to find protocols worth simulating.
     """
     config = study.config
     count = problem.intervals
@@ -150,7 +150,7 @@ def _constrained_constant(
 
 
 def run_protocols(study: Study) -> list[Floats]:
-    """A run's own best protocol, if it has one, for a new search to start from."""
+    """A list of the run's latest best protocol, or an empty one, as a guess for a new search."""
     for plan in study.history.plans[::-1]:
         assert study.store
         for outcome in study.store.outcomes(plan.round)[::-1]:

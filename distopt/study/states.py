@@ -44,7 +44,10 @@ def run_states(config: Config, store: RunStore | None, system: System | None = N
 
 
 class _Recorded(dict[Label, Label]):
-    """What missing code said of the labels seen so far. Any other label needs that code."""
+    """The stored map from labels to states, for use when the code that defined it is missing.
+
+    Looking up any other label raises the error that loading that code gave.
+    """
 
     def __init__(self, states: Mapping[Label, Label], cause: InputError) -> None:
         super().__init__(states)

@@ -1,4 +1,4 @@
-"""A study: a config's question, together with the model that is to answer it."""
+"""A study: a config's goal, together with the model on which it is optimized."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -36,10 +36,11 @@ from distopt.systems.base import System
 
 @dataclass(frozen=True)
 class Study:
-    """A config's question, with the fit that answers it. `open_study` makes one.
+    """A config together with the fitted model on which its goal is optimized.
 
-    A model that was sampled has the `counts` of a `history` in a `store`, and the `states` that
-    they were counted by. A model that the config names has none of these.
+    `open_study` makes one. A sampled model has the transition `counts` of the rounds in `history`,
+    the run's `store`, and the label-to-state map `states`. A model that the config names has none
+    of these.
     """
 
     config: Config
@@ -65,7 +66,7 @@ class Study:
 
     @cached_property
     def kind(self) -> Structures:
-        """The kind of data behind the model."""
+        """The handler for the model's kind of data: single structures, or boxes of many clusters."""
         return kind_of_run(self.store)
 
     @property
@@ -83,13 +84,19 @@ class Study:
 
     @cached_property
     def identity(self) -> Identity:
-        """Digests of the data and the question. That of the physics is left to the store."""
+        """Digests of the data, the goal and the objective's terms. That of the physics is left
+        empty.
+        """
         target = select(self.model.states, self.config.goal.target, self.model.targets)
         terms = identity.terms_digest(self.config, self.model.states, target)
         return Identity("", identity.data_digest(self.history), self.question(), terms)
 
     def question(self, last_round: int | None = None) -> str:
-        """A digest of what the goal and the states stand for, among the labels seen by a round."""
+        """A hash of each label's state and its part in the goal, over the labels seen by
+        `last_round`.
+
+        For a model that the config names, it is a hash of that model and the goal.
+        """
         if not (self.counts and self.store):
             return identity.model_digest(self.config, self.model)
         history = self.history if last_round is None else self.history.until(last_round)
@@ -98,7 +105,10 @@ class Study:
         return digest([meaning for label, meaning in self._meanings.items() if label in seen])
 
     def asks(self, question: str, last_round: int | None = None) -> bool:
-        """Whether a question that a round stored is this study's. Store format 2 kept none."""
+        """Whether a stored hash of the goal and the states equals this study's `question`.
+
+        An empty one counts as equal, since store format 2 kept none.
+        """
         return not question or question == self.question(last_round)
 
     @cached_property
@@ -134,7 +144,7 @@ class Study:
         return lambda label: label if label in own else coarse(label)
 
     def edge_warnings(self, values: Floats) -> list[str]:
-        """Says where the data, not the bounds, hold a protocol back."""
+        """A warning if a protocol comes near the edge of the feasibility set, short of the bounds."""
         near = self.lattice.near_edge(self.domain, values) if self.counts else values[:0]
         if not len(near):
             return []

@@ -14,12 +14,12 @@ from distopt.store.run import RunStore
 
 
 def kind_of(parts: Iterable[Trajectories]) -> Structures:
-    """The kind of some trajectories. Raises if they mix both kinds."""
+    """The handler for these trajectories: of single structures, or of boxes. Raises on a mixture."""
     return Boxes() if are_boxes(parts) else Structures()
 
 
 def kind_of_run(store: RunStore | None) -> Structures:
-    """The kind of a run's trajectories, without reading them."""
+    """The handler for a run's data, single structures or boxes, without reading its trajectories."""
     return Boxes() if store and store.has_boxes() else Structures()
 
 

@@ -46,7 +46,7 @@ def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
 
 
 def _is_for(plan: Plan, config: Config, store: RunStore) -> bool:
-    """Whether a verification began where the config does. Its stream's name says so."""
+    """Whether a stored verification began at the config's start, going by its random stream's name."""
     first = plan.requests[0]
     assert first.stream
     if not config.goal.start:
@@ -59,9 +59,10 @@ def _is_for(plan: Plan, config: Config, store: RunStore) -> bool:
 def actual_protocols(
     config: Config, protocol: Protocol, parts: int
 ) -> list[tuple[dict[str, float], Protocol]]:
-    """What the apparatus makes of a protocol, with its offsets: none, and then each corner's.
+    """The protocols that the apparatus really applies, each with the parameters' systematic errors.
 
-    Each interval is cut into so many `parts`, and each of those has the mean actual values.
+    The first has no errors, and the rest have each combination of extreme ones. Each interval is
+    cut into so many `parts`, and each of those has the mean actual values.
     """
     if not (apparatus := build.apparatus(config)):
         return [({}, protocol)]
