@@ -34,7 +34,7 @@ _RIVAL_CHI_SQUARED = 6.0  # a second solution within this much cannot be ruled o
 
 
 class Curve(NamedTuple):
-    """Measured `yields` at some `times`, with their standard `errors` if those are known."""
+    """A yield curve: `yields` measured at some `times`, with their standard `errors` if known."""
 
     times: Floats
     yields: Floats
@@ -44,7 +44,10 @@ class Curve(NamedTuple):
 def fit_curve(
     study: Study, run: CacheMap, curve: Curve, count: int, varying: bool, smoothing: float
 ) -> Estimate:
-    """Fits a constant protocol of `count` intervals, or a `varying` one with this `smoothing`."""
+    """Fits a protocol of `count` intervals to a measured yield curve.
+
+    The protocol is constant, unless it may be `varying`; then `smoothing` penalizes its roughness.
+    """
     times, yields, given = curve
     lag = study.config.model.lag
     errors = np.full(len(times), noise_level(times, yields)) if given is None else given
@@ -97,7 +100,10 @@ def _with_errors(
     model_errors: Floats,
     rescale: bool,
 ) -> Estimate:
-    """Adds a constant's standard errors. With `rescale`, the residuals give the points' errors."""
+    """The estimate of a constant protocol, with its parameters' standard errors and any warnings.
+
+    With `rescale`, the errors of the curve's points are scaled to match the residuals.
+    """
     domain = study.domain
     point = optima[0].values[0]
     mismatch = Mismatch(estimate.times, estimate.measured, estimate.errors)

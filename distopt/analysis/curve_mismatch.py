@@ -52,7 +52,10 @@ def noise_level(times: Floats, yields: Floats) -> float:
 
 
 def curve_slopes(model: Model, problem: Problem, mismatch: Mismatch, point: Floats) -> Floats:
-    """How a constant's curve changes with each parameter, with shape (parameters, times)."""
+    """The derivatives of the yield curve at constant parameters, with shape (parameters, times).
+
+    Each parameter is in the unit that `widths` gives.
+    """
     domain = problem.domain
     width = widths(problem, point)
 
@@ -67,16 +70,17 @@ def curve_slopes(model: Model, problem: Problem, mismatch: Mismatch, point: Floa
 
 
 def widths(problem: Problem, point: Floats) -> Floats:
-    """The unit of each parameter in `curve_slopes` and `standard_errors`."""
+    """The width of each parameter's range, linearized at `point`: its unit in `curve_slopes`."""
     domain = problem.domain
     return np.where(domain.extent, domain.extent, domain.scale) * domain.slopes(point)
 
 
 def standard_errors(slopes: Floats, errors: Floats, model_errors: Floats) -> Floats:
-    """The standard errors of a fitted constant, which are large where the curve fixes none.
+    """The standard errors of constant parameters that were fitted to a yield curve.
 
-    `errors` are those of the curve's points. The outer products of the rows of `model_errors` sum
-    to the covariance of the model's yields at those times.
+    They are large where the curve does not determine them. `slopes` are the curve's derivatives by
+    the parameters, and `errors` are those of its points. The outer products of the rows of
+    `model_errors` sum to the covariance of the model's yields at those times.
     """
     scaled = slopes / errors
     inverse = np.linalg.inv(scaled @ scaled.T + 1e-6 * np.eye(len(slopes)))
@@ -85,7 +89,10 @@ def standard_errors(slopes: Floats, errors: Floats, model_errors: Floats) -> Flo
 
 
 def unexplained(residuals: Floats, errors: Floats, model_errors: Floats) -> float:
-    """The χ² of some residuals, once the `model_errors` are allowed for beside the points' own."""
+    """The χ² of a yield curve's residuals, allowing for the model's errors and the points' own.
+
+    The outer products of the rows of `model_errors` sum to the covariance of the model's yields.
+    """
     scaled = residuals / errors
     rows = model_errors / errors
     along = rows @ scaled

@@ -31,9 +31,10 @@ _NO_STATE = "unassigned"
 
 @dataclass(frozen=True)
 class Explainer:
-    """Explains the protocol with these set `values`.
+    """Works out the pathways, traps and sensitivities of the protocol with these `values`.
 
-    Each part is worked out when first asked for.
+    They are the values that are set, before any error of the apparatus. Each part is worked out
+    when first asked for.
     """
 
     study: Study
@@ -55,7 +56,7 @@ class Explainer:
 
     @cached_property
     def counted(self) -> ReactiveFlux | None:
-        """The flux as counted in the verification, if there is one.
+        """The reactive flux as counted in the protocol's verification, or None if there is none.
 
         Its states are the model's, and then those that only the verification has seen.
         """
@@ -86,9 +87,10 @@ class Explainer:
         return counted_flux(frames, [*index], np.array(target), study.model.lag)
 
     def losses(self, errors: Mapping[str, float] = {}) -> dict[str, Losses]:
-        """The yield that an error in each parameter costs, by interval.
+        """The yield lost if a parameter is wrong in one interval, by parameter and interval.
 
-        An error is the given one, or else the parameter's offset or a tenth of its bounds.
+        The size of the error is that in `errors`, or else the parameter's `offset` setting or a
+        tenth of its bounds.
         """
         study = self.study
         model = self.study.fit.approximate_model
@@ -128,9 +130,9 @@ class Explainer:
         return found
 
     def kinetics(self) -> Kinetics:
-        """Timescales and passage times at the protocol's last values.
+        """Implied timescales and mean first-passage times to the target, at the final parameters.
 
-        A box keeps the populations that it ends with.
+        For a box, the rates are those at the populations that the protocol ends with.
         """
         model = self.study.model
         path = self.path

@@ -25,7 +25,8 @@ _MOST_MOVES = 3_000_000  # beyond which several intervals make one period
 class Moves(NamedTuple):
     """The probability flux of each transition in each period of a protocol, in coordinate format.
 
-    `amounts` is all of the flux, and `reactive` the part that is in the target at the end.
+    A period is one or more intervals. `amounts` is all of the flux, and `reactive` the part that is
+    in the target at the end.
     """
 
     periods: Integers
@@ -65,13 +66,14 @@ class ReactiveFlux:
 
     @property
     def missing(self) -> Floats:
-        """The share that ends in each state, if that is outside the target."""
+        """The final population of each state outside the target, and 0 for the target's states."""
         return self.populations[-1] * ~self.target
 
     def prospects(self, traps: Flags) -> Floats:
-        """The mean committor at each time of the trajectories that end in each set of states.
+        """The mean committor to the target, over time, of the trajectories that end in each trap.
 
-        `traps` has the shape (sets, states), and the result (times, sets).
+        A trap is a set of states. `traps` is a mask of shape (traps, states), and the result has
+        the shape (times, traps).
         """
         chances = traps.T.astype(np.float32)  # to end in each set, from each state
         sums = np.zeros((len(self.times), len(traps)))
@@ -81,7 +83,11 @@ class ReactiveFlux:
         return sums / (traps @ self.populations[-1]).clip(1e-300)
 
     def times_lost(self, traps: Flags) -> Floats:
-        """For each set of states, when its `prospects` fall below half of their best for good."""
+        """For each trap, when the trajectories that end there lose their chance of the target.
+
+        That is when their mean committor falls for good below half of its peak. A trap is a set of
+        states, and `traps` is a mask of shape (traps, states).
+        """
         prospects = self.prospects(traps)
         hopeful = prospects >= prospects.max(axis=0) / 2
         last = len(prospects) - 1 - hopeful[::-1].argmax(axis=0)
@@ -180,9 +186,10 @@ class _FluxTally:
         self._parts: list[tuple[np.ndarray, ...]] = []
 
     def sums(self, period: int, matrix: sparse.csr_array) -> Floats:
-        """The total and the reactive flux so far, with shape (entries, 2), to be added to.
+        """The running sums of each transition's total and reactive flux, for the caller to add to.
 
-        The sums begin anew when the period or the matrix's pattern changes.
+        They have the shape (the matrix's stored entries, 2), and begin anew when the period or the
+        matrix's sparsity pattern changes.
         """
         pattern = matrix.indptr, matrix.indices
         if period != self._period or not all(map(np.array_equal, pattern, self.pattern)):
@@ -220,7 +227,11 @@ def _sweep(
     sums: Floats,
     least: float,
 ) -> Floats:
-    """The committors one lag earlier. The fluxes are added to the `inflows` and the `sums`."""
+    """The committors to the target one lag before the `later` ones, for a CSR transition matrix.
+
+    In place, it adds each state's net flux into the target to `inflows`, and each transition's
+    total and reactive flux to `sums`.
+    """
     earlier = np.zeros(len(before))
     for i, share in enumerate(before):
         span = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))

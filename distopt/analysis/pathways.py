@@ -14,7 +14,10 @@ _FAINT = 1e-4  # of the yield
 
 
 class Route(NamedTuple):
-    """Groups of states from a start to the target, with the mean time of each step between them."""
+    """A pathway through `groups` of states to the target, and its `share` of the yield.
+
+    `times` has the mean time of each step from one group to the next.
+    """
 
     groups: list[int]
     share: float

@@ -30,7 +30,11 @@ def map_constants(study: Study, run: ModelMap, most: int) -> Sweep:
 def optimize_each(
     over: str, variants: Sequence[Study], pool: Interpolants, progress: Progress
 ) -> Sweep:
-    """Optimizes studies that differ in their duration or smoothing, each from the one before."""
+    """Optimizes a protocol for each of the `variants`, and tabulates the predicted yields.
+
+    They differ in what `over` names, the duration or the smoothing. Each search also starts from
+    the protocol before.
+    """
     rows = []
     protocols = []
     constants = []

@@ -64,7 +64,10 @@ class Campaign:
         return self._loop.rounds()
 
     def finish(self) -> Result:
-        """Verifies the last round's protocol, and writes the results. Before any, it runs all."""
+        """Verifies the last round's protocol, and writes the results.
+
+        If no round has been run yet, it first runs the whole campaign.
+        """
         loop = self._loop
         result = self._loop.result()
         study = loop.study
@@ -268,7 +271,7 @@ def status(run: str | Path) -> Status:
 
 
 def _provisional_lag(config: Source, overrides: Overrides) -> dict[str, Any]:
-    """The settings for sampling a config that has no lag yet: one frame stands in for it."""
+    """Config overrides that make one frame the lag until the data choose one; empty if set."""
     if is_folder(config) or not (lag := trial_lag(config, overrides)):
         return {}
     trial = load_config(config, {**(overrides or {}), "model.lag": lag})

@@ -169,7 +169,7 @@ def _reading(
     ignore: Sequence[str],
     linear: bool,
 ) -> Reading:
-    """The settings for reading the sources: from the run's `own` config, or what is `given`."""
+    """The settings for reading files to import: from the run's `own` config, or `given` keys."""
     rule = (
         own.clusters if own else read_rule_alone({k: given[k] for k in given.keys() & {"clusters"}})
     )
@@ -186,7 +186,7 @@ def _reading(
 
 
 def _check_same_system(other: RunStore, theirs: Config, config: Config) -> None:
-    """Raises if a run whose data are to be imported has another system or rule than `config`."""
+    """Raises if a run to be imported has another system or bond rule than `config`."""
     run = other.path.parent
     if theirs.clusters and config.clusters and theirs.clusters != config.clusters:
         raise InputError(

@@ -79,7 +79,10 @@ def optimize(
 
 
 def _with_its_run(result: Result, study: Study, solution: Solution, folder: Path | None) -> Result:
-    """Adds the data behind the model, and where to sample next if distopt cannot do that."""
+    """The result, with its run's path, nodes and cost.
+
+    If the run has no system to simulate with, it also suggests nodes for the user to simulate.
+    """
     if not study.store:
         return result
     home = study.store.path.parent.resolve()

@@ -1,4 +1,4 @@
-"""Writes a verb's result into a folder of its own."""
+"""Writes a command's result into a folder of its own."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -26,7 +26,7 @@ A = TypeVar("A", bound=Answer)
 
 
 def claim(out: str | Path | None) -> Path | None:
-    """Refuses a folder that holds anything, before any work is done."""
+    """The output folder as a path, or None. Raises early if the folder holds anything."""
     if out is not None:
         folder.require_empty(Path(out))
     return None if out is None else Path(out)

@@ -100,7 +100,7 @@ def check_lag(
 
 
 def _findings(path: Path, overrides: Overrides) -> Findings:
-    """What to report of a stored result, with the states and the target that it was found for."""
+    """Loads a stored result for a report, with the model and goal that it was found for."""
     result, config, store = stored_result(path, overrides)
     catalogue = store.catalogue() if store and not config.model.name else None
     for states in (None, *([catalogue.table.state_map()] if catalogue else [])):

@@ -1,4 +1,4 @@
-"""What a verb works on: a config, or a run with its data."""
+"""Opens what a command works on, a config or a run, and starts the workers that it needs."""
 
 import shutil
 import sys
@@ -118,7 +118,7 @@ def is_folder(source: Source) -> bool:
 
 
 def rule_alone(source: Source | None, overrides: Overrides = None) -> ClustersSection | None:
-    """The bond rule of a config that has nothing else."""
+    """The `[clusters]` section of a config that has nothing else, and otherwise None."""
     return None if source is None or is_folder(source) else read_rule_alone(source, overrides)
 
 
@@ -159,7 +159,7 @@ def checked_system(
 
 
 def asked_duration(config: Config, overrides: Overrides, duration: float | None) -> float | None:
-    """The duration that the caller gave a protocol file, in either way."""
+    """The duration asked for, as an argument or by overriding `goal.duration`; otherwise None."""
     return (
         config.goal.duration
         if duration is None and "goal.duration" in (overrides or {})
@@ -169,7 +169,10 @@ def asked_duration(config: Config, overrides: Overrides, duration: float | None)
 
 @contextmanager
 def connected(config: Config, address: str | None) -> Iterator[None]:
-    """Ray, with the user's own code able to reach its workers. Enter it once that is loaded."""
+    """Connects to Ray for the block, and makes the user's own code available to its workers.
+
+    Enter it only once that code is loaded.
+    """
     if not config.resources.ray:
         if address:
             raise InputError(
@@ -201,7 +204,7 @@ def optimizers(config: Config, address: str | None) -> Iterator[Interpolants]:
 def studying(
     config: Config, store: RunStore | None, address: str | None
 ) -> Iterator[tuple[Study, Interpolants]]:
-    """A study and the pool to optimize it on. A run's model is fitted on that pool too."""
+    """Opens a config's model as a `Study`, and starts the interpolants that fit and optimize it."""
     build.terms(config)  # the user's code must be loaded before it can be shipped
     if not store or config.model.name:
         study = open_study(config, store)

@@ -1,4 +1,4 @@
-"""What a given protocol yields, by the model or by simulation, and what a given frame is."""
+"""A given protocol's yield, by the model or by simulation, and the states of given frames."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -190,7 +190,7 @@ def states(
 def independent_verifier(
     config: Config, store: RunStore | None
 ) -> Iterator[tuple[Verifier, Physics]]:
-    """A verifier whose replicas are independent of all those in the run, and its physics."""
+    """Gives a `Verifier` with random streams that the run has not used, and its `Physics`."""
     if not config.replicas:
         raise InputError("verification.replicas is 0. Ask for some, with --replicas.")
     with own_system(config, store) as (system, physics):
@@ -207,7 +207,10 @@ def independent_verifier(
 
 
 def model_values(study: Study, protocol: Protocol) -> Floats:
-    """A protocol's rows, once it is clear that the model holds for them."""
+    """A protocol's parameters in each interval, checked against the model.
+
+    It raises if the interval is not the lag, or if the protocol leaves the feasibility set.
+    """
     lag = study.model.lag
     domain = study.domain
     if not np.isclose(protocol.interval, lag, rtol=1e-9, atol=0):

@@ -1,1 +1,1 @@
-"""All that is particular to a box in which many clusters assemble. `kind.py` is the way in."""
+"""The code for simulation boxes in which many clusters assemble. Start at `kind.py`."""

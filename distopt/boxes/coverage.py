@@ -22,10 +22,11 @@ _TOLERANCE = 0.1  # of the reach, by which a path may be outside before it count
 
 @dataclass(frozen=True)
 class Coverage:
-    """What lies within reach of a node with data: a cell in the parameters, a factor in the shares.
+    """An objective term that keeps a box's parameters and free shares near those that have data.
 
-    As a term of the objective, it is minus the mean square of the distance beyond that, times a
-    weight. `centres` are the nodes, in units of the reach.
+    A node reaches one cell in the parameters, and a fixed factor in the free shares. The term is
+    minus the mean square of the distance beyond that, times a weight. `centres` are the nodes, in
+    units of that reach.
     """
 
     domain: FeasibilitySet
@@ -55,11 +56,11 @@ class Coverage:
         return Score(-_WEIGHT * float(np.mean(excess**2)), by_probability, by_parameter)
 
     def outside(self, path: Path) -> Flags:
-        """The intervals in which a path has left the set."""
+        """A mask of the intervals whose parameters and free shares are too far from all data."""
         return self._excess(path)[0] > _TOLERANCE
 
     def _excess(self, path: Path) -> tuple[Floats, Floats]:
-        """How far each interval begins outside the set, and the direction in which that grows."""
+        """Each interval's distance beyond the reach of any node, and the gradient of that."""
         depletion = self.network.depletion(path.probabilities[:-1])
         points = _in_reaches(self.domain, path.values, depletion)
         count = self.domain.varying.sum()

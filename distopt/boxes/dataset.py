@@ -27,9 +27,11 @@ _NEVER_FREE = "free subunit"
 
 
 class Box(NamedTuple):
-    """One box of a `sample`, with the `codes` and `members` of its subunits in each frame.
+    """One simulated box of clusters: the trajectory number `replica` in the batch `sample`.
 
-    `states` gives each code's state. `masses` (frames, states) counts the subunits in each.
+    By frame and subunit, `members` identifies the subunit's cluster and `codes` that cluster's
+    kind. `states` gives each code's state. `masses` (frames, states) counts the subunits in each
+    state.
     """
 
     sample: Sample
@@ -41,7 +43,7 @@ class Box(NamedTuple):
 
     @property
     def assigned(self) -> Integers:
-        """The frames that have labels."""
+        """The indices of the box's frames that have labels."""
         return np.flatnonzero(self.masses.any(axis=1))
 
     @property
@@ -51,7 +53,7 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class BoxDataset(Dataset):
-    """Samples of boxes. `state_of` gives the state of each kind of cluster in them."""
+    """Trajectories of boxes of clusters. `state_of` gives a cluster's state by label and size."""
 
     state_of: Mapping[Kind, int] = field(default_factory=dict)
     wholes: tuple[Label, ...] = ()
@@ -123,7 +125,10 @@ class BoxDataset(Dataset):
     def followed(
         self, run: Trajectories, state_of: Callable[[Label], Label]
     ) -> tuple[Integers, list[tuple[Label, Label]]]:
-        """Follows each subunit, whose state is that of its cluster."""
+        """The trajectory of each subunit in some boxes, as codes for the kind of its cluster.
+
+        It returns the codes, with shape (subunits, frames), and each code's state and label.
+        """
         boxes = as_boxes(run)
         rows = [box.T[:size] for box, size in zip(boxes.codes, boxes.subunits, strict=True)]
         return np.vstack(rows), [(self.state_name(kind), kind.label) for kind in boxes.kinds]
@@ -138,13 +143,16 @@ class BoxDataset(Dataset):
 
     @cached_property
     def beginnings(self) -> Beginnings:
-        """The first frames of the fresh boxes."""
+        """The initial populations of the boxes that began at the start, weighted equally."""
         firsts = [box.populations[box.assigned[0]] for box in self.boxes() if box.sample.fresh]
         return Beginnings(np.array(firsts), np.ones(len(firsts)) / max(len(firsts), 1))
 
     @cached_property
     def box_sizes(self) -> Counter[int]:
-        """How many boxes there are of each size, among the fresh ones if there are any."""
+        """The number of boxes with each number of subunits.
+
+        Only boxes that began at the system's start count, if there are any.
+        """
         samples = [sample for sample in self.samples if sample.fresh] or self.samples
         return Counter(
             n for sample in samples for n in as_boxes(sample.trajectories).subunits.tolist() if n
@@ -152,16 +160,16 @@ class BoxDataset(Dataset):
 
     @cached_property
     def _species(self) -> Network:
-        """The network, as yet without merges and fragments."""
+        """The reaction network with only the clusters' states, without merges and fragments."""
         sizes = np.zeros(len(self.states), int)
         sizes[[*self.state_of.values()]] = [kind.size for kind in self.state_of]
         ((subunits, _),) = self.box_sizes.most_common(1)
         return Network(self.wholes, sizes, self._contents(sizes), np.zeros((0, 2), int), subunits)
 
     def _contents(self, sizes: Integers) -> Floats:
-        """How many subunits of each free state make up a cluster of each state.
+        """The composition of each state's cluster, as numbers of subunits of each unbound state.
 
-        A bound subunit counts as of the free state that it had last, or will have.
+        A bound subunit counts under the unbound state that it had last, or else will have.
         """
         free = np.flatnonzero(sizes == 1)
         seen = np.zeros((len(sizes), len(free)))
@@ -232,10 +240,10 @@ class BoxDataset(Dataset):
         return GroupedCounts(models, by_group, sparse.csr_array(by_group.shape), beginnings)
 
     def _windows(self, lag: int) -> tuple[Floats, Floats, Sequence[tuple[Box, Integers, Integers]]]:
-        """The nodes' parameters and depletion, then each box with its windows' starts and nodes.
+        """Assigns each window to a node, by its parameters and its binned free shares.
 
-        The windows at one point of parameter space are binned by their free shares, and each such
-        node lies at the mean of its windows.
+        It returns the nodes' parameters, their log free shares, and for each box its windows' first
+        frames and nodes. A node lies at the mean log free shares of its windows.
         """
         (points, places) = self.placed(lag)
         listed = len(self.nodes)

@@ -59,7 +59,11 @@ MIXED_STARTS = (
 
 @dataclass(frozen=True)
 class BoxFit(SampledFit):
-    """The fit of boxes. It optimizes for an infinite box, and predicts by replaying finite ones."""
+    """The fitted model of a box of clusters, with its predictions and their errors.
+
+    Protocols are optimized for an infinite box. Yields are predicted by stochastic simulation of
+    the model in finite boxes.
+    """
 
     model: BoxModel
     dataset: BoxDataset = field(repr=False)
@@ -79,7 +83,10 @@ class BoxFit(SampledFit):
         return BoxModel(**vars(model), network=local.network)
 
     def completed(self, problem: Problem, sources: Sequence[StartSource]) -> Problem:
-        """Adds the boxes to begin with. Each that is loaded is whole, while labels share one."""
+        """The problem, with the initial populations of the boxes that the goal's starts describe.
+
+        Each loaded frame makes a box of its own, while starts given as labels are mixed in one box.
+        """
         if not sources:
             return replace(problem, beginnings=self.dataset.beginnings)
         boxes: list[Floats] = []
@@ -127,12 +134,12 @@ class BoxFit(SampledFit):
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        """A box's model is always evaluated exactly, since it has no matrices for a grid."""
+        """The accuracy settings: exact, since a box's model has no matrices to tabulate."""
         return Accuracy(self.domain, spacing=0)
 
     @property
     def ignorance(self) -> None:
-        """The `coverage` takes its place, since a cluster's rates depend on the free shares too."""
+        """None: a box is kept near its data by `coverage`, which allows for the free shares too."""
         return None
 
     @cached_property
@@ -153,7 +160,7 @@ class BoxFit(SampledFit):
         return list(predictions), optimisms
 
     def _for_the_box(self, scenario: Scenario, infinite: Yield, curve: Floats) -> Yield:
-        """Moves an infinite box's prediction, with its band, to the `curve` of the finite one."""
+        """Shifts an infinite box's predicted yield and interval onto a finite box's `curve`."""
         band = (np.array(infinite.band) + (curve - infinite.curve)[:, None]).clip(0, 1).tolist()
         starts = scenario.problem.beginnings
         limit = infinite.value

@@ -31,7 +31,7 @@ _PLENTY_OF_BOXES = 16  # at one node
 
 
 class Boxes(Structures):
-    """All that distopt does differently for boxes. `Structures` describes each method."""
+    """The steps of the method that differ for boxes of clusters. `Structures` documents each."""
 
     fit_class = BoxFit
     counts_add_up = False  # a new kind of merge needs the chances of the earlier boxes too
@@ -95,7 +95,10 @@ class Boxes(Structures):
     def propose_lag(
         self, runs: Sequence[Trajectories], states: StateMap, duration: int
     ) -> int | None:
-        """The longest lag within which the free share hardly changes, as the model assumes."""
+        """The longest lag, in frames, within which the free share hardly changes.
+
+        The model assumes that it does not. The result is None if the runs are too short to tell.
+        """
         lags = candidate_lags(duration)
         longest = min(map(_depletion_time, runs))
         if longest > min(run.frames.shape[1] for run in runs) < 2 * lags[-1]:
@@ -125,9 +128,9 @@ class Boxes(Structures):
 
 
 def _depletion_time(run: Trajectories) -> float:
-    """The frames in which the free share changes by `_MOST_DEPLETION`, at its fastest.
+    """The fewest frames in which the free share changes by `_MOST_DEPLETION`.
 
-    A monotonic fit, and a change twice as large, keep the flicker of a small box out of it.
+    It is measured on a monotonic fit, over a change twice as large, to ignore a small box's noise.
     """
     boxes = as_boxes(run)
     masses = boxes.masses.sum(axis=0)[1:]  # in the first frame, a fresh start settles

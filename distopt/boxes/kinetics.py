@@ -1,6 +1,6 @@
 """Advances the populations of an infinite box by one lag, and takes the adjoint back by one.
 
-Each entry of the model happens at its probability times its row's chances, which are linear in the
+Each reaction happens at its probability times its number of opportunities, which is linear in the
 populations, or quadratic for a merge. No state may lose more than it has: where the reactions would
 take more, all that draw on it are scaled down alike.
 """
@@ -19,11 +19,11 @@ _TAKEN, _SET_FREE, _PAID = range(3)
 
 
 class Reactions(NamedTuple):
-    """A box's reactions, one for each entry of its model, as arrays that compiled code takes.
+    """The reactions in a box of clusters, as arrays that compiled code takes.
 
-    Row r has the entries from `indptr[r]` on. By one event of entry e, the states
-    `places[pointers[e]:pointers[e + 1]]` gain so many subunits as `changes` has there.
-    `takes_free` marks the entries that use up free subunits.
+    The reactions of `reactants[r]` are numbered from `indptr[r]` on. By one event of reaction e,
+    the states `places[pointers[e]:pointers[e + 1]]` gain so many subunits as `changes` has there.
+    `takes_free` marks the reactions that use up free subunits.
     """
 
     indptr: Integers
@@ -37,7 +37,7 @@ class Reactions(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, indptr: Integers, columns: Integers) -> "Reactions":
-        """The reactions of a network whose model has this CSR pattern.
+        """Builds the arrays for a network, whose reactions are the entries of this CSR pattern.
 
         The arrays are copies, which are writable in an actor too, so Numba compiles once.
         """
@@ -78,7 +78,8 @@ def react_backward(
     """The adjoint of `react`: the derivatives of `later @ (the populations one lag later)`.
 
     The first is with respect to the populations `before`, at fixed probabilities. The second is
-    with respect to each entry's logarithm, before its row is normalized.
+    with respect to each reaction's log probability, before those of the same reactants are
+    normalized.
     """
     indptr, reactants, chances, pointers, places, changes, _, _ = reactions
     event_values = np.zeros(len(probabilities))
@@ -144,9 +145,9 @@ def _ledger(reactions: Reactions, events: Floats) -> Floats:
 def _affordable(
     reactions: Reactions, ledger: Floats, before: Floats, free: bool
 ) -> tuple[Floats, bool]:
-    """The share of its losses that each state can supply, and whether any falls short.
+    """The fraction of the subunits demanded of each state that it has, and whether any falls short.
 
-    Only the free states are limited if `free` is set, and otherwise only the clusters. Subunits
+    Only unbound subunits are limited if `free` is set, and otherwise only the clusters. Subunits
     that are set free within the lag may be used again in it.
     """
     shares = np.empty(len(before))

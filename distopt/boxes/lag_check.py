@@ -81,7 +81,7 @@ class BoxLagChecker(LagChecker):
         return Curves(lag, *shares, counts[..., 0], np.ones(len(totals), bool))
 
     def _window_means(self, box: Box, times: Integers) -> Floats:
-        """The parameters from each of these frames to the next."""
+        """The mean parameters of a box from each of the frames `times` to the next of them."""
         schedule = box.sample.schedule
         lattice = self.dataset.lattice
         if not (schedule and lattice):

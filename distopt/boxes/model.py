@@ -24,7 +24,11 @@ _SAME_LIMIT = 1e-2
 
 @dataclass(frozen=True)
 class BoxStep:
-    """One lag at a `point` of the fit's unit box. `stretch[j]` is how parameter j moves it."""
+    """One lag of a box's model at fixed parameters.
+
+    `point` has the parameters, scaled to the unit cube of the fit, and `stretch[j]` is its
+    derivative by parameter j.
+    """
 
     fit: FlatFit
     reactions: Reactions
@@ -44,19 +48,20 @@ class BoxStep:
         return self.model.tracer.transitions(self.events(before), before)
 
     def events(self, before: Floats) -> Floats:
-        """How often each entry happens, for one subunit of the box."""
+        """How often each reaction happens per subunit in this lag, from populations `before`."""
         return advance(self.fit, self.reactions, self.point, before)[1]
 
     def effects(self, before: Floats, later: Floats) -> Floats:
-        """The derivative of the `later` values' mean by each entry's logarithm."""
+        """The derivative of `later @ (the next populations)` by each reaction's log probability."""
         return retreat(self.fit, self.reactions, self.point, before, later)[2]
 
 
 @dataclass
 class BoxModel(CountsModel):
-    """A model whose populations are shares of the subunits, and whose entries are reactions.
+    """The kinetic model of a box of clusters, whose populations are shares of the subunits.
 
-    The entries are fitted over the parameters and the free shares, so a step is not linear.
+    Its reactions' probabilities are fitted over the parameters and the free shares, so a step is
+    not linear in the populations.
     """
 
     network: Network = field(kw_only=True)
@@ -78,9 +83,10 @@ class BoxModel(CountsModel):
     def replay(
         self, starts: Beginnings, values: Floats, boxes: int, seed: int, subunits: int | None = None
     ) -> Floats:
-        """The mean populations of so many finite boxes, with shape (intervals + 1, states).
+        """Simulates the model at random in so many finite `boxes`, under the protocol `values`.
 
-        By default, they are as large as the simulated ones.
+        It returns their mean populations, with shape (intervals + 1, states). By default, the boxes
+        have as many `subunits` as those in the data.
         """
         network = self.network
         rng = np.random.default_rng(seed)
@@ -91,7 +97,10 @@ class BoxModel(CountsModel):
         return replay(self._flat_fit, self._reactions, points, masses, rng)
 
     def links(self) -> sparse.csr_array:
-        """Which states can turn into which. Growth draws on the cluster, not on free subunits."""
+        """A sparse matrix of which states can turn into which.
+
+        Growth counts as a link from the smaller cluster, not from the free subunits.
+        """
         size = len(self.states)
         rows = self._rows
         seen = (self.indices < size) & (np.exp(self.entries.levels) > 0)
@@ -99,12 +108,12 @@ class BoxModel(CountsModel):
         return sparse.csr_array((np.ones(len(sources)), (sources, self.indices[seen])), (size,) * 2)
 
     def events(self, values: Floats, populations: Floats) -> Floats:
-        """How often each entry happens for one subunit, with shape (intervals, entries)."""
+        """How often each reaction happens per subunit, with shape (intervals, reactions)."""
         steps = zip(self.batched_steps(values), populations.copy(), strict=False)
         return np.array([step.events(before) for step, before in steps])
 
     def long_time_limit(self, point: Floats, start: Floats) -> tuple[Floats, bool]:
-        """The populations after infinite time, and whether an even start would give them too."""
+        """The long-time populations at `point`, and whether a uniform start gives them too."""
         from scipy.integrate import solve_ivp  # slow to import, and every worker loads this module
 
         (step,) = self.batched_steps(point[None])
@@ -147,7 +156,10 @@ class BoxModel(CountsModel):
 
 
 def _whole_clusters(network: Network, masses: Floats, rng: np.random.Generator) -> Floats:
-    """Rounds each box's numbers of clusters at random, as far as its subunits are enough."""
+    """Rounds `masses`, the subunits by box and state, at random to whole numbers of clusters.
+
+    A number is rounded up only if the box has the subunits for it. The rest become free subunits.
+    """
     wanted = (masses / network.sizes * (network.sizes > 1)).round(6)
     numbers = np.floor(wanted)
     spare = masses[:, network.free] + (wanted - numbers) @ network.contents

@@ -36,7 +36,7 @@ _HIGHEST_FLOOR = 0.02
 
 @dataclass(frozen=True)
 class Network:
-    """What the S states of a box are made of, and which further rows its models have.
+    """The S states of the clusters in a box, and the reactants that its model has a row for.
 
     Attributes:
         wholes: A state has one size. This is the state that each would belong to otherwise.
@@ -58,45 +58,56 @@ class Network:
 
     @cached_property
     def pools(self) -> Floats:
-        """Gives the free shares that the model depends on, with shape (S, pools).
+        """The matrix, of shape (states, shares), that turns populations into free shares.
 
-        Each free state is a pool of its own. If there are many, they make one pool together.
+        Each state of an unbound subunit has a share of its own. If there are many, they have one
+        together.
         """
         each = (np.arange(len(self.sizes))[:, None] == self.free).astype(float)
         return each if len(self.free) <= _MOST_POOLS else each.sum(axis=1, keepdims=True)
 
     @property
     def floor(self) -> float:
-        """A small number that is added to a free share, so that an empty pool has a logarithm."""
+        """A small number that is added to a free share, so that a share of zero has a logarithm."""
         return min(_FLOOR_SUBUNITS / self.subunits, _HIGHEST_FLOOR)
 
     def depletion(self, populations: Floats) -> Floats:
-        """The model's coordinates for the free shares: their logarithms."""
+        """The log free shares of these populations, which are coordinates of the model."""
         return np.log((populations @ self.pools).clip(0) + self.floor)
 
     @cached_property
     def reactants(self) -> Integers:
-        """The two reactants of each row, with shape (rows, 2)."""
+        """The reactant states for each row of the model's matrix, with shape (rows, 2).
+
+        The second is ALONE if the first reacts by itself, and FRAGMENT if it sheds a fragment.
+        """
         own = np.column_stack([np.arange(len(self.sizes)), np.full(len(self.sizes), ALONE)])
         return np.vstack([own, self.sources]).astype(np.int32)
 
     @cached_property
     def chances(self) -> Floats:
-        """Each row's chances for one subunit of the box, divided by its reactants' populations."""
+        """For each set of reactants, its opportunities to react per subunit, at unit populations.
+
+        Multiplied by the reactants' populations and a reaction's probability, it gives that
+        reaction's events per subunit in one lag.
+        """
         first, second = self.reactants.T
         sizes = self.sizes[first]
         pairs = _CHANCES_PER_PAIR / self.sizes[second.clip(0)] / (1 + (first == second))
         return np.select([second == ALONE, second < 0], [1, sizes // 2], pairs) / sizes
 
     def exposures(self, masses: Floats) -> Floats:
-        """The chances of each row in each box, if the boxes have so many subunits in each state."""
+        """The opportunities to react that each set of reactants has in each box, in one lag.
+
+        `masses` counts the subunits by box and state.
+        """
         first, second = self.reactants.T
         partners = masses[:, second.clip(0)] - (first == second) * self.sizes[first]
         partners = np.where(second < 0, 1, partners / masses.sum(axis=1, keepdims=True))
         return self.chances * masses[:, first] * partners
 
     def are_unlike(self, beginnings: Beginnings) -> bool:
-        """Whether boxes begin more differently than those that were prepared alike would."""
+        """Whether the boxes' initial populations differ more than they would by chance alone."""
         populations, weights = beginnings
         mean = weights @ populations
         spread = np.sqrt(weights @ (populations - mean) ** 2)
@@ -105,7 +116,7 @@ class Network:
         return bool((spread > 1.5 * chance + 0.02).any())
 
     def changes(self, rows: Integers, columns: Integers) -> sparse.csr_array:
-        """How many subunits each state gains by one event of each entry, by entry and state.
+        """The subunits that each state gains by one event of each reaction, by reaction and state.
 
         Free subunits make up the balance, so growth uses them up and shrinking sets them free.
         """
@@ -132,9 +143,10 @@ class Network:
 
 @dataclass(frozen=True)
 class BoxModels(LocalModels):
-    """The counts of a `network`'s reactions. Each node also has its own `depletion`.
+    """The counts of a `network`'s reactions at each node. `depletion` has its log free shares.
 
-    The listed nodes have no counts themselves. Those lie at later nodes with the same parameters.
+    The run's own nodes come first and have no counts. Those lie at later nodes with the same
+    parameters, one for each bin of the free shares.
     """
 
     network: Network
@@ -163,7 +175,7 @@ class BoxModels(LocalModels):
 
     @classmethod
     def restored(cls, local: LocalModels, attributes: Mapping[str, Any], read: Arrays) -> Self:
-        """Adds what `extra_record` has stored to the plain local models from a store."""
+        """Rebuilds a box's reaction counts from stored counts and what `extra_record` added."""
         network = Network(
             wholes=tuple(map(as_label, attributes["wholes"])),
             subunits=attributes["subunits"],

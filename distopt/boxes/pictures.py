@@ -19,7 +19,10 @@ _MOST_BOXES = 200  # that are searched for a cluster
 def cluster_pictures(
     dataset: BoxDataset, starts: Starts, groups: Sequence[Integers], rule: BondRule | None
 ) -> dict[int, Any]:
-    """A frame for each group of states. It is the whole box if its subunits cannot be told."""
+    """A picture of one cluster for each group of states, cut from a saved box, by group number.
+
+    It shows the whole box if particles cannot be assigned to subunits.
+    """
     assert starts.store
     saved = [snapshot for snapshots in starts.saved.values() for snapshot in snapshots]
     saved = saved[:: 1 + len(saved) // _MOST_BOXES]
@@ -40,7 +43,10 @@ def cluster_pictures(
 
 
 def _subunits(rule: BondRule | None, frame: Any, count: int) -> Integers | None:
-    """The subunit of each particle, or −1: by the bond rule, or else one for each particle."""
+    """The subunit of each particle in a frame, or −1; None if that cannot be determined.
+
+    It follows from the bond `rule`. Without one, each of the `count` subunits is one particle.
+    """
     if not rule:
         return np.arange(count) if len(frame.particles.position) == count else None
     try:

@@ -65,7 +65,7 @@ def _draw(
     events: Integers,
     rng: np.random.Generator,
 ) -> int:
-    """Draws one lag's reactions in a box, writes their entries to `events`, and counts them."""
+    """Draws one lag's reactions in a box, writes their indices to `events`, and counts them."""
     indptr, reactants, per_subunit, pointers, _, _, _, sizes = reactions
     count = 0
     for row in range(len(per_subunit)):

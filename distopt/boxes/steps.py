@@ -20,12 +20,13 @@ _FARTHEST = 300.0  # logarithms are cut off here, where nothing overflows yet
 
 
 class FlatFit(NamedTuple):
-    """A `CountsFit` as flat arrays for compiled code, with its families' bases joined in one.
+    """A box's fitted reaction probabilities, as flat arrays for compiled code.
 
-    The families' entries stand one after another in `members`, and their rows of weights in
-    `weights`. Function f has a weight for each member from `spans[f, 0]` up to `spans[f, 1]`. The
-    last coordinates are the logarithms of the `pools` plus a `floor`, and the fit's box begins at
-    `corner` and has these `sides` along them.
+    Each log probability is its value in `levels` plus a weighted sum of `basis` functions.
+    Reactions that share functions stand together in `members`, and function f has `weights` for
+    those from `spans[f, 0]` up to `spans[f, 1]`. The last coordinates are the logarithms of the
+    free shares, `pools @ populations`, plus a `floor`; the fit's range in them begins at `corner`
+    and has these `sides`.
     """
 
     basis: Basis
@@ -63,9 +64,9 @@ class FlatFit(NamedTuple):
 def advance(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats
 ) -> tuple[Floats, Floats]:
-    """The populations one lag later, and how often each reaction happened, per subunit.
+    """A box's populations one lag later, and how often each reaction happened, per subunit.
 
-    `point` has the parameters, scaled to the unit box.
+    `point` has the parameters, scaled to the unit cube.
     """
     return react(reactions, probabilities(fit, reactions, point, before, 1.0, False)[0], before)
 
@@ -74,7 +75,7 @@ def advance(
 def retreat(
     fit: FlatFit, reactions: Reactions, point: Floats, before: Floats, later: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The adjoint one lag earlier, and the derivatives by `point` and by the entries' logarithms.
+    """The adjoint one lag earlier, and the derivatives by `point` and by each log probability.
 
     The adjoint of a free subunit includes its effect on the probabilities of all other reactions,
     besides what becomes of it.

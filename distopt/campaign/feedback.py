@@ -73,8 +73,9 @@ class PolicySearch:
         return Policy(self.study.model.states, values, protocol)
 
     def predicted(self, policy: Policy | None = None) -> Feedback:
-        """The predicted yield of a feedback policy, by default the best, beside that without
-        feedback.
+        """A feedback policy's predicted yield, beside that of the best protocol without feedback.
+
+        By default, the policy is the best one on the model.
         """
         policy = policy or self.policy()
         problem = self.problem

@@ -22,8 +22,9 @@ _ROUNDING = 1e-3  # of the objective; the fits end at tolerances, which magnify 
 
 
 def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> Result:
-    """The result to verify: the one just `found`, unless verification of an equivalent one has
-    begun.
+    """The result to verify: the one just `found`, or an earlier one that is being verified.
+
+    The earlier one is kept if it is for the same data and goal, and about as good.
     """
 
     def objective(result: Result) -> float:

@@ -19,8 +19,7 @@ class InputFiles:
         self._folder = folder
 
     def check(self, used: Mapping[str, str | None]) -> dict[str, str | None]:
-        """Records the digests of the files that a segment has `used`, and returns those that are
-        new.
+        """Records the digests of the files that a segment has `used`, and returns the new ones.
 
         Raises:
             InputError: If one has changed. The segment is then of other physics.

@@ -103,8 +103,7 @@ class Loop:
         return self._solution.problem
 
     def _sample(self) -> int:
-        """Simulates all that is missing of the rounds planned so far, and returns the last one's
-        number.
+        """Simulates what is missing of the planned rounds, and returns the last one's number.
 
         Earlier rounds are complete, unless something damaged has been dropped from the store.
         """
@@ -225,8 +224,7 @@ class Loop:
     def _turn_to_logs(
         self, study: Study, solution: Solution, starts: Starts, wanted: Allocation
     ) -> Plan | None:
-        """Switches parameters to a logarithmic scale if the protocol dwells near their lower
-        bounds.
+        """Switches parameters to a log scale if the protocol dwells near their lower bounds.
 
         It returns the plan for a round on the new grid, or None if nothing is switched.
         """
@@ -249,7 +247,7 @@ class Loop:
         return plan
 
     def _explore(self, counts: Counts, error: MissingDataError) -> Plan:
-        """The next round's plan, when the data so far are too few to optimize on, as `error` says."""
+        """The next round's plan, when `error` says that the data are too few to optimize on."""
         log.info("%s %s", self._summary(counts), error)
         scheduler = self.scheduler
         store = self.archive.store

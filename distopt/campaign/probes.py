@@ -188,9 +188,7 @@ class Probes:
         ][:1], runs
 
     def _ignored(self, sample: SampledSegment, corners: Sequence[SampledSegment]) -> Iterator[str]:
-        """Yields a message for each parameter without effect, and one if the random stream has
-        none.
-        """
+        """Yields a message for each parameter, or the random stream, that has no effect."""
         starts = [None, sample.final, *(run.final for run in corners[::-1])]
         starts = (starts * _TRIES)[:_TRIES]
         for j, name in enumerate(self._bounds.names):

@@ -162,7 +162,7 @@ def divisor(system: System, interval: float, wanted: float) -> int:
 
 
 def replicas_with_offsets(config: Config, count: int) -> int:
-    """The replicas needed to verify one protocol: `count`, plus those at extreme parameter errors."""
+    """The replicas that verify one protocol: `count`, plus those at extreme parameter errors."""
     corners = len(apparatus.cases) - 1 if (apparatus := build.apparatus(config)) else 0
     return count + (corners and corners * math.ceil(2 * count / corners))
 

@@ -25,7 +25,7 @@ class Trap:
 
 @dataclass(frozen=True)
 class Pathway:
-    """States from a start to the target, their `share` of the yield, and each step's time."""
+    """A sequence of states from a start to the target, its `share` of the yield, and step times."""
 
     states: list[Label]
     share: float
@@ -34,7 +34,9 @@ class Pathway:
 
 @dataclass(frozen=True)
 class Mechanism:
-    """How assembly goes. For a box, a share is of the subunits, and a chance is one subunit's.
+    """The populations, committors, traps and pathways of assembly under one protocol.
+
+    For a box, a share is of the subunits, and a chance is one subunit's.
 
     Attributes:
         populations: By time and state.
@@ -73,7 +75,8 @@ class Mechanism:
 class Losses:
     """The yield that is lost if a parameter is too `low` or too `high` by `error` in one interval.
 
-    The error is one of the actual value. It is a difference, unless it `is_factor`.
+    Both arrays have a value for each interval. The error is in the value that the system really
+    sees. It is a difference, unless it `is_factor`.
     """
 
     error: float
@@ -119,7 +122,10 @@ class Explanation(Mechanism):
 
     @property
     def gains(self) -> dict[Label, float]:
-        """How much less ends in each trap than under the constant. They add up to the gain."""
+        """For each trap state, how much less ends in it than under the best constant protocol.
+
+        The values add up to the gain in yield.
+        """
         gains = {trap.state: trap.share for trap in self.constant.traps} if self.constant else {}
         for trap in self.traps if self.constant else ():
             gains[trap.state] = gains.get(trap.state, 0) - trap.share

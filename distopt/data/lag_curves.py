@@ -13,9 +13,10 @@ _STANDARD_ERRORS = 3.0
 class Curves:
     """Sampled and predicted populations of some sets of states, at multiples of one lag.
 
-    Both have the shape (groups, times, sets), and the first set is the target. An episode is a
-    piece of a trajectory. A group is the episodes `from_start`, or the others, of one node or under
-    all schedules. `trajectories` (groups, times) is the number of episodes that have a state then.
+    Both have the shape (groups, times, sets), and the first set is the target. A group pools pieces
+    of trajectories: those at one node, or all those along protocols. Pieces that begin at the start
+    have groups of their own, which `from_start` marks. `trajectories` (groups, times) is the number
+    of pieces that have a state at each time.
     """
 
     lag_frames: int
@@ -25,30 +26,34 @@ class Curves:
     from_start: Flags
 
     def pooled(self, curves: Floats) -> Floats:
-        """Averages `curves` over the groups, by their numbers of episodes, to (times, sets).
+        """Averages population `curves` over the groups of trajectories, weighted by their sizes.
 
-        Only the groups from the start count, unless there are none.
+        The shape goes from (groups, times, sets of states) to (times, sets of states). Only the
+        groups that begin at the start count, unless there are none.
         """
         return self._pool(curves, self._kinds[0])
 
     @property
     def resolution(self) -> float:
-        """The smallest gap between the pooled curves that would stand out from their noise."""
+        """The least gap between mean predicted and sampled populations that exceeds the noise."""
         return float(self._pooled_noise(self._kinds[0]).max())
 
     @property
     def peak_yield(self) -> float:
-        """The highest pooled yield, sampled or predicted."""
+        """The highest mean yield of the trajectories at any time, sampled or predicted."""
         return float(self.pooled(np.maximum(self.sampled, self.predicted))[:, 0].max())
 
     @property
     def yield_resolution(self) -> float:
-        """The smallest gap in the pooled yield that would stand out from its noise."""
+        """The least gap between the mean predicted and sampled yields that exceeds the noise."""
         return float(self._pooled_noise(self._kinds[0])[:, 0].max())
 
     @property
     def gap(self) -> float:
-        """The largest gap between prediction and sample beyond the noise, at a node or pooled."""
+        """The largest gap between a predicted and a sampled population, less the sampling noise.
+
+        It is taken over each group of trajectories and over their means.
+        """
         return float(self._gaps().max())
 
     @property
@@ -65,7 +70,10 @@ class Curves:
         return (curves[groups] * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
 
     def _gaps(self) -> Floats:
-        """For each set of states, the largest gap beyond the noise, in any group or pooled."""
+        """For each set of states, the largest gap between its predicted and sampled populations.
+
+        The noise is subtracted. It is taken over each group of trajectories and over their means.
+        """
         gaps = self.predicted - self.sampled
         beyond = [
             *(abs(gaps) - _STANDARD_ERRORS * np.sqrt(self._variances())),

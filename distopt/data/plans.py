@@ -85,7 +85,7 @@ class Request:
         return self.replicas * self.frames * self.frame_time
 
     def segment(self, number: int, columns: list[int]) -> Segment:
-        """One segment, whose schedule has the `columns` that a system wants."""
+        """The instructions for simulating segment `number`, with the parameters in `columns`."""
         assert self.stream
         rows = np.broadcast_to(self.schedule, (max(1, self.frames), self.schedule.shape[1]))
         own = rows[number * self.segment_frames :][: self.segment_frames]
@@ -118,10 +118,11 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Trial:
-    """A protocol that a round runs variants of, and the yield that was forecast for each request.
+    """A protocol that a round tests by running variants of it, with the yields predicted for those.
 
-    `protocol` has a row for each lag, and a column for each parameter that the round controls.
-    The forecasts answer the `question` of the round before.
+    `protocol` has a row for each lag, and a column for each controlled parameter. `forecasts` has a
+    yield for each batch of trajectories, by its name. `question` is a hash of the goal and the
+    states in the round before, whose model made the forecasts.
     """
 
     protocol: list[list[float]]
@@ -131,7 +132,9 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Requests that were made together. A `sampling` or `import` plan is one round of a run.
+    """Batches of trajectories, or requests, that were planned together.
+
+    A `sampling` or `import` plan is one round of a run.
 
     Attributes:
         parameters: The names of the columns of the requests' schedules.
@@ -162,11 +165,11 @@ class Plan:
         return self.kind == "import"
 
     def values(self, request: Request, names: Sequence[str]) -> Floats:
-        """Some parameters during each frame of one of its requests."""
+        """The parameters `names` during each frame of a batch, with shape (frames, names)."""
         columns = request.schedule[:, [*map(self.parameters.index, names)]]
         return np.broadcast_to(columns, (max(1, request.frames), len(names)))
 
     @property
     def time(self) -> float:
-        """The simulated time of all its trajectories together."""
+        """The simulated time of all the plan's trajectories together."""
         return sum(request.time for request in self.requests)

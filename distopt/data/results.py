@@ -36,10 +36,11 @@ _IF_ANY = Field(exclude_if=lambda value: value is None)
 class Yield(Plain):
     """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.
 
-    `replicas` is the number simulated, and None for a model's prediction. `band` holds the
-    interval at each time. For a box of clusters, the yield is the share of its `subunits` that are
-    in the target, and a prediction also gives that of an `infinite_box`. Where parameters have
-    offsets, this is the nominal yield, and the `worst` has the `offsets` that give it.
+    `replicas` is the number simulated, and None for a model's prediction. `band` holds the interval
+    at each time. For a box of clusters, the yield is the share of its `subunits` that are in the
+    target, and a prediction also gives that of an `infinite_box`. If parameters may have systematic
+    errors, this is the yield without them; `worst` is the lowest yield, and its `offsets` are the
+    errors that give it.
     """
 
     value: Annotated[float, Field(alias="yield")]
@@ -73,7 +74,11 @@ class Yield(Plain):
         return "boxes" if self.subunits else "replicas"
 
     def gain_over(self, other: "Yield", name: str = "") -> "Gain":
-        """The difference from another yield, by Newcombe's rule, at worst if both know that."""
+        """This yield minus the `other`, with a 95% interval from theirs (Newcombe's method).
+
+        If both have a worst case under errors of the parameters, those are compared instead. `name`
+        says which baseline the other is.
+        """
         if self.worst and other.worst:
             return self.worst.gain_over(other.worst, name)
         gain = self.value - other.value
@@ -91,7 +96,7 @@ class Yield(Plain):
 class Gain:
     """By how much a protocol's yield exceeds that of the baseline `over`, with the 95% interval.
 
-    Unless both yields were `simulated`, it is only the model's word.
+    `simulated` is true if both yields were verified, and false if the gain is a prediction.
     """
 
     over: str
@@ -120,7 +125,7 @@ def yield_text(value: float, size: float | None = None) -> str:
 
 @dataclass(frozen=True)
 class Constant:
-    """The best protocol that never changes."""
+    """The best constant protocol: its parameters, and its predicted and verified yields."""
 
     parameters: dict[str, float]
     predicted: Yield
@@ -129,7 +134,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The best protocol of a plain kind, whose `name` is `constant`, `ramp` or `two-step`."""
+    """The best protocol of a simple shape, for comparison: `constant`, `ramp` or `two-step`."""
 
     name: str
     protocol: _InColumns
@@ -194,13 +199,13 @@ class Result(Plain):
 
     @property
     def unbeaten(self) -> list[str]:
-        """The names of the baselines that the protocol does not beat significantly."""
+        """The names of the simple protocols, such as `ramp`, that are not significantly beaten."""
         return [name for name, (ours, theirs) in self._compared.items() if not ours.exceeds(theirs)]
 
     @computed_field  # type: ignore[prop-decorator]
     @property
     def gains(self) -> list[Gain]:
-        """The gain over each baseline."""
+        """The protocol's gain in yield over the best constant, ramp and two-step protocols."""
         return [ours.gain_over(theirs, name) for name, (ours, theirs) in self._compared.items()]
 
     @property

@@ -20,11 +20,11 @@ from distopt.systems.base import Replicas
 
 @dataclass(frozen=True)
 class Counts:
-    """The `local` models of all trajectories that count in a `round`, and how they were made.
+    """The transition counts at each node (`local`) up to a `round`, and how they were made.
 
-    `table` holds what the system said of each label, and `refined` the coarse states that were
-    split into their labels. `basis` is a digest of all settings that the counts depend on.
-    `filled_in` has a note for each kind of missing frame that was counted all the same.
+    `table` holds each label's state and targets, and `refined` the coarse states that were split
+    into their labels. `basis` is a digest of all settings that the counts depend on. `filled_in`
+    has a note for each kind of missing frame that was counted all the same.
     """
 
     round: int
@@ -45,8 +45,8 @@ class Counts:
 class Outcome:
     """The best protocol and the best constant that a round found for a `goal`, and their yields.
 
-    `protocol` has a row for each lag, and a column for each of `names`. `question` is the digest of
-    what the goal stood for.
+    `protocol` has a row for each lag, and a column for each of the parameters `names`. `question`
+    is a hash of what the goal and the states stood for.
     """
 
     protocol: list[list[float]]
@@ -58,7 +58,7 @@ class Outcome:
     question: str = ""
 
     def values(self, names: Sequence[str]) -> Floats | None:
-        """The protocol with its columns in another order, or None if it has other parameters."""
+        """The protocol with its columns ordered as `names`, or None if it has other parameters."""
         if set(names) != set(self.names):
             return None
         return np.array(self.protocol)[:, [self.names.index(name) for name in names]]
@@ -101,7 +101,7 @@ class PolicyProgress:
 
 @dataclass(frozen=True)
 class Loss:
-    """A batch that failed for good, in the segment that began at `parameters`.
+    """A batch of trajectories that failed for good, in the segment that began at `parameters`.
 
     `start` is the file, within the run's folder, with the replicas that this segment began from.
     """
@@ -125,9 +125,10 @@ class Loss:
 
 @dataclass(frozen=True)
 class History:
-    """A run's rounds so far: their `plans`, their `trials` by round, and the batches `lost`.
+    """A run's rounds so far: the `plans` of what each simulated, and the names of `lost` batches.
 
-    `verifications` are the plans whose requests a round may have adopted.
+    `trials` are the test runs of store format 1, by round. `verifications` are the plans of
+    verifications, whose trajectories a later round may have taken as data.
     """
 
     plans: Sequence[Plan] = ()
@@ -142,7 +143,7 @@ class History:
 
     @property
     def sources(self) -> list[str]:
-        """The names of all that was imported."""
+        """The names of all files and runs that were imported."""
         return next((plan.config["imported"] for plan in self.plans[::-1] if plan.imported), [])
 
     @property
@@ -163,7 +164,10 @@ class History:
         return replace(self, plans=self.plans[: last_round + 1], trials=trials)
 
     def counted(self) -> list[tuple[Plan, Request]]:
-        """The requests that the last model rests on, by the round that first counts them."""
+        """The batches of trajectories that the latest model is fitted to, each with its plan.
+
+        They are in the order of the rounds that first count them.
+        """
         checks = {r.name: (plan, r) for plan in self.verifications for r in plan.requests}
         every = []
         for plan in self.plans:
@@ -175,7 +179,7 @@ class History:
         return sorted(due, key=lambda pair: pair[1].counted_in)
 
     def deferred(self) -> list[Request]:
-        """The requests that the last round does not wait for. The next round counts them."""
+        """The batches that the last round planned but left for the next round to count."""
         requests = self.plans[-1].requests if self.plans else []
         return [request for request in requests if request.counted_in >= len(self.plans)]
 
@@ -185,7 +189,10 @@ class History:
         return tidy_time(math.fsum([*times, *(trial.time for _, trial in self.trials)]))
 
     def sampled_time(self, own_trials: bool = False) -> float:
-        """The simulated time behind the last round's model, with or without that round's trials."""
+        """The simulated time behind the last round's model, without imported data.
+
+        `own_trials` includes that round's test runs, which only store format 1 has.
+        """
         later = [request.time for request in self.deferred()]
         if not own_trials:
             later += [trial.time for n, trial in self.trials if n == len(self.plans) - 1]

@@ -14,9 +14,10 @@ from distopt.markov.labels import Label, label_text
 
 @dataclass(frozen=True)
 class Sweep:
-    """A table of predicted yields, with one row for each value swept.
+    """A table of predicted yields, with one row for each duration, smoothing or constant protocol.
 
-    `protocols` are the rows' optimized protocols; a map of constants has none.
+    `over` says which of those varies. `protocols` are the rows' optimized protocols; a sweep over
+    constant protocols has none.
     """
 
     over: str
@@ -36,7 +37,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The protocol that best reproduces a curve, whose points are `measured` at `times`.
+    """The protocol that best reproduces a yield curve, whose points are `measured` at `times`.
 
     A constant fit also has `parameters` and their `standard_errors`. The `errors` of the points
     are the table's, or else estimated from their scatter.
@@ -99,7 +100,7 @@ class Policy:
 
 @dataclass(frozen=True)
 class Feedback:
-    """A policy's yields, beside those of the best protocol without feedback."""
+    """A feedback policy with its yields, beside those of the best protocol without feedback."""
 
     policy: Policy
     predicted: Yield
@@ -190,12 +191,12 @@ class Simplified:
 
 @dataclass(frozen=True)
 class LagCheck:
-    """The result of testing a run's `lag` against its trajectories.
+    """The result of testing whether a run's model at its `lag` reproduces its trajectories.
 
     The `verdict` is `good`, `too short`, `too long` or `inconclusive`. `suggested` is the shortest
     lag that passes along with all longer ones, if there is one. Only for a box of clusters can a
-    lag be too long, and there the nearest that passes is suggested. `curves` follow the sets of
-    states in `names`, at each lag that was tried.
+    lag be too long, and there the nearest that passes is suggested. `curves` has the sampled and
+    predicted populations of the sets of states in `names`, at each lag that was tried.
     """
 
     lag: float

@@ -34,9 +34,7 @@ class Run:
         return self.replicas * (self.held_for or len(self.values))
 
     def with_only(self, count: int) -> "Run":
-        """A copy with only `count` replicas, whose starting states are picked evenly from this
-        one's.
-        """
+        """A copy with only `count` replicas, whose starting states are picked evenly."""
         picks = ((np.arange(count) + 0.5) * self.replicas / count).astype(int)
         return replace(self, replicas=count, starts=self.starts and [self.starts[i] for i in picks])
 
@@ -76,7 +74,7 @@ class Allocation:
 
     @property
     def lags(self) -> float:
-        """The cost of the runs and of the trials of protocols, in simulated lags over all replicas."""
+        """The cost of all runs, including tests of protocols, in lags summed over replicas."""
         in_trials = (run for trial in self.trials for run in trial.runs)
         return sum(run.lags for run in (*self.runs, *in_trials))
 

@@ -57,7 +57,7 @@ _ONLY_THE_CONSTANT = 2.0
 
 @dataclass(frozen=True)
 class AlongProtocols(Planner):
-    """The default planner, which tests the best protocol and competing optima by simulating them."""
+    """The default planner, which tests the best protocol and competing optima by simulation."""
 
     idle_keys = dict.fromkeys(
         ("peak_importance", "mean_importance", "max_interpolation_error"),
@@ -83,7 +83,7 @@ class AlongProtocols(Planner):
     def solve(
         cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
     ) -> Solution:
-        """Optimizes from new guesses each round, then keeps the winner near a simulated protocol."""
+        """Optimizes from new guesses each round, and keeps the best near a simulated protocol."""
         region = TrustRegion(study, problem)
         guesses = [*earlier, *region.leads()]
         return region.decide(solve(study, run, problem, guesses, len(study.history.plans) - 1), run)
@@ -98,9 +98,7 @@ class AlongProtocols(Planner):
 
     @property
     def incurable(self) -> set[str]:
-        """The doubts that more data cannot settle: that simulation has contradicted the model
-        twice.
-        """
+        """The doubts that more data cannot settle: simulation contradicting the model twice."""
         return {"contradicted"} if self.contradictions > 1 else set()
 
     def doubts(self) -> dict[str, str]:
@@ -138,9 +136,7 @@ class AlongProtocols(Planner):
 
     @cached_property
     def contradictions(self) -> int:
-        """For how many rounds in a row, up to two, runs near the best protocol contradicted the
-        model.
-        """
+        """For how many rounds in a row, up to two, the best protocol's tests belied the model."""
         precision = self.sampling.precision
         failed = [self.region.held_out(self._latest(n)).contradicts(precision) for n in (1, 2)]
         return failed[0] * sum(failed)
@@ -248,9 +244,7 @@ class AlongProtocols(Planner):
 
     @cached_property
     def _rivals(self) -> list[Optimum]:
-        """Other optima that lie far from the best protocol, each other and all tried ones, best
-        first.
-        """
+        """The other optima that are far from the best one, from each other and from all tried."""
         region = self.region
         rivals = list[Optimum]()
         others = [*self.solution.optima[1:], *self.solution.beyond]
@@ -269,9 +263,7 @@ class AlongProtocols(Planner):
         return max(1, min(self._trial_size - tested, self._trial_size // 2))
 
     def _latest(self, back: int) -> list[FinishedTrial]:
-        """The test runs near the best protocol from one round: the latest that had any if `back` is
-        1.
-        """
+        """The tests near the best protocol from one round; `back` is 1 for the latest with any."""
         trials = self.region.near(self._best.values)
         rounds = sorted({each.round for each in trials})[::-1][back - 1 : back]
         return [each for each in trials if each.round in rounds]
@@ -302,8 +294,7 @@ class AlongProtocols(Planner):
         return int(room.left if 1 <= room.left < 1.5 * size else size)
 
     def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
-        """A random perturbation of a protocol, as the apparatus would apply it. Fixed values are
-        kept.
+        """A randomly perturbed protocol, as the apparatus would apply it. Fixed values are kept.
 
         Each `case` has other systematic errors of the apparatus. It also has another size of
         perturbation, unless there are many parameters, whose slopes only the largest would show.
@@ -335,9 +326,7 @@ class AlongProtocols(Planner):
         ]
 
     def _constants(self, replicas: int, rng: np.random.Generator) -> list[Run]:
-        """Runs at the best constant parameters, and at others drawn with a bias to high predicted
-        yield.
-        """
+        """Runs at the best constant parameters, and at random ones that favour a high yield."""
         if not replicas:
             return []
         study = self.study
@@ -367,7 +356,7 @@ class AlongProtocols(Planner):
         return PlannedTrial(values, runs, forecasts, self.study.question())
 
     def _detours(self, replicas: int, most: int) -> Allocation:
-        """Runs that extend the feasibility set: the best protocol, diverted through each new node."""
+        """Runs that extend the feasibility set: the best protocol, diverted via each new node."""
         lattice = self.study.lattice
         best = self._best.values
         cells = list[Floats]()
@@ -398,9 +387,7 @@ class AlongProtocols(Planner):
         return Allocation(runs=exploration.at_random(box, limits, replicas, rng))
 
     def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
-        """Adds nodes along the planned runs, so that a feasibility set without a triangulation
-        grows.
-        """
+        """Adds nodes along the planned runs, to grow a feasibility set that has no simplices."""
         study = self.study
         visited = list[tuple[Reason, Floats]]()
         known = study.history.points(study.domain.names)

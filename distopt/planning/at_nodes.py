@@ -97,9 +97,7 @@ class AtNodes(Planner):
 
     @cached_property
     def _needed(self) -> Allocation:
-        """The runs that extend the feasibility set as the protocol needs, and make its yield
-        precise.
-        """
+        """The runs needed to extend the feasibility set and make the predicted yield precise."""
         # Imported data bring no snapshots, so whole trajectories must come first.
         if all(plan.imported for plan in self.study.history.plans):
             return Allocation(self.suggestions())
@@ -192,9 +190,7 @@ class AtNodes(Planner):
 
     @cached_property
     def _rivals(self) -> list[Sensitivity]:
-        """The yield's sensitivities to the data, for other optima that are nearly as good as the
-        best.
-        """
+        """The yield's sensitivities to the data, for the optima nearly as good as the best."""
         best, *others = self.solution.optima[: 1 + _RIVALS]
         floor = best.objective - 2 * self.sampling.precision
         return [self._fit.sensitivity(self._path(o)) for o in others if o.objective > floor]
@@ -223,8 +219,7 @@ class AtNodes(Planner):
         return (1 - stay**self._run_lags) / (1 - stay)
 
     def _guided(self, target: float, growth: float) -> Floats:
-        """How many short runs to start at each node and state, to bring the yield's variance to
-        `target`.
+        """The numbers of short runs, by node and state, that cut the yield's variance to `target`.
 
         This is Neyman's allocation. It costs at most `growth` times the simulation so far.
         """

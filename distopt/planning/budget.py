@@ -29,9 +29,7 @@ class Budget:
 
     @property
     def rounds_left(self) -> int:
-        """How many more rounds the budget allows. Imports that were appended do not count as
-        rounds.
-        """
+        """How many more rounds the budget allows. Appended imports do not count as rounds."""
         used = sum(not (plan.imported and plan.round) for plan in self.history.plans)
         return self.config.budget.rounds - used
 
@@ -49,7 +47,7 @@ class Budget:
         return time if with_crumbs or time > _CRUMBS * allowed else 0
 
     def room(self, reserved: float = 0) -> Room:
-        """The budget spent and left, in whole trajectories, after setting aside a `reserved` time."""
+        """The budget spent and left, in whole trajectories, once a `reserved` time is set aside."""
         duration = self.config.goal.duration
         imported = sum(plan.time for plan in self.history.plans if plan.imported)
         left = (self.time_left() - reserved) / duration
@@ -58,9 +56,7 @@ class Budget:
         )
 
     def shortfall(self, cost: float, nodes: int) -> str:
-        """A message on which budget keys to raise, for `cost` more simulated time and `nodes` in
-        all.
-        """
+        """Says which budget keys to raise, for `cost` more simulated time and `nodes` in all."""
         budget = self.config.budget
         spent = self.history.planned_time()
         time = max(spent + cost, 1.001 * spent / (1 - _CRUMBS))

@@ -59,9 +59,7 @@ class Draft:
         self._request(self.points[[node]], count, frames, self._origins(count, start), node)
 
     def run(self, run: Run) -> list[str]:
-        """Adds a set of trajectories to the plan, and returns the names of the batches that it
-        makes.
-        """
+        """Adds a set of trajectories to the plan, and returns the names of their batches."""
         if run.starts is None:
             replicas = self._origins(run.replicas, None)
         else:
@@ -79,9 +77,7 @@ class Draft:
         return [request.name for request in self.requests[before:]]
 
     def trial(self, trial: PlannedTrial) -> None:
-        """Adds the runs that test a protocol, and records the predicted yield of each of their
-        batches.
-        """
+        """Adds the runs that test a protocol, and records each batch's predicted yield."""
         pairs = zip(trial.runs, trial.forecasts, strict=True)
         forecasts = {name: forecast for run, forecast in pairs for name in self.run(run)}
         self._trials.append(Trial(trial.protocol.tolist(), forecasts, trial.question))
@@ -152,9 +148,7 @@ class Draft:
             self._filmed[node] += len(movies)
 
     def _keep(self, replica: Replicas) -> int:
-        """Adds a replica to the plan's starting snapshots, unless it is there, and returns its
-        index.
-        """
+        """Adds a replica to the plan's starting snapshots, if it is new, and returns its index."""
         number = self._rows.setdefault(replica.tobytes(), len(self._rows))
         if number == len(self._snapshots):
             self._snapshots.append(replica)

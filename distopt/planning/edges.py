@@ -13,11 +13,10 @@ from distopt.study.study import Study
 def cells_beyond(
     study: Study, solution: Solution, best: Adjoint, constant: Adjoint, least: float
 ) -> list[Floats]:
-    """The new nodes needed where the best protocol or constant presses on the feasibility set's
-    edge.
+    """The new nodes needed where the best protocol or constant meets the feasibility set's edge.
 
-    Each array has the missing corners of one grid cell. Cells that promise less yield than `least`
-    are left out.
+    Each array has the missing corners of one grid cell. Cells that promise a gain in yield under
+    `least` are left out.
     """
     if not isinstance(study.domain, Triangulation):
         return []

@@ -31,9 +31,7 @@ def stages(holds: Floats, intervals: int, rng: np.random.Generator) -> Floats:
 
 
 def noise(spread: Floats, intervals: int, rng: np.random.Generator) -> Floats:
-    """A random, piecewise constant perturbation of a protocol, with the standard deviation
-    `spread`.
-    """
+    """A random, piecewise constant perturbation of a protocol, of standard deviation `spread`."""
     return stages(rng.normal(size=(_STAGES, len(spread))) * spread, intervals, rng)
 
 
@@ -70,7 +68,7 @@ def onward_from(states: Sequence[Label], runs: Sequence[Run]) -> list[Run]:
 
 
 def by_way_of(point: Floats, when: Flags, values: Floats, limits: Limits, bounds: Domain) -> Floats:
-    """The protocol `values`, diverted to `point` in the intervals `when`, within the rate limits."""
+    """The protocol `values`, diverted to `point` in the intervals `when`, within rate limits."""
     return within_rates(np.where(when, point, values), when, limits, bounds)
 
 

@@ -42,7 +42,7 @@ class Lengths:
         )
 
     def frames(self, time: float, key: str) -> int:
-        """The number of frames in `time`, the value of the config's `key`. Raises if under one lag."""
+        """The number of frames in `time`, the config's `key`. Raises if it is under one lag."""
         frames = whole_steps(time, self.frame_time, key, "the frame time")
         if frames < self.lag:
             raise InputError(

@@ -72,21 +72,18 @@ class Planner(ABC):
 
     @abstractmethod
     def doubts(self) -> dict[str, str]:
-        """The reasons why the campaign has not converged: by kind, a sentence for the user or ""."""
+        """Why the campaign has not converged: for each reason, a sentence for the user or ""."""
 
     @abstractmethod
     def allocation(self, doubts: Mapping[str, str], room: Room, reach: float) -> Allocation:
-        """The next round's simulations, to settle the `doubts` within the budget that `room`
-        leaves.
+        """The next round's simulations, to settle the `doubts` within the budget in `room`.
 
         `reach` is half the width of the predicted yield's interval.
         """
 
     @property
     def reach(self) -> float:
-        """Half the width of the predicted yield's interval, as far as it can be told without
-        refits.
-        """
+        """Half the width of the predicted yield's interval, estimated without refits."""
         return 0.0
 
     @property

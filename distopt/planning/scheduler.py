@@ -162,10 +162,9 @@ class Scheduler:
         return [*nodes, *((point, _USUAL) for point in (*grid, *unsampled))]
 
     def grant(self, starts: Starts, history: History, wanted: Allocation) -> Plan | None:
-        """The next round's plan: the config's own nodes, then as much of `wanted` as the budget
-        allows.
+        """The next round's plan: the config's own nodes, then as much of `wanted` as is affordable.
 
-        New nodes come before other runs. It returns None if nothing can be afforded.
+        New nodes come before other runs. It returns None if the budget allows nothing.
         """
         configured = self.configured(history)
         left = self.budget(history).time_left(bool(configured)) - self._time(configured)

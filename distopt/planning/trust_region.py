@@ -53,7 +53,7 @@ class Comparison(NamedTuple):
         return share * (1 - share) / max(self.outcomes, 1)
 
     def contradicts(self, precision: float) -> bool:
-        """Whether the observed and predicted yields differ by more than both noise and `precision`."""
+        """Whether observed and predicted yield differ by more than both noise and `precision`."""
         noise = _STANDARD_ERRORS * math.sqrt(self.variance)
         return abs(self.observed - self.predicted) > max(noise, precision)
 
@@ -84,7 +84,7 @@ class TrustRegion:
 
     @cached_property
     def trials(self) -> list[FinishedTrial]:
-        """The finished tests of protocols that apply to the current goal and bounds, oldest first."""
+        """The finished tests of protocols that fit the current goal and bounds, oldest first."""
         study = self.study
         trials = []
         for plan in study.history.plans:
@@ -98,7 +98,7 @@ class TrustRegion:
         return trials
 
     def leads(self) -> list[Floats]:
-        """The best protocols simulated for exploration, not to test an optimum, as initial guesses."""
+        """The best protocols that were simulated only to explore, as initial guesses for climbs."""
         known = {id(s) for each in self.trials for s in each.samples}
         frames = self._frames
         whole = [
@@ -143,25 +143,21 @@ class TrustRegion:
         return replace(solution, optima=optima[:KEPT_OPTIMA], trust_region=trust_region.limits)
 
     def around(self, protocol: Floats) -> Limits:
-        """The problem's limits, narrowed to within one cell and a small shift in time of a
-        protocol.
-        """
+        """The problem's limits, narrowed to one cell and a small time shift around a protocol."""
         lower, upper = self._tube(protocol, 1)
         return replace(self.problem.limits, trust_region=np.array([lower, upper]))
 
     def is_near(self, values: Floats, protocol: Floats, steps: float = 1.001) -> bool:
-        """Whether `values` stay within `steps` cells of a protocol, allowing a small shift in time."""
+        """Whether `values` stay within `steps` cells of a protocol, up to a small time shift."""
         lower, upper = self._tube(protocol, steps)
         return bool(((lower <= values) & (values <= upper)).all())
 
     def near(self, values: Floats) -> list[FinishedTrial]:
-        """The finished tests of protocols that lie within about one cell of the protocol `values`."""
+        """The finished tests of protocols within about one cell of the protocol `values`."""
         return [each for each in self.trials if self.is_near(values, each.protocol)]
 
     def held_out(self, trials: Sequence[FinishedTrial]) -> Comparison:
-        """Compares the yield in some tests of protocols with what was predicted before they were
-        run.
-        """
+        """Compares the yield in some tests of protocols with what was predicted beforehand."""
         samples = [sample for each in trials for sample in each.samples]
         return self._compare(samples, [value for each in trials for value in each.forecasts])
 
@@ -176,9 +172,7 @@ class TrustRegion:
         return self.study.fit.yield_step(self.problem.target)
 
     def _correction(self, optimum: Optimum) -> float:
-        """The observed minus the predicted yield of the runs near an optimum, shrunk for their
-        noise.
-        """
+        """Observed minus predicted yield of the runs near an optimum, shrunk for their noise."""
         samples = [s for each in self.near(optimum.values) for s in each.samples][-_MOST_RUNS:]
         found = self._compare(samples, [self.forecast(self._protocol(s)) for s in samples])
         bias = (_MODEL_BIAS * optimum.final_yield) ** 2

@@ -9,7 +9,7 @@ from distopt.study.study import Study
 
 
 def with_physics(result: Result, store: RunStore) -> Result:
-    """The result, with the digest of its run's physics and any edits to that which were accepted."""
+    """The result, with the digest of its run's physics and any accepted edits to that."""
     if not (physics := stored_physics(store.header)):
         return result
     assert result.identity

@@ -120,7 +120,7 @@ def _check_data(config: Config, history: History, frame_time: float) -> None:
 
 
 def _check_parameters(config: Config, plan: Plan) -> None:
-    """Raises unless a round's nodes have the config's parameters, and agree with its fixed values."""
+    """Raises unless a round's nodes have the config's parameters and fixed values."""
     for node in plan.nodes:
         known = node.parameters.keys()
         if not config.controls.keys() <= known <= config.parameters.keys():

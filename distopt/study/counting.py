@@ -50,7 +50,7 @@ class Counting:
 
 
 def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
-    """Counts the transitions of all rounds up to `last_round`, and writes the counts to the store."""
+    """Counts the transitions of all rounds up to `last_round`, and stores the counts."""
     counts = count(store, last_round, settings)
     store.write_counts(counts, settings.mapped_by)
     return counts
@@ -217,7 +217,7 @@ def _without_clashes(refined: set[Label], coarse: Mapping[Label, Label]) -> set[
 def _counted_in(
     stored: Counts, history: History, state_of: Mapping[Label, Label], lag_frames: int
 ) -> int:
-    """How many leading batches of trajectories can reuse the `stored` counts of an earlier round."""
+    """How many leading batches of trajectories can reuse an earlier round's `stored` counts."""
     earlier = history.until(stored.round)
     holds = (
         stored.round < len(history.plans)

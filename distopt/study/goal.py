@@ -39,7 +39,7 @@ def pose(study: Study) -> Problem:
 
 
 def unconstrained(study: Study, count: int) -> Problem:
-    """The control problem over `count` intervals, without fixed values, rate limits or penalties."""
+    """The control problem over `count` intervals, with no fixed values, limits or penalties."""
     problem = _bare_problem(study, count)
     check_reachable(study, problem)
     return problem

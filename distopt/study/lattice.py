@@ -111,9 +111,7 @@ class Lattice:
         return np.sort(np.concatenate([ticks, halves]))
 
     def landmarks(self, known: Floats, points: Floats) -> Floats:
-        """The `points` to add to the `known` nodes so that every point is near one, within the
-        budget.
-        """
+        """The `points` to add as nodes so that each is near one, as far as the budget allows."""
         chosen = landmarks(self.bounds, known, points, self.max_edge / 2)
         return points[chosen[: max(0, self.most_nodes - len(known))]]
 
@@ -121,8 +119,9 @@ class Lattice:
         return feasibility_set(nodes, self.bounds, self.max_edge)
 
     def uncovered(self, ticks: Sequence[Floats], nodes: Floats) -> Floats:
-        """The grid points that the `nodes` do not cover yet. `ticks` has each parameter's grid
-        values.
+        """The grid points that the `nodes` do not cover yet.
+
+        `ticks` has each parameter's grid values.
         """
         points = lattice(list(ticks))
         if not len(nodes):
@@ -221,7 +220,7 @@ def earlier_configs(history: History) -> list[Config]:
 
 
 def spacings(config: Config) -> dict[str, float]:
-    """Each controlled parameter's node spacing, as set or by default; logarithmic if it has `log`."""
+    """Each controlled parameter's node spacing, set or default; logarithmic if it has `log`."""
     listed = [point for point, _ in listed_nodes(config)]
     return {name: _axis(p, [at[name] for at in listed])[2] for name, p in config.controls.items()}
 
@@ -256,7 +255,7 @@ def landmarks(bounds: Domain, known: Floats, points: Floats, gap: float) -> list
 
 
 def connecting_edge(points: Floats, bounds: Domain) -> float:
-    """The least limit on a simplex's edge at which the `points` form one connected feasibility set."""
+    """The least limit on a simplex's edge that joins the `points` into one feasibility set."""
     if len(points) == 1:
         return 0.0
     both = np.vstack([points, bounds.lower, bounds.upper])

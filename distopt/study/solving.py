@@ -61,7 +61,7 @@ def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap
 
 
 def checked_problem(study: Study) -> Problem:
-    """The study's control problem. Raises if it is infeasible, or a user's objective term is wrong."""
+    """The study's control problem. Raises if it is infeasible or an objective term is wrong."""
     config = study.config
     model = study.model
     domain = study.domain

@@ -66,7 +66,7 @@ class Study:
 
     @cached_property
     def kind(self) -> Structures:
-        """The handler for the model's kind of data: single structures, or boxes of many clusters."""
+        """The handler for the model's kind of data: single structures, or boxes of clusters."""
         return kind_of_run(self.store)
 
     @property
@@ -84,16 +84,13 @@ class Study:
 
     @cached_property
     def identity(self) -> Identity:
-        """Digests of the data, the goal and the objective's terms. That of the physics is left
-        empty.
-        """
+        """Digests of the data, the goal and the objective's terms, but not of the physics."""
         target = select(self.model.states, self.config.goal.target, self.model.targets)
         terms = identity.terms_digest(self.config, self.model.states, target)
         return Identity("", identity.data_digest(self.history), self.question(), terms)
 
     def question(self, last_round: int | None = None) -> str:
-        """A hash of each label's state and its part in the goal, over the labels seen by
-        `last_round`.
+        """A hash of each label's state and role in the goal, for the labels seen by `last_round`.
 
         For a model that the config names, it is a hash of that model and the goal.
         """
@@ -144,7 +141,7 @@ class Study:
         return lambda label: label if label in own else coarse(label)
 
     def edge_warnings(self, values: Floats) -> list[str]:
-        """A warning if a protocol comes near the edge of the feasibility set, short of the bounds."""
+        """A warning if a protocol nears the edge of the feasibility set, short of the bounds."""
         near = self.lattice.near_edge(self.domain, values) if self.counts else values[:0]
         if not len(near):
             return []

@@ -14,12 +14,12 @@ from distopt.store.run import RunStore
 
 
 def kind_of(parts: Iterable[Trajectories]) -> Structures:
-    """The handler for these trajectories: of single structures, or of boxes. Raises on a mixture."""
+    """The handler for these trajectories, single structures or boxes. Raises on a mixture."""
     return Boxes() if are_boxes(parts) else Structures()
 
 
 def kind_of_run(store: RunStore | None) -> Structures:
-    """The handler for a run's data, single structures or boxes, without reading its trajectories."""
+    """The handler for a run's data, single structures or boxes, found without reading them."""
     return Boxes() if store and store.has_boxes() else Structures()
 
 

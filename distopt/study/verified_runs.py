@@ -46,7 +46,7 @@ def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
 
 
 def _is_for(plan: Plan, config: Config, store: RunStore) -> bool:
-    """Whether a stored verification began at the config's start, going by its random stream's name."""
+    """Whether a stored verification began at the config's start, by its random stream's name."""
     first = plan.requests[0]
     assert first.stream
     if not config.goal.start:
