@@ -160,7 +160,7 @@ class Result(Plain):
         predicted: Its yield according to the model.
         verified: Its yield in direct simulation, which is the answer. None if there was none.
         constant: The best protocol that never changes, with its own yields.
-        stop_reason: `converged`, `budget`, `user` or `iterations`.
+        stop_reason: `converged`, `unconfirmed`, `imprecise`, `budget`, `user` or `iterations`.
         source: What was simulated, or else the model.
         sampled_time: The simulated time behind the model, summed over trajectories.
         optima: The distinct local optima, best first.
