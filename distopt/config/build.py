@@ -46,13 +46,13 @@ def bounds(config: Config) -> Domain:
 
 
 def apparatus(config: Config) -> Apparatus | None:
-    """None if the system sees exactly the values that a protocol sets."""
+    """The config's `Apparatus`, or None if no parameter has a response time or a constant error."""
     own = np.array([(p.response_time or 0, p.offset or 0) for p in config.controls.values()], float)
     return Apparatus(bounds(config), own[:, 0], own[:, 1]) if own.any() else None
 
 
 def span(config: Config, name: str) -> tuple[float, float]:
-    """A parameter's bounds, or its fixed value twice."""
+    """A parameter's lower and upper bound. For a fixed parameter, both are its value."""
     return config.parameters[name].bounds or (config.fixed[name], config.fixed[name])
 
 
@@ -80,7 +80,10 @@ def segment_frames(config: Config, frame_time: float) -> int:
 
 
 def complete(config: Config, names: Sequence[str], values: Floats) -> Floats:
-    """Rows of controlled values, widened with the fixed ones to the parameters `names`."""
+    """Adds columns for the fixed parameters to `values`, which has one for each controlled one.
+
+    The columns of the result are in the order of `names`.
+    """
     columns = {**config.fixed, **dict(zip(config.controls, values.T, strict=True))}
     return np.column_stack([np.broadcast_to(columns[name], len(values)) for name in names])
 
@@ -97,13 +100,20 @@ def trial_frame_time(config: Config, system: System) -> float:
 
 
 def node_trajectories(config: Config, nodes: int) -> int:
-    """How many each node gets: as set, or else so that so many `nodes` fit the first round."""
+    """How many trajectories to simulate at each node.
+
+    Unless the config sets it, that is what the first round's share of the budget affords for this
+    many `nodes`, up to a usual number.
+    """
     affordable = FIRST_SHARE * config.budget_trajectories / nodes
     return config.sampling.trajectories or int(np.clip(affordable, 1, USUAL_TRAJECTORIES))
 
 
 def trial(config: Config, system: System, stored_frame_time: float | None) -> Job:
-    """One frame of one batch from the system's own start, at the centre of the bounds."""
+    """A short test job: one frame of one batch of replicas, at the centre of the bounds.
+
+    The replicas begin at the system's own start.
+    """
     centre = np.array([[np.mean(span(config, name)) for name in system.parameters]])
     segment = Segment(centre, stored_frame_time or frame_time(config, system), Stream(0, "trial"))
     most = config.sampling.batch or system.batch_size
@@ -231,9 +241,10 @@ def model(config: Config) -> Model:
 
 
 def limits(config: Config, count: int, constant: bool = False) -> Limits:
-    """The limits on a protocol of `count` intervals.
+    """The config's fixed values and rate limits, for a protocol of `count` intervals.
 
-    The unconstrained `constant` is bound only by holds that it can obey.
+    With `constant`, they are for the constant protocol that serves as a comparison. That is bound
+    only by the holds that it can obey.
     """
     lag = config.model.lag
     controls = config.controls
@@ -297,7 +308,10 @@ def search(config: Config, usual_finalists: int) -> Search:
 
 
 def guess(config: Config, count: int) -> Floats | None:
-    """The parameters' own guesses, each a list of equally long stages; None if none has one."""
+    """The user's initial guess for a protocol of `count` intervals, or None if there is none.
+
+    Each parameter's `guess` lists the values of equally long stages.
+    """
     if all(parameter.guess is None for parameter in config.controls.values()):
         return None
     stages = [p.guess or [np.mean(p.initial or p.bounds or ())] for p in config.controls.values()]

@@ -123,7 +123,10 @@ class Fingerprint:
         self.values[name] = value
 
     def _take_members(self) -> bool:
-        """Records the members that have newly become reachable, and says if there were any."""
+        """Digests the attributes and methods that the code seen so far newly refers to.
+
+        Returns whether there were any.
+        """
         before = len(self._seen)
         for namespace in self._namespaces:
             for name, owners in sorted(_members(namespace).items()):

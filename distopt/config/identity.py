@@ -193,9 +193,10 @@ def same_forecasts(settings: Mapping[str, Any], config: Config) -> bool:
 
 
 def stream_meaning(config: Config) -> str:
-    """A digest of the settings that decide a verification, but do not show in its name.
+    """A digest of the settings that affect a verification's trajectories, but not its name.
 
-    The name is in scaled units, so these include the bounds and the lag.
+    A verification is stored under a name that gives its protocol in scaled units, so these settings
+    include the bounds and the lag.
     """
     bounds = build.bounds(config)
     sampling = config.sampling
@@ -219,7 +220,7 @@ def data_digest(history: History) -> str:
 
 
 def meanings(config: Config, table: LabelTable) -> dict[Label, str]:
-    """For each label, a text of its state and of whether it is a target or a start."""
+    """Maps each label to a text that gives its state, and whether it is a target or a start."""
     states = table.state_map()
     state_of = table.redefined or table.coarse
     selectors = [config.goal.target, *([selection] for selection in config.goal.start or ())]
@@ -230,7 +231,11 @@ def meanings(config: Config, table: LabelTable) -> dict[Label, str]:
 
 
 def model_digest(config: Config, model: Model) -> str:
-    """A digest of a user's own model: its states, its goal's sets, and a few of its matrices."""
+    """A digest that identifies a user's own Markov model.
+
+    It covers the states, the start, the states that the goal selects, and the transition matrices
+    at a few points.
+    """
     rng = np.random.default_rng(0)
     bounds = build.bounds(config)
     left, right = rng.random((2, len(model.states)))
@@ -302,9 +307,10 @@ def _inputs_now(
 
 
 def _parts(config: Config, system: System) -> tuple[dict[str, tuple[str, str]], set[Path]]:
-    """Each part of the system with its source and bytecode digests, and the input files.
+    """Digests of the code and data of a user's system, and the paths of its input files.
 
-    Those are the files that the system or the config names.
+    Each member, global variable or file has one digest by source and one by bytecode. The input
+    files are those that the system or the config names.
     """
     files = _config_files(config)
     if not _is_users(config):

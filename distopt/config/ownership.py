@@ -21,7 +21,7 @@ class OwnCode:
         return self.has_module(kind.__module__)
 
     def has_module(self, name: str) -> bool:
-        """Whether a module is the user's, as a script, a notebook or one without a file is."""
+        """Whether a module is the user's own. Scripts, notebooks and modules without a file are."""
         top = name.partition(".")[0]
         if top in sys.stdlib_module_names:
             return False

@@ -29,7 +29,7 @@ _MOST_SHIPPED = 5e8  # bytes
 
 
 def object_name(value: Any, key: str) -> str:
-    """Stands in for an object, so that a config stays plain data."""
+    """The text that stands for a Python object under a config's `key`, to keep it plain data."""
     return f"{OBJECT_PREFIX}{getattr(value, '__name__', type(value).__name__)} as {key}"
 
 
@@ -61,7 +61,10 @@ def resolve(config: Config, key: str, reference: str, built_in: Mapping[str, str
 
 
 def call(maker: Callable[..., Any], key: str, options: Mapping[str, Any]) -> Any:
-    """Calls `maker` with the options of table `key`, checked against its signature."""
+    """Calls a class or function with the `options` from the config's table `key`.
+
+    They are first checked against its signature.
+    """
     parameters = inspect.signature(maker).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     hints = _hints(maker)
@@ -82,7 +85,7 @@ def call(maker: Callable[..., Any], key: str, options: Mapping[str, Any]) -> Any
 
 
 def references(config: Config) -> list[str]:
-    """All names of code in a config."""
+    """The names by which a config refers to code, such as its system and its objective terms."""
     named = [config.system and config.system.name, config.model.name, config.model.states]
     named += [name for name in (config.model.estimator, config.sampling.along) if ":" in str(name)]
     return [name for name in (*named, *config.optimizer.terms) if isinstance(name, str)]
@@ -121,7 +124,7 @@ def _importing_from(folder: Path) -> Iterator[None]:
 
 
 def _hints(maker: Callable[..., Any]) -> dict[str, Any]:
-    """The annotations that a TOML value can be checked against."""
+    """The type annotations of `maker`'s arguments that are simple enough to check TOML against."""
     function = maker.__init__ if inspect.isclass(maker) else maker
     hints = getattr(function, "__annotations__", {})
     simple = (int, float, bool, str, typing.Literal, tuple, list)

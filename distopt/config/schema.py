@@ -59,7 +59,7 @@ class Section(BaseModel):
 
 
 class SystemSection(Section):
-    """Keys other than `name` go to the system."""
+    """The config's [system] table. Keys other than `name` are passed to the system as options."""
 
     model_config = ConfigDict(extra="allow")
     name: str
@@ -105,7 +105,10 @@ class Parameter(Section):
     response_time: NonNegative | None = None
 
     def coordinate(self, value: float) -> float:
-        """What distances are measured in. It also turns `scale` and `spacing` into such lengths."""
+        """A value on the axis along which distances are measured: its logarithm if `log` is set.
+
+        It also turns `scale` and `spacing` into lengths along that axis.
+        """
         return math.log(value) if self.log else value
 
     def physical(self, coordinate: float) -> float:
@@ -114,13 +117,17 @@ class Parameter(Section):
 
     @property
     def extent(self) -> float:
-        """The width of the bounds in coordinates."""
+        """The distance between the parameter's bounds, or their logarithms if `log` is set."""
         assert self.bounds
         return self.coordinate(self.bounds[1]) - self.coordinate(self.bounds[0])
 
     @property
     def may_turn_log(self) -> bool:
-        """Whether the user has left it to distopt to take the logarithm."""
+        """Whether distopt may choose a logarithmic scale for this parameter.
+
+        It may if the bounds are positive, and the user has set none of `log`, `scale` and
+        `spacing`.
+        """
         positive = self.bounds is not None and self.bounds[0] > 0
         return positive and self.log is None and self.scale is None and self.spacing is None
 
@@ -299,13 +306,16 @@ class Config(Section):
 
     @property
     def replicas(self) -> int:
-        """How many verify a protocol: as set, or else half the budget within sensible limits."""
+        """The number of replicas that verify a protocol.
+
+        Unless the config sets it, that is half the budget in trajectories, within sensible limits.
+        """
         if self.verification.replicas is not None:
             return self.verification.replicas
         return round(min(max(self.budget_trajectories / 2, _FEWEST_REPLICAS), _USUAL_REPLICAS))
 
     def to_record(self) -> dict[str, Any]:
-        """The settings as a run or a result keeps them, without the leave to accept an edit."""
+        """The settings as a run or a result stores them, without `resources.accept_edits`."""
         data = self.to_dict()
         del data["resources"]["accept_edits"]
         return data

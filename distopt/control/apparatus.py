@@ -28,7 +28,7 @@ class Apparatus:
 
     @property
     def cases(self) -> list["Apparatus"]:
-        """The apparatus without error, then one for each combination of the extreme offsets."""
+        """The apparatus without error, then a copy for each combination of its extreme errors."""
         signs = itertools.product(*([-1, 1] if offset else [0] for offset in self.offsets))
         exact = replace(self, offsets=0 * self.offsets)
         corners = [replace(exact, error=self.offsets * corner) for corner in signs if any(corner)]

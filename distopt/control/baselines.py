@@ -32,10 +32,10 @@ def best_baselines(
 
 
 def _two_holds(model: Model, constant: Floats, problem: Problem) -> Floats:
-    """A protocol of two holds that is a good initial guess for both baselines.
+    """A protocol of two holds, as an initial guess for the best ramp and two-step protocols.
 
-    It is the best of all pairs of points on a grid. If the model offers no menu of matrices, it is
-    the best of some random step protocols.
+    It is the best of all pairs of points on a grid. If the model cannot tabulate its transition
+    matrices there, it is the best of some random step protocols.
     """
     if choices := Choices.of(model, problem):
         return choices.best_two_holds()

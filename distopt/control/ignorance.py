@@ -20,10 +20,12 @@ _CENTRES_PER_CELL = 3
 
 @dataclass(frozen=True)
 class Ignorance:
-    """The `visits` (states, centres) of each state, gathered at some `centres` in parameter space.
+    """A penalty that keeps protocols away from where the data have hardly seen a state.
 
-    A visit counts fully within about half a cell of its centre, and hardly at all a cell away.
-    `reach` is that length in scaled units, and the centres are in units of it.
+    In each lag, a share of a state's probability counts as lost, which falls with its `visits`
+    (states, centres) at nearby `centres` in parameter space. A visit counts fully within about half
+    a cell of its centre, and hardly at all a cell away. `reach` is that length in scaled units, and
+    the centres are in units of it.
     """
 
     domain: FeasibilitySet
@@ -50,11 +52,17 @@ class Ignorance:
         return (self.visits @ np.exp(-(self._squares(points) ** 2))).T
 
     def hazards(self, points: Floats) -> Floats:
-        """The share of each state that is lost in a lag at each point, as (points, states)."""
+        """The share of each state's probability that counts as lost in a lag, for lack of data.
+
+        The result has shape (points, states), for these `points` in parameter space.
+        """
         return _HAZARD / (1 + self.visits_near(points)) ** 2
 
     def gradient(self, points: Floats, stakes: Floats) -> Floats:
-        """The derivatives by each point of minus the sum of its hazards times their `stakes`."""
+        """The gradient of `−Σ stakes × hazards(points)` with respect to the parameter `points`.
+
+        `stakes` (points, states) weights the share of each state that is lost for lack of data.
+        """
         domain = self.domain
         squares = self._squares(points)
         kernel = np.exp(-(squares**2))

@@ -72,7 +72,7 @@ class Problem:
 
     @property
     def cases(self) -> list["Problem"]:
-        """The problem without apparatus error, then one for each combination of extreme offsets."""
+        """The problem without apparatus error, then one for each combination of extreme errors."""
         return (
             [replace(self, apparatus=a) for a in self.apparatus.cases] if self.apparatus else [self]
         )
@@ -86,7 +86,10 @@ class Problem:
         )
 
     def kept(self, points: Floats) -> Floats | None:
-        """The share of each state that is not lost to ignorance at each point. None means all."""
+        """The share of each state's probability that survives a lag's penalty for scarce data.
+
+        It has shape (points, states), and is None if the problem has no such penalty.
+        """
         return 1 - self.ignorance.hazards(points) if self.ignorance else None
 
     def actual(self, values: Floats, lag: float) -> Floats:

@@ -132,7 +132,10 @@ def _sweep(model: Model, starts: list[tuple[int, Floats]], problem: Problem) -> 
 
 
 def better_start(model: Model, problem: Problem, guess: Floats) -> Floats:
-    """The result of global sweeps from `guess`, or the guess itself if its objective is higher."""
+    """Improves an initial `guess` by sweeps, which give each interval its best grid point in turn.
+
+    It returns the guess itself if that has the higher objective.
+    """
     options = [guess, *_sweep(model, [(0, guess)], problem)]
     return [*_leading(local_map(model), problem, options, 1), guess][0]
 

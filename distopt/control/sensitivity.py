@@ -96,7 +96,11 @@ class Sensitivity(Adjoint):
     misfit: float
 
     def variances(self, visits: Floats) -> Floats:
-        """Each node's part of the yield's variance, if each row rested on its `visits` alone."""
+        """The variance of the predicted yield that the counts at each node contribute.
+
+        It takes each row of a node's transition matrix to rest on its `visits` (nodes, states)
+        alone.
+        """
         return (self.spread / (visits + 1)).sum(axis=1)
 
     def variance(self, visits: Floats) -> float:

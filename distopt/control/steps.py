@@ -69,7 +69,10 @@ def reduce_to_steps(
 def best_tuned(
     run: ModelMap, problem: Problem, options: list[Steps], method: Method
 ) -> Steps | None:
-    """Optimizes the values of each option, and returns the best. None if none obeys the limits."""
+    """Optimizes the parameter values of several step protocols, and returns the best of them.
+
+    None if none of these `options` obeys the limits.
+    """
     tuned = filter(None, run(partial(_tune, problem=problem, method=method), options))
     return max(tuned, key=lambda steps: round(steps.objective, 12), default=None)
 

@@ -43,9 +43,10 @@ def menu_size(model: Model, problem: Problem) -> int:
 
 @dataclass(frozen=True)
 class Choices:
-    """The parameter `points` that the global search chooses from, with their matrices in `menu`.
+    """The grid of parameter `points` from which the global search picks one for each interval.
 
-    `allowed` (intervals, points) marks those that the fixed values and the trust region permit.
+    `menu` holds their transition matrices. `allowed` (intervals, points) marks those that the fixed
+    values and the trust region permit.
     """
 
     model: Model
@@ -124,7 +125,7 @@ class Choices:
 
     @cached_property
     def hazards(self) -> Floats:
-        """The share of each state that is lost to ignorance in a lag, as (states, points)."""
+        """The share of each state counted as lost in a lag for lack of data: (states, points)."""
         if not self.problem.ignorance:
             return np.zeros((len(self.problem.start), len(self.points)), np.float32)
         return np.ascontiguousarray(self.problem.ignorance.hazards(self.points).T, np.float32)

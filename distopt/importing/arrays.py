@@ -177,7 +177,8 @@ def _arrays(data: Any, reading: Reading, source: str) -> Iterator[np.ndarray]:
 def _is_trajectory(items: list[Any], boxed: bool, reading: Reading, source: str) -> bool:
     """Whether `items` are the labels of one trajectory, and not several trajectories.
 
-    Tuples could be either. Within an array of objects they are `boxed`, and so labels.
+    Tuples could be either. `boxed` says that they came in a NumPy array of objects, which makes
+    them labels.
     """
     if not items or any(isinstance(item, str) or not hasattr(item, "__len__") for item in items):
         return True

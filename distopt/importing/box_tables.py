@@ -35,7 +35,7 @@ def read_boxes(reader: Reader, source: Provenance, reading: Reading) -> Frames:
     has_states = "state" in reader.places and not reading.ignores("state")
 
     def describe(chunk: Chunk) -> Integers:
-        """The codes of each row's subunit, cluster and state, with shape (rows, 3)."""
+        """The integer codes of the subunit, cluster and state in each table row, as (rows, 3)."""
         texts, clusters = chunk.texts("cluster")
         numbers = [_FREE if parse_label(t) in _IN_NONE else identity(t) for t in texts]
         texts, which = chunk.texts("state") if has_states else ([""], 0 * clusters)
@@ -58,7 +58,7 @@ def read_boxes(reader: Reader, source: Provenance, reading: Reading) -> Frames:
 
 
 def _same_frame(rows: Rows) -> Flags:
-    """For each row but the last, whether the next row belongs to the same frame."""
+    """For each table row but the last, whether the next row belongs to the same frame."""
     return (np.diff(rows.names) == 0) & (np.diff(rows.times) == 0) & (np.diff(rows.points) == 0)
 
 

@@ -86,7 +86,10 @@ def _chance(path: Integers, frames: Integers, others: Integers) -> float:
 
 
 def _stays(frames: Integers) -> Integers:
-    """The completed stays in a state, as rows of the state, the next, the length and the end."""
+    """Lists the completed stays in a state, in trajectories of shape (trajectories, frames).
+
+    Each stay is a row of four numbers: the state, the next state, its length and its last frame.
+    """
     rows, ends = np.nonzero(frames[:, 1:] != frames[:, :-1])
     lengths = np.where(np.diff(rows, prepend=-1) == 0, np.diff(ends, prepend=0), ends + 1)
     return np.column_stack([frames[rows, ends], frames[rows, ends + 1], lengths, ends])

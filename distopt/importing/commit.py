@@ -29,7 +29,10 @@ from distopt.systems.jobs import SampledSegment
 def create(
     out: Path, new: Import, config: Config, header: dict[str, object]
 ) -> tuple[Config, Counts]:
-    """The store is written under another name, and then renamed."""
+    """Creates a run in the folder `out` from imported data. Returns its config and counts.
+
+    The store is written under another name, and then renamed.
+    """
     # The first source sets the frame time, as it would if the others were appended later.
     frame_time = min(b.frame_time for b in new.batches if b.origin == new.batches[0].origin)
     config = continued(config, History([plan_of(new, config)]), frame_time)
@@ -61,7 +64,10 @@ def create(
 
 
 def append(seen: RunStore, new: Import, config: Config) -> tuple[Config, Counts]:
-    """Adds to the run that `new` was gathered for, which was `seen` before it was locked."""
+    """Adds imported data to an existing run. Returns the run's config and transition counts.
+
+    `seen` is the run's store as it was opened to gather the `new` data, before it was locked.
+    """
     check_experiment(config, seen)
     plans = [plan_of(new, config)] if new.batches else []
     history = replace(new.history, plans=[*new.history.plans, *plans])
@@ -80,7 +86,11 @@ def append(seen: RunStore, new: Import, config: Config) -> tuple[Config, Counts]
 
 
 def _write(store: RunStore, new: Import, plan: Plan, config: Config, states: StateMap) -> None:
-    """The data and the config are in the run once the plan is, so all else is tried before."""
+    """Writes an import's trajectories to the store, and then its plan.
+
+    Writing the plan is what makes the data and the config part of the run, so all that may fail
+    comes first.
+    """
     history = replace(new.history, plans=[*new.history.plans, plan])
     Lattice.of(config, history).cover(history.points(list(config.controls)))
     earlier = stored.table.coarse if (stored := store.catalogue()) else ()

@@ -40,9 +40,9 @@ def read_frames(reader: Reader, source: Provenance, reading: Reading) -> Frames:
 def read_rows(
     reader: Reader, source: Provenance, reading: Reading, describe: Callable[[Chunk], Integers]
 ) -> tuple[Rows, Floats]:
-    """Reads a table's rows, and the distinct points of parameter values that they refer to.
+    """Reads a table's rows, and the distinct points in parameter space that they refer to.
 
-    `describe` gives the codes of the rows in a chunk.
+    `describe` turns a chunk of the table into integer codes for what each row says of its frame.
     """
     columns = reading.columns(reader.others, reader.path)
     naming = [

@@ -85,9 +85,10 @@ class Import:
             self.frames += self.batches[-1].frames
 
     def cut(self, lag: float) -> None:
-        """Cuts the new sources into batches, along with the old ones that share trajectories.
+        """Cuts the newly read trajectories into batches that share a schedule of the parameters.
 
-        Call it once all sources are read.
+        Earlier imports that share trajectories with them are cut anew too. Call it once all sources
+        are read.
         """
         kept = self.sources.kept
         new = self.sources.new

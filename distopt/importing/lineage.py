@@ -25,9 +25,9 @@ _TELLING = 12  # changes of state, which independent trajectories do not share b
 
 
 class Family(NamedTuple):
-    """Imported `sources` that share trajectories, with their `frames` joined.
+    """Imported files (`sources`) that continue or repeat each other's trajectories.
 
-    `fresh` marks the trajectories that continue no other.
+    `frames` has those trajectories joined, and `fresh` marks the ones that continue no other.
     """
 
     sources: list[Frames]
@@ -37,7 +37,11 @@ class Family(NamedTuple):
 
 @dataclass(eq=False)
 class _Part:
-    """The part of a trajectory in one source. Codes and points are numbered over all sources."""
+    """The part of a trajectory that one imported source holds.
+
+    `codes` index each frame's label and `points` its parameter values, in lists that all sources
+    share.
+    """
 
     number: int
     source: int
@@ -108,10 +112,11 @@ def _parts(
 def _links(
     parts: Sequence[_Part], sources: Mapping[int, Frames]
 ) -> tuple[list[tuple[_Part, _Part]], list[tuple[_Part, _Part]]]:
-    """Finds the pairs of parts that are one trajectory, in different files.
+    """Finds the pairs of trajectory parts in different files that are one trajectory.
 
     Returns those, and the same list with all pairs added of which one part follows the other. The
-    `parts` are in the order of their first times. One that follows another is no longer fresh.
+    `parts` are in the order of their first times. One that follows another has `fresh` cleared,
+    since it does not show where assembly begins.
     """
     before = defaultdict[_Part, list[_Part]](list)
     overlaps = defaultdict[frozenset[int], list[tuple[_Part, _Part]]](list)
@@ -178,7 +183,7 @@ def _shared(earlier: _Part, later: _Part) -> Integers | None:
 def _copies(
     agreeing: dict[frozenset[int], list[tuple[_Part, _Part]]], sources: Mapping[int, Frames]
 ) -> list[tuple[_Part, _Part]]:
-    """The pairs of parts that are copies of one another.
+    """The pairs of trajectory parts, in different files, that are copies of one another.
 
     Two files hold copies if they agree on all that they share, and on too much for chance. A file
     that is read again from its old place must agree with all that it had.

@@ -141,7 +141,7 @@ def _quenches(frames: Frames, steps: Floats, lag: float) -> Integers:
     until = frames.times[ends] / lag
 
     def joined(shorter_than: float) -> Integers:
-        """A number for each hold of the parameters, which runs of short holds have in common.
+        """Numbers the holds of the parameters, giving consecutive short holds the same number.
 
         A hold is short if it lasts fewer than `shorter_than` lags.
         """
@@ -206,9 +206,10 @@ def _evened(frames: Frames, stretch: slice, lag: float) -> tuple[Flags, Floats]:
 def _frames_per_lag(
     frames: Frames, steps: Floats, begins: Integers, lag: float
 ) -> tuple[Integers, Flags]:
-    """The number of frames per lag in each stretch, and which stretches do not fit the lag.
+    """The number of frames per lag in each stretch of trajectory, and a mask of the misfits.
 
-    Only a stretch of two frames may misfit; any other raises an error.
+    The stretches start at the frames `begins`. A misfit's frame spacing does not divide the lag,
+    which raises an error unless it has only two frames.
     """
     counts = np.add.reduceat(~np.isnan(steps), begins, dtype=int)
     spacings = np.add.reduceat(np.where(np.isnan(steps), 0, steps), begins) / counts.clip(1)

@@ -18,8 +18,8 @@ _COLUMNS = "names", "times", "codes", "points", "lines"
 class Rows:
     """A file's frames in any order, as arrays with an element for each frame.
 
-    The fields are as in `Frames`, but every frame has its trajectory's name, and its line, or other
-    `unit`, in the file.
+    `names` identifies each frame's trajectory, `codes` its label and `points` its parameter values.
+    `lines` gives its line, or other `unit`, in the file.
     """
 
     source: Provenance

@@ -19,7 +19,7 @@ Bounds = Mapping[str, tuple[float, float]]
 
 
 def derived(new: Import, given: dict[str, Any], bounds: Bounds, changes: dict[str, Any]) -> Config:
-    """The config of a run that has no whole one. What is not `given` follows from the data."""
+    """Builds a config for imported data, deriving the settings that are not `given` from them."""
     ranges = {name: _range(new.batches, name) for name in new.sources.reading.names}
     if sum(low < high for low, high in ranges.values()) > MAX_SAMPLED_PARAMETERS:
         raise InputError(
@@ -41,7 +41,10 @@ def derived(new: Import, given: dict[str, Any], bounds: Bounds, changes: dict[st
 
 
 def extended(new: Import, config: Config, follows_data: bool, bounds: Bounds) -> Config:
-    """Bounds that were the data's range grow with it, if the config `follows_data`."""
+    """The config of a run that gains imported data, with any new `bounds`.
+
+    If the config `follows_data`, bounds that were the range of the old data grow to hold the new.
+    """
     parameters = config.to_dict()["parameters"]
     nodes = new.history.nodes
     for name in config.controls if follows_data and not config.system else ():

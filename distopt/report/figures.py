@@ -206,7 +206,7 @@ class Figures:
         return lag_figure(self._findings.lag_check)
 
     def rounds(self) -> Any:
-        """Each round's predicted yield and its cost."""
+        """Plots each round's predicted yield, and the simulated time that it cost."""
         rounds = self._findings.rounds
         verified = self._result.verified
         solved = {cost.number: cost.outcome for cost in rounds if cost.outcome}

@@ -73,7 +73,10 @@ class GroupedFlux:
 
 @dataclass(frozen=True)
 class MassBySize:
-    """`shares[n, s]` of the subunits are in clusters of size s + 1 at time n, by some `source`."""
+    """The distribution of cluster sizes over time, and its `source`.
+
+    `shares[n, s]` of the subunits are in clusters of size s + 1 at time n.
+    """
 
     shares: Floats
     source: str
@@ -81,7 +84,10 @@ class MassBySize:
 
 @dataclass(frozen=True)
 class Slice:
-    """Constant protocols' `yields` on a grid of `ticks` along some `axes` of parameter space."""
+    """The `yields` of constant protocols on a grid over one or two parameters.
+
+    `axes` are the indices of those parameters, and `ticks` their values on the grid.
+    """
 
     axes: tuple[int, ...]
     ticks: list[Floats]
@@ -105,14 +111,17 @@ class RoundCost:
 
 @dataclass(frozen=True)
 class Findings:
-    """A part that a result cannot have raises InputError, with the reason."""
+    """The data behind the figures and tables of a result's report, computed on demand.
+
+    Asking for something that this result cannot have raises InputError, with the reason.
+    """
 
     result: Result
     study: Study
 
     @cached_property
     def explainers(self) -> dict[str, Explainer]:
-        """The explanations of the protocol and of the best constant."""
+        """An `Explainer` for the optimized protocol, and one for the best constant protocol."""
         values = self.study.domain.project(self.result.protocol.values)
         both = {"optimized": values, "best constant": np.tile(self.constant, (len(values), 1))}
         return {name: Explainer(self.study, self._problem, own) for name, own in both.items()}
@@ -135,7 +144,7 @@ class Findings:
 
     @cached_property
     def losses(self) -> dict[str, Losses]:
-        """The yield that an error would cost, for each parameter that may vary."""
+        """For each parameter that may vary, the yield that an error in its value would cost."""
         losses = self.explainers["optimized"].losses()
         return {
             name: losses[name]
@@ -159,7 +168,10 @@ class Findings:
 
     @cached_property
     def slices(self) -> list[Slice]:
-        """Maps of the constants' yields through the best one, for the parameters that vary most."""
+        """The yields of constant protocols on planes or a line through the best constant.
+
+        They span the parameters that the optimized protocol varies most.
+        """
         domain = self.study.domain
         problem = self._problem
         slices = []
@@ -179,7 +191,7 @@ class Findings:
 
     @cached_property
     def pictures(self) -> dict[int, Any]:
-        """A frame for each group of states that has one, by the group's number."""
+        """Maps the number of each group of states to a GSD frame that shows it, if any does."""
         return group_pictures(self.study, self.groups, self.explainers["optimized"].path)
 
     @cached_property
@@ -221,5 +233,8 @@ class Findings:
 
     @cached_property
     def _problem(self) -> Problem:
-        """The problem without the user's terms, which move no probability and may be gone."""
+        """The control problem without the user's objective terms.
+
+        Those do not affect the populations, and their code may no longer be available.
+        """
         return pose(self.study.with_settings({"optimizer.terms": []}))

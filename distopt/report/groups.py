@@ -58,8 +58,8 @@ def group_states(
 ) -> Groups:
     """Partitions a model's states into a few groups, by the reactive fluxes of some protocols.
 
-    `named` are sets of its states. Only large ones are cut, by their labels' fields, and none that
-    is to stay `whole`.
+    `named` maps names to masks of states, which give the first groups. Only large ones are split
+    further, by the numbers in their labels, and none whose name is in `whole`.
     """
     states = courses[0].states
     target = courses[0].target
@@ -110,7 +110,10 @@ def _with_lone_traps(parts: list[_Part], courses: Sequence[ReactiveFlux]) -> lis
 def _cut_up(
     parts: list[_Part], weights: Floats, traits: Floats, fields: Floats | None
 ) -> list[_Part]:
-    """Splits parts of the states by the best cut again and again, as a regression tree grows."""
+    """Splits groups of states in two again and again, as a regression tree grows.
+
+    Each split is the one that best explains the states' `traits`: their committors and times.
+    """
     while len(parts) < _MOST:
         cuts = [
             (gain, k, side)
@@ -172,10 +175,10 @@ def _fields(states: Sequence[Label]) -> Floats | None:
 
 
 def _cuts(weights: Floats, traits: Floats, keys: Floats) -> Iterator[tuple[float, Flags]]:
-    """Yields the best split of some states in two along each column of `keys`.
+    """Yields the best split of some states in two by a threshold on each column of `keys`.
 
-    One more sets the most populated state apart. Each is given as the spread of the traits that it
-    explains, and a mask of one side.
+    One more split sets the most populated state apart. Each is given as the weighted variance of
+    the states' `traits` that it explains, and a mask of one side.
     """
     centred = (traits - np.average(traits, axis=0, weights=weights)) * weights[:, None]
     for key in (*np.nan_to_num(keys, nan=-1e18).T, 1.0 * (weights == weights.max())):

@@ -10,7 +10,10 @@ from distopt.study.study import Study
 
 
 def group_pictures(study: Study, groups: Groups, path: Path) -> dict[int, Any]:
-    """A frame of the most populated state that has a snapshot, by the group's number."""
+    """Maps the number of each group of states to a GSD frame that illustrates it.
+
+    The frame shows the group's most populated state that has a saved snapshot.
+    """
     if not (study.store and study.config.system):
         raise InputError("There are no pictures of states, since no system was sampled.")
     system = build.system(study.config)

@@ -31,7 +31,7 @@ class CopyDetector:
         self._ends: dict[bool, set[int]] = {True: set(), False: set()}
 
     def check(self, job: Job, answer: SampledSegment) -> None:
-        """Raises InputError if some replicas of this job and those before are copies."""
+        """Raises InputError if, for lack of noise, replicas of this or earlier jobs end alike."""
         own_start = job.replicas is None
         ends = self._ends.get(own_start)
         if ends is None or not job.advance or not _is_continuous(answer.final):

@@ -72,7 +72,10 @@ class Simulator:
         self._unarchived: defaultdict[str, list[SampledSegment]] = defaultdict(list)
 
     def run(self, plans: Sequence[Plan], stage: str) -> list[list[Trajectories]]:
-        """Stores and simulates plans. Returns the trajectories of each, without the lost ones."""
+        """Stores the plans, and simulates the batches of trajectories that they request.
+
+        Returns each plan's batches, without those that were lost to a failure.
+        """
         for plan in plans:
             if self.archive:
                 self.archive.writer.call(RunStore.write_plan, plan)
@@ -122,9 +125,9 @@ class Simulator:
     def wait(
         self, requests: Sequence[Request], stage: str, earlier: Sequence[Request] = ()
     ) -> None:
-        """Waits until each of these submitted requests is finished or lost. Others go on too.
+        """Waits until each of these submitted batches of trajectories has finished or failed.
 
-        The `earlier` requests count towards the share that may be lost.
+        Other batches go on meanwhile. The `earlier` ones count towards the share that may be lost.
         """
         total = sum(request.replicas for request in (*earlier, *requests))
         gone = self.losses.keys() | self._failed.keys()

@@ -26,9 +26,10 @@ _VARIETY = 32  # the fewest different snapshots that restarts from a state shoul
 
 @dataclass(frozen=True)
 class Starts:
-    """Draws on what a `system` can load, and on the snapshots that a run's `history` has saved.
+    """Supplies the replicas that new trajectories begin from.
 
-    GSD files are looked for in `folder`. The snapshots are grouped by their `states`.
+    They are loaded by the `system`, or are restart snapshots that the rounds in a run's `history`
+    have saved. GSD files are looked for in `folder`, and `states` groups the snapshots by state.
     """
 
     system: System
@@ -44,7 +45,7 @@ class Starts:
 
     @cached_property
     def saved(self) -> dict[Label, list[Saved]]:
-        """Each state's snapshots."""
+        """Maps each state to the places in the store of its restart snapshots."""
         saved: dict[Label, list[Saved]] = {}
         for label, snapshots in self._by_label.items():
             saved.setdefault(self.states.state(label), []).extend(snapshots)
@@ -52,7 +53,7 @@ class Starts:
 
     @cached_property
     def _by_label(self) -> dict[Label, list[Saved]]:
-        """The saved snapshots of each label, in an order that the plans fix."""
+        """Maps each label to the places of its restart snapshots, in a reproducible order."""
         by_label = defaultdict(list)
         for _, request in self.history.counted():
             for label, snapshot in self.store.segments.saved(request) if self.store else ():
@@ -60,7 +61,11 @@ class Starts:
         return by_label
 
     def distances(self, bounds: Domain, protocol: Floats) -> dict[str, float]:
-        """The root-mean-square distance of each request with snapshots from a protocol."""
+        """How far from `protocol` each batch of trajectories with restart snapshots was simulated.
+
+        That is the root-mean-square distance in parameter space, by the name of the batch's
+        request.
+        """
         distances = {}
         for plan, request in (pair for pair in self.history.counted() if pair[1].snapshots):
             values = plan.values(request, bounds.names)
@@ -72,10 +77,11 @@ class Starts:
     def near(
         self, counts: Mapping[Label, int], distances: Mapping[str, float], rng: np.random.Generator
     ) -> Replicas:
-        """So many snapshots of each state, from the requests with the least `distances`.
+        """Draws `counts[state]` restart snapshots of each state, from the nearest batches.
 
-        A state is not quite the same everywhere: bonds that formed where the attraction is weak
-        are loose, and would break too often when restarted where it is strong.
+        Those are the batches of trajectories with the least `distances` in parameter space. A state
+        is not quite the same everywhere: bonds that formed where the attraction is weak are loose,
+        and would break too often when restarted where it is strong.
         """
         assert self.store
         chosen = []
@@ -88,14 +94,20 @@ class Starts:
         return self.store.segments.snapshots(chosen)
 
     def draw(self, weights: Mapping[str, float], count: int, rng: np.random.Generator) -> Replicas:
-        """Independent draws from a mixture of sources."""
+        """Draws `count` starting replicas independently from a mixture of starts.
+
+        `weights` gives the weight of each start, which is a state, or a name or file to load.
+        """
         shares = np.array(list(weights.values()))
         counts = rng.multinomial(count, shares / shares.sum())
         parts = [self._draw(source, n, rng) for source, n in zip(weights, counts, strict=True)]
         return join_replicas([part for part in parts if len(part)])
 
     def available(self, weights: Mapping[str, float]) -> dict[str, float]:
-        """The weights without the states that have no snapshot, unless that would leave nothing."""
+        """The `weights` of a mixture of starts, without the states that have no restart snapshot.
+
+        If that would leave no start, all are kept.
+        """
         lacking = [
             source for source in weights if not self._matching(source) and self.load(source) is None
         ]

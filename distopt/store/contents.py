@@ -63,7 +63,10 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
 
 
 def frames_record(sources: Sequence[Frames]) -> Record:
-    """The record of imported frames. Each array holds all sources, one after the other."""
+    """Converts imported frames to the attributes and arrays of a record in the store.
+
+    Each array holds all sources, one after the other.
+    """
     entries = []
     parts = defaultdict(list)
     for frames in sources:
@@ -117,7 +120,10 @@ def read_policy(attributes: Mapping[str, Any], read: Arrays) -> PolicyProgress:
 
 
 def counts_record(counts: Counts, mapped_by: str | None) -> Record:
-    """The record of a round's local models. `mapped_by` is the value of `model.states`."""
+    """Converts a round's transition counts to the attributes and arrays of a record in the store.
+
+    `mapped_by` is the value of `model.states`.
+    """
     local = counts.local
     table = counts.table
     arrays = {

@@ -22,7 +22,7 @@ _SEGMENT_LAGS = 100
 
 
 class Batches(Packs):
-    """Reads the segments of store format 1, where each segment's record stands for a pack."""
+    """Reads the segments of store format 1, which has a record for each segment and no packs."""
 
     def entries(self, without: Collection[str] = ()) -> list[Entry]:
         entries = []

@@ -36,7 +36,7 @@ class Numbered(NamedTuple):
 
 @dataclass(frozen=True)
 class Slot:
-    """Where an array lies in a pack's `bytes`, with its type and its shape."""
+    """Where an array lies in the `bytes` of a pack of segments, with its type and its shape."""
 
     offset: int
     dtype: str
@@ -45,10 +45,10 @@ class Slot:
 
 @dataclass(frozen=True)
 class Entry:
-    """A pack's index entry for a segment of `length` frames with `saved` restart snapshots.
+    """Describes one segment of `length` frames in a pack, which is a record of many segments.
 
-    From `offset` on, the pack's `codes` hold each replica's labels, then those of the snapshots.
-    `blown_up` lists the replicas that have blown up by its end.
+    From `offset` on, the pack's `codes` hold each replica's labels, then those of the `saved`
+    restart snapshots. `blown_up` lists the replicas that have blown up by the segment's end.
     """
 
     pack: str
@@ -65,7 +65,7 @@ class Entry:
 
 
 class Packs:
-    """Reads and writes the packs of segments in a store's group `segments`."""
+    """Reads and writes a store's segments in packs: records that hold many, to need few files."""
 
     def __init__(self, records: Records) -> None:
         self._records = records

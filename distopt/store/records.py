@@ -30,11 +30,11 @@ _CHUNK_BYTES = 1 << 20  # a longer flat array can be read in parts of this size
 
 
 class DamageError(DistoptError):
-    """A committed record is not what was written."""
+    """A record in the store no longer holds what was written to it."""
 
 
 class Records:
-    """Reads and writes the records of one Zarr store.
+    """Reads and writes the records of one Zarr store, each a named set of attributes and arrays.
 
     Any process may read, but only one at a time may write.
     """

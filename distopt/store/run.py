@@ -22,7 +22,10 @@ IMPORTED = "imported"
 
 
 class Catalogue(NamedTuple):
-    """What was said of the labels in the last `round` counted, and by which `model.states`."""
+    """The stored table of each label's state and targets, as of the last `round` that was counted.
+
+    `mapped_by` is the value of `model.states` that the table was made with.
+    """
 
     round: int
     table: LabelTable
@@ -30,7 +33,10 @@ class Catalogue(NamedTuple):
 
 
 class RunStore:
-    """Any process may read. Only the one whose turn it is may write, migrate or repair."""
+    """A run's data on disk: its plans, trajectories, transition counts and results.
+
+    Any process may read. Only the one that holds the writer's lock may write, migrate or repair.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -52,7 +58,7 @@ class RunStore:
 
     @property
     def header(self) -> dict[str, Any]:
-        """docs/store.md lists its keys."""
+        """The metadata of the run as a whole. docs/store.md lists its keys."""
         return self._records.header
 
     @property
@@ -63,7 +69,7 @@ class RunStore:
         self._records.change_header(changes)
 
     def note_versions(self) -> None:
-        """Adds those of this process to the list of all that have written the run."""
+        """Adds this process's software versions to the header's list of all that wrote the run."""
         if versions() not in (known := self.header.get("versions", [])):
             self.write_header({"versions": [*known, versions()]})
 
@@ -73,7 +79,7 @@ class RunStore:
         self.write_header({"physics": physics | {"inputs": physics["inputs"] | dict(inputs)}})
 
     def has_simulated(self) -> bool:
-        """Whether any trajectory in it was simulated for this run, and not imported."""
+        """Whether any of the run's trajectories was simulated for it, and not imported."""
         try:
             return any(entries[0].device != IMPORTED for entries in self.segments.index.values())
         except DamageError:  # only what was simulated can be repaired
@@ -92,7 +98,7 @@ class RunStore:
         return self.header["source"] if self.has_simulated() else ""
 
     def write_plan(self, plan: Plan) -> None:
-        """A round's plan, or that of a verification unless it is stored already."""
+        """Stores the plan of a round, or that of a verification unless it is stored already."""
         if plan.kind in ("sampling", "import"):
             self._records.write(f"rounds/{plan.round:04d}", *contents.plan_record(plan))
             return
@@ -101,7 +107,7 @@ class RunStore:
             self._records.write(name, *contents.plan_record(plan))
 
     def plans(self) -> list[Plan]:
-        """One for each round."""
+        """The plan of each round, in order. A plan lists the batches of trajectories to obtain."""
         group = "plans" if self._is_format_1 else "rounds"
         while found := self._records.attributes(name := f"{group}/{len(self._plans):04d}"):
             if self._is_format_1:
@@ -136,7 +142,7 @@ class RunStore:
         self.segments.write(segments)
 
     def write_frames(self, number: int, sources: Sequence[Frames]) -> None:
-        """Keeps the files that a round imports as they were read, for later ones to go on from."""
+        """Stores the frames that round `number` imports, for later imports to continue."""
         self._records.remove(name := f"frames/{number:04d}")  # of an attempt that was killed
         if sources:
             self._records.write(name, *contents.frames_record(sources), lasting=False)
@@ -153,14 +159,21 @@ class RunStore:
         self._records.write(f"lost/{loss.batch.replace('/', '-')}", _plain(loss), {})
 
     def losses(self) -> dict[str, Loss]:
-        """The batches that failed, by request. Not even their earlier segments are counted."""
+        """The failure of each lost batch of trajectories, by the name of its request.
+
+        Not even the earlier segments of such a batch are counted.
+        """
         for name in self._records.children("lost"):
             if name not in self._losses and (found := self._records.attributes(f"lost/{name}")):
                 self._losses[name] = adapter(Loss).validate_python(found)
         return {loss.batch: loss for _, loss in sorted(self._losses.items())}
 
     def write_counts(self, counts: Counts, mapped_by: str | None) -> None:
-        """Replaces all earlier local models, which the trajectories can give again."""
+        """Stores the nodes' transition counts, and deletes the earlier ones.
+
+        Those can be counted again from the trajectories. `mapped_by` is the value of
+        `model.states`.
+        """
         name = f"{counts.round:04d}-{counts.basis}"
         if not self._records.attributes(f"models/{name}"):
             self._records.write(f"models/{name}", *contents.counts_record(counts, mapped_by))
@@ -168,7 +181,10 @@ class RunStore:
             self._records.remove(f"models/{other}")
 
     def counts(self, restore: contents.Restore) -> Counts | None:
-        """The local models that were stored last. Those of store format 1 must be counted again."""
+        """The nodes' transition counts that were stored last, or None.
+
+        Those of store format 1 are ignored, and must be counted again.
+        """
         for name, found in reversed(self._records.committed("models").items()):
             if "basis" in found:
                 return contents.read_counts(
@@ -184,7 +200,7 @@ class RunStore:
         return None
 
     def write_outcome(self, number: int, outcome: Outcome) -> None:
-        """Stores what a round found. It has another outcome for each study that optimized it."""
+        """Stores what a round's optimization found. Each new optimization adds another outcome."""
         if self.outcomes(number)[-1:] != [outcome]:
             self._append("outcomes", number, outcome)
 
@@ -197,7 +213,10 @@ class RunStore:
         return [outcome for _, outcome in self._by_round("outcomes", Outcome, number, defaults)]
 
     def write_frozen(self, frozen: Frozen | None) -> None:
-        """Replaces the one before. None only removes that."""
+        """Stores the result as it is when its verification begins, in place of the one before.
+
+        Given None, it only removes that one.
+        """
         if frozen:
             self._records.write("frozen", _plain(frozen), {})
         else:
@@ -208,7 +227,10 @@ class RunStore:
         return adapter(Frozen).validate_python(found) if found else None
 
     def write_policy_progress(self, name: str, progress: PolicyProgress) -> None:
-        """Replaces what is stored under this name, once the new record is committed."""
+        """Stores the progress of a feedback policy's simulation under `name`.
+
+        Earlier progress under that name is removed once the new record is committed.
+        """
         own = f"{name}-{progress.actions.shape[1]:06d}"
         if not self._records.attributes(f"policies/{own}"):
             self._records.write(f"policies/{own}", *contents.policy_record(progress))
@@ -270,7 +292,10 @@ class RunStore:
     def _by_round(
         self, group: str, kind: type[T], number: int | None = None, defaults: Mapping[str, Any] = {}
     ) -> list[tuple[int, T]]:
-        """A group's values with their rounds, or those of the round `number` alone."""
+        """Reads each record of a Zarr `group` as a `kind`, paired with the number of its round.
+
+        Given a `number`, only that round's records are read.
+        """
         return [
             (int(name[:4]), adapter(kind).validate_python({**defaults, **found}))
             for name in self._records.children(group)

@@ -18,7 +18,7 @@ _CACHED_SEGMENTS = 64  # whose snapshots stay in memory; each has 4 MB at most
 
 
 class Saved(NamedTuple):
-    """Where a restart snapshot is kept."""
+    """Where a restart snapshot is stored: its batch, its segment, and its index in that segment."""
 
     request: str
     segment: int
@@ -55,7 +55,7 @@ class Segments:
         return request.frames - sum(entry.length for entry in self.done(request))
 
     def blown_up(self, request: Request) -> tuple[int, ...]:
-        """The replicas that have blown up so far."""
+        """The indices of the replicas in a batch whose simulation has blown up so far."""
         return next((entry.blown_up for entry in reversed(self.done(request))), ())
 
     def trajectories(self, request: Request) -> Trajectories:

@@ -257,7 +257,7 @@ class HoomdSystem(System):
             yield self._layout.pack(simulation.state.get_snapshot(), rhythm.elapsed, selections)
 
     def _drift(self, row: Floats, segment: Segment, finer: int) -> float:
-        """The energy drift without a thermostat, with the time step divided by `finer`.
+        """The energy drift of a replica without a thermostat, at the time step over `finer`.
 
         It is the range of the total energy over the typical kinetic energy, and 0 where there is no
         inertia.

@@ -99,7 +99,10 @@ class System(ABC):
 
     @abstractmethod
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
-        """Yields the replicas after each frame. Their rows hold all that a restart needs."""
+        """Simulates a segment, and yields the array of all replicas after each frame.
+
+        Each replica's row in it must hold all that a restart needs.
+        """
 
     def label(self, replicas: Replicas) -> Sequence[Observed]:
         """Each replica's state, in as much detail as a model may need. None is unassigned.

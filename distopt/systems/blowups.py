@@ -71,7 +71,7 @@ def _ending_soundly(frames: Iterable[Replicas], count: int) -> Iterator[Replicas
 def each_on_its_own(
     runs: Sequence[Iterable[Replicas]], replicas: Replicas, frames: int
 ) -> list[Iterator[Replicas]]:
-    """Wraps the separate `runs` of single replicas, so that each yields NaN after a blow-up.
+    """Wraps one generator of frames per replica, so that each yields NaN after a blow-up.
 
     If there is only one replica, its error is raised instead, since that tells the cause.
     """

@@ -68,13 +68,16 @@ class Layout:
         return int(row[self._length :][:1].sum())
 
     def selections(self, row: Floats) -> list[Flags]:
-        """The masks of particles that a row stores, one for each HOOMD filter that selects."""
+        """The masks of selected particles that a replica's `row` stores, one per HOOMD filter."""
         tail = row[self._length + 1 :]
         count = max(0, -int(tail[:1].sum()))
         return list(tail[1 : 1 + count * self.count].reshape(count, self.count) != 0)
 
     def with_new_velocities(self, row: Floats, rng: np.random.Generator) -> Floats:
-        """A copy of a row with random velocities for moving particles, at equal kinetic energy."""
+        """A copy of a replica's `row` with random velocities, at the same kinetic energy.
+
+        Only particles that move get new ones.
+        """
         row = row.copy()
         arrays = self._arrays(row)  # its real arrays are views of the row
         is_central = (arrays["body"] < 0) | (arrays["body"] == np.arange(self.count))
@@ -91,7 +94,10 @@ class Layout:
         return row
 
     def frame(self, row: Floats) -> Any:
-        """A row as a GSD frame. Its arrays are copies, so a labelling function may change them."""
+        """Converts a replica's `row` of numbers to a GSD frame.
+
+        Its arrays are copies, so a labelling function may change them.
+        """
         frame = new_frame(row[:6].tolist(), self.types, **self._arrays(row.copy()))
         frame.configuration.box = row[:6].copy()
         for kind, fields in self._groups(row).items():
@@ -100,7 +106,10 @@ class Layout:
         return frame
 
     def snapshot(self, row: Floats) -> Any:
-        """A row as a `hoomd.Snapshot`. Going through a frame would round it to single precision."""
+        """Converts a replica's `row` of numbers to a `hoomd.Snapshot`.
+
+        Going through a GSD frame would round it to single precision.
+        """
         snapshot = require_hoomd().Snapshot()
         snapshot.configuration.box = row[:6].tolist()
         parts = {"particles": {"N": self.count, "types": self.types, **self._arrays(row)}}
@@ -114,7 +123,7 @@ class Layout:
 
     @property
     def _length(self) -> int:
-        """How many numbers of a row the box and the particles take."""
+        """How many numbers the box and the particles take in the flat array of one replica."""
         return 6 + self.count * sum((_REAL | _WHOLE).values())
 
     def _arrays(self, row: Floats) -> dict[str, Any]:
@@ -128,7 +137,7 @@ class Layout:
         return arrays
 
     def _pack_groups(self, snapshot: Any) -> list[Any]:
-        """A snapshot's bonds, angles and other groups as parts of a row.
+        """A snapshot's bonds, angles and other groups, as pieces of a replica's flat array.
 
         The list is empty if they are those of the shared `topology`.
         """

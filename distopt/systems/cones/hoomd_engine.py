@@ -70,7 +70,10 @@ class Box:
         )
 
     def run(self, depths: Floats, steps: int) -> Floats:
-        """Takes `steps` time steps at the well depths (E_HP, E_HH). Returns the bodies' rows."""
+        """Takes `steps` time steps at the well depths (E_HP, E_HH).
+
+        Returns the new replica, which has a row of coordinates and momenta for each body.
+        """
         if depths.tolist() != self._depths:
             self._depths = depths.tolist()
             self.forces.set_wells(self._geometry.attractions(*self._depths))

@@ -36,9 +36,11 @@ def _is_shell(label: Label) -> bool:
 
 
 class Cones(System):
-    """A replica holds the rows of its bodies: the nanoparticle, the pentamers, the hexamers.
+    """Conical subunits that assemble into a capsid on a spherical nanoparticle.
 
-    Labels are (nP, nH, IH, bHH, bHP). A state has the first three.
+    A replica has a row of numbers for each rigid body: the nanoparticle, the pentamers, the
+    hexamers. Labels are the counts (nP, nH, IH, bHH, bHP) of `Bodies.label`, and a state has the
+    first three.
     """
 
     parameters = ("E_HP", "E_HH")
@@ -121,7 +123,7 @@ class Cones(System):
         yield from map(np.array, zip(*apart, strict=True))
 
     def refresh(self, replicas: Replicas, segment: Segment) -> Replicas:
-        """Replaces the bath, and lets it settle while the capsid is held."""
+        """Replaces each replica's free subunits, and lets them settle while its capsid is held."""
         rng = segment.stream.generator()
         steps = self._settling_steps
         fresh = []
@@ -218,7 +220,10 @@ class Cones(System):
         skip: int,
         held: Flags | None = None,
     ) -> hoomd_engine.Box | builtin_engine.Box:
-        """Boxes that share a segment each `skip` the steps that the others take."""
+        """A simulation of the bodies in `rows`, on the engine that suits the segment's device.
+
+        Simulations that share a segment's random stream each `skip` the steps that the others take.
+        """
         bodies = self.bodies(rows)
         if self._engine_on(segment.device) == "builtin":
             rng = segment.stream.generator(_FIRST_FREE_USE + skip)

@@ -70,7 +70,10 @@ class Box:
         self._depths: list[float] = []
 
     def run(self, depths: Floats, steps: int) -> Floats:
-        """Takes `steps` time steps at the well depths (E_HP, E_HH). Returns the bodies' rows."""
+        """Takes `steps` time steps at the well depths (E_HP, E_HH).
+
+        Returns the new replica, which has a row of coordinates and momenta for each body.
+        """
         if depths.tolist() != self._depths:
             self._depths = depths.tolist()
             table = pairs.pair_table(self._cores, self._geometry.attractions(*self._depths))

@@ -67,7 +67,10 @@ def measure(state: State, lists: Lists, potentials: Potentials, energies: Any) -
 
 @inlined
 def pair_vectors(state: State, listed: PairList, k: int) -> Any:
-    """The separation `d` and the two axes `u` and `v`, for the block of pairs that begins at k."""
+    """The separation `d` of two bodies and their axes `u` and `v`, for a SIMD block of pairs.
+
+    The block begins at index k of the neighbour list.
+    """
     a, u = gather(state.poses, listed.first, k)
     b, v = gather(state.poses, listed.second, k)
     return to_real(b - a) * load(state.unit), recast(u), recast(v)

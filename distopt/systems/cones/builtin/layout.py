@@ -144,7 +144,11 @@ _PROBE = _record(s="f4", t="f4", within_squared="f4")
 
 
 def potentials(table: Floats, offsets: Floats, skin: float) -> Potentials:
-    """Rearranges a `pairs.pair_table` for the kernels. `skin` is the inner neighbour list's."""
+    """Rearranges the bead potentials of a `pairs.pair_table` for the force kernels.
+
+    `offsets` are the beads' positions along their bodies' axes, and `skin` is that of the inner
+    neighbour list.
+    """
     kinds = _WELL, _ROW, _CORE, _PROBE
     records = Potentials(
         np.zeros(len(CLASSES), _CLASS), *(np.zeros((len(CLASSES), 64), kind) for kind in kinds)

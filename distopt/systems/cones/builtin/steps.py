@@ -31,7 +31,7 @@ DONE, LISTS_FULL, BLOWN_UP = range(3)
 
 
 class Skins(NamedTuple):
-    """The skins of the two neighbour lists, and the offsets of a cone's two end beads.
+    """The skins of the two neighbour lists, and the axial positions of a cone's two end beads.
 
     No bead of a cone moves farther than those two.
     """
