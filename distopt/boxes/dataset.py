@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
+from distopt.boxes.cluster_tracking import ALONE, DISSOLVED, list_reactions
 from distopt.boxes.network import BoxModels, Network
-from distopt.boxes.tracking import ALONE, DISSOLVED, list_reactions
 from distopt.control.problem import Beginnings
 from distopt.errors import MissingDataError
 from distopt.estimation.dataset import Dataset, Sample

@@ -10,9 +10,9 @@ from scipy import sparse
 from distopt.arrays import Floats, Integers
 from distopt.boxes.kinetics import Reactions
 from distopt.boxes.network import Network
+from distopt.boxes.one_subunit import Tracer
 from distopt.boxes.replay import replay
 from distopt.boxes.steps import FlatFit, advance, retreat
-from distopt.boxes.tracing import Tracer
 from distopt.control.problem import Beginnings
 from distopt.errors import InputError
 from distopt.interpolation.counts_model import CountsModel

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from distopt.arrays import Floats, Integers
-from distopt.boxes.tracking import ALONE
+from distopt.boxes.cluster_tracking import ALONE
 from distopt.control.problem import Beginnings
 from distopt.markov.labels import Label, as_label
 from distopt.markov.local import LocalModels

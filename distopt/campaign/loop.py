@@ -19,8 +19,9 @@ from distopt.errors import MissingDataError, TargetError
 from distopt.estimation.lag_proposal import candidate_lags
 from distopt.io import folder
 from distopt.planning.allocation import Allocation
-from distopt.planning.planner import Advice, planner_of, restart_states
+from distopt.planning.planner import planner_of, restart_states
 from distopt.planning.scheduler import Scheduler
+from distopt.planning.stopping import Advice, advise
 from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
@@ -196,10 +197,10 @@ class Loop:
             restartable = np.array([state in saved for state in study.model.states])
             planner = planner_of(study.config)(study, solution, restartable, scheduler.lengths)
             room = scheduler.room(history, asked)
-            advice = planner.advise(room)
+            advice = advise(planner, room)
             if not (advice.allocation or asked or history.deferred()):
                 result = self._choose(study, solution, settled=True)
-                advice = planner.advise(room, result.predicted)
+                advice = advise(planner, room, result.predicted)
         wanted = replace(advice.allocation, nodes=asked.nodes + advice.allocation.nodes)
         goes_on = bool(configured or wanted)
         if goes_on and (plan := scheduler.grant(starts, history, wanted)):

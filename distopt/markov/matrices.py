@@ -33,7 +33,7 @@ class Matrices:
     indices: Integers
     values: Floats
     offset: Floats
-    #: All entries that the offset can make negative, where they are kncondensed.
+    #: All entries that the offset can make negative, where they are known.
     small: SmallEntries | None = None
     #: Products skip the rows of states with no more probability than this, which then stays put.
     floor: float = 0.0

@@ -1,17 +1,16 @@
-"""The planner interface, and the one rule by which a campaign stops."""
+"""The planner interface, and the choice of a planner for a config."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple, cast
+from typing import ClassVar, cast
 
 from distopt.arrays import Flags, Floats
 from distopt.config import build
 from distopt.config.references import PLANNERS, resolve
 from distopt.config.schema import Config, Sampling
 from distopt.control.problem import ModelMap, Problem
-from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.structures import Structures
 from distopt.markov.labels import Label
@@ -23,17 +22,6 @@ from distopt.study.scales import sampling_for
 from distopt.study.solving import Solution, solve
 from distopt.study.study import Study
 from distopt.study.variants import estimator_of
-
-
-class Advice(NamedTuple):
-    """What to simulate next, and the `doubts` that it should settle.
-
-    If the `allocation` is empty, the campaign ends, with the `verdict` as its stop reason.
-    """
-
-    allocation: Allocation
-    doubts: Sequence[str] = ()
-    verdict: str = "converged"
 
 
 @dataclass(frozen=True)
@@ -95,23 +83,6 @@ class Planner(ABC):
     def sampling(self) -> Sampling:
         """The sampling settings, with their tolerances scaled to the best yield."""
         return sampling_for(self.study.config, self.solution.optima[0].final_yield)
-
-    def advise(self, room: Room, predicted: Yield | None = None) -> Advice:
-        """The stopping rule: go on while any doubt can be cured, or the yield is too imprecise.
-
-        The `predicted` yield has an interval from refits, which is only worth working out once
-        there is no other reason to go on.
-        """
-        doubts = self.doubts()
-        reach = max(self.reach, (predicted.high - predicted.low) / 2 if predicted else 0)
-        if reach > self.sampling.precision:
-            doubts["imprecise"] = (
-                f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
-            )
-        sentences = [*filter(None, doubts.values())]
-        if doubts.keys() <= self.incurable:
-            return Advice(Allocation(), sentences, "unconfirmed" if doubts else "converged")
-        return Advice(self.allocation(doubts, room, reach), sentences, "imprecise")
 
 
 def planner_of(config: Config) -> type[Planner]:

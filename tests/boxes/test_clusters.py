@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 from distopt import Clusters, InputError
+from distopt.boxes.cluster_tracking import ALONE, FRAGMENT
 from distopt.boxes.dataset import BoxDataset
-from distopt.boxes.tracking import ALONE, FRAGMENT
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.proportions import effective_size, wilson
 from distopt.markov.trajectories import Trajectories, join_segments

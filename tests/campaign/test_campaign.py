@@ -72,7 +72,7 @@ def test_interruptions_workers_and_a_raised_budget_change_nothing(finished, tmp_
     stopped = distopt.status(folder)
     assert (seen[0].state, stopped.state, stopped.round) == ("running", "stopped", 1)
     assert short.sampled_time < stopped.sampled_time < stopped.planned_time
-    with pytest.raises(InputError, match="round under way needs budget.time"):
+    with pytest.raises(InputError, match=r"round under way needs budget\.time"):
         distopt.run(toys.campaign(), folder, overrides={"budget.time": stopped.sampled_time})
     alone = {"resources.samplers": 1, "resources.interpolants": 1, "resources.cache_mb": 0.1}
     distopt.run(toys.campaign(), folder, overrides=alone)

@@ -20,6 +20,7 @@ from distopt.planning.along_protocols import AlongProtocols
 from distopt.planning.at_nodes import AtNodes
 from distopt.planning.budget import Room
 from distopt.planning.lengths import Lengths
+from distopt.planning.stopping import advise
 from distopt.planning.trust_region import Comparison
 from distopt.study.lattice import Lattice
 from distopt.study.solving import checked_problem, solve
@@ -53,23 +54,23 @@ WHOLE, MIDDLE = [0, 0.25, 0.5, 0.75, 1], [0.25, 0.5, 0.75]
 
 @pytest.mark.parametrize("kind", [AlongProtocols, AtNodes])
 def test_a_protocol_that_presses_on_the_edge_gets_nodes_beyond_it(kind):
-    wanted = planner(kind, MIDDLE, 10**5).advise(ROOM).allocation
+    wanted = advise(planner(kind, MIDDLE, 10**5), ROOM).allocation
     beyond = [points for reason, points in (*wanted.nodes, *wanted.visited) if reason == "edge"]
     assert sorted(np.vstack(beyond).ravel()) == [0, 1]
 
 
 def test_plenty_of_data_at_nodes_ends_a_campaign_unless_the_refits_disagree():
     at_nodes = planner(AtNodes, WHOLE, 10**4, **{"sampling.max_interpolation_error": 1})
-    advice = at_nodes.advise(ROOM, Yield(0.9, 0.88, 0.92))
+    advice = advise(at_nodes, ROOM, Yield(0.9, 0.88, 0.92))
     assert (bool(advice.allocation), advice.verdict) == (False, "converged")
-    advice = at_nodes.advise(ROOM, Yield(0.9, 0.86, 0.94))
+    advice = advise(at_nodes, ROOM, Yield(0.9, 0.86, 0.94))
     assert advice.allocation.runs and "reaches 0.04 each way" in advice.doubts[0]
 
 
 def test_runs_at_nodes_go_to_the_rows_that_the_yield_depends_on():
     visits = np.full((5, 4), 10**5)
     visits[:, toys.STATES.index("nucleus")] = 30
-    runs = planner(AtNodes, WHOLE, visits).advise(ROOM).allocation.runs
+    runs = advise(planner(AtNodes, WHOLE, visits), ROOM).allocation.runs
     assert {state for run in runs for state in run.starts} == {"nucleus"}
     # The nuclei grow at the lowest x.
     assert max(runs, key=lambda run: run.replicas).values[0, 0] == 0
@@ -78,7 +79,7 @@ def test_runs_at_nodes_go_to_the_rows_that_the_yield_depends_on():
 def test_an_untried_protocol_is_run_however_good_the_model_is():
     along = planner(AlongProtocols, WHOLE, 10**5)
     assert "untried" in along.doubts()
-    trial = along.advise(ROOM).allocation.trials[0]
+    trial = advise(along, ROOM).allocation.trials[0]
     assert (trial.protocol == along.solution.optima[0].values).all()
     true = [toys.plain_yields(toys.trap(dimension=1), run.values)[-1] for run in trial.runs]
     assert trial.forecasts == pytest.approx(true, abs=0.01)
@@ -86,13 +87,13 @@ def test_an_untried_protocol_is_run_however_good_the_model_is():
 
 @pytest.mark.parametrize("left", [1, 7, 40, 300])
 def test_a_round_along_protocols_stays_within_its_room(left):
-    wanted = planner(AlongProtocols, MIDDLE, 50).advise(Room(1000, left, 3)).allocation
+    wanted = advise(planner(AlongProtocols, MIDDLE, 50), Room(1000, left, 3)).allocation
     assert 0 < wanted.lags <= 8 * left
 
 
 def test_runs_keep_the_fixed_values_and_the_rate_limits():
     limits = {"parameters.x.start": 0.5, "parameters.x.max_fall": 0.2}
-    trials = planner(AlongProtocols, WHOLE, 50, **limits).advise(ROOM).allocation.trials
+    trials = advise(planner(AlongProtocols, WHOLE, 50, **limits), ROOM).allocation.trials
     values = np.array([run.values[:, 0] for trial in trials for run in trial.runs])
     assert (values[:, 0] == 0.5).all() and np.diff(values).min() >= -0.2 - 1e-9
 
