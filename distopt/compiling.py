@@ -30,6 +30,9 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     Other threads may run beside the compiled code.
     """
+    # A call that is not inlined goes to one copy of the function after compiling, and to another
+    # after loading from the cache. With fast mathematics, the two would round differently.
+    options.setdefault("forceinline", bool(options.get("fastmath")))
 
     def decorate(function: Callable[..., Any]) -> Any:
         kernel = numba.njit(nogil=True, **options)(function)

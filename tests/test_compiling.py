@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import distopt
 
 KERNEL = """
@@ -43,3 +45,21 @@ def test_a_kernel_is_compiled_again_for_an_edit_or_another_processor_and_only_th
     assert printed(3) == [b"3", b"1.5", b"2"]
     # No file is shared between processors or signatures, so no two writers can mix them up.
     assert [file.suffix for file in (package / "__pycache__").iterdir()] == [".nbc"] * 4
+
+
+FIT = """
+import toys
+domain = toys.grid_set()
+local = toys.sampled(toys.trap(), domain.nodes, 4000)
+fit = toys.estimator("counts").interpolate(local, domain).entries
+print([family.weights.tolist() for family in fit.families])
+"""
+
+
+@pytest.mark.slow
+def test_a_fit_rounds_alike_whether_it_was_just_compiled_or_loaded(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (
+        subprocess.check_output([sys.executable, "-c", FIT], env=environment) for _ in range(2)
+    )
+    assert fresh == cached and any(tmp_path.iterdir())

@@ -252,7 +252,7 @@ class Pool(Workers):
         return [reference for reference, member in self._awaited.items() if member.call]
 
     def _grow(self) -> None:
-        """Starts actors in the places that lack one, and ends those without work anywhere else."""
+        """Starts an actor on each core or GPU that should have one, and ends idle surplus ones."""
         import ray
 
         aside = self._health.set_aside

@@ -207,7 +207,10 @@ class Fit:
 
     @property
     def ignorance(self) -> Ignorance | None:
-        """Where the data lack each state, if the optimizer is to avoid it at such parameters."""
+        """The losses that keep the search from states at parameters where no run had them.
+
+        It is None for a given model, which is known everywhere.
+        """
         return None
 
     @property

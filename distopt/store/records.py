@@ -176,9 +176,10 @@ class Records:
 
     @contextmanager
     def _reading(self, name: str, what: str) -> Iterator[None]:
-        """Raises DamageError for wrong or missing content, and DistoptError for a failed read.
+        """A context for reading `what` part of the record `name`, which explains its errors.
 
-        Such a read may succeed later.
+        Wrong or missing content raises DamageError. A read that may succeed later raises
+        DistoptError.
         """
         try:
             yield
