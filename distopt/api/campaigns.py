@@ -114,7 +114,7 @@ def run(
         >>> result.protocol.names, result.verified.replicas
         (('E_RB', 'E_BB'), 50)
     """
-    settings = load_config(config, {**(overrides or {}), **_provisional_lag(config, overrides)})
+    settings = load_config(config, _with_a_lag(config, overrides))
     if settings.model.name:
         return _run_model(settings, Path(out), address, progress)
     with open_campaign(settings, out, address=address, progress=progress) as campaign:
@@ -151,7 +151,7 @@ def open_campaign(
         ...         print(finished.number, len(finished.nodes))
         0 4
     """
-    settings = load_config(config, {**(overrides or {}), **_provisional_lag(config, overrides)})
+    settings = load_config(config, _with_a_lag(config, overrides))
     out = Path(out)
     if settings.model.name:
         raise InputError("A config that names a model has no rounds. Use `run` or `optimize`.")
@@ -213,8 +213,7 @@ def check(
     """
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds is {seconds:g}, but must be positive.")
-    changes = {**(overrides or {}), "resources.retries": 0}
-    changes |= _provisional_lag(config, changes)
+    changes = _with_a_lag(config, {**(overrides or {}), "resources.retries": 0})
     settings, store = open_source(config, changes)
     with checked_system(settings, store) as (system, _):
         if settings.model.name or not system:
@@ -270,14 +269,15 @@ def status(run: str | Path) -> Status:
     )
 
 
-def _provisional_lag(config: Source, overrides: Overrides) -> dict[str, Any]:
-    """Config overrides that make one frame the lag until the data choose one; empty if set."""
-    if is_folder(config) or not (lag := trial_lag(config, overrides)):
-        return {}
-    trial = load_config(config, {**(overrides or {}), "model.lag": lag})
+def _with_a_lag(config: Source, overrides: Overrides) -> dict[str, Any]:
+    """The overrides, with one frame as the provisional lag if the config has none."""
+    changes = dict(overrides or {})
+    if is_folder(config) or not (lag := trial_lag(config, changes)):
+        return changes
+    trial = load_config(config, changes | {"model.lag": lag})
     if not trial.sampling.frame_time:
         lag = build.trial_frame_time(trial, build.system(trial))
-    return {"model.lag": lag, "sampling.frame_time": lag, "model.choose_lag": True}
+    return changes | {"model.lag": lag, "sampling.frame_time": lag, "model.choose_lag": True}
 
 
 def _run_model(config: Config, out: Path, address: str | None, progress: Progress) -> Result:

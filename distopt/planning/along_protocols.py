@@ -25,7 +25,7 @@ from distopt.planning.edges import actual_values, cells_beyond
 from distopt.planning.exploration import shares
 from distopt.planning.planner import Planner
 from distopt.planning.restarts import Restarts
-from distopt.planning.trust_region import FinishedTrial, TrustRegion
+from distopt.planning.trust_region import Comparison, FinishedTrial, TrustRegion
 from distopt.study.solving import Solution, solve
 from distopt.study.study import Study
 from distopt.study.variants import estimator_of
@@ -92,7 +92,7 @@ class AlongProtocols(Planner):
     def region(self) -> TrustRegion:
         return TrustRegion(self.study, self.solution.problem)
 
-    @property
+    @cached_property
     def reach(self) -> float:
         return self._reach(self._best_adjoint)
 
@@ -102,10 +102,8 @@ class AlongProtocols(Planner):
         return {"contradicted"} if self.contradictions > 1 else set()
 
     def doubts(self) -> dict[str, str]:
-        best = self._best
-        sampling = self.sampling
         doubts = {}
-        fresh = self.region.held_out(self.region.near(best.values))
+        fresh = self._tested
         if fresh.outcomes < max(self._trial_size, 1):
             runs = f"{fresh.replicas:,} runs"
             if fresh.effective_size > 1:
@@ -128,7 +126,7 @@ class AlongProtocols(Planner):
                 doubts["rival"] += " It is among `optima` in result.json."
         if self._presses_on_the_edge:
             doubts["edge"] = ""  # every result says so itself
-        if (reach := self._reach(self._constant_adjoint)) > _ROUGHER * sampling.precision:
+        if (reach := self._constant_reach) > _ROUGHER * self.sampling.precision:
             doubts["constant"] = (
                 f"The best constant's predicted interval reaches {reach:.2g} each way."
             )
@@ -217,8 +215,17 @@ class AlongProtocols(Planner):
         return 1.96 * math.sqrt(sum(self.study.sampled_fit.variances(found)))
 
     @cached_property
+    def _constant_reach(self) -> float:
+        return self._reach(self._constant_adjoint)
+
+    @cached_property
+    def _tested(self) -> Comparison:
+        """All runs near the best protocol, against what was forecast for them."""
+        return self.region.held_out(self.region.near(self._best.values))
+
+    @cached_property
     def _restarts(self) -> Restarts:
-        lags = math.ceil(self.lengths.restart / self.lengths.lag)
+        lags = math.ceil(self.lengths.restart_lags)
         return Restarts(self.study.sampled_fit, self._best_adjoint, self.restartable, lags)
 
     @cached_property
@@ -259,8 +266,7 @@ class AlongProtocols(Planner):
     @property
     def _untested(self) -> int:
         """How many more whole runs must test the best protocol, and at least one."""
-        tested = self.region.held_out(self.region.near(self._best.values)).replicas
-        return max(1, min(self._trial_size - tested, self._trial_size // 2))
+        return max(1, min(self._trial_size - self._tested.replicas, self._trial_size // 2))
 
     def _latest(self, back: int) -> list[FinishedTrial]:
         """The tests near the best protocol from one round; `back` is 1 for the latest with any."""

@@ -87,10 +87,6 @@ class AtNodes(Planner):
     def _fit(self) -> SampledFit:
         return self.study.sampled_fit
 
-    @property
-    def _run_lags(self) -> float:
-        return self.lengths.restart / self.lengths.lag
-
     @cached_property
     def _visits(self) -> Floats:
         return self._fit.at_nodes.visits.T.toarray()
@@ -139,9 +135,9 @@ class AtNodes(Planner):
             replaced = visits / self._visits_per_run[node]  # short runs, by one trajectory
             options = np.unique(np.append(0, np.geomspace(1, 1e7, 140).round()))
             left = (runs[node] - options[:, None] * replaced).clip(0)
-            costs = options * len(frames) / lag / count + _DISTRUST * self._run_lags * left.sum(
-                axis=1
-            )
+            costs = options * len(
+                frames
+            ) / lag / count + _DISTRUST * self.lengths.restart_lags * left.sum(axis=1)
             fresh[node] = options[costs.argmin()]
             runs[node] = left[costs.argmin()]
         points = self._fit.domain.nodes[:, None]
@@ -158,7 +154,9 @@ class AtNodes(Planner):
             each_state(least),
             [Run(point, count, self.lengths.whole / lag) for point, count in whole if count]
             + [
-                Run(point, len(starts), self._run_lags, starts) for point, starts in short if starts
+                Run(point, len(starts), self.lengths.restart_lags, starts)
+                for point, starts in short
+                if starts
             ],
         )
 
@@ -216,7 +214,7 @@ class AtNodes(Planner):
         stays = np.array([counts.diagonal() for counts in matrices])
         windows = np.array([counts.sum(axis=1) for counts in matrices])
         stay = (stays + stays.sum(axis=0) / (windows.sum(axis=0) + 1)) / (windows + 1 + 1e-9)
-        return (1 - stay**self._run_lags) / (1 - stay)
+        return (1 - stay**self.lengths.restart_lags) / (1 - stay)
 
     def _guided(self, target: float, growth: float) -> Floats:
         """The numbers of short runs, by node and state, that cut the yield's variance to `target`.
@@ -231,7 +229,7 @@ class AtNodes(Planner):
         others = sum(found.spread for found in (self._constant, *self._rivals))
         weights = np.sqrt((spread + _RIVAL_WEIGHT * others) * per_run) * self.restartable
         spent = sum(plan.time for plan in self.study.history.plans) / self.study.model.lag
-        most = growth * spent / self._run_lags
+        most = growth * spent / self.lengths.restart_lags
         runs = np.zeros(visits.shape)
         for level in np.geomspace(1, 1e9, 200):
             more = (level * weights - visits).clip(0) / per_run

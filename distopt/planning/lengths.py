@@ -41,6 +41,11 @@ class Lengths:
             restart=lengths.frames(restart, "sampling.restart_length"),
         )
 
+    @property
+    def restart_lags(self) -> float:
+        """How many lags a run from a snapshot lasts."""
+        return self.restart / self.lag
+
     def frames(self, time: float, key: str) -> int:
         """The number of frames in `time`, the config's `key`. Raises if it is under one lag."""
         frames = whole_steps(time, self.frame_time, key, "the frame time")

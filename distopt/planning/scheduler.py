@@ -171,7 +171,6 @@ class Scheduler:
         if left < 0:
             return None
         draft = self._draft(history, starts)
-        restart_lags = self.lengths.restart / self.lengths.lag
         for reason, points in wanted.nodes:
             nodes = len(draft.points) + sum(draft.find(point) is None for point in points)
             cost = len(points) * self._node_time(wanted)
@@ -181,7 +180,9 @@ class Scheduler:
             for node in [draft.node(point, reason) for point in points]:
                 draft.trajectories(node, self.node_trajectories, self.lengths.whole)
                 if labels := wanted.node_restarts:
-                    draft.run(Run(draft.points[[node]], len(labels), restart_lags, labels))
+                    draft.run(
+                        Run(draft.points[[node]], len(labels), self.lengths.restart_lags, labels)
+                    )
         self._add_runs(draft, wanted.within(left / self.config.model.lag))
         return draft.plan() if draft.requests else None
 
