@@ -40,7 +40,7 @@ from distopt.report.findings import Findings
 from distopt.sampling.simulator import Progress, Simulator, silent
 from distopt.store.locks import is_running
 from distopt.study.choice import choose
-from distopt.study.conclusions import with_physics, with_verdict
+from distopt.study.conclusions import with_data, with_physics, with_verdict
 from distopt.study.folders import for_run, open_run, own_run, stored_run
 from distopt.study.solving import checked_problem, serve, solve
 from distopt.study.study import Study, open_study
@@ -53,7 +53,7 @@ log = logging.getLogger("distopt")
 class Campaign:
     """A campaign that a script steps through. `open_campaign` makes one."""
 
-    _loop: Loop
+    _loop: Loop[Result]
     _out: Path
 
     def rounds(self) -> Iterator[Round]:
@@ -73,8 +73,11 @@ class Campaign:
         study = loop.study
         simulator = loop.simulator
         assert study
+        result = replace(with_data(result, study), devices=sorted(simulator.devices))
         if study.config.replicas:
-            result = _verified(result, study, loop.problem, loop.scheduler.system, simulator)
+            result = _verified(
+                result, study, loop.solution.problem, loop.scheduler.system, simulator
+            )
         return _finish(self._out, Findings(result, study), simulator.progress)
 
 
@@ -179,7 +182,7 @@ def open_campaign(
         source = simulator.samplers.system
         log.info("%s %s: %s.", verb, out, source.describe())
         assert simulator.archive
-        yield Campaign(Loop(scheduler, simulator.archive, simulator, pool), out)
+        yield Campaign(Loop(scheduler, simulator.archive, simulator, pool, choose), out)
 
 
 def check(
@@ -250,17 +253,17 @@ def status(run: str | Path) -> Status:
     result = folder.read_result(path)
     running = is_running(path)
     outcomes = [outcome for plan in plans for outcome in store.outcomes(plan.round)]
-    if running or (result and result["rounds"] != len(plans)):
+    if running or (result and any(not plan.feedback for plan in plans[result["rounds"] :])):
         result = None  # the run has gone on since
     predicted = outcomes[-1].predicted if outcomes else None
-    planned = store.history().planned_time()
+    planned = store.history().paid().planned_time()
     just_imported = plans and plans[-1].imported and not store.outcomes(len(plans) - 1)
     idle = "imported" if just_imported else "stopped"
     return Status(
         state="running" if running else "finished" if result else idle,
         round=len(plans) - 1 if plans else None,
         nodes=sum(len(plan.nodes) for plan in plans),
-        sampled_time=tidy_time(planned - store.time_left()),
+        sampled_time=tidy_time(planned - store.time_left(store.history().paid())),
         planned_time=tidy_time(planned),
         budget_time=config.budget_time if math.isfinite(config.budget_time) else None,
         predicted=result["predicted"]["yield"] if result else predicted,

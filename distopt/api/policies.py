@@ -1,28 +1,48 @@
 """Feedback policies: finding one on a model, trying it, and verifying it."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
+from distopt.actors.interpolants import Interpolants
 from distopt.api.outputs import claim, save
-from distopt.api.sources import Overrides, Source, Start, Target, open_source, simulating, studying
-from distopt.api.yields import independent_verifier
-from distopt.campaign.feedback import PolicySearch
-from distopt.campaign.verification import check_size
+from distopt.api.sources import (
+    Overrides,
+    Source,
+    Start,
+    Target,
+    checked_system,
+    open_source,
+    optimizers,
+    simulating,
+    studying,
+)
+from distopt.campaign.feedback import frozen, verify_feedback
+from distopt.campaign.loop import Loop
+from distopt.campaign.verification import Verifier, run_verifier
+from distopt.config import build
+from distopt.config.load import read_config
 from distopt.data.studies import Feedback
-from distopt.errors import InputError
+from distopt.planning.feedback_scheduler import FeedbackScheduler
 from distopt.sampling.simulator import Progress, silent
+from distopt.study.counting import latest_round
 from distopt.study.folders import adding_to
+from distopt.study.policies import PolicySolution, check_policies, choose_policy, with_policy
+from distopt.study.solving import checked_problem, run_protocols, serve, solve
+from distopt.study.study import Study
+from distopt.study.variants import estimator_of
 
 
 def feedback(
     source: Source,
     out: str | Path | None = None,
     *,
-    method: Literal["exact", "replan"] = "exact",
-    points: int = 289,
+    trajectories: int | None = None,
+    method: Literal["exact", "replan"] | None = None,
+    points: int | None = None,
     replicas: int | None = None,
-    trials: int = 1,
+    trials: int | None = None,
     start: Start = None,
     target: Target = None,
     duration: float | None = None,
@@ -62,28 +82,63 @@ def feedback(
         >>> found.predicted.value >= found.open_loop_predicted.value
         True
     """
-    if method not in ("exact", "replan") or not 2 <= points <= 100_000:
-        raise InputError(
-            f"The method is {method!r} with {points} points. It must be 'exact' or 'replan', "
-            "with 2 to 100,000 points."
-        )
-    if trials < 0:
-        raise InputError(f"There cannot be {trials} trials. Ask for 0 or more.")
-    counted = {} if replicas is None else {"verification.replicas": replicas}
-    config, store = open_source(source, {**(overrides or {}), **counted}, start, target, duration)
+    asked = {
+        "feedback.trajectories": trajectories,
+        "feedback.method": method,
+        "feedback.points": points,
+        "feedback.rounds": trials,
+        "verification.replicas": replicas,
+    }
+    changes = {**(overrides or {}), **{key: x for key, x in asked.items() if x is not None}}
+    config, store = open_source(source, changes, start, target, duration)
+    if trials and config.feedback.trajectories is None:
+        config = read_config(config, {"feedback.trajectories": trials * config.replicas})
     folder = claim(out)
-    verifier = None
+    check_policies(config, store)
+    samples = bool(store and config.feedback.rounds and config.feedback_trajectories)
+    samples &= not (config.model.name or estimator_of(config).needs_constant_runs)
+    if not (replicas or trajectories or (config.system and (config.replicas or samples))):
+        with studying(config, store, address) as (study, pool):
+            return save(_searched(study, pool, progress)[0], folder, config)
     with ExitStack() as stack:
-        if replicas or (config.system and config.replicas):
-            verifier, physics = stack.enter_context(independent_verifier(config, store))
-            check_size(config, verifier.system)
-            if store:
-                store = stack.enter_context(adding_to(store, physics))
-        study, pool = stack.enter_context(studying(config, store, address))
-        search = PolicySearch.of(study, pool, method, points, progress)
-        if verifier:
-            with simulating(config, verifier.system, store, progress) as simulator:
-                result = search.verified(verifier, simulator, trials)
+        build.system(config) if not config.system else None
+        system, physics = stack.enter_context(checked_system(config, store))
+        assert system and physics
+        if store:
+            if not config.model.name:
+                latest_round(store)
+            store = stack.enter_context(adding_to(store, physics))
+        if samples and store:
+            pool = stack.enter_context(optimizers(config, address))
+            simulator = stack.enter_context(simulating(config, system, store, progress))
+            assert simulator.archive
+            scheduler = FeedbackScheduler(config, system, store)
+            loop = Loop(scheduler, simulator.archive, simulator, pool, choose_policy)
+            found = loop.result()
+            assert loop.study and isinstance(loop.solution, PolicySolution)
+            study, solution = loop.study, loop.solution
+            found = replace(
+                found, sampled_time=study.history.paid(scheduler.feedback).planned_time()
+            )
         else:
-            result = search.predicted()
-    return save(result, folder, config)
+            study, pool = stack.enter_context(studying(config, store, address))
+            found, solution = _searched(study, pool, progress)
+            simulator = stack.enter_context(simulating(config, system, store, progress))
+        if config.replicas:
+            verifier = Verifier(config, system, study.starts(system), "check", study.labels)
+            if store:
+                verifier = run_verifier(study, system, store)
+                found = frozen(found, solution, pool.run, store)
+            found = verify_feedback(found, study, verifier, simulator)
+    return save(found, folder, config)
+
+
+def _searched(
+    study: Study, pool: Interpolants, progress: Progress
+) -> tuple[Feedback, PolicySolution]:
+    """The best policy on a study's model as it stands."""
+    progress("Optimizing", 0, 1)
+    problem = checked_problem(study)
+    run = serve(pool, study, problem)
+    solution = with_policy(study, solve(study, run, problem, run_protocols(study)), run)
+    return choose_policy(study, solution, run), solution

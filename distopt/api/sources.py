@@ -20,6 +20,7 @@ from distopt.config import build
 from distopt.config.load import read_config, read_rule_alone, shipped_configs
 from distopt.config.references import references, shipped_files
 from distopt.config.schema import ClustersSection, Config
+from distopt.control.policy import Observer
 from distopt.data.identities import Physics
 from distopt.errors import InputError, suggest, users_code
 from distopt.io import folder
@@ -240,4 +241,10 @@ def simulating(
             if not store.begun_with():  # the engine may depend on the samplers' device
                 source = {"source": workers.system.describe()}
                 archive.writer.call(RunStore.write_header, source)
-        yield Simulator(workers, archive, progress, config.resources.max_lost)
+
+        @cache
+        def observer(name: str | None) -> Observer:
+            """A round under way may have been planned for another question than the config's."""
+            return build.observer(config, name) or build.state_map(config, system).coarse
+
+        yield Simulator(workers, archive, progress, config.resources.max_lost, observer)

@@ -1,129 +1,82 @@
-"""Finds a feedback policy on a model, corrects the model by trials of it, and verifies it."""
+"""Freezes a feedback policy, and verifies it by simulation."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import replace
 
-from distopt.actors.interpolants import Interpolants
-from distopt.arrays import Floats
-from distopt.campaign.closed_loop import learn_from, simulate_policy
-from distopt.campaign.verification import Verifier, disagreement, run_verifier
-from distopt.config.checks import check_numbers
-from distopt.control.feedback import check_feedback, exact_policy, replanning_policy
-from distopt.control.problem import Problem, local_map, propagate
-from distopt.data.results import Result
-from distopt.data.studies import Feedback, Policy
-from distopt.errors import InputError
-from distopt.estimation.intervals import Scenario
+import numpy as np
+
+from distopt.campaign.verification import Verifier, disagreement
+from distopt.config import build
+from distopt.config.identity import feedback_question
+from distopt.control.policy import Policy
+from distopt.data.formats import digest
+from distopt.data.studies import Feedback
 from distopt.interpolation.cache import CacheMap
-from distopt.sampling.simulator import Progress, Simulator
-from distopt.study.choice import choose
-from distopt.study.solving import checked_problem, run_protocols, serve, solve
+from distopt.sampling.simulator import Simulator
+from distopt.store.run import RunStore
+from distopt.study.policies import PolicySolution
+from distopt.study.scales import sampling_for
 from distopt.study.study import Study
 
+log = logging.getLogger("distopt")
 
-@dataclass
-class PolicySearch:
-    """The search for a policy, which starts from the best protocol without feedback.
+_NOTABLY_UNKNOWN = 0.02  # of the observations
 
-    Attributes:
-        open_loop: The result for that protocol.
-        method: `exact` for dynamic programming over the `grid`, or else `replan`.
-        taught: The study with all trials so far as further data. `run` serves its model.
+
+def frozen(found: Feedback, solution: PolicySolution, run: CacheMap, store: RunStore) -> Feedback:
+    """The result to verify: the one just `found`, or one whose verification has begun.
+
+    On another processor or release, the search may end a little elsewhere. The earlier policy is
+    kept if it is for the same data and question, and about as good.
     """
+    study = solution.policies.study
+    asked = feedback_question(study.config), max(0, len(study.history.plans) - 1)
+    precision = sampling_for(study.config, found.predicted.value).precision
+    for plan in store.verifications():
+        policy = plan.requests[0].policy
+        if not (policy and (plan.feedback, plan.round) == asked):
+            continue
+        if policy.states != found.policy.states or _content(policy) == _content(found.policy):
+            continue
+        path = solution.policies.path(policy)
+        if path.path.yields[-1] > found.predicted.value - precision:
+            log.info("The policy stays as it was when verification began.")
+            return replace(found, policy=policy, predicted=path.predicted(run))
+    return found
 
-    study: Study
-    pool: Interpolants
-    problem: Problem
-    open_loop: Result
-    method: str
-    grid: Floats
-    progress: Progress
-    taught: Study
-    run: CacheMap
 
-    @classmethod
-    def of(
-        cls, study: Study, pool: Interpolants, method: str, points: int, progress: Progress
-    ) -> "PolicySearch":
-        """Checks that a policy can serve the study's goal, and optimizes without feedback."""
-        study.kind.check_feedback()
-        problem = checked_problem(study)
-        check_feedback(problem)
-        sizes = {"intervals": problem.intervals, "states": len(problem.start)}
-        check_numbers("A policy", sizes | {"parameters": len(study.config.controls)})
-        if problem.apparatus:
-            raise InputError(
-                "A policy assumes that the system sees each value at once and exactly. Remove the "
-                "parameters' offset and response_time, or use `distopt optimize`."
-            )
-        progress("Optimizing", 0, 1)
-        run = serve(pool, study, problem)
-        open_loop = choose(study, solve(study, run, problem, run_protocols(study)), run)
-        grid = problem.domain.grid(points)
-        return cls(study, pool, problem, open_loop, method, grid, progress, study, run)
-
-    def policy(self) -> Policy:
-        """The best feedback policy on the model, including what trial runs have added to that."""
-        self.progress("Computing the policy", 0, 1)
-        protocol = self.open_loop.protocol
-        if self.method == "exact":
-            values = exact_policy(self.run, self.problem, protocol.values, self.grid)
-        else:
-            climbing = self.study.search.method
-            values = replanning_policy(self.run, self.problem, protocol.values, climbing)
-        return Policy(self.study.model.states, values, protocol)
-
-    def predicted(self, policy: Policy | None = None) -> Feedback:
-        """A feedback policy's predicted yield, beside that of the best protocol without feedback.
-
-        By default, the policy is the best one on the model.
-        """
-        policy = policy or self.policy()
-        problem = self.problem
-        grid = self.grid
-        best = self.open_loop.protocol.values
-        # The exact policy exploits a model's errors most, so its optimism serves for both methods.
-        scenario = Scenario(
-            problem,
-            policy.values,
-            lambda model: exact_policy(local_map(model), problem, best, grid),
+def verify_feedback(
+    found: Feedback, study: Study, verifier: Verifier, simulator: Simulator
+) -> Feedback:
+    """Simulates a policy and the best protocol without feedback, and adds their yields."""
+    config = study.config
+    policy = found.policy
+    observe = build.observer(config, policy.observer) or verifier.starts.states.coarse
+    # The name of these runs must change with all that decides what the policy does.
+    looks = policy.rows(study.labels, observe)
+    purpose = f"{verifier.purpose}-policy{digest(_content(policy), looks)}"
+    plan = replace(verifier, purpose=purpose).plan(policy.otherwise, config.replicas, (), policy)
+    plan = replace(plan, feedback=feedback_question(config))
+    (batches,) = simulator.run([plan], "Verifying the policy")
+    verified = verifier.measured(plan, batches, policy.otherwise, simulator)
+    warnings = [*disagreement(found.predicted, verified), *verified.warnings, *found.warnings]
+    unknown = np.concatenate(
+        [
+            np.append(policy.rows(b.states, observe) < 0, False)[b.frames[:, : -1 : policy.every]]
+            for b in batches
+        ]
+    ).mean()
+    if unknown > _NOTABLY_UNKNOWN:
+        warnings.append(
+            f"{unknown:.1%} of the observations found a state that the model lacks, and followed "
+            "the protocol without feedback. Raise feedback.trajectories to learn those states."
         )
-        (predicted,) = self.taught.fit.predict([scenario], self.run)
-        path = propagate(self.taught.fit.approximate_model, problem, policy.values)
-        usual = policy.values[range(len(best)), path.probabilities[:-1].argmax(axis=1)]
-        warnings = [*self.study.edge_warnings(usual), *predicted.warnings]
-        if len(problem.terms) > 1:
-            warnings.append("The policy maximizes the final yield, and ignores the other terms.")
-        return Feedback(policy, predicted, None, self.open_loop.predicted, None, warnings)
+    open_loop = None
+    count = config.feedback.open_loop_replicas
+    if count := config.replicas if count is None else count:
+        (open_loop,) = verifier.measure({"protocol": (found.protocol, count)}, simulator)
+    return replace(found, verified=verified, open_loop_verified=open_loop, warnings=warnings)
 
-    def verified(self, verifier: Verifier, simulator: Simulator, trials: int) -> Feedback:
-        """Verifies the feedback policy and the best protocol without feedback by simulation.
 
-        First the policy is run `trials` times, and the model refitted to those runs, if it can
-        learn from them.
-        """
-        study = self.study
-        verifier = open_loop_verifier = replace(verifier, known=study.labels)
-        if simulator.archive:
-            open_loop_verifier = run_verifier(study, verifier.system, simulator.archive.store)
-            verifier = replace(verifier, basis=open_loop_verifier.basis)
-        learns = study.counts and not study.fit.settings.estimator.needs_constant_runs
-        policy = self.policy()
-        for number in range(trials if learns else 0):
-            policy = self.policy() if number else policy
-            trial = replace(verifier, purpose=f"trial-{number}")
-            runs = simulate_policy(study, policy, trial, simulator, "Trying the policy")
-            self.taught = learn_from(runs, self.taught)
-            self.run = serve(self.pool, self.taught, self.problem)
-        runs = simulate_policy(study, policy, verifier, simulator, "Verifying the policy")
-        protocol = self.open_loop.protocol
-        count = study.config.replicas
-        verified = verifier.tally([runs.trajectories], protocol.interval, count)
-        (open_loop,) = open_loop_verifier.measure({"protocol": (protocol, count)}, simulator)
-        result = self.predicted(policy)
-        warnings = [*disagreement(result.predicted, verified), *result.warnings]
-        if runs.unknown > 0.001:
-            warnings.append(
-                f"{runs.unknown:.1%} of the observations found a state that the model lacks. "
-                "They followed the protocol without feedback."
-            )
-        return replace(result, verified=verified, open_loop_verified=open_loop, warnings=warnings)
+def _content(policy: Policy) -> str:
+    return digest(policy.courses.round(12), policy.chosen.astype(int), policy.every)

@@ -2,8 +2,9 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -11,24 +12,23 @@ from distopt.actors.interpolants import Interpolants
 from distopt.arrays import tidy_time
 from distopt.campaign.rounds import Round, describe_round
 from distopt.config.load import read_config
-from distopt.control.problem import Problem
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result
 from distopt.data.rounds import Counts, History, Outcome
+from distopt.data.studies import Feedback
 from distopt.errors import MissingDataError, TargetError
 from distopt.estimation.lag_proposal import candidate_lags
+from distopt.interpolation.cache import CacheMap
 from distopt.io import folder
 from distopt.planning.allocation import Allocation
-from distopt.planning.planner import planner_of, restart_states
+from distopt.planning.planner import restart_states
 from distopt.planning.scheduler import Scheduler
 from distopt.planning.stopping import Advice, advise
 from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
-from distopt.study.choice import choose
-from distopt.study.conclusions import with_data
 from distopt.study.counting import aggregate, counting
-from distopt.study.scales import crowded_at_the_low_end, with_logs
+from distopt.study.scales import crowded_at_the_low_end
 from distopt.study.solving import Solution, checked_problem, serve
 from distopt.study.study import Study, fit_counts
 from distopt.study.variants import kind_of, kind_of_run
@@ -38,17 +38,24 @@ log = logging.getLogger("distopt")
 _RAREST = 8  # states, from which a campaign goes on while it has not seen the target
 
 
+Answer = TypeVar("Answer", bound=Result | Feedback)
+
+
 @dataclass
-class Loop:
-    """A campaign under way. `study` holds the config and model of the latest optimized round."""
+class Loop(Generic[Answer]):
+    """A campaign under way. `study` holds the config and model of the latest optimized round.
+
+    `choose` makes the answer of a round's solution, and is told whether to warn of edges.
+    """
 
     scheduler: Scheduler
     archive: Archive
     simulator: Simulator
     interpolants: Interpolants
+    choose: Callable[[Study, Solution, CacheMap, bool], Answer]
     study: Study | None = None
     _solution: Solution | None = None
-    _result: Result | None = None
+    _result: Answer | None = None
 
     def rounds(self, stepping: bool = True) -> Iterator[Round]:
         """Samples and optimizes round after round, from the last stored plan on, and yields each.
@@ -57,7 +64,7 @@ class Loop:
         no round leaves any of its simulations to the next.
         """
         store = self.archive.store
-        step: Plan | Result | None = None if store.plans() else self.scheduler.first()
+        step: Plan | Answer | None = None if store.plans() else self.scheduler.first()
         while not self._result:
             if isinstance(step, Plan):
                 plan = step if stepping else self.scheduler.overlapping(step, store.history())
@@ -83,10 +90,10 @@ class Loop:
             finished = describe_round(study, outcome)
             yield finished
             step = self._plan(study, solution, finished)
-            if isinstance(step, Result):
+            if not isinstance(step, Plan):
                 self._result = step
 
-    def result(self) -> Result:
+    def result(self) -> Answer:
         """The latest round's result, not yet verified. If there is none, all rounds are run."""
         if not self.study:
             deque(self.rounds(stepping=False), maxlen=0)
@@ -94,14 +101,13 @@ class Loop:
         if not self._result:
             stopped = self._choose(self.study, self._solution, settled=False)
             self._result = replace(stopped, stop_reason="user")
-        result = with_data(self._result, self.study)
-        return replace(result, devices=sorted(self.simulator.devices))
+        return self._result
 
     @property
-    def problem(self) -> Problem:
-        """The optimal control problem of the latest round."""
+    def solution(self) -> Solution:
+        """What the latest round's optimization has found."""
         assert self._solution
-        return self._solution.problem
+        return self._solution
 
     def _sample(self) -> int:
         """Simulates what is missing of the planned rounds, and returns the last one's number.
@@ -163,7 +169,7 @@ class Loop:
         before = [each.values(names) for each in self.archive.store.outcomes(number - 1)[-1:]]
         earlier = [values for values in before if values is not None]
         run = serve(self.interpolants, study, problem)
-        solution = planner_of(study.config).solve(study, run, problem, earlier)
+        solution = self.scheduler.planner.solve(study, run, problem, earlier)
         best = solution.optima[0]
         constant = solution.constant
         yields = study.fit.final_yields(problem, [best, constant])
@@ -178,10 +184,12 @@ class Loop:
         )
         self.archive.writer.call(RunStore.write_outcome, number, outcome)
         summary = self._summary(study.counts)
-        log.info("%s Predicted yield %.3f, best constant %.3f.", summary, *yields)
+        log.info(
+            "%s Predicted yield %.3f, best constant %.3f.%s", summary, *yields, solution.remark
+        )
         return solution, outcome
 
-    def _plan(self, study: Study, solution: Solution, finished: Round) -> Plan | Result:
+    def _plan(self, study: Study, solution: Solution, finished: Round) -> Plan | Answer:
         """The next round's plan, or the result if the campaign has converged or must stop."""
         scheduler = self.scheduler
         history = self.archive.store.history()
@@ -195,7 +203,7 @@ class Loop:
                 return plan
             saved = restart_states(study.config, study.kind, starts)
             restartable = np.array([state in saved for state in study.model.states])
-            planner = planner_of(study.config)(study, solution, restartable, scheduler.lengths)
+            planner = self.scheduler.planner(study, solution, restartable, scheduler.lengths)
             room = scheduler.room(history, asked)
             advice = advise(planner, room)
             if not (advice.allocation or asked or history.deferred()):
@@ -210,10 +218,10 @@ class Loop:
                 and scheduler.budget(history).rounds_left > 1
             ):
                 log.info("The verification's trajectories become data before more are planned.")
-                return _counting(history, plan.adopted)
+                return scheduler.counting(history, plan.adopted)
             return plan
         if history.deferred():
-            return _counting(history)
+            return scheduler.counting(history)
         result = result or self._choose(study, solution, settled=False)
         warnings = [*result.warnings, *advice.doubts]
         if goes_on:
@@ -232,7 +240,7 @@ class Loop:
         store = self.archive.store
         values = solution.optima[0].values
         names = crowded_at_the_low_end(study.lattice.bounds, values)
-        if (config := with_logs(study.config, names, study.history)) is study.config:
+        if (config := self.scheduler.rescaled(names, study.history)) is study.config:
             return None
         scheduler = Scheduler(config, self.scheduler.system, store)
         inner = scheduler.lattice.apart(
@@ -263,12 +271,12 @@ class Loop:
             if plan := scheduler.grant(starts, history, wanted):
                 return plan
         if history.deferred():
-            return _counting(history)
+            return scheduler.counting(history)
         raise type(error)(f"{error} {scheduler.shortfall(history, options[0])}") from None
 
-    def _choose(self, study: Study, solution: Solution, settled: bool) -> Result:
+    def _choose(self, study: Study, solution: Solution, settled: bool) -> Answer:
         self.simulator.progress("Estimating errors", 0, 1)
-        return choose(study, solution, self.interpolants.run, mention_edges=not settled)
+        return self.choose(study, solution, self.interpolants.run, not settled)
 
     def _summary(self, counts: Counts) -> str:
         new = len(self.archive.store.plans()[counts.round].nodes)
@@ -279,16 +287,6 @@ class Loop:
         if counts.refined and self.scheduler.config.model.states:
             summary += f" {len(counts.refined):,} of model.states were split into their labels."
         return summary
-
-
-def _counting(history: History, adopted: Sequence[str] = ()) -> Plan:
-    """The plan of a round that simulates nothing new, and only refits the model.
-
-    It counts the batches left over from the last round, and the verification batches named in
-    `adopted`.
-    """
-    parameters = history.plans[-1].parameters
-    return Plan("sampling", parameters, [], round=len(history.plans), adopted=list(adopted))
 
 
 def _adopted(history: History) -> list[Plan]:

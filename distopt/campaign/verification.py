@@ -12,6 +12,7 @@ from distopt.arrays import Floats, whole_steps
 from distopt.config import build, identity
 from distopt.config.checks import check_frames
 from distopt.config.schema import Config
+from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result, Yield, yield_text
@@ -61,8 +62,14 @@ class Verifier:
         weights = self.config.goal.start
         return self.starts.draw(weights, count, stream.generator(3)) if weights else None
 
-    def plan(self, protocol: Protocol, count: int, movies: Sequence[str] = ()) -> Plan:
-        """The plan for simulating `count` replicas under a protocol.
+    def plan(
+        self,
+        protocol: Protocol,
+        count: int,
+        movies: Sequence[str] = (),
+        policy: Policy | None = None,
+    ) -> Plan:
+        """The plan for simulating `count` replicas under a protocol, or a `policy` built on it.
 
         The first replicas are written to GSD files with the names in `movies`.
         """
@@ -76,8 +83,8 @@ class Verifier:
         stream = self.stream(protocol.values, protocol.interval, count)
         origins = self.origins(stream, count)
         length = build.segment_frames(config, protocol.interval)
-        segments = math.ceil(len(schedule) / length)
-        requests = []
+        requests = list[Request]()
+        used = 0
         for number, part in enumerate(build.batch_slices(count, config, system)):
             name = f"checks/{stream.purpose}-{number:06d}"
             filmed = tuple(movies[part])
@@ -88,13 +95,14 @@ class Verifier:
                 frames=len(schedule),
                 frame_time=protocol.interval,
                 schedule=schedule,
-                stream=stream + number * segments,
+                stream=stream + used,
                 segment_frames=length,
                 starts=None if origins is None else np.arange(count)[part],
                 fresh=origins is None,
                 movies=filmed,
             )
-            requests.append(request)
+            requests.append(request.steered_by(policy) if policy else request)
+            used += requests[-1].segments
         snapshots = np.zeros(0) if origins is None else origins
         names = tuple(system.parameters)
         return Plan("verification", names, requests, snapshots, self.round, basis=self.basis)
@@ -119,15 +127,18 @@ class Verifier:
         runs = zip(plans, simulator.run(plans, "Verifying"), strict=True)
         yields = []
         for protocol, errors in layout:
-            found = []
-            for plan, batches in islice(runs, len(errors)):
-                if not batches:
-                    loss = simulator.losses[plan.requests[0].name]
-                    raise SimulationError(f"{loss} No replica is left.")
-                count = sum(request.replicas for request in plan.requests)
-                found.append(self.tally(by_interval(batches, protocol), protocol.interval, count))
+            found = [self.measured(*run, protocol, simulator) for run in islice(runs, len(errors))]
             yields.append(_with_worst(found, errors))
         return yields
+
+    def measured(
+        self, plan: Plan, batches: Sequence[Trajectories], protocol: Protocol, simulator: Simulator
+    ) -> Yield:
+        """The yield in a plan's finished `batches`, at the end of each interval of a protocol."""
+        if not batches:
+            raise SimulationError(f"{simulator.losses[plan.requests[0].name]} No replica is left.")
+        count = sum(request.replicas for request in plan.requests)
+        return self.tally(by_interval(batches, protocol), protocol.interval, count)
 
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
         """The share of the replicas, or of their subunits, that is in the target at each time."""

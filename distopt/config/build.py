@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from distopt.control.apparatus import Apparatus
 from distopt.control.ascent import Method
 from distopt.control.limits import Limits
 from distopt.control.objective import Magnitude, Stability, Term, final_yield
+from distopt.control.policy import Observer
 from distopt.control.search import Search
 from distopt.errors import InputError, suggest, users_code
 from distopt.interpolation.domain import Domain
+from distopt.markov.labels import FAILURES, Label, as_label
 from distopt.markov.model import Model, Restricted, check_derivatives
 from distopt.markov.states import StateMap
 from distopt.systems.adapter import HoomdSystem
@@ -210,6 +213,30 @@ def state_map(config: Config, system: System | None) -> StateMap:
         if system
         else StateMap(redefine=redefine)
     )
+
+
+def observer(config: Config, name: str | None) -> Observer | None:
+    """The function with this `name`, if any, which gives what feedback observes of a label."""
+    if not name:
+        return None
+    function = resolve(config, "feedback.observe", name)
+    if not callable(function):
+        raise InputError(
+            f"feedback.observe gave a {type(function).__name__}. Name a function that takes a "
+            "label and returns what can be observed of it."
+        )
+    return partial(_observed, function)
+
+
+def _observed(function: Observer, label: Label) -> Label:
+    with users_code("feedback.observe"):
+        return label if label in FAILURES else as_label(function(label))
+
+
+def observed_every(config: Config) -> int:
+    """The number of lags from one observation of a feedback policy to the next."""
+    every = config.feedback.every
+    return whole_steps(every, config.model.lag, "feedback.every", "model.lag") if every else 1
 
 
 def model(config: Config) -> Model:

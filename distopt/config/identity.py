@@ -46,7 +46,7 @@ _IDLE = (*_OF_THE_STUDY, "picture", "read", "describe", "diagnose", "check", "ba
 # Under a change of these keys, a run's result still answers its config.
 _SAME_QUESTION = ("budget.", "verification.", "imported")
 # These do not even change the answer. The frame time is fixed, and can only be spelt out or not.
-_SAME_ANSWER = ("resources.", "folder", "report", "names", "sampling.frame_time")
+_SAME_ANSWER = ("resources.", "folder", "report", "names", "sampling.frame_time", "feedback")
 _MODEL_PROBES = 12
 _DEEPEST = 20_000  # calls, since objects such as the beads of a chain may each hold the next
 
@@ -190,6 +190,20 @@ def same_forecasts(settings: Mapping[str, Any], config: Config) -> bool:
 
     earlier = Config.model_validate(format2.upgraded(settings)) if settings else None
     return earlier is not None and meaning(earlier) == meaning(config)
+
+
+def feedback_question(config: Config) -> str:
+    """A digest of the settings that say which policy is sought. Each such has its own budget."""
+    bounds = build.bounds(config)
+    allowed = (
+        bounds.names,
+        bounds.lower,
+        bounds.upper,
+        build.limits(config, build.intervals(config)).pinned,
+    )
+    sight = config.model.states, config.feedback.observe, build.observed_every(config)
+    search = config.feedback.method, config.feedback.points
+    return digest(allowed, config.goal.to_dict(), config.model.lag, sight, search)
 
 
 def stream_meaning(config: Config) -> str:

@@ -300,6 +300,9 @@ def _name_objects(data: dict[str, Any], objects: dict[str, Any]) -> None:
             section["name"] = name(section["name"], key)
         if key == "model" and section and section.get("states") is not None:
             section["states"] = name(section["states"], "model.states")
+    feedback = data.get("feedback")
+    if isinstance(feedback, dict) and feedback.get("observe") is not None:
+        feedback["observe"] = name(feedback["observe"], "feedback.observe")
     optimizer = data.get("optimizer")
     for key in ("terms", "guesses") if isinstance(optimizer, dict) else ():
         given = data["optimizer"].get(key, [])

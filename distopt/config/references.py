@@ -87,6 +87,7 @@ def call(maker: Callable[..., Any], key: str, options: Mapping[str, Any]) -> Any
 def references(config: Config) -> list[str]:
     """The names by which a config refers to code, such as its system and its objective terms."""
     named = [config.system and config.system.name, config.model.name, config.model.states]
+    named.append(config.feedback.observe)
     named += [name for name in (config.model.estimator, config.sampling.along) if ":" in str(name)]
     return [name for name in (*named, *config.optimizer.terms) if isinstance(name, str)]
 

@@ -227,6 +227,16 @@ class Verification(Section):
     gsd: Count = 0
 
 
+class FeedbackSection(Section):
+    observe: str | None = None
+    every: Positive | None = None
+    trajectories: Count | None = None
+    rounds: Count = 20
+    method: Literal["exact", "replan"] = "exact"
+    points: Annotated[Count, Field(ge=2, le=100_000)] = 289
+    open_loop_replicas: Count | None = None
+
+
 class Resources(Section):
     ray: Annotated[bool, Strict()] = True
     cpus: Processes | None = None
@@ -260,6 +270,7 @@ class Config(Section):
     budget: Budget = Budget()
     optimizer: Optimizer = Optimizer()
     verification: Verification = Verification()
+    feedback: FeedbackSection = FeedbackSection()
     resources: Resources = Resources()
 
     # What a script gave as objects in place of names, by the names that stand in for them.
@@ -314,6 +325,12 @@ class Config(Section):
             return self.verification.replicas
         return round(min(max(self.budget_trajectories / 2, _FEWEST_REPLICAS), _USUAL_REPLICAS))
 
+    @property
+    def feedback_trajectories(self) -> int:
+        """The budget of a feedback campaign, which by default is the size of its verification."""
+        given = self.feedback.trajectories
+        return self.replicas if given is None else given
+
     def to_record(self) -> dict[str, Any]:
         """The settings as a run or a result stores them, without `resources.accept_edits`."""
         data = self.to_dict()
@@ -323,5 +340,7 @@ class Config(Section):
     def to_dict(self) -> dict[str, Any]:
         """The settings as a TOML file has them, where the target keeps its names."""
         data = self.model_dump(mode="json", exclude_none=True)
+        if self.feedback == FeedbackSection():
+            del data["feedback"]
         data["goal"]["target"] = list(self.goal._named or self.goal.target)
         return data

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.markov.matrices import Matrices
 from distopt.markov.model import Model, Step
 
 
@@ -17,35 +16,15 @@ def forward(
 ) -> Floats:
     """The probability of each state at each time, with shape (intervals + 1, states).
 
-    `values` is a protocol (intervals, parameters) or a policy (intervals, states, parameters).
-    If it is given, only the share `kept[n]` of each state's probability enters interval n.
+    `values` is a protocol (intervals, parameters). If it is given, only the share `kept[n]` of each
+    state's probability enters interval n.
     """
     probabilities = np.empty((len(values) + 1, len(start)))
     probabilities[0] = start
-    steps = steps_of(model, values) if values.ndim == 2 else _policy_steps(model, values)
-    for n, step in enumerate(steps):
+    for n, step in enumerate(steps_of(model, values)):
         before = probabilities[n] if kept is None else probabilities[n] * kept[n]
         probabilities[n + 1] = step.forward(before)
     return probabilities
-
-
-def _policy_steps(model: Model, policy: Floats) -> Iterator[Matrices]:
-    """The transition matrix of each interval under a feedback policy.
-
-    Each row is taken at the parameter values that the policy sets for that state.
-    """
-    points = policy.reshape(-1, policy.shape[2])
-    # Numbering one column after another is far faster than sorting whole rows.
-    which = np.zeros(len(points), int)
-    for column in points.T:
-        levels = np.unique(column)
-        codes = which * len(levels) + levels.searchsorted(column)
-        which = np.unique(codes).searchsorted(codes)
-    distinct = np.empty((which.max() + 1, points.shape[1]))
-    distinct[which] = points
-    menu = model.menu(distinct)
-    assert menu
-    return map(menu.by_rows, which.reshape(policy.shape[:2]))
 
 
 def backward(

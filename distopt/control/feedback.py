@@ -1,137 +1,144 @@
-"""Closed-loop control: the parameters for each interval depend on the state seen at its start.
+"""Finds the best feedback policy by dynamic programming, also where states look alike."""
 
-A policy is an array of shape (intervals, states, parameters). Both kinds here maximize the final
-yield, within the domain and the fixed values.
-"""
-
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from distopt.arrays import Floats
-from distopt.control.ascent import Method, ascend
-from distopt.control.equations import backward, forward, steps_of
-from distopt.control.limits import Constraints, Limits
-from distopt.control.objective import final_yield
-from distopt.control.problem import ModelMap, Problem, stretch
-from distopt.control.sweeps import Choices
-from distopt.errors import InputError
-from distopt.markov.model import Model
+from distopt.arrays import Floats, Integers
+from distopt.control.problem import Problem
+from distopt.control.steering import Steering
 
-_WORTHWHILE = 1e-6  # the least gain for which a state leaves the values that others use
-_LIKELY = 1e-3  # rarer states take the best plan at hand, without climbing from it
-_REPLAN_ITERATIONS = 15
-_DETOURS = (1, 3, 8)  # intervals
+_MOST_PASSES = 12
+_MOST_SETTINGS = 24
+_ERAS = 16  # parts of the duration, for judging which settings can be spared
+_TRACE = 1e-9  # of probability, by which even a state that is never reached gets a sound choice
 
 
-def exact_policy(run: ModelMap, problem: Problem, open_loop: Floats, points: Floats) -> Floats:
-    """The optimal feedback policy that chooses among `points`, by dynamic programming.
+class Decisions(NamedTuple):
+    """The course `chosen` for each observation and observed state, and the `objective` of that.
 
-    It may also follow `open_loop`, so it does no worse than that protocol.
+    `populations` are those that the choice was made for. `regrets` (cases, courses) says how much
+    each course would lose in place of the best, where a case is an observed state in one era.
     """
-    check_feedback(problem)
-    return run(partial(_backward_induction, problem=problem, open_loop=open_loop), [points])[0]
+
+    chosen: Integers
+    objective: float
+    populations: Floats
+    regrets: Floats
 
 
-def _backward_induction(
-    model: Model, points: Floats, problem: Problem, open_loop: Floats
-) -> Floats:
-    # With the protocol's own values wherever the fixed ones change, every interval has a choice.
-    pinned = np.nan_to_num(problem.limits.pinned, nan=np.inf)
-    changes = np.unique(pinned, return_index=True, axis=0)[1]
-    model = model.exact
-    choices = Choices.of(model, problem, np.vstack([points, open_loop[changes]]))
-    assert choices
-    points = choices.points
-    menu = choices.menu
-    value = problem.target.astype(float)
-    policy = np.empty((problem.intervals, len(value), points.shape[1]))
-    nowhere = 0 * value
-    kept = problem.kept(open_loop)
-    for n, step in zip(reversed(range(len(policy))), steps_of(model, open_loop[::-1]), strict=True):
-        by_open_loop = step.backward(nowhere, value)[0]
-        if kept is not None:
-            by_open_loop *= kept[n]
-        expected = menu.backward(menu.repeated(value)) * (1 - choices.hazards)
-        expected[:, ~choices.allowed[n]] = -np.inf
-        # Of points that are as good, all states take the first, so that few differ.
-        near_best = expected >= expected.max(axis=1, keepdims=True) / (1 + _WORTHWHILE)
-        choice = near_best.argmax(axis=1)
-        best = expected[np.arange(len(value)), choice]
-        better = best > by_open_loop * (1 + _WORTHWHILE)
-        policy[n] = np.where(better[:, None], points[choice], open_loop[n])
-        value = np.where(better, best, by_open_loop)
-    return policy
+@dataclass(frozen=True)
+class PolicySearch:
+    """Chooses a course for each time and each state that can be observed.
 
-
-def replanning_policy(run: ModelMap, problem: Problem, open_loop: Floats, method: Method) -> Floats:
-    """A feedback policy that optimizes the remaining protocol anew from each observed state.
-
-    It applies the first values of that protocol, which is planned as if no later observation would
-    come.
+    Attributes:
+        observed: For each state of the model, the index of what is observed of it.
+        price: What one more setting must add to the yield. All needless switching between
+            courses costs no more than this either.
+        haste: The weight of the mean yield over time, beside the final yield. Without it, a policy
+            would put off every repair for as long as its model deems safe.
     """
-    check_feedback(problem)
-    method = replace(method, max_iterations=min(method.max_iterations, _REPLAN_ITERATIONS))
-    policy = np.empty((problem.intervals, len(problem.start), open_loop.shape[1]))
-    probabilities = problem.start
-    plans: list[Floats] = []
-    for n in range(problem.intervals):
-        limits = Limits(problem.limits.pinned[n:], problem.limits.rise[n:], problem.limits.fall[n:])
-        remaining = replace(problem, limits=limits, smoothing=0, terms=(final_yield,))
-        candidates = _candidates(remaining, open_loop, plans)
-        yields = np.array(run(partial(_values, problem=remaining), candidates))
-        choice = (yields >= yields.max(axis=0) / (1 + _WORTHWHILE)).argmax(axis=0)
-        policy[n] = np.array([candidate[0] for candidate in candidates])[choice]
-        likely = np.flatnonzero(probabilities >= _LIKELY)
-        starts = [(int(state), candidates[choice[state]]) for state in likely]
-        plans = run(partial(_replan, problem=remaining, method=method), starts)
-        for state, plan in zip(likely, plans, strict=True):
-            policy[n, state] = plan[0]
-        (probabilities,) = run(partial(_advance, before=probabilities), [policy[n]])
-    return policy
+
+    steering: Steering
+    observed: Integers
+    price: float = 0.0
+    haste: float = 0.0
+
+    def best(self) -> Decisions:
+        """The best choices that were found. They are no worse than keeping to the first course.
+
+        Where states look alike, the best choice depends on which of them are likely, so the search
+        is local. It then begins from that course, and also from the best policy with full sight.
+        """
+        steering = self.steering
+        first = replace(steering, courses=steering.courses[:1])
+        starts = [first.populations(np.zeros((len(first.periods), len(self.observed)), int))]
+        if len(np.unique(self.observed)) < len(self.observed):
+            sighted = replace(self, observed=np.arange(len(self.observed)))
+            starts.append(steering.populations(sighted.improved(starts[0]).chosen))
+        return max(map(self.climb, starts), key=lambda found: round(found.objective, 9))
+
+    def with_few_settings(self) -> tuple[Floats, Integers]:
+        """The courses that are worth their price, and the best choices among those.
+
+        A few settings gather their data quickly, fit less noise, and can be followed by hand.
+        """
+        wide = self.best()
+        kept = [0]
+        options = []
+        while len(kept) <= _MOST_SETTINGS:
+            courses = self.steering.courses[kept]
+            narrow = replace(self, steering=replace(self.steering, courses=courses))
+            found = narrow.climb(wide.populations)
+            options.append((found.objective - self.price * len(kept), courses, found.chosen))
+            # No further setting could pay, even if it made up for all that is missing.
+            if wide.objective - self.price * (len(kept) + 1) <= max(net for net, *_ in options):
+                break
+            regrets = wide.regrets[:, kept].min(axis=1, keepdims=True)
+            kept.append(int(np.minimum(wide.regrets, regrets).sum(axis=0).round(12).argmin()))
+        return max(options, key=lambda option: round(option[0], 9))[1:]
+
+    def climb(self, populations: Floats) -> Decisions:
+        """Improves the choices pass by pass, beginning with the best for these `populations`."""
+        found = self.improved(populations)
+        for _ in range(_MOST_PASSES):
+            before = found.objective
+            found = self.improved(self.steering.populations(found.chosen[:, self.observed]))
+            if found.objective <= before + max(self.price / 10, 1e-9 * before):
+                break
+        return found
+
+    def improved(self, populations: Floats) -> Decisions:
+        """One backward pass, which gives each observation its best course for these populations.
+
+        If every state can be told from the others, the result is optimal for any populations.
+        """
+        problem = self.steering.problem
+        periods = self.steering.periods
+        members = self._members
+        rows = np.arange(members.shape[0])
+        chosen = np.zeros((len(periods) + 1, len(rows)), np.int32)
+        regrets = np.zeros((_ERAS, len(rows), len(self.steering.courses)), np.float32)
+        usual = _TRACE * (populations.mean(axis=0) + _TRACE)
+        reward = self.haste / problem.intervals * problem.target
+        slack = max(self.price / len(periods), 1e-9)
+        value = problem.target.astype(float)
+        for p, period in reversed([*enumerate(periods)]):
+            by_course = self.steering.back(period, value, reward)[0]
+            weights = populations[period.start] + usual
+            scores = members @ (weights[:, None] * by_course)
+            best = scores.max(axis=1, keepdims=True)
+            is_good = scores >= best * (1 - slack)
+            # The next period's course is kept while it is about as good, so that rules last.
+            later = chosen[p + 1]
+            first_best = (scores >= best * (1 - 1e-9)).argmax(axis=1)
+            chosen[p] = np.where(is_good[rows, later], later, first_best)
+            regrets[p * _ERAS // len(periods)] += best - scores
+            value = by_course[np.arange(len(value)), chosen[p, self.observed]]
+        cases = regrets.reshape(-1, regrets.shape[2])
+        notable = cases[cases.max(axis=1) > 1e-6 * cases.max()]
+        return Decisions(chosen[:-1], float(problem.start @ value), populations, notable)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        """Marks the model's states that give each observation, as (observed states, states)."""
+        count = len(self.observed)
+        return sparse.csr_array((np.ones(count), (self.observed, np.arange(count))))
 
 
-def _candidates(remaining: Problem, open_loop: Floats, plans: Sequence[Floats]) -> list[Floats]:
-    """Initial guesses for the protocol over the `remaining` intervals.
-
-    They are the tails of `open_loop` and of the earlier `plans`, and `open_loop` begun again, at
-    once or after a detour to a corner of the domain. The detours are needed because a gradient
-    cannot lead from a trap to melting it, where the rate of melting is nil.
-    """
-    count = remaining.intervals
-    guesses = [open_loop[-count:], *(plan[1:] for plan in plans), stretch(open_loop, count)]
-    for corner in remaining.domain.spread(1):
-        for detour in (length for length in _DETOURS if length < count):
-            again = stretch(open_loop, count - detour)
-            guesses.append(np.concatenate([np.tile(corner, (detour, 1)), again]))
-    constraints = Constraints(remaining.limits, remaining.domain)
-    return [allowed for allowed in map(constraints.project, guesses) if allowed is not None]
-
-
-def _values(model: Model, protocol: Floats, problem: Problem) -> Floats:
-    """The protocol's final yield from each initial state."""
-    ((_, values, _),) = deque(backward(model, problem.target.astype(float), protocol), maxlen=1)
-    return values
-
-
-def _advance(model: Model, choices: Floats, before: Floats) -> Floats:
-    """The probabilities after one interval, in which each state has its own parameters."""
-    return forward(model, before, choices[None])[-1]
-
-
-def _replan(model: Model, start: tuple[int, Floats], problem: Problem, method: Method) -> Floats:
-    state, guess = start
-    observed = replace(problem, start=np.eye(1, len(problem.start), state)[0])
-    optimum = ascend(model, observed, guess, method)
-    return guess if optimum is None else optimum.values
-
-
-def check_feedback(problem: Problem) -> None:
-    if problem.limits.limits_rates:
-        raise InputError(
-            "A feedback policy knows the state but not the earlier values, so it cannot obey "
-            "max_rise or max_fall. Remove those limits for feedback."
-        )
+def courses_of(problem: Problem, protocol: Floats, settings: Floats) -> Floats:
+    """The `protocol`, and then each of the `settings` held throughout but for the fixed values."""
+    pinned = problem.limits.pinned
+    courses = np.empty((1 + len(settings), *protocol.shape))
+    courses[0] = protocol
+    kinds, which = np.unique(np.nan_to_num(pinned, nan=np.inf), axis=0, return_inverse=True)
+    for number, kind in enumerate(kinds):
+        intervals = which == number
+        points = np.where(np.isinf(kind), settings, kind)
+        # A fixed value may put a setting outside the feasibility set. There, the protocol holds.
+        inside = problem.domain.contains(points)[:, None, None]
+        courses[1:, intervals] = np.where(inside, points[:, None], protocol[intervals])
+    return courses

@@ -119,7 +119,7 @@ def stretch(values: Floats, count: int) -> Floats:
 
 
 def propagate(model: Model, problem: Problem, values: Floats) -> Path:
-    """Solves the forward equation for a protocol (intervals, parameters), or for a policy."""
+    """Solves the forward equation for a protocol (intervals, parameters)."""
     values = problem.actual(values, model.lag)
     return problem.path(model, values, forward(model, problem.start, values))
 

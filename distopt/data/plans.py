@@ -5,12 +5,14 @@ verifications and imported trajectories are all described by requests, and all s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import InstanceOf
 
 from distopt.arrays import Floats, Integers
+from distopt.control.policy import Policy
 from distopt.data.formats import digest
 from distopt.systems.base import Replicas, Segment, Stream
 
@@ -55,6 +57,7 @@ class Request:
             one independent box each.
         lengths: The frames of each imported trajectory, after which it is padded. Imports of store
             formats 1 and 2 have none, and end with their last label.
+        policy: The feedback that sets the controlled parameters, with one interval to a frame.
     """
 
     name: str
@@ -74,6 +77,7 @@ class Request:
     origin: str = ""
     boxes: Integers | None = None
     lengths: Integers | None = None
+    policy: InstanceOf[Policy] | None = None
 
     @property
     def segments(self) -> int:
@@ -83,6 +87,14 @@ class Request:
     def time(self) -> float:
         """The simulated time, summed over the replicas."""
         return self.replicas * self.frames * self.frame_time
+
+    def steered_by(self, policy: Policy) -> "Request":
+        """This batch under a policy. It has a frame for each lag, and segments of whole periods."""
+        lags = round(self.segment_frames * self.frame_time / policy.interval)
+        length = policy.every * max(1, lags // policy.every)
+        return replace(
+            self, policy=policy, frame_time=policy.interval, segment_frames=length, movies=()
+        )
 
     def segment(self, number: int, columns: list[int]) -> Segment:
         """The instructions for simulating segment `number`, with the parameters in `columns`."""
@@ -145,6 +157,7 @@ class Plan:
         replaced: The requests of earlier imports whose trajectories this one holds too.
         adopted: The requests of earlier verifications that count as data from this round on.
         basis: Marks the physics and the starts that a verification holds for.
+        feedback: For the plans of a feedback campaign, a digest of the question that it asks.
     """
 
     kind: Literal["sampling", "import", "verification"]
@@ -159,6 +172,7 @@ class Plan:
     adopted: list[str] = field(default_factory=list)
     basis: str = ""
     replaced: list[str] = field(default_factory=list)
+    feedback: str = ""
 
     @property
     def imported(self) -> bool:
@@ -168,6 +182,15 @@ class Plan:
         """The parameters `names` during each frame of a batch, with shape (frames, names)."""
         columns = request.schedule[:, [*map(self.parameters.index, names)]]
         return np.broadcast_to(columns, (max(1, request.frames), len(names)))
+
+    def courses(self, request: Request, names: Sequence[str]) -> Floats:
+        """Like `values`, for each course of a batch's policy: (courses, frames, names)."""
+        policy = request.policy
+        assert policy
+        courses = np.tile(self.values(request, self.parameters), (len(policy.courses), 1, 1))
+        controlled = [*map(self.parameters.index, policy.names)]
+        courses[..., controlled] = policy.courses[:, : request.frames]
+        return courses[..., [*map(self.parameters.index, names)]]
 
     @property
     def time(self) -> float:

@@ -14,8 +14,6 @@ from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
-from distopt.markov.trajectories import Trajectories
-from distopt.systems.base import Replicas
 
 
 @dataclass(frozen=True)
@@ -79,24 +77,6 @@ class Format1Trial:
     replicas: int
     time: float
     observed: float
-
-
-@dataclass(frozen=True)
-class PolicyProgress:
-    """Replicas under a feedback policy, as far as they have come.
-
-    Attributes:
-        trajectories: Their labels at the start and after each lag.
-        actions: The values of the `parameters`, with shape (replicas, lags so far, parameters).
-        replicas: Their last frames, to go on from. It is empty once they have finished.
-        streams: How many random streams they have used.
-    """
-
-    trajectories: Trajectories
-    parameters: tuple[str, ...]
-    actions: Floats
-    replicas: Replicas
-    streams: int
 
 
 @dataclass(frozen=True)
@@ -183,8 +163,13 @@ class History:
         requests = self.plans[-1].requests if self.plans else []
         return [request for request in requests if request.counted_in >= len(self.plans)]
 
+    def paid(self, feedback: str = "") -> "History":
+        """Only the rounds of one budget: the campaign's own, or that of a `feedback` question."""
+        plans = [plan for plan in self.plans if plan.feedback == feedback]
+        return replace(self, plans=plans, trials=() if feedback else self.trials)
+
     def planned_time(self) -> float:
-        """All simulated time that the budget has paid for. Imported data cost nothing."""
+        """All simulated time that these rounds have planned. Imported data cost nothing."""
         times = [plan.time for plan in self.plans if not plan.imported]
         return tidy_time(math.fsum([*times, *(trial.time for _, trial in self.trials)]))
 

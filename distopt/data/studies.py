@@ -1,15 +1,15 @@
 """The results of sweeps, fits, feedback, simplification and the lag check, and their files."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from distopt.arrays import Floats, tidy_time
+from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.formats import columns, protocol_csv, table_csv
 from distopt.data.lag_curves import Curves
 from distopt.data.results import Yield
-from distopt.markov.labels import Label, label_text
+from distopt.markov.labels import label_text
 
 
 @dataclass(frozen=True)
@@ -86,28 +86,22 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Policy:
-    """A feedback policy: the parameters to apply in each interval, given the state.
-
-    `values[n, i]` are those for interval n, if it begins in `states[i]`. In any other state, the
-    protocol `otherwise` applies.
-    """
-
-    states: Sequence[Label] = field(repr=False)
-    values: Floats = field(repr=False)
-    otherwise: Protocol
-
-
-@dataclass(frozen=True)
 class Feedback:
-    """A feedback policy with its yields, beside those of the best protocol without feedback."""
+    """A feedback policy with its yields, beside the best `protocol` without feedback and its own.
+
+    `stop_reason` is as for a `Result`, or None if no round could be run. `sampled_time` is what
+    the rounds under feedback have simulated.
+    """
 
     policy: Policy
     predicted: Yield
-    verified: Yield | None
+    protocol: Protocol
     open_loop_predicted: Yield
-    open_loop_verified: Yield | None
     warnings: list[str]
+    verified: Yield | None = None
+    open_loop_verified: Yield | None = None
+    stop_reason: str | None = None
+    sampled_time: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         def pair(predicted: Yield, verified: Yield | None) -> dict[str, Any]:
@@ -116,20 +110,21 @@ class Feedback:
         return {
             **pair(self.predicted, self.verified),
             "open_loop": pair(self.open_loop_predicted, self.open_loop_verified),
+            "stop_reason": self.stop_reason,
+            "sampled_time": self.sampled_time,
             "warnings": self.warnings,
         }
 
     def tables(self) -> dict[str, str]:
         policy = self.policy
-        protocol = policy.otherwise
         rows = (
             [tidy_time(time), label_text(state), *point]
-            for time, points in zip(protocol.times, policy.values.tolist(), strict=True)
+            for time, points in zip(policy.otherwise.times, policy.values.tolist(), strict=True)
             for state, point in zip(policy.states, points, strict=True)
         )
         return {
-            "policy.csv": table_csv(["time", "state", *protocol.names], rows),
-            "protocol.csv": protocol_csv(protocol),
+            "policy.csv": table_csv(["time", "state", *policy.names], rows),
+            "protocol.csv": protocol_csv(policy.otherwise),
         }
 
 

@@ -82,7 +82,7 @@ class Accuracy:
         return values
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
-        """The yield at each time under a path's protocol or policy, in a refit of its model."""
+        """The yield at each time under a path's protocol, in a refit of its model."""
         return forward(refit, start, path.values) @ path.target
 
     def refitted_entries(
@@ -142,12 +142,12 @@ class Shortcuts(Accuracy):
         return np.repeat(values[firsts + lengths // 2], lengths, axis=0)
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
-        """The approximate yield at each time in a refit, under a path's protocol or policy.
+        """The approximate yield at each time in a refit, under a path's protocol.
 
         It merges the protocol into few holds and skips improbable states, since only differences
         between such yields are used.
         """
-        values = self.held(path.values) if path.values.ndim == 2 else path.values
+        values = self.held(path.values)
         return forward(self._rough(refit, path.yields[-1]), start, values) @ path.target
 
     def _rough(self, model: Model, usual_yield: float) -> GridCache:
@@ -159,8 +159,6 @@ class Shortcuts(Accuracy):
         paths: Sequence[Path],
         run: CacheMap,
     ) -> Flags | None:
-        if any(path.values.ndim == 3 for path in paths):  # a policy has no one adjoint
-            return None
         by_path = run(notable, paths)
         return None if any(flags is None for flags in by_path) else np.any(by_path, axis=0)
 

@@ -10,14 +10,14 @@ from distopt.errors import MissingDataError
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
 from distopt.markov.local import LocalModels
-from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule
+from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule, Steered
 from distopt.markov.trajectories import Trajectories
 from distopt.markov.windows import Block, count_windows
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A batch of trajectories that ran at one `node`, or else under one parameter `schedule`.
+    """A batch of trajectories that ran at one `node`, under one `schedule`, or were `steered`.
 
     `fresh` ones began where assembly begins. The independent unit of the statistics is the
     simulation box, and by default each trajectory had its own; otherwise `boxes` numbers each one's
@@ -32,6 +32,7 @@ class Sample:
     boxes: Integers | None = None
     schedule: Schedule | None = None
     ends: Integers | None = None
+    steered: Steered | None = None
 
     @property
     def frames(self) -> Integers:
@@ -41,6 +42,24 @@ class Sample:
     def groups(self) -> Integers:
         """For each trajectory, the index of the group with which the bootstrap reweights it."""
         return (np.arange(len(self.frames)) if self.boxes is None else self.boxes) % GROUPS
+
+    def schedules(self, lag_frames: int) -> list[tuple[Schedule, Integers]]:
+        """The schedules that it ran under, each with the number of trajectories in each window."""
+        if self.steered:
+            taken = self.steered.by_window(lag_frames)
+            return [(c, (taken == n).sum(axis=0)) for n, c in enumerate(self.steered.courses)]
+        if self.schedule:
+            windows = len(self.schedule.clock[lag_frames:])
+            return [(self.schedule, np.full(windows, len(self.frames)))]
+        return []
+
+    def places(self, by_schedule: Sequence[Integers], lag_frames: int) -> Integers:
+        """The nodes of its windows, as `Dataset.placed` has them, from those of its `schedules`."""
+        if not self.steered:
+            return by_schedule[0] if self.schedule else np.array([self.node])
+        taken = self.steered.by_window(lag_frames)
+        nodes = np.array(by_schedule)[taken, np.arange(taken.shape[1])]
+        return np.where(taken == LEFT_OUT, LEFT_OUT, nodes)
 
     def lengths(self) -> Integers:
         """The length of each trajectory in frames, without the padding of imported ones."""
@@ -115,17 +134,22 @@ class Dataset:
 
         Returns the parameter values of the nodes, including added lattice points, and an array for
         each batch of trajectories. That holds the node index of the window that begins at each
-        frame, or a single index if the batch ran at one node.
+        frame, or a single index if the batch ran at one node. Under feedback, it has a row for each
+        trajectory.
         """
         if lag_frames not in self._placed:
             nodes = self.nodes
             along = list[Integers]()
-            if schedules := [sample.schedule for sample in self.samples if sample.schedule]:
+            by_sample = [sample.schedules(lag_frames) for sample in self.samples]
+            if pairs := [pair for own in by_sample for pair in own]:
                 assert self.lattice
-                sizes = [len(sample.frames) for sample in self.samples if sample.schedule]
+                schedules, sizes = zip(*pairs, strict=True)
                 nodes, along = self.lattice.place(nodes, schedules, sizes, lag_frames)
-            own = iter(along)
-            places = [next(own) if s.schedule else np.array([s.node]) for s in self.samples]
+            rest = iter(along)
+            places = [
+                sample.places([next(rest) for _ in own], lag_frames)
+                for sample, own in zip(self.samples, by_sample, strict=True)
+            ]
             self._placed[lag_frames] = nodes, places
         return self._placed[lag_frames]
 
@@ -188,7 +212,9 @@ class Dataset:
     def across_jumps(self, lag_frames: int) -> Integers:
         """For each batch of trajectories, how many windows are lost to jumps of the parameters."""
         pairs = zip(self.samples, self.placed(lag_frames)[1], strict=True)
-        return np.array([len(sample.frames) * (own == LEFT_OUT).sum() for sample, own in pairs])
+        return np.array(
+            [len(s.frames) * (own == LEFT_OUT).sum() * (not s.steered) for s, own in pairs]
+        )
 
     def trajectories(self) -> Floats:
         """The number of trajectories that ran at constant parameters at each of the `nodes`."""

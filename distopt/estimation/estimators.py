@@ -11,7 +11,12 @@ from distopt.arrays import Flags, Floats
 from distopt.control.objective import Path
 from distopt.control.sensitivity import Adjoint, adjoint
 from distopt.errors import InputError
-from distopt.estimation.posterior import Variances, notable_entries, yield_variances
+from distopt.estimation.posterior import (
+    Variances,
+    notable_entries,
+    unseen_variance,
+    yield_variances,
+)
 from distopt.interpolation.counts_fit import CountsFit
 from distopt.interpolation.counts_model import CountsModel
 from distopt.interpolation.feasible import FeasibilitySet, Triangulation
@@ -99,6 +104,10 @@ class Estimator(ABC):
         noise = unseen @ at_nodes.variances(fit.at_nodes.visits.T.toarray())
         return Variances(0, at_nodes.interpolation_error**2 + at_nodes.misfit**2 + float(noise))
 
+    def policy_variances(self, fit: "SampledFit", adjoint: Adjoint) -> Variances:
+        """Like `variances` for a policy, whose courses the `adjoint` has one after the other."""
+        return Variances(0, unseen_variance(adjoint, fit.visits_near(adjoint.path.values)))
+
     def sampled_share(self, fit: "SampledFit", points: Floats) -> Floats:
         """How far each state's transitions rest on data at each parameter point, from 0 to 1."""
         return 1 - fit.seen.hazards(points)
@@ -125,6 +134,8 @@ class CountsEstimator(Estimator):
         points = fit.domain.whole.scaled(fit.accuracy.held(values))
         entries = cast(CountsFit, fit.model.entries)
         return yield_variances(entries, fit.table, points, adjoint, fit.visits_near(values))
+
+    policy_variances = variances
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,7 @@ class Fit:
         It has a column for each time, and no rows if the model has no sampling error.
         """
         (path,) = run(_exact_path, [scenario])
-        if not (bootstrap := self._bootstrap()):
+        if not (bootstrap := self.bootstrap()):
             return np.zeros((0, len(path.times)))
         (resamples,) = bootstrap.answers([scenario], [path], run)
         return deviations(path.yields, resamples, self._known(path))
@@ -158,7 +158,7 @@ class Fit:
         run = run or self.served_here(scenarios[0].problem)
         predictions = []
         with ThreadPoolExecutor(1) as helper:  # this process is idle while the pool works
-            bootstrap = helper.submit(self._bootstrap)
+            bootstrap = helper.submit(self.bootstrap)
             paths = run(_exact_path, scenarios)
             doubts = helper.submit(
                 lambda: [(self._known(p), self._unfounded(p), self.warnings(p)) for p in paths]
@@ -253,7 +253,7 @@ class Fit:
         """
         return steady_yields(model, point, problem)
 
-    def _bootstrap(self) -> Bootstrap | None:
+    def bootstrap(self) -> Bootstrap | None:
         return None
 
     def _known(self, path: Path) -> Variances:

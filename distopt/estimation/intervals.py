@@ -28,7 +28,7 @@ _Z = 1.96
 
 @dataclass(frozen=True)
 class Scenario:
-    """A question to a model: what a protocol or a policy with these `values` yields in a `problem`.
+    """A question to a model: what a protocol with these `values` yields in a `problem`.
 
     If the values were optimized on the model, `choose` optimizes them again on a refit, which
     measures the optimism.
@@ -113,7 +113,7 @@ class Bootstrap:
         """
         room = served.release()
         model = served.exact
-        refit, own_start = self._refit(model, notable, number)
+        refit, own_start = self.refit(model, notable, number)
         yields = self.accuracy.refit_yields
         is_chosen_again = number % min(self.accuracy.refits_per_choice, self.resamples // 4) == 0
         gridded = GridCache(refit, served.approximation, room) if is_chosen_again else None
@@ -134,9 +134,7 @@ class Bootstrap:
             answers.append(Resample(curve, overrating))
         return answers
 
-    def _refit(
-        self, model: Model, notable: Flags | None, number: int
-    ) -> tuple[Interpolant, Floats]:
+    def refit(self, model: Model, notable: Flags | None, number: int) -> tuple[Interpolant, Floats]:
         """The model of bootstrap sample `number`, and its reweighted starting distribution."""
         weights = Stream(self.seed, "bootstrap", number).generator().exponential(size=GROUPS)
         local = self.counts.weighted(weights / weights.mean())

@@ -42,8 +42,10 @@ def longest_runs(dataset: Dataset) -> Dataset:
     """The trajectories that are at least half as long as the longest, cut to one length.
 
     This leaves out the short restarts. Each begins at its first assigned frame. Those that share a
-    schedule begin where most do.
+    schedule begin where most do. Runs under feedback are left out too, since no forecast along
+    their parameters can allow for how those were chosen.
     """
+    dataset = replace(dataset, samples=tuple(s for s in dataset.samples if not s.steered))
     firsts = [(sample.frames != UNASSIGNED).argmax(axis=1) for sample in dataset.samples]
     for sample, first in zip(dataset.samples, firsts, strict=True):
         if sample.schedule:

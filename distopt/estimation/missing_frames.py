@@ -221,7 +221,7 @@ def _continued(sample: Sample, stops: Collection[Label], length: int) -> Sample:
     lengths = sample.lengths()
     rows = np.arange(len(sample.frames))
     stopped = sample.trajectories.where(stops.__contains__)[rows, lengths]
-    if not stopped.any():
+    if sample.steered or not stopped.any():
         return sample
     missing = max(0, length + 1 - sample.frames.shape[1])
     frames = np.pad(sample.frames, ((0, 0), (0, missing)), constant_values=UNASSIGNED)

@@ -87,7 +87,7 @@ def _steps(sample: Sample, nodes: Integers, lag_frames: int, tested: Flags) -> I
     the state before, and the node, which `nodes` gives by first frame.
     """
     frames = sample.frames[:, ::lag_frames]
-    nodes = nodes[::lag_frames]
+    nodes = nodes[..., ::lag_frames]
     origins = frames[:, :-1]
     arrivals = frames[:, 1:]
     times = np.arange(frames.shape[1] - 1)

@@ -1,11 +1,9 @@
 """A model that was estimated from trajectories, with the errors and doubts that follow."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from distopt.arrays import Floats
 from distopt.control.ascent import Optimum
@@ -14,7 +12,7 @@ from distopt.control.ignorance import Ignorance
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
 from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
-from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.dataset import Dataset
 from distopt.estimation.estimators import CountsEstimator, Estimator
 from distopt.estimation.fit import Fit
 from distopt.estimation.intervals import Bootstrap
@@ -71,17 +69,6 @@ class SampledFit(Fit):
         """The yield expected of a run under these values, even outside the feasibility set."""
         return float(forward(self.model.anywhere, problem.start, values)[-1] @ problem.target)
 
-    def including(self, samples: Sequence[Sample]) -> "SampledFit":
-        """A new fit that also has these trajectories, whose states must be among the model's."""
-        old = self.dataset
-        states = {state: state for state in self.dataset.states}
-        dataset = Dataset.of(
-            [*old.samples, *samples], old.nodes, old.frame_time, states, old.lattice
-        )
-        local = dataset.count(self.local.lag_frames)
-        model = self.interpolate(self.settings.estimator, local, self.domain, self.model.targets)
-        return replace(self, model=model, dataset=dataset, local=local)
-
     def sensitivity(self, path: Path) -> Sensitivity:
         return sensitivity(self.approximate_model, self.domain, self.at_nodes, path)
 
@@ -106,11 +93,7 @@ class SampledFit(Fit):
         return self.seen.visits_near(points)
 
     def _unfounded(self, path: Path) -> Floats:
-        points, which = np.unique(
-            path.values.reshape(-1, len(self.domain.names)), axis=0, return_inverse=True
-        )
-        by_point = self.settings.estimator.sampled_share(self, points)
-        kept = by_point[which.reshape(len(path.values), -1), np.arange(len(path.states))]
+        kept = self.settings.estimator.sampled_share(self, path.values)
         model, start = self.approximate_model, path.probabilities[0]
         whole, founded = (forward(model, start, path.values, each) for each in (None, kept))
         return ((whole - founded) @ path.target).clip(0)
@@ -126,7 +109,7 @@ class SampledFit(Fit):
     def table(self) -> EntryTable:
         return tabulate(self.pruned, self.domain.whole)
 
-    def _bootstrap(self) -> Bootstrap:
+    def bootstrap(self) -> Bootstrap:
         settings = self.settings
         estimator = settings.estimator
         return Bootstrap(
@@ -141,8 +124,6 @@ class SampledFit(Fit):
         )
 
     def _known(self, path: Path) -> Variances:
-        if path.values.ndim == 3:  # a policy's rows each have their own values
-            return Variances(0, 0)
         return self.variances(adjoint(self.approximate_model, path))
 
     def _doubts(self, path: Path) -> list[str]:

@@ -100,7 +100,9 @@ def _write(store: RunStore, new: Import, plan: Plan, config: Config, states: Sta
         Numbered(
             request.name,
             0,
-            SampledSegment(batch.trajectories, nothing, nothing, (), 0.0, nothing, IMPORTED),
+            SampledSegment(
+                batch.trajectories, nothing, nothing, (), 0.0, nothing, IMPORTED, taken=batch.taken
+            ),
         )
         for request, batch in zip(plan.requests, new.batches, strict=True)
     )

@@ -79,7 +79,10 @@ class Import:
             # The stream of its last segment is the highest that it has used.
             last = request.stream and request.stream + (request.segments - 1)
             details = request.fresh, origin, request.boxes, request.lengths, last
-            self.batches.append(Batch(point, labelled, request.frame_time, *details))
+            batch = Batch(point, labelled, request.frame_time, *details)
+            if request.policy:
+                batch = replace(batch, policy=request.policy, taken=other.segments.taken(request))
+            self.batches.append(batch)
             self.origins.add(origin)
             self.trajectories += request.replicas
             self.frames += self.batches[-1].frames
@@ -198,4 +201,6 @@ def _origin(store: RunStore, plan: Plan, request: Request) -> str:
     point = sorted(zip(plan.parameters, values.tolist(), strict=True))
     starts = None if request.starts is None else plan.snapshots[request.starts]
     noise = request.stream.family, request.stream.number
+    if request.policy:
+        point.append(("policy", digest(request.policy.courses, request.policy.chosen)))
     return digest(store.header["source"], noise, point, request.replicas, starts)

@@ -1,12 +1,13 @@
 """Cuts trajectories into evenly spaced pieces, and deals those into batches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from distopt.arrays import Flags, Floats, Integers, tidy_time
+from distopt.control.policy import Policy
 from distopt.data.frames import Frames
 from distopt.errors import InputError
 from distopt.importing.reading import Reading
@@ -25,7 +26,7 @@ class Batch:
     """Imported trajectories that share one schedule of the parameters.
 
     `values` has each parameter during each frame, or just once if none of them changes. The other
-    fields are as in a `Request`.
+    fields are as in a `Request`, and `taken` as in a `SampledSegment`.
     """
 
     values: dict[str, Floats]
@@ -36,10 +37,12 @@ class Batch:
     boxes: Integers | None
     lengths: Integers | None
     stream: Stream | None = None
+    policy: Policy | None = None
+    taken: Integers = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def is_constant(self) -> bool:
-        return all(len(values) == 1 for values in self.values.values())
+        return not self.policy and all(len(values) == 1 for values in self.values.values())
 
     @property
     def frames(self) -> int:

@@ -55,6 +55,7 @@ def plan_of(new: Import, config: Config) -> Plan:
             origin=batch.origin,
             boxes=batch.boxes,
             lengths=batch.lengths,
+            policy=batch.policy,
         )
         requests.append(request)
     return Plan(

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
-from distopt.markov.matrices import Matrices
 from distopt.markov.patterns import align
 
 
@@ -49,16 +48,6 @@ class Menu:
     def repeated(self, by_state: Floats | Flags) -> Floats:
         """Copies a vector over the states once for each parameter point, as (states, points)."""
         return np.repeat(by_state[:, None].astype(float), self.entries.shape[1], axis=1)
-
-    def by_rows(self, chosen: Integers) -> Matrices:
-        """The transition matrix whose row i is that at parameter point `chosen[i]`.
-
-        It has no derivatives.
-        """
-        lengths = np.diff(self.indptr.astype(int))
-        entries = self.entries[np.arange(len(self.indices)), chosen.repeat(lengths)].astype(float)
-        entries /= np.add.reduceat(entries, self.indptr[:-1]).repeat(lengths)
-        return Matrices(self.indptr, self.indices, entries[None], np.zeros(0))
 
     def forward(self, before: Floats) -> Floats:
         """Advances state probabilities by one lag, under the matrix of each parameter point.

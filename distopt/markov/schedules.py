@@ -37,6 +37,32 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Steered:
+    """The parameters of trajectories under feedback, which each took their own turns.
+
+    `taken` (trajectories, stored frame intervals) holds indices into the `courses`. They were
+    chosen once in `every` of those intervals.
+    """
+
+    courses: Sequence[Schedule]
+    taken: Integers
+    every: int
+
+    def by_window(self, lag_frames: int) -> Integers:
+        """The course of each window, as (trajectories, windows).
+
+        A window across an observation is left out even if the course stayed the same. Whether it
+        did depends on the state midway, so such windows would be a biased sample.
+        """
+        clock = self.courses[0].clock
+        firsts = clock[:-lag_frames]
+        is_within = firsts // self.every == (clock[lag_frames:] - 1) // self.every
+        return np.where(
+            is_within, self.taken[:, firsts.clip(max=self.taken.shape[1] - 1)], LEFT_OUT
+        )
+
+
+@dataclass(frozen=True)
 class FineLattice:
     """A fine lattice in parameter space, whose points count the windows of changing protocols.
 
@@ -75,7 +101,11 @@ class FineLattice:
         return means, ((highest - lowest).max(axis=1) <= MOST_DRIFT + 1e-9) & (spans > 0)
 
     def place(
-        self, listed: Floats, schedules: Sequence[Schedule], sizes: Sequence[int], lag_frames: int
+        self,
+        listed: Floats,
+        schedules: Sequence[Schedule],
+        sizes: Sequence[Integers],
+        lag_frames: int,
     ) -> tuple[Floats, list[Integers]]:
         """Assigns each window of some parameter schedules to the node at which it is counted.
 
@@ -83,7 +113,7 @@ class FineLattice:
         window. A window that lies at one of the planned (`listed`) nodes counts there, and any
         other at the nearest lattice point. Those points follow the listed nodes in the order of
         their first windows, and each lies at the mean of its windows, weighted by `sizes`, the
-        schedules' numbers of trajectories.
+        numbers of trajectories in each window of each schedule.
         """
         means, steady = zip(*(self.windows(s, lag_frames) for s in schedules), strict=True)
         lengths = [*map(len, means)]
@@ -92,12 +122,13 @@ class FineLattice:
         firsts = np.unique(exact, return_index=True)[1].astype(np.int32)
         places = firsts[exact[len(listed) :]]
         known = np.repeat([schedule.listed for schedule in schedules], lengths)
-        counted = np.concatenate(steady)
+        weights = np.concatenate(sizes)
+        counted = np.concatenate(steady) & (weights > 0)
         between = counted & (places >= known)
         points = _numbered(np.floor(all_means[between] * self.points + 0.5000001))
         places[between] = len(listed) + points
         places[~counted] = LEFT_OUT
-        weights = np.repeat(sizes, lengths)[between]
+        weights = weights[between]
         sums = np.array(
             [np.bincount(points, weights * column) for column in all_means[between].T]
         ).T

@@ -15,9 +15,9 @@ _BATCH = 200_000  # listed windows that are added up together, which bounds the 
 class Block(NamedTuple):
     """A batch of trajectories to count, as state indices in `frames` (replicas, frames).
 
-    `nodes` has the node index of the windows that begin at each frame, or one index for all. Each
-    trajectory's entry of `offsets` is added to those indices, which keeps the counts of the
-    bootstrap's groups apart.
+    `nodes` has the node index of the windows that begin at each frame, or one index for all. It
+    may have a row for each trajectory. Each trajectory's entry of `offsets` is added to those
+    indices, which keeps the counts of the bootstrap's groups apart.
     """
 
     frames: Integers
@@ -44,7 +44,7 @@ def count_windows(blocks: Iterable[Block], lag: int) -> Tally:
     batch_size = 0
     for block in blocks:
         frames, nodes, offsets = (np.ascontiguousarray(array, np.int32) for array in block)
-        batch.append(Tally(*_list_windows(frames, lag, nodes, offsets)))
+        batch.append(Tally(*_list_windows(frames, lag, np.atleast_2d(nodes), offsets)))
         batch_size += len(batch[-1].entries)
         if batch_size > _BATCH:
             sums.append(added(batch))
@@ -74,9 +74,9 @@ def _list_windows(
 ) -> tuple[Integers, Floats]:
     """Lists the windows of `lag` frames in some trajectories, as the arrays of an unsorted `Tally`.
 
-    `frames` (replicas, frames) holds state indices, `nodes` the node index of the windows by first
-    frame (or one for all), and `offsets` a number that each replica adds to its node indices.
-    Successive equal windows share one entry.
+    `frames` (replicas, frames) holds state indices, `nodes` the node index of the windows by
+    replica and first frame (or one for all), and `offsets` a number that each replica adds to its
+    node indices. Successive equal windows share one entry.
     """
     most = len(frames) * max(0, frames.shape[1] - lag)
     entries = np.empty((most, 3), np.int32)
@@ -93,7 +93,7 @@ def _list_windows(
                 continue
             if begin > 0 and path[begin] != path[begin - 1]:
                 new_stay = True
-            node = nodes[min(begin, len(nodes) - 1)]
+            node = nodes[min(replica, len(nodes) - 1), min(begin, nodes.shape[1] - 1)]
             if last_gap >= begin or node < 0:
                 continue
             node += offsets[replica]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distopt.arrays import Floats, Integers
+from distopt.control.policy import Policy
 from distopt.data.plans import Reason
 from distopt.markov.labels import Label
 
@@ -20,6 +21,7 @@ class Run:
         starts: For each replica, the state from whose snapshots it starts. By default, they begin
             at the goal's start.
         after: The snapshots come from runs like this protocol, or by default like `values`.
+        policy: The feedback that sets the parameters. `values` are then its first course.
     """
 
     values: Floats
@@ -27,6 +29,7 @@ class Run:
     held_for: float | None = None
     starts: Sequence[Label] | None = None
     after: Floats | None = None
+    policy: Policy | None = None
 
     @property
     def lags(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.config import build
 from distopt.config.schema import Config
+from distopt.control.policy import Policy
 from distopt.data.plans import Node, Plan, Reason, Request, Trial
 from distopt.data.rounds import History
 from distopt.planning.allocation import PlannedTrial, Run
@@ -67,7 +68,9 @@ class Draft:
             distances = self._starts.distances(self._bounds, after)
             replicas = self._starts.near(Counter(run.starts), distances, self.rng)
         before = len(self.requests)
-        if run.held_for:
+        if run.policy:
+            self._request(run.values, run.replicas, len(run.values), replicas, None, run.policy)
+        elif run.held_for:
             node = self.node(run.values[0], "guided")
             frames = round(run.held_for * self._lengths.lag)
             self._request(self.points[[node]], run.replicas, frames, replicas, node)
@@ -118,7 +121,13 @@ class Draft:
         return self._starts.draw(weights, count, self.rng) if weights else None
 
     def _request(
-        self, schedule: Floats, count: int, frames: int, replicas: Replicas | None, node: int | None
+        self,
+        schedule: Floats,
+        count: int,
+        frames: int,
+        replicas: Replicas | None,
+        node: int | None,
+        policy: Policy | None = None,
     ) -> None:
         config = self._config
         system = self._starts.system
@@ -143,9 +152,10 @@ class Draft:
                 snapshots=config.sampling.snapshots,
                 movies=tuple(f"{place}-{i}" for i in movies),
             )
+            request = request.steered_by(policy) if policy else request
             self.requests.append(request)
             self._stream += request.segments
-            self._filmed[node] += len(movies)
+            self._filmed[node] += len(request.movies)
 
     def _keep(self, replica: Replicas) -> int:
         """Adds a replica to the plan's starting snapshots, if it is new, and returns its index."""

@@ -25,10 +25,11 @@ from distopt.planning.budget import Budget, Room, as_budget
 from distopt.planning.drafts import Draft
 from distopt.planning.exploration import at_random, onward_from
 from distopt.planning.lengths import Lengths
-from distopt.planning.planner import planner_of
+from distopt.planning.planner import Planner, planner_of
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.study.lattice import Lattice, listed_nodes
+from distopt.study.scales import with_logs
 from distopt.study.variants import estimator_of
 from distopt.systems.base import Stream, System
 
@@ -41,6 +42,9 @@ class Scheduler:
     Plans depend on the config and the data alone, so a resumed run makes the same ones. `store` is
     the run's, if it has begun.
     """
+
+    #: The digest of the feedback question whose budget pays for its rounds, if any.
+    feedback = ""
 
     def __init__(self, config: Config, system: System, store: RunStore | None = None) -> None:
         history = store.history() if store else History()
@@ -58,7 +62,7 @@ class Scheduler:
         self.node_trajectories = build.node_trajectories(
             config, max(count, len(listed_nodes(config)))
         )
-        self._takes_protocols = planner_of(config).runs_protocols
+        self._takes_protocols = self.planner.runs_protocols
         if count > self.lattice.most_nodes:
             raise InputError(
                 f"The first grid has {count} nodes, but budget.nodes is {self.lattice.most_nodes}. "
@@ -66,7 +70,27 @@ class Scheduler:
             )
 
     def budget(self, history: History) -> Budget:
-        return Budget(self.config, history, self.lattice.most_nodes)
+        config = self.config
+        most_nodes = self.lattice.most_nodes
+        return Budget(config, history.paid(), config.budget_time, config.budget.rounds, most_nodes)
+
+    @property
+    def planner(self) -> type[Planner]:
+        return planner_of(self.config)
+
+    def rescaled(self, names: Sequence[str], history: History) -> Config:
+        """The config with a logarithmic scale for these parameters, as far as it may change."""
+        return with_logs(self.config, names, history)
+
+    def counting(self, history: History, adopted: Sequence[str] = ()) -> Plan:
+        """The plan of a round that simulates nothing new, and only refits the model.
+
+        It counts the batches left over from the last round, and the verification batches named in
+        `adopted`.
+        """
+        parameters = history.plans[-1].parameters
+        plan = Plan("sampling", parameters, [], round=len(history.plans), adopted=list(adopted))
+        return replace(plan, feedback=self.feedback)
 
     @cached_property
     def own_starts(self) -> Starts:
@@ -124,7 +148,7 @@ class Scheduler:
 
     def check_resumable(self, store: RunStore) -> None:
         """Raises unless the round that is under way fits the budget, since none is cut short."""
-        needed = store.history().planned_time()
+        needed = store.history().paid().planned_time()
         if store.time_left() and needed > self.config.budget_time * (1 + 1e-9):
             raise InputError(
                 f"The round under way needs {as_budget(self.config, needed)}. Allow that much, or "
@@ -143,7 +167,7 @@ class Scheduler:
         ticks = self.lattice.first_grid
         served = set[str]()
         for plan in history.plans:
-            if plan.config and not plan.imported:
+            if plan.config and not (plan.imported or plan.feedback):
                 listed = listed_nodes(Config.model_validate(plan.config))
                 served |= {
                     _identity(at, group) for at, group in listed if group.round <= plan.round
@@ -184,7 +208,7 @@ class Scheduler:
                         Run(draft.points[[node]], len(labels), self.lengths.restart_lags, labels)
                     )
         self._add_runs(draft, wanted.within(left / self.config.model.lag))
-        return draft.plan() if draft.requests else None
+        return replace(draft.plan(), feedback=self.feedback) if draft.requests else None
 
     def room(self, history: History, first: Allocation) -> Room:
         """The budget that is left for a planner, once the new nodes in `first` are paid for."""
@@ -244,7 +268,7 @@ class Scheduler:
         new = History([plan]).points(names)
         for request in plan.requests:
             if request.node is None:
-                values = plan.values(request, names)[:: self.lengths.lag]
+                values = plan.values(request, names)[:: 1 if request.policy else self.lengths.lag]
                 places.append((1 + seen[None]) * (not (values[:, None] == new).all(axis=2).any()))
             else:
                 places.append(seen[request.node] + (request.node < known))

@@ -88,7 +88,7 @@ class TrustRegion:
         study = self.study
         trials = []
         for plan in study.history.plans:
-            if not (plan.contenders and same_forecasts(plan.config, study.config)):
+            if plan.feedback or not (plan.contenders and same_forecasts(plan.config, study.config)):
                 continue
             for each in (c for c in plan.contenders if study.asks(c.question, plan.round - 1)):
                 names = [name for name in each.forecasts if name in self._samples]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 from distopt.actors.aggregator import Aggregator
 from distopt.actors.samplers import Samplers
+from distopt.control.policy import Observer
 from distopt.data.plans import Plan, Request
 from distopt.data.rounds import Loss
 from distopt.errors import SimulationError
@@ -20,7 +21,8 @@ from distopt.sampling.movies import write_movies
 from distopt.store.packs import Numbered
 from distopt.store.run import RunStore
 from distopt.systems.base import Replicas
-from distopt.systems.jobs import Failure, Job, SampledSegment
+from distopt.systems.controller import Controller
+from distopt.systems.jobs import Failure, Job
 
 log = logging.getLogger("distopt")
 
@@ -52,10 +54,16 @@ class Simulator:
 
     What the archive has is never run again. It stops once more than the share `max_lost` of the
     trajectories is lost. `losses` and `devices` are those of all requests that it has waited for.
+    `observer` gives the function by which a feedback policy observes labels, from its name.
     """
 
     def __init__(
-        self, samplers: Samplers, archive: Archive | None, progress: Progress, max_lost: float
+        self,
+        samplers: Samplers,
+        archive: Archive | None,
+        progress: Progress,
+        max_lost: float,
+        observer: Callable[[str | None], Observer],
     ) -> None:
         self.samplers = samplers
         self.archive = archive
@@ -63,13 +71,14 @@ class Simulator:
         self.losses: dict[str, Loss] = {}
         self.devices: set[str] = set()
         self._max_lost = max_lost
+        self._observer = observer
         self._copies = CopyDetector(samplers.system, samplers.trial)
         self._plans: dict[str, Plan] = {}  # of each request that was submitted
         self._frames_left: dict[str, int] = {}  # of those that are under way
         self._failed: dict[str, tuple[Job, Failure]] = {}
         self._remade_starts: dict[str, Replicas | None] = {}
         self._unwritten: list[Numbered] = []
-        self._unarchived: defaultdict[str, list[SampledSegment]] = defaultdict(list)
+        self._unarchived: defaultdict[str, list[Trajectories]] = defaultdict(list)
 
     def run(self, plans: Sequence[Plan], stage: str) -> list[list[Trajectories]]:
         """Stores the plans, and simulates the batches of trajectories that they request.
@@ -87,17 +96,6 @@ class Simulator:
             [self._trajectories(r) for r in plan.requests if r.name not in self.losses]
             for plan in plans
         ]
-
-    def advance(self, plan: Plan) -> list[SampledSegment]:
-        """Simulates requests of one segment each, and returns them with their final replicas.
-
-        Nothing is archived, and any failure is an error.
-        """
-        simulator = Simulator(self.samplers, None, silent, max_lost=0)
-        simulator._copies = self._copies
-        simulator.submit(plan)
-        simulator.wait(plan.requests, "")
-        return [simulator._unarchived[request.name][0] for request in plan.requests]
 
     def submit(self, plan: Plan) -> None:
         """Hands a plan's unfinished requests to the samplers, unless they have them already."""
@@ -189,8 +187,18 @@ class Simulator:
             advance=request.frames > 0,
             record=len(request.movies),
             blown_up=blown_up,
+            controller=self._controller(request, number),
         )
         self.samplers.submit((request, number), job, request.counted_in)
+
+    def _controller(self, request: Request, number: int) -> Controller | None:
+        if not request.policy:
+            return None
+        first = number * request.segment_frames
+        count = min(request.segment_frames, request.frames - first)
+        courses = self._plans[request.name].courses(request, self.samplers.system.parameters)
+        observe = self._observer(request.policy.observer)
+        return Controller(request.policy.part(first, count), courses[:, first:][:, :count], observe)
 
     def _poll(self) -> list[tuple[Request, Job]]:
         """Takes in the segments that have just ended, and submits those that follow them."""
@@ -223,8 +231,7 @@ class Simulator:
                 ):
                     self._write(self.archive)
             else:
-                kept = replace(answer, final=answer.final[:0]) if goes_on else answer
-                self._unarchived[name].append(kept)
+                self._unarchived[name].append(answer.trajectories)
                 self.devices.add(answer.device)
         return ended
 
@@ -302,4 +309,4 @@ class Simulator:
     def _trajectories(self, request: Request) -> Trajectories:
         if self.archive:
             return self.archive.store.segments.trajectories(request)
-        return join_segments([segment.trajectories for segment in self._unarchived[request.name]])
+        return join_segments(self._unarchived[request.name])

@@ -1,4 +1,4 @@
-"""How plans, counts and runs under a policy are laid out as a record's attributes and arrays."""
+"""How plans, imported frames and counts are laid out as a record's attributes and arrays."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from distopt.control.policy import Policy
 from distopt.data.formats import adapter
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Provenance
-from distopt.data.rounds import Counts, PolicyProgress
+from distopt.data.rounds import Counts
 from distopt.markov.clusters import ClusterFrames, Clusters
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
-from distopt.markov.trajectories import Trajectories
 from distopt.markov.windows import Tally
 
 #: A record's attributes, and its arrays.
@@ -28,11 +28,12 @@ Restore = Callable[[LocalModels, Mapping[str, Any], Arrays], LocalModels]
 
 # Each of these fields of a request is stored as a range of rows in one array of the plan.
 _IN_ARRAYS = ("schedule", "starts", "boxes", "lengths")
+_OF_A_POLICY = ("names", "interval", "every", "observer")
 _OF_FRAMES = ("values", "names", "lengths", "lines", "times", "codes", "points")
 
 
 def plan_record(plan: Plan) -> Record:
-    left_out: dict[str, Any] = {"snapshots": True, "requests": {"__all__": set(_IN_ARRAYS)}}
+    left_out: dict[str, Any] = {"snapshots": True, "requests": {"__all__": {*_IN_ARRAYS, "policy"}}}
     attributes = adapter(Plan).dump_python(plan, mode="json", exclude=left_out)
     arrays = {"snapshots": plan.snapshots}
     for key in _IN_ARRAYS:
@@ -48,7 +49,47 @@ def plan_record(plan: Plan) -> Record:
                 fields[key] = ranges[rows.tobytes()]
         if parts:
             arrays[key] = np.concatenate(parts)
+    if policies := [*dict.fromkeys(request.policy for request in plan.requests if request.policy)]:
+        for request, fields in zip(plan.requests, attributes["requests"], strict=True):
+            fields["policy"] = request.policy and policies.index(request.policy)
+        more_attributes, more_arrays = _policies_record(policies)
+        return attributes | more_attributes, arrays | more_arrays
     return attributes, arrays
+
+
+def _policies_record(policies: Sequence[Policy]) -> Record:
+    """Each array holds all policies, flattened, and those of one round share their `sights`."""
+    sights = [*dict.fromkeys((policy.states, policy.fine) for policy in policies)]
+    described = [
+        {key: getattr(policy, key) for key in _OF_A_POLICY}
+        | {"sight": sights.index((policy.states, policy.fine))}
+        | {"courses": policy.courses.shape, "chosen": policy.chosen.shape}
+        for policy in policies
+    ]
+    seen = [
+        {"states": states, "fine": [row for row, state in enumerate(states) if state in fine]}
+        for states, fine in sights
+    ]
+    arrays = {
+        key: np.concatenate([getattr(policy, key).ravel() for policy in policies])
+        for key in ("courses", "chosen")
+    }
+    return {"policies": described, "sights": seen}, arrays
+
+
+def _read_policies(
+    attributes: Mapping[str, Any], arrays: dict[str, np.ndarray]
+) -> Iterator[Policy]:
+    sights = []
+    for sight in attributes.get("sights", ()):
+        states = tuple(map(as_label, sight["states"]))
+        sights.append({"states": states, "fine": frozenset(states[row] for row in sight["fine"])})
+    for described in attributes.get("policies", ()):
+        fields = {key: described[key] for key in _OF_A_POLICY} | sights[described["sight"]]
+        for key in ("courses", "chosen"):
+            own, arrays[key] = np.split(arrays[key], [np.prod(described[key])])
+            fields[key] = own.reshape(described[key])
+        yield Policy(**fields | {"names": tuple(fields["names"])})
 
 
 def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
@@ -57,6 +98,9 @@ def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:
         fields | {key: arrays[key][slice(*fields[key])] for key in _IN_ARRAYS if key in fields}
         for fields in attributes["requests"]
     ]
+    policies = dict(enumerate(_read_policies(attributes, arrays)))
+    for fields in requests:
+        fields["policy"] = policies.get(fields.get("policy"))
     return adapter(Plan).validate_python(
         {**attributes, "requests": requests, "snapshots": arrays["snapshots"]}
     )
@@ -100,23 +144,6 @@ def read_frames(attributes: Mapping[str, Any], read: Arrays) -> Iterator[Frames]
             ]
         source = adapter(Provenance).validate_python(entry["source"])
         yield Frames(source, entry["kind"], tuple(entry["parameters"]), tuple(labels), **arrays)
-
-
-def policy_record(progress: PolicyProgress) -> Record:
-    labelled = progress.trajectories
-    attributes = {
-        "labels": labelled.states,
-        "parameters": progress.parameters,
-        "streams": progress.streams,
-    }
-    arrays = {"codes": labelled.frames, "actions": progress.actions, "replicas": progress.replicas}
-    return attributes, arrays
-
-
-def read_policy(attributes: Mapping[str, Any], read: Arrays) -> PolicyProgress:
-    labelled = Trajectories(tuple(map(as_label, attributes["labels"])), read("codes"))
-    names = tuple(attributes["parameters"])
-    return PolicyProgress(labelled, names, read("actions"), read("replicas"), attributes["streams"])
 
 
 def counts_record(counts: Counts, mapped_by: str | None) -> Record:

@@ -23,7 +23,7 @@ from distopt.systems.jobs import SampledSegment
 
 _FULL_SEGMENTS = 256
 _FULL_BYTES = 128e6
-_ARRAYS = ("final", "saved", "movie")
+_ARRAYS = ("final", "saved", "movie", "taken")
 
 
 class Numbered(NamedTuple):
@@ -104,7 +104,7 @@ class Packs:
         return tuple(labels[code] for code in codes[first:][: entry.saved].tolist())
 
     def array(self, entry: Entry, key: str) -> np.ndarray:
-        """Reads a segment's array `final`, `saved` or `movie`, or one that holds its clusters."""
+        """Reads a segment's array `final`, `saved`, `movie` or `taken`, or one of its clusters."""
         if not (slot := entry.arrays.get(key)):
             return np.zeros(0)
         size = int(np.prod(slot.shape)) * np.dtype(slot.dtype).itemsize
@@ -123,6 +123,7 @@ class Packs:
             final=self.array(entry, "final"),
             saved=self.array(entry, "saved"),
             movie=self.array(entry, "movie"),
+            taken=self.array(entry, "taken"),
         )
         return Numbered(entry.request, entry.number, segment)
 

@@ -192,9 +192,7 @@ class Records:
             ) from None
 
     def _damaged(self, name: str, cause: str) -> DamageError:
-        derived = name.startswith(
-            ("segments/", "models/", "batches/", "checks/", "frozen", "policies/")
-        )
+        derived = name.startswith(("segments/", "models/", "batches/", "checks/", "frozen"))
         fix = "Resume the run to make it again." if derived else "Restore it from a copy."
         return DamageError(f"{self.path / name} is damaged ({cause}). {fix}")
 

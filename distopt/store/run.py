@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from distopt.data.formats import adapter, versions
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Request
-from distopt.data.rounds import Counts, Format1Trial, Frozen, History, Loss, Outcome, PolicyProgress
+from distopt.data.rounds import Counts, Format1Trial, Frozen, History, Loss, Outcome
 from distopt.markov.states import LabelTable
 from distopt.store import contents, format1
 from distopt.store.packs import Numbered, Packs
@@ -128,12 +128,12 @@ class RunStore:
         lost = frozenset(self.losses())
         return History(self.plans(), trials, lost, self.verifications())
 
-    def time_left(self) -> float:
-        """The simulated time that the rounds have planned, but not yet sampled."""
+    def time_left(self, history: History | None = None) -> float:
+        """The simulated time that all rounds, or those of a `history`, have yet to sample."""
         lost = self.losses()
         return sum(
             self.segments.frames_left(request) * request.replicas * request.frame_time
-            for plan in self.plans()
+            for plan in (history.plans if history else self.plans())
             for request in plan.requests
             if request.name not in lost
         )
@@ -226,25 +226,6 @@ class RunStore:
         found = self._records.attributes("frozen")
         return adapter(Frozen).validate_python(found) if found else None
 
-    def write_policy_progress(self, name: str, progress: PolicyProgress) -> None:
-        """Stores the progress of a feedback policy's simulation under `name`.
-
-        Earlier progress under that name is removed once the new record is committed.
-        """
-        own = f"{name}-{progress.actions.shape[1]:06d}"
-        if not self._records.attributes(f"policies/{own}"):
-            self._records.write(f"policies/{own}", *contents.policy_record(progress))
-        for child in self._records.children("policies"):
-            if child.rpartition("-")[0] == name and child < own:
-                self._records.remove(f"policies/{child}")
-
-    def policy_progress(self, name: str) -> PolicyProgress | None:
-        for child in reversed(self._records.children("policies")):
-            record = f"policies/{child}"
-            if child.rpartition("-")[0] == name and (found := self._records.attributes(record)):
-                return contents.read_policy(found, self._arrays(record, found))
-        return None
-
     def migrate(self, header: Mapping[str, Any] = {}) -> "RunStore":
         """Moves the store to the current format, adding this `header` if it had an older one.
 
@@ -266,11 +247,7 @@ class RunStore:
         """Sets aside what is damaged and can be made again, and returns its names."""
         imported = [request.name for request in self._imported()]
         packs = self.segments.set_damaged_aside(imported, thorough)
-        others = [
-            f"{group}/{child}"
-            for group in ("models", "policies")
-            for child in self._records.children(group)
-        ]
+        others = [f"models/{child}" for child in self._records.children("models")]
         damaged = [name for name in (*others, "frozen") if not self._records.is_sound(name)]
         for name in damaged:
             self._records.set_aside(name)

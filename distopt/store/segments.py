@@ -4,6 +4,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
+from distopt.arrays import Integers
 from distopt.data.plans import Request
 from distopt.errors import DistoptError
 from distopt.markov.labels import Label
@@ -36,6 +39,7 @@ class Segments:
         self._place = place
         self._index: dict[str, list[Entry]] | None = None
         self._joined: dict[str, Trajectories] = {}
+        self._taken: dict[str, Integers] = {}
         self._saved = lru_cache(_CACHED_SEGMENTS)(partial(self.array, key="saved"))
 
     def refresh(self) -> None:
@@ -64,6 +68,13 @@ class Segments:
             read = partial(self._read, self._packs.trajectories, request.name)
             self._joined[request.name] = join_segments([*map(read, range(request.segments))])
         return self._joined[request.name]
+
+    def taken(self, request: Request) -> Integers:
+        """The course of its policy that each replica of a finished request took in each frame."""
+        if request.name not in self._taken:
+            parts = [self.array(request.name, n, "taken") for n in range(request.segments)]
+            self._taken[request.name] = np.hstack(parts)
+        return self._taken[request.name]
 
     def array(self, request: str, number: int, key: str) -> Replicas:
         """A segment's `final` replicas, its `saved` snapshots, or its `movie`."""

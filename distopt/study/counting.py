@@ -1,5 +1,6 @@
 """Counts a run's stored trajectories into local Markov state models."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from distopt.arrays import Flags, Floats, Integers, whole_steps
 from distopt.config import build
 from distopt.config.schema import Config
+from distopt.control.policy import Observer
 from distopt.data.formats import digest
 from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
@@ -16,7 +18,7 @@ from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.missing_frames import completed
 from distopt.estimation.structures import FEWER_STATES
 from distopt.markov.labels import Label, Predicate
-from distopt.markov.schedules import FineLattice, Schedule
+from distopt.markov.schedules import FineLattice, Schedule, Steered
 from distopt.markov.states import LabelTable, StateMap
 from distopt.store.run import RunStore
 from distopt.study.lattice import cells
@@ -37,6 +39,7 @@ class Counting:
         refine: Whether states with memory are split into their labels.
         cell, log: By parameter, as for the `FineLattice`.
         mapped_by: The name of the user's own map, if `states` has one.
+        observe: What feedback observes of a label. That must be the same throughout each state.
     """
 
     names: tuple[str, ...]
@@ -47,6 +50,7 @@ class Counting:
     selectors: tuple[str, ...] = ()
     refine: bool = True
     mapped_by: str | None = None
+    observe: Observer | None = None
 
 
 def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
@@ -82,7 +86,7 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
             f"The labels make {states:,} states, of {_MAX_STATES:,} at most. {FEWER_STATES}"
         )
     kind.check_recurrence(states, every)
-    refined = _cut_by_selectors(table, settings.selectors)
+    refined = _cut_by_question(table, settings)
     if settings.refine and states < len(coarse):
         lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
         refined |= kind.states_with_memory(lumped, coarse, lag_frames)
@@ -125,11 +129,15 @@ def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sam
         clock = _clock(request, store.frame_time)
         if len(clock) != request.frames + 1:
             labelled = labelled.at(clock)
-        if request.node is None:
-            schedule = Schedule(plan.values(request, names), clock, listed[request.counted_in])
-        sample = Sample(
-            request.node, labelled, request.name in fresh, request.origin, request.boxes, schedule
-        )
+        steered = None
+        known = listed[request.counted_in]
+        if request.policy:
+            courses = [Schedule(each, clock, known) for each in plan.courses(request, names)]
+            steered = Steered(courses, store.segments.taken(request), request.policy.every)
+        elif request.node is None:
+            schedule = Schedule(plan.values(request, names), clock, known)
+        details = request.name in fresh, request.origin, request.boxes, schedule
+        sample = Sample(request.node, labelled, *details, steered=steered)
         if request.lengths is not None:
             sample = replace(sample, ends=np.searchsorted(clock, request.lengths, "right") - 1)
         elif plan.imported and not request.stream:
@@ -182,7 +190,7 @@ def _same(first: FineLattice, second: FineLattice) -> bool:
 
 def _basis(table: LabelTable, settings: Counting) -> str:
     """A digest of all that counts depend on, besides the trajectories."""
-    cut = _cut_by_selectors(table, settings.selectors)
+    cut = _cut_by_question(table, settings)
     states = [(state, state in cut) for state in (table.redefined or table.coarse).values()]
     targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
     described = [*table.coarse.items()], targets, settings.mapped_by
@@ -191,11 +199,16 @@ def _basis(table: LabelTable, settings: Counting) -> str:
     return digest(_RULES, chosen, states, described, lattice)
 
 
-def _cut_by_selectors(table: LabelTable, selectors: Sequence[str]) -> set[Label]:
-    """The states that must be split because a start or target pattern matches only some labels."""
+def _cut_by_question(table: LabelTable, settings: Counting) -> set[Label]:
+    """The states to split because a start, a target or an observation takes only some labels."""
     states = table.state_map()
     coarse = table.redefined or table.coarse
-    return {state for text in selectors for state in _cut(states.matching([text], coarse), coarse)}
+    sets = [states.matching([text], coarse) for text in settings.selectors]
+    cut = {state for inside in sets for state in _cut(inside, coarse)}
+    if observe := settings.observe:
+        looks = Counter(state for state, _ in {(coarse[x], observe(x)) for x in coarse})
+        cut |= {state for state, count in looks.items() if count > 1}
+    return cut
 
 
 def _cut(inside: Collection[Label], state_of: Mapping[Label, Label]) -> set[Label]:
@@ -242,6 +255,7 @@ def counting(config: Config, states: StateMap) -> Counting:
         selectors,
         model.refine,
         model.states,
+        build.observer(config, config.feedback.observe),
     )
 
 

@@ -46,6 +46,11 @@ class Solution:
     trust_region: Limits | None = None
     beyond: Sequence[Optimum] = ()
 
+    @property
+    def remark(self) -> str:
+        """What a campaign's log says of it, beyond the yields of the protocols."""
+        return ""
+
 
 def serve(pool: Interpolants, study: Study, problem: Problem | None) -> CacheMap:
     """Sends the study's model to the interpolants, and returns a `map` that runs work on it there.

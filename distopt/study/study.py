@@ -189,7 +189,7 @@ def fit_counts(
     estimator = settings.estimator
     if estimator.needs_constant_runs:
         kind.check_constant_runs()
-    if estimator.needs_constant_runs and any(sample.schedule for sample in data.samples):
+    if estimator.needs_constant_runs and any(sample.node is None for sample in data.samples):
         if not (nodes := history.constant_nodes()):
             raise MissingDataError(
                 f"{estimator.title} needs runs at constant parameters, and all of these data "

@@ -14,6 +14,7 @@ from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
 from distopt.markov.trajectories import Numbering, Observed, Trajectories, as_observed
 from distopt.systems.base import Replicas, Segment, System, join_replicas
 from distopt.systems.blowups import check_replicas, survivors
+from distopt.systems.controller import Controller
 from distopt.systems.inputs import files_used
 
 _MAX_SAVED_BYTES = 4e6
@@ -31,6 +32,7 @@ class Job:
     replicas are only prepared and labelled. Every frame of the first `record` replicas is kept.
 
     `blown_up` lists the replicas that have blown up before. If it is None, a blow-up fails the job.
+    A `controller` sets the parameters by feedback, in place of the segment's schedule.
     """
 
     count: int
@@ -41,6 +43,7 @@ class Job:
     advance: bool = True
     record: int = 0
     blown_up: tuple[int, ...] | None = None
+    controller: Controller | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class SampledSegment:
 
     `movie` holds the recorded replicas, by replica and then by frame. `blown_up` lists all that
     have blown up by its end, and `files` are those that the system used, as `files_used` has them.
+    Under feedback, `taken` (replicas, frames) has the course of the policy that each one followed.
     """
 
     trajectories: Trajectories
@@ -60,6 +64,7 @@ class SampledSegment:
     device: str = "cpu"
     blown_up: tuple[int, ...] = ()
     files: dict[str, str | None] = field(default_factory=dict)
+    taken: Integers = field(default_factory=lambda: np.zeros(0, int))
 
 
 @dataclass(frozen=True)
@@ -109,17 +114,22 @@ def run_job(system: System, job: Job) -> SampledSegment:
     # A box that has blown up has no clusters, so it cannot have a label either.
     failed = None if any(isinstance(label, Clusters) for label in first) else BLOWN_UP
     numbering = Numbering()
-    frames = [numbering.of(_among(sound, [*compress(first, sound.tolist())], failed))]
+    labels = _among(sound, [*compress(first, sound.tolist())], failed)
+    frames = [numbering.of(labels)]
     most = most_saved(job.snapshots, replicas, numbering.has_boxes)
     movie = [replicas[: job.record].copy()]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, frames[0])
-    for later, still_sound in _frames(system, replicas, job, sound):
+    taken: list[Integers] = []
+    steps = _frames(system, replicas, job, sound)
+    if job.controller and job.advance:
+        steps = job.controller.run(system, replicas, segment, sound, lambda: labels, taken)
+    for later, still_sound in steps:
         replicas = later
         sound = still_sound
-        labels = _label(system, replicas if sound.all() else replicas[sound])
-        frames.append(numbering.of(_among(sound, labels, failed)))
+        labels = _among(sound, _label(system, replicas if sound.all() else replicas[sound]), failed)
+        frames.append(numbering.of(labels))
         reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED))
         movie.append(replicas[: job.record].copy())
     if job.advance and len(frames) != len(segment.schedule) + 1:
@@ -138,6 +148,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
         recorded.reshape(len(movie), len(movie[0]), *recorded.shape[1:]).swapaxes(0, 1),
         segment.device,
         tuple(np.flatnonzero(~sound).tolist()),
+        taken=np.transpose(taken),
     )
 
 

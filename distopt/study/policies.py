@@ -1,0 +1,199 @@
+"""Finds the best feedback policy for a study, from what the config says can be observed."""
+
+import math
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from distopt.arrays import Floats, Integers
+from distopt.config import build
+from distopt.config.checks import check_numbers
+from distopt.config.schema import Config
+from distopt.control.feedback import PolicySearch, courses_of
+from distopt.control.policy import Policy
+from distopt.control.problem import ModelMap, Problem
+from distopt.control.replanning import replanned_values
+from distopt.control.steering import Steering
+from distopt.data.studies import Feedback
+from distopt.errors import InputError
+from distopt.estimation.policy_yields import SteeredPath
+from distopt.interpolation.cache import CacheMap
+from distopt.markov.labels import Label, sort_labels
+from distopt.store.run import RunStore
+from distopt.study.choice import choose
+from distopt.study.scales import sampling_for
+from distopt.study.solving import Solution
+from distopt.study.study import Study
+from distopt.study.variants import kind_of_run
+
+_HASTE = 0.1
+_PRICE = 0.1  # of the precision, for each setting; a given model takes a quarter of the least gain
+_OWN_SETTINGS = 32  # the most that are taken from the best protocol
+
+
+@dataclass(frozen=True)
+class Policies:
+    """A study's feedback policies, which build on the best `protocol` without feedback."""
+
+    study: Study
+    problem: Problem
+    protocol: Floats
+    #: The yield of that protocol, by which tolerances are scaled.
+    scale: float
+
+    def best(self, run: ModelMap) -> Policy:
+        """The best policy, by the config's method."""
+        method = {"exact": self._by_programming, "replan": self._by_replanning}
+        return self._policy(*method[self.study.config.feedback.method](run))
+
+    def path(self, policy: Policy) -> SteeredPath:
+        """What the model predicts under a policy, which may be that of an earlier round."""
+        rows = {state: row for row, state in enumerate(policy.states)}
+        own = np.array([rows.get(state, -1) for state in self._observations])
+        search = self._search(policy.courses)
+        return SteeredPath(self.study.fit, search, policy.courses_for(own)[:, self._observed])
+
+    def _search(self, courses: Floats) -> PolicySearch:
+        study = self.study
+        steering = Steering(study.model, self.problem, courses, build.observed_every(study.config))
+        sampling = sampling_for(study.config, self.scale)
+        if not study.counts:
+            return PolicySearch(steering, self._observed, sampling.min_gain / 4)
+        return PolicySearch(steering, self._observed, _PRICE * sampling.precision, _HASTE)
+
+    @cached_property
+    def _all_courses(self) -> Floats:
+        own = np.unique(self.protocol[:: math.ceil(len(self.protocol) / _OWN_SETTINGS)], axis=0)
+        grid = self.problem.domain.spread(self.study.config.feedback.points)
+        return courses_of(self.problem, self.protocol, np.vstack([grid, own]))
+
+    def _by_programming(self, run: ModelMap) -> tuple[Floats, Integers]:
+        return self._search(self._all_courses).with_few_settings()
+
+    def _by_replanning(self, run: ModelMap) -> tuple[Floats, Integers]:
+        """The replanned values of each time and state, rounded to the nearest course."""
+        values = replanned_values(run, self.problem, self.protocol, self.study.search.method)
+        to_unit = self.problem.domain.to_unit
+        nearest = np.empty(values.shape[:2], int)
+        for n, options in enumerate(self._all_courses.swapaxes(0, 1)):
+            gaps = cdist(to_unit(values[n]), to_unit(options))
+            nearest[n, self._observed] = gaps.round(9).argmin(axis=1)
+        used = np.union1d([0], nearest)
+        return self._all_courses[used], np.searchsorted(used, nearest)
+
+    @cached_property
+    def _seen(self) -> list[Label]:
+        """What is observed of each state of the model."""
+        study = self.study
+        if not (observe := build.observer(study.config, study.config.feedback.observe)):
+            return list(study.model.states)
+        state_of = study.counts.state_of if study.counts else {}
+        a_label = {state: label for label, state in state_of.items()}
+        return [observe(a_label.get(state, state)) for state in study.model.states]
+
+    @cached_property
+    def _observations(self) -> tuple[Label, ...]:
+        return sort_labels(self._seen)
+
+    @cached_property
+    def _observed(self) -> Integers:
+        rows = {state: row for row, state in enumerate(self._observations)}
+        return np.array([rows[state] for state in self._seen])
+
+    def _policy(self, courses: Floats, chosen: Integers) -> Policy:
+        config = self.study.config
+        fine, stand_ins = ([], {}) if config.feedback.observe else self._labels_told_apart()
+        rows = [*range(len(self._observations)), *map(self._observations.index, stand_ins.values())]
+        return Policy(
+            names=self.study.domain.names,
+            interval=config.model.lag,
+            courses=courses,
+            states=(*self._observations, *stand_ins),
+            chosen=chosen[:, rows].astype(np.min_scalar_type(-len(courses))),
+            every=build.observed_every(config),
+            fine=frozenset(fine),
+            observer=config.feedback.observe,
+        )
+
+    def _labels_told_apart(self) -> tuple[list[Label], dict[Label, Label]]:
+        """The labels that are states of their own, and the commonest of each state that was split.
+
+        That one stands in for the state as a whole, and so for those of its labels that are new.
+        """
+        study = self.study
+        if not study.counts:
+            return list(study.model.states), {}
+        table = study.counts.table
+        coarse = table.redefined or table.coarse
+        visits = dict(zip(study.model.states, study.counts.local.visits.sum(axis=1), strict=True))
+        fine = [label for label, state in coarse.items() if state in study.counts.refined]
+        by_visits = sorted(fine, key=visits.__getitem__)
+        return fine, {coarse[label]: label for label in by_visits if coarse[label] not in visits}
+
+
+@dataclass(frozen=True)
+class PolicySolution(Solution):
+    """The best protocols without feedback, and the best `policy` that builds on the first."""
+
+    policies: Policies = field(kw_only=True)
+    policy: Policy = field(kw_only=True)
+
+    @cached_property
+    def path(self) -> SteeredPath:
+        return self.policies.path(self.policy)
+
+    @property
+    def remark(self) -> str:
+        return f" With feedback {self.path.path.yields[-1]:.3f}."
+
+
+def with_policy(study: Study, solution: Solution, run: ModelMap) -> PolicySolution:
+    """Adds the best feedback policy to a solution."""
+    best = solution.optima[0]
+    sizes = {"intervals": len(best.values), "states": len(study.model.states)}
+    check_numbers("A policy", sizes | {"parameters": len(study.config.controls)})
+    policies = Policies(study, solution.problem, best.values, best.final_yield)
+    parts = {each.name: getattr(solution, each.name) for each in fields(Solution)}
+    return PolicySolution(**parts, policies=policies, policy=policies.best(run))
+
+
+def choose_policy(
+    study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True
+) -> Feedback:
+    """A solution's policy with its predicted yield, beside the best protocol without feedback."""
+    assert isinstance(solution, PolicySolution)
+    open_loop = choose(study, solution, run)
+    predicted = solution.path.predicted(run)
+    warnings = [*study.edge_warnings(solution.path.path.values), *predicted.warnings]
+    if len(solution.problem.terms) > 1:
+        warnings.append("The policy maximizes the final yield, and ignores the other terms.")
+    return Feedback(
+        policy=solution.policy,
+        predicted=predicted,
+        protocol=open_loop.protocol,
+        open_loop_predicted=open_loop.predicted,
+        warnings=warnings,
+    )
+
+
+def check_policies(config: Config, store: RunStore | None) -> None:
+    """Raises unless a policy can serve this config and its run."""
+    kind_of_run(store).check_feedback()
+    if np.isfinite(build.step_limits(config)).any():
+        raise InputError(
+            "A feedback policy knows the state but not the earlier values, so it cannot obey "
+            "max_rise or max_fall. Remove those limits for feedback."
+        )
+    if build.apparatus(config):
+        raise InputError(
+            "A policy assumes that the system sees each value at once and exactly. Remove the "
+            "parameters' offset and response_time, or use `distopt optimize`."
+        )
+    sees_less = config.feedback.observe or build.observed_every(config) > 1
+    if sees_less and config.feedback.method == "replan":
+        raise InputError(
+            "The method `replan` must see the whole state after every lag. Use `exact`, or remove "
+            "feedback.observe and feedback.every."
+        )
