@@ -7,6 +7,7 @@ mostly yields less: its last few subunits cannot complete one more cluster.
 import numpy as np
 
 from distopt.arrays import Floats, Integers
+from distopt.boxes.cluster_tracking import FRAGMENT
 from distopt.boxes.kinetics import Reactions, kernel
 from distopt.boxes.steps import FlatFit, probabilities
 
@@ -65,28 +66,44 @@ def _draw(
     events: Integers,
     rng: np.random.Generator,
 ) -> int:
-    """Draws one lag's reactions in a box, writes their indices to `events`, and counts them."""
+    """Draws one lag's reactions in a box, writes their indices to `events`, and counts them.
+
+    A cluster that merges takes part in no other event. So merges are drawn first, and the clusters
+    that are left react so much more often that the mean numbers of all events stay as counted.
+    """
     indptr, reactants, per_subunit, pointers, _, _, _, sizes = reactions
     count = 0
-    for row in range(len(per_subunit)):
+    unmerged = masses.copy()
+    expected = masses.copy()  # the mean of that over all draws
+    for row in range(len(per_subunit) - 1, -1, -1):  # the states' own rows come last
         a = reactants[row, 0]
         b = reactants[row, 1]
-        chances = per_subunit[row] * masses[a]
-        if b >= 0:
-            chances *= (masses[b] - (a == b) * sizes[a]) / subunits
-        if chances <= _ROUNDING:
+        at_first = _chances(reactions, row, masses, subunits)
+        if at_first <= _ROUNDING:
             continue
         span = range(indptr[row], indptr[row + 1])
         total = 0.0
         for e in span:
             total += entries[e] * (pointers[e + 1] > pointers[e])  # unless it changes nothing
+        chance = total
+        chances = at_first
+        if b != FRAGMENT:
+            chances = _chances(reactions, row, unmerged, subunits)
+            chance *= masses[a] / max(expected[a], _ROUNDING)
+        if b >= 0:
+            chance *= masses[b] / max(expected[b], _ROUNDING)
+            expected[a] -= at_first * total * sizes[a]
+            expected[b] -= at_first * total * sizes[b]
         left = np.floor(chances + rng.random())
-        idle = np.log1p(-min(total, 1 - 1e-15))
+        idle = np.log1p(-min(chance, 1 - 1e-15))
         while total > 0:
             # The chances that come to nothing before each event are geometrically distributed.
             left -= 1 + np.floor(np.log(1 - rng.random()) / idle)
             if left < 0:
                 break
+            if b >= 0:
+                unmerged[a] -= sizes[a]
+                unmerged[b] -= sizes[b]
             threshold = total * rng.random()
             for e in span:
                 threshold -= entries[e] * (pointers[e + 1] > pointers[e])
@@ -95,6 +112,17 @@ def _draw(
                     count += 1
                     break
     return count
+
+
+@kernel
+def _chances(reactions: Reactions, row: int, masses: Floats, subunits: float) -> float:
+    """The opportunities that one row's reactants have to react, in a box with these masses."""
+    a = reactions.reactants[row, 0]
+    b = reactions.reactants[row, 1]
+    chances = reactions.chances[row] * max(masses[a], 0.0)
+    if b >= 0:
+        chances *= max(masses[b] - (a == b) * reactions.sizes[a], 0.0) / subunits
+    return chances
 
 
 @kernel
