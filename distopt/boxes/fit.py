@@ -19,7 +19,7 @@ from distopt.control.ascent import Optimum
 from distopt.control.constant import Steady
 from distopt.control.equations import forward
 from distopt.control.objective import Path
-from distopt.control.problem import Beginnings, Problem
+from distopt.control.problem import Beginnings, Problem, propagate
 from distopt.control.sensitivity import Adjoint
 from distopt.data.results import Yield
 from distopt.errors import InputError
@@ -32,7 +32,7 @@ from distopt.estimation.sampled_fit import SampledFit
 from distopt.interpolation.cache import CacheMap
 from distopt.interpolation.counts_model import CountsModel
 from distopt.interpolation.feasible import FeasibilitySet
-from distopt.interpolation.tables import Map
+from distopt.interpolation.tables import Map, tabulate
 from distopt.markov.clusters import Clusters, masses_of
 from distopt.markov.labels import Label, Predicate, sort_labels
 from distopt.markov.model import Model
@@ -44,7 +44,6 @@ _IN_PASSING = 100_000
 _ROUGH = 25_000
 _FEWEST_BOXES = 16
 _MOST_BOXES = 1000
-_NOTABLE_MERGES = 0.15
 
 NEEDS_DEFAULTS = (
     "A box of clusters needs runs along protocols and the default estimator, since runs at "
@@ -80,7 +79,12 @@ class BoxFit(SampledFit):
         if not issubclass(estimator.model_class, CountsModel):
             raise InputError(NEEDS_DEFAULTS)
         model = estimator.interpolate(local, domain, targets, map_blocks)
-        return BoxModel(**vars(model), network=local.network)
+        table = tabulate(estimator.pruned(local), domain.whole)
+        reactants = local.network.reactants[table.rows]
+        is_merge = (reactants[:, 1] >= 0) & (table.rows != table.columns)
+        seen_once = is_merge & (table.counts.sum(axis=1) < 1.5)
+        masses = local.network.sizes[reactants.clip(0)].sum(axis=1) * seen_once
+        return BoxModel(**vars(model), network=local.network, merged_once=masses)
 
     def completed(self, problem: Problem, sources: Sequence[StartSource]) -> Problem:
         """The problem, with the initial populations of the boxes that the goal's starts describe.
@@ -226,25 +230,7 @@ class BoxFit(SampledFit):
                 f"{self.domain.describe(path.values[first])}. The model only extrapolates there. "
                 "Simulate this protocol, and add that to the data."
             )
-        if (share := self._merged_by_chance(path)) > _NOTABLE_MERGES:
-            doubts.append(
-                f"{min(share, 1):.0%} of the subunits go through merges that were seen only once, "
-                "so about as many go through merges that the model lacks. It then underrates large "
-                "clusters, and no interval allows for that. Sample more boxes."
-            )
         return doubts
-
-    def _merged_by_chance(self, path: Path) -> float:
-        """The share of the subunits that go through merges which were seen only once.
-
-        After Good and Turing, about as many go through merges that were never seen.
-        """
-        table = self.table
-        network = self.model.network
-        reactants = network.reactants[table.rows]
-        once = (reactants[:, 1] >= 0) & (table.counts.sum(axis=1) < 1.5)
-        masses = network.sizes[reactants.clip(0)].sum(axis=1) * once * (table.rows != table.columns)
-        return float(self.model.events(path.values, path.probabilities).sum(axis=0) @ masses)
 
 
 def _replayed(model: Model, problem: Problem, values: Floats, subunits: int, seed: int) -> Floats:
@@ -255,6 +241,17 @@ def _replayed(model: Model, problem: Problem, values: Floats, subunits: int, see
 
 
 def _replayed_yields(model: Model, scenario: Scenario, subunits: int, seed: int) -> Floats:
+    """The yield over time in a box of the simulated size.
+
+    A finite box is played out with the pairs that were seen to merge, so it stalls on the others.
+    The infinite box averages over pairs, and does not. It therefore takes over as far as the
+    subunits go through merges that were never seen.
+    """
     problem = scenario.problem
-    populations = _replayed(model, problem, scenario.values, subunits, seed)
-    return (populations @ problem.target).clip(0, 1)
+    assert isinstance(model.exact, BoxModel)
+    finite = _replayed(model, problem, scenario.values, subunits, seed) @ problem.target
+    infinite = propagate(model.exact, problem, scenario.values)
+    events = model.exact.events(infinite.values, infinite.probabilities).sum(axis=0)
+    # After Good and Turing, as many go through unseen merges as through those seen once.
+    unseen = min(float(events @ model.exact.merged_once), 1.0)
+    return (finite + unseen * (infinite.yields - finite)).clip(0, 1)

@@ -61,10 +61,12 @@ class BoxModel(CountsModel):
     """The kinetic model of a box of clusters, whose populations are shares of the subunits.
 
     Its reactions' probabilities are fitted over the parameters and the free shares, so a step is
-    not linear in the populations.
+    not linear in the populations. `merged_once` has the subunits that take part in each reaction,
+    if that is a merge which the data show only once, and otherwise 0.
     """
 
     network: Network = field(kw_only=True)
+    merged_once: Floats = field(kw_only=True)
 
     def matrices(self, values: Floats) -> Matrices:
         raise InputError(
