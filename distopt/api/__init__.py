@@ -11,7 +11,7 @@ from distopt.api.explaining import explain
 from distopt.api.importing import import_data
 from distopt.api.models import LocalModel, load_model, local_models
 from distopt.api.optimizing import optimize, simplify
-from distopt.api.policies import feedback
+from distopt.api.policies import feedback, load_policy
 from distopt.api.reporting import check_lag, load_figures, write_report
 from distopt.api.sources import init, load_config
 from distopt.api.sweeps import sweep
@@ -19,10 +19,12 @@ from distopt.api.yields import predict, states, verify
 from distopt.campaign.rounds import Round
 from distopt.config.schema import Config
 from distopt.control.objective import Score
+from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.explanations import Explanation
+from distopt.data.policies import Feedback
 from distopt.data.results import Check, Imported, Result, Status, Yield
-from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
+from distopt.data.studies import Estimate, LagCheck, Simplified, Sweep
 from distopt.errors import BlowUpError, DistoptError, InputError, SimulationError, TargetError
 from distopt.markov.clusters import Clusters
 from distopt.markov.matrices import Matrices
@@ -50,6 +52,7 @@ __all__ = [
     "LocalModel",
     "Matrices",
     "Model",
+    "Policy",
     "Protocol",
     "RateModel",
     "Result",
@@ -74,6 +77,7 @@ __all__ = [
     "load_config",
     "load_figures",
     "load_model",
+    "load_policy",
     "local_models",
     "open_campaign",
     "optimize",

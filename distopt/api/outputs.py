@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -46,13 +47,15 @@ def save(
 
 
 def add_report(out: Path | None, findings: Findings, progress: Progress) -> None:
-    """Writes report.html, if the config asks for it.
-
-    It comes after the results, and only warns if it fails, so that it can never lose them.
-    """
+    """Writes report.html, if the config asks for it."""
     if out is not None and findings.study.config.report:
         progress("Writing the report", 0, 1)
-        try:
-            write_page(out, findings)
-        except Exception as error:
-            log.warning("The results stand, but no report could be written. %s", blame(error))
+        add_page(partial(write_page, out, findings))
+
+
+def add_page(write: Callable[[], Path]) -> None:
+    """Writes a page after the results. It only warns if it fails, so as never to lose them."""
+    try:
+        write()
+    except Exception as error:
+        log.warning("The results stand, but no report could be written. %s", blame(error))

@@ -1,34 +1,37 @@
 """Feedback policies: finding one on a model, trying it, and verifying it."""
 
 from contextlib import ExitStack
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from distopt.actors.interpolants import Interpolants
-from distopt.api.outputs import claim, save
+from distopt.api.outputs import add_page, claim, save
 from distopt.api.sources import (
     Overrides,
     Source,
     Start,
     Target,
-    checked_system,
     open_source,
     optimizers,
     simulating,
     studying,
 )
-from distopt.campaign.feedback import frozen, verify_feedback
+from distopt.campaign.feedback import choose_frozen, verify_feedback
 from distopt.campaign.loop import Loop
-from distopt.campaign.verification import Verifier, run_verifier
-from distopt.config import build
+from distopt.campaign.verification import check_size
 from distopt.config.load import read_config
-from distopt.data.studies import Feedback
+from distopt.config.schema import Config
+from distopt.control.policy import Policy
+from distopt.data.policies import POLICY_FILE, Feedback, PolicyFile
+from distopt.errors import InputError
 from distopt.planning.feedback_scheduler import FeedbackScheduler
+from distopt.report.page import write_policy_page
 from distopt.sampling.simulator import Progress, silent
+from distopt.store.run import RunStore
 from distopt.study.counting import latest_round
-from distopt.study.folders import adding_to
-from distopt.study.policies import PolicySolution, check_policies, choose_policy, with_policy
+from distopt.study.folders import adding_to, own_system
+from distopt.study.policies import check_policies, with_policy
 from distopt.study.solving import checked_problem, run_protocols, serve, solve
 from distopt.study.study import Study
 from distopt.study.variants import estimator_of
@@ -50,21 +53,19 @@ def feedback(
     address: str | None = None,
     progress: Progress = silent,
 ) -> Feedback:
-    """Finds a policy that sets the parameters by the state observed after each lag.
+    """Finds a policy that sets the parameters by the state that is observed, and verifies it.
 
-    If there is a system, the policy and the best protocol without feedback are then simulated. A
-    run keeps those simulations, so the same call goes on from them after an interruption.
+    On a run with a system, that is a campaign: each round simulates under the policy, adds those
+    runs to the run's data, and chooses again. The same call goes on after an interruption.
 
     Args:
         source: A run's folder, or a config that names a model.
         out: A new folder for the results. By default, they are only returned.
-        method: `exact` is dynamic programming over a grid of parameter values. `replan` optimizes
-            the rest of the protocol after each observation.
-        points: The most points in that grid.
-        replicas: How many to simulate, in place of `verification.replicas`; 0 for none.
-        trials: How often the policy is run on as many replicas, and the model corrected by them,
-            before it is verified. After each but the last, the policy is chosen again. Only a
-            sampled model with the default estimator can learn so.
+        trajectories: The budget, in place of `feedback.trajectories`.
+        method, points: In place of `feedback.method` and `feedback.points`.
+        replicas: How many verify the policy, in place of `verification.replicas`; 0 for none.
+        trials: The most rounds, in place of `feedback.rounds`. Without a budget, each of them has
+            as many trajectories as the verification.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
         address: That of a Ray cluster to join.
@@ -95,50 +96,84 @@ def feedback(
         config = read_config(config, {"feedback.trajectories": trials * config.replicas})
     folder = claim(out)
     check_policies(config, store)
-    samples = bool(store and config.feedback.rounds and config.feedback_trajectories)
-    samples &= not (config.model.name or estimator_of(config).needs_constant_runs)
-    if not (replicas or trajectories or (config.system and (config.replicas or samples))):
-        with studying(config, store, address) as (study, pool):
-            return save(_searched(study, pool, progress)[0], folder, config)
+    learns = not (config.model.name or estimator_of(config).needs_constant_runs)
+    if config.feedback.trajectories and not (store and learns):
+        raise InputError(
+            "feedback.trajectories is for a sampled run with the default estimator, since no "
+            "other model can learn from runs under a policy. Remove it."
+        )
+    has_rounds = bool(store and learns and config.feedback.rounds and config.feedback_trajectories)
+    if store and not config.model.name:
+        latest_round(store)  # a run without a model fails before anything is started
     with ExitStack() as stack:
-        build.system(config) if not config.system else None
-        system, physics = stack.enter_context(checked_system(config, store))
-        assert system and physics
+        if not (replicas or config.feedback.trajectories or (config.system and config.replicas)):
+            study, pool = stack.enter_context(studying(config, store, address))
+            return _saved(_searched(study, pool, progress), folder, config)
+        system, physics = stack.enter_context(own_system(config, store))
+        check_size(config, system)
         if store:
-            if not config.model.name:
-                latest_round(store)
             store = stack.enter_context(adding_to(store, physics))
-        if samples and store:
+        if store and has_rounds:
             pool = stack.enter_context(optimizers(config, address))
             simulator = stack.enter_context(simulating(config, system, store, progress))
             assert simulator.archive
             scheduler = FeedbackScheduler(config, system, store)
-            loop = Loop(scheduler, simulator.archive, simulator, pool, choose_policy)
-            found = loop.result()
-            assert loop.study and isinstance(loop.solution, PolicySolution)
-            study, solution = loop.study, loop.solution
-            found = replace(
-                found, sampled_time=study.history.paid(scheduler.feedback).planned_time()
+            loop = Loop(
+                scheduler, simulator.archive, simulator, pool, partial(choose_frozen, store)
             )
+            found = loop.result()
+            assert loop.study
+            study = loop.study
         else:
             study, pool = stack.enter_context(studying(config, store, address))
-            found, solution = _searched(study, pool, progress)
+            found = _searched(study, pool, progress, store)
             simulator = stack.enter_context(simulating(config, system, store, progress))
         if config.replicas:
-            verifier = Verifier(config, system, study.starts(system), "check", study.labels)
-            if store:
-                verifier = run_verifier(study, system, store)
-                found = frozen(found, solution, pool.run, store)
-            found = verify_feedback(found, study, verifier, simulator)
-    return save(found, folder, config)
+            found = verify_feedback(found, study, simulator)
+        return _saved(found, folder, config)
+
+
+def load_policy(path: str | Path) -> Policy:
+    """Reads the policy that `feedback` has saved, for a script of your own to ask.
+
+    Args:
+        path: A policy.json, or the folder that holds it.
+
+    Returns:
+        The policy. `at(time, state)` gives the parameters to apply.
+
+    Raises:
+        InputError: If the file is missing, or is no policy.
+
+    Example:
+        >>> _ = distopt.feedback("runs/quick", "runs/policy", points=9, replicas=0)
+        >>> distopt.load_policy("runs/policy").every
+        1
+    """
+    file = Path(path, POLICY_FILE) if Path(path).is_dir() else Path(path)
+    try:
+        return PolicyFile.model_validate_json(file.read_text("utf-8-sig")).policy()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    except (ValueError, IndexError):
+        raise InputError(
+            f"{file} is no policy. Give the {POLICY_FILE} that `distopt feedback --out` wrote."
+        ) from None
 
 
 def _searched(
-    study: Study, pool: Interpolants, progress: Progress
-) -> tuple[Feedback, PolicySolution]:
-    """The best policy on a study's model as it stands."""
+    study: Study, pool: Interpolants, progress: Progress, store: RunStore | None = None
+) -> Feedback:
+    """The best policy on a study's model as it stands. `store` will keep its verification."""
     progress("Optimizing", 0, 1)
     problem = checked_problem(study)
     run = serve(pool, study, problem)
     solution = with_policy(study, solve(study, run, problem, run_protocols(study)), run)
-    return choose_policy(study, solution, run), solution
+    return choose_frozen(store, study, solution, run)
+
+
+def _saved(found: Feedback, folder: Path | None, config: Config) -> Feedback:
+    save(found, folder, config)
+    if folder and config.report:
+        add_page(partial(write_policy_page, folder, found, config))
+    return found

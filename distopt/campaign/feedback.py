@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from distopt.campaign.verification import Verifier, disagreement
+from distopt.campaign.verification import Verifier, disagreement, run_verifier
 from distopt.config import build
 from distopt.config.identity import feedback_question
 from distopt.control.policy import Policy
 from distopt.data.formats import digest
-from distopt.data.studies import Feedback
+from distopt.data.policies import Feedback
 from distopt.interpolation.cache import CacheMap
 from distopt.sampling.simulator import Simulator
 from distopt.store.run import RunStore
-from distopt.study.policies import PolicySolution
+from distopt.study.policies import PolicySolution, choose_policy
 from distopt.study.scales import sampling_for
+from distopt.study.solving import Solution
 from distopt.study.study import Study
 
 log = logging.getLogger("distopt")
@@ -23,34 +24,40 @@ log = logging.getLogger("distopt")
 _NOTABLY_UNKNOWN = 0.02  # of the observations
 
 
-def frozen(found: Feedback, solution: PolicySolution, run: CacheMap, store: RunStore) -> Feedback:
-    """The result to verify: the one just `found`, or one whose verification has begun.
+def choose_frozen(
+    store: RunStore | None,
+    study: Study,
+    solution: Solution,
+    run: CacheMap,
+    mention_edges: bool = True,
+) -> Feedback:
+    """The result for a solution's policy, or for an earlier one whose verification has begun.
 
     On another processor or release, the search may end a little elsewhere. The earlier policy is
     kept if it is for the same data and question, and about as good.
     """
-    study = solution.policies.study
+    assert isinstance(solution, PolicySolution)
+    found = solution.policy
     asked = feedback_question(study.config), max(0, len(study.history.plans) - 1)
-    precision = sampling_for(study.config, found.predicted.value).precision
-    for plan in store.verifications():
-        policy = plan.requests[0].policy
-        if not (policy and (plan.feedback, plan.round) == asked):
-            continue
-        if policy.states != found.policy.states or _content(policy) == _content(found.policy):
-            continue
-        path = solution.policies.path(policy)
-        if path.path.yields[-1] > found.predicted.value - precision:
+    promised = solution.path.path.yields[-1]
+    least = promised - sampling_for(study.config, promised).precision
+    plans = [p for p in (store.verifications() if store else ()) if (p.feedback, p.round) == asked]
+    begun = [policy for plan in plans if (policy := plan.requests[0].policy)]
+    for policy in () if _content(found) in map(_content, begun) else begun:
+        if policy.states == found.states and solution.policies.path(policy).path.yields[-1] > least:
             log.info("The policy stays as it was when verification began.")
-            return replace(found, policy=policy, predicted=path.predicted(run))
-    return found
+            return choose_policy(study, replace(solution, policy=policy), run)
+    return choose_policy(study, solution, run)
 
 
-def verify_feedback(
-    found: Feedback, study: Study, verifier: Verifier, simulator: Simulator
-) -> Feedback:
+def verify_feedback(found: Feedback, study: Study, simulator: Simulator) -> Feedback:
     """Simulates a policy and the best protocol without feedback, and adds their yields."""
     config = study.config
     policy = found.policy
+    system = simulator.samplers.system
+    verifier = Verifier(config, system, study.starts(system), "check", study.labels)
+    if simulator.archive:
+        verifier = run_verifier(study, system, simulator.archive.store)
     observe = build.observer(config, policy.observer) or verifier.starts.states.coarse
     # The name of these runs must change with all that decides what the policy does.
     looks = policy.rows(study.labels, observe)

@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -11,12 +12,13 @@ import numpy as np
 from distopt.actors.interpolants import Interpolants
 from distopt.arrays import tidy_time
 from distopt.campaign.rounds import Round, describe_round
+from distopt.config import build
 from distopt.config.load import read_config
 from distopt.data.plans import Plan, Request
+from distopt.data.policies import Feedback
 from distopt.data.results import Result
 from distopt.data.rounds import Counts, History, Outcome
-from distopt.data.studies import Feedback
-from distopt.errors import MissingDataError, TargetError
+from distopt.errors import InputError, MissingDataError, TargetError
 from distopt.estimation.lag_proposal import candidate_lags
 from distopt.interpolation.cache import CacheMap
 from distopt.io import folder
@@ -139,10 +141,17 @@ class Loop(Generic[Answer]):
         reason = (
             "The first round proposes" if frames else "Too little has happened to tell, so it is"
         )
-        lag = tidy_time((frames or candidate_lags(duration)[-1]) * store.frame_time)
+        lags = candidate_lags(duration)
+        wanted = frames or lags[-1]
+        # The config's other times, such as those of holds, must be whole lags too.
+        for each in sorted(lags, key=lambda lag: (lag < wanted, abs(lag - wanted))):
+            lag = tidy_time(each * store.frame_time)
+            with suppress(InputError):
+                chosen = read_config(config, {"model.lag": lag, "model.choose_lag": None})
+                build.limits(chosen, build.intervals(chosen))
+                self.scheduler = Scheduler(chosen, self.scheduler.system, store)
+                break
         log.info("%s model.lag = %g. `distopt check-lag` tests it.", reason, lag)
-        config = read_config(config, {"model.lag": lag, "model.choose_lag": None})
-        self.scheduler = Scheduler(config, self.scheduler.system, store)
         self._record_config()
 
     def _record_config(self) -> None:

@@ -91,10 +91,11 @@ def fit(
 def feedback(
     shared: o.Shared,
     source: o.Source,
-    method: Annotated[Literal["exact", "replan"], Option()] = "exact",
-    points: Annotated[int, Option(help="The most values that `exact` chooses from.")] = 289,
+    trajectories: Annotated[int | None, Option(help="The budget for its rounds.")] = None,
+    method: Annotated[Literal["exact", "replan"] | None, Option()] = None,
+    points: Annotated[int | None, Option(help="The most values to choose from.")] = None,
     replicas: o.Replicas = None,
-    trials: Annotated[int, Option(help="Runs of the policy that correct the model first.")] = 1,
+    trials: Annotated[int | None, Option(help="The most rounds.")] = None,
     out: o.Out = None,
 ) -> None:
     """Find and verify a policy that reacts to the state."""
@@ -102,6 +103,7 @@ def feedback(
         distopt.feedback,
         source,
         out,
+        trajectories=trajectories,
         method=method,
         points=points,
         replicas=replicas,

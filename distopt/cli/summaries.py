@@ -5,8 +5,9 @@ from functools import singledispatch
 from typing import Any
 
 from distopt.data.explanations import Explanation
+from distopt.data.policies import Feedback
 from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield, yield_text
-from distopt.data.studies import Estimate, Feedback, LagCheck, Simplified, Sweep
+from distopt.data.studies import Estimate, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
 from distopt.markov.clusters import Clusters
 from distopt.markov.labels import label_text, sort_labels
@@ -210,9 +211,18 @@ def _(estimate: Estimate) -> list[str]:
 
 @summary.register
 def _(feedback: Feedback) -> list[str]:
+    rules = []
+    for rule in feedback.rules:
+        where = "In any state" if rule.states is None else f"In {rule.states}"
+        rules.append(f"  {where} {rule.times(feedback.policy)}".rstrip() + f": {rule.action}")
+    cost = feedback.cost_of_sight
     return [
+        f"In brief, for a predicted {yield_text(feedback.rules_predicted)}, follow the first rule "
+        "that fits",
+        *rules,
         "With feedback",
         *yields(feedback.predicted, feedback.verified),
+        *([] if cost is None else [f"  Full sight would add {yield_text(cost)}, as predicted."]),
         "Best protocol without feedback",
         *yields(feedback.open_loop_predicted, feedback.open_loop_verified),
     ]

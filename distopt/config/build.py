@@ -239,6 +239,11 @@ def observed_every(config: Config) -> int:
     return whole_steps(every, config.model.lag, "feedback.every", "model.lag") if every else 1
 
 
+def sees_less(config: Config) -> bool:
+    """Whether a feedback policy observes less than the whole state after every lag."""
+    return observed_every(config) > 1 or bool(config.feedback.observe)
+
+
 def model(config: Config) -> Model:
     """The model that the config names in place of sampling."""
     assert config.model.name

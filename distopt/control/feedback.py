@@ -20,8 +20,9 @@ _TRACE = 1e-9  # of probability, by which even a state that is never reached get
 class Decisions(NamedTuple):
     """The course `chosen` for each observation and observed state, and the `objective` of that.
 
-    `populations` are those that the choice was made for. `regrets` (cases, courses) says how much
-    each course would lose in place of the best, where a case is an observed state in one era.
+    `populations` are those that the choice was made for. `regrets` (eras, observed states,
+    courses) says how much each course would lose in place of the best, in each part of the
+    duration.
     """
 
     chosen: Integers
@@ -67,6 +68,7 @@ class PolicySearch:
         A few settings gather their data quickly, fit less noise, and can be followed by hand.
         """
         wide = self.best()
+        cases = wide.regrets[wide.regrets.max(axis=2) > 1e-6 * wide.regrets.max()]
         kept = [0]
         options = []
         while len(kept) <= _MOST_SETTINGS:
@@ -77,8 +79,8 @@ class PolicySearch:
             # No further setting could pay, even if it made up for all that is missing.
             if wide.objective - self.price * (len(kept) + 1) <= max(net for net, *_ in options):
                 break
-            regrets = wide.regrets[:, kept].min(axis=1, keepdims=True)
-            kept.append(int(np.minimum(wide.regrets, regrets).sum(axis=0).round(12).argmin()))
+            regrets = cases[:, kept].min(axis=1, keepdims=True)
+            kept.append(int(np.minimum(cases, regrets).sum(axis=0).round(12).argmin()))
         return max(options, key=lambda option: round(option[0], 9))[1:]
 
     def climb(self, populations: Floats) -> Decisions:
@@ -101,7 +103,7 @@ class PolicySearch:
         members = self._members
         rows = np.arange(members.shape[0])
         chosen = np.zeros((len(periods) + 1, len(rows)), np.int32)
-        regrets = np.zeros((_ERAS, len(rows), len(self.steering.courses)), np.float32)
+        regrets = np.zeros((self.eras[-1] + 1, len(rows), len(self.steering.courses)), np.float32)
         usual = _TRACE * (populations.mean(axis=0) + _TRACE)
         reward = self.haste / problem.intervals * problem.target
         slack = max(self.price / len(periods), 1e-9)
@@ -116,11 +118,15 @@ class PolicySearch:
             later = chosen[p + 1]
             first_best = (scores >= best * (1 - 1e-9)).argmax(axis=1)
             chosen[p] = np.where(is_good[rows, later], later, first_best)
-            regrets[p * _ERAS // len(periods)] += best - scores
+            regrets[self.eras[p]] += best - scores
             value = by_course[np.arange(len(value)), chosen[p, self.observed]]
-        cases = regrets.reshape(-1, regrets.shape[2])
-        notable = cases[cases.max(axis=1) > 1e-6 * cases.max()]
-        return Decisions(chosen[:-1], float(problem.start @ value), populations, notable)
+        return Decisions(chosen[:-1], float(problem.start @ value), populations, regrets)
+
+    @cached_property
+    def eras(self) -> Integers:
+        """The part of the duration that each observation belongs to."""
+        count = len(self.steering.periods)
+        return np.arange(count) * min(_ERAS, count) // count
 
     @cached_property
     def _members(self) -> sparse.csr_array:

@@ -89,6 +89,13 @@ class Policy:
         intervals = np.arange(self.courses.shape[1])
         return self.courses[self.chosen[intervals // self.every], intervals[:, None]]
 
+    def setting(self, course: int) -> dict[str, float] | None:
+        """The parameters that a course holds where none is fixed, or None for the first course."""
+        points, counts = np.unique(self.courses[course], axis=0, return_counts=True)
+        return (
+            dict(zip(self.names, points[counts.argmax()].tolist(), strict=True)) if course else None
+        )
+
     def rows(self, labels: Sequence[Label | None], observe: Observer) -> Integers:
         """For each label, the index in `states` of what is observed, or −1 if that is unknown."""
         row_of = {

@@ -1,15 +1,13 @@
-"""The results of sweeps, fits, feedback, simplification and the lag check, and their files."""
+"""The results of sweeps, fits, simplification and the lag check, and their files."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from distopt.arrays import Floats, tidy_time
-from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.formats import columns, protocol_csv, table_csv
 from distopt.data.lag_curves import Curves
 from distopt.data.results import Yield
-from distopt.markov.labels import label_text
 
 
 @dataclass(frozen=True)
@@ -82,49 +80,6 @@ class Estimate:
         return {
             "protocol.csv": protocol_csv(self.protocol),
             "residuals.csv": table_csv(header, zip(*parts, strict=True)),
-        }
-
-
-@dataclass(frozen=True)
-class Feedback:
-    """A feedback policy with its yields, beside the best `protocol` without feedback and its own.
-
-    `stop_reason` is as for a `Result`, or None if no round could be run. `sampled_time` is what
-    the rounds under feedback have simulated.
-    """
-
-    policy: Policy
-    predicted: Yield
-    protocol: Protocol
-    open_loop_predicted: Yield
-    warnings: list[str]
-    verified: Yield | None = None
-    open_loop_verified: Yield | None = None
-    stop_reason: str | None = None
-    sampled_time: float = 0.0
-
-    def to_dict(self) -> dict[str, Any]:
-        def pair(predicted: Yield, verified: Yield | None) -> dict[str, Any]:
-            return {"predicted": predicted.to_dict(), "verified": verified and verified.to_dict()}
-
-        return {
-            **pair(self.predicted, self.verified),
-            "open_loop": pair(self.open_loop_predicted, self.open_loop_verified),
-            "stop_reason": self.stop_reason,
-            "sampled_time": self.sampled_time,
-            "warnings": self.warnings,
-        }
-
-    def tables(self) -> dict[str, str]:
-        policy = self.policy
-        rows = (
-            [tidy_time(time), label_text(state), *point]
-            for time, points in zip(policy.otherwise.times, policy.values.tolist(), strict=True)
-            for state, point in zip(policy.states, points, strict=True)
-        )
-        return {
-            "policy.csv": table_csv(["time", "state", *policy.names], rows),
-            "protocol.csv": protocol_csv(policy.otherwise),
         }
 
 

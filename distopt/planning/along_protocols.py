@@ -2,28 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-
-import numpy as np
 
 from distopt.arrays import Floats
 from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
-from distopt.control.constant import constant_yields
-from distopt.control.limits import within_rates
 from distopt.control.problem import ModelMap, Problem, propagate
 from distopt.control.sensitivity import Adjoint, adjoint
-from distopt.data.plans import Reason
 from distopt.data.results import yield_text
 from distopt.errors import InputError
 from distopt.interpolation.feasible import MOST_TRIANGULATED, Triangulation
-from distopt.planning import exploration
-from distopt.planning.allocation import Allocation, PlannedTrial, Run
+from distopt.planning.allocation import Allocation
 from distopt.planning.budget import Room
 from distopt.planning.edges import actual_values, cells_beyond
 from distopt.planning.exploration import shares
 from distopt.planning.planner import Planner
+from distopt.planning.protocol_runs import ProtocolRuns
 from distopt.planning.restarts import Restarts
 from distopt.planning.trust_region import Comparison, FinishedTrial, TrustRegion
 from distopt.study.solving import Solution, solve
@@ -31,12 +26,8 @@ from distopt.study.study import Study
 from distopt.study.variants import estimator_of
 from distopt.systems.base import Stream
 
-_SPREADS = (0.4, 0.2, 0.1)  # cells, by which the runs near a protocol differ from it, in turn
 _RIVALS = 3
-_CONSTANTS = 64  # candidates near the best constant, and as many anywhere
 _ROUGHER = 2  # times the precision, to which the best constant's yield must be known
-_FEWEST_PROTOCOLS = 6  # in one trial
-_FEWEST_OUTCOMES = 4  # under one of those
 # A round's size, as a share of the simulation so far and of the budget.
 _GROWTH = 0.5
 _GROWTH_ONCE_PRECISE = 0.2
@@ -85,8 +76,7 @@ class AlongProtocols(Planner):
     ) -> Solution:
         """Optimizes from new guesses each round, and keeps the best near a simulated protocol."""
         region = TrustRegion(study, problem)
-        guesses = [*earlier, *region.leads()]
-        return region.decide(solve(study, run, problem, guesses, len(study.history.plans) - 1), run)
+        return region.decide(solve(study, run, problem, earlier, len(study.history.plans) - 1), run)
 
     @cached_property
     def region(self) -> TrustRegion:
@@ -148,6 +138,8 @@ class AlongProtocols(Planner):
         study = self.study
         best = self._best.values
         rng = Stream(study.config.seed, "scouting", len(study.history.plans)).generator()
+        tolerance = _ROUGHER * self.sampling.precision
+        runs = ProtocolRuns(study, self.solution, self._cells, self.region.step, tolerance, rng)
         size = self._size(doubts, room)
         last = room.rounds == 1 or size >= room.left
         rivals = self._worth_running(room, last)[: size // 6]
@@ -161,17 +153,17 @@ class AlongProtocols(Planner):
         }
         total = _BEST + sum(weights.values())
         counts = {key: int(size * weight / total) for key, weight in weights.items()}
-        beyond = self._detours(counts["edge"], size - counts["rivals"] - 1)
+        beyond = runs.detours(counts["edge"], size - counts["rivals"] - 1)
         spare = size - counts["rivals"] - 1 - sum(run.replicas for run in beyond.runs)
-        unseen = self._into_the_unseen(min(counts["unseen"], spare), rng)
+        unseen = runs.into_the_unseen(min(counts["unseen"], spare))
         spare -= sum(run.replicas for run in unseen.runs)
-        steady = self._constants(min(counts["constant"], spare), rng)
+        steady = runs.constants(min(counts["constant"], spare))
         own = 1 + spare - sum(run.replicas for run in steady)
         replaced = int(min(self._restarts.share * own, own - self._untested))
-        short = self._restarts.runs(max(replaced, 0), self._shaken(best, rng))
+        short = self._restarts.runs(max(replaced, 0), runs.shaken(best))
         entrants = zip(rivals, shares(counts["rivals"], len(rivals)), strict=False)
         trials = [
-            self._trial(optimum.values, count, rng)
+            runs.trial(optimum.values, count)
             for optimum, count in ((self._best, own - max(replaced, 0)), *entrants)
         ]
         visited = [*beyond.visited, *unseen.visited]
@@ -180,7 +172,7 @@ class AlongProtocols(Planner):
             trials=trials,
             visited=visited,
         )
-        return wanted if self._triangulated else self._with_landmarks(wanted, unseen)
+        return wanted if self._triangulated else runs.with_landmarks(wanted, unseen)
 
     @property
     def _best(self) -> Optimum:
@@ -298,110 +290,3 @@ class AlongProtocols(Planner):
         size = max(size, _FEWEST_RUNS, 3 * sum(map(len, self._cells)))
         # What would be left over is too little for a round of its own.
         return int(room.left if 1 <= room.left < 1.5 * size else size)
-
-    def _shaken(self, values: Floats, rng: np.random.Generator, case: int = 0) -> Floats:
-        """A randomly perturbed protocol, as the apparatus would apply it. Fixed values are kept.
-
-        Each `case` has other systematic errors of the apparatus. It also has another size of
-        perturbation, unless there are many parameters, whose slopes only the largest would show.
-        """
-        study = self.study
-        limits = self.solution.problem.limits
-        bounds = study.lattice.bounds
-        spread = _SPREADS[case % len(_SPREADS) if self._triangulated else 0] * study.lattice.cell
-        noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), rng)
-        is_free = np.isnan(limits.pinned)
-        near = bounds.project(bounds.moved(values, noise * is_free))
-        return self._actual(within_rates(near, ~is_free, limits, bounds), case)
-
-    def _actual(self, values: Floats, case: int) -> Floats:
-        if not (apparatus := self.solution.problem.apparatus):
-            return values
-        cases = apparatus.cases
-        return cases[(case + len(self.study.history.plans)) % len(cases)].actual(
-            values, self.study.model.lag
-        )
-
-    def _around(self, values: Floats, replicas: int, rng: np.random.Generator) -> list[Run]:
-        protocols = min(
-            max(_FEWEST_PROTOCOLS, 2 * values.shape[1]), math.ceil(replicas / self._alike)
-        )
-        return [
-            Run(self._shaken(values, rng, n), count)
-            for n, count in enumerate(shares(replicas, protocols))
-        ]
-
-    def _constants(self, replicas: int, rng: np.random.Generator) -> list[Run]:
-        """Runs at the best constant parameters, and at random ones that favour a high yield."""
-        if not replicas:
-            return []
-        study = self.study
-        problem = self.solution.constant_problem
-        best = self.solution.constant.values
-        noise = rng.normal(size=(_CONSTANTS, best.shape[1])) * _SPREADS[0] * study.lattice.cell
-        points = np.vstack([study.domain.moved(best[0], noise), study.domain.spread(_CONSTANTS)])
-        is_free = np.isnan(problem.limits.pinned).all(axis=0)
-        points = study.domain.project(np.where(is_free, points, best[0]))
-        yields = constant_yields(study.fit.approximate_model, points, problem)
-        lots = yields / (_ROUGHER * self.sampling.precision) + rng.gumbel(size=len(points))
-        counts = shares(replicas, min(2 * _FEWEST_PROTOCOLS, math.ceil(replicas / self._alike)))
-        drawn = [best[0], best[0], *points[np.argsort(-lots)]]
-        return [
-            Run(self._actual(np.tile(drawn[n], (len(best), 1)), n), count)
-            for n, count in enumerate(counts)
-        ]
-
-    @property
-    def _alike(self) -> int:
-        """The fewest replicas that share one protocol."""
-        return math.ceil(_FEWEST_OUTCOMES * self.region.step)
-
-    def _trial(self, values: Floats, replicas: int, rng: np.random.Generator) -> PlannedTrial:
-        runs = self._around(values, replicas, rng)
-        forecasts = [self.region.forecast(run.values) for run in runs]
-        return PlannedTrial(values, runs, forecasts, self.study.question())
-
-    def _detours(self, replicas: int, most: int) -> Allocation:
-        """Runs that extend the feasibility set: the best protocol, diverted via each new node."""
-        lattice = self.study.lattice
-        best = self._best.values
-        cells = list[Floats]()
-        room = lattice.most_nodes - len(self.study.history.nodes)
-        for cell in self._cells:
-            if sum(map(len, cells)) + len(cell) > min(most, room):
-                break  # later cells count on this one's corners
-            cells.append(cell)
-        corners = [corner for cell in cells for corner in cell]
-        runs = []
-        counts = shares(max(min(replicas, most), len(corners)), len(corners))
-        for corner, count in zip(corners, counts, strict=True):
-            gaps = abs(lattice.cells(best, corner)).max(axis=1).round(9)
-            # A corner that only the best constant needs is run as a constant.
-            by_way = gaps <= np.quantile(gaps, 0.15).clip(1.01) if gaps.min() < 1.5 else gaps >= 0
-            limits = self.solution.problem.limits
-            values = exploration.by_way_of(corner, by_way[:, None], best, limits, lattice.bounds)
-            runs.append(Run(values, count))
-        return Allocation(runs=runs, visited=[("edge", cell) for cell in cells])
-
-    def _into_the_unseen(self, replicas: int, rng: np.random.Generator) -> Allocation:
-        study = self.study
-        best = self._best.values
-        limits = self.solution.problem.limits
-        if self._triangulated:
-            return exploration.into_holes(study, best, limits, replicas, not self._cells, rng)
-        box = study.lattice.bounds.holding(~study.sampled_fit.domain.varying, best[0])
-        return Allocation(runs=exploration.at_random(box, limits, replicas, rng))
-
-    def _with_landmarks(self, wanted: Allocation, unseen: Allocation) -> Allocation:
-        """Adds nodes along the planned runs, to grow a feasibility set that has no simplices."""
-        study = self.study
-        visited = list[tuple[Reason, Floats]]()
-        known = study.history.points(study.domain.names)
-        near = wanted.trials
-        groups: dict[Reason, list[Run]] = {"edge": [run for each in near for run in each.runs]}
-        groups["explored"] = unseen.runs
-        for reason, runs in groups.items():
-            points = np.vstack([known[:0], *(run.values for run in runs)])
-            visited.append((reason, study.lattice.landmarks(known, points)))
-            known = np.vstack([known, visited[-1][1]])
-        return replace(wanted, visited=visited)

@@ -5,7 +5,7 @@ An optimizer finds a model's errors. So a campaign returns a protocol only near 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -27,8 +27,6 @@ from distopt.study.study import Study
 _STEP = 1.0  # cells
 _SHIFT = 0.04  # of the duration, by which a step may move a jump
 _FINALISTS = 3
-_MOST_RUNS = 24  # that are compared with the model
-_MODEL_BIAS = 0.1  # of the yield: how far a model is thought to be off where it has data
 _STANDARD_ERRORS = 2.5
 
 
@@ -80,7 +78,6 @@ class TrustRegion:
 
     study: Study
     problem: Problem
-    _forecasts: dict[bytes, float] = field(default_factory=dict, init=False)
 
     @cached_property
     def trials(self) -> list[FinishedTrial]:
@@ -96,19 +93,6 @@ class TrustRegion:
                 if names and study.lattice.bounds.contains(np.array(each.protocol)).all():
                     trials.append(FinishedTrial(plan.round, np.array(each.protocol), *own))
         return trials
-
-    def leads(self) -> list[Floats]:
-        """The best protocols that were simulated only to explore, as initial guesses for climbs."""
-        known = {id(s) for each in self.trials for s in each.samples}
-        frames = self._frames
-        whole = [
-            sample
-            for sample in self._samples.values()
-            if sample.schedule and len(sample.schedule.values) == frames and id(sample) not in known
-        ]
-        scores = [self._yields(each).sum() / (len(each.frames) + 2 * self.step) for each in whole]
-        ranked = np.argsort(np.negative(scores), kind="stable")[:_FINALISTS]
-        return [self._protocol(whole[i]) for i in ranked if scores[i]]
 
     def decide(self, solution: Solution, run: ModelMap) -> Solution:
         """The solution, led by the best protocol that lies within one cell of a simulated one."""
@@ -130,10 +114,7 @@ class TrustRegion:
         entrants = [(top, own) for top, (own, _) in zip(climbed, bounded, strict=False) if top]
         if not entrants:
             return solution
-        if len(entrants) > 1:
-            entrants.sort(
-                key=lambda pair: -round(pair[0].objective + self._correction(pair[0]), 12)
-            )
+        entrants.sort(key=lambda pair: -round(pair[0].objective, 12))
         winner, trust_region = entrants[0]
         if (steady := solution.constrained_constant) and steady.objective > winner.objective:
             winner = steady
@@ -159,40 +140,19 @@ class TrustRegion:
     def held_out(self, trials: Sequence[FinishedTrial]) -> Comparison:
         """Compares the yield in some tests of protocols with what was predicted beforehand."""
         samples = [sample for each in trials for sample in each.samples]
-        return self._compare(samples, [value for each in trials for value in each.forecasts])
-
-    def forecast(self, values: Floats) -> float:
-        if (key := values.tobytes()) not in self._forecasts:
-            self._forecasts[key] = self.study.sampled_fit.forecast(self.problem, values)
-        return self._forecasts[key]
+        if not samples:
+            return Comparison()
+        dataset = self.study.sampled_fit.dataset
+        found = np.concatenate([dataset.final_share(each, self.problem.target) for each in samples])
+        forecasts = [value for each in trials for value in each.forecasts]
+        predicted = np.average(forecasts, weights=[len(sample.frames) for sample in samples])
+        size = float(effective_size(found, self.step))
+        return Comparison(float(found.mean()), float(predicted), len(found), size)
 
     @property
     def step(self) -> float:
         """By how much one more assembly of the target changes a run's yield."""
         return self.study.fit.yield_step(self.problem.target)
-
-    def _correction(self, optimum: Optimum) -> float:
-        """Observed minus predicted yield of the runs near an optimum, shrunk for their noise."""
-        samples = [s for each in self.near(optimum.values) for s in each.samples][-_MOST_RUNS:]
-        found = self._compare(samples, [self.forecast(self._protocol(s)) for s in samples])
-        bias = (_MODEL_BIAS * optimum.final_yield) ** 2
-        return (found.observed - found.predicted) * bias / (bias + found.variance)
-
-    def _compare(self, samples: Sequence[Sample], yields: Sequence[float]) -> Comparison:
-        sizes = [len(sample.frames) for sample in samples]
-        if not sizes:
-            return Comparison()
-        found = np.concatenate([*map(self._yields, samples)])
-        predicted = float(np.average(yields, weights=sizes))
-        each = float(effective_size(found, self.step))
-        return Comparison(float(found.mean()), predicted, len(found), each)
-
-    def _yields(self, sample: Sample) -> Floats:
-        return self.study.sampled_fit.dataset.final_share(sample, self.problem.target)
-
-    def _protocol(self, sample: Sample) -> Floats:
-        assert sample.schedule
-        return sample.schedule.values[:: self.study.sampled_fit.local.lag_frames]
 
     def _tube(self, protocol: Floats, steps: float) -> tuple[Floats, Floats]:
         lattice = self.study.lattice
@@ -201,10 +161,6 @@ class TrustRegion:
         highest = ndimage.maximum_filter1d(protocol, size, axis=0, mode="nearest")
         reach = steps * _STEP * lattice.cell
         return lattice.bounds.moved(lowest, -reach), lattice.bounds.moved(highest, reach)
-
-    @property
-    def _frames(self) -> int:
-        return self.problem.intervals * self.study.sampled_fit.local.lag_frames
 
     @cached_property
     def _samples(self) -> dict[str, Sample]:

@@ -10,6 +10,8 @@ import numpy as np
 from distopt.arrays import Floats, Integers
 from distopt.control.policy import Policy
 from distopt.control.problem import ModelMap, Problem, local_map
+from distopt.data.plans import Reason
+from distopt.data.policies import PolicyTrial
 from distopt.data.results import yield_text
 from distopt.estimation.policy_yields import SteeredPath
 from distopt.interpolation.feasible import Triangulation
@@ -18,7 +20,7 @@ from distopt.planning.budget import Room
 from distopt.planning.planner import Planner
 from distopt.planning.trust_region import Comparison
 from distopt.study.policies import PolicySolution, with_policy
-from distopt.study.policy_trials import PolicyTrial, policy_trials
+from distopt.study.policy_trials import policy_trials
 from distopt.study.solving import Solution, solve
 from distopt.study.study import Study
 from distopt.systems.base import Stream
@@ -65,8 +67,8 @@ class UnderFeedback(Planner):
         promised = self.solution.path.path.yields[-1]
         alike = [
             trial
-            for trial in self._trials
-            if self.solution.policies.path(trial.policy).path.yields[-1] > promised - precision
+            for trial, policy in policy_trials(self.study).items()
+            if self.solution.policies.path(policy).path.yields[-1] > promised - precision
         ]
         if (tested := _compared(alike).replicas) < self._trial_size:
             doubts["untried"] = (
@@ -106,8 +108,10 @@ class UnderFeedback(Planner):
             runs += self._episodes(bold, _on_the_way(bold_path), _BOLD * lags, self._shaken, rng)
             runs += self._episodes(policy, _losing(path), _KICKED * lags, self._kicked, rng)
         left = lags - sum(run.lags for run in runs)
-        visited = [("explored", self._new_nodes(runs))] if explores else []
-        return Allocation(runs=runs, trials=[self._trial(left)], visited=visited)  # type: ignore[arg-type]
+        visited: list[tuple[Reason, Floats]] = (
+            [("explored", self._new_nodes(runs))] if explores else []
+        )
+        return Allocation(runs=runs, trials=[self._trial(left)], visited=visited)
 
     @property
     def _trial_size(self) -> int:
@@ -119,7 +123,7 @@ class UnderFeedback(Planner):
 
     @cached_property
     def _trials(self) -> list[PolicyTrial]:
-        return policy_trials(self.study)
+        return list(policy_trials(self.study))
 
     @cached_property
     def _bold(self) -> tuple[Policy, SteeredPath]:

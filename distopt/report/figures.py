@@ -1,9 +1,11 @@
 """The figures of a result."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from distopt.data.results import Yield
 from distopt.errors import InputError, users_code
 from distopt.report.drawing import (
     BLUE,
@@ -77,24 +79,12 @@ class Figures:
 
     def yields(self) -> Any:
         """The simulated and the predicted yield over time, with their 95% bands."""
-        figure, (ax,) = new_panels(1, 1, 3.2, 0.6)
-        both: dict[str, Any] = {"optimized": self._result, "constant": self._result.constant}
-        for (name, result), colour in zip(both.items(), (BLUE, ORANGE), strict=True):
-            for kind, measure, line, shade in (
-                ("simulated", result.verified, "-", 0.28),
-                ("predicted", result.predicted, "--", 0.1),
-            ):
-                if measure:
-                    ax.plot(
-                        measure.times, measure.curve, line, color=colour, label=f"{name}, {kind}"
-                    )
-                if measure and measure.band:
-                    ends = np.transpose(measure.band)
-                    ax.fill_between(measure.times, *ends, color=colour, alpha=shade, linewidth=0)
-        ax.set(xlabel="time", ylabel=f"yield of {plain(self._findings.study.config.target_name)}")
-        ax.set(xlim=(0, self._result.protocol.duration), ylim=(0, None))
-        legend_below(figure, ax, 2)
-        return figure
+        result = self._result
+        both = {
+            "optimized": (result.verified, result.predicted),
+            "constant": (result.constant.verified, result.constant.predicted),
+        }
+        return yield_figure(both, self._findings.study.config.target_name)
 
     def cluster_sizes(self) -> Any:
         """Plots a box's mass in clusters of each size, under the protocol and the best constant."""
@@ -229,6 +219,25 @@ class Figures:
         upper.set(ylabel="yield", ylim=(0, 1.1 * upper.get_ylim()[1]))
         legend_below(figure, upper, 2)
         return figure
+
+
+def yield_figure(both: Mapping[str, tuple[Yield | None, Yield]], target: str) -> Any:
+    """Plots the simulated and the predicted yield of two kinds of control, given by name."""
+    figure, (ax,) = new_panels(1, 1, 3.2, 0.6)
+    for (name, (verified, predicted)), colour in zip(both.items(), (BLUE, ORANGE), strict=True):
+        for kind, measure, line, shade in (
+            ("simulated", verified, "-", 0.28),
+            ("predicted", predicted, "--", 0.1),
+        ):
+            if measure:
+                ax.plot(measure.times, measure.curve, line, color=colour, label=f"{name}, {kind}")
+            if measure and measure.band:
+                ends = np.transpose(measure.band)
+                ax.fill_between(measure.times, *ends, color=colour, alpha=shade, linewidth=0)
+    ax.set(xlabel="time", ylabel=f"yield of {plain(target)}")
+    ax.set(xlim=(0, predicted.times[-1]), ylim=(0, None))
+    legend_below(figure, ax, 2)
+    return figure
 
 
 def _panel_for_each(count: int, **options: Any) -> tuple[Any, Any]:

@@ -5,18 +5,19 @@ import io
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
 
+from distopt.config.schema import Config
+from distopt.data.policies import Feedback
 from distopt.data.results import STOP_REASONS, yield_text
 from distopt.errors import InputError
 from distopt.interpolation.domain import point_text
 from distopt.io import folder
-from distopt.report.figures import Figures
+from distopt.report.figures import Figures, yield_figure
 from distopt.report.findings import Findings
 from distopt.version import __version__
 
@@ -25,8 +26,6 @@ _WITHOUT_FLOWS = "parameter_space", "lags", "yields", "rounds"
 
 
 def write_page(out: Path, findings: Findings) -> Path:
-    import jinja2
-
     result = findings.result
     config = findings.study.config
     figures = Figures(findings)
@@ -39,24 +38,47 @@ def write_page(out: Path, findings: Findings) -> Path:
     drawn |= {name: _draw(getattr(figures, name)) for name in names if name not in drawn}
     values = result.protocol.values
     changes = np.flatnonzero(np.append(True, np.diff(values, axis=0).any(axis=1)))
-    settings = {key: value for key, value in config.to_dict().items() if key != "folder"}
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters |= {"g": "{:,.6g}".format, "p": yield_text, "point": point_text}
-    environment.filters["rough"] = lambda time: f"{float(f'{time:.3g}'):,.10g}"
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    page = environment.from_string(template).render(
+    return _render(
+        "page.html",
+        out,
+        config,
         result=result,
         findings=findings,
         figures=drawn,
-        target=config.target_name,
         no_pictures=_reason(lambda: findings.pictures),
         stop_reason=STOP_REASONS[result.stop_reason],
         rows=[(result.protocol.times[n], values[n]) for n in changes[:_MOST_ROWS]],
         more_rows=len(changes) > _MOST_ROWS,
-        settings=tomli_w.dumps(settings),
-        version=__version__,
+    )
+
+
+def write_policy_page(out: Path, found: Feedback, config: Config) -> Path:
+    both = {
+        "feedback": (found.verified, found.predicted),
+        "best protocol": (found.open_loop_verified, found.open_loop_predicted),
+    }
+    figures = {"yields": _draw(lambda: yield_figure(both, config.target_name))}
+    reason = STOP_REASONS.get(found.stop_reason or "", "").replace(
+        "[budget]", "feedback.trajectories"
+    )
+    return _render("policy.html", out, config, found=found, figures=figures, stop_reason=reason)
+
+
+def _render(template: str, out: Path, config: Config, **content: Any) -> Path:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {"g": "{:,.6g}".format, "p": yield_text, "point": point_text}
+    environment.filters["rough"] = lambda time: f"{float(f'{time:.3g}'):,.10g}"
+    settings = {key: value for key, value in config.to_dict().items() if key != "folder"}
+    page = environment.get_template(template).render(
+        target=config.target_name, settings=tomli_w.dumps(settings), version=__version__, **content
     )
     folder.write_text(out / folder.REPORT, page)
     return out / folder.REPORT

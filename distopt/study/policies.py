@@ -1,7 +1,7 @@
 """Finds the best feedback policy for a study, from what the config says can be observed."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,19 +10,22 @@ from scipy.spatial.distance import cdist
 from distopt.arrays import Floats, Integers
 from distopt.config import build
 from distopt.config.checks import check_numbers
+from distopt.config.identity import feedback_question
 from distopt.config.schema import Config
 from distopt.control.feedback import PolicySearch, courses_of
 from distopt.control.policy import Policy
 from distopt.control.problem import ModelMap, Problem
 from distopt.control.replanning import replanned_values
 from distopt.control.steering import Steering
-from distopt.data.studies import Feedback
+from distopt.data.policies import Feedback, Rule
 from distopt.errors import InputError
 from distopt.estimation.policy_yields import SteeredPath
 from distopt.interpolation.cache import CacheMap
 from distopt.markov.labels import Label, sort_labels
 from distopt.store.run import RunStore
 from distopt.study.choice import choose
+from distopt.study.policy_trials import policy_trials
+from distopt.study.rules import few_rules
 from distopt.study.scales import sampling_for
 from distopt.study.solving import Solution
 from distopt.study.study import Study
@@ -54,6 +57,12 @@ class Policies:
         own = np.array([rows.get(state, -1) for state in self._observations])
         search = self._search(policy.courses)
         return SteeredPath(self.study.fit, search, policy.courses_for(own)[:, self._observed])
+
+    def rules(self, policy: Policy) -> tuple[list[Rule], float]:
+        """A few rules that come close to a policy, and the yield that is predicted for them."""
+        search = self._search(policy.courses)
+        rules, choice = few_rules(search, self._observations, policy)
+        return rules, float(SteeredPath(self.study.fit, search, choice).path.yields[-1])
 
     def _search(self, courses: Floats) -> PolicySearch:
         study = self.study
@@ -159,22 +168,30 @@ def with_policy(study: Study, solution: Solution, run: ModelMap) -> PolicySoluti
     return PolicySolution(**parts, policies=policies, policy=policies.best(run))
 
 
-def choose_policy(
-    study: Study, solution: Solution, run: CacheMap, mention_edges: bool = True
-) -> Feedback:
+def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feedback:
     """A solution's policy with its predicted yield, beside the best protocol without feedback."""
-    assert isinstance(solution, PolicySolution)
     open_loop = choose(study, solution, run)
     predicted = solution.path.predicted(run)
     warnings = [*study.edge_warnings(solution.path.path.values), *predicted.warnings]
     if len(solution.problem.terms) > 1:
         warnings.append("The policy maximizes the final yield, and ignores the other terms.")
+    rules, by_rules = solution.policies.rules(solution.policy)
+    sighted = None
+    if build.sees_less(study.config):
+        whole = study.with_settings({"feedback.observe": None, "feedback.every": None})
+        policies = replace(solution.policies, study=whole)
+        sighted = policies.path(policies.best(run)).predicted(run)
     return Feedback(
         policy=solution.policy,
         predicted=predicted,
         protocol=open_loop.protocol,
         open_loop_predicted=open_loop.predicted,
+        rules=rules,
+        rules_predicted=by_rules,
+        sighted_predicted=sighted,
         warnings=warnings,
+        sampled_time=study.history.paid(feedback_question(study.config)).planned_time(),
+        trials=list(policy_trials(study)),
     )
 
 
@@ -191,8 +208,8 @@ def check_policies(config: Config, store: RunStore | None) -> None:
             "A policy assumes that the system sees each value at once and exactly. Remove the "
             "parameters' offset and response_time, or use `distopt optimize`."
         )
-    sees_less = config.feedback.observe or build.observed_every(config) > 1
-    if sees_less and config.feedback.method == "replan":
+    build.observer(config, config.feedback.observe)  # a bad name fails now
+    if build.sees_less(config) and config.feedback.method == "replan":
         raise InputError(
             "The method `replan` must see the whole state after every lag. Use `exact`, or remove "
             "feedback.observe and feedback.every."

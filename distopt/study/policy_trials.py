@@ -1,38 +1,24 @@
 """Reads back how the policies of a feedback campaign did when its rounds tested them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from distopt.arrays import tidy_time
 from distopt.config.identity import feedback_question
 from distopt.control.policy import Policy
+from distopt.data.policies import PolicyTrial
 from distopt.study.goal import target_states
 from distopt.study.study import Study
 
 
-class PolicyTrial(NamedTuple):
-    """Runs of a round's `policy` from the start: their yield at the `time` when they ended.
-
-    The `forecast` of that yield was made before they ran.
-    """
-
-    round: int
-    policy: Policy
-    time: float
-    replicas: int
-    observed: float
-    forecast: float
-
-
-def policy_trials(study: Study) -> list[PolicyTrial]:
-    """The counted tests for the study's feedback question, oldest first."""
+def policy_trials(study: Study) -> dict[PolicyTrial, Policy]:
+    """The counted tests for the study's feedback question, oldest first, with their policies."""
     if not study.counts:
-        return []
+        return {}
     dataset = study.sampled_fit.dataset
     target = target_states(study)
     counted = zip(study.history.counted(), dataset.samples, strict=True)
     batches = {request.name: (request, sample) for (_, request), sample in counted}
-    trials = []
+    trials = {}
     for plan in study.history.paid(feedback_question(study.config)).plans:
         for trial in plan.contenders:
             names = [name for name in trial.forecasts if name in batches]
@@ -42,5 +28,7 @@ def policy_trials(study: Study) -> list[PolicyTrial]:
                 assert request.policy
                 time = request.frames * request.frame_time
                 yields = float(ends.mean()), trial.forecasts[names[0]]
-                trials.append(PolicyTrial(plan.round, request.policy, time, len(ends), *yields))
+                trials[PolicyTrial(plan.round, tidy_time(time), len(ends), *yields)] = (
+                    request.policy
+                )
     return trials

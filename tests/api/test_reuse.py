@@ -8,7 +8,6 @@ import toys
 
 import distopt
 from distopt import InputError, Protocol, Score, TargetError
-from distopt.control.equations import forward
 
 pytestmark = pytest.mark.usefixtures("cluster")
 MODEL = toys.trap()
@@ -260,23 +259,3 @@ def test_feedback_drives_the_simulation_and_gains_what_it_predicts(method, tmp_p
     assert result.verified.low > result.open_loop_verified.high + 0.02
     assert np.allclose(result.verified.curve, result.predicted.curve, atol=0.025)
     assert len((tmp_path / "out/policy.csv").read_text().splitlines()) == 1 + 4 * 4
-
-
-def test_trials_correct_a_policy_and_its_prediction(tmp_path):
-    """A model from 39 trajectories misjudges its policy. The true yields are exact."""
-    thin = {"parameters.x": {"bounds": [0, 1]}, "sampling.trajectories": 13, "budget.rounds": 1}
-    thin |= {"resources.ray": False, "verification.replicas": 0, "goal.duration": 5}
-    distopt.run(toys.campaign(1), tmp_path, overrides=thin)
-    truth, before = toys.trap(dimension=1), toys.snapshot(tmp_path)
-    start = np.array([state == "free" for state in truth.states], float)
-    best = distopt.feedback(toys.known(1), points=11, duration=5).predicted
-    for trials in 1, 4:
-        found = distopt.feedback(tmp_path, points=11, replicas=5000, trials=trials)
-        rows = [found.policy.states.index(state) for state in truth.states]
-        true = forward(truth, start, found.policy.values[:, rows])[-1, truth.states.index("goal")]
-        assert found.predicted.value == pytest.approx(true, abs=0.02)
-        assert found.predicted.high - found.predicted.low < 0.1
-    assert true > best.value - 0.02
-    untried = distopt.feedback(tmp_path, points=11, replicas=5000, trials=0)
-    assert untried.predicted.high - untried.predicted.low > 0.15
-    assert toys.snapshot(tmp_path).items() >= before.items()  # the trials have only been added

@@ -10,6 +10,7 @@ from scipy.special import expit
 import distopt
 from distopt import InputError
 from distopt.data.results import Yield
+from distopt.systems.markov import MarkovSystem
 
 HERE = {"resources.ray": False, "report": False}
 
@@ -109,3 +110,20 @@ def test_a_gain_has_its_own_interval_and_says_where_it_is_the_models_word():
     simulated = Yield(0.6, 0.57, 0.63, 1000).gain_over(Yield(0.4, 0.36, 0.44, 500), "constant")
     assert str(simulated) == "The protocol gains 0.200 over the best constant (0.150 to 0.250)."
     assert str(Yield(0.6, 0.6, 0.6).gain_over(Yield(0.4, 0.4, 0.4), "ramp")).startswith("The model")
+
+
+def test_a_chosen_lag_divides_the_times_of_a_hold(tmp_path):
+    config = toys.campaign(1) | {"model": {}, "sampling": {}, "budget": {"trajectories": 200}}
+    config |= {
+        "system": MarkovSystem(toys.trap(0.1, 1)),
+        "goal": {"target": "goal", "duration": 20},
+    }
+    config["parameters"]["x"] = {"bounds": [0, 1], "hold": {"value": 0.5, "until": 0.7}}
+    quick = {
+        "resources.ray": False,
+        "verification.replicas": 0,
+        "report": False,
+        "budget.rounds": 1,
+    }
+    protocol = distopt.run(config, tmp_path, overrides=quick).protocol
+    assert protocol.interval == 0.1 and (protocol.values[:7] == 0.5).all()

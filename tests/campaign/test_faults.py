@@ -17,7 +17,6 @@ from distopt.estimation.structures import Structures
 from distopt.markov.labels import BLOWN_UP
 from distopt.markov.trajectories import Trajectories
 from distopt.store.run import RunStore
-from distopt.systems import jobs
 
 pytestmark = pytest.mark.usefixtures("cluster")
 HERE = {"resources.ray": False}
@@ -157,29 +156,6 @@ def test_a_filesystem_without_flock_is_refused_before_anything_is_stored(tmp_pat
     ):
         distopt.run(toys.campaign(1), tmp_path, overrides=HERE)
     assert [path.name for path in tmp_path.iterdir()] == [".lock"]
-
-
-def test_feedback_goes_on_from_where_it_was_stopped(tmp_path, monkeypatch):
-    few = HERE | {"budget.rounds": 1, "verification.replicas": 0, "sampling.trajectories": 50}
-    distopt.run(toys.campaign(1), run := tmp_path / "run", overrides=few)
-    asked = {"points": 5, "replicas": 200, "trials": 2}
-    whole = distopt.feedback(shutil.copytree(run, tmp_path / "whole"), **asked)
-    run_job, frames = jobs.run_job, []
-
-    def counted(system, job):
-        frames.append(job.count * len(job.segment.schedule) * job.advance)
-        return run_job(system, job)
-
-    def stop(stage, done, total):
-        if sum(frames) == 200 * (8 + 3):  # within the second trial
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(jobs, "run_job", counted)
-    with pytest.raises(KeyboardInterrupt):
-        distopt.feedback(run, progress=stop, **asked)
-    for _ in ("resumed", "finished"):
-        assert distopt.feedback(run, **asked).to_dict() == whole.to_dict()
-        assert sum(frames) == 4 * 200 * 8  # two trials, the policy's verification, the protocol's
 
 
 @pytest.mark.slow

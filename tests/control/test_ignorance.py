@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import toys
 
-from distopt.control.feedback import exact_policy
+from distopt.control.feedback import PolicySearch, courses_of
 from distopt.control.ignorance import Ignorance
-from distopt.control.problem import Evaluation, local_map
+from distopt.control.problem import Evaluation
+from distopt.control.steering import Steering
 from distopt.control.sweeps import Choices
 
 DOMAIN = toys.grid_set(side=5)
@@ -40,7 +41,8 @@ def test_sweeps_and_policies_do_not_hold_the_target_where_it_was_never_seen():
     ends = []
     for problem in posed(1000), posed(visits):
         swept = Choices.of(model, problem).swept(VALUES)
-        policy = exact_policy(local_map(model), problem, swept, DOMAIN.grid(81))
+        courses = courses_of(problem, swept, DOMAIN.grid(81))
+        chosen = PolicySearch(Steering(model, problem, courses, 1), np.arange(4)).best().chosen
         ends.append(swept[-1, 0])
     assert ends[0] < 0.1 and ends[1] > 0.2
-    assert policy[:, toys.STATES.index("goal"), 0].min() > 0.3
+    assert courses[chosen[:, toys.STATES.index("goal")], range(8), 0].min() > 0.3

@@ -151,6 +151,9 @@ def test_format_3_keeps_blow_ups_and_the_runs_under_a_policy(tmp_path):
     request = store.plans()[0].requests[0]
     ends = store.segments.trajectories(request).where(BLOWN_UP.__eq__)[:, -1]
     assert ends.any() and store.segments.blown_up(request) == tuple(np.flatnonzero(ends))
-    (record,) = store.path.glob("policies/trial-*")
-    trial = store.policy_progress(record.name.rpartition("-")[0])
-    assert (trial.trajectories.frames.shape, trial.actions.shape) == ((40, 4), (40, 3, 1))
+    steered = next(r for plan in store.plans() for r in plan.requests if r.policy)
+    rows = steered.policy.rows(store.segments.trajectories(steered).states, lambda label: label)
+    seen = rows[store.segments.trajectories(steered).frames[:, :-1]]
+    assert (
+        store.segments.taken(steered) == steered.policy.chosen[range(steered.frames), seen]
+    ).all()
