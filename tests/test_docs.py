@@ -128,7 +128,8 @@ def test_every_link_leads_somewhere():
 )
 def test_every_config_key_is_documented(section):
     """Each must head a row of a table, or a section."""
-    heads = re.findall(r"^(?:\| (`[^|]*)|#+ (.*))", (DOCS / "config.md").read_text(), re.M)
+    text = (DOCS / "config.md").read_text() + (DOCS / "feedback.md").read_text()
+    heads = re.findall(r"^(?:\| (`[^|]*)|#+ (.*))", text, re.M)
     assert set(section.model_fields) <= set(re.findall(r"\w+", " ".join(map("".join, heads))))
 
 

@@ -248,7 +248,7 @@ def test_boxes_are_replayed_from_their_own_beginnings(tmp_path):
             assert any("begin differently" in each for each in warnings) == (name == "both")
 
 
-def test_merges_that_were_never_seen_bring_a_warning(tmp_path):
+def test_aggregates_grow_as_they_did_although_most_pairs_never_merged(tmp_path):
     rng = np.random.default_rng(0)
 
     def coagulating(row):
@@ -260,8 +260,11 @@ def test_merges_that_were_never_seen_bring_a_warning(tmp_path):
 
     data = [({"g": g}, [*coagulating(np.arange(200))]) for g in (1, 2) * 3]
     distopt.import_data(data, tmp_path / "run", lag=1, frame_time=1, target="20..", overrides=HERE)
-    doubts = distopt.predict(tmp_path / "run", distopt.Protocol(("g",), 1, [[1]] * 15)).warnings
-    assert any("merges that the model lacks" in doubt for doubt in doubts)
+    predicted = distopt.predict(tmp_path / "run", distopt.Protocol(("g",), 1, [[1]] * 15))
+    ends = [[*coagulating(np.arange(200))][-1].sizes for _ in range(300)]
+    true = np.mean([sizes[sizes >= 20].sum() / 200 for sizes in ends])
+    assert predicted.low < true < predicted.high
+    assert predicted.value == pytest.approx(true, abs=0.05)
 
 
 def table(data, state=None):

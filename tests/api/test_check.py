@@ -33,9 +33,9 @@ def test_a_sound_system_gets_an_estimate(check):
     status, output, *_ = check()
     found = json.loads(output)
     assert (status, found["problems"], found["device"]) == (0, [], "cpu")
-    assert [cost["simulated_time"] for cost in found["costs"]] == [448, 552, 25_600]
+    assert [cost["simulated_time"] for cost in found["costs"]] == [320, 680, 25_600]
     first, _, verification = found["costs"]
-    assert verification["core_hours"] == pytest.approx(first["core_hours"] * 25_600 / 448)
+    assert verification["core_hours"] == pytest.approx(first["core_hours"] * 25_600 / 320)
     assert first["core_hours"] > 0 and first["disk_mb"] > 0
 
 

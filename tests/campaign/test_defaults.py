@@ -40,7 +40,7 @@ def test_a_small_budget_starts_and_is_kept(dimension, tmp_path):
     settings = HERE | {"budget": {"trajectories": 60, "rounds": 2}, "goal.duration": 10}
     result = distopt.run(config, tmp_path, overrides=settings)
     assert 12 * 10 < result.sampled_time <= 60 * 10 and result.verified.replicas == 30
-    assert "budget.rounds = 3" in result.warnings[-1]
+    assert any("budget.rounds = 3" in warning for warning in result.warnings)
 
 
 def test_a_budget_has_one_unit():

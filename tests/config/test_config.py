@@ -51,7 +51,7 @@ def test_shipped_configs_are_valid_and_init_copies_them(name, tmp_path):
         ({"sampling.frame_time": 0.04}, r"model\.lag is 0\.15, which is no multiple"),
         ({"sampling.length": 0.09}, "shorter than model.lag"),
         ({"sampling.trajectories": True}, "whole number"),
-        ({"budget.time": 10}, r"nodes need budget\.time = 960"),
+        ({"budget.time": 10, "sampling.trajectories": 4}, r"nodes need budget\.time = 750"),
         ({"optimizer.guesses": "missing.csv"}, r"missing\.csv cannot be read"),
         (
             {"parameters.E_RB.start": 0, "parameters.E_RB.end": 14, "parameters.E_RB.max_rise": 1},

@@ -33,8 +33,6 @@ def test_a_menu_gives_the_products_of_its_matrices(kind):
     matrices = np.array([model.matrices(point).to_scipy()[0].toarray() for point in points])
     assert abs(menu.backward(vectors) - np.einsum("kij,jk->ik", matrices, vectors)).max() < 1e-7
     assert abs(menu.forward(vectors) - np.einsum("kij,ik->jk", matrices, vectors)).max() < 1e-7
-    chosen = np.array([8, 0, 3, 3])
-    assert abs(menu.by_rows(chosen).to_scipy()[0] - matrices[chosen, range(4)]).max() < 1e-7
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.02])

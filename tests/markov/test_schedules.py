@@ -13,6 +13,11 @@ LATTICE = FineLattice(np.zeros(1), np.ones(1), np.zeros(1, bool))
 LISTED = np.array([[0.0], [4.0]])
 
 
+def place(listed, schedules, lag):
+    sizes = [np.ones(len(each.clock[lag:]), int) for each in schedules]
+    return LATTICE.place(listed, schedules, sizes, lag)
+
+
 def schedule(values, listed=2):
     return Schedule(np.array(values, float)[:, None], np.arange(len(values) + 1), listed)
 
@@ -27,7 +32,7 @@ def sample(values, seed):
     st.integers(1, 5),
 )
 def test_a_window_counts_near_its_mean_unless_it_lies_across_a_jump(values, lag):
-    nodes, (places,) = LATTICE.place(LISTED, [schedule(values)], [1], lag)
+    nodes, (places,) = place(LISTED, [schedule(values)], lag)
     windows = [values[t : t + lag] for t in range(len(values) - lag + 1)]
     assert [np.ptp(window) > 0.5 for window in windows] == (places == LEFT_OUT).tolist()
     means = np.array([*map(np.mean, windows)])
@@ -37,14 +42,14 @@ def test_a_window_counts_near_its_mean_unless_it_lies_across_a_jump(values, lag)
 
 
 def test_only_nodes_that_were_listed_at_the_time_take_windows():
-    _, places = LATTICE.place(LISTED, [schedule([4], 1), schedule([4], 2)], [1, 1], 1)
+    _, places = place(LISTED, [schedule([4], 1), schedule([4], 2)], 1)
     assert np.ravel(places).tolist() == [2, 1]
 
 
 def test_repeated_frames_count_at_the_values_that_they_were_stored_with():
     stored = Schedule(np.array([[0.0], [4.0]]), np.arange(7) // 3, 2)
-    assert LATTICE.place(LISTED, [stored], [1], 3)[1][0].tolist() == [0, 0, 0, 1]
-    assert set(LATTICE.place(LISTED, [stored], [1], 2)[1][0]) == {LEFT_OUT}
+    assert place(LISTED, [stored], 3)[1][0].tolist() == [0, 0, 0, 1]
+    assert set(place(LISTED, [stored], 2)[1][0]) == {LEFT_OUT}
 
 
 def test_counting_only_what_is_new_gives_the_same_models():
@@ -58,5 +63,5 @@ def test_counting_only_what_is_new_gives_the_same_models():
 
 def test_listed_nodes_that_nearly_coincide_leave_the_others_their_numbers():
     listed = np.array([[0.0], [1e-8], [4.0]])
-    _, (places,) = LATTICE.place(listed, [schedule([4, 0, 2], 3)], [1], 1)
+    _, (places,) = place(listed, [schedule([4, 0, 2], 3)], 1)
     assert places.tolist() == [2, 0, 3]

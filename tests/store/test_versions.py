@@ -147,7 +147,7 @@ def test_a_run_of_format_2_knows_the_object_that_it_was_given(tmp_path):
 
 
 def test_format_3_keeps_blow_ups_and_the_runs_under_a_policy(tmp_path):
-    store = RunStore(unpacked(3, tmp_path) / "file/store.zarr")
+    store = RunStore(unpacked(3, tmp_path) / "steered/store.zarr")
     request = store.plans()[0].requests[0]
     ends = store.segments.trajectories(request).where(BLOWN_UP.__eq__)[:, -1]
     assert ends.any() and store.segments.blown_up(request) == tuple(np.flatnonzero(ends))
