@@ -76,7 +76,7 @@ class Explainer:
 
         parts = []
         for run in self.runs:
-            frames, pairs = study.sampled_fit.dataset.followed(run, study.states.state)
+            frames, pairs = study.sampled_fit.dataset.followed(run, study.states)
             codes = np.array([*(code(*pair) for pair in pairs), UNASSIGNED])[frames]
             # An unassigned frame stays where it was, except at the end, where it is no yield.
             times = np.maximum.accumulate(np.arange(codes.shape[1]) * (codes >= 0), axis=1)

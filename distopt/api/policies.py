@@ -155,7 +155,7 @@ def load_policy(path: str | Path) -> Policy:
         return PolicyFile.model_validate_json(file.read_text("utf-8-sig")).policy()
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
-    except (ValueError, IndexError):
+    except (ValueError, LookupError):
         raise InputError(
             f"{file} is no policy. Give the {POLICY_FILE} that `distopt feedback --out` wrote."
         ) from None

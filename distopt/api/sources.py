@@ -247,4 +247,5 @@ def simulating(
             """A round under way may have been planned for another question than the config's."""
             return build.observer(config, name) or build.state_map(config, system).coarse
 
-        yield Simulator(workers, archive, progress, config.resources.max_lost, observer)
+        describe = bool(store) and config.model.learn is not False and not config.model.name
+        yield Simulator(workers, archive, progress, config.resources.max_lost, observer, describe)

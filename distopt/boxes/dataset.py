@@ -1,7 +1,7 @@
 """Counts the reactions in boxes of clusters, by the parameters and by the free subunits left."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -18,6 +18,7 @@ from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
 from distopt.markov.clusters import Kind
 from distopt.markov.labels import UNASSIGNED, Label, sort_labels
+from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories, as_boxes
 from distopt.markov.windows import Tally
 
@@ -123,7 +124,7 @@ class BoxDataset(Dataset):
         return self.states[self.state_of[kind]] if kind in self.state_of else kind.name
 
     def followed(
-        self, run: Trajectories, state_of: Callable[[Label], Label]
+        self, run: Trajectories, states: StateMap
     ) -> tuple[Integers, list[tuple[Label, Label]]]:
         """The trajectory of each subunit in some boxes, as codes for the kind of its cluster.
 

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from distopt.arrays import Integers
 from distopt.campaign.verification import Verifier, disagreement, run_verifier
 from distopt.config import build
 from distopt.config.identity import feedback_question
-from distopt.control.policy import Policy
+from distopt.control.policy import Observer, Policy
 from distopt.data.formats import digest
 from distopt.data.policies import Feedback
 from distopt.interpolation.cache import CacheMap
+from distopt.markov.trajectories import Trajectories
 from distopt.sampling.simulator import Simulator
 from distopt.store.run import RunStore
 from distopt.study.policies import PolicySolution, choose_policy
@@ -67,12 +69,8 @@ def verify_feedback(found: Feedback, study: Study, simulator: Simulator) -> Feed
     (batches,) = simulator.run([plan], "Verifying the policy")
     verified = verifier.measured(plan, batches, policy.otherwise, simulator)
     warnings = [*disagreement(found.predicted, verified), *verified.warnings, *found.warnings]
-    unknown = np.concatenate(
-        [
-            np.append(policy.rows(b.states, observe) < 0, False)[b.frames[:, : -1 : policy.every]]
-            for b in batches
-        ]
-    ).mean()
+    looked = [batch.at(np.arange(0, len(found.protocol.values), policy.every)) for batch in batches]
+    unknown = np.concatenate([_rows(policy, each, observe) < 0 for each in looked]).mean()
     if unknown > _NOTABLY_UNKNOWN:
         warnings.append(
             f"{unknown:.1%} of the observations found a state that the model lacks, and followed "
@@ -83,6 +81,13 @@ def verify_feedback(found: Feedback, study: Study, simulator: Simulator) -> Feed
     if count := config.replicas if count is None else count:
         (open_loop,) = verifier.measure({"protocol": (found.protocol, count)}, simulator)
     return replace(found, verified=verified, open_loop_verified=open_loop, warnings=warnings)
+
+
+def _rows(policy: Policy, runs: Trajectories, observe: Observer) -> Integers:
+    """What a policy has observed in all frames of some runs, as indices of its states."""
+    labels = [(*runs.states, None)[code] for code in runs.frames.ravel().tolist()]
+    features = None if runs.features is None else np.vstack([*runs.features])
+    return policy.rows(labels, observe, features)
 
 
 def _content(policy: Policy) -> str:

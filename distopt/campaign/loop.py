@@ -270,7 +270,7 @@ class Loop(Generic[Answer]):
         scheduler = self.scheduler
         store = self.archive.store
         history = store.history()
-        states = replace(scheduler.own_starts.states, refined=counts.refined)
+        states = counts.refining(scheduler.own_starts.states)
         starts = replace(scheduler.own_starts, states=states, store=store, history=history)
         saved = restart_states(scheduler.config, kind_of_run(store), starts)
         visits = dict(zip(counts.local.states, counts.local.visits.sum(axis=1), strict=False))
@@ -295,6 +295,8 @@ class Loop(Generic[Answer]):
         )
         if counts.refined and self.scheduler.config.model.states:
             summary += f" {len(counts.refined):,} of model.states were split into their labels."
+        if counts.learned:
+            summary += f" {len(counts.learned.parts):,} were divided by their features."
         return summary
 
 

@@ -38,11 +38,20 @@ from distopt.systems.inputs import file_digest, input_name
 
 # The members of a system that decide what is simulated, and those that never do.
 _SIMULATING = (
-    *("initial", "advance", "label", "refresh", "load"),
+    *("initial", "advance", "label", "features", "refresh", "load"),
     *("choose_engine", "parameters", "frame_time"),
 )
 _OF_THE_STUDY = ("coarsen", "targets")
-_IDLE = (*_OF_THE_STUDY, "picture", "read", "describe", "diagnose", "check", "batch_size")
+_IDLE = (
+    *_OF_THE_STUDY,
+    "picture",
+    "feature_names",
+    "read",
+    "describe",
+    "diagnose",
+    "check",
+    "batch_size",
+)
 # Under a change of these keys, a run's result still answers its config.
 _SAME_QUESTION = ("budget.", "verification.", "imported")
 # These do not even change the answer. The frame time is fixed, and can only be spelt out or not.

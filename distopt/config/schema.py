@@ -160,6 +160,7 @@ class ModelSection(Section):
     shapes: Annotated[PositiveCount, Field(le=1000)] = 200
     shape_range: tuple[Positive, Positive] | None = None
     refine: bool = True
+    learn: Annotated[bool, Strict()] | None = None
     resamples: Annotated[Count, Field(ge=4, le=10_000)] = 16
     grid: Annotated[NonNegative, Field(le=0.25)] | None = None
 

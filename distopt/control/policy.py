@@ -11,7 +11,8 @@ import numpy as np
 from distopt.arrays import Floats, Integers
 from distopt.control.protocol import Protocol
 from distopt.errors import InputError
-from distopt.markov.labels import Label, as_label
+from distopt.markov.labels import STRANDED, Label, as_label
+from distopt.markov.partition import Partition
 
 #: Gives what can be observed of a label.
 Observer = Callable[[Label], Label]
@@ -33,6 +34,7 @@ class Policy:
         every: The number of intervals from one observation to the next.
         fine: The labels that it tells apart from the rest of their state.
         observer: The name of the function that makes observations of labels, if there is one.
+        learned: The rule by which it divides states by their features, if it does.
 
     Example:
         >>> policy = distopt.feedback("runs/quick", points=9, replicas=0).policy
@@ -48,8 +50,11 @@ class Policy:
     every: int = 1
     fine: frozenset[Label] = field(default=frozenset(), repr=False)
     observer: str | None = None
+    learned: Partition | None = field(default=None, repr=False)
 
-    def at(self, time: float, state: Any, label: Any = None) -> dict[str, float]:
+    def at(
+        self, time: float, state: Any, label: Any = None, features: Any = None
+    ) -> dict[str, float]:
         """The parameters to apply during the interval that holds `time`.
 
         Args:
@@ -57,9 +62,10 @@ class Policy:
             state: What the latest observation showed: the value of `feedback.observe`, or else
                 the state of the model. None stands for a frame without a label.
             label: The system's label then. It matters only in states that the model has split.
+            features: The system's features then. A policy on learned states needs them.
 
         Raises:
-            InputError: If the time lies outside the policy's duration.
+            InputError: If the time lies outside the policy's duration, or features are missing.
         """
         if not 0 <= time < self.otherwise.duration:
             raise InputError(
@@ -69,6 +75,12 @@ class Policy:
         n = min(math.floor(time / self.interval + 1e-9), self.courses.shape[1] - 1)
         if label is not None and as_label(label) in self.fine:
             state = label
+        if self.learned and state is not None:
+            if np.shape(features) != (count := len(self.learned.knots),):
+                raise InputError(
+                    f"This policy's states were learned. Give it the system's {count} features too."
+                )
+            (state,) = self.learned.divided([as_label(state)], np.array([features]))
         course = (
             self.chosen[n // self.every, self._rows[as_label(state)]] if self.knows(state) else 0
         )
@@ -76,7 +88,8 @@ class Policy:
 
     def knows(self, state: Any) -> bool:
         """Whether it has a rule for this observation. If not, it follows `otherwise`."""
-        return state is not None and as_label(state) in self._rows
+        divided = self.learned.parts if self.learned else ()
+        return state is not None and (as_label(state) in self._rows or as_label(state) in divided)
 
     @property
     def otherwise(self) -> Protocol:
@@ -96,14 +109,15 @@ class Policy:
             dict(zip(self.names, points[counts.argmax()].tolist(), strict=True)) if course else None
         )
 
-    def rows(self, labels: Sequence[Label | None], observe: Observer) -> Integers:
-        """For each label, the index in `states` of what is observed, or −1 if that is unknown."""
-        row_of = {
-            label: self._rows.get(label if label in self.fine else observe(label), -1)
-            for label in set(labels)
-            if label is not None
-        }
-        return np.array([-1 if label is None else row_of[label] for label in labels], int)
+    def rows(
+        self, labels: Sequence[Label | None], observe: Observer, features: Floats | None = None
+    ) -> Integers:
+        """For each frame, the index in `states` of what is observed, or −1 if that is unknown."""
+        seen = {x: x if x in self.fine else observe(x) for x in set(labels) if x is not None}
+        states = [STRANDED if label is None else seen[label] for label in labels]
+        if self.learned:
+            states = self.learned.divided(states, features)
+        return np.array([self._rows.get(state, -1) for state in states], int)
 
     def courses_for(self, rows: Integers) -> Integers:
         """The course after each observation, as (observations, rows), for `rows` as above."""

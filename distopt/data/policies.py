@@ -13,6 +13,7 @@ from distopt.data.formats import protocol_csv, table_csv
 from distopt.data.results import Yield
 from distopt.interpolation.domain import point_text
 from distopt.markov.labels import label_text
+from distopt.markov.partition import Partition
 
 POLICY_FILE = "policy.json"
 
@@ -140,6 +141,7 @@ class PolicyFile(BaseModel):
     states: tuple[str | tuple[int, ...], ...]
     fine: list[int]
     turns: list[list[tuple[int, int]]]
+    learned: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, policy: Policy) -> "PolicyFile":
@@ -150,6 +152,7 @@ class PolicyFile(BaseModel):
             courses=policy.courses.tolist(),
             states=policy.states,
             fine=[row for row, state in enumerate(policy.states) if state in policy.fine],
+            learned=policy.learned and policy.learned.to_dict(),
             turns=[
                 [(n, own[n]) for n in np.flatnonzero(np.diff(own, prepend=-1)).tolist()]
                 for own in policy.chosen.T.tolist()
@@ -163,4 +166,14 @@ class PolicyFile(BaseModel):
             for number, course in turns:
                 own[number:] = range(len(courses))[course]
         fine = frozenset(self.states[row] for row in self.fine)
-        return Policy(self.names, self.interval, courses, self.states, chosen, self.every, fine)
+        return Policy(
+            self.names,
+            self.interval,
+            courses,
+            self.states,
+            chosen,
+            self.every,
+            fine,
+            None,
+            Partition.from_dict(self.learned),
+        )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,16 @@ from distopt.data.plans import Node, Plan, Request
 from distopt.interpolation.domain import point_text
 from distopt.markov.labels import Label
 from distopt.markov.local import LocalModels
+from distopt.markov.partition import Partition
 from distopt.markov.schedules import FineLattice
-from distopt.markov.states import LabelTable
+from distopt.markov.states import LabelTable, StateMap
+
+
+class Fineness(NamedTuple):
+    """How finely states are learned, where 0 is not at all, and a digest of what decided that."""
+
+    value: float
+    basis: str
 
 
 @dataclass(frozen=True)
@@ -22,7 +30,8 @@ class Counts:
 
     `table` holds each label's state and targets, and `refined` the coarse states that were split
     into their labels. `basis` is a digest of all settings that the counts depend on. `filled_in`
-    has a note for each kind of missing frame that was counted all the same.
+    has a note for each kind of missing frame that was counted all the same. Where there are
+    features, some states may be divided into the parts that were `learned`.
     """
 
     round: int
@@ -32,6 +41,12 @@ class Counts:
     local: LocalModels
     lattice: FineLattice
     filled_in: Sequence[str] = ()
+    fineness: Fineness | None = None
+    learned: Partition | None = None
+
+    def refining(self, states: StateMap) -> StateMap:
+        """A map of states, with the splits and parts that these counts have."""
+        return replace(states, refined=self.refined, learned=self.learned)
 
     @property
     def state_of(self) -> dict[Label, Label]:

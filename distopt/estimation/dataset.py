@@ -1,6 +1,6 @@
 """Labelled trajectories with their parameters: all that local models are counted from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import MissingDataError
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
-from distopt.markov.labels import UNASSIGNED, Label, sort_labels
+from distopt.markov.labels import UNASSIGNED, Label, part_of, sort_labels
 from distopt.markov.local import LocalModels
 from distopt.markov.schedules import LEFT_OUT, FineLattice, Schedule, Steered
+from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories
 from distopt.markov.windows import Block, count_windows
 
@@ -185,14 +186,21 @@ class Dataset:
         return np.append(target, 0.0)[sample.frames[:, -1]]
 
     def followed(
-        self, run: Trajectories, state_of: Callable[[Label], Label]
+        self, run: Trajectories, states: StateMap
     ) -> tuple[Integers, list[tuple[Label, Label]]]:
         """Follows each structure through new trajectories (`run`), as integer codes over time.
 
         Returns the codes as (structures, frames), and the pair of state and label that each code
         stands for.
         """
-        return run.frames, [(state_of(label), label) for label in run.states]
+        wholes = [*map(states.state, run.states)]
+        if not states.learned:
+            return run.frames, [*zip(wholes, run.states, strict=True)]
+        numbers = states.learned.numbers(wholes, run.frames, run.features)
+        keys, codes = np.unique(numbers * len(wholes) + run.frames.clip(0), return_inverse=True)
+        pairs = (divmod(key, len(wholes)) for key in keys.tolist())
+        codes = np.where(run.frames == UNASSIGNED, UNASSIGNED, codes)
+        return codes, [(part_of(wholes[code], number), run.states[code]) for number, code in pairs]
 
     def check_lag(self, lag_frames: int) -> None:
         """Raises unless some trajectory lasts a lag without a jump of the parameters."""

@@ -16,7 +16,6 @@ import numpy as np
 from distopt.arrays import Flags, Floats, Integers
 from distopt.estimation.dataset import Sample
 from distopt.markov.labels import STRANDED, UNASSIGNED, Label, label_text, sort_labels
-from distopt.markov.trajectories import Trajectories
 
 _STANDARD_ERRORS = 4.0
 _FEWEST = 3  # trajectories, from whose ends anything is concluded
@@ -112,7 +111,7 @@ def _stranded(sample: Sample, gaps: Integers) -> Sample:
     frames = sample.trajectories.over(states)
     for row, first, length, _ in gaps.tolist():
         frames[row, first : first + length] = states.index(STRANDED)
-    return replace(sample, trajectories=Trajectories(states, frames))
+    return replace(sample, trajectories=replace(sample.trajectories, states=states, frames=frames))
 
 
 def _gaps_follow_the_dynamics(samples: Sequence[Sample]) -> bool:
@@ -234,7 +233,9 @@ def _continued(sample: Sample, stops: Collection[Label], length: int) -> Sample:
 
 
 def _with_frames(sample: Sample, frames: Integers) -> Sample:
-    return replace(sample, trajectories=Trajectories(sample.trajectories.states, frames))
+    """The batch with other labels. Any frames beyond its own have the features of its last."""
+    times = np.arange(frames.shape[1]).clip(max=sample.frames.shape[1] - 1)
+    return replace(sample, trajectories=replace(sample.trajectories.at(times), frames=frames))
 
 
 def _assigned(samples: Sequence[Sample]) -> int:

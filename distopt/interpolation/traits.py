@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from distopt.arrays import Floats, Integers
 from distopt.interpolation.tables import EntryTable
-from distopt.markov.labels import FAILURES, Label
+from distopt.markov.labels import FAILURES, Label, whole_of
 
 _FEWEST_MOVES = 1000  # entries off the diagonal
 _MOST_TRAITS = 160
@@ -108,7 +108,7 @@ def _fields(states: Sequence[Label]) -> Floats:
     that is a name has none.
     """
     # A blow-up must not cost all other states their fields.
-    states = [(0,) * _MOST_FIELDS if state in FAILURES else state for state in states]
+    states = [(0,) * _MOST_FIELDS if state in FAILURES else whole_of(state) for state in states]
     shortest = min((0 if isinstance(state, str) else len(state) for state in states), default=0)
     fields = np.array([list(state[: min(shortest, _MOST_FIELDS)]) for state in states], object)
     return fields[:, (abs(fields) < _LARGEST_COUNT).all(axis=0)].astype(float)

@@ -28,6 +28,8 @@ FAILURES = (BLOWN_UP, STRANDED)
 
 _RANGE = re.compile(r"(-?\d+)?\.\.(-?\d+)?")
 _INTEGER = re.compile(r"-?\d+")
+_INTEGERS = re.compile(r"-?\d+(,-?\d+)*")
+_PART = re.compile(r'(?:"([-\d,]+)"|(.*)) \(part \d+\)', re.DOTALL)
 
 
 def as_label(value: Any) -> Label:
@@ -46,6 +48,26 @@ def as_label(value: Any) -> Label:
 
 def label_text(label: Label) -> str:
     return label if isinstance(label, str) else ",".join(map(str, label))
+
+
+def part_of(state: Label, number: int) -> Label:
+    """The name of a learned part of a state, such as `5,6 (part 2)`. Part 0 is the whole."""
+    if not number:
+        return state
+    looks_like_numbers = isinstance(state, str) and _INTEGERS.fullmatch(state)
+    return (
+        f'"{state}" (part {number})'
+        if looks_like_numbers
+        else f"{label_text(state)} (part {number})"
+    )
+
+
+def whole_of(state: Label) -> Label:
+    """The state that a learned part belongs to. Any other state is its own whole."""
+    if not (isinstance(state, str) and (match := _PART.fullmatch(state))):
+        return state
+    quoted, text = match.groups()
+    return quoted or (tuple(map(int, text.split(","))) if _INTEGERS.fullmatch(text) else text)
 
 
 def check_distinct(labels: Iterable[Label]) -> None:
@@ -77,10 +99,10 @@ def matcher(
     A selector is the name of a set in `named`, a label, or a pattern. Names are matched with
     the wildcards `*` and `?`. Tuples are matched field by field, as in `12,*,26..30` or
     `12,30..`; fields that the pattern leaves out at the end are free. The exact name of a
-    `known` label, or of its coarse state, is never a pattern.
+    `known` label, or of its coarse state, is never a pattern. A learned part matches as its whole.
     """
     wild = any(set(text) & set("*?") for text in selectors)
-    known = (label for label in known if label not in FAILURES)
+    known = (whole_of(label) for label in known if label not in FAILURES)
     names = {name for label in known for name in (label, as_label(coarsen(label)))} if wild else ()
     patterns = [
         partial(eq, text) if text in names else _pattern(text)
@@ -88,13 +110,14 @@ def matcher(
         if text not in named
     ]
     tests = [*patterns, *(named[text] for text in selectors if text in named)]
-    return lambda label: (
-        label not in FAILURES
-        and (
+
+    def matches(label: Label) -> bool:
+        return label not in FAILURES and (
             any(test(label) for test in patterns)
             or any(test(as_label(coarsen(label))) for test in tests)
         )
-    )
+
+    return lambda label: matches(whole_of(label))
 
 
 def select(
@@ -107,6 +130,7 @@ def select(
 def nearest_labels(selector: str, states: Sequence[Label], named: Iterable[str]) -> str:
     """A sentence that suggests names and labels like a user's `selector` that matched no state."""
     ranges = _ranges(selector)
+    states = sort_labels(map(whole_of, states))
     tuples = [state for state in states if isinstance(state, tuple)]
     if ranges and tuples:
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from distopt.arrays import Flags, Floats, Integers
 from distopt.compiling import compiled
-from distopt.markov.labels import Label, sort_labels
+from distopt.markov.labels import Label, sort_labels, whole_of
 from distopt.markov.windows import Tally, added
 
 _OWN_EVIDENCE = 10  # lags in a state, from which on a node's own stays outweigh those of all nodes
@@ -56,8 +56,8 @@ class LocalModels:
 
     @property
     def wholes(self) -> tuple[Label, ...]:
-        """For each state, the state that it was split from by cluster size, or else itself."""
-        return self.states
+        """For each state, the state that it is a part of, or else itself."""
+        return tuple(map(whole_of, self.states))
 
     def coordinates(self, scaled: Floats) -> Floats:
         """Where the nodes lie in the space that is interpolated, given their scaled parameters."""

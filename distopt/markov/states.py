@@ -7,6 +7,7 @@ of a Markov model is decided here, when they are counted, so it can change at no
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from distopt.arrays import Floats
 from distopt.errors import users_code
 from distopt.markov.labels import (
     FAILURES,
@@ -17,6 +18,7 @@ from distopt.markov.labels import (
     matcher,
     sort_labels,
 )
+from distopt.markov.partition import Partition
 
 
 def _itself(label: Label) -> Label:
@@ -30,13 +32,14 @@ class StateMap:
     By default, every label is a state of its own. `coarsen` and `targets` are the system's, and the
     targets test what `coarsen` gives. `redefine` is the user's `model.states`, which takes the
     place of `coarsen` in making states. The states in `refined` are split up into their labels
-    again.
+    again. Those that have been `learned` are divided further, by the frames' features.
     """
 
     coarsen: Callable[[Label], Label] = _itself
     targets: Mapping[str, Predicate] = field(default_factory=dict)
     redefine: Callable[[Label], Label] | None = None
     refined: frozenset[Label] = frozenset()
+    learned: Partition | None = None
 
     def coarse(self, label: Label) -> Label:
         """The state that a label belongs to, before any states are split back into their labels."""
@@ -48,6 +51,11 @@ class StateMap:
     def state(self, label: Label) -> Label:
         coarse = self.coarse(label)
         return label if coarse in self.refined else coarse
+
+    def parts(self, labels: Sequence[Label], features: Floats | None) -> list[Label]:
+        """The model's states for some frames, which are learned parts where there are any."""
+        states = [*map(self.state, labels)]
+        return self.learned.divided(states, features) if self.learned else states
 
     def matching(self, selectors: Sequence[str], labels: Collection[Label]) -> frozenset[Label]:
         """The `labels` that match any of the `selectors`: names of targets, labels or patterns.

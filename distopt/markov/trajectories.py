@@ -24,12 +24,14 @@ class Trajectories:
     """Equally long trajectories. `frames[replica, frame]` indexes `states`, or is UNASSIGNED.
 
     Replicas that are boxes also have their `clusters`. The `states` are then all of the clusters'
-    labels, and a frame has that of the kind of cluster with the most subunits.
+    labels, and a frame has that of the kind of cluster with the most subunits. Single structures
+    may have `features` (replicas, frames, features).
     """
 
     states: tuple[Label, ...]
     frames: Integers
     clusters: ClusterFrames | None = None
+    features: Floats | None = None
 
     @classmethod
     def from_labels(cls, frames: Iterable[Sequence[Observed]]) -> "Trajectories":
@@ -60,7 +62,8 @@ class Trajectories:
     def at(self, frames: Integers) -> "Trajectories":
         """The same trajectories with only these frames."""
         clusters = self.clusters and self.clusters.at(frames)
-        return Trajectories(self.states, self.frames[:, frames], clusters)
+        features = None if self.features is None else self.features[:, frames]
+        return Trajectories(self.states, self.frames[:, frames], clusters, features)
 
     def over(self, states: Sequence[Label], own: Sequence[Label] | None = None) -> Integers:
         """The array of frames, recoded as indices into another list of `states`.
@@ -166,4 +169,10 @@ def join_segments(segments: Sequence[Trajectories]) -> Trajectories:
         return Trajectories.of_clusters(ClusterFrames.joined([*map(as_boxes, segments)]))
     states = sort_labels(state for segment in segments for state in segment.states)
     parts = [segment.over(states)[:, min(i, 1) :] for i, segment in enumerate(segments)]
-    return Trajectories(states, np.concatenate(parts, axis=1))
+    features = [
+        s.features[:, min(i, 1) :] for i, s in enumerate(segments) if s.features is not None
+    ]
+    is_described = len(features) == len(segments) and len({f.shape[2] for f in features}) == 1
+    return Trajectories(
+        states, np.hstack(parts), None, np.hstack(features) if is_described else None
+    )

@@ -55,6 +55,7 @@ class Simulator:
     What the archive has is never run again. It stops once more than the share `max_lost` of the
     trajectories is lost. `losses` and `devices` are those of all requests that it has waited for.
     `observer` gives the function by which a feedback policy observes labels, from its name.
+    With `describe`, frames get their features too.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Simulator:
         progress: Progress,
         max_lost: float,
         observer: Callable[[str | None], Observer],
+        describe: bool,
     ) -> None:
         self.samplers = samplers
         self.archive = archive
@@ -72,6 +74,7 @@ class Simulator:
         self.devices: set[str] = set()
         self._max_lost = max_lost
         self._observer = observer
+        self._describe = describe
         self._copies = CopyDetector(samplers.system, samplers.trial)
         self._plans: dict[str, Plan] = {}  # of each request that was submitted
         self._frames_left: dict[str, int] = {}  # of those that are under way
@@ -188,6 +191,7 @@ class Simulator:
             record=len(request.movies),
             blown_up=blown_up,
             controller=self._controller(request, number),
+            describe=self._describe or bool(request.policy and request.policy.learned),
         )
         self.samplers.submit((request, number), job, request.counted_in)
 

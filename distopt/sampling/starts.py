@@ -13,7 +13,7 @@ from distopt.arrays import Floats
 from distopt.data.rounds import History
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain
-from distopt.markov.labels import Label, nearest_labels, sort_labels
+from distopt.markov.labels import Label, nearest_labels, sort_labels, whole_of
 from distopt.markov.states import StateMap
 from distopt.store.run import RunStore
 from distopt.store.segments import Saved
@@ -45,10 +45,18 @@ class Starts:
 
     @cached_property
     def saved(self) -> dict[Label, list[Saved]]:
-        """Maps each state to the places in the store of its restart snapshots."""
+        """Maps each state, and each learned part, to where its restart snapshots are stored."""
         saved: dict[Label, list[Saved]] = {}
         for label, snapshots in self._by_label.items():
             saved.setdefault(self.states.state(label), []).extend(snapshots)
+        for _, request in self.history.counted() if self.states.learned else ():
+            assert self.store
+            if pairs := self.store.segments.saved(request):
+                labels, snapshots_of_batch = zip(*pairs, strict=True)
+                parts = self.states.parts(labels, self.store.segments.saved_features(request))
+                for part, snapshot in zip(parts, snapshots_of_batch, strict=True):
+                    if whole_of(part) != part:
+                        saved.setdefault(part, []).append(snapshot)
         return saved
 
     @cached_property

@@ -11,10 +11,11 @@ from distopt.control.policy import Policy
 from distopt.data.formats import adapter
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Provenance
-from distopt.data.rounds import Counts
+from distopt.data.rounds import Counts, Fineness
 from distopt.markov.clusters import ClusterFrames, Clusters
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
+from distopt.markov.partition import Partition
 from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable
 from distopt.markov.windows import Tally
@@ -59,16 +60,20 @@ def plan_record(plan: Plan) -> Record:
 
 def _policies_record(policies: Sequence[Policy]) -> Record:
     """Each array holds all policies, flattened, and those of one round share their `sights`."""
-    sights = [*dict.fromkeys((policy.states, policy.fine) for policy in policies)]
+    sights = [*dict.fromkeys((policy.states, policy.fine, policy.learned) for policy in policies)]
     described = [
         {key: getattr(policy, key) for key in _OF_A_POLICY}
-        | {"sight": sights.index((policy.states, policy.fine))}
+        | {"sight": sights.index((policy.states, policy.fine, policy.learned))}
         | {"courses": policy.courses.shape, "chosen": policy.chosen.shape}
         for policy in policies
     ]
     seen = [
-        {"states": states, "fine": [row for row, state in enumerate(states) if state in fine]}
-        for states, fine in sights
+        {
+            "states": states,
+            "fine": [row for row, state in enumerate(states) if state in fine],
+            "learned": learned and learned.to_dict(),
+        }
+        for states, fine, learned in sights
     ]
     arrays = {
         key: np.concatenate([getattr(policy, key).ravel() for policy in policies])
@@ -83,7 +88,13 @@ def _read_policies(
     sights = []
     for sight in attributes.get("sights", ()):
         states = tuple(map(as_label, sight["states"]))
-        sights.append({"states": states, "fine": frozenset(states[row] for row in sight["fine"])})
+        sights.append(
+            {
+                "states": states,
+                "fine": frozenset(states[row] for row in sight["fine"]),
+                "learned": Partition.from_dict(sight.get("learned")),
+            }
+        )
     for described in attributes.get("policies", ()):
         fields = {key: described[key] for key in _OF_A_POLICY} | sights[described["sight"]]
         for key in ("courses", "chosen"):
@@ -177,6 +188,8 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
         "refined": sort_labels(counts.refined),
         "basis": counts.basis,
         "filled_in": list(counts.filled_in),
+        "fineness": counts.fineness,
+        "learned": counts.learned and counts.learned.to_dict(),
     }
     extra_attributes, extra_arrays = local.extra_record()
     return attributes | extra_attributes, arrays | extra_arrays
@@ -218,4 +231,6 @@ def read_counts(
         restore(local, attributes, read),
         lattice,
         attributes["filled_in"],
+        Fineness(*attributes["fineness"]) if attributes.get("fineness") else None,
+        Partition.from_dict(attributes.get("learned")),
     )

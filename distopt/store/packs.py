@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distopt.arrays import Integers
+from distopt.arrays import Floats, Integers
 from distopt.data.formats import adapter
 from distopt.markov.clusters import ClusterFrames, Kind
 from distopt.markov.labels import UNASSIGNED, Label, as_label, sort_labels
@@ -23,7 +23,9 @@ from distopt.systems.jobs import SampledSegment
 
 _FULL_SEGMENTS = 256
 _FULL_BYTES = 128e6
-_ARRAYS = ("final", "saved", "movie", "taken")
+_BLOCK_BYTES = 1 << 22  # that are read at once, since neighbouring segments are wanted together
+_ARRAYS = ("final", "saved", "movie", "taken", "saved_features")
+_LEVELS = 4095  # to which a segment's range of each feature is rounded
 
 
 class Numbered(NamedTuple):
@@ -72,6 +74,7 @@ class Packs:
         self._attributes: dict[str, dict[str, Any]] = {}  # a committed pack never changes
         self._entries: dict[str, list[Entry]] = {}
         self._contents = lru_cache(2 * _FULL_SEGMENTS)(self._read_codes)
+        self._block = lru_cache(8)(self._read_block)
         self._gathered: list[tuple[str, list[Numbered]]] | None = None
         self._next = 0
 
@@ -96,7 +99,16 @@ class Packs:
         used[frames] = True
         recode = np.append(np.cumsum(used[:-1]) - 1, UNASSIGNED).astype(np.int32)
         states = tuple(labels[code] for code in np.flatnonzero(used[:-1]).tolist())
-        return Trajectories(states, recode[frames].reshape(entry.replicas, -1))
+        return Trajectories(
+            states, recode[frames].reshape(entry.replicas, -1), None, self._features(entry)
+        )
+
+    def _features(self, entry: Entry) -> Floats | None:
+        if "features" not in entry.arrays:
+            return None
+        least, step = self.array(entry, "scales")
+        features: Floats = (least + step * self.array(entry, "features")).astype(np.float32)
+        return features
 
     def saved_labels(self, entry: Entry) -> tuple[Label, ...]:
         labels, codes = self._contents(entry.pack)
@@ -108,8 +120,11 @@ class Packs:
         if not (slot := entry.arrays.get(key)):
             return np.zeros(0)
         size = int(np.prod(slot.shape)) * np.dtype(slot.dtype).itemsize
-        part = slice(slot.offset, slot.offset + size)
-        content = self._records.array(entry.pack, "bytes", self._attributes[entry.pack], part)
+        first, begin = divmod(slot.offset, _BLOCK_BYTES)
+        blocks = [
+            self._block(entry.pack, first + n) for n in range(-(-(begin + size) // _BLOCK_BYTES))
+        ]
+        content = (np.concatenate(blocks) if blocks[1:] else blocks[0])[begin : begin + size].copy()
         return content.view(slot.dtype).reshape(slot.shape)
 
     def whole(self, entry: Entry) -> Numbered:
@@ -124,6 +139,7 @@ class Packs:
             saved=self.array(entry, "saved"),
             movie=self.array(entry, "movie"),
             taken=self.array(entry, "taken"),
+            saved_features=self.array(entry, "saved_features"),
         )
         return Numbered(entry.request, entry.number, segment)
 
@@ -149,6 +165,7 @@ class Packs:
     def _forget(self, name: str) -> None:
         self._attributes.pop(name, None)
         self._contents.cache_clear()
+        self._block.cache_clear()
 
     def write(self, segments: Iterable[Numbered]) -> None:
         """Commits the segments, and merges packs whenever they have gathered to a full one."""
@@ -254,6 +271,10 @@ class Packs:
             self._attributes[name] = attributes
         return name in self._attributes
 
+    def _read_block(self, name: str, number: int) -> np.ndarray:
+        part = slice(number * _BLOCK_BYTES, (number + 1) * _BLOCK_BYTES)
+        return self._records.array(name, "bytes", self._attributes[name], part)
+
     def _read_codes(self, name: str) -> tuple[tuple[Label, ...], Integers]:
         attributes = self._attributes[name]
         codes = self._records.array(name, "codes", attributes)
@@ -266,6 +287,11 @@ def _arrays(segment: SampledSegment, codes: Mapping[Label, int]) -> dict[str, np
     if clusters := segment.trajectories.clusters:
         kinds = np.array([(codes[label], size) for label, size in clusters.kinds], np.int32)
         arrays |= {"kinds": kinds, "members": clusters.members, "clusters": clusters.codes}
+    if (features := segment.trajectories.features) is not None:
+        least = features.min(axis=(0, 1)).astype(float)
+        step = (features.max(axis=(0, 1)) - least) / _LEVELS
+        levels = np.rint((features - least) / np.where(step, step, 1)).astype(np.uint16)
+        arrays |= {"features": levels, "scales": np.array([least, step])}
     return arrays
 
 

@@ -89,6 +89,9 @@ class RunStore:
         """Whether its frames are labelled with many clusters each."""
         return any("kinds" in e.arrays for entries in self.segments.index.values() for e in entries)
 
+    def has_features(self) -> bool:
+        return any("features" in e.arrays for own in self.segments.index.values() for e in own)
+
     def is_bare(self) -> bool:
         """Whether nothing has been simulated or imported."""
         return not self.has_simulated() and not self.segments.index

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from distopt.arrays import Integers
+from distopt.arrays import Floats, Integers
 from distopt.data.plans import Request
 from distopt.errors import DistoptError
 from distopt.markov.labels import Label
@@ -40,6 +40,7 @@ class Segments:
         self._index: dict[str, list[Entry]] | None = None
         self._joined: dict[str, Trajectories] = {}
         self._taken: dict[str, Integers] = {}
+        self._saved_features: dict[str, Floats | None] = {}
         self._saved = lru_cache(_CACHED_SEGMENTS)(partial(self.array, key="saved"))
 
     def refresh(self) -> None:
@@ -87,6 +88,14 @@ class Segments:
             for number in range(request.segments if request.snapshots else 0)
             for row, label in enumerate(self._read(self._packs.saved_labels, request.name, number))
         ]
+
+    def saved_features(self, request: Request) -> Floats | None:
+        """The features of those snapshots, if they have any."""
+        if request.name not in self._saved_features:
+            parts = [self.array(request.name, n, "saved_features") for n in range(request.segments)]
+            parts = [part for part in parts if part.size]
+            self._saved_features[request.name] = np.vstack(parts) if parts else None
+        return self._saved_features[request.name]
 
     def snapshots(self, places: Sequence[Saved]) -> Replicas:
         return stack_replicas(

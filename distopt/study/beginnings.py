@@ -1,5 +1,6 @@
 """Where a study's assembly begins, as populations of its model's states."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,12 +10,13 @@ from distopt.arrays import Floats
 from distopt.config import build
 from distopt.errors import InputError
 from distopt.estimation.fit import StartSource
-from distopt.markov.labels import Label, label_text, nearest_labels, select
+from distopt.markov.labels import Label, label_text, nearest_labels, select, sort_labels
 from distopt.markov.model import Model
 from distopt.markov.trajectories import Observed
 from distopt.study.study import Study
+from distopt.systems.descriptors import structure_features
 from distopt.systems.hoomd import named_frame
-from distopt.systems.jobs import labels_of
+from distopt.systems.jobs import features_of, labels_of
 
 
 def start_sources(study: Study) -> list[StartSource]:
@@ -43,18 +45,34 @@ def _source(study: Study, name: str, weight: float) -> StartSource:
     model = study.model
     matching = select(model.states, [name], model.targets)
     if not matching.any() or study.kind.loads_starts_first:
-        observed, state_of = _load(study, name)
+        observed, state_of, features = _load(study, name)
         if observed:
-            amounts = [_in_states(study, name, frame, state_of) for frame in observed]
+            rows = [None] * len(observed) if features is None else features[:, None]
+            amounts = [
+                _in_states(study, name, frame, state_of, own)
+                for frame, own in zip(observed, rows, strict=True)
+            ]
             return StartSource(weight, np.array(amounts), loads=True)
     if not matching.any():
         hint = nearest_labels(name, model.states, model.targets)
         raise InputError(f"The start {name!r} matches no state of the model. {hint}")
-    return StartSource(weight, matching.astype(float)[None], loads=False)
+    return StartSource(weight, (matching * _shares_of_wholes(study))[None], loads=False)
 
 
-def _load(study: Study, source: str) -> tuple[Sequence[Observed], Callable[[Label], Label]]:
-    """Loads a named start or a GSD file, and returns its frames' labels and a label-to-state map.
+def _shares_of_wholes(study: Study) -> Floats:
+    """Each learned part's share of the visits to its state. It is 1 for a state that is whole."""
+    if not (study.counts and study.counts.learned):
+        return np.ones(len(study.model.states))
+    local = study.counts.local
+    visits = local.visits.sum(axis=1) + 1e-9
+    wholes = np.array([*map(sort_labels(local.wholes).index, local.wholes)])
+    return visits / np.bincount(wholes, visits)[wholes]
+
+
+def _load(
+    study: Study, source: str
+) -> tuple[Sequence[Observed], Callable[[Label], Label], Floats | None]:
+    """Loads a named start or a GSD file: its frames' labels, a map to states, and their features.
 
     The labels are empty if `source` is neither.
     """
@@ -62,18 +80,27 @@ def _load(study: Study, source: str) -> tuple[Sequence[Observed], Callable[[Labe
     if config.system:
         system = build.system(config)
         replicas = study.starts(system).load(source)
-        return [] if replicas is None else labels_of(system, replicas), study.state_of(system)
+        if replicas is None:
+            return [], study.state_of(system), None
+        return labels_of(system, replicas), study.state_of(system), features_of(system, replicas)
     states = study.states or build.state_map(config, None)
     if config.clusters and (named := named_frame(str(Path(config.folder, source)))):
-        return [build.bond_rule(config.clusters)(named[0])], states.state
-    return [], states.state
+        rule = build.bond_rule(config.clusters)
+        return [rule(named[0])], states.state, np.array([structure_features(named[0], rule)])
+    return [], states.state, None
 
 
 def _in_states(
-    study: Study, source: str, observed: Observed, state_of: Callable[[Label], Label]
+    study: Study,
+    source: str,
+    observed: Observed,
+    state_of: Callable[[Label], Label],
+    features: Floats | None,
 ) -> Floats:
     states = study.model.states
     amounts = study.fit.amounts(observed, state_of)
+    if study.states and study.states.learned and None not in amounts:
+        amounts = Counter(study.states.learned.divided([*amounts], features))
     for state in amounts.keys() - set(states):
         name = "no state" if state is None else f"the state {label_text(state)}"
         raise InputError(f"The start {source!r} is in {name}, which the model never saw.")

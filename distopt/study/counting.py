@@ -15,13 +15,15 @@ from distopt.data.plans import Request
 from distopt.data.rounds import Counts, History
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.learning import divided, feature_count
 from distopt.estimation.missing_frames import completed
 from distopt.estimation.structures import FEWER_STATES
-from distopt.markov.labels import Label, Predicate
+from distopt.markov.labels import Label, Predicate, whole_of
 from distopt.markov.schedules import FineLattice, Schedule, Steered
 from distopt.markov.states import LabelTable, StateMap
 from distopt.store.run import RunStore
 from distopt.study.lattice import cells
+from distopt.study.learned_states import Learning
 from distopt.study.variants import kind_of, kind_of_run
 
 _MAX_STATES = 2_000_000
@@ -40,6 +42,7 @@ class Counting:
         cell, log: By parameter, as for the `FineLattice`.
         mapped_by: The name of the user's own map, if `states` has one.
         observe: What feedback observes of a label. That must be the same throughout each state.
+        learning: How states are learned from features, if they are.
     """
 
     names: tuple[str, ...]
@@ -51,6 +54,7 @@ class Counting:
     refine: bool = True
     mapped_by: str | None = None
     observe: Observer | None = None
+    learning: Learning | None = None
 
 
 def aggregate(store: RunStore, last_round: int, settings: Counting) -> Counts:
@@ -69,7 +73,9 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     stored = store.counts(kind_of_run(store).restored)
     if stored and stored.round == last_round:
         table = settings.states.tabulate(stored.table.coarse)
-        if _basis(table, settings) == stored.basis:
+        if _basis(table, settings, bool(stored.fineness)) == stored.basis and (
+            stored.fineness or not (settings.learning and store.has_features())
+        ):
             return replace(stored, table=table)
     history = store.history().until(last_round)
     for request in (request for plan, request in history.counted() if plan.imported):
@@ -92,17 +98,30 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
         refined |= kind.states_with_memory(lumped, coarse, lag_frames)
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
-    # How frames are filled in depends on all trajectories. Then no earlier counts hold.
-    adds_up = kind.counts_add_up and not filled_in
+    data = Dataset.of(every, nodes, store.frame_time, state_of, lattice)
+    fineness = learned = None
+    if (learning := settings.learning) and feature_count(data):
+        target = {state_of[x] for x in table.state_map().matching(learning.target, state_of)}
+        fineness = learning.fineness(data, target, lag_frames, stored.fineness if stored else None)
+        learned = learning.partition(data, lag_frames, fineness.value)
+    # How frames are filled in or divided depends on all trajectories. Then no earlier counts hold.
+    adds_up = kind.counts_add_up and not (filled_in or learned)
     done = 0
-    if stored and adds_up and not stored.filled_in and _same(stored.lattice, lattice):
+    if (
+        stored
+        and adds_up
+        and not (stored.filled_in or stored.learned)
+        and _same(stored.lattice, lattice)
+    ):
         done = _counted_in(stored, history, state_of, lag_frames)
-    data = kind.dataset(Dataset.of(every, nodes, store.frame_time, state_of, lattice), state_of)
+    data = kind.dataset(divided(data, learned), state_of)
     local = data.count(lag_frames, skip=done)
     if stored and done:
         local = local.including(stored.local)
-    basis = _basis(table, settings)
-    return Counts(last_round, table, frozenset(refined), basis, local, lattice, filled_in)
+    basis = _basis(table, settings, bool(fineness))
+    return Counts(
+        last_round, table, frozenset(refined), basis, local, lattice, filled_in, fineness, learned
+    )
 
 
 def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
@@ -112,7 +131,7 @@ def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
         every, _ = completed(every)
     nodes = counts.local.nodes[: counts.local.listed]
     plain = Dataset.of(every, nodes, store.frame_time, counts.state_of, counts.lattice)
-    return kind_of_run(store).dataset(plain, counts.state_of)
+    return kind_of_run(store).dataset(divided(plain, counts.learned), counts.state_of)
 
 
 def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
@@ -160,7 +179,7 @@ def named_sets(counts: Counts, selectors: Sequence[str]) -> dict[str, Predicate]
         if (inside or name in counts.table.targets) and not _cut(inside, state_of):
             wholes = {state_of[label] for label in inside}
             pairs = zip(counts.local.states, counts.local.wholes, strict=True)
-            sets[name] = {state for state, whole in pairs if whole in wholes}.__contains__
+            sets[name] = {whole_of(state) for state, whole in pairs if whole in wholes}.__contains__
     return sets
 
 
@@ -188,14 +207,17 @@ def _same(first: FineLattice, second: FineLattice) -> bool:
     return all(map(np.array_equal, vars(first).values(), vars(second).values()))
 
 
-def _basis(table: LabelTable, settings: Counting) -> str:
+def _basis(table: LabelTable, settings: Counting, learns: bool) -> str:
     """A digest of all that counts depend on, besides the trajectories."""
     cut = _cut_by_question(table, settings)
     states = [(state, state in cut) for state in (table.redefined or table.coarse).values()]
     targets = [(name, sorted(map(repr, labels))) for name, labels in table.targets.items()]
     described = [*table.coarse.items()], targets, settings.mapped_by
     lattice = settings.cell.tolist(), settings.log.tolist()
-    chosen = settings.names, settings.lag, settings.refine
+    chosen: tuple[object, ...] = settings.names, settings.lag, settings.refine
+    if learns:
+        learning = settings.learning
+        chosen += (learning and (learning.target, learning.duration, learning.seed),)
     return digest(_RULES, chosen, states, described, lattice)
 
 
@@ -256,6 +278,9 @@ def counting(config: Config, states: StateMap) -> Counting:
         model.refine,
         model.states,
         build.observer(config, config.feedback.observe),
+        None
+        if model.learn is False
+        else Learning(tuple(config.goal.target), config.goal.duration, bounds, config.seed),
     )
 
 

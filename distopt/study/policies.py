@@ -19,9 +19,10 @@ from distopt.control.replanning import replanned_values
 from distopt.control.steering import Steering
 from distopt.data.policies import Feedback, Rule
 from distopt.errors import InputError
+from distopt.estimation.learning import mean_features
 from distopt.estimation.policy_yields import SteeredPath
 from distopt.interpolation.cache import CacheMap
-from distopt.markov.labels import Label, sort_labels
+from distopt.markov.labels import Label, sort_labels, whole_of
 from distopt.store.run import RunStore
 from distopt.study.choice import choose
 from distopt.study.policy_trials import policy_trials
@@ -54,9 +55,15 @@ class Policies:
     def path(self, policy: Policy) -> SteeredPath:
         """What the model predicts under a policy, which may be that of an earlier round."""
         rows = {state: row for row, state in enumerate(policy.states)}
-        own = np.array([rows.get(state, -1) for state in self._observations])
-        search = self._search(policy.courses)
-        return SteeredPath(self.study.fit, search, policy.courses_for(own)[:, self._observed])
+        seen = self._seen
+        if policy.learned and policy.learned is not (
+            self.study.counts and self.study.counts.learned
+        ):
+            # Parts are learned anew in each round, so each one goes by its typical frame.
+            means = mean_features(self.study.sampled_fit.dataset)
+            seen = policy.learned.divided([*map(whole_of, seen)], means)
+        own = np.array([rows.get(state, rows.get(whole_of(state), -1)) for state in seen])
+        return SteeredPath(self.study.fit, self._search(policy.courses), policy.courses_for(own))
 
     def rules(self, policy: Policy) -> tuple[list[Rule], float]:
         """A few rules that come close to a policy, and the yield that is predicted for them."""
@@ -100,7 +107,7 @@ class Policies:
             return list(study.model.states)
         state_of = study.counts.state_of if study.counts else {}
         a_label = {state: label for label, state in state_of.items()}
-        return [observe(a_label.get(state, state)) for state in study.model.states]
+        return [observe(a_label.get(state, state)) for state in map(whole_of, study.model.states)]
 
     @cached_property
     def _observations(self) -> tuple[Label, ...]:
@@ -113,6 +120,7 @@ class Policies:
 
     def _policy(self, courses: Floats, chosen: Integers) -> Policy:
         config = self.study.config
+        counts = self.study.counts
         fine, stand_ins = ([], {}) if config.feedback.observe else self._labels_told_apart()
         rows = [*range(len(self._observations)), *map(self._observations.index, stand_ins.values())]
         return Policy(
@@ -124,6 +132,7 @@ class Policies:
             every=build.observed_every(config),
             fine=frozenset(fine),
             observer=config.feedback.observe,
+            learned=None if config.feedback.observe or not counts else counts.learned,
         )
 
     def _labels_told_apart(self) -> tuple[list[Label], dict[Label, Label]]:
@@ -138,8 +147,9 @@ class Policies:
         coarse = table.redefined or table.coarse
         visits = dict(zip(study.model.states, study.counts.local.visits.sum(axis=1), strict=True))
         fine = [label for label, state in coarse.items() if state in study.counts.refined]
-        by_visits = sorted(fine, key=visits.__getitem__)
-        return fine, {coarse[label]: label for label in by_visits if coarse[label] not in visits}
+        by_visits = sorted((label for label in fine if label in visits), key=visits.__getitem__)
+        wholes = {*map(whole_of, visits)}
+        return fine, {coarse[label]: label for label in by_visits if coarse[label] not in wholes}
 
 
 @dataclass(frozen=True)

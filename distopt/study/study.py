@@ -205,7 +205,7 @@ def fit_counts(
     lost = [loss for name, loss in store.losses().items() if name in sampled]
     notes = [*data_gaps(data, local, counts, domain, lost), *_blow_ups(store, history, config)]
     fit = kind.fit_class(model, domain, settings, notes, data, local)
-    return Study(config, fit, store, history, counts, replace(states, refined=counts.refined))
+    return Study(config, fit, store, history, counts, counts.refining(states))
 
 
 def _blow_ups(store: RunStore, history: History, config: Config) -> list[str]:

@@ -15,6 +15,7 @@ from distopt.errors import InputError, SimulationError
 from distopt.markov.trajectories import Observed
 from distopt.systems.base import Replicas, Segment, Stream, System, stack_replicas
 from distopt.systems.blowups import each_on_its_own
+from distopt.systems.descriptors import descriptions, structure_features
 from distopt.systems.hoomd import (
     STEPS_PER_SEGMENT,
     check_steps,
@@ -96,6 +97,26 @@ class HoomdSystem(System):
 
     def label(self, replicas: Replicas) -> Sequence[Observed]:
         return [self.state(self.frame(row)) for row in replicas]
+
+    def features(self, replicas: Replicas) -> Floats | None:
+        rows = [self.frame_features(self.frame(row)) for row in replicas]
+        return None if rows[0] is None else np.array(rows)
+
+    def frame_features(self, frame: Any) -> Floats | None:
+        """Real numbers that describe a `gsd.hoomd.Frame`, from which distopt learns states.
+
+        By default, they say how near each particle's neighbours are. Under a bond rule, they
+        describe the largest cluster.
+        """
+        return structure_features(frame, self._bond_rule)
+
+    def feature_names(self) -> Sequence[str]:
+        own = type(self)
+        is_default = (own.features, own.frame_features) == (
+            HoomdSystem.features,
+            HoomdSystem.frame_features,
+        )
+        return [*descriptions([*self._layout.types])] if is_default else ()
 
     def frame(self, replica: Replicas) -> Any:
         return self._layout.frame(replica)

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -14,6 +14,7 @@ from distopt.arrays import Floats
 from distopt.errors import InputError
 from distopt.markov.labels import Label, Predicate
 from distopt.markov.trajectories import Observed
+from distopt.systems.bonds import BondRule
 
 #: The full states of some replicas: a numeric array with one replica per row of its first axis.
 Replicas = NDArray[Any]
@@ -91,7 +92,7 @@ class System(ABC):
     batch_size: int = 1
     #: The time between frames, for a system that can only be observed at its multiples.
     frame_time: float | None = None
-    _bond_rule: Callable[[Any], Observed] | None = None
+    _bond_rule: BondRule | None = None
 
     @abstractmethod
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
@@ -111,6 +112,22 @@ class System(ABC):
         """
         assert self._bond_rule
         return [self._bond_rule(self.frame(row)) for row in replicas]
+
+    def features(self, replicas: Replicas) -> Floats | None:
+        """Real numbers that describe each replica, with shape (replicas, features), or None.
+
+        distopt learns states from them. They should not depend on anything that is irrelevant to
+        the dynamics, such as the structure's place.
+        """
+        return None
+
+    def frame_features(self, frame: Any) -> Floats | None:
+        """The `features` of a `gsd.hoomd.Frame`, as in a file."""
+        return None
+
+    def feature_names(self) -> Sequence[str]:
+        """What the report calls the features. By default, they are numbered."""
+        return ()
 
     def coarsen(self, label: Label) -> Label:
         """Maps a detailed label to the state that Markov models use for it."""

@@ -1,7 +1,7 @@
 """Finds the clusters in a frame from a rule: which sites bond within which distance."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,13 @@ class BondRule:
     def subunits(self, frame: Any) -> Integers:
         """The index of the subunit that each particle belongs to, or −1 for none."""
         return self._subunits(frame, self._is_site(frame.particles))[0]
+
+    def in_largest(self, frame: Any) -> Flags:
+        """Marks the particles of the largest cluster."""
+        clusters = replace(self, largest=False)(frame)
+        assert isinstance(clusters, Clusters)
+        largest = max(range(len(clusters.labels)), key=clusters.labels.__getitem__)
+        return np.isin(self.subunits(frame), np.flatnonzero(clusters.members == largest))
 
     def label_all(self, frames: Callable[[], Iterable[Any]]) -> list[Clusters | Label]:
         """Labels every frame of a trajectory.
@@ -88,7 +95,7 @@ class BondRule:
 
     def __call__(self, frame: Any, ever_sites: Flags | None = None) -> Clusters | Label:
         particles = frame.particles
-        cell = _cell(frame.configuration)
+        cell = cell_of(frame.configuration)
         if particles.position is None:
             raise InputError("A frame has no positions, so no bond rule can label it.")
         names, kinds = _types(particles)
@@ -146,7 +153,7 @@ def joined(*groups: Integers, pairs: Any = ()) -> Integers:
 
 
 def volume(configuration: Any) -> float:
-    return float(np.prod(_cell(configuration).diagonal()))
+    return float(np.prod(cell_of(configuration).diagonal()))
 
 
 def neighbours(
@@ -178,7 +185,7 @@ def neighbours(
     return pairs["i"], origins[pairs["j"]]
 
 
-def _cell(configuration: Any) -> Floats:
+def cell_of(configuration: Any) -> Floats:
     """The edge vectors of the simulation box, as rows. A two-dimensional box has two."""
     lx, ly, lz, xy, xz, yz = np.asarray(configuration.box, float)
     cell = np.array([[lx, 0, 0], [xy * ly, ly, 0], [xz * lz, yz * lz, lz]])

@@ -31,20 +31,22 @@ class Controller:
         replicas: Replicas,
         segment: Segment,
         sound: Flags,
-        labels: Callable[[], Sequence[Any]],
+        latest: Callable[[], tuple[Sequence[Any], Floats | None]],
         taken: list[Integers],
     ) -> Iterator[tuple[Replicas, Flags]]:
         """Yields all replicas after each frame, and which have not blown up.
 
-        `labels` gives those of the latest frame. Each frame's courses are added to `taken`.
+        `latest` gives the last frame's labels and features. Each frame's courses are added to
+        `taken`.
         """
         policy = self.policy
         stream = segment.stream
         family = Stream(stream.seed, f"{stream.purpose} {stream.number} under feedback")
         streams = (family + number for number in itertools.count())
         for chosen, first in zip(policy.chosen, itertools.count(0, policy.every), strict=False):
-            seen = [None if label is None else as_label(label) for label in labels()]
-            rows = policy.rows(seen, self.observe)
+            labels, features = latest()
+            seen = [None if label is None else as_label(label) for label in labels]
+            rows = policy.rows(seen, self.observe, features)
             choice = np.where(rows < 0, 0, chosen[rows])
             # A system advances its replicas under common parameters, so they are regrouped.
             groups = {course: np.flatnonzero(choice == course) for course in np.unique(choice)}

@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from distopt.arrays import Flags, Integers
+from distopt.arrays import Flags, Floats, Integers
 from distopt.errors import BlowUpError, DistoptError, SimulationError, blame
 from distopt.markov.clusters import Clusters
 from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
@@ -32,7 +32,8 @@ class Job:
     replicas are only prepared and labelled. Every frame of the first `record` replicas is kept.
 
     `blown_up` lists the replicas that have blown up before. If it is None, a blow-up fails the job.
-    A `controller` sets the parameters by feedback, in place of the segment's schedule.
+    A `controller` sets the parameters by feedback, in place of the segment's schedule. With
+    `describe`, the frames get the system's features too.
     """
 
     count: int
@@ -44,6 +45,7 @@ class Job:
     record: int = 0
     blown_up: tuple[int, ...] | None = None
     controller: Controller | None = None
+    describe: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class SampledSegment:
     blown_up: tuple[int, ...] = ()
     files: dict[str, str | None] = field(default_factory=dict)
     taken: Integers = field(default_factory=lambda: np.zeros(0, int))
+    saved_features: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,22 @@ def attempt(system: System, job: Job) -> SampledSegment | Failure:
 def labels_of(system: System, replicas: Replicas) -> list[Observed]:
     check_replicas(replicas, len(replicas))
     return [*map(as_observed, _label(system, _finite(replicas)))]
+
+
+def features_of(system: System, replicas: Replicas, count: int | None = None) -> Floats | None:
+    """The system's features of some replicas, checked. There must be `count`, if that is given."""
+    given = system.features(replicas)
+    if given is None and count is None:
+        return None
+    features = np.array(given, np.float32)
+    if features.ndim != 2 or features.shape != (len(replicas), count or features.shape[1] or 1):
+        raise SimulationError(
+            f"features() gave the shape {features.shape} for {len(replicas)} replicas. It must "
+            "have a row for each, and always equally many numbers."
+        )
+    if not np.isfinite(features).all():
+        raise SimulationError("features() gave NaN or infinity. Give a finite number in its place.")
+    return features
 
 
 def most_saved(wanted: int, replicas: Replicas, boxes: bool) -> int:
@@ -118,29 +137,42 @@ def run_job(system: System, job: Job) -> SampledSegment:
     frames = [numbering.of(labels)]
     most = most_saved(job.snapshots, replicas, numbering.has_boxes)
     movie = [replicas[: job.record].copy()]
+    describes = job.describe and not numbering.has_boxes
+    features = [features_of(system, replicas) if describes else None]
     reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
-        reservoir.offer(replicas, frames[0])
+        reservoir.offer(replicas, frames[0], 0)
     taken: list[Integers] = []
     steps = _frames(system, replicas, job, sound)
     if job.controller and job.advance:
-        steps = job.controller.run(system, replicas, segment, sound, lambda: labels, taken)
+        steps = job.controller.run(
+            system, replicas, segment, sound, lambda: (labels, features[-1]), taken
+        )
     for later, still_sound in steps:
         replicas = later
         sound = still_sound
         labels = _among(sound, _label(system, replicas if sound.all() else replicas[sound]), failed)
         frames.append(numbering.of(labels))
-        reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED))
+        features.append(
+            None if features[0] is None else features_of(system, replicas, features[0].shape[1])
+        )
+        reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED), len(frames) - 1)
         movie.append(replicas[: job.record].copy())
     if job.advance and len(frames) != len(segment.schedule) + 1:
         raise SimulationError(
             f"advance() yielded {len(frames) - 1} frames for a schedule of {len(segment.schedule)}."
         )
-    saved, numbers = reservoir.thin()
+    saved, numbers, places = reservoir.thin()
+    labelled = numbering.trajectories(frames)
+    saved_features = np.zeros(0)
+    if features[0] is not None and not numbering.has_boxes:
+        described = np.array(features)
+        labelled = replace(labelled, features=described.swapaxes(0, 1))
+        saved_features = described.reshape(-1, described.shape[2])[places]
     seen = numbering.labels()
     recorded = join_replicas(movie)
     return SampledSegment(
-        numbering.trajectories(frames),
+        labelled,
         replicas,
         saved,
         tuple(seen[number] for number in numbers.tolist()),
@@ -149,6 +181,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
         segment.device,
         tuple(np.flatnonzero(~sound).tolist()),
         taken=np.transpose(taken),
+        saved_features=saved_features,
     )
 
 
@@ -206,18 +239,21 @@ class _Reservoir:
         self._replicas = [empty]
         self._lots = [np.empty(0)]
         self._labels: list[Integers] = [np.empty(0, np.int32)]
+        self._places: list[Integers] = [np.empty(0, int)]
 
-    def offer(self, replicas: Replicas, labels: Integers) -> None:
-        """Adds one frame's replicas as candidates, with the number of each one's label."""
+    def offer(self, replicas: Replicas, labels: Integers, frame: int) -> None:
+        """Adds one `frame`'s replicas as candidates, with the number of each one's label."""
         if not self._most:
             return
         self._replicas.append(replicas.copy())
         self._lots.append(self._rng.random(len(labels)))
         self._labels.append(labels)
+        self._places.append(frame * len(labels) + np.arange(len(labels)))
         if len(self._lots) > _FRAMES_BEFORE_THINNING:
             self.thin()
 
-    def thin(self) -> tuple[Replicas, Integers]:
+    def thin(self) -> tuple[Replicas, Integers, Integers]:
+        """The replicas that are kept, their labels, and their places among all frames' replicas."""
         lots = np.concatenate(self._lots)
         labels = np.concatenate(self._labels)
         order = np.argsort(lots)
@@ -230,4 +266,5 @@ class _Reservoir:
         self._replicas = [join_replicas(self._replicas)[kept]]
         self._lots = [lots[kept]]
         self._labels = [labels[kept]]
-        return self._replicas[0], self._labels[0]
+        self._places = [np.concatenate(self._places)[kept]]
+        return self._replicas[0], self._labels[0], self._places[0]

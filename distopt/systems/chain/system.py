@@ -61,6 +61,17 @@ class Chain(System):
     def label(self, replicas: Replicas) -> Sequence[Label]:
         return with_extensions(label_chains(replicas[..., :2], self.physics), replicas[..., :2])
 
+    def features(self, replicas: Replicas) -> Floats:
+        """The inverse distance of each pair of beads that can touch."""
+        first, second = self.physics.pairs.T
+        return 1 / np.linalg.norm(replicas[:, first, :2] - replicas[:, second, :2], axis=2)
+
+    def frame_features(self, frame: Any) -> Floats:
+        return self.features(_unwrapped(frame)[None])[0]
+
+    def feature_names(self) -> Sequence[str]:
+        return [f"closeness of beads {i + 1} and {j + 1}" for i, j in self.physics.pairs.tolist()]
+
     def coarsen(self, label: Label) -> Label:
         return "open" if label in OPEN else label
 
@@ -71,11 +82,7 @@ class Chain(System):
                     f"Frame {number} of {path} has {frame.particles.N} particles. "
                     f"It must hold one chain of {self.physics.beads} beads, in order."
                 )
-            width, height, _, tilt = frame.configuration.box[:4]
-            cell = np.array([[width, 0], [tilt * height, height]], float)
-            bonds = np.diff(frame.particles.position[:, :2].astype(float), axis=0, prepend=0)
-            bonds -= np.round(bonds @ np.linalg.inv(cell)) @ cell
-            yield from self.label(np.cumsum(bonds, axis=0)[None])
+            yield from self.label(_unwrapped(frame)[None])
 
     def frame(self, replica: Replicas) -> Any:
         physics = self.physics
@@ -111,3 +118,12 @@ class Chain(System):
             return "the chain on HOOMD-blue"
         reason = " (HOOMD-blue is not installed)" if self._automatic else ""
         return f"the chain on the built-in engine{reason}"
+
+
+def _unwrapped(frame: Any) -> Floats:
+    """The places of a frame's beads in the plane, in one piece across the periodic box."""
+    width, height, _, tilt = frame.configuration.box[:4]
+    cell = np.array([[width, 0], [tilt * height, height]], float)
+    bonds = np.diff(frame.particles.position[:, :2].astype(float), axis=0, prepend=0)
+    bonds -= np.round(bonds @ np.linalg.inv(cell)) @ cell
+    return np.cumsum(bonds, axis=0)
