@@ -16,7 +16,6 @@ import sampling
 from measure import row
 
 import distopt
-from distopt.config import build
 from distopt.systems.chain.states import STRUCTURES
 from distopt.systems.chain.system import Chain
 from distopt.systems.markov import MarkovSystem
@@ -25,6 +24,10 @@ NOISE, PICTURE, DISTRACTORS = 0.3, 6, 10
 
 
 class OnlyTheTarget(Chain):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.targets = {}
+
     def label(self, replicas):
         return [
             "triangle" if STRUCTURES["triangle"](x) else self.other(x)
@@ -33,10 +36,6 @@ class OnlyTheTarget(Chain):
 
     def other(self, label):
         return "other"
-
-    def __init__(self, **options):
-        super().__init__(**options)
-        self.targets = {}
 
 
 class Contacts(OnlyTheTarget):
@@ -85,17 +84,8 @@ def chain(kind, labels, seed):
 
 
 def discs(labels, seed):
-    config = distopt.load_config("discs", {"seed": seed, "verification.constant_replicas": 1})
-    shipped = type(build.system(config))
-
-    class Target(shipped):
-        def state(self, frame):
-            return (5, 6) if super().state(frame) == (5, 6) else "other"
-
-    changes = {
-        "system": (Target if labels == "target" else shipped)(),
-        "verification.replicas": 800,
-    }
+    config = distopt.load_config("heptamer" if labels == "target" else "discs", {"seed": seed})
+    changes = {"verification": {"replicas": 800, "constant_replicas": 200}}
     return config, changes, lambda result: result.verified.value
 
 
@@ -126,11 +116,24 @@ def campaign(kind, labels, seed):
         seconds = time.process_time() - began
         states = len(distopt.load_model(folder, overrides=changes).states)
     predicted = result.predicted
-    return true_yield(result), predicted.value, predicted.low, predicted.high, states, seconds
+    steady = result.constant.verified or result.constant.predicted
+    figures = predicted.value, predicted.low, predicted.high, steady.value
+    return true_yield(result), *figures, states, seconds
 
 
 if __name__ == "__main__":
-    row("System", "Labels", "Seed", "True", "Predicted", "Low", "High", "States", "Seconds")
+    row(
+        "System",
+        "Labels",
+        "Seed",
+        "True",
+        "Predicted",
+        "Low",
+        "High",
+        "Constant",
+        "States",
+        "Seconds",
+    )
     for kind, labels, first, last in (each.split(":") for each in sys.argv[1:]):
         rows = []
         for seed in range(int(first), int(last) + 1):

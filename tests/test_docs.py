@@ -66,8 +66,7 @@ def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
         'Rings"': 'Rings"\ndiscs = 40\nbox = 16',
         '"8..': '"4..',
         "duration = 3000": "duration = 120",
-        "spacing = 0.5": "spacing = 1.75",
-        "192000": "1680",
+        "trajectories = 64": "trajectories = 14",
         "replicas = 40": "replicas = 2",
         "lag = 30": "lag = 30\nresamples = 4",
     }.items():

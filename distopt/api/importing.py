@@ -11,6 +11,7 @@ from distopt.api.sources import (
     Source,
     Start,
     Target,
+    frame_describer,
     is_folder,
     load_config,
     system_labeller,
@@ -31,7 +32,7 @@ from distopt.markov.trajectories import are_boxes, mixed_labels
 from distopt.store.run import RunStore
 from distopt.study.folders import open_run
 
-Data = str | Path | tuple[Mapping[str, Any], Any]
+Data = str | Path | tuple[Mapping[str, Any], Any] | tuple[Mapping[str, Any], Any, Any]
 
 
 def import_data(
@@ -43,6 +44,7 @@ def import_data(
     bounds: Bounds | None = None,
     frame_time: float | None = None,
     ignore: Sequence[str] = (),
+    features: Sequence[str] = (),
     linear: bool = False,
     config: Source | None = None,
     start: Start = None,
@@ -57,7 +59,7 @@ def import_data(
     Args:
         data: One or more sources. Each is a table of frames, a table that lists files, another
             run's folder, or a pair of parameter values and an array or a file. A value that
-            changes is an array with a number for each frame.
+            changes is an array with a number for each frame. An array's features may follow it.
         out: The run's folder. It must be new, unless you `append`.
         append: Whether to add to the run that `out` holds.
         lag: The Markov model's step. By default, it is the config's or the run's.
@@ -65,6 +67,8 @@ def import_data(
         frame_time: The time between the frames of arrays, and of the first GSD file or dump. By
             default, it is the config's `sampling.frame_time`.
         ignore: The columns that are no parameters.
+        features: The columns that describe a frame, from which states are learned. `*` is a
+            wildcard.
         linear: Whether the rows of protocol files are joined by straight lines.
         config: Gives the settings, and a system to label GSD files and to sample with. One without
             a goal, such as a bond rule alone, is completed from the data.
@@ -107,6 +111,7 @@ def import_data(
         raise InputError("The lag must be a positive time. Give one with --lag.")
 
     reading = _reading(own, given, bounds or {}, frame_time, ignore, linear)
+    reading.features = [features] if isinstance(features, str) else features
     new = Import.into(store, reading)
     for item in (item for item in items if not is_folder(item)):
         new.sources.read(item)
@@ -182,6 +187,7 @@ def _reading(
         linear=linear,
         rule=build.bond_rule(rule) if rule else None,
         read_labels=system_labeller(own) if own and own.system else None,
+        describe=frame_describer(own, rule),
     )
 
 

@@ -18,8 +18,8 @@ from distopt.report.findings import Findings
 from distopt.report.page import write_page
 from distopt.report.studies import lag_figure
 from distopt.store.run import RunStore
+from distopt.study.diagnosis import diagnose
 from distopt.study.folders import last_settings, open_run
-from distopt.study.goal import judge_lag
 from distopt.study.study import Study, open_study
 
 
@@ -83,7 +83,7 @@ def check_lag(
         overrides: New values for config keys, by their dotted names.
 
     Returns:
-        The verdict, a suggested lag, and the curves behind them.
+        The verdict and a suggested lag, where the model fails, and what would forecast better.
 
     Raises:
         InputError: If no trajectories last two lags.
@@ -95,7 +95,7 @@ def check_lag(
     config, store = open_source(run, overrides, target=target)
     path = claim(out)
     study = open_study(config, store)
-    result = judge_lag(study)
+    result = diagnose(study)
     return save(result, path, config, {"lags.png": partial(lag_figure, result)})
 
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from distopt.actors.cluster import cluster
 from distopt.actors.interpolants import Interpolants, interpolants
 from distopt.actors.samplers import samplers
 from distopt.actors.shipping import Files, shipping
+from distopt.arrays import Floats
 from distopt.campaign.inputs import InputFiles
 from distopt.campaign.verification import check_size
 from distopt.config import build
@@ -35,6 +36,7 @@ from distopt.study.solving import own_guesses
 from distopt.study.states import run_states
 from distopt.study.study import Study, fit_counts, open_study
 from distopt.systems.base import System
+from distopt.systems.descriptors import structure_features
 
 Source = str | Path | Mapping[str, Any] | Config
 Overrides = Mapping[str, Any] | None
@@ -132,6 +134,18 @@ def system_labeller(config: Config) -> Callable[[Path], list[Observed]]:
             return [*map(as_observed, system().read(path))]
 
     return read
+
+
+def frame_describer(
+    config: Config | None, rule: ClustersSection | None
+) -> Callable[[Any], Floats | None] | None:
+    """Gives the features of a file's frame: the system's, or else those under a bond rule."""
+    if config and config.model.learn is False:
+        return None
+    if config and config.system:
+        system = cache(lambda: build.system(config))
+        return lambda frame: system().frame_features(frame)
+    return partial(structure_features, rule=build.bond_rule(rule)) if rule else None
 
 
 def with_goal(

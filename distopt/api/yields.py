@@ -15,6 +15,7 @@ from distopt.api.sources import (
     Target,
     asked_duration,
     connected,
+    frame_describer,
     open_source,
     rule_alone,
     simulating,
@@ -32,6 +33,7 @@ from distopt.estimation.intervals import Scenario, optimized
 from distopt.importing.particles import particle_frames
 from distopt.io.protocols import load_protocol
 from distopt.markov.clusters import Clusters
+from distopt.markov.labels import STRANDED, as_label
 from distopt.markov.trajectories import Observed
 from distopt.sampling.simulator import Progress, silent
 from distopt.sampling.starts import Starts
@@ -156,7 +158,8 @@ def states(
         overrides: New values for config keys, by their dotted names.
 
     Returns:
-        A state for each frame, or None where it has none. For a box, it is a `Clusters`.
+        A state for each frame, or None where it has none. For a box, it is a `Clusters`. A run
+        whose states were learned gives those.
 
     Raises:
         InputError: If the file cannot be read, or is not one of this system.
@@ -167,7 +170,7 @@ def states(
         21
     """
     rule = rule_alone(config, overrides)
-    settings = None if rule else open_source(config, overrides)[0]
+    settings, store = (None, None) if rule else open_source(config, overrides)
     labels: list[Observed]
     if rule := rule or (settings.clusters if settings else None):
         labels = [*build.bond_rule(rule).label_all(partial(particle_frames, Path(path)))]
@@ -178,6 +181,17 @@ def states(
     if fine or not settings:
         return labels
     coarse = build.state_map(settings, build.system(settings) if settings.system else None).coarse
+    if (
+        store
+        and store.has_features()
+        and (describe := frame_describer(settings, settings.clusters))
+    ):
+        own = run_states(settings, store)
+        own = count(store, latest_round(store), counting(settings, own)).refining(own)
+        if own.learned:
+            features = np.array([*map(describe, particle_frames(Path(path)))])
+            parts = own.parts([STRANDED if x is None else as_label(x) for x in labels], features)
+            return [None if part == STRANDED else part for part in parts]
     return [
         Clusters(each.members, [*map(coarse, each.labels)])
         if isinstance(each, Clusters)

@@ -34,6 +34,7 @@ class Boxes(Structures):
     """The steps of the method that differ for boxes of clusters. `Structures` documents each."""
 
     fit_class = BoxFit
+    forecasts_trajectories = False
     counts_add_up = False  # a new kind of merge needs the chances of the earlier boxes too
     constant_runs_suffice = False
     loads_starts_first = True  # a box that is named like a label is what a verification runs
@@ -50,6 +51,10 @@ class Boxes(Structures):
     def states_with_memory(
         self, lumped: Dataset, state_of: Mapping[Label, Label], lag_frames: int
     ) -> set[Label]:
+        return set()
+
+    def not_markov(self, dataset: Any, lag_frames: int) -> set[Label]:
+        """None can be named, since a cluster's future also depends on the rest of its box."""
         return set()
 
     def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> BoxDataset:

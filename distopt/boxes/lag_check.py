@@ -80,6 +80,10 @@ class BoxLagChecker(LagChecker):
         shares = sampled / counts.clip(1), predicted / counts.clip(1)
         return Curves(lag, *shares, counts[..., 0], np.ones(len(totals), bool))
 
+    def by_region(self, start: Flags, target: Flags, intervals: int, regions: Floats) -> Curves:
+        """Boxes are too few to be grouped."""
+        return self._curves(self.local.lag_frames, start, target, intervals * self.local.lag_frames)
+
     def _window_means(self, box: Box, times: Integers) -> Floats:
         """The mean parameters of a box from each of the frames `times` to the next of them."""
         schedule = box.sample.schedule

@@ -9,9 +9,17 @@ from distopt.config.build import apparatus, batch_slices
 from distopt.data.plans import Plan
 from distopt.data.results import Cost
 from distopt.planning.scheduler import Scheduler
+from distopt.store.packs import rounded_features
 from distopt.systems.jobs import SampledSegment, most_saved
 
 _ENTRY_BYTES = 500  # that describe a segment within its pack
+
+
+def feature_bytes(sample: SampledSegment) -> float:
+    """What one frame's features take in the store."""
+    if (features := sample.trajectories.features) is None:
+        return 0.0
+    return len(zlib.compress(rounded_features(features)[0].tobytes())) / features[..., 0].size
 
 
 def estimate_costs(
@@ -28,6 +36,7 @@ def estimate_costs(
     clusters = sample.trajectories.clusters
     labels = (codes, clusters.members, clusters.codes) if clusters else (codes,)
     label = sum(len(zlib.compress(each.tobytes())) for each in labels) / codes.size
+    label += feature_bytes(sample)
 
     def stored(count: int, frames: int, snapshots: int) -> float:
         """The bytes that a batch of `count` trajectories takes in the store."""

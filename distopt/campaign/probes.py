@@ -1,6 +1,7 @@
 """Short runs that show a system's faults before a campaign is spent on it."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from distopt.actors.samplers import Samplers
 from distopt.arrays import Floats, tidy_time
-from distopt.campaign.costs import estimate_costs
+from distopt.campaign.costs import estimate_costs, feature_bytes
 from distopt.config import build
 from distopt.data.results import Check
 from distopt.errors import SimulationError, users_code
@@ -57,7 +58,11 @@ class Probes:
         try:
             progress("Timing", 0, 1)
             self._lengthen(seconds)
-            job = replace(self._job(self._centre), snapshots=self._config.sampling.snapshots)
+            job = replace(
+                self._job(self._centre),
+                snapshots=self._config.sampling.snapshots,
+                describe=self._config.model.learn is not False,
+            )
             sample, again = self._need([job, job])
             progress("Trying the corners of the bounds", 0, 1)
             problems, corners = self._corners()
@@ -86,7 +91,17 @@ class Probes:
             warnings.append("Later rounds are not in the estimate. Set a budget to bound them.")
         costs = estimate_costs(self._scheduler, self._first, sample, rate)
         found = Check(source, problems, warnings, sample.device, self._time, len(states), costs)
-        return replace(found, proposed_lag=lag, unseen_target=self._unseen_target(labels))
+        features = sample.trajectories.features
+        frames = sum(cost.simulated_time for cost in costs) / self._scheduler.lengths.frame_time
+        return replace(
+            found,
+            proposed_lag=lag,
+            unseen_target=self._unseen_target(labels),
+            labels=_label_counts([sample, *corners]),
+            features=0 if features is None else features.shape[2],
+            features_time=min(run.feature_seconds / run.seconds for run in (sample, again)),
+            features_mb=frames * feature_bytes(sample) / 1e6,
+        )
 
     def _proposed_lag(self, runs: Sequence[SampledSegment]) -> float | None:
         """The lag that the test runs at the centre and the corners of the bounds suggest, if any.
@@ -262,3 +277,16 @@ def _same(first: SampledSegment, second: SampledSegment) -> bool:
     return np.array_equal(first.final, second.final) and np.array_equal(
         first.trajectories.frames, second.trajectories.frames
     )
+
+
+def _label_counts(runs: Sequence[SampledSegment]) -> dict[str, int]:
+    counts = Counter[str]()
+    for own in (run.trajectories for run in runs):
+        if own.clusters:
+            for kind, mass in zip(
+                own.clusters.kinds, own.clusters.masses.sum(axis=(0, 1)), strict=True
+            ):
+                counts[label_text(kind.label)] += int(mass) // kind.size
+        else:
+            counts.update(label_text(own.states[code]) for code in own.frames[own.frames >= 0])
+    return dict(counts.most_common())

@@ -160,6 +160,9 @@ def import_data(
     ignore: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="It is no parameter. Repeatable.")
     ] = None,
+    features: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="It describes a frame. Repeatable.")
+    ] = None,
     config: Annotated[
         str | None, Option("--config", metavar="CONFIG", help="The settings, or a bond rule alone.")
     ] = None,
@@ -174,6 +177,7 @@ def import_data(
         bounds=o.bounds(bounds),
         frame_time=frame_time,
         ignore=ignore or (),
+        features=features or (),
         config=config,
     )
     shared.show(result, out)

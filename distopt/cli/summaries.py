@@ -14,6 +14,7 @@ from distopt.markov.labels import label_text, sort_labels
 from distopt.markov.trajectories import Observed
 
 _LISTED = 5
+_LISTED_LABELS = 12
 
 
 @singledispatch
@@ -230,7 +231,7 @@ def _(feedback: Feedback) -> list[str]:
 
 @summary.register
 def _(check: LagCheck) -> list[str]:
-    return [*table(check.rows), check.advice]
+    return [*table(check.rows), check.advice, *check.findings]
 
 
 @summary.register
@@ -268,12 +269,21 @@ def _(check: Check) -> list[str]:
         return lines
     rows = [(c.stage, c.simulated_time, c.core_hours, c.disk_mb) for c in check.costs]
     rows.append(("Total", sum(row[1] for row in rows), check.core_hours, check.disk_mb))
+    labels = [f"{label} ({count:,})" for label, count in check.labels.items()][:_LISTED_LABELS]
+    if unlisted := len(check.labels) - len(labels):
+        labels.append(f"{unlisted:,} more with --json")
+    features = (
+        f"The {check.features} features take {check.features_time:.0%} of that time, and "
+        f"{_rough(check.features_mb)} MB."
+    )
     return [
         *lines,
         f"Runs of length {check.probed_time:g} on a {str(check.device).upper()} saw "
         f"{check.states:,} states, and give this estimate:",
         f"{'':<22} {'simulated time':>14} {'core-hours':>11} {'disk (MB)':>10}",
         *(f"{s:<22} {t:>14,.10g} {_rough(h):>11} {_rough(d):>10}" for s, t, h, d in rows),
+        *([features] if check.features else []),
+        f"Labels, with their counts: {'; '.join(labels)}.",
         f"These runs propose model.lag = {check.proposed_lag:g}. `distopt check-lag` tests a "
         "lag on a run's data."
         if check.proposed_lag

@@ -34,6 +34,7 @@ SYSTEMS = {
 FIRST_SHARE = 0.2  # of the budget, for the first round
 USUAL_TRAJECTORIES = 128  # at a node, or for each parameter, if the budget is no limit
 MODELS = {"chain": "distopt.systems.chain.rates:semi_analytic_model"}
+STATES = {"labels": "distopt.markov.labels:as_label"}
 _SEGMENT_LAGS = 100
 _FRAMES_PER_LAG = 5
 _MAX_BATCHES = 1_000_000
@@ -148,6 +149,7 @@ def bond_rule(section: ClustersSection) -> BondRule:
         section.count_bonds,
         section.largest,
         bool(section.molecules),
+        bool(section.count_pairs),
     )
 
 
@@ -202,7 +204,7 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
 def state_map(config: Config, system: System | None) -> StateMap:
     """The map from labels to states, by the system's `coarsen` and `targets` and `model.states`."""
     name = config.model.states
-    redefine = resolve(config, "model.states", name) if name else None
+    redefine = resolve(config, "model.states", name, STATES) if name else None
     if name and not callable(redefine):
         raise InputError(
             f"model.states gave a {type(redefine).__name__}. Name a function that takes a label "

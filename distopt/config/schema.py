@@ -51,6 +51,8 @@ Numbers = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)
 Selector = Annotated[str, BeforeValidator(_as_selector), Field(min_length=1)]
 Selectors = Annotated[list[Selector], BeforeValidator(_as_list)]
 Weights = Annotated[dict[str, Positive], BeforeValidator(_as_weights), Field(min_length=1)]
+# False is left out, so that a section equals one that was stored without the key.
+OnlyIfTrue = Annotated[Annotated[bool, Strict()] | None, AfterValidator(lambda x: x or None)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 
 
@@ -74,11 +76,9 @@ class ClustersSection(Section):
     bonds: Annotated[list[BondSection], BeforeValidator(_as_list), Field(min_length=1)]
     composition: Names = []
     count_bonds: Annotated[bool, Strict()] = False
+    count_pairs: OnlyIfTrue = None
     largest: Annotated[bool, Strict()] = False
-    # False is left out, so that such a rule equals one that was stored without the key.
-    molecules: Annotated[
-        Annotated[bool, Strict()] | None, AfterValidator(lambda given: given or None)
-    ] = None
+    molecules: OnlyIfTrue = None
 
 
 class Hold(Section):

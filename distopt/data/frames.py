@@ -23,6 +23,7 @@ class Frames:
             and the line at which it begins.
         times, codes, points: For each frame, its time, its index in `labels` or UNASSIGNED, and the
             row of `values` that holds until the next frame.
+        features: A row for each frame, if the source has any.
     """
 
     source: Provenance
@@ -36,3 +37,4 @@ class Frames:
     times: Floats
     codes: Integers
     points: Integers
+    features: Floats | None = None

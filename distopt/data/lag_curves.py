@@ -16,7 +16,7 @@ class Curves:
     Both have the shape (groups, times, sets), and the first set is the target. A group pools pieces
     of trajectories: those at one node, or all those along protocols. Pieces that begin at the start
     have groups of their own, which `from_start` marks. `trajectories` (groups, times) is the number
-    of pieces that have a state at each time.
+    of pieces that have a state at each time. `points` has each group's mean parameters, if known.
     """
 
     lag_frames: int
@@ -24,6 +24,7 @@ class Curves:
     predicted: Floats
     trajectories: Floats
     from_start: Flags
+    points: Floats | None = None
 
     def pooled(self, curves: Floats) -> Floats:
         """Averages population `curves` over the groups of trajectories, weighted by their sizes.
@@ -60,6 +61,17 @@ class Curves:
     def yield_gap(self) -> float:
         """The largest gap between the predicted and the sampled yield, beyond the noise."""
         return float(self._gaps()[0])
+
+    def departures(self) -> list[tuple[int, int, int]]:
+        """For each group whose gap exceeds the noise: the group, the time and the set of its worst.
+
+        The worst groups come first. Many gaps are tested, so each must be one error more than
+        usual.
+        """
+        errors = abs(self.predicted - self.sampled) / np.sqrt(self._variances())
+        worst = errors.max(axis=(1, 2))
+        groups = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > _STANDARD_ERRORS + 1)]
+        return [(int(g), *divmod(int(errors[g].argmax()), int(errors.shape[2]))) for g in groups]
 
     @property
     def _kinds(self) -> list[Flags]:

@@ -277,6 +277,12 @@ class Check(Plain):
     proposed_lag: float | None = None
     #: What to tell the user if no label has matched the target.
     unseen_target: str | None = None
+    #: How many frames, or clusters of a box, had each label, the commonest first.
+    labels: dict[str, int] = field(default_factory=dict, repr=False)
+    #: The number of features, their share of the samplers' time, and their part of `disk_mb`.
+    features: int = 0
+    features_time: float = 0.0
+    features_mb: float = 0.0
 
     @computed_field  # type: ignore[prop-decorator]
     @property

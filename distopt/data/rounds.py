@@ -17,10 +17,10 @@ from distopt.markov.schedules import FineLattice
 from distopt.markov.states import LabelTable, StateMap
 
 
-class Fineness(NamedTuple):
-    """How finely states are learned, where 0 is not at all, and a digest of what decided that."""
+class Decision(NamedTuple):
+    """Whether states are divided by their features, and a digest of what decided that."""
 
-    value: float
+    divides: bool
     basis: str
 
 
@@ -41,7 +41,7 @@ class Counts:
     local: LocalModels
     lattice: FineLattice
     filled_in: Sequence[str] = ()
-    fineness: Fineness | None = None
+    decision: Decision | None = None
     learned: Partition | None = None
 
     def refining(self, states: StateMap) -> StateMap:

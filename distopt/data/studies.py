@@ -1,6 +1,7 @@
 """The results of sweeps, fits, simplification and the lag check, and their files."""
 
-from dataclasses import dataclass, field
+import json
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from distopt.arrays import Floats, tidy_time
@@ -8,6 +9,9 @@ from distopt.control.protocol import Protocol
 from distopt.data.formats import columns, protocol_csv, table_csv
 from distopt.data.lag_curves import Curves
 from distopt.data.results import Yield
+from distopt.interpolation.domain import point_text
+
+_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -140,6 +144,40 @@ class Simplified:
 
 
 @dataclass(frozen=True)
+class Departure:
+    """Where a model misses the data: the population of some `states` at a `time`.
+
+    The runs were at or near the `parameters`. Those are None for the boxes of a whole run.
+    """
+
+    parameters: dict[str, float] | None
+    time: float
+    states: str
+    sampled: float
+    predicted: float
+
+    def __str__(self) -> str:
+        where = f"Near {point_text(self.parameters)}" if self.parameters else "In the boxes"
+        return (
+            f"{where}, {self.states} has {self.sampled:.2f} at time {self.time:g}, and the model "
+            f"{self.predicted:.2f}."
+        )
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A lag and a kind of `states`, with the mean `error` of their forecasts of unseen runs.
+
+    `settings` are the config's keys that would choose them.
+    """
+
+    lag: float
+    states: str
+    error: float
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class LagCheck:
     """The result of testing whether a run's model at its `lag` reproduces its trajectories.
 
@@ -147,6 +185,10 @@ class LagCheck:
     lag that passes along with all longer ones, if there is one. Only for a box of clusters can a
     lag be too long, and there the nearest that passes is suggested. `curves` has the sampled and
     predicted populations of the sets of states in `names`, at each lag that was tried.
+
+    `departures` say where the model at the run's lag misses the data, and `memory` names the states
+    that are not Markov. `alternatives` are ranked by their forecasts, and `best` is the first of
+    them if it clearly beats the run's own.
     """
 
     lag: float
@@ -155,6 +197,29 @@ class LagCheck:
     frame_time: float = field(repr=False)
     names: list[str] = field(repr=False)
     curves: list[Curves] = field(repr=False)
+    departures: list[Departure] = field(default_factory=list, repr=False)
+    memory: list[str] = field(default_factory=list)
+    alternatives: list[Alternative] = field(default_factory=list, repr=False)
+    best: Alternative | None = None
+
+    @property
+    def findings(self) -> list[str]:
+        """In words, where the fault lies and which setting would forecast better."""
+        lines = [*map(str, self.departures[:_LISTED])]
+        if self.memory:
+            more = f" and {len(self.memory) - _LISTED} more" if self.memory[_LISTED:] else ""
+            lines.append(f"These states have memory: {'; '.join(self.memory[:_LISTED])}{more}.")
+        if self.alternatives:
+            ranks = (
+                f"{a.states} at lag {a.lag:g} ({a.error:.3g})" for a in self.alternatives[:_LISTED]
+            )
+            lines.append(f"The least errors in forecasts of unseen runs: {'; '.join(ranks)}.")
+            settings = self.best.settings.items() if self.best else ()
+            options = " ".join(f"--set {key}={json.dumps(value)}" for key, value in settings)
+            lines.append(
+                f"Take the best with {options}." if options else "None clearly beats the run's own."
+            )
+        return lines
 
     @property
     def advice(self) -> str:
@@ -198,6 +263,10 @@ class LagCheck:
             "verdict": self.verdict,
             "suggested": self.suggested,
             "rows": self.rows,
+            "departures": [*map(asdict, self.departures)],
+            "memory": self.memory,
+            "alternatives": [*map(asdict, self.alternatives)],
+            "best": self.best and asdict(self.best),
         }
 
     def tables(self) -> dict[str, str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from distopt.data.rounds import Counts, Loss
 from distopt.estimation.dataset import Dataset
+from distopt.estimation.learning import with_features
 from distopt.interpolation.domain import Domain
 from distopt.markov.local import LocalModels
 
@@ -29,7 +30,17 @@ def data_gaps(
     by the estimator, and nodes without data.
     """
     notes = list(counted.filled_in)
-    if short := dataset.too_short(local.lag_frames):
+    bare = 0
+    if counted.learned:
+        bare = sum(len(s.frames) for s in dataset.samples) - sum(
+            len(s.frames) for s in with_features(dataset).samples
+        )
+    if bare:
+        notes.append(
+            f"{bare:,} trajectories have no features, so they cannot count in the learned states. "
+            "With model.learn = false they would."
+        )
+    if short := dataset.too_short(local.lag_frames) - bare:
         notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
     if lost:
         notes.append(

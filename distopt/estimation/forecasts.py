@@ -23,7 +23,7 @@ from distopt.markov.trajectories import Trajectories
 
 _MOST_SCHEDULES = 48  # each needs a matrix for every lag
 _MOST_FRAMES = 400_000  # that a model is fitted to
-_WORTHWHILE = 0.08  # of the error
+_WORTHWHILE = 0.05  # of the error
 _STANDARD_ERRORS = 2
 
 
@@ -117,14 +117,19 @@ class Folds:
         return values.reshape(count, lag_frames, -1).mean(axis=1)
 
 
-def simplest_best(errors: Sequence[Floats]) -> int:
-    """The first of some candidates that no later one beats clearly, given each one's `errors`."""
+def simplest_best(errors: Sequence[Floats], dataset: Dataset) -> int:
+    """The first of some candidates that no later one beats clearly, given each one's `errors`.
+
+    A small gain is passed over only if the `dataset` has runs along protocols. Constant
+    runs hardly show the memory that ruins the prediction for a protocol.
+    """
+    along = any(sample.schedule for sample in dataset.samples)
     best = 0
     for number, own in enumerate(errors):
-        gains = errors[best] - own
-        noise = _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)) if len(gains) > 1 else np.inf
-        if len(gains) and gains.mean() > max(noise, _WORTHWHILE * errors[best].mean()):
-            best = number
+        if len(gains := errors[best] - own) > 1:
+            noise = _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains))
+            if gains.mean() > max(noise, along * _WORTHWHILE * errors[best].mean()):
+                best = number
     return best
 
 

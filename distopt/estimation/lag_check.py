@@ -69,6 +69,12 @@ class LagChecker:
             curves=curves,
         )
 
+    def by_region(self, start: Flags, target: Flags, intervals: int, regions: Floats) -> Curves:
+        """The curves at the run's lag, with runs along protocols grouped by the nearest point."""
+        local, model = self._models(self.local.lag_frames)
+        episodes = self._episodes(start, intervals * local.lag_frames)
+        return compare(self._runs, local, self._sets(target), episodes, model, regions)
+
     def warnings(self, start: Flags, target: Flags, intervals: int) -> list[str]:
         """Says if the run's own lag fails the check, and how much of that is in the yield."""
         own = self.local.lag_frames
@@ -83,7 +89,8 @@ class LagChecker:
         return [
             f"The lag check fails. Beyond the noise, the local models miss the sampled populations "
             f"by up to {yield_text(curves.gap)}, {in_yield}. Under a changing protocol the error "
-            "may be larger, and no interval allows for it. `distopt check-lag` tries other lags."
+            "may be larger, and no interval allows for it. `distopt check-lag` says where, and "
+            "what would do better."
         ]
 
     def _verdict(self, curves: Sequence[Curves], duration: int) -> tuple[str, list[int]]:
@@ -141,12 +148,14 @@ class LagChecker:
         order = np.argsort(-population, kind="stable")[:_MAIN_STATES].tolist()
         return [i for i in order if population[i]]
 
-    def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
+    def _episodes(self, start: Flags, frames: int) -> Episodes:
         fresh = sum(len(sample.frames) for sample in self._runs.samples if sample.fresh)
-        anywhere = not self.estimated_start or fresh < _FEW_FRESH
+        return Episodes(frames, start, not self.estimated_start or fresh < _FEW_FRESH)
+
+    def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
         if (question := (lag, start.tobytes(), target.tobytes(), frames)) not in self._answers:
             (local, model) = self._models(lag)
-            episodes = Episodes(frames, start, anywhere)
+            episodes = self._episodes(start, frames)
             self._answers[question] = compare(
                 self._runs, local, self._sets(target), episodes, model
             )

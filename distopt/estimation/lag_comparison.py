@@ -74,12 +74,14 @@ def compare(
     sets: Sequence[Flags],
     episodes: Episodes,
     model: Model | None = None,
+    regions: Floats | None = None,
 ) -> Curves:
     """The populations of some `sets` of states, as sampled and as the local models predict them.
 
     Trajectories are cut into pieces as `episodes` says, and each node's model propagates the first
     frames of its pieces. The `local` models are those of the `dataset`, whose trajectories are
-    equally long. Pieces under changing parameters need an interpolating `model`, and are pooled.
+    equally long. Pieces under changing parameters need an interpolating `model`, and are pooled,
+    or else grouped by the nearest of the points `regions` to their mean parameters.
     """
     lag = local.lag_frames
     members = np.array([*sets, np.ones(len(dataset.states))], float).T
@@ -102,16 +104,22 @@ def compare(
         pieces, kinds = _cut(sample, lag, episodes)
         assert model
         steps = _steps(model, local.nodes, nodes[::lag], pieces.shape[2] - 1)
+        region = LEFT_OUT
+        if regions is not None and sample.schedule and dataset.lattice:
+            cells = dataset.lattice.to_cells
+            gaps = cells(regions) - cells(sample.schedule.values).mean(axis=0)
+            region -= int(np.linalg.norm(gaps, axis=1).argmin())
         for number, kind in itertools.product(range(pieces.shape[1]), (True, False)):
             frames = pieces[kinds[:, number] == kind, number]
-            totals[LEFT_OUT, kind] += _follow(frames, members, steps[number])
+            totals[region, kind] += _follow(frames, members, steps[number])
     groups = []
-    for (_, kind), (sampled, predicted) in totals.items():
+    places = np.vstack([dataset.nodes, dataset.nodes[:1] if regions is None else regions[::-1]])
+    for (node, kind), (sampled, predicted) in totals.items():
         if (counts := sampled[:, -1])[0]:
             shares = (
                 curve[:, :-1] / np.maximum(counts, 1)[:, None] for curve in (sampled, predicted)
             )
-            groups.append((*shares, counts, kind))
+            groups.append((*shares, counts, kind, places[node]))
     return Curves(lag, *map(np.array, zip(*groups, strict=True)))
 
 

@@ -13,7 +13,7 @@ from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.lag_proposal import candidate_lags, plateau_lag
 from distopt.estimation.missing_frames import completed
 from distopt.estimation.proportions import effective_size, wilson
-from distopt.estimation.refinement import states_to_refine
+from distopt.estimation.refinement import states_to_refine, states_with_memory
 from distopt.estimation.sampled_fit import SampledFit
 from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, Predicate, label_text
 from distopt.markov.local import LocalModels
@@ -39,6 +39,8 @@ class Structures:
     counts_add_up: ClassVar[bool] = True
     #: Whether runs at constant parameters meet all that a protocol does.
     constant_runs_suffice: ClassVar[bool] = True
+    #: Whether a trajectory's own course can be forecast, to rank lags and states.
+    forecasts_trajectories: ClassVar[bool] = True
     #: Whether a start that the system can load comes before a state of the same name.
     loads_starts_first: ClassVar[bool] = False
     #: What the model makes of trajectories that blew up.
@@ -64,6 +66,10 @@ class Structures:
     ) -> set[Label]:
         """The states that hide slow motion, and should be split into their labels."""
         return states_to_refine(lumped, state_of, lag_frames)
+
+    def not_markov(self, dataset: Any, lag_frames: int) -> set[Label]:
+        """The model's states whose future depends on their past."""
+        return states_with_memory(dataset, lag_frames, dataset.states)
 
     def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> Dataset:
         """Adapts a `plain` dataset to this kind of trajectories.

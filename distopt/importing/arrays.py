@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from distopt.arrays import Integers
+from distopt.arrays import Floats, Integers
 from distopt.config.text import open_text
 from distopt.data.frames import Frames
 from distopt.data.plans import Provenance
 from distopt.errors import InputError
 from distopt.importing.labels import parse_label
-from distopt.importing.reading import Labels, Reading
+from distopt.importing.reading import Labels, Reading, checked_features
 from distopt.importing.schedules import schedule
 from distopt.io.dialect import fold, is_comment
 from distopt.markov.clusters import Clusters
@@ -28,10 +28,13 @@ _TELLING = 20  # frames
 _MAX_TEXT_BYTES = 2e9
 
 
-def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: Reading) -> Frames:
+def read_arrays(
+    point: Mapping[str, Any], data: Any, file: Provenance, reading: Reading, features: Any = None
+) -> Frames:
     """Reads discrete trajectories from arrays or lists, or from a file of them.
 
     `point` has a number for each parameter, or values that change from frame to frame.
+    `features` has an array (frames, features) for each trajectory, or is just one.
     """
     source = file.path or file.name
     frame_time = reading.time_between_frames(source)
@@ -58,6 +61,18 @@ def read_arrays(point: Mapping[str, Any], data: Any, file: Provenance, reading: 
         times=np.concatenate([times[:length] for length in lengths]),
         codes=np.concatenate(codes),
         points=np.concatenate([points[:length] for length in lengths]),
+        features=None if features is None else _joined_features(features, lengths, source),
+    )
+
+
+def _joined_features(given: Any, lengths: list[int], source: str) -> Floats:
+    """The features of all frames, without those that pad a trajectory."""
+    by_trajectory = [given] if np.ndim(given[0]) < 2 else list(given)
+    rows = [
+        row for own, length in zip(by_trajectory, lengths, strict=False) for row in own[:length]
+    ]
+    return checked_features(
+        rows if len(by_trajectory) == len(lengths) else [], sum(lengths), source
     )
 
 

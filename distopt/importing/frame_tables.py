@@ -29,11 +29,21 @@ def read_frames(reader: Reader, source: Provenance, reading: Reading) -> Frames:
     labels = Labels(reader.path)
     code_of = cache(lambda text: labels[parse_label(text)])
 
+    columns = reading.features_among(reader.others)
+    if reading.features and not columns:
+        raise InputError(
+            f"{reader.path} has no column of numbers like {' or '.join(reading.features)}. "
+            "Correct --features."
+        )
+    features = []
+
     def describe(chunk: Chunk) -> Integers:
+        features.append(np.array([chunk.numbers(name) for name in columns], np.float32).T)
         texts, states = chunk.texts("state")
         return np.array([*map(code_of, texts)], np.int32)[states]
 
     rows, values = read_rows(reader, source, reading, describe)
+    rows.features = np.vstack(features) if columns else None
     return rows.as_frames("table", labels, values, reading)
 
 

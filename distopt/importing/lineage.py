@@ -49,6 +49,7 @@ class _Part:
     times: Floats
     codes: Integers
     points: Integers
+    features: Floats
     fresh: bool = True
 
 
@@ -78,6 +79,11 @@ def families(sources: Sequence[Frames], reading: Reading) -> Iterator[Family]:
             np.concatenate([vars(p)[key] for p in family_parts]) for key in _COLUMNS
         )
         rows = Rows(members[-1].source, names, times, codes, points, 0 * names)
+        if (
+            len({part.features.shape[1] for part in family_parts}) == 1
+            and family_parts[0].features.size
+        ):
+            rows.features = np.vstack([part.features for part in family_parts])
         frames = rows.as_frames(members[-1].kind, labels, values, reading)
         is_fresh = {whole[part.number]: part.fresh for part in reversed(family_parts)}
         yield Family(members, frames, np.array([*map(is_fresh.get, frames.names)]))
@@ -102,7 +108,13 @@ def _parts(
             if len(points) > len(values):
                 values.append(row)
         codes = np.array([*map(labels.__getitem__, source.labels), UNASSIGNED], np.int32)
-        columns = source.times, codes[source.codes], np.array(places, np.int32)[source.points]
+        features = np.zeros((len(source.times), 0)) if source.features is None else source.features
+        columns = (
+            source.times,
+            codes[source.codes],
+            np.array(places, np.int32)[source.points],
+            features,
+        )
         split = [np.split(column, source.lengths.cumsum()[:-1]) for column in columns]
         for name, *arrays in zip(source.names.tolist(), *split, strict=True):
             parts.append(_Part(len(parts), number, name, *arrays))

@@ -10,10 +10,10 @@ import numpy as np
 from distopt.arrays import Floats
 from distopt.data.frames import UNNAMED, Frames
 from distopt.data.plans import Provenance
-from distopt.errors import InputError
+from distopt.errors import InputError, users_code
 from distopt.importing import lammps
 from distopt.importing.pieces import usual_step
-from distopt.importing.reading import Labels, Reading
+from distopt.importing.reading import Labels, Reading, checked_features
 from distopt.importing.rows import Rows
 from distopt.importing.schedules import schedule
 from distopt.io.dialect import known_as
@@ -90,6 +90,12 @@ def read_particles(point: Mapping[str, Any], source: Provenance, reading: Readin
     codes = np.array([known[label] for label in labels[first:]], np.int32)
     numbers = np.arange(first, len(times))
     rows = Rows(source, 0 * numbers + UNNAMED, times[first:], codes, points, numbers, "frame")
+    if reading.describe and not any(isinstance(label, Clusters) for label in labels):
+        with users_code(f"Describing {path}"):
+            features = [*map(reading.describe, particle_frames(path))][first:]
+            rows.features = (
+                None if features[0] is None else checked_features(features, len(features), path)
+            )
     return rows.as_frames("particles", known, values, reading)
 
 

@@ -1,7 +1,7 @@
 """Cuts trajectories into evenly spaced pieces, and deals those into batches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,7 @@ def batches(frames: Frames, fresh: Flags, lag: float, reading: Reading) -> Itera
     kept, begins, per_lag = _cut(frames, lag, reading)
     codes = frames.codes[kept]
     points = frames.points[kept]
+    features = None if frames.features is None else frames.features[kept]
     lengths = np.diff(begins, append=len(codes))
     firsts = begins if isinstance(kept, slice) else kept[begins]
     boxes = np.searchsorted(frames.lengths.cumsum(), firsts, side="right")
@@ -87,10 +88,14 @@ def batches(frames: Frames, fresh: Flags, lag: float, reading: Reading) -> Itera
         for pieces in np.split(alike, range(most, len(alike), most)):
             block = codes.take(begins[pieces, None] + columns, mode="clip")
             block[columns >= lengths[pieces, None]] = UNASSIGNED
+            labelled = _labelled(frames, block)
+            if features is not None:
+                rows_of_frames = begins[pieces, None] + np.minimum(
+                    columns, lengths[pieces, None] - 1
+                )
+                labelled = replace(labelled, features=features[rows_of_frames])
             timing = tidy_time(lag / per_lag[first]), bool(fresh[first]), frames.source.origin
-            yield Batch(
-                values, _labelled(frames, block), *timing, boxes[pieces], lengths[pieces] - 1
-            )
+            yield Batch(values, labelled, *timing, boxes[pieces], lengths[pieces] - 1)
 
 
 def _labelled(frames: Frames, codes: Integers) -> Trajectories:

@@ -3,9 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from distopt.arrays import Floats
 from distopt.errors import InputError, suggest
 from distopt.io.dialect import fold, known_as
 from distopt.markov.clusters import Clusters
@@ -55,6 +61,8 @@ class Reading:
         frame_time: The time between the frames of arrays, and of files that count steps.
         linear: Whether the rows of protocol files are joined by straight lines.
         rule, read_labels: What labels the frames of particles: a bond rule, or else the system.
+        features: Patterns for the columns that are features.
+        describe: Gives the features of a frame of particles, or None.
         periods: By frame time, the steps between the frames of the first file that had it.
         tally: How often each thing happened that the user should know of, by its description.
     """
@@ -67,6 +75,8 @@ class Reading:
     linear: bool
     rule: BondRule | None
     read_labels: Callable[[Path], list[Observed]] | None
+    features: Sequence[str] = ()
+    describe: Callable[[Any], Floats | None] | None = None
     periods: dict[float, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
@@ -74,7 +84,12 @@ class Reading:
     took_frame_time: bool = False
 
     def ignores(self, column: str) -> bool:
-        return bool(known_as(column, self.ignored))
+        return bool(known_as(column, self.ignored) or self.features_among([column]))
+
+    def features_among(self, columns: Iterable[str]) -> list[str]:
+        """The `columns` that are features, in an order that does not depend on the table's."""
+        own = (x for x in columns if any(fnmatchcase(fold(x), fold(y)) for y in self.features))
+        return sorted(own, key=fold)
 
     def parameters_among(self, columns: Iterable[str], source: object) -> list[str]:
         """The `columns` that are parameters, without those that are ignored.
@@ -132,3 +147,15 @@ class Reading:
     def warnings(self) -> list[str]:
         tallies = [f"{what}: {count:,}." for what, count in self.tally.items() if count]
         return [*dict.fromkeys(self.notes)][:20] + tallies
+
+
+def checked_features(rows: Any, frames: int, source: object) -> Floats:
+    """The features of so many frames as an array. Each must have a row of finite numbers."""
+    with suppress(TypeError, ValueError):
+        features = np.array(rows, np.float32)
+        if features.ndim == 2 and len(features) == frames and np.isfinite(features).all():
+            return features
+    raise InputError(
+        f"The features of {source} do not fit its frames. Give each frame equally many finite "
+        "numbers, in an array of shape (trajectories, frames, features)."
+    )

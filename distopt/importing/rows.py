@@ -29,10 +29,12 @@ class Rows:
     points: Integers
     lines: Integers
     unit: str = "line"
+    features: Floats | None = None
 
     def keep(self, which: Integers | Flags) -> None:
         for name in _COLUMNS:  # one at a time, to save memory
             setattr(self, name, getattr(self, name)[which])
+        self.features = None if self.features is None else self.features[which]
 
     def fault(self, row: int | np.integer, cause: str) -> InputError:
         return InputError(f"{self.source.path}, {self.unit} {self.lines[row]}: {cause}")
@@ -48,7 +50,14 @@ class Rows:
         catalogues = tuple(reading.names), labels.in_order(), values
         trajectories = self.names[firsts], lengths, self.lines[firsts]
         return Frames(
-            self.source, kind, *catalogues, *trajectories, self.times, self.codes, self.points
+            self.source,
+            kind,
+            *catalogues,
+            *trajectories,
+            self.times,
+            self.codes,
+            self.points,
+            self.features,
         )
 
     def _sort(self, reading: Reading) -> Flags:

@@ -26,8 +26,8 @@ _MAX_BYTES = 20e9
 
 
 def is_pair(item: Any) -> bool:
-    """Whether an item to import is a pair of parameter values and an array or a file."""
-    return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], Mapping)
+    """Whether an item to import is a pair of parameter values and data, with any features."""
+    return isinstance(item, tuple | list) and len(item) in (2, 3) and isinstance(item[0], Mapping)
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Sources:
                 f"A {type(item).__name__} cannot be imported. Give a table's path, or a pair of "
                 "parameter values and an array."
             )
-        elif isinstance(item[1], str | Path):
+        elif isinstance(item[1], str | Path) and len(item) == 2:
             self._read_file(item[0], Path(item[1]))
         else:
             numbers = {
@@ -60,7 +60,7 @@ class Sources:
             }
             name = f"The array at {numbers or ', '.join(item[0])}"
             unique = Provenance(name, "", uuid.uuid4().hex)
-            self.new.append(read_arrays(item[0], item[1], unique, self.reading))
+            self.new.append(read_arrays(item[0], item[1], unique, self.reading, *item[2:]))
 
     def has(self, file: Provenance) -> bool:
         """Whether the run has this very file, in the same place or moved from there.

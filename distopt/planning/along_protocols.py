@@ -12,6 +12,7 @@ from distopt.control.problem import ModelMap, Problem, propagate
 from distopt.control.sensitivity import Adjoint, adjoint
 from distopt.data.results import yield_text
 from distopt.errors import InputError
+from distopt.estimation.comparisons import Comparison
 from distopt.interpolation.feasible import MOST_TRIANGULATED, Triangulation
 from distopt.planning.allocation import Allocation
 from distopt.planning.budget import Room
@@ -20,7 +21,7 @@ from distopt.planning.exploration import shares
 from distopt.planning.planner import Planner
 from distopt.planning.protocol_runs import ProtocolRuns
 from distopt.planning.restarts import Restarts
-from distopt.planning.trust_region import Comparison, FinishedTrial, TrustRegion
+from distopt.planning.trust_region import FinishedTrial, TrustRegion
 from distopt.study.solving import Solution, solve
 from distopt.study.study import Study
 from distopt.study.variants import estimator_of

@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +17,7 @@ from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.limits import Constraints, Limits
 from distopt.control.problem import Evaluation, ModelMap, Problem
 from distopt.control.search import KEPT_OPTIMA, better_start, distinct
+from distopt.estimation.comparisons import Comparison
 from distopt.estimation.dataset import Sample
 from distopt.estimation.proportions import effective_size
 from distopt.markov.model import Model
@@ -27,33 +27,6 @@ from distopt.study.study import Study
 _STEP = 1.0  # cells
 _SHIFT = 0.04  # of the duration, by which a step may move a jump
 _FINALISTS = 3
-_STANDARD_ERRORS = 2.5
-
-
-class Comparison(NamedTuple):
-    """The mean yield that some `replicas` gave, and the mean that a model gave for them.
-
-    Each counts as `effective_size` independent outcomes, which is over 1 for a box of clusters.
-    """
-
-    observed: float = 0.0
-    predicted: float = 0.0
-    replicas: int = 0
-    effective_size: float = 1.0
-
-    @property
-    def outcomes(self) -> float:
-        return self.replicas * self.effective_size
-
-    @property
-    def variance(self) -> float:
-        share = ((self.observed + self.predicted) / 2 * self.outcomes + 0.5) / (self.outcomes + 1)
-        return share * (1 - share) / max(self.outcomes, 1)
-
-    def contradicts(self, precision: float) -> bool:
-        """Whether observed and predicted yield differ by more than both noise and `precision`."""
-        noise = _STANDARD_ERRORS * math.sqrt(self.variance)
-        return abs(self.observed - self.predicted) > max(noise, precision)
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,8 @@ from distopt.interpolation.feasible import Triangulation
 from distopt.planning.allocation import Allocation, PlannedTrial, Run
 from distopt.planning.budget import Room
 from distopt.planning.planner import Planner
-from distopt.planning.trust_region import Comparison
 from distopt.study.policies import PolicySolution, with_policy
-from distopt.study.policy_trials import policy_trials
+from distopt.study.policy_trials import policy_trials, pooled
 from distopt.study.solving import Solution, solve
 from distopt.study.study import Study
 from distopt.systems.base import Stream
@@ -58,7 +57,7 @@ class UnderFeedback(Planner):
     @property
     def incurable(self) -> set[str]:
         precision = self.sampling.precision
-        failed = [_compared([trial]).contradicts(precision) for trial in self._trials[-2:]]
+        failed = [pooled([trial]).contradicts(precision) for trial in self._trials[-2:]]
         return {"contradicted"} if sum(failed) == 2 else set()
 
     def doubts(self) -> dict[str, str]:
@@ -70,12 +69,12 @@ class UnderFeedback(Planner):
             for trial, policy in policy_trials(self.study).items()
             if self.solution.policies.path(policy).path.yields[-1] > promised - precision
         ]
-        if (tested := _compared(alike).replicas) < self._trial_size:
+        if (tested := pooled(alike).replicas) < self._trial_size:
             doubts["untried"] = (
                 f"{tested:,} runs have tested a policy as good as this one while it was optimized, "
                 f"and sampling.trial asks for {self._trial_size:,}."
             )
-        if (latest := _compared(self._trials[-1:])).contradicts(precision):
+        if (latest := pooled(self._trials[-1:])).contradicts(precision):
             doubts["contradicted"] = (
                 f"The last {latest.replicas:,} runs under a policy gave "
                 f"{yield_text(latest.observed)}, where the model had forecast "
@@ -232,13 +231,6 @@ class UnderFeedback(Planner):
         nodes = lattice.uncovered([t if varies else np.array([x]) for t, varies, x in axes], known)
         gaps = np.linalg.norm(domain.offsets(nodes, domain.centre), axis=1)
         return nodes[np.argsort(gaps.round(9), kind="stable")]
-
-
-def _compared(trials: Sequence[PolicyTrial]) -> Comparison:
-    if not (sizes := [trial.replicas for trial in trials]):
-        return Comparison()
-    means = np.average([(t.observed, t.forecast) for t in trials], axis=0, weights=sizes)
-    return Comparison(float(means[0]), float(means[1]), sum(sizes))
 
 
 def _on_the_way(path: SteeredPath) -> Floats:

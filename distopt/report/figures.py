@@ -182,14 +182,12 @@ class Figures:
 
     def states(self) -> Any:
         """A saved snapshot of the target and of each group of states, all to one scale."""
-        frames = self._findings.pictures
-        names = self._findings.groups.names
-        figure, axes = new_panels(len(frames), 3, 2.0)
-        with users_code("Drawing the system's frames"):
-            draw_frames(axes, list(frames.values()))
-        for ax, number in zip(axes, frames, strict=True):
-            ax.set_title(plain(names[number], 22), size="small")
-        return figure
+        return _snapshots(self._findings.pictures, self._findings.groups.names)
+
+    def learned_states(self) -> Any:
+        """A saved snapshot of each of the learned states in which the protocol spends most time."""
+        names = [state.name for state in self._findings.learned]
+        return _snapshots(self._findings.learned_pictures, names)
 
     def lags(self) -> Any:
         """Plots the sampled populations, pooled over the nodes, and those predicted at each lag."""
@@ -237,6 +235,15 @@ def yield_figure(both: Mapping[str, tuple[Yield | None, Yield]], target: str) ->
     ax.set(xlabel="time", ylabel=f"yield of {plain(target)}")
     ax.set(xlim=(0, predicted.times[-1]), ylim=(0, None))
     legend_below(figure, ax, 2)
+    return figure
+
+
+def _snapshots(frames: Mapping[int, Any], names: list[str]) -> Any:
+    figure, axes = new_panels(len(frames), 3, 2.0)
+    with users_code("Drawing the system's frames"):
+        draw_frames(axes, list(frames.values()))
+    for ax, number in zip(axes, frames, strict=True):
+        ax.set_title(plain(names[number], 22), size="small")
     return figure
 
 

@@ -20,14 +20,18 @@ from distopt.data.results import Result
 from distopt.data.rounds import Format1Trial, Outcome
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
+from distopt.estimation.learning import mean_features
 from distopt.interpolation.domain import lattice
-from distopt.markov.labels import select
+from distopt.markov.labels import label_text, select
 from distopt.report.groups import Groups, group_states
-from distopt.report.pictures import group_pictures
-from distopt.study.goal import judge_lag, pose
+from distopt.report.pictures import feature_names, group_pictures
+from distopt.study.diagnosis import judge_lag
+from distopt.study.goal import pose
 from distopt.study.study import Study
 
 _MOST_AXES = 4
+_LEARNED = 9  # states that are shown
+_MARKS = 3  # features for each
 _ROUTES = 4
 _NOTABLE_ROUTE = 0.03
 
@@ -107,6 +111,20 @@ class RoundCost:
     core_hours: float
     outcome: Outcome | None
     trial: Format1Trial | None
+
+
+@dataclass(frozen=True)
+class LearnedState:
+    """A learned part of a state: its `number` in the model, and its `share` of the time.
+
+    `marks` are the features that set it apart from the rest of its state, each with its mean there
+    and in the whole state.
+    """
+
+    number: int
+    name: str
+    share: float
+    marks: list[tuple[str, float, float]]
 
 
 @dataclass(frozen=True)
@@ -192,7 +210,39 @@ class Findings:
     @cached_property
     def pictures(self) -> dict[int, Any]:
         """Maps the number of each group of states to a GSD frame that shows it, if any does."""
-        return group_pictures(self.study, self.groups, self.explainers["optimized"].path)
+        return group_pictures(self.study, self.groups.members, self.explainers["optimized"].path)
+
+    @cached_property
+    def learned(self) -> list[LearnedState]:
+        """The learned states in which the optimized protocol spends most time."""
+        study = self.study
+        if not (study.counts and study.counts.learned):
+            raise InputError("No states were learned.")
+        local = study.counts.local
+        means = mean_features(study.sampled_fit.dataset)
+        visits = local.visits.sum(axis=1) + 1e-9
+        spreads = np.sqrt(
+            np.cov(means.T, aweights=visits, ddof=0).reshape(means.shape[1], -1).diagonal()
+        )
+        names = feature_names(study, means.shape[1])
+        shares = self.explainers["optimized"].path.probabilities.mean(axis=0)
+        is_part = [state != whole for state, whole in zip(local.states, local.wholes, strict=True)]
+        found = []
+        for i in np.argsort(-shares * is_part, kind="stable")[
+            : min(_LEARNED, sum(is_part))
+        ].tolist():
+            siblings = [whole == local.wholes[i] for whole in local.wholes]
+            usual = np.average(means, axis=0, weights=visits * siblings)
+            order = np.argsort(-abs(means[i] - usual) / spreads.clip(1e-30), kind="stable")
+            marks = [(names[k], means[i, k], usual[k]) for k in order[:_MARKS]]
+            found.append(LearnedState(i, label_text(local.states[i]), shares[i], marks))
+        return found
+
+    @cached_property
+    def learned_pictures(self) -> dict[int, Any]:
+        """Maps places in the list of `learned` states to GSD frames that show them."""
+        members = [np.array([state.number]) for state in self.learned]
+        return group_pictures(self.study, members, self.explainers["optimized"].path)
 
     @cached_property
     def lag_check(self) -> LagCheck:

@@ -1,15 +1,17 @@
-"""Finds a saved snapshot for each group of states."""
+"""Finds what shows states to a reader: saved snapshots, and the names of features."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+from distopt.arrays import Integers
 from distopt.config import build
 from distopt.control.objective import Path
 from distopt.errors import InputError, users_code
-from distopt.report.groups import Groups
 from distopt.study.study import Study
 
 
-def group_pictures(study: Study, groups: Groups, path: Path) -> dict[int, Any]:
+def group_pictures(study: Study, groups: Sequence[Integers], path: Path) -> dict[int, Any]:
     """Maps the number of each group of states to a GSD frame that illustrates it.
 
     The frame shows the group's most populated state that has a saved snapshot.
@@ -20,8 +22,16 @@ def group_pictures(study: Study, groups: Groups, path: Path) -> dict[int, Any]:
     rule = build.bond_rule(study.config.clusters) if study.config.clusters else None
     with users_code("Drawing the states"):
         starts = study.starts(system)
-        frames = study.kind.pictures(study.fit, starts, groups.members, path, rule)
+        frames = study.kind.pictures(study.fit, starts, groups, path, rule)
     if not any(frame is not None for frame in frames.values()):
         cause = "the system draws none" if frames else "no snapshots of them were saved"
         raise InputError(f"There are no pictures of states, since {cause}.")
     return {number: frame for number, frame in frames.items() if frame is not None}
+
+
+def feature_names(study: Study, count: int) -> Sequence[str]:
+    """The system's names for so many features, or else their numbers."""
+    with suppress(InputError):  # the run may have no system, or its code may be missing
+        if len(names := build.system(study.config).feature_names()) == count:
+            return names
+    return [f"feature {number + 1}" for number in range(count)]

@@ -11,7 +11,7 @@ from distopt.control.policy import Policy
 from distopt.data.formats import adapter
 from distopt.data.frames import Frames
 from distopt.data.plans import Plan, Provenance
-from distopt.data.rounds import Counts, Fineness
+from distopt.data.rounds import Counts, Decision
 from distopt.markov.clusters import ClusterFrames, Clusters
 from distopt.markov.labels import as_label, sort_labels
 from distopt.markov.local import LocalModels
@@ -126,6 +126,8 @@ def frames_record(sources: Sequence[Frames]) -> Record:
     parts = defaultdict(list)
     for frames in sources:
         arrays = {key: getattr(frames, key) for key in _OF_FRAMES}
+        if frames.features is not None:
+            arrays["features"] = frames.features
         entry = {key: getattr(frames, key) for key in ("kind", "parameters", "labels")}
         if any(isinstance(label, Clusters) for label in frames.labels):
             boxes = ClusterFrames.of([[label] for label in entry["labels"]])
@@ -188,7 +190,7 @@ def counts_record(counts: Counts, mapped_by: str | None) -> Record:
         "refined": sort_labels(counts.refined),
         "basis": counts.basis,
         "filled_in": list(counts.filled_in),
-        "fineness": counts.fineness,
+        "decision": counts.decision,
         "learned": counts.learned and counts.learned.to_dict(),
     }
     extra_attributes, extra_arrays = local.extra_record()
@@ -231,6 +233,6 @@ def read_counts(
         restore(local, attributes, read),
         lattice,
         attributes["filled_in"],
-        Fineness(*attributes["fineness"]) if attributes.get("fineness") else None,
+        Decision(*attributes["decision"]) if attributes.get("decision") else None,
         Partition.from_dict(attributes.get("learned")),
     )

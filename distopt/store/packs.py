@@ -288,11 +288,16 @@ def _arrays(segment: SampledSegment, codes: Mapping[Label, int]) -> dict[str, np
         kinds = np.array([(codes[label], size) for label, size in clusters.kinds], np.int32)
         arrays |= {"kinds": kinds, "members": clusters.members, "clusters": clusters.codes}
     if (features := segment.trajectories.features) is not None:
-        least = features.min(axis=(0, 1)).astype(float)
-        step = (features.max(axis=(0, 1)) - least) / _LEVELS
-        levels = np.rint((features - least) / np.where(step, step, 1)).astype(np.uint16)
-        arrays |= {"features": levels, "scales": np.array([least, step])}
+        arrays["features"], arrays["scales"] = rounded_features(features)
     return arrays
+
+
+def rounded_features(features: Floats) -> tuple[Integers, Floats]:
+    """A segment's features as whole numbers, and each one's least value and step."""
+    least = features.min(axis=(0, 1)).astype(float)
+    step = (features.max(axis=(0, 1)) - least) / _LEVELS
+    levels = np.rint((features - least) / np.where(step, step, 1)).astype(np.uint16)
+    return levels, np.array([least, step])
 
 
 def _size(numbered: Numbered) -> int:

@@ -73,8 +73,8 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     stored = store.counts(kind_of_run(store).restored)
     if stored and stored.round == last_round:
         table = settings.states.tabulate(stored.table.coarse)
-        if _basis(table, settings, bool(stored.fineness)) == stored.basis and (
-            stored.fineness or not (settings.learning and store.has_features())
+        if _basis(table, settings, bool(stored.decision)) == stored.basis and (
+            stored.decision or not (settings.learning and store.has_features())
         ):
             return replace(stored, table=table)
     history = store.history().until(last_round)
@@ -99,11 +99,13 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
     data = Dataset.of(every, nodes, store.frame_time, state_of, lattice)
-    fineness = learned = None
+    decision = learned = None
     if (learning := settings.learning) and feature_count(data):
         target = {state_of[x] for x in table.state_map().matching(learning.target, state_of)}
-        fineness = learning.fineness(data, target, lag_frames, stored.fineness if stored else None)
-        learned = learning.partition(data, lag_frames, fineness.value)
+        rounds = [request.counted_in for _, request in history.counted()]
+        earlier = stored.decision if stored else None
+        decision = learning.decide(data, rounds, target, lag_frames, earlier)
+        learned = learning.partition(data, lag_frames) if decision.divides else None
     # How frames are filled in or divided depends on all trajectories. Then no earlier counts hold.
     adds_up = kind.counts_add_up and not (filled_in or learned)
     done = 0
@@ -118,20 +120,27 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     local = data.count(lag_frames, skip=done)
     if stored and done:
         local = local.including(stored.local)
-    basis = _basis(table, settings, bool(fineness))
+    basis = _basis(table, settings, bool(decision))
     return Counts(
-        last_round, table, frozenset(refined), basis, local, lattice, filled_in, fineness, learned
+        last_round, table, frozenset(refined), basis, local, lattice, filled_in, decision, learned
     )
 
 
 def dataset(store: RunStore, counts: Counts, names: Sequence[str]) -> Dataset:
     """Loads the trajectories that `counts` came from, for bootstrap intervals and the lag check."""
+    plain = divided(undivided(store, counts, names, counts.state_of), counts.learned)
+    return kind_of_run(store).dataset(plain, counts.state_of)
+
+
+def undivided(
+    store: RunStore, counts: Counts, names: Sequence[str], state_of: Mapping[Label, Label]
+) -> Dataset:
+    """Those trajectories in the states `state_of`, without any parts that were learned."""
     every = samples(store, store.history().until(counts.round), names)
     if counts.filled_in:
         every, _ = completed(every)
     nodes = counts.local.nodes[: counts.local.listed]
-    plain = Dataset.of(every, nodes, store.frame_time, counts.state_of, counts.lattice)
-    return kind_of_run(store).dataset(divided(plain, counts.learned), counts.state_of)
+    return Dataset.of(every, nodes, store.frame_time, state_of, counts.lattice)
 
 
 def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sample]:
@@ -217,7 +226,9 @@ def _basis(table: LabelTable, settings: Counting, learns: bool) -> str:
     chosen: tuple[object, ...] = settings.names, settings.lag, settings.refine
     if learns:
         learning = settings.learning
-        chosen += (learning and (learning.target, learning.duration, learning.seed),)
+        chosen += (
+            learning and (learning.target, learning.duration, learning.seed, learning.insists),
+        )
     return digest(_RULES, chosen, states, described, lattice)
 
 
@@ -280,7 +291,9 @@ def counting(config: Config, states: StateMap) -> Counting:
         build.observer(config, config.feedback.observe),
         None
         if model.learn is False
-        else Learning(tuple(config.goal.target), config.goal.duration, bounds, config.seed),
+        else Learning(
+            tuple(config.goal.target), config.goal.duration, bounds, config.seed, bool(model.learn)
+        ),
     )
 
 

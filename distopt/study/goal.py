@@ -13,7 +13,6 @@ from distopt.config.checks import check_numbers
 from distopt.config.schema import Config
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
-from distopt.data.studies import LagCheck
 from distopt.errors import InputError, TargetError
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.markov.equilibrium import reachable
@@ -71,19 +70,6 @@ def target_states(study: Study) -> Flags:
             hint = nearest_labels(selector, labels, sorted(others))
             raise TargetError(f"The target {selector!r} {cause}. {hint}")
     return select(model.states, config.goal.target, model.targets)
-
-
-def judge_lag(study: Study) -> LagCheck:
-    """Tests whether the model is Markov at its lag, for the study's start, target and duration."""
-    config = study.config
-    if not study.counts:
-        raise InputError("This model was given, not sampled, so there is no lag to check.")
-    target = target_states(study)
-    start = np.ones(len(study.model.states), bool)
-    if config.goal.start or study.model.start:
-        start = start_distribution(study.model, start_sources(study)) > 0
-    name = " or ".join(config.goal.target)
-    return study.sampled_fit.lag_checker.judge(start, target, build.intervals(config), name)
 
 
 def check_reachable(study: Study, problem: Problem) -> None:

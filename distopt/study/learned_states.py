@@ -1,12 +1,14 @@
-"""Decides how finely to divide a run's states, and learns their parts."""
+"""Decides whether to divide a run's states, and learns their parts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distopt.arrays import Floats
 from distopt.data.formats import digest
-from distopt.data.rounds import Fineness
+from distopt.data.rounds import Decision
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.forecasts import Folds, simplest_best
 from distopt.estimation.learning import Learner, with_features
@@ -15,52 +17,61 @@ from distopt.interpolation.feasible import feasibility_set
 from distopt.markov.labels import Label
 from distopt.markov.partition import Partition
 
-#: The candidates, as centres over the root of the number of windows.
-FINENESSES = (0.0, 0.5)
+#: The number of centres, over the root of the number of windows.
+_FINENESS = 0.5
 
 
 @dataclass(frozen=True)
 class Learning:
-    """What learning depends on, besides the data: the goal's `target` and `duration`, and so on."""
+    """What learning depends on, besides the data: the goal's `target` and `duration`, and so on.
+
+    If the user `insists`, states are divided whatever the forecasts say.
+    """
 
     target: tuple[str, ...]
     duration: float
     bounds: Domain
     seed: int
+    insists: bool = False
 
     def folds(self, dataset: Dataset, target: set[Label], stride: int) -> Folds:
         domain = feasibility_set(dataset.nodes, self.bounds, math.inf)
         frames = round(self.duration / dataset.frame_time)
         return Folds(dataset, domain, target.__contains__, frames, stride)
 
-    def errors(self, folds: Folds, lag_frames: int) -> list[np.ndarray]:
-        """The errors of held-out forecasts, for each of the `FINENESSES`."""
-        learners = [Learner(half, lag_frames, self.seed) for half in folds.halves]
-        return [
-            folds.errors(lag_frames, [learner.partition(fineness) for learner in learners])
-            for fineness in FINENESSES
-        ]
+    def errors(self, folds: Folds, lag_frames: int) -> Floats:
+        """The errors of held-out forecasts, when each half of the data learns its own parts."""
+        return folds.errors(lag_frames, [self.partition(half, lag_frames) for half in folds.halves])
 
-    def fineness(
-        self, dataset: Dataset, target: set[Label], lag_frames: int, earlier: Fineness | None
-    ) -> Fineness:
-        """How finely to divide the states of a dataset with features.
+    def decide(
+        self,
+        dataset: Dataset,
+        rounds: Sequence[int],
+        target: set[Label],
+        lag_frames: int,
+        earlier: Decision | None,
+    ) -> Decision:
+        """Whether parts of the states forecast clearly better than the states themselves.
 
-        That is decided anew only when the data have doubled, so an `earlier` decision may hold.
+        `rounds` has the round of each sample. The rounds up to the one in which the data last
+        doubled decide, so an `earlier` decision may hold.
         """
-        dataset = with_features(dataset)
-        sizes = np.cumsum([sample.frames.size for sample in dataset.samples])
-        count = np.searchsorted(sizes, 2 ** math.floor(math.log2(sizes[-1]))) + 1
-        dataset = replace(dataset, samples=dataset.samples[:count])
-        codes, counts = np.unique(
-            np.concatenate([s.frames.ravel() for s in dataset.samples]), return_counts=True
-        )
+        if self.insists:
+            return Decision(True, "")
+        described = {id(sample) for sample in with_features(dataset).samples}
+        kept = [(n, s) for n, s in zip(rounds, dataset.samples, strict=True) if id(s) in described]
+        sizes = np.cumsum([sample.frames.size for _, sample in kept])
+        last, _ = kept[np.searchsorted(sizes, 2 ** math.floor(math.log2(sizes[-1])))]
+        dataset = replace(dataset, samples=tuple(s for number, s in kept if number <= last))
+        frames = np.concatenate([sample.frames.ravel() for sample in dataset.samples])
+        codes, counts = np.unique(frames, return_counts=True)
         seen = [(dataset.states[i], dataset.states[i] in target) for i in codes[codes >= 0]]
         basis = digest(seen, counts, lag_frames, self.duration, self.seed)
         if earlier and earlier.basis == basis:
             return earlier
-        errors = self.errors(self.folds(dataset, target, lag_frames), lag_frames)
-        return Fineness(FINENESSES[simplest_best(errors)], basis)
+        folds = self.folds(dataset, target, lag_frames)
+        errors = folds.errors(lag_frames), self.errors(folds, lag_frames)
+        return Decision(bool(simplest_best(errors, dataset)), basis)
 
-    def partition(self, dataset: Dataset, lag_frames: int, fineness: float) -> Partition | None:
-        return Learner(with_features(dataset), lag_frames, self.seed).partition(fineness)
+    def partition(self, dataset: Dataset, lag_frames: int) -> Partition | None:
+        return Learner(with_features(dataset), lag_frames, self.seed).partition(_FINENESS)

@@ -18,6 +18,7 @@ from distopt.control.problem import ModelMap, Problem
 from distopt.control.replanning import replanned_values
 from distopt.control.steering import Steering
 from distopt.data.policies import Feedback, Rule
+from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.learning import mean_features
 from distopt.estimation.policy_yields import SteeredPath
@@ -25,7 +26,7 @@ from distopt.interpolation.cache import CacheMap
 from distopt.markov.labels import Label, sort_labels, whole_of
 from distopt.store.run import RunStore
 from distopt.study.choice import choose
-from distopt.study.policy_trials import policy_trials
+from distopt.study.policy_trials import calibrated, policy_trials
 from distopt.study.rules import few_rules
 from distopt.study.scales import sampling_for
 from distopt.study.solving import Solution
@@ -181,7 +182,9 @@ def with_policy(study: Study, solution: Solution, run: ModelMap) -> PolicySoluti
 def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feedback:
     """A solution's policy with its predicted yield, beside the best protocol without feedback."""
     open_loop = choose(study, solution, run)
-    predicted = solution.path.predicted(run)
+    trials = list(policy_trials(study))
+    precision = sampling_for(study.config, open_loop.predicted.value).precision
+    predicted = calibrated(solution.path.predicted(run), trials, precision)
     warnings = [*study.edge_warnings(solution.path.path.values), *predicted.warnings]
     if len(solution.problem.terms) > 1:
         warnings.append("The policy maximizes the final yield, and ignores the other terms.")
@@ -190,18 +193,20 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
     if build.sees_less(study.config):
         whole = study.with_settings({"feedback.observe": None, "feedback.every": None})
         policies = replace(solution.policies, study=whole)
-        sighted = policies.path(policies.best(run)).predicted(run)
+        sighted = calibrated(policies.path(policies.best(run)).predicted(run), trials, precision)
     return Feedback(
         policy=solution.policy,
         predicted=predicted,
         protocol=open_loop.protocol,
         open_loop_predicted=open_loop.predicted,
         rules=rules,
-        rules_predicted=by_rules,
+        rules_predicted=calibrated(
+            Yield(by_rules, 0, 1, curve=[by_rules]), trials, precision
+        ).value,
         sighted_predicted=sighted,
         warnings=warnings,
         sampled_time=study.history.paid(feedback_question(study.config)).planned_time(),
-        trials=list(policy_trials(study)),
+        trials=trials,
     )
 
 

@@ -30,7 +30,7 @@ class BondRule:
     A subunit is a body that has a site, or a site outside any body. With `molecules`, particles
     that the frame's bonds connect are one body. A subunit's type is that of its first particle. A
     label has the cluster's size, then its subunits of each type in `composition`, and then, with
-    `count_bonds`, its bonds of each kind.
+    `count_bonds`, its bonds of each kind, and with `count_pairs` its bonded pairs of subunits.
     """
 
     bonds: tuple[Bond, ...]
@@ -38,6 +38,7 @@ class BondRule:
     count_bonds: bool = False
     largest: bool = False
     molecules: bool = False
+    count_pairs: bool = False
 
     def subunits(self, frame: Any) -> Integers:
         """The index of the subunit that each particle belongs to, or −1 for none."""
@@ -124,6 +125,8 @@ class BondRule:
             counted.append(members[has_type])
         if self.count_bonds:
             counted += [members[a] for a, _ in pairs]
+        if self.count_pairs:
+            counted.append(members[np.unique(np.sort(np.hstack(pairs), axis=0), axis=1)[0]])
         labels = np.transpose(
             [np.bincount(clusters, minlength=members.max() + 1) for clusters in counted]
         )

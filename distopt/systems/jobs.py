@@ -16,11 +16,10 @@ from distopt.systems.base import Replicas, Segment, System, join_replicas
 from distopt.systems.blowups import check_replicas, survivors
 from distopt.systems.controller import Controller
 from distopt.systems.inputs import files_used
+from distopt.systems.reservoir import Reservoir
 
 _MAX_SAVED_BYTES = 4e6
-_SAVED_PER_LABEL = 32
 _SAVED_BOXES = 4
-_FRAMES_BEFORE_THINNING = 32
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,7 @@ class SampledSegment:
     files: dict[str, str | None] = field(default_factory=dict)
     taken: Integers = field(default_factory=lambda: np.zeros(0, int))
     saved_features: Floats = field(default_factory=lambda: np.zeros(0))
+    feature_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -137,25 +137,23 @@ def run_job(system: System, job: Job) -> SampledSegment:
     frames = [numbering.of(labels)]
     most = most_saved(job.snapshots, replicas, numbering.has_boxes)
     movie = [replicas[: job.record].copy()]
-    describes = job.describe and not numbering.has_boxes
-    features = [features_of(system, replicas) if describes else None]
-    reservoir = _Reservoir(most, replicas[:0], segment.stream.generator(2))
+    described = _Descriptions(system, job.describe and not numbering.has_boxes)
+    described.add(replicas)
+    reservoir = Reservoir(most, replicas[:0], segment.stream.generator(2))
     if job.replicas is None:  # any other first frame was made elsewhere
         reservoir.offer(replicas, frames[0], 0)
     taken: list[Integers] = []
     steps = _frames(system, replicas, job, sound)
     if job.controller and job.advance:
         steps = job.controller.run(
-            system, replicas, segment, sound, lambda: (labels, features[-1]), taken
+            system, replicas, segment, sound, lambda: (labels, described.latest), taken
         )
     for later, still_sound in steps:
         replicas = later
         sound = still_sound
         labels = _among(sound, _label(system, replicas if sound.all() else replicas[sound]), failed)
         frames.append(numbering.of(labels))
-        features.append(
-            None if features[0] is None else features_of(system, replicas, features[0].shape[1])
-        )
+        described.add(replicas)
         reservoir.offer(replicas, np.where(sound, frames[-1], UNASSIGNED), len(frames) - 1)
         movie.append(replicas[: job.record].copy())
     if job.advance and len(frames) != len(segment.schedule) + 1:
@@ -164,11 +162,10 @@ def run_job(system: System, job: Job) -> SampledSegment:
         )
     saved, numbers, places = reservoir.thin()
     labelled = numbering.trajectories(frames)
-    saved_features = np.zeros(0)
-    if features[0] is not None and not numbering.has_boxes:
-        described = np.array(features)
-        labelled = replace(labelled, features=described.swapaxes(0, 1))
-        saved_features = described.reshape(-1, described.shape[2])[places]
+    saved_features: Floats = np.zeros(0)
+    if described.frames and not numbering.has_boxes:
+        labelled = replace(labelled, features=np.stack(described.frames, axis=1))
+        saved_features = np.vstack(described.frames)[places]
     seen = numbering.labels()
     recorded = join_replicas(movie)
     return SampledSegment(
@@ -182,6 +179,7 @@ def run_job(system: System, job: Job) -> SampledSegment:
         tuple(np.flatnonzero(~sound).tolist()),
         taken=np.transpose(taken),
         saved_features=saved_features,
+        feature_seconds=described.seconds,
     )
 
 
@@ -224,47 +222,21 @@ def _label(system: System, replicas: Replicas) -> Sequence[Observed]:
     return given
 
 
-class _Reservoir:
-    """A random sample of frames to restart from, spread over the labels, up to `most` in all.
+class _Descriptions:
+    """The features of a job's `frames` so far, and the `seconds` that they took."""
 
-    It takes one frame of each label first, then a second of each, and so on.
+    def __init__(self, system: System, wanted: bool) -> None:
+        self._system = system
+        self._wanted = wanted
+        self.frames: list[Floats] = []
+        self.latest: Floats | None = None
+        self.seconds = 0.0
 
-    Frames are drawn evenly from a state's visits, not from its entries, so that restarts from
-    them behave like the trajectories that they stand for.
-    """
-
-    def __init__(self, most: int, empty: Replicas, rng: np.random.Generator) -> None:
-        self._most = most
-        self._rng = rng
-        self._replicas = [empty]
-        self._lots = [np.empty(0)]
-        self._labels: list[Integers] = [np.empty(0, np.int32)]
-        self._places: list[Integers] = [np.empty(0, int)]
-
-    def offer(self, replicas: Replicas, labels: Integers, frame: int) -> None:
-        """Adds one `frame`'s replicas as candidates, with the number of each one's label."""
-        if not self._most:
-            return
-        self._replicas.append(replicas.copy())
-        self._lots.append(self._rng.random(len(labels)))
-        self._labels.append(labels)
-        self._places.append(frame * len(labels) + np.arange(len(labels)))
-        if len(self._lots) > _FRAMES_BEFORE_THINNING:
-            self.thin()
-
-    def thin(self) -> tuple[Replicas, Integers, Integers]:
-        """The replicas that are kept, their labels, and their places among all frames' replicas."""
-        lots = np.concatenate(self._lots)
-        labels = np.concatenate(self._labels)
-        order = np.argsort(lots)
-        order = order[np.argsort(labels[order], kind="stable")]
-        ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-        eligible = (ranks < _SAVED_PER_LABEL) & (labels[order] != UNASSIGNED)
-        order = order[eligible]
-        ranks = ranks[eligible]
-        kept = order[np.lexsort((lots[order], ranks))[: self._most]]
-        self._replicas = [join_replicas(self._replicas)[kept]]
-        self._lots = [lots[kept]]
-        self._labels = [labels[kept]]
-        self._places = [np.concatenate(self._places)[kept]]
-        return self._replicas[0], self._labels[0], self._places[0]
+    def add(self, replicas: Replicas) -> None:
+        if self._wanted:
+            began = time.perf_counter()
+            count = None if self.latest is None else self.latest.shape[1]
+            self.latest = features_of(self._system, replicas, count)
+            self._wanted = self.latest is not None
+            self.frames += [] if self.latest is None else [self.latest]
+            self.seconds += time.perf_counter() - began

@@ -9,7 +9,9 @@ import toys
 
 import distopt
 from distopt.api.sources import open_source
+from distopt.data.policies import PolicyTrial
 from distopt.store.run import RunStore
+from distopt.study.policy_trials import calibrated
 from distopt.study.study import open_study
 from distopt.systems import jobs
 from distopt.systems.markov import MarkovSystem
@@ -190,3 +192,12 @@ def test_a_saved_policy_answers_a_script_and_has_a_report(tmp_path):
 def test_what_no_policy_can_do_is_refused(overrides, cause):
     with pytest.raises(distopt.DistoptError, match=cause):
         distopt.feedback(toys.known(1), overrides=overrides | HERE)
+
+
+def test_trials_that_belie_their_forecasts_correct_the_prediction():
+    promised = distopt.Yield(0.99, 0.97, 1, curve=[0, 0.9, 0.99], band=[[0, 0]] * 3)
+    sound, poor = ([PolicyTrial(n, 1, 40, seen, 0.9) for n in range(4)] for seen in (0.88, 0.6))
+    assert calibrated(promised, sound, 0.025) is promised
+    corrected = calibrated(promised, poor, 0.025)
+    assert corrected.curve == pytest.approx([0, 0.6, 1 - 0.4**2])
+    assert 0.7 < corrected.low < corrected.value < corrected.high < 0.95

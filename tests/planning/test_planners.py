@@ -12,6 +12,7 @@ from distopt.control.problem import local_map
 from distopt.data.plans import Node, Plan, Request
 from distopt.data.results import Yield
 from distopt.data.rounds import History
+from distopt.estimation.comparisons import Comparison
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.estimators import CountsEstimator
 from distopt.estimation.sampled_fit import SampledFit
@@ -21,7 +22,6 @@ from distopt.planning.at_nodes import AtNodes
 from distopt.planning.budget import Room
 from distopt.planning.lengths import Lengths
 from distopt.planning.stopping import advise
-from distopt.planning.trust_region import Comparison
 from distopt.study.lattice import Lattice
 from distopt.study.solving import checked_problem, solve
 from distopt.study.study import Study, fit_settings
