@@ -1,4 +1,4 @@
-"""A whole campaign on the tutorial's discs, and a figure of it. Usage: campaign.py [RUN]"""
+"""A whole campaign on seven discs, and a figure of it. Usage: campaign.py [RUN]"""
 
 import logging
 import sys

@@ -1,4 +1,4 @@
-"""Aims a run of the tutorial's discs at another target, with no new sampling.
+"""Aims a run of the shipped discs at another target, with no new sampling.
 
 Usage: reuse.py [RUN [FOLDER]]. campaign.py makes the run.
 """

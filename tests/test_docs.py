@@ -26,28 +26,27 @@ def blocks(page, language):
 def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monkeypatch):
     """Word for word, but on a smaller budget."""
     (home := tmp_path / "shipped").mkdir()
-    shipped = distopt.init("discs", home / "discs.toml")
-    smaller = shipped.read_text().replace("= 100000", "= 22000").replace("= 800", "= 160")
-    shipped.write_text(smaller.replace("= 64", "= 32"))
+    shipped = {name: distopt.init(name, home / f"{name}.toml") for name in ("heptamer", "discs")}
+    for file, budget, replicas in zip(shipped.values(), (300, 100), (160, 24), strict=True):
+        text = file.read_text().replace("= 1250", f"= {budget}").replace("= 800", f"= {replicas}")
+        file.write_text(text)
     for module in ("config.load", "api.sources"):
-        monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: {"discs": shipped})
+        monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: shipped)
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks("tutorial.md", "sh")[1:-1]).splitlines():
         status, _, error = command(*shlex.split(line.replace("replicas 200", "replicas 20"))[1:])
         assert status == 0, error
-    assert blocks("tutorial.md", "python") == [Path("discs.py").read_text()]
-    result = json.loads(Path("runs/discs/result.json").read_text())
+    assert blocks("tutorial.md", "python") == [Path("heptamer.py").read_text()]
+    result = json.loads(Path("runs/heptamer/result.json").read_text())
     assert result["verified"]["yield"] > result["constant"]["verified"]["yield"]
-    assert Path("runs/discs/report.html").read_text().count("<img") == 8
-    assert Path("runs/discs/trajectories/optimized-0.gsd").exists()
+    assert Path("runs/heptamer/report.html").read_text().count("<img") >= 8
+    assert Path("runs/heptamer/trajectories/optimized-0.gsd").exists()
 
     names = {}
     exec(*blocks("store.md", "python"), names)
     assert names["counts"].sum() > 500
     monkeypatch.setattr(sys, "argv", ["example"])
     for script in ("campaign.py", "reuse.py", "stepping.py"):
-        if script == "stepping.py":  # it makes a run of its own
-            shipped.write_text(shipped.read_text().replace("= 32", "= 16").replace("= 80", "= 40"))
         runpy.run_path(DOCS.parent / "examples" / script)
         assert "Verified yield:" in capsys.readouterr().out
 

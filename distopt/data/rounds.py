@@ -18,9 +18,9 @@ from distopt.markov.states import LabelTable, StateMap
 
 
 class Decision(NamedTuple):
-    """Whether states are divided by their features, and a digest of what decided that."""
+    """How finely states are divided, where 0 is not at all, and a digest of what decided that."""
 
-    divides: bool
+    fineness: float
     basis: str
 
 

@@ -105,7 +105,7 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
         rounds = [request.counted_in for _, request in history.counted()]
         earlier = stored.decision if stored else None
         decision = learning.decide(data, rounds, target, lag_frames, earlier)
-        learned = learning.partition(data, lag_frames) if decision.divides else None
+        learned = learning.partition(data, lag_frames, decision.fineness)
     # How frames are filled in or divided depends on all trajectories. Then no earlier counts hold.
     adds_up = kind.counts_add_up and not (filled_in or learned)
     done = 0

@@ -18,7 +18,7 @@ from distopt.markov.labels import Label
 from distopt.markov.partition import Partition
 
 #: The number of centres, over the root of the number of windows.
-_FINENESS = 0.5
+_FINE, _COARSE = 0.5, 0.125
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,10 @@ class Learning:
         frames = round(self.duration / dataset.frame_time)
         return Folds(dataset, domain, target.__contains__, frames, stride)
 
-    def errors(self, folds: Folds, lag_frames: int) -> Floats:
+    def errors(self, folds: Folds, lag_frames: int, fineness: float = _FINE) -> Floats:
         """The errors of held-out forecasts, when each half of the data learns its own parts."""
-        return folds.errors(lag_frames, [self.partition(half, lag_frames) for half in folds.halves])
+        partitions = [self.partition(half, lag_frames, fineness) for half in folds.halves]
+        return folds.errors(lag_frames, partitions)
 
     def decide(
         self,
@@ -51,13 +52,11 @@ class Learning:
         lag_frames: int,
         earlier: Decision | None,
     ) -> Decision:
-        """Whether parts of the states forecast clearly better than the states themselves.
+        """How finely to divide: not at all, unless parts forecast clearly better than the states.
 
         `rounds` has the round of each sample. The rounds up to the one in which the data last
         doubled decide, so an `earlier` decision may hold.
         """
-        if self.insists:
-            return Decision(True, "")
         described = {id(sample) for sample in with_features(dataset).samples}
         kept = [(n, s) for n, s in zip(rounds, dataset.samples, strict=True) if id(s) in described]
         sizes = np.cumsum([sample.frames.size for _, sample in kept])
@@ -66,12 +65,15 @@ class Learning:
         frames = np.concatenate([sample.frames.ravel() for sample in dataset.samples])
         codes, counts = np.unique(frames, return_counts=True)
         seen = [(dataset.states[i], dataset.states[i] in target) for i in codes[codes >= 0]]
-        basis = digest(seen, counts, lag_frames, self.duration, self.seed)
+        basis = digest(seen, counts, lag_frames, self.duration, self.seed, self.insists)
         if earlier and earlier.basis == basis:
             return earlier
         folds = self.folds(dataset, target, lag_frames)
-        errors = folds.errors(lag_frames), self.errors(folds, lag_frames)
-        return Decision(bool(simplest_best(errors, dataset)), basis)
+        fine = self.errors(folds, lag_frames)
+        if not (self.insists or simplest_best([folds.errors(lag_frames), fine], dataset)):
+            return Decision(0, basis)
+        coarse = self.errors(folds, lag_frames, _COARSE)
+        return Decision(_COARSE if coarse.sum() < fine.sum() else _FINE, basis)
 
-    def partition(self, dataset: Dataset, lag_frames: int) -> Partition | None:
-        return Learner(with_features(dataset), lag_frames, self.seed).partition(_FINENESS)
+    def partition(self, dataset: Dataset, lag_frames: int, fineness: float) -> Partition | None:
+        return Learner(with_features(dataset), lag_frames, self.seed).partition(fineness)

@@ -57,7 +57,7 @@ def test_without_learning_that_label_fails_and_the_lag_check_says_why(learned):
     true = distopt.predict(KNOWN, missed.protocol).value
     assert true < distopt.optimize(KNOWN).predicted.value - 0.1
     check = distopt.check_lag(folder, overrides=unlearned)
-    assert check.memory == ["other"] and 0 <= check.departures[0].parameters["x"] <= 1
+    assert 0 <= check.departures[0].parameters["x"] <= 1
     assert check.best.settings["model.learn"] is True
     assert "--set model.learn=true" in check.findings[-1]
     assert distopt.check_lag(folder).best is None
@@ -139,6 +139,12 @@ def test_constant_runs_are_divided_although_they_hardly_show_the_memory(seed, tm
     distopt.import_data([*pictured_walks(seed)], tmp_path, lag=1, frame_time=1, target="goal")
     predicted = distopt.predict(tmp_path, HIGH_THEN_LOW)
     assert predicted.low < distopt.predict(KNOWN, HIGH_THEN_LOW).value < predicted.high
+
+
+def test_the_lag_check_names_the_state_with_memory(tmp_path):
+    data = [each[:2] for each in pictured_walks()]
+    distopt.import_data(data, tmp_path, lag=1, frame_time=1, target="goal")
+    assert distopt.check_lag(tmp_path).memory == ["other"]
 
 
 def test_trajectories_without_features_are_kept_and_never_mixed_in(tmp_path):
