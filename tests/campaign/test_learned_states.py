@@ -57,7 +57,6 @@ def test_without_learning_that_label_fails_and_the_lag_check_says_why(learned):
     true = distopt.predict(KNOWN, missed.protocol).value
     assert true < distopt.optimize(KNOWN).predicted.value - 0.1
     check = distopt.check_lag(folder, overrides=unlearned)
-    assert 0 <= check.departures[0].parameters["x"] <= 1
     assert check.best.settings["model.learn"] is True
     assert "--set model.learn=true" in check.findings[-1]
     assert distopt.check_lag(folder).best is None
@@ -125,9 +124,8 @@ def test_arrays_and_columns_bring_the_same_features(tmp_path):
     )
     true = distopt.predict(KNOWN, HIGH_THEN_LOW).value
     for name in "arrays", "table":
-        assert distopt.predict(tmp_path / name, HIGH_THEN_LOW).value == pytest.approx(
-            true, abs=0.06
-        )
+        predicted = distopt.predict(tmp_path / name, HIGH_THEN_LOW)
+        assert 0.5 < predicted.low < true < predicted.high
     with pytest.raises(distopt.InputError, match="do not fit its frames"):
         distopt.import_data(
             (*data[0][:2], data[0][2][:, :5]), tmp_path / "short", lag=1, frame_time=1
@@ -141,10 +139,16 @@ def test_constant_runs_are_divided_although_they_hardly_show_the_memory(seed, tm
     assert predicted.low < distopt.predict(KNOWN, HIGH_THEN_LOW).value < predicted.high
 
 
-def test_the_lag_check_names_the_state_with_memory(tmp_path):
-    data = [each[:2] for each in pictured_walks()]
+def test_the_lag_check_says_where_a_model_fails_and_which_state_has_memory(tmp_path):
+    """At x = 1, half of the runs are stuck from the start, and their label does not tell."""
+    rng, data = np.random.default_rng(0), []
+    for x in 0, 0.5, 1:
+        arrivals = rng.geometric(0.3, 400) + 99 * (rng.random(400) < (x == 1) / 2)
+        data.append(({"x": x}, np.where(np.arange(LAGS + 1) < arrivals[:, None], "other", "goal")))
     distopt.import_data(data, tmp_path, lag=1, frame_time=1, target="goal")
-    assert distopt.check_lag(tmp_path).memory == ["other"]
+    check = distopt.check_lag(tmp_path)
+    assert check.memory == ["other"]
+    assert [each.parameters for each in check.departures] == [{"x": 1}]
 
 
 def test_trajectories_without_features_are_kept_and_never_mixed_in(tmp_path):
