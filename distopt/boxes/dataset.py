@@ -111,6 +111,17 @@ class BoxDataset(Dataset):
                         sample, replica, clusters.members[own], clusters.codes[own], states, masses
                     )
 
+    def window_means(self, box: Box, times: Integers) -> Floats:
+        """The mean parameters of a box from each of the frames `times` to the next of them."""
+        schedule = box.sample.schedule
+        lattice = self.lattice
+        if not (schedule and lattice):
+            return np.tile(self.nodes[box.sample.node], (len(times) - 1, 1))
+        cells = lattice.to_cells(schedule.values)
+        sums = np.cumsum(np.vstack([0 * cells[:1], cells]), axis=0)[schedule.clock[times]]
+        spans = np.diff(schedule.clock[times]).clip(1)[:, None]
+        return lattice.from_cells(np.diff(sums, axis=0) / spans)
+
     def final_share(self, sample: Sample, target: Flags) -> Floats:
         inside = target[[*map(self.state_of.__getitem__, as_boxes(sample.trajectories).kinds)]]
         return (

@@ -1,6 +1,6 @@
 """The kind of data in which each trajectory is a box of many clusters."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +10,17 @@ from scipy.optimize import isotonic_regression
 from distopt.arrays import Integers
 from distopt.boxes.dataset import BoxDataset
 from distopt.boxes.fit import MIXED_STARTS, NEEDS_DEFAULTS, BoxFit
+from distopt.boxes.forecasts import BoxFolds
 from distopt.boxes.network import BoxModels
 from distopt.boxes.pictures import cluster_pictures
 from distopt.control.objective import Path
 from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.forecasts import Folds
 from distopt.estimation.lag_proposal import candidate_lags
 from distopt.estimation.structures import Structures
-from distopt.markov.labels import UNASSIGNED, Label, Predicate
+from distopt.markov.labels import UNASSIGNED, Label, Predicate, first_number
 from distopt.markov.local import LocalModels
 from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories, as_boxes
@@ -34,7 +36,6 @@ class Boxes(Structures):
     """The steps of the method that differ for boxes of clusters. `Structures` documents each."""
 
     fit_class = BoxFit
-    forecasts_trajectories = False
     counts_add_up = False  # a new kind of merge needs the chances of the earlier boxes too
     constant_runs_suffice = False
     loads_starts_first = True  # a box that is named like a label is what a verification runs
@@ -56,6 +57,13 @@ class Boxes(Structures):
     def not_markov(self, dataset: Any, lag_frames: int) -> set[Label]:
         """None can be named, since a cluster's future also depends on the rest of its box."""
         return set()
+
+    def other_states(self) -> dict[str, Callable[[Label], Label]]:
+        return super().other_states() | {"sizes": first_number}
+
+    def folds(self, plain: Folds, state_of: Mapping[Label, Label]) -> Folds:
+        boxes = self.dataset(plain.dataset, state_of)
+        return BoxFolds(boxes, plain.domain, plain.in_target, plain.duration, plain.stride)
 
     def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> BoxDataset:
         return BoxDataset.of_clusters(plain, state_of)

@@ -4,10 +4,10 @@ Here a lag can also be too long, since the free shares are taken as fixed within
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -56,6 +56,23 @@ class BoxLagChecker(LagChecker):
         return np.sum([box.masses.sum(axis=0) for box in self.dataset.boxes()], axis=0)
 
     def _curves(self, lag: int, start: Flags, target: Flags, frames: int) -> Curves:
+        return self._grouped(lag, target, frames, lambda box: box.sample.node)[0]
+
+    def by_region(self, start: Flags, target: Flags, intervals: int, regions: Floats) -> Curves:
+        cells = self.dataset.lattice.to_cells if self.dataset.lattice else np.asarray
+
+        def nearest(box: Box) -> int:
+            mean = self.dataset.window_means(box, box.assigned[[0, -1]])
+            return int(np.linalg.norm(cells(regions) - cells(mean), axis=1).argmin())
+
+        lag = self.local.lag_frames
+        curves, groups = self._grouped(lag, target, intervals * lag, nearest)
+        return replace(curves, points=regions[groups])
+
+    def _grouped(
+        self, lag: int, target: Flags, frames: int, group_of: Callable[[Box], Any]
+    ) -> tuple[Curves, list[Any]]:
+        """The sampled and predicted curves of each group of boxes, and those groups."""
         members = np.array(self._sets(target), float).T
         sizes = self.local.network.sizes
         # A box is worth as many independent outcomes as it has room for large clusters.
@@ -64,33 +81,21 @@ class BoxLagChecker(LagChecker):
         boxes = list(self.dataset.boxes())
         assert isinstance(model, BoxModel)
         lags = min(frames, self._length) // lag
-        totals = defaultdict[int | None, Floats](lambda: np.zeros((3, lags + 1, members.shape[1])))
+        totals = defaultdict[Any, Floats](lambda: np.zeros((3, lags + 1, members.shape[1])))
         for number, box in enumerate(boxes[:: 1 + len(boxes) // (_MOST_BOXES + 1)]):
             times = np.arange(box.assigned[0], box.assigned[-1] + 1, lag)[: lags + 1]
             sampled = box.populations[times]
-            size = box.members.shape[1]
-            values = self._window_means(box, times)
-            predicted = model.replay(
-                Beginnings(sampled[:1], np.ones(1)), values, _REPLAYS, number, size
-            )
+            predicted = replayed(model, self.dataset, box, times, number)
             found = sampled @ members, predicted @ members, np.ones((len(times), members.shape[1]))
-            worth = max(size / large, 1) * sampled.any(axis=1)[:, None]
-            totals[box.sample.node][:, : len(times)] += worth * np.array(found)
+            worth = max(box.members.shape[1] / large, 1) * sampled.any(axis=1)[:, None]
+            totals[group_of(box)][:, : len(times)] += worth * np.array(found)
         sampled, predicted, counts = np.stack([*totals.values()], axis=1)
         shares = sampled / counts.clip(1), predicted / counts.clip(1)
-        return Curves(lag, *shares, counts[..., 0], np.ones(len(totals), bool))
+        return Curves(lag, *shares, counts[..., 0], np.ones(len(totals), bool)), [*totals]
 
-    def by_region(self, start: Flags, target: Flags, intervals: int, regions: Floats) -> Curves:
-        """Boxes are too few to be grouped."""
-        return self._curves(self.local.lag_frames, start, target, intervals * self.local.lag_frames)
 
-    def _window_means(self, box: Box, times: Integers) -> Floats:
-        """The mean parameters of a box from each of the frames `times` to the next of them."""
-        schedule = box.sample.schedule
-        lattice = self.dataset.lattice
-        if not (schedule and lattice):
-            return np.tile(self.dataset.nodes[box.sample.node], (len(times) - 1, 1))
-        cells = lattice.to_cells(schedule.values)
-        sums = np.cumsum(np.vstack([0 * cells[:1], cells]), axis=0)[schedule.clock[times]]
-        spans = np.diff(schedule.clock[times]).clip(1)[:, None]
-        return lattice.from_cells(np.diff(sums, axis=0) / spans)
+def replayed(model: BoxModel, dataset: BoxDataset, box: Box, times: Integers, seed: int) -> Floats:
+    """The populations that a model predicts for a box at the frames `times`, from the first."""
+    start = Beginnings(box.populations[times[:1]], np.ones(1))
+    values = dataset.window_means(box, times)
+    return model.replay(start, values, _REPLAYS, seed, box.members.shape[1])

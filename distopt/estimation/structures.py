@@ -1,6 +1,6 @@
 """The usual kind of data, in which each trajectory follows one structure."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +10,13 @@ from distopt.control.objective import Path
 from distopt.data.results import Yield
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
+from distopt.estimation.forecasts import Folds
 from distopt.estimation.lag_proposal import candidate_lags, plateau_lag
 from distopt.estimation.missing_frames import completed
 from distopt.estimation.proportions import effective_size, wilson
 from distopt.estimation.refinement import states_to_refine, states_with_memory
 from distopt.estimation.sampled_fit import SampledFit
-from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, Predicate, label_text
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, Predicate, as_label, label_text
 from distopt.markov.local import LocalModels
 from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories
@@ -39,8 +40,6 @@ class Structures:
     counts_add_up: ClassVar[bool] = True
     #: Whether runs at constant parameters meet all that a protocol does.
     constant_runs_suffice: ClassVar[bool] = True
-    #: Whether a trajectory's own course can be forecast, to rank lags and states.
-    forecasts_trajectories: ClassVar[bool] = True
     #: Whether a start that the system can load comes before a state of the same name.
     loads_starts_first: ClassVar[bool] = False
     #: What the model makes of trajectories that blew up.
@@ -70,6 +69,14 @@ class Structures:
     def not_markov(self, dataset: Any, lag_frames: int) -> set[Label]:
         """The model's states whose future depends on their past."""
         return states_with_memory(dataset, lag_frames, dataset.states)
+
+    def other_states(self) -> dict[str, Callable[[Label], Label]]:
+        """The maps from labels to states that may do better, by their names for `model.states`."""
+        return {"labels": as_label}
+
+    def folds(self, plain: Folds, state_of: Mapping[Label, Label]) -> Folds:
+        """Adapts the test by forecasts to this kind of trajectories."""
+        return plain
 
     def dataset(self, plain: Dataset, state_of: Mapping[Label, Label]) -> Dataset:
         """Adapts a `plain` dataset to this kind of trajectories.

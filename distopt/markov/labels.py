@@ -62,6 +62,11 @@ def part_of(state: Label, number: int) -> Label:
     )
 
 
+def first_number(label: Label) -> Label:
+    """A label of numbers cut down to its first, which under a bond rule is the cluster's size."""
+    return label[:1] if isinstance(label, tuple) else label
+
+
 def whole_of(state: Label) -> Label:
     """The state that a learned part belongs to. Any other state is its own whole."""
     if not (isinstance(state, str) and (match := _PART.fullmatch(state))):

@@ -1,6 +1,6 @@
 """Tests whether a model is Markov. If not, it says where it fails and what would do better."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +53,7 @@ def diagnose(study: Study) -> LagCheck:
         study.kind.not_markov(fit.dataset, fit.local.lag_frames), key=lambda s: -visits[s]
     )
     check = replace(check, departures=departures, memory=[*map(label_text, memory)])
-    if not (study.kind.forecasts_trajectories and (scored := [*_alternatives(study)])):
+    if not (scored := [*_alternatives(study)]):
         return check
     alternatives, errors = zip(*scored, strict=True)
     ranked = sorted(alternatives, key=lambda each: each.error)
@@ -86,14 +86,18 @@ def _alternatives(study: Study) -> Iterator[tuple[Alternative, Floats]]:
     maps: dict[str, tuple[dict[Label, Label], dict[str, Any]]] = {
         "the states": (counts.state_of, {})
     }
-    if len({*counts.state_of.values()}) < len(counts.state_of):
-        maps["the labels"] = {x: x for x in counts.state_of}, {"model.states": "labels"}
+    for name, function in study.kind.other_states().items():
+        cut = {function(x) for x in target} & {function(x) for x in counts.state_of.keys() - target}
+        state_of = {x: x if function(x) in cut else function(x) for x in counts.state_of}
+        if not any(_join_alike(state_of, earlier) for earlier, _ in maps.values()):
+            maps[f"the {name}"] = state_of, {"model.states": name}
     data = undivided(study.store, counts, list(config.controls), {})
     has_features = bool(feature_count(data))
     data = with_features(data) if has_features else data
     for name, (state_of, settings) in maps.items():
         dataset = Dataset.of(data.samples, data.nodes, frame_time, state_of, data.lattice)
         folds = learning.folds(dataset, {state_of[label] for label in target}, max(lags))
+        folds = study.kind.folds(folds, state_of)
         for lag in lags:
             keys = settings | ({"model.lag": tidy_time(lag * frame_time)} if lag != own else {})
             kinds = {name: folds.errors(lag)}
@@ -109,3 +113,9 @@ def _alternatives(study: Study) -> Iterator[tuple[Alternative, Floats]]:
                         ),
                         errors,
                     )
+
+
+def _join_alike(first: Mapping[Label, Label], second: Mapping[Label, Label]) -> bool:
+    """Whether two maps join the same labels into states, whatever they call those."""
+    pairs = {(first[label], second[label]) for label in first}
+    return len(pairs) == len({*first.values()}) == len({*second.values()})

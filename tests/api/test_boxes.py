@@ -134,7 +134,8 @@ def test_a_lag_is_proposed_and_checked(campaign):
         distopt.load_config(config)
     assert distopt.check_lag(campaign[0]).verdict == "good"
     slow = distopt.check_lag(campaign[0], overrides={"model.lag": 6})
-    assert slow.verdict == "too long"
+    assert slow.verdict == "too long" and slow.best.settings["model.lag"] < 6
+    assert 0 < slow.departures[0].parameters["g"] < 12
 
 
 def two_species(row):
