@@ -44,7 +44,7 @@ def moves_from(state, frames, course):
 
 def main(run, which="optimized"):
     config, store = open_source(run, None)
-    result = Result.from_dict(store.frozen().result, config.model.lag)
+    result = Result.from_dict(store.frozen().result, config.model.lag, config.fixed)
     study = open_study(config, store, last_round=result.rounds - 1)
     story = Findings(result, study).explainers[which]
     frames, course = followed(story), story.predicted

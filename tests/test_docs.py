@@ -7,6 +7,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import hoomd
 import numpy as np
 import pytest
 from typer.main import get_command
@@ -41,6 +42,15 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     assert result["verified"]["yield"] > result["constant"]["verified"]["yield"]
     assert Path("runs/heptamer/report.html").read_text().count("<img") >= 8
     assert Path("runs/heptamer/trajectories/optimized-0.gsd").exists()
+
+    system = runpy.run_path("heptamer.py")["Heptamer"]()
+    simulation = hoomd.Simulation(hoomd.device.CPU(), seed=1)
+    simulation.create_state_from_snapshot(system.start(np.random.default_rng(0)))
+    system.build(simulation)
+    names = {"distopt": distopt, "simulation": simulation, "bath": system.bath}
+    exec(*blocks("python.md", "py"), names)
+    assert simulation.timestep == 4000
+    assert system.bath.kT(0) == result["optima"][0]["protocol"]["kT"][-1]
 
     names = {}
     exec(*blocks("store.md", "python"), names)

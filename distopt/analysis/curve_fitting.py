@@ -20,7 +20,6 @@ from distopt.config import build
 from distopt.control.ascent import Optimum
 from distopt.control.constant import best_constants
 from distopt.control.problem import Problem, propagate, stretch
-from distopt.control.protocol import Protocol
 from distopt.control.search import search
 from distopt.data.studies import Estimate
 from distopt.estimation.data_warnings import held_warnings
@@ -65,7 +64,7 @@ def fit_curve(
     at_times = [np.interp(times, lag * np.arange(count + 1), row) for row in by_lag]
     model_errors = np.reshape(at_times, (-1, len(times)))
     estimate = Estimate(
-        Protocol(study.domain.names, lag, values),
+        build.protocol(study.config, values),
         *(None, None, times, yields, errors),
         fitted=mismatch.fitted(propagate(study.model, problem, values)),
         warnings=[*study.fit.notes, *held_warnings(study.domain), *study.edge_warnings(values)],

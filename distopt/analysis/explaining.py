@@ -10,10 +10,10 @@ from distopt.analysis.fluxes import ReactiveFlux, counted_flux, predicted_flux
 from distopt.analysis.passages import implied_timescales, passage_times
 from distopt.analysis.pathways import entry_state, main_routes
 from distopt.arrays import Floats, tidy_time
+from distopt.config import build
 from distopt.control.equations import steps_of
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
-from distopt.control.protocol import Protocol
 from distopt.control.sensitivity import adjoint
 from distopt.data.explanations import Explanation, Kinetics, Losses, Mechanism, Pathway, Trap
 from distopt.errors import InputError, suggest
@@ -147,7 +147,7 @@ class Explainer:
         replicas = sum(len(run.frames) for run in self.runs)
         return Explanation(
             **vars(_mechanism(self.predicted, None)),
-            protocol=Protocol(self.study.domain.names, self.study.model.lag, self.values),
+            protocol=build.protocol(self.study.config, self.values),
             losses=self.losses(errors),
             verified=_mechanism(self.counted, replicas) if self.counted else None,
         )

@@ -12,6 +12,7 @@ from distopt.api.importing import import_data
 from distopt.api.models import LocalModel, load_model, local_models
 from distopt.api.optimizing import optimize, simplify
 from distopt.api.policies import feedback, load_policy
+from distopt.api.protocols import load_protocol
 from distopt.api.reporting import check_lag, load_figures, write_report
 from distopt.api.sources import init, load_config
 from distopt.api.sweeps import sweep
@@ -78,6 +79,7 @@ __all__ = [
     "load_figures",
     "load_model",
     "load_policy",
+    "load_protocol",
     "local_models",
     "open_campaign",
     "optimize",

@@ -144,6 +144,4 @@ def _constant(point: Mapping[str, float], config: Config) -> Protocol:
             f"{', '.join(config.controls)}."
         )
     row = [point[name] for name in config.controls]
-    return Protocol(
-        (*config.controls,), config.model.lag, np.tile(row, (build.intervals(config), 1))
-    )
+    return build.protocol(config, np.tile(row, (build.intervals(config), 1)))

@@ -73,7 +73,7 @@ def local_models(
 
     Example:
         >>> distopt.local_models("runs/quick")[0].parameters
-        {'E_RB': 3.0, 'E_BB': 8.0}
+        {'E_RB': 0.0, 'E_BB': 0.0}
     """
     config, store = open_source(run, overrides)
     if store is None or config.model.name:

@@ -151,5 +151,5 @@ def simplify(
         for begin, end in zip(reduced.edges, reduced.edges[1:], strict=False)
     ]
     warnings = [*study.edge_warnings(reduced.values), *predicted.warnings]
-    simple = Protocol(loaded.names, loaded.interval, reduced.values)
+    simple = replace(loaded, values=reduced.values)
     return save(Simplified(simple, table, predicted, original, warnings), folder, study.config)

@@ -151,7 +151,10 @@ def stored_result(path: Path, overrides: Overrides) -> tuple[Result, Config, Run
                 f"{key} cannot be set here, since a report shows a result as it was found. Use "
                 "`distopt optimize`."
             )
-    config, result = read_config(config, overrides), Result.from_dict(data, config.model.lag)
+    config, result = (
+        read_config(config, overrides),
+        Result.from_dict(data, config.model.lag, config.fixed),
+    )
     if (
         any(key.startswith("names") for key in overrides or {})
         and config.goal.target != result.target

@@ -43,7 +43,7 @@ def freeze(found: Result, study: Study, problem: Problem, archive: Archive) -> R
     stored = archive.store.frozen()
     fresh = Frozen(found.to_dict(), objective(found))
     if stored:
-        earlier = Result.from_dict(stored.result, study.config.model.lag)
+        earlier = Result.from_dict(stored.result, study.config.model.lag, study.config.fixed)
         precision = sampling_for(study.config, found.predicted.value).precision
         if (
             (earlier.rounds, earlier.stop_reason) == (found.rounds, found.stop_reason)

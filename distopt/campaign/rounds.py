@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distopt.arrays import Floats
+from distopt.config import build
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Node
 from distopt.data.rounds import Outcome
@@ -65,7 +66,7 @@ class Round:
 def describe_round(study: Study, outcome: Outcome) -> Round:
     return Round(
         number=len(study.history.plans) - 1,
-        protocol=Protocol(study.domain.names, study.config.model.lag, np.array(outcome.protocol)),
+        protocol=build.protocol(study.config, np.array(outcome.protocol)),
         predicted=outcome.predicted,
         constant=study.domain.named(np.array(outcome.constant)),
         constant_predicted=outcome.constant_predicted,

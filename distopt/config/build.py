@@ -15,6 +15,7 @@ from distopt.control.ascent import Method
 from distopt.control.limits import Limits
 from distopt.control.objective import Magnitude, Stability, Term, final_yield
 from distopt.control.policy import Observer
+from distopt.control.protocol import Protocol
 from distopt.control.search import Search
 from distopt.errors import InputError, suggest, users_code
 from distopt.interpolation.domain import Domain
@@ -199,6 +200,11 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
                 "GSD frames. Write one, or remove the key."
             )
     return made
+
+
+def protocol(config: Config, values: Floats) -> Protocol:
+    """The protocol that holds each row of the controlled parameters' `values` for one lag."""
+    return Protocol(tuple(config.controls), config.model.lag, values, config.fixed)
 
 
 def state_map(config: Config, system: System | None) -> StateMap:

@@ -7,7 +7,8 @@ import numpy as np
 
 from distopt.arrays import Floats, tidy_time
 from distopt.control.protocol import Protocol
-from distopt.data.formats import columns, protocol_csv, table_csv
+from distopt.data.formats import columns, table_csv
+from distopt.data.protocol_files import protocol_files
 from distopt.markov.labels import Label, label_text
 
 
@@ -153,7 +154,7 @@ class Explanation(Mechanism):
         }
         traps = ([label_text(trap.state), trap.share, trap.time] for trap in self.traps)
         return {
-            "protocol.csv": protocol_csv(self.protocol),
+            **protocol_files(self.protocol),
             "populations.csv": table_csv(["time", *names], np.c_[times, self.populations].tolist()),
             "committors.csv": table_csv(["time", *names], np.c_[times, self.committors].tolist()),
             "traps.csv": table_csv(["state", "share", "time"], traps),

@@ -9,9 +9,10 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, com
 
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
-from distopt.data.formats import Plain, adapter, columns, protocol_csv
+from distopt.data.formats import Plain, adapter, columns
 from distopt.data.identities import Edit, Identity
 from distopt.data.plans import Node
+from distopt.data.protocol_files import protocol_files
 from distopt.data.rounds import Loss
 
 STOP_REASONS = {
@@ -24,8 +25,9 @@ STOP_REASONS = {
 }
 
 
-def _from_columns(values: dict[str, list[float]], info: ValidationInfo[float]) -> Protocol:
-    return Protocol(tuple(values), info.context, np.array([*values.values()]).T)
+def _from_columns(values: dict[str, list[float]], info: ValidationInfo[Any]) -> Protocol:
+    lag, fixed = info.context
+    return Protocol(tuple(values), lag, np.array([*values.values()]).T, fixed)
 
 
 _InColumns = Annotated[Protocol, PlainValidator(_from_columns), PlainSerializer(columns)]
@@ -224,15 +226,15 @@ class Result(Plain):
         return tidy_time(self.protocol.duration)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any], lag: float) -> "Result":
+    def from_dict(cls, data: dict[str, Any], lag: float, fixed: dict[str, float]) -> "Result":
         """Reads a result from the content of a result.json, with one protocol row per `lag`."""
         return adapter(cls).validate_python(
-            {**data, "protocol": data["optima"][0]["protocol"]}, context=lag
+            {**data, "protocol": data["optima"][0]["protocol"]}, context=(lag, fixed)
         )
 
     def tables(self) -> dict[str, str]:
-        """The text of each CSV file that goes with the result, by the file's name."""
-        return {"protocol.csv": protocol_csv(self.protocol)}
+        """The text of each file that goes with the result, by the file's name."""
+        return protocol_files(self.protocol)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from typing import Any
 
 from distopt.arrays import Floats, tidy_time
 from distopt.control.protocol import Protocol
-from distopt.data.formats import columns, protocol_csv, table_csv
+from distopt.data.formats import columns, table_csv
 from distopt.data.lag_curves import Curves
+from distopt.data.protocol_files import protocol_files
 from distopt.data.results import Yield
 from distopt.interpolation.domain import point_text
 
@@ -33,7 +34,7 @@ class Sweep:
     def tables(self) -> dict[str, str]:
         files = {"sweep.csv": table_csv(list(self.rows[0]), (list(r.values()) for r in self.rows))}
         for row, protocol in zip(self.rows, self.protocols, strict=False):
-            files[f"protocol-{row[self.over]:.10g}.csv"] = protocol_csv(protocol)
+            files |= protocol_files(protocol, f"protocol-{row[self.over]:.10g}")
         return files
 
 
@@ -82,7 +83,7 @@ class Estimate:
         parts = self.times, self.measured, self.errors, self.fitted, self.residuals
         header = ["time", "measured", "error", "fitted", "residual"]
         return {
-            "protocol.csv": protocol_csv(self.protocol),
+            **protocol_files(self.protocol),
             "residuals.csv": table_csv(header, zip(*parts, strict=True)),
         }
 
@@ -140,7 +141,7 @@ class Simplified:
             [s.start, s.end, s.kind, *(end[name] for name in names for end in (s.first, s.last))]
             for s in self.steps
         )
-        return {"protocol.csv": protocol_csv(self.protocol), "steps.csv": table_csv(header, rows)}
+        return {**protocol_files(self.protocol), "steps.csv": table_csv(header, rows)}
 
 
 @dataclass(frozen=True)

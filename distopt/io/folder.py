@@ -22,6 +22,7 @@ CONFIG = "config.toml"
 LOG = "run.log"
 RESULT = "result.json"
 PROTOCOL = "protocol.csv"
+PROTOCOL_RECORD = "protocol.json"
 REPORT = "report.html"
 EARLIER = "results"
 
@@ -76,7 +77,7 @@ def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) 
 
 
 def remove_result(folder: Path) -> None:
-    for name in (RESULT, PROTOCOL, REPORT):
+    for name in (RESULT, PROTOCOL, PROTOCOL_RECORD, REPORT):
         (folder / name).unlink(missing_ok=True)
 
 
@@ -102,7 +103,7 @@ def keep_result(
     shutil.rmtree(draft, ignore_errors=True)
     make_folder(draft)
     write_text(draft / CONFIG, tomli_w.dumps(settings))
-    for name in (PROTOCOL, REPORT):
+    for name in (PROTOCOL, PROTOCOL_RECORD, REPORT):
         if (run / name).exists():
             shutil.copyfile(run / name, draft / name)
     write_text(draft / RESULT, json.dumps(result, indent=1) + "\n")

@@ -1,4 +1,4 @@
-"""protocol.csv: `time`, then one column per parameter. Rows hold, or are joined by lines."""
+"""Reads protocols: a protocol.json, or a table whose rows hold or are joined by lines."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from distopt.arrays import STEP_TOLERANCE, Floats
 from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
+from distopt.data.protocol_files import ProtocolRecord
 from distopt.errors import InputError
 from distopt.io.tables import Columns, read_table
 
@@ -28,6 +29,8 @@ def load_protocol(
     row, and any other file ends at the config's duration. If the rows are joined by `linear` ramps,
     each interval is cut into so many `parts`, which have the ramp's mean.
     """
+    if not isinstance(source, Protocol) and Path(source).suffix == ".json":
+        source = read_record(Path(source))
     if isinstance(source, Protocol):
         name = "The protocol"
         times = source.times
@@ -65,12 +68,23 @@ def load_protocol(
                 )
             middles = (np.arange(steps[-1] * parts) + 0.5) * interval / parts
             rows = np.transpose([values_at(middles, times, column, linear) for column in values.T])
-            return Protocol(tuple(config.controls), float(interval / parts), rows)
+            return Protocol(tuple(config.controls), float(interval / parts), rows, config.fixed)
     odd = edges[np.argmax(abs(edges / config.model.lag - np.round(edges / config.model.lag)))]
     raise InputError(
         f"{name} has the time {odd:g}. Times must be multiples of model.lag "
         f"({config.model.lag:g}), or of one whole fraction of it down to 1/{_FINEST}."
     )
+
+
+def read_record(path: Path) -> Protocol:
+    try:
+        return ProtocolRecord.model_validate_json(path.read_text("utf-8-sig")).protocol()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except ValueError:
+        raise InputError(
+            f"{path} is no protocol. Give a protocol.json that distopt wrote, or a table."
+        ) from None
 
 
 def protocol_rows(table: Columns, linear: bool) -> dict[str, Floats]:

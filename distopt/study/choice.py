@@ -1,12 +1,12 @@
 """Chooses the protocol to return, and predicts its yield and those of simpler protocols."""
 
 from dataclasses import replace
+from functools import partial
 
-from distopt.arrays import Floats
+from distopt.config import build
 from distopt.control.ascent import Optimum
 from distopt.control.baselines import best_baselines
 from distopt.control.knots import Knots
-from distopt.control.protocol import Protocol
 from distopt.control.search import KEPT_OPTIMA, no_worse_than, search
 from distopt.data.formats import versions
 from distopt.data.results import Baseline, Candidate, Constant, Result, Yield
@@ -65,8 +65,7 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
     optima = [best, *(optimum for optimum in optima if optimum is not best)][:KEPT_OPTIMA]
     finals = [yields[chosen].value, *study.fit.final_yields(problem, optima[1:])]
 
-    def protocol(values: Floats) -> Protocol:
-        return Protocol(study.domain.names, study.config.model.lag, values)
+    protocol = partial(build.protocol, study.config)
 
     def baseline(name: str, scenario: str) -> Baseline:
         return Baseline(name, protocol(scenarios[scenario].values), yields[scenario], None)

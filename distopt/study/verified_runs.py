@@ -20,7 +20,7 @@ def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
     store = study.store
     domain = study.domain
     config = study.config
-    protocol = Protocol(domain.names, config.model.lag, values)
+    protocol = build.protocol(config, values)
     bases = identity.verification_bases(store.header if store else {}, study.start_labels)
     found = []
     for plan in store.verifications() if store else ():

@@ -166,6 +166,7 @@ def test_asked_trajectories_come_back_as_gsd_files(tmp_path):
         "goal": {"target": "13L", "duration": 1.5},
         "parameters.E_RB.initial": [5, 5],
         "parameters.E_BB.initial": [10, 12],
+        "parameters.E_BB.spacing": 2,
         "budget.rounds": 1,
         "verification": {"replicas": 4, "gsd": 1},
         "report": False,

@@ -46,7 +46,7 @@ def test_the_robust_protocol_is_near_the_exact_one_and_beats_the_plain_one(cliff
         assert each.verified.value == pytest.approx(true[1], abs=0.025)
         assert each.verified.worst.value == pytest.approx(true.min(), abs=0.025)
     assert result.plain.predicted.worst.offsets == {"x": 0.1, "y": 0}
-    assert distopt.Result.from_dict(result.to_dict(), 1).to_dict() == result.to_dict()
+    assert distopt.Result.from_dict(result.to_dict(), 1, {}).to_dict() == result.to_dict()
     assert "Best for an ideal apparatus" in (tmp_path / "report.html").read_text()
 
 
