@@ -10,16 +10,14 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from distopt.actors.interpolants import Interpolants
-from distopt.arrays import tidy_time
+from distopt.campaign.first_lag import proposed_lag, usable_lags
 from distopt.campaign.rounds import Round, describe_round
-from distopt.config import build
 from distopt.config.load import read_config
 from distopt.data.plans import Plan, Request
 from distopt.data.policies import Feedback
 from distopt.data.results import Result
 from distopt.data.rounds import Counts, History, Outcome
-from distopt.errors import InputError, MissingDataError, TargetError
-from distopt.estimation.lag_proposal import candidate_lags
+from distopt.errors import MissingDataError, TargetError
 from distopt.interpolation.cache import CacheMap
 from distopt.io import folder
 from distopt.planning.allocation import Allocation
@@ -30,10 +28,11 @@ from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.study.counting import aggregate, counting
+from distopt.study.diagnosis import best_settings
 from distopt.study.scales import crowded_at_the_low_end
 from distopt.study.solving import Solution, checked_problem, serve
 from distopt.study.study import Study, fit_counts
-from distopt.study.variants import kind_of, kind_of_run
+from distopt.study.variants import kind_of_run
 
 log = logging.getLogger("distopt")
 
@@ -77,7 +76,7 @@ class Loop(Generic[Answer]):
             counts = None
             number = self._sample()
             if self.scheduler.config.model.choose_lag:
-                self._choose_lag()
+                self._choose_lag(number)
             try:
                 with self.simulator.working_on():
                     counts = self._count(number)
@@ -131,27 +130,23 @@ class Loop(Generic[Answer]):
             earlier += due
         return len(plans) - 1
 
-    def _choose_lag(self) -> None:
-        """Goes on with the lag that the trajectories so far propose."""
+    def _choose_lag(self, number: int) -> None:
+        """Goes on with the lag that the trajectories so far propose.
+
+        If the user has not fixed the states either, a lag and states that forecast clearly better
+        take its place.
+        """
         store = self.archive.store
-        config = self.scheduler.config
-        runs = [store.segments.trajectories(request) for _, request in store.history().counted()]
-        duration = round(config.goal.duration / store.frame_time)
-        frames = kind_of(runs).propose_lag(runs, self.scheduler.own_starts.states, duration)
-        reason = (
-            "The first round proposes" if frames else "Too little has happened to tell, so it is"
-        )
-        lags = candidate_lags(duration)
-        wanted = frames or lags[-1]
-        # The config's other times, such as those of holds, must be whole lags too.
-        for each in sorted(lags, key=lambda lag: (lag < wanted, abs(lag - wanted))):
-            lag = tidy_time(each * store.frame_time)
-            with suppress(InputError):
-                chosen = read_config(config, {"model.lag": lag, "model.choose_lag": None})
-                build.limits(chosen, build.intervals(chosen))
-                self.scheduler = Scheduler(chosen, self.scheduler.system, store)
-                break
-        log.info("%s model.lag = %g. `distopt check-lag` tests it.", reason, lag)
+        system = self.scheduler.system
+        configs = usable_lags(self.scheduler.config, store.frame_time)
+        lag = proposed_lag(self.scheduler, store, [*configs])
+        self.scheduler = Scheduler(configs[lag], system, store)
+        if not configs[lag].model.states:
+            with suppress(MissingDataError):
+                if better := best_settings(self._fit(self._count(number)), configs):
+                    self.scheduler = Scheduler(read_config(configs[lag], better), system, store)
+                    keys = " and ".join(f"{key} = {value!r}" for key, value in better.items())
+                    log.info("Forecasts are clearly better with %s, so that is taken.", keys)
         self._record_config()
 
     def _record_config(self) -> None:

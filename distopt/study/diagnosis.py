@@ -1,6 +1,6 @@
 """Tests whether a model is Markov. If not, it says where it fails and what would do better."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -59,6 +59,17 @@ def diagnose(study: Study) -> LagCheck:
     ranked = sorted(alternatives, key=lambda each: each.error)
     best = simplest_best(errors, fit.dataset)
     return replace(check, alternatives=ranked, best=alternatives[best] if best else None)
+
+
+def best_settings(study: Study, lags: Collection[float]) -> dict[str, Any]:
+    """The keys that give the best forecasts with one of these `lags`. Empty if the study's own do.
+
+    Whether states are divided is left to each round.
+    """
+    scored = [(each, errors) for each, errors in _alternatives(study) if each.lag in lags]
+    best = simplest_best([errors for _, errors in scored], study.sampled_fit.dataset)
+    settings = scored[best][0].settings if best else {}
+    return {key: value for key, value in settings.items() if key != "model.learn"}
 
 
 def _question(study: Study) -> tuple[Flags, Flags, int]:

@@ -61,7 +61,10 @@ def for_run(config: Config, store: RunStore | None, extending: bool = False) -> 
     if store is None:
         return continued(config, History(), 0)
     if config.model.choose_lag and not (last := last_settings(store)["model"]).get("choose_lag"):
-        config = read_config(config, {"model.lag": last["lag"], "model.choose_lag": None})
+        chosen = {"model.lag": last["lag"], "model.choose_lag": None}
+        if not config.model.states and last.get("states") in build.STATES:
+            chosen["model.states"] = last["states"]
+        config = read_config(config, chosen)
     check_experiment(config, store, extending)
     return continued(config, store.history(), store.frame_time)
 

@@ -10,6 +10,7 @@ from learning import Pictured
 import distopt
 from distopt.markov.labels import part_of, select, whole_of
 from distopt.store.run import RunStore
+from distopt.systems.markov import MarkovSystem
 
 LAGS = 16
 TRUTH = toys.trap(dimension=1)
@@ -178,3 +179,19 @@ def test_check_lists_the_labels_and_what_the_features_cost():
     assert [*found.labels] == ["other", "goal"] and found.labels["goal"] > 0
     frames = (800 + 2000) * LAGS
     assert found.features == 16 and 16 * frames < found.features_mb * 1e6 < 2 * 16 * frames
+
+
+class Lumped(MarkovSystem):
+    def coarsen(self, label):
+        return "goal" if label == "goal" else "other"
+
+
+def test_a_campaign_without_a_lag_takes_the_states_that_forecast_best(tmp_path, caplog):
+    settings = config(Lumped(TRUTH), model={"refine": False}, verification={"replicas": 0})
+    settings["sampling"] = {"frame_time": 1}
+    with caplog.at_level("INFO", "distopt"):
+        result = distopt.run(settings, tmp_path)
+    assert "clearly better with model.states = 'labels'" in caplog.text
+    assert distopt.run(settings, tmp_path).to_dict() == result.to_dict()
+    true = distopt.predict(KNOWN, result.protocol).value
+    assert true > distopt.optimize(KNOWN).predicted.value - 0.04
