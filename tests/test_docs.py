@@ -34,7 +34,8 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     for module in ("config.load", "api.sources"):
         monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: shipped)
     monkeypatch.chdir(tmp_path)
-    for line in "".join(blocks("tutorial.md", "sh")[1:-1]).splitlines():
+    recipes = *blocks("tutorial.md", "sh")[1:-1], *blocks("questions.md", "sh")
+    for line in "".join(recipes).splitlines():
         status, _, error = command(*shlex.split(line.replace("replicas 200", "replicas 20"))[1:])
         assert status == 0, error
     assert blocks("tutorial.md", "python") == [Path("heptamer.py").read_text()]
@@ -48,7 +49,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     simulation.create_state_from_snapshot(system.start(np.random.default_rng(0)))
     system.build(simulation)
     names = {"distopt": distopt, "simulation": simulation, "bath": system.bath}
-    exec(*blocks("python.md", "py"), names)
+    exec(*blocks("questions.md", "python"), names)
     assert simulation.timestep == 4000
     assert system.bath.kT(0) == result["optima"][0]["protocol"]["kT"][-1]
 

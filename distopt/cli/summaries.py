@@ -67,6 +67,13 @@ def _(result: Result) -> list[str]:
     if result.plain:
         lines.append("The best protocol for an ideal apparatus, on this one")
         lines += yields(result.plain.predicted, result.plain.verified)
+    if cycle := result.cycle:
+        lines += ["Best protocol without cycles", *yields(cycle.free, None)]
+        lines.append(f"The protocol has {cycle.count} cycles of {cycle.period:g}:")
+        lines += (
+            f"  {part}: {hold.duration:g} at {point_text(hold.values)}"
+            for part, _, hold in cycle.program
+        )
     lines += map(str, result.gains)
     if result.unbeaten:
         lines.append(f"The gain over the best {' or '.join(result.unbeaten)} is not significant.")

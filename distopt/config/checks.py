@@ -52,6 +52,12 @@ def check_config(config: Config) -> None:
             f"{count} parameters have an offset, but the worst case is sought over at most "
             f"{MOST_OFFSETS}. Keep those that `distopt explain` shows to matter most."
         )
+    for name, parameter in config.controls.items() if config.optimizer.shape else ():
+        if (parameter.max_rise, parameter.max_fall) != (None, None):
+            raise InputError(
+                f"Cycles jump from step to step, so they cannot obey the rate limit of {name}. "
+                "Give it a response_time instead, or remove optimizer.shape."
+            )
     lag = config.model.lag
     sampling = config.sampling
     if whole_steps(config.goal.duration, lag, "goal.duration", "model.lag") > MAX_INTERVALS:

@@ -206,6 +206,7 @@ class Budget(Section):
 class Optimizer(Section):
     method: Literal["lbfgs", "imex"] = "lbfgs"
     smoothing: NonNegative = 2e-4
+    shape: Literal["cycles"] | None = None
     stability: Annotated[list[tuple[NonNegative, NonNegative]], BeforeValidator(_as_curve)] = []
     terms: Names = []
     guesses: Names = []

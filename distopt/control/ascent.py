@@ -64,6 +64,8 @@ def ascend(
 ) -> Optimum | None:
     """Climbs from `guess` to a local optimum. None if no allowed protocol is found near it."""
     domain = problem.domain
+    if problem.shape and not (knots := knots or problem.shape.knots(guess, problem.limits)):
+        return None
     shape = knots or Knots.everywhere(problem.intervals)
     if knots and len(knots.first) <= FEW_HOLDS and not (knots.has_ramps or problem.apparatus):
         # A hold needs only one matrix, and a grid's error would add up over it.

@@ -9,6 +9,7 @@ import numpy as np
 
 from distopt.arrays import Flags, Floats
 from distopt.control.apparatus import Apparatus
+from distopt.control.cycles import Cycles
 from distopt.control.equations import backward, forward
 from distopt.control.ignorance import Ignorance
 from distopt.control.limits import Limits
@@ -43,7 +44,8 @@ class Problem:
     For a box of clusters, `coverage` is the penalty for fractions of free subunits that the data do
     not cover, and `start` is the mean of the `beginnings`. With an `apparatus`, a protocol holds
     the set values, and the yield that counts is the worst over its offsets. With `ignorance`, it
-    is what is left after the losses from states that were hardly seen.
+    is what is left after the losses from states that were hardly seen. With a `shape`, only
+    protocols that have it are allowed.
     """
 
     start: Floats
@@ -56,6 +58,7 @@ class Problem:
     beginnings: Beginnings | None = None
     apparatus: Apparatus | None = None
     ignorance: Ignorance | None = None
+    shape: Cycles | None = None
 
     @property
     def intervals(self) -> int:
@@ -84,6 +87,9 @@ class Problem:
         return Path(
             model.states, model.parameters, times, values, probabilities, self.target, scale
         )
+
+    def has_shape(self, values: Floats) -> bool:
+        return not self.shape or bool(self.shape.timing(values))
 
     def kept(self, points: Floats) -> Floats | None:
         """The share of each state's probability that survives a lag's penalty for scarce data.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from distopt.arrays import Floats
 from distopt.control.ascent import Method, Optimum, ascend, ascend_exactly
+from distopt.control.cycle_search import cyclic_starts, retimed
 from distopt.control.limits import Constraints
 from distopt.control.objective import final_yield
 from distopt.control.problem import Evaluation, ModelMap, Problem, local_map
@@ -59,6 +60,11 @@ def search(
     `constant` holds the parameter values of the best constant protocol.
     """
     starts = [*guesses, *_global_search(run, problem, settings, constant, guesses)]
+    if problem.shape and settings.starts:
+        free = search(
+            run, replace(problem, shape=None), replace(settings, starts=0), constant, starts
+        )
+        starts = [*guesses, *cyclic_starts(run, problem, [o.values for o in free], settings.seed)]
     if not starts and not settings.starts:
         raise InputError("There is nothing to start from. Give a guess, or raise optimizer.starts.")
     if len(starts) > settings.finalists:
@@ -134,8 +140,10 @@ def _sweep(model: Model, starts: list[tuple[int, Floats]], problem: Problem) -> 
 def better_start(model: Model, problem: Problem, guess: Floats) -> Floats:
     """Improves an initial `guess` by sweeps, which give each interval its best grid point in turn.
 
-    It returns the guess itself if that has the higher objective.
+    It returns the guess itself if that has the higher objective. Cycles are timed anew instead.
     """
+    if problem.shape:
+        return retimed(model, problem, guess)
     options = [guess, *_sweep(model, [(0, guess)], problem)]
     return [*_leading(local_map(model), problem, options, 1), guess][0]
 

@@ -9,7 +9,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, com
 
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
-from distopt.data.formats import Plain, adapter, columns
+from distopt.data.formats import Plain, adapter, columns, table_csv
 from distopt.data.identities import Edit, Identity
 from distopt.data.plans import Node
 from distopt.data.protocol_files import protocol_files
@@ -154,6 +154,39 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Hold:
+    duration: float
+    values: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A protocol as a `lead_in`, `count` cycles of some `steps`, and an `ending`.
+
+    The lead-in and the ending may take no time. `free` is the predicted yield of the best protocol
+    of any shape.
+    """
+
+    period: float
+    count: int
+    steps: list[Hold]
+    lead_in: Hold
+    ending: Hold
+    free: Yield
+
+    @property
+    def program(self) -> list[tuple[str, int, Hold]]:
+        """The holds in order, each with the part that it belongs to, and how often that runs."""
+        steps = (("cycle", self.count, step) for step in self.steps)
+        parts = ("lead-in", 1, self.lead_in), *steps, ("ending", 1, self.ending)
+        return [part for part in parts if part[2].duration]
+
+    def table(self) -> str:
+        rows = ([part, n, hold.duration, *hold.values.values()] for part, n, hold in self.program)
+        return table_csv(["part", "repeats", "duration", *self.ending.values], rows)
+
+
+@dataclass(frozen=True)
 class Result(Plain):
     """What `run` and `optimize` found. docs/commands.md describes its form in result.json.
 
@@ -168,6 +201,7 @@ class Result(Plain):
         optima: The distinct local optima, best first.
         baselines: The best constant, ramp and two-step protocol under the same objective.
         plain: The best protocol for an ideal apparatus, with its yields on the real one, if any.
+        cycle: The protocol as cycles, if those were asked for.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
         identity: Digests of the physics, the data and the question that it belongs to.
@@ -195,6 +229,7 @@ class Result(Plain):
     run: str | None = None
     baselines: list[Baseline] = field(default_factory=list, repr=False)
     plain: Annotated[Baseline | None, _IF_ANY] = field(default=None, repr=False)
+    cycle: Annotated[Cycle | None, _IF_ANY] = field(default=None, repr=False)
     identity: Identity | None = field(default=None, repr=False)
     edits: list[Edit] = field(default_factory=list, repr=False)
     versions: dict[str, str] = field(default_factory=dict, repr=False)
@@ -234,7 +269,8 @@ class Result(Plain):
 
     def tables(self) -> dict[str, str]:
         """The text of each file that goes with the result, by the file's name."""
-        return protocol_files(self.protocol)
+        steps = {"steps.csv": self.cycle.table()} if self.cycle else {}
+        return protocol_files(self.protocol) | steps
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ LOG = "run.log"
 RESULT = "result.json"
 PROTOCOL = "protocol.csv"
 PROTOCOL_RECORD = "protocol.json"
+STEPS = "steps.csv"
 REPORT = "report.html"
 EARLIER = "results"
 
@@ -70,14 +71,15 @@ def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) 
 
     The JSON comes last, so the tables are there whenever it is.
     """
-    (folder / REPORT).unlink(missing_ok=True)  # it tells of an earlier answer
+    for name in (STEPS, REPORT):  # they tell of an earlier answer
+        (folder / name).unlink(missing_ok=True)
     for name, text in tables.items():
         write_text(folder / name, text)
     write_text(folder / RESULT, json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
 
 def remove_result(folder: Path) -> None:
-    for name in (RESULT, PROTOCOL, PROTOCOL_RECORD, REPORT):
+    for name in (RESULT, PROTOCOL, PROTOCOL_RECORD, STEPS, REPORT):
         (folder / name).unlink(missing_ok=True)
 
 
@@ -103,7 +105,7 @@ def keep_result(
     shutil.rmtree(draft, ignore_errors=True)
     make_folder(draft)
     write_text(draft / CONFIG, tomli_w.dumps(settings))
-    for name in (PROTOCOL, PROTOCOL_RECORD, REPORT):
+    for name in (PROTOCOL, PROTOCOL_RECORD, STEPS, REPORT):
         if (run / name).exists():
             shutil.copyfile(run / name, draft / name)
     write_text(draft / RESULT, json.dumps(result, indent=1) + "\n")

@@ -3,13 +3,16 @@
 from dataclasses import replace
 from functools import partial
 
+from distopt.arrays import tidy_time
 from distopt.config import build
 from distopt.control.ascent import Optimum
 from distopt.control.baselines import best_baselines
+from distopt.control.cycles import Cycles
 from distopt.control.knots import Knots
+from distopt.control.protocol import Protocol
 from distopt.control.search import KEPT_OPTIMA, no_worse_than, search
 from distopt.data.formats import versions
-from distopt.data.results import Baseline, Candidate, Constant, Result, Yield
+from distopt.data.results import Baseline, Candidate, Constant, Cycle, Hold, Result, Yield
 from distopt.errors import TargetError
 from distopt.estimation.data_warnings import held_warnings
 from distopt.estimation.intervals import Scenario, optimized
@@ -47,6 +50,10 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
         ideal = replace(problem, apparatus=None)
         plain = search(run, ideal, study.search, constant[0], [optima[0].values])[0]
         scenarios["plain"] = replace(optimized(ideal, plain.values, method), problem=problem)
+    if problem.shape:
+        unshaped = replace(problem, shape=None)
+        free = search(run, unshaped, study.search, constant[0], [optima[0].values])[0]
+        scenarios["free"] = optimized(unshaped, free.values, method)
     predictions, overratings = study.fit.appraise([*scenarios.values()], run)
     yields = dict(zip(scenarios, predictions, strict=True))
     optimisms = dict(zip(scenarios, overratings, strict=True))
@@ -86,9 +93,22 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
         warnings=_warnings(study, solution, best, yields[chosen], mention_edges),
         baselines=[baseline(name, scenario) for name, scenario in named.items()],
         plain=baseline("plain", "plain") if problem.apparatus else None,
+        cycle=_cycle(protocol(best.values), yields["free"]) if problem.shape else None,
         identity=study.identity,
         versions=versions(),
     )
+
+
+def _cycle(protocol: Protocol, free: Yield) -> Cycle:
+    timing = Cycles().timing(protocol.values)
+    assert timing
+    lengths = timing.lead, *timing.steps, timing.ending
+    lead_in, *steps, ending = (
+        Hold(tidy_time(length * protocol.interval), dict(zip(protocol.names, row, strict=True)))
+        for length, row in zip(lengths, timing.rows(protocol.values).tolist(), strict=True)
+    )
+    period = tidy_time(sum(timing.steps) * protocol.interval)
+    return Cycle(period, timing.count, steps, lead_in, ending, free)
 
 
 def _warnings(
@@ -133,7 +153,9 @@ def _baselines(
 
 
 def _may_be_returned(optimum: Optimum, solution: Solution) -> bool:
-    """Whether a protocol lies within the solution's trust region, if that has one."""
+    """Whether a protocol has the problem's shape, and lies within any trust region."""
+    if not solution.problem.has_shape(optimum.values):
+        return False
     ends = solution.trust_region.trust_region if solution.trust_region else None
     return ends is None or bool((optimum.values.clip(ends[0], ends[1]) == optimum.values).all())
 

@@ -11,6 +11,7 @@ from distopt.arrays import Flags
 from distopt.config import build
 from distopt.config.checks import check_numbers
 from distopt.config.schema import Config
+from distopt.control.cycles import Cycles
 from distopt.control.limits import Limits
 from distopt.control.problem import Problem
 from distopt.errors import InputError, TargetError
@@ -29,7 +30,8 @@ def pose(study: Study) -> Problem:
     return replace(
         _bare_problem(study, count),
         limits=build.limits(config, count),
-        smoothing=config.optimizer.smoothing,
+        smoothing=0 if config.optimizer.shape else config.optimizer.smoothing,
+        shape=Cycles() if config.optimizer.shape else None,
         terms=build.terms(config),
         coverage=study.fit.coverage,
         ignorance=study.fit.ignorance,

@@ -218,6 +218,8 @@ def check_policies(config: Config, store: RunStore | None) -> None:
             "A feedback policy knows the state but not the earlier values, so it cannot obey "
             "max_rise or max_fall. Remove those limits for feedback."
         )
+    if config.optimizer.shape:
+        raise InputError("A policy follows the state, and has no cycles. Remove optimizer.shape.")
     if build.apparatus(config):
         raise InputError(
             "A policy assumes that the system sees each value at once and exactly. Remove the "

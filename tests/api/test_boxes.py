@@ -356,3 +356,10 @@ def test_a_stored_run_of_boxes_opens_whole_and_resumes(tmp_path):
         )
     more = distopt.run(run / "config.toml", run, overrides={"budget.rounds": 2})
     assert more.rounds == 2 and sum(counts(run)[2]) > sum(stored[2])
+
+
+@pytest.mark.slow
+def test_a_box_has_cycles_too(campaign):
+    result = distopt.optimize(campaign[0], overrides=HERE | {"optimizer.shape": "cycles"})
+    assert len({*result.protocol.values[:, 0]}) <= 5
+    assert result.predicted.value > campaign[1].predicted.value - 0.03
