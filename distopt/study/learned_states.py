@@ -19,6 +19,7 @@ from distopt.markov.partition import Partition
 
 #: The number of centres, over the root of the number of windows.
 _FINE, _COARSE = 0.5, 0.125
+_LARGE_GAIN = 0.08  # of the forecasts' error, which need not be significant
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,10 @@ class Learning:
         if earlier and earlier.basis == basis:
             return earlier
         folds = self.folds(dataset, target, lag_frames)
-        fine = self.errors(folds, lag_frames)
-        if not (self.insists or simplest_best([folds.errors(lag_frames), fine], dataset)):
+        plain, fine = folds.errors(lag_frames), self.errors(folds, lag_frames)
+        # Needless parts only cost precision, while hidden memory gives a wrong yield.
+        may_matter = fine.sum() < (1 - _LARGE_GAIN) * plain.sum()
+        if not (self.insists or may_matter or simplest_best([plain, fine], dataset)):
             return Decision(0, basis)
         coarse = self.errors(folds, lag_frames, _COARSE)
         return Decision(_COARSE if coarse.sum() < fine.sum() else _FINE, basis)
