@@ -181,6 +181,14 @@ class Dataset:
         rest = lag, lag_frames, tally, {state: count for state, count in begun if count}
         return LocalModels(self.states, nodes, len(self.nodes), *rest), first[:, 1:]
 
+    def mean_values(self, sample: Sample, lag_frames: int) -> Floats:
+        """The mean parameters in each lag of a batch that did not run under feedback."""
+        count = (sample.frames.shape[1] - 1) // lag_frames
+        if not (schedule := sample.schedule):
+            return np.tile(self.nodes[sample.node], (count, 1))
+        values = schedule.values[schedule.clock[: count * lag_frames]]
+        return values.reshape(count, lag_frames, -1).mean(axis=1)
+
     def final_share(self, sample: Sample, target: Flags) -> Floats:
         """The final yield of each trajectory of a batch. `target` marks the target states."""
         return np.append(target, 0.0)[sample.frames[:, -1]]

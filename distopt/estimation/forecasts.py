@@ -69,7 +69,7 @@ class Folds:
 
     def _errors(self, model: Model, target: Floats, sample: Sample, lag_frames: int) -> Floats:
         frames = sample.frames[:, :: self.stride]
-        values = self._values(sample, lag_frames)
+        values = self.dataset.mean_values(sample, lag_frames)
         lags = self.stride // lag_frames
         rewards = np.outer(np.arange(len(values) + 1) % lags == 0, target)
         expected = [own for _, own, _ in backward(model, 0 * target, values, None, [rewards])]
@@ -107,14 +107,6 @@ class Folds:
             is_whole = (frames[:, :: self.stride] != UNASSIGNED).all(axis=1)
             if is_whole.any():
                 yield _rows(Sample(sample.node, pieces, False, schedule=sample.schedule), is_whole)
-
-    def _values(self, sample: Sample, lag_frames: int) -> Floats:
-        """The mean parameters in each lag of a piece."""
-        count = (sample.frames.shape[1] - 1) // lag_frames
-        if not (schedule := sample.schedule):
-            return np.tile(self.dataset.nodes[sample.node], (count, 1))
-        values = schedule.values[schedule.clock[: count * lag_frames]]
-        return values.reshape(count, lag_frames, -1).mean(axis=1)
 
 
 def simplest_best(errors: Sequence[Floats], dataset: Dataset) -> int:

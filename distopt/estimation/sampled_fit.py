@@ -12,16 +12,19 @@ from distopt.control.ignorance import Ignorance
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
 from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
+from distopt.data.results import Yield
+from distopt.estimation.calibration import Calibration
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.estimators import CountsEstimator, Estimator
 from distopt.estimation.fit import Fit
-from distopt.estimation.intervals import Bootstrap
+from distopt.estimation.intervals import Bootstrap, Scenario
 from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.posterior import Variances
+from distopt.interpolation.cache import CacheMap
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.interpolant import Interpolant
 from distopt.interpolation.tables import EntryTable, Map, tabulate
-from distopt.markov.labels import Predicate
+from distopt.markov.labels import Predicate, whole_of
 from distopt.markov.local import LocalModels
 from distopt.markov.model import Model
 
@@ -122,6 +125,16 @@ class SampledFit(Fit):
             resamples=settings.resamples,
             seed=settings.seed,
         )
+
+    def _appraise(
+        self, scenarios: Sequence[Scenario], run: CacheMap | None
+    ) -> tuple[list[Yield], list[float]]:
+        yields, optimisms = super()._appraise(scenarios, run)
+        if any(whole_of(state) != state for state in self.dataset.states):
+            data = self.dataset, self.local.lag_frames, scenarios[0].problem.target
+            if calibration := Calibration.of(self.model.anywhere, *data):
+                yields = [*map(calibration.applied, yields)]
+        return yields, optimisms
 
     def _known(self, path: Path) -> Variances:
         return self.variances(adjoint(self.approximate_model, path))

@@ -1,0 +1,82 @@
+"""Corrects a model's yields by how its own whole runs ended.
+
+Parts that were learned can still mix structures with different fates. Such a model underrates
+good protocols and overrates poor ones, and no refit shows it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize, special
+
+from distopt.arrays import Flags, Floats
+from distopt.control.equations import forward
+from distopt.data.results import Yield
+from distopt.estimation.dataset import Dataset
+from distopt.markov.labels import UNASSIGNED
+from distopt.markov.model import Model
+
+_MOST_BATCHES = 160
+_SIGNIFICANT = 9.2  # χ² with two degrees of freedom, which chance exceeds once in a hundred
+_EXTREME = 1e-3  # forecasts count as no nearer to 0 or 1
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A yield's log odds x become `x + change[0] + change[1] x`. `change` has this `covariance`."""
+
+    change: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, model: Model, dataset: Dataset, lag: int, target: Flags) -> "Calibration | None":
+        """The logistic regression of the runs' outcomes on their forecasts, if the two disagree."""
+        forecasts, successes, runs = _outcomes(model, dataset, lag, target)
+        terms = _terms(forecasts)
+
+        def cost(change: Floats) -> float:
+            odds = terms[:, 1] + terms @ change
+            return float(runs @ np.logaddexp(0, odds) - successes @ odds + change @ change / 2)
+
+        best = optimize.minimize(cost, np.zeros(2))
+        if 2 * (cost(np.zeros(2)) - best.fun) < _SIGNIFICANT or best.x[1] <= -1:
+            return None
+        shares = special.expit(terms[:, 1] + terms @ best.x)
+        information = terms.T * (runs * shares * (1 - shares)) @ terms + np.eye(2)
+        return cls(best.x, np.linalg.inv(information))
+
+    def applied(self, predicted: Yield) -> Yield:
+        """The corrected yield, whose band also has the error of the correction."""
+        own = np.array(predicted.curve)
+        terms = _terms(own)
+        odds = special.logit(own.clip(0, 1)) + terms @ self.change
+        curve = special.expit(odds)
+        error = 1.96 * np.sqrt((terms @ self.covariance * terms).sum(axis=1)) * curve * (1 - curve)
+        reach = np.hypot(np.array(predicted.band) - own[:, None], error[:, None])
+        band = (curve[:, None] + [-1, 1] * reach).clip(0, 1).tolist()
+        warning = (
+            "The sampled runs ended otherwise than the model has it, so its predictions were "
+            "corrected by them. Its states still hide something: a label with more detail may help."
+        )
+        low, high = band[-1]
+        changes = {"value": float(curve[-1]), "low": low, "high": high, "curve": curve.tolist()}
+        return replace(predicted, **changes, band=band, warnings=[*predicted.warnings, warning])
+
+
+def _terms(yields: Floats) -> Floats:
+    odds = special.logit(yields.clip(_EXTREME, 1 - _EXTREME))
+    return np.column_stack([np.ones(len(odds)), odds])
+
+
+def _outcomes(model: Model, dataset: Dataset, lag: int, target: Flags) -> Floats:
+    """For the largest batches from the start: the forecast, the successes, and the runs."""
+    batches = [s for s in dataset.samples if s.fresh and not s.steered and s.frames.shape[1] > lag]
+    found = []
+    for sample in sorted(batches, key=lambda sample: -sample.frames.size)[:_MOST_BATCHES]:
+        values = dataset.mean_values(sample, lag)
+        first, last = sample.frames[:, [0, len(values) * lag]].T
+        if UNASSIGNED not in (*first, *last):
+            start = np.bincount(first, minlength=len(target)) / len(first)
+            forecast = forward(model, start, values)[-1] @ target
+            found.append((forecast, target[last].sum(), len(last)))
+    return np.reshape(found, (-1, 3)).T
