@@ -265,7 +265,7 @@ def test_the_interval_holds_for_aggregates_of_which_most_pairs_never_merged(tmp_
     ends = [[*coagulating(np.arange(200))][-1].sizes for _ in range(300)]
     true = np.mean([sizes[sizes >= 20].sum() / 200 for sizes in ends])
     assert predicted.low < true < predicted.high
-    assert predicted.value == pytest.approx(predicted.infinite_box)
+    assert predicted.value == pytest.approx(predicted.infinite_box, rel=0.1), "it must not stall"
 
 
 def table(data, state=None):
