@@ -69,7 +69,7 @@ def _(result: Result) -> list[str]:
         lines += yields(result.plain.predicted, result.plain.verified)
     if cycle := result.cycle:
         lines += ["Best protocol without cycles", *yields(cycle.free, None)]
-        lines.append(f"The protocol has {cycle.count} cycles of {cycle.period:g}:")
+        lines.append(f"The protocol, with {cycle.count} × a cycle of {cycle.period:g}:")
         lines += (
             f"  {part}: {hold.duration:g} at {point_text(hold.values)}"
             for part, _, hold in cycle.program

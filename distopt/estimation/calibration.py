@@ -29,9 +29,11 @@ class Calibration:
     covariance: Floats
 
     @classmethod
-    def of(cls, model: Model, dataset: Dataset, lag: int, target: Flags) -> "Calibration | None":
-        """The logistic regression of the runs' outcomes on their forecasts, if the two disagree."""
-        forecasts, successes, runs = _outcomes(model, dataset, lag, target)
+    def of(
+        cls, model: Model, dataset: Dataset, lag: int, lags: int, target: Flags
+    ) -> "Calibration | None":
+        """Regresses the runs' outcomes after `lags` on their forecasts. None if the two agree."""
+        forecasts, successes, runs = _outcomes(model, dataset, lag, lags, target)
         terms = _terms(forecasts)
 
         def cost(change: Floats) -> float:
@@ -46,12 +48,15 @@ class Calibration:
         return cls(best.x, np.linalg.inv(information))
 
     def applied(self, predicted: Yield) -> Yield:
-        """The corrected yield, whose band also has the error of the correction."""
+        """The corrected yield, whose band also has the error of the correction.
+
+        The yields at earlier times change by the same factor as the final one.
+        """
         own = np.array(predicted.curve)
-        terms = _terms(own)
-        odds = special.logit(own.clip(0, 1)) + terms @ self.change
-        curve = special.expit(odds)
-        error = 1.96 * np.sqrt((terms @ self.covariance * terms).sum(axis=1)) * curve * (1 - curve)
+        (terms,) = _terms(own[-1:])
+        final = special.expit(terms[1] + terms @ self.change)
+        curve = (own * final / special.expit(terms[1])).clip(0, 1)
+        error = 1.96 * np.sqrt(terms @ self.covariance @ terms) * (1 - final) * curve
         reach = np.hypot(np.array(predicted.band) - own[:, None], error[:, None])
         band = (curve[:, None] + [-1, 1] * reach).clip(0, 1).tolist()
         warning = (
@@ -68,13 +73,15 @@ def _terms(yields: Floats) -> Floats:
     return np.column_stack([np.ones(len(odds)), odds])
 
 
-def _outcomes(model: Model, dataset: Dataset, lag: int, target: Flags) -> Floats:
+def _outcomes(model: Model, dataset: Dataset, lag: int, lags: int, target: Flags) -> Floats:
     """For the largest batches from the start: the forecast, the successes, and the runs."""
-    batches = [s for s in dataset.samples if s.fresh and not s.steered and s.frames.shape[1] > lag]
+    batches = [
+        s for s in dataset.samples if s.fresh and not s.steered and s.frames.shape[1] > lag * lags
+    ]
     found = []
     for sample in sorted(batches, key=lambda sample: -sample.frames.size)[:_MOST_BATCHES]:
-        values = dataset.mean_values(sample, lag)
-        first, last = sample.frames[:, [0, len(values) * lag]].T
+        values = dataset.mean_values(sample, lag)[:lags]
+        first, last = sample.frames[:, [0, lags * lag]].T
         if UNASSIGNED not in (*first, *last):
             start = np.bincount(first, minlength=len(target)) / len(first)
             forecast = forward(model, start, values)[-1] @ target

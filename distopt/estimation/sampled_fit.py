@@ -131,7 +131,8 @@ class SampledFit(Fit):
     ) -> tuple[list[Yield], list[float]]:
         yields, optimisms = super()._appraise(scenarios, run)
         if any(whole_of(state) != state for state in self.dataset.states):
-            data = self.dataset, self.local.lag_frames, scenarios[0].problem.target
+            problem = scenarios[0].problem
+            data = self.dataset, self.local.lag_frames, problem.intervals, problem.target
             if calibration := Calibration.of(self.model.anywhere, *data):
                 yields = [*map(calibration.applied, yields)]
         return yields, optimisms

@@ -25,7 +25,7 @@ def calibration(steepness, seed):
         frames[rng.random(300) < chance, -1] = TARGET.argmax()
         samples.append(Sample(number, Trajectories(tuple(MODEL.states), frames), True))
     dataset = Dataset(tuple(MODEL.states), nodes, 1.0, tuple(samples), None)
-    return Calibration.of(MODEL, dataset, 1, TARGET)
+    return Calibration.of(MODEL, dataset, 1, LAGS, TARGET)
 
 
 def test_a_true_model_is_left_alone():
