@@ -296,11 +296,11 @@ def _run_model(config: Config, out: Path, address: str | None, progress: Progres
         pool = stack.enter_context(optimizers(config, address))
         progress("Optimizing", 0, 1)
         served = serve(pool, study, problem)
-        result = choose(study, solve(study, served, problem), served)
-        result = with_physics(result, store)
+        solution = solve(study, served, problem)
+        result = with_physics(choose(study, solution, served), store)
         if system and config.replicas:
             with simulating(config, system, store, progress) as simulator:
-                result = _verified(result, study, problem, system, simulator)
+                result = _verified(result, study, solution.problem, system, simulator)
         return _finish(out, Findings(result, study), progress)
 
 

@@ -74,7 +74,7 @@ def _(result: Result) -> list[str]:
             f"  {part}: {hold.duration:g} at {point_text(hold.values)}"
             for part, _, hold in cycle.program
         )
-    lines += map(str, result.gains)
+    lines += map(str, filter(None, [result.reach, *result.gains]))
     if result.unbeaten:
         lines.append(f"The gain over the best {' or '.join(result.unbeaten)} is not significant.")
     if result.sampled_time:

@@ -135,6 +135,7 @@ class Parameter(Section):
 class Goal(Section):
     target: Selectors = []
     duration: Positive
+    reach: Annotated[Positive, Field(lt=1)] | None = None
     start: Weights | None = None
     # The target as it was given, if names in it have been spelt out.
     _named: list[str] | None = PrivateAttr(None)

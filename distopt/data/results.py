@@ -187,6 +187,33 @@ class Cycle:
 
 
 @dataclass(frozen=True)
+class Reach:
+    """The shortest `time` in which the model reaches a yield, between `low` and `high`.
+
+    Those are None beyond the goal's duration. `constant_time` is the best constant protocol's, and
+    None beyond the `horizon`.
+    """
+
+    value: Annotated[float, Field(alias="yield")]
+    time: float | None
+    low: float | None
+    high: float | None
+    constant_time: float | None
+    horizon: float
+
+    def __str__(self) -> str:
+        goal = f"a yield of {self.value:g}"
+        if self.time is None:
+            return f"No protocol was found that reaches {goal}. This is the best in goal.duration."
+        high = f"{self.high:g}" if self.high else "beyond goal.duration"
+        interval = f" ({self.low or self.time:g} to {high})" if self.low != self.high else ""
+        constant = f"The best constant needs {self.constant_time or 0:g}."
+        if not self.constant_time:
+            constant = f"No constant does within {self.horizon:g}."
+        return f"The model reaches {goal} in a time of {self.time:g}{interval}. {constant}"
+
+
+@dataclass(frozen=True)
 class Result(Plain):
     """What `run` and `optimize` found. docs/commands.md describes its form in result.json.
 
@@ -202,6 +229,7 @@ class Result(Plain):
         baselines: The best constant, ramp and two-step protocol under the same objective.
         plain: The best protocol for an ideal apparatus, with its yields on the real one, if any.
         cycle: The protocol as cycles, if those were asked for.
+        reach: The shortest time to `goal.reach`, if that is set.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
         identity: Digests of the physics, the data and the question that it belongs to.
@@ -230,6 +258,7 @@ class Result(Plain):
     baselines: list[Baseline] = field(default_factory=list, repr=False)
     plain: Annotated[Baseline | None, _IF_ANY] = field(default=None, repr=False)
     cycle: Annotated[Cycle | None, _IF_ANY] = field(default=None, repr=False)
+    reach: Annotated[Reach | None, _IF_ANY] = field(default=None, repr=False)
     identity: Identity | None = field(default=None, repr=False)
     edits: list[Edit] = field(default_factory=list, repr=False)
     versions: dict[str, str] = field(default_factory=dict, repr=False)

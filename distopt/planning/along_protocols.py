@@ -76,8 +76,8 @@ class AlongProtocols(Planner):
         cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
     ) -> Solution:
         """Optimizes from new guesses each round, and keeps the best near a simulated protocol."""
-        region = TrustRegion(study, problem)
-        return region.decide(solve(study, run, problem, earlier, len(study.history.plans) - 1), run)
+        solution = solve(study, run, problem, earlier, len(study.history.plans) - 1)
+        return TrustRegion(study, solution.problem).decide(solution, run)
 
     @cached_property
     def region(self) -> TrustRegion:

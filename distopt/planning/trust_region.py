@@ -15,7 +15,7 @@ from distopt.arrays import Floats
 from distopt.config.identity import same_forecasts
 from distopt.control.ascent import Method, Optimum, ascend_exactly
 from distopt.control.limits import Constraints, Limits
-from distopt.control.problem import Evaluation, ModelMap, Problem
+from distopt.control.problem import Evaluation, ModelMap, Problem, stretch
 from distopt.control.search import KEPT_OPTIMA, better_start, distinct
 from distopt.estimation.comparisons import Comparison
 from distopt.estimation.dataset import Sample
@@ -54,7 +54,10 @@ class TrustRegion:
 
     @cached_property
     def trials(self) -> list[FinishedTrial]:
-        """The finished tests of protocols that fit the current goal and bounds, oldest first."""
+        """The finished tests of protocols that fit the current goal and bounds, oldest first.
+
+        The shortest time to a yield changes from round to round, so they are stretched to it.
+        """
         study = self.study
         trials = []
         for plan in study.history.plans:
@@ -64,7 +67,8 @@ class TrustRegion:
                 names = [name for name in each.forecasts if name in self._samples]
                 own = [self._samples[name] for name in names], [each.forecasts[n] for n in names]
                 if names and study.lattice.bounds.contains(np.array(each.protocol)).all():
-                    trials.append(FinishedTrial(plan.round, np.array(each.protocol), *own))
+                    protocol = stretch(np.array(each.protocol), self.problem.intervals)
+                    trials.append(FinishedTrial(plan.round, protocol, *own))
         return trials
 
     def decide(self, solution: Solution, run: ModelMap) -> Solution:

@@ -18,6 +18,7 @@ from distopt.estimation.data_warnings import held_warnings
 from distopt.estimation.intervals import Scenario, optimized
 from distopt.interpolation.cache import CacheMap
 from distopt.study.scales import sampling_for, scale_warnings
+from distopt.study.shortest import Durations
 from distopt.study.solving import Solution
 from distopt.study.study import Study
 
@@ -77,6 +78,10 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
     def baseline(name: str, scenario: str) -> Baseline:
         return Baseline(name, protocol(scenarios[scenario].values), yields[scenario], None)
 
+    reach = None
+    if level := study.config.goal.reach:
+        durations = Durations(study, run, problem, [best.values])
+        reach = durations.described(level, best.values, yields[chosen].worst or yields[chosen])
     named = {"constant": "unconstrained"} | {name: name for name in baselines}
     return Result(
         protocol=protocol(best.values),
@@ -94,6 +99,7 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
         baselines=[baseline(name, scenario) for name, scenario in named.items()],
         plain=baseline("plain", "plain") if problem.apparatus else None,
         cycle=_cycle(protocol(best.values), yields["free"]) if problem.shape else None,
+        reach=reach,
         identity=study.identity,
         versions=versions(),
     )

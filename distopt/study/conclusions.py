@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from distopt.config.identity import stored_physics
-from distopt.data.results import Result
+from distopt.data.results import Result, yield_text
 from distopt.store.run import RunStore
 from distopt.study.study import Study
 
@@ -23,11 +23,18 @@ def with_physics(result: Result, store: RunStore) -> Result:
 
 
 def with_verdict(result: Result) -> Result:
-    """The result, with a warning if it does not significantly beat the best constant protocol."""
-    if "constant" not in result.unbeaten:
-        return result
-    doubt = "The gain over the best constant protocol is not significant."
-    return replace(result, warnings=[*result.warnings, doubt])
+    """The result, with warnings if it misses `goal.reach` or does not clearly beat a constant."""
+    doubts = []
+    if "constant" in result.unbeaten:
+        doubts.append("The gain over the best constant protocol is not significant.")
+    found = result.verified or result.predicted
+    found = found.worst or found
+    if result.reach and (result.reach.time is None or found.high < result.reach.value):
+        doubts.append(
+            f"The protocol gives {yield_text(found.value)}, which is short of goal.reach. "
+            + ("Ask for more." if result.reach.time else "Lower that, or lengthen goal.duration.")
+        )
+    return replace(result, warnings=[*result.warnings, *doubts])
 
 
 def with_data(result: Result, study: Study) -> Result:

@@ -218,6 +218,8 @@ def check_policies(config: Config, store: RunStore | None) -> None:
             "A feedback policy knows the state but not the earlier values, so it cannot obey "
             "max_rise or max_fall. Remove those limits for feedback."
         )
+    if config.goal.reach:
+        raise InputError("A policy maximizes the yield at goal.duration. Remove goal.reach.")
     if config.optimizer.shape:
         raise InputError("A policy follows the state, and has no cycles. Remove optimizer.shape.")
     if build.apparatus(config):

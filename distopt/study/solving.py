@@ -22,6 +22,7 @@ from distopt.interpolation.cache import Approximation, CacheMap
 from distopt.io.protocols import load_protocol
 from distopt.study.goal import check_reachable, pose
 from distopt.study.scales import sampling_for, yield_unit
+from distopt.study.shortest import Durations
 from distopt.study.study import Study
 
 
@@ -106,9 +107,14 @@ def solve(
     """Finds the best constant protocol, then the best varying ones, from `earlier` ones too.
 
     `again` numbers a campaign's repeated searches, so that each draws other random guesses. Such a
-    search also runs as if the model held everywhere, to find protocols worth simulating.
+    search also runs as if the model held everywhere, to find protocols worth simulating. With
+    `goal.reach`, the solution's problem has the shortest duration that reaches that yield.
     """
     config = study.config
+    if config.goal.reach:
+        durations = Durations(study, run, problem, [*earlier, *own_guesses(config)])
+        problem = durations.lasting(durations.shortest(config.goal.reach) or problem.intervals)
+        earlier = [*earlier, *(own for own in durations.found() if len(own) == problem.intervals)]
     count = problem.intervals
     settings = replace(study.search, seed=study.search.seed + 1_000_003 * (again or 0))
     plain = replace(
@@ -119,8 +125,8 @@ def solve(
     )
     bounds = build.bounds(config)
     # They may be from a study with another duration or wider bounds.
-    inside = (stretch(values, count).clip(bounds.lower, bounds.upper) for values in earlier)
-    guesses = [*inside, *own_guesses(config)]
+    inside = (values.clip(bounds.lower, bounds.upper) for values in earlier)
+    guesses = [stretch(values, count) for values in (*inside, *own_guesses(config))]
     means = [guess.mean(axis=0) for guess in guesses]
     constant = best_constants(run, plain, settings.method, means)[0]
     bold = replace(problem, coverage=None, ignorance=problem.ignorance if again is None else None)

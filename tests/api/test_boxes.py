@@ -359,6 +359,14 @@ def test_a_stored_run_of_boxes_opens_whole_and_resumes(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_box_has_a_shortest_time_too(campaign):
+    result = distopt.optimize(campaign[0], overrides=HERE | {"goal.reach": 0.6})
+    assert result.reach.low <= result.duration == result.reach.time < 60
+    assert result.predicted.value == pytest.approx(0.6, abs=0.02)
+    assert (result.reach.constant_time or np.inf) > result.duration
+
+
+@pytest.mark.slow
 def test_a_box_has_cycles_too(campaign):
     result = distopt.optimize(campaign[0], overrides=HERE | {"optimizer.shape": "cycles"})
     assert len({*result.protocol.values[:, 0]}) <= 5
