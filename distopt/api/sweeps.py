@@ -65,6 +65,10 @@ def sweep(
     if not 2 <= points <= 100_000:
         raise InputError(f"A map can have 2 to 100,000 points, not {points}.")
     config, store = open_source(source, overrides, start, target, duration)
+    if len(values) and config.goal.reach:
+        raise InputError("A sweep compares the best yields at given durations. Remove goal.reach.")
+    if over == "smoothing" and config.optimizer.shape:
+        raise InputError("Cycles are never smoothed. Remove optimizer.shape for this sweep.")
     folder = claim(out)
     variants = []
     with studying(config, store, address) as (study, pool):

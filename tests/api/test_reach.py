@@ -57,6 +57,8 @@ def test_limits_and_offsets_cost_time_and_cycles_combine(exact):
     assert cycled.cycle and cycled.duration <= exact(0.8)[0]
     with pytest.raises(distopt.InputError, match="A policy maximizes"):
         distopt.feedback(KNOWN)
+    with pytest.raises(distopt.InputError, match="A sweep compares"):
+        distopt.sweep(KNOWN, "duration", [2, 10])
 
 
 def test_a_campaign_finds_the_shortest_time_and_verifies_it(exact, tmp_path):

@@ -106,3 +106,5 @@ def test_what_cycles_cannot_do_is_refused():
         distopt.optimize(KNOWN, overrides={"parameters.x.max_rise": 0.1})
     with pytest.raises(distopt.InputError, match="has no cycles"):
         distopt.feedback(KNOWN)
+    with pytest.raises(distopt.InputError, match="never smoothed"):
+        distopt.sweep(KNOWN, "smoothing", [0, 0.1])
