@@ -17,7 +17,6 @@ from distopt.markov.labels import UNASSIGNED
 from distopt.markov.model import Model
 
 _MOST_BATCHES = 160
-_SIGNIFICANT = 9.2  # χ² with two degrees of freedom, which chance exceeds once in a hundred
 _EXTREME = 1e-3  # forecasts count as no nearer to 0 or 1
 
 
@@ -32,7 +31,7 @@ class Calibration:
     def of(
         cls, model: Model, dataset: Dataset, lag: int, lags: int, target: Flags
     ) -> "Calibration | None":
-        """Regresses the runs' outcomes after `lags` on their forecasts. None if the two agree."""
+        """Regresses the runs' outcomes after `lags` on their forecasts, if there are such runs."""
         forecasts, successes, runs = _outcomes(model, dataset, lag, lags, target)
         terms = _terms(forecasts)
 
@@ -41,7 +40,7 @@ class Calibration:
             return float(runs @ np.logaddexp(0, odds) - successes @ odds + change @ change / 2)
 
         best = optimize.minimize(cost, np.zeros(2))
-        if 2 * (cost(np.zeros(2)) - best.fun) < _SIGNIFICANT or best.x[1] <= -1:
+        if not len(runs) or best.x[1] <= -1:  # the ranking of protocols must stay
             return None
         shares = special.expit(terms[:, 1] + terms @ best.x)
         information = terms.T * (runs * shares * (1 - shares)) @ terms + np.eye(2)
@@ -59,13 +58,9 @@ class Calibration:
         error = 1.96 * np.sqrt(terms @ self.covariance @ terms) * (1 - final) * curve
         reach = np.hypot(np.array(predicted.band) - own[:, None], error[:, None])
         band = (curve[:, None] + [-1, 1] * reach).clip(0, 1).tolist()
-        warning = (
-            "The sampled runs ended otherwise than the model has it, so its predictions were "
-            "corrected by them. Its states still hide something: a label with more detail may help."
-        )
         low, high = band[-1]
         changes = {"value": float(curve[-1]), "low": low, "high": high, "curve": curve.tolist()}
-        return replace(predicted, **changes, band=band, warnings=[*predicted.warnings, warning])
+        return replace(predicted, **changes, band=band)
 
 
 def _terms(yields: Floats) -> Floats:

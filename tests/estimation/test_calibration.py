@@ -1,4 +1,4 @@
-"""A model's yields are corrected only if its own runs ended otherwise."""
+"""A model's yields are corrected by how its own runs ended."""
 
 import numpy as np
 import pytest
@@ -28,14 +28,11 @@ def calibration(steepness, seed):
     return Calibration.of(MODEL, dataset, 1, LAGS, TARGET)
 
 
-def test_a_true_model_is_left_alone():
-    assert sum(bool(calibration(1, seed)) for seed in range(30)) <= 1
-
-
-def test_a_flattened_model_is_corrected():
+@pytest.mark.parametrize("steepness", [1, 1.6])
+def test_a_flattened_model_is_corrected_and_a_true_one_stays_true(steepness):
     predicted = distopt.Yield(0.7, 0.69, 0.71, curve=[0, 0.7], band=[[0, 0], [0.69, 0.71]])
-    true = special.expit(1.6 * special.logit(0.7))
-    found = [calibration(1.6, seed).applied(predicted) for seed in range(20)]
+    true = special.expit(steepness * special.logit(0.7))
+    found = [calibration(steepness, seed).applied(predicted) for seed in range(20)]
     assert np.mean([each.value for each in found]) == pytest.approx(true, abs=0.015)
     assert sum(each.low < true < each.high for each in found) >= 17
     assert found[0].curve[0] == 0
