@@ -152,7 +152,7 @@ def open_campaign(
         >>> with distopt.open_campaign("runs/quick", "runs/quick") as campaign:
         ...     for finished in campaign.rounds():
         ...         print(finished.number, len(finished.nodes))
-        0 4
+        0 25
     """
     settings = load_config(config, _with_a_lag(config, overrides))
     out = Path(out)
