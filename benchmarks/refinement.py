@@ -46,7 +46,7 @@ def samples(system, seed, count=400):
 
 def refined(system, seed, lag=1):
     coarse = {label: system.coarsen(label) for label in system.model.states}
-    return states_to_refine(Dataset.of(samples(system, seed), np.eye(2), 1.0, coarse), coarse, lag)
+    return states_to_refine(Dataset.of(samples(system, seed), np.eye(2), 1.0), coarse, lag)
 
 
 if __name__ == "__main__":

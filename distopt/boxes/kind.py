@@ -50,7 +50,7 @@ class Boxes(Structures):
         pass
 
     def states_with_memory(
-        self, lumped: Dataset, state_of: Mapping[Label, Label], lag_frames: int
+        self, labelled: Dataset, state_of: Mapping[Label, Label], lag_frames: int
     ) -> set[Label]:
         return set()
 

@@ -35,6 +35,8 @@ class Policy:
         fine: The labels that it tells apart from the rest of their state.
         observer: The name of the function that makes observations of labels, if there is one.
         learned: The rule by which it divides states by their features, if it does.
+        attempts: Into how many parts it divides the duration. After each but the last, it melts
+            what has not nearly reached the target.
 
     Example:
         >>> policy = distopt.feedback("runs/quick", points=9, replicas=0).policy
@@ -51,6 +53,7 @@ class Policy:
     fine: frozenset[Label] = field(default=frozenset(), repr=False)
     observer: str | None = None
     learned: Partition | None = field(default=None, repr=False)
+    attempts: int = 1
 
     def at(
         self, time: float, state: Any, label: Any = None, features: Any = None

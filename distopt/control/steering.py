@@ -4,7 +4,7 @@ The choice is among a few protocols, the courses. Between two observations, the 
 has taken each course moves under that course's matrices.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,13 +22,15 @@ class Steering:
 
     The state is observed once in `every` intervals. A choice has the shape (observations, states),
     and holds the course that each state of the model takes after each observation. If the problem
-    has losses for states that were hardly seen, they apply.
+    has losses for states that were hardly seen, they apply. `tolls` has, for some intervals, the
+    share of each state's probability that still counts once that interval has begun.
     """
 
     model: Model
     problem: Problem
     courses: Floats
     every: int
+    tolls: Mapping[int, Floats] = field(default_factory=dict)
     _menus: dict[bytes, Menu] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -46,7 +48,7 @@ class Steering:
             flows[np.arange(len(populations)), taken] = populations
             for n in period:
                 yield flows
-                flows = self._menu(n).forward(flows * self._kept(n))
+                flows = self.menu(n).forward(flows * self._kept(n))
         yield flows
 
     def populations(self, choice: Integers) -> Floats:
@@ -63,7 +65,7 @@ class Steering:
         """
         values = [np.repeat(later[:, None], len(self.courses), axis=1)]
         for n in reversed(period):
-            values.append(self._menu(n).backward(values[-1] + np.c_[reward]) * self._kept(n))
+            values.append(self.menu(n).backward(values[-1] + np.c_[reward]) * self._kept(n))
         return values[:0:-1]
 
     def values(self, choice: Integers) -> Floats:
@@ -98,9 +100,10 @@ class Steering:
         return self.problem.kept(self._points[0])
 
     def _kept(self, n: int) -> Floats | float:
-        return 1.0 if self._all_kept is None else self._all_kept[self._points[1][:, n]].T
+        kept = 1.0 if self._all_kept is None else self._all_kept[self._points[1][:, n]].T
+        return kept * self.tolls[n][:, None] if n in self.tolls else kept
 
-    def _menu(self, n: int) -> Menu:
+    def menu(self, n: int) -> Menu:
         """Each course's matrix in interval n. It holds only until the next call."""
         every = self._all_matrices
         columns = self._points[1][:, n]

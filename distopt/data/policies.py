@@ -48,7 +48,7 @@ class Rule:
 class PolicyTrial:
     """How a round's policy did in `replicas` runs from the start, by the `time` when they ended.
 
-    The `forecast` of the `observed` yield was made before they ran.
+    The `forecast` of the `observed` yield was made before they ran. `attempts` is the policy's.
     """
 
     round: int
@@ -56,6 +56,7 @@ class PolicyTrial:
     replicas: int
     observed: float
     forecast: float
+    attempts: int = 1
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Feedback:
             "full_sight": sighted and {"predicted": sighted.to_dict(), "gain": self.cost_of_sight},
             "rules": [*map(asdict, self.rules)],
             "rules_predicted": self.rules_predicted,
+            "attempts": self.policy.attempts,
             "stop_reason": self.stop_reason,
             "sampled_time": self.sampled_time,
             "trials": [*map(asdict, self.trials)],
@@ -142,6 +144,7 @@ class PolicyFile(BaseModel):
     fine: list[int]
     turns: list[list[tuple[int, int]]]
     learned: dict[str, Any] | None = None
+    attempts: PositiveInt = 1
 
     @classmethod
     def of(cls, policy: Policy) -> "PolicyFile":
@@ -149,6 +152,7 @@ class PolicyFile(BaseModel):
             names=policy.names,
             interval=policy.interval,
             every=policy.every,
+            attempts=policy.attempts,
             courses=policy.courses.tolist(),
             states=policy.states,
             fine=[row for row, state in enumerate(policy.states) if state in policy.fine],
@@ -176,4 +180,5 @@ class PolicyFile(BaseModel):
             fine,
             None,
             Partition.from_dict(self.learned),
+            self.attempts,
         )

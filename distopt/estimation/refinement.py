@@ -4,14 +4,14 @@ If a state has no memory, any two halves of its visits differ in where they lead
 multinomial noise. The visits are halved in two ways: by trajectory, as in the paper, and by how
 long the stay has lasted, which shows a slow motion with far less data. Runs along protocols leave
 too few visits at any node for that, so a third test asks only whether new stays end as often as old
-ones.
+ones. A state with several labels is also tested for whether these lead to different places.
 """
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from distopt.arrays import Flags, Integers
 from distopt.estimation.dataset import Dataset, Sample
@@ -24,14 +24,56 @@ _LEAST_EXPECTED = 10.0  # in each cell, for the χ² distribution to hold far in
 
 
 def states_to_refine(
-    dataset: Dataset, coarse: Mapping[Label, Label], lag_frames: int
+    labelled: Dataset, coarse: Mapping[Label, Label], lag_frames: int
 ) -> set[Label]:
     """The states that show memory, and can be split because they hold several labels.
 
-    `coarse` gives each label's state.
+    The states of `labelled` are the system's labels, and `coarse` gives each one's state.
     """
     divisible = [state for state, labels in Counter(coarse.values()).items() if labels > 1]
-    return states_with_memory(dataset, lag_frames, divisible)
+    lumped = Dataset.of(
+        labelled.samples, labelled.nodes, labelled.frame_time, coarse, labelled.lattice
+    )
+    index = {state: i for i, state in enumerate(lumped.states)}
+    state_of = np.array([index[coarse[label]] for label in labelled.states])
+    tested = np.append(np.bincount(state_of)[state_of] > 1, False)
+    pairs = zip(labelled.samples, _strata(lumped, lag_frames), strict=True)
+    steps = np.hstack([_steps(sample, nodes, lag_frames, tested) for sample, nodes in pairs])
+    telling = _telling_labels(steps[0], state_of[steps[1]], steps[4], state_of)
+    unlike = {coarse[labelled.states[label]] for label in telling.tolist()}
+    return unlike | states_with_memory(lumped, lag_frames, divisible)
+
+
+def _telling_labels(
+    labels: Integers, arrivals: Integers, nodes: Integers, state_of: Integers
+) -> Integers:
+    """The labels that lead to some state more or less often than the rest of their own state.
+
+    The first three arrays have a value for each window. Each pair of a label and an arrival gets a
+    Cochran–Mantel–Haenszel test over the nodes, with Bonferroni's correction.
+    """
+    if not len(labels):
+        return labels
+    strata = np.unique(nodes * np.int64(len(state_of)) + state_of[labels], return_inverse=True)[1]
+    sizes = np.bincount(strata)[:, None]
+
+    def table(rows: Integers, columns: Integers) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+
+    def spread(counts: sparse.csr_array) -> sparse.csr_array:
+        return counts * sizes - counts * counts
+
+    by_label = table(strata, labels)
+    by_arrival = table(strata, arrivals)
+    excess = table(labels, arrivals) - by_label.T @ (by_arrival / sizes)
+    scale = sizes**2.0 * np.maximum(sizes - 1, 1)
+    variances = sparse.coo_array(spread(by_label).T @ (spread(by_arrival) / scale))
+    enough = variances.data >= _LEAST_EXPECTED / 2
+    label, arrival = (each[enough] for each in variances.coords)
+    if not len(label):
+        return label
+    squares = (abs(excess[label, arrival]) - 0.5).clip(0) ** 2 / variances.data[enough]
+    return label[special.chdtrc(1, squares) * len(label) < _FALSE_ALARM / 2]
 
 
 def states_with_memory(

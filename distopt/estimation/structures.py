@@ -61,10 +61,10 @@ class Structures:
             )
 
     def states_with_memory(
-        self, lumped: Dataset, state_of: Mapping[Label, Label], lag_frames: int
+        self, labelled: Dataset, state_of: Mapping[Label, Label], lag_frames: int
     ) -> set[Label]:
         """The states that hide slow motion, and should be split into their labels."""
-        return states_to_refine(lumped, state_of, lag_frames)
+        return states_to_refine(labelled, state_of, lag_frames)
 
     def not_markov(self, dataset: Any, lag_frames: int) -> set[Label]:
         """The model's states whose future depends on their past."""

@@ -19,7 +19,7 @@ from distopt.planning.allocation import Allocation, PlannedTrial, Run
 from distopt.planning.budget import Room
 from distopt.planning.planner import Planner
 from distopt.study.policies import PolicySolution, with_policy
-from distopt.study.policy_trials import policy_trials, pooled
+from distopt.study.policy_trials import pooled, tried_policies
 from distopt.study.solving import Solution, solve
 from distopt.study.study import Study
 from distopt.systems.base import Stream
@@ -57,7 +57,8 @@ class UnderFeedback(Planner):
     @property
     def incurable(self) -> set[str]:
         precision = self.sampling.precision
-        failed = [pooled([trial]).contradicts(precision) for trial in self._trials[-2:]]
+        alike = [t for t in self._trials if t.attempts == self.solution.policy.attempts]
+        failed = [pooled([trial]).contradicts(precision) for trial in alike[-2:]]
         return {"contradicted"} if sum(failed) == 2 else set()
 
     def doubts(self) -> dict[str, str]:
@@ -66,7 +67,7 @@ class UnderFeedback(Planner):
         promised = self.solution.path.path.yields[-1]
         alike = [
             trial
-            for trial, policy in policy_trials(self.study).items()
+            for trial, policy, _ in tried_policies(self.study)
             if self.solution.policies.path(policy).path.yields[-1] > promised - precision
         ]
         if (tested := pooled(alike).replicas) < self._trial_size:
@@ -122,7 +123,7 @@ class UnderFeedback(Planner):
 
     @cached_property
     def _trials(self) -> list[PolicyTrial]:
-        return list(policy_trials(self.study))
+        return [each.trial for each in tried_policies(self.study)]
 
     @cached_property
     def _bold(self) -> tuple[Policy, SteeredPath]:

@@ -29,7 +29,7 @@ Restore = Callable[[LocalModels, Mapping[str, Any], Arrays], LocalModels]
 
 # Each of these fields of a request is stored as a range of rows in one array of the plan.
 _IN_ARRAYS = ("schedule", "starts", "boxes", "lengths")
-_OF_A_POLICY = ("names", "interval", "every", "observer")
+_OF_A_POLICY = ("names", "interval", "every", "observer", "attempts")
 _OF_FRAMES = ("values", "names", "lengths", "lines", "times", "codes", "points")
 
 
@@ -96,11 +96,13 @@ def _read_policies(
             }
         )
     for described in attributes.get("policies", ()):
-        fields = {key: described[key] for key in _OF_A_POLICY} | sights[described["sight"]]
+        fields = {key: described[key] for key in described.keys() & _OF_A_POLICY}
+        fields |= sights[described["sight"]]
         for key in ("courses", "chosen"):
             own, arrays[key] = np.split(arrays[key], [np.prod(described[key])])
             fields[key] = own.reshape(described[key])
-        yield Policy(**fields | {"names": tuple(fields["names"])})
+        fields["names"] = tuple(fields["names"])
+        yield Policy(**fields)
 
 
 def read_plan(attributes: Mapping[str, Any], read: Arrays) -> Plan:

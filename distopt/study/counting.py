@@ -27,7 +27,7 @@ from distopt.study.learned_states import Learning
 from distopt.study.variants import kind_of, kind_of_run
 
 _MAX_STATES = 2_000_000
-_RULES = 3  # raise it when counting changes, so that stored counts are not used again
+_RULES = 4  # raise it when counting changes, so that stored counts are not used again
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ def count(store: RunStore, last_round: int, settings: Counting) -> Counts:
     kind.check_recurrence(states, every)
     refined = _cut_by_question(table, settings)
     if settings.refine and states < len(coarse):
-        lumped = Dataset.of(every, nodes, store.frame_time, coarse, lattice)
-        refined |= kind.states_with_memory(lumped, coarse, lag_frames)
+        labelled = Dataset.of(every, nodes, store.frame_time, lattice=lattice)
+        refined |= kind.states_with_memory(labelled, coarse, lag_frames)
     refined = _without_clashes(refined, coarse)
     state_of = {label: label if state in refined else state for label, state in coarse.items()}
     data = Dataset.of(every, nodes, store.frame_time, state_of, lattice)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,6 +12,7 @@ from distopt.config import build
 from distopt.config.checks import check_numbers
 from distopt.config.identity import feedback_question
 from distopt.config.schema import Config
+from distopt.control.attempts import in_attempts
 from distopt.control.feedback import PolicySearch, courses_of
 from distopt.control.policy import Policy
 from distopt.control.problem import ModelMap, Problem
@@ -26,7 +27,7 @@ from distopt.interpolation.cache import CacheMap
 from distopt.markov.labels import Label, sort_labels, whole_of
 from distopt.store.run import RunStore
 from distopt.study.choice import choose
-from distopt.study.policy_trials import calibrated, policy_trials
+from distopt.study.policy_trials import Ageing, calibrated, pooled, tried_policies
 from distopt.study.rules import few_rules
 from distopt.study.scales import sampling_for
 from distopt.study.solving import Solution
@@ -51,7 +52,7 @@ class Policies:
     def best(self, run: ModelMap) -> Policy:
         """The best policy, by the config's method."""
         method = {"exact": self._by_programming, "replan": self._by_replanning}
-        return self._policy(*method[self.study.config.feedback.method](run))
+        return method[self.study.config.feedback.method](run)
 
     def path(self, policy: Policy) -> SteeredPath:
         """What the model predicts under a policy, which may be that of an earlier round."""
@@ -63,13 +64,20 @@ class Policies:
             # Parts are learned anew in each round, so each one goes by its typical frame.
             means = mean_features(self.study.sampled_fit.dataset)
             seen = policy.learned.divided([*map(whole_of, seen)], means)
-        own = np.array([rows.get(state, rows.get(whole_of(state), -1)) for state in seen])
+        # A state that has been split since is still one to an earlier policy.
+        table = self.study.counts and not policy.observer and self.study.counts.table
+        coarse = (table.redefined or table.coarse) if table else {}
+        for state in seen:
+            rows.setdefault(state, rows.get(whole_of(state), rows.get(coarse.get(state, ""), -1)))
+        own = np.array([rows[state] for state in seen])
         return SteeredPath(self.study.fit, self._search(policy.courses), policy.courses_for(own))
 
     def rules(self, policy: Policy) -> tuple[list[Rule], float]:
         """A few rules that come close to a policy, and the yield that is predicted for them."""
         search = self._search(policy.courses)
-        rules, choice = few_rules(search, self._observations, policy)
+        tolls = in_attempts(self._search(self._all_courses).steering, policy.attempts).tolls
+        cautious = replace(search, steering=replace(search.steering, tolls=tolls))
+        rules, choice = few_rules(cautious, self._observations, policy)
         return rules, float(SteeredPath(self.study.fit, search, choice).path.yields[-1])
 
     def _search(self, courses: Floats) -> PolicySearch:
@@ -86,10 +94,34 @@ class Policies:
         grid = self.problem.domain.spread(self.study.config.feedback.points)
         return courses_of(self.problem, self.protocol, np.vstack([grid, own]))
 
-    def _by_programming(self, run: ModelMap) -> tuple[Floats, Integers]:
-        return self._search(self._all_courses).with_few_settings()
+    def _by_programming(self, run: ModelMap) -> Policy:
+        policy = self._in_attempts(1)
+        if not (ageing := self._ageing()):
+            return policy
+        restarting = self._in_attempts(round(self.problem.intervals / ageing.halfway))
+        return max(
+            policy, restarting, key=lambda p: ageing.tries(self.path(p).path.yields, p.attempts)
+        )
 
-    def _by_replanning(self, run: ModelMap) -> tuple[Floats, Integers]:
+    def _in_attempts(self, count: int) -> Policy:
+        search = self._search(self._all_courses)
+        search = replace(search, steering=in_attempts(search.steering, count))
+        return replace(self._policy(*search.with_few_settings()), attempts=count)
+
+    def _ageing(self) -> Ageing | None:
+        """How the trials of a single attempt fell short, if they have belied their forecasts."""
+        tried = [each for each in tried_policies(self.study) if each.policy.attempts == 1]
+        tested = pooled([each.trial for each in tried[1:]])
+        precision = sampling_for(self.study.config, self.scale).precision
+        if tested.observed > tested.predicted or not tested.contradicts(precision):
+            return None
+        last = min(len(each.yields) for each in tried) - 1
+        lags = [math.ceil(last / 2), last]
+        pairs = [(self.path(each.policy).path.yields[lags], each.yields[lags]) for each in tried]
+        sizes = [each.trial.replicas for each in tried]
+        return Ageing(lags[0], *np.average(pairs, axis=0, weights=sizes))
+
+    def _by_replanning(self, run: ModelMap) -> Policy:
         """The replanned values of each time and state, rounded to the nearest course."""
         values = replanned_values(run, self.problem, self.protocol, self.study.search.method)
         to_unit = self.problem.domain.to_unit
@@ -98,7 +130,7 @@ class Policies:
             gaps = cdist(to_unit(values[n]), to_unit(options))
             nearest[n, self._observed] = gaps.round(9).argmin(axis=1)
         used = np.union1d([0], nearest)
-        return self._all_courses[used], np.searchsorted(used, nearest)
+        return self._policy(self._all_courses[used], np.searchsorted(used, nearest))
 
     @cached_property
     def _seen(self) -> list[Label]:
@@ -182,9 +214,10 @@ def with_policy(study: Study, solution: Solution, run: ModelMap) -> PolicySoluti
 def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feedback:
     """A solution's policy with its predicted yield, beside the best protocol without feedback."""
     open_loop = choose(study, solution, run)
-    trials = list(policy_trials(study))
+    trials = [each.trial for each in tried_policies(study)]
     precision = sampling_for(study.config, open_loop.predicted.value).precision
-    predicted = calibrated(solution.path.predicted(run), trials, precision)
+    corrected = partial(calibrated, policy=solution.policy, trials=trials, precision=precision)
+    predicted = corrected(solution.path.predicted(run))
     warnings = [*study.edge_warnings(solution.path.path.values), *predicted.warnings]
     if len(solution.problem.terms) > 1:
         warnings.append("The policy maximizes the final yield, and ignores the other terms.")
@@ -193,16 +226,14 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
     if build.sees_less(study.config):
         whole = study.with_settings({"feedback.observe": None, "feedback.every": None})
         policies = replace(solution.policies, study=whole)
-        sighted = calibrated(policies.path(policies.best(run)).predicted(run), trials, precision)
+        sighted = corrected(policies.path(policies.best(run)).predicted(run))
     return Feedback(
         policy=solution.policy,
         predicted=predicted,
         protocol=open_loop.protocol,
         open_loop_predicted=open_loop.predicted,
         rules=rules,
-        rules_predicted=calibrated(
-            Yield(by_rules, 0, 1, curve=[by_rules]), trials, precision
-        ).value,
+        rules_predicted=corrected(Yield(by_rules, 0, 1, curve=[by_rules])).value,
         sighted_predicted=sighted,
         warnings=warnings,
         sampled_time=study.history.paid(feedback_question(study.config)).planned_time(),
