@@ -23,9 +23,17 @@ class Box(distopt.System):
 
     With `merging`, two oligomers join as fast as one takes up a subunit. With `agitated`, a second
     parameter h from 0 to 1 makes all reactions 0.5 + h times as fast, but weakens the last step.
+    The `concentration` scales the rates of joining.
     """
 
-    def __init__(self, subunits: int = 600, merging: bool = False, agitated: bool = False):
+    def __init__(
+        self,
+        subunits: int = 600,
+        merging: bool = False,
+        agitated: bool = False,
+        concentration: float = 1.0,
+    ):
+        self.concentration = concentration
         self.subunits, self.parameters = subunits, ("g", "h") if agitated else ("g",)
         smaller = range(1, FULL // 2 + 1) if merging else [1]
         self._pairs = np.array([(i, j) for i in smaller for j in range(i, FULL + 1 - i)])
@@ -50,7 +58,8 @@ class Box(distopt.System):
         steps = 6 - g * (CONTACTS - 3 * h * (np.arange(FULL - 1) == FULL - 2))
         energies, (i, j) = np.pad(np.cumsum(steps, axis=1), ((0, 0), (2, 0))), self._pairs.T
         joining = np.where(j == 1, 0.1, np.where(i == j, 0.5, 1.0)) * speed + 0 * g
-        return joining, joining * np.exp(energies[:, i + j] - energies[:, i] - energies[:, j])
+        parting = joining * np.exp(energies[:, i + j] - energies[:, i] - energies[:, j])
+        return self.concentration * joining, parting
 
     def infinite_yield(self, values):
         """Of a protocol whose rows each hold for an equal part of the duration."""

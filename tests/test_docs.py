@@ -139,7 +139,8 @@ def test_every_config_key_is_documented(section):
     """Each must head a row of a table, or a section."""
     text = (DOCS / "config.md").read_text() + (DOCS / "feedback.md").read_text()
     heads = re.findall(r"^(?:\| (`[^|]*)|#+ (.*))", text, re.M)
-    assert set(section.model_fields) <= set(re.findall(r"\w+", " ".join(map("".join, heads))))
+    keys = {field.validation_alias or key for key, field in section.model_fields.items()}
+    assert keys <= set(re.findall(r"\w+", " ".join(map("".join, heads))))
 
 
 def test_every_command_is_documented():

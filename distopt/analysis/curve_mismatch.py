@@ -37,7 +37,7 @@ class Mismatch:
         before = np.minimum(places.astype(int), len(path.times) - 2)
         slope = np.bincount(before, pulls * (before + 1 - places), len(path.times))
         slope += np.bincount(before + 1, pulls * (places - before), len(path.times))
-        return Score(-float(pulls @ residuals) / 2, slope[:, None] * path.target.astype(float))
+        return Score(-float(pulls @ residuals) / 2, slope[:, None] * path.worth)
 
 
 def noise_level(times: Floats, yields: Floats) -> float:

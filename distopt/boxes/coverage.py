@@ -34,10 +34,10 @@ class Coverage:
     centres: Floats
 
     @classmethod
-    def of(cls, local: BoxModels, domain: FeasibilitySet) -> "Coverage":
+    def of(cls, local: BoxModels, domain: FeasibilitySet, network: Network) -> "Coverage":
         points = _in_reaches(domain, local.nodes, local.depletion)[local.listed :]
         cells = np.floor(points * _THINNING + 0.5000001)
-        return cls(domain, local.network, points[np.unique(cells, axis=0, return_index=True)[1]])
+        return cls(domain, network, points[np.unique(cells, axis=0, return_index=True)[1]])
 
     def __call__(self, path: Path) -> Score:
         excess, directions = self._excess(path)

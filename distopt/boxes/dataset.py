@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Flags, Floats, Integers
+from distopt.arrays import Floats, Integers
 from distopt.boxes.cluster_tracking import ALONE, DISSOLVED, list_reactions
 from distopt.boxes.network import BoxModels, Network
 from distopt.control.problem import Beginnings
@@ -111,24 +111,18 @@ class BoxDataset(Dataset):
                         sample, replica, clusters.members[own], clusters.codes[own], states, masses
                     )
 
-    def window_means(self, box: Box, times: Integers) -> Floats:
-        """The mean parameters of a box from each of the frames `times` to the next of them."""
-        schedule = box.sample.schedule
-        lattice = self.lattice
-        if not (schedule and lattice):
-            return np.tile(self.nodes[box.sample.node], (len(times) - 1, 1))
-        cells = lattice.to_cells(schedule.values)
-        sums = np.cumsum(np.vstack([0 * cells[:1], cells]), axis=0)[schedule.clock[times]]
-        spans = np.diff(schedule.clock[times]).clip(1)[:, None]
-        return lattice.from_cells(np.diff(sums, axis=0) / spans)
+    def first_populations(self, sample: Sample) -> Floats:
+        return self._populations(sample, 0).sum(axis=0)
 
-    def final_share(self, sample: Sample, target: Flags) -> Floats:
-        inside = target[[*map(self.state_of.__getitem__, as_boxes(sample.trajectories).kinds)]]
-        return (
-            as_boxes(sample.trajectories).masses[:, -1]
-            @ inside
-            / as_boxes(sample.trajectories).subunits.clip(1)
-        )
+    def final_share(self, sample: Sample, worth: Floats) -> Floats:
+        return self._populations(sample, -1) @ worth
+
+    def _populations(self, sample: Sample, frame: int) -> Floats:
+        """The shares of the subunits in one frame, by box and state."""
+        boxes = as_boxes(sample.trajectories)
+        states = [*map(self.state_of.__getitem__, boxes.kinds)]
+        lumping = sparse.eye_array(len(self.states), format="csr")[states]
+        return boxes.masses[:, frame] @ lumping / boxes.subunits.clip(1)[:, None]
 
     def state_name(self, kind: Kind) -> Label:
         """The state of a kind of cluster, or a name for it if these data have no such cluster."""
@@ -223,8 +217,9 @@ class BoxDataset(Dataset):
             )
             used, at = np.unique(places, return_inverse=True)
             idle = np.zeros((len(used), count))
+            diluted = network.at(box.sample.concentration)
             for part in np.array_split(np.arange(len(at)), 1 + len(at) * count // _AT_ONCE):
-                np.add.at(idle, at[part], network.exposures(box.masses[starts[part]]))
+                np.add.at(idle, at[part], diluted.exposures(box.masses[starts[part]]))
             np.subtract.at(idle, (at[windows], rows), 1)
             where, idle_rows = np.nonzero(idle > 1e-9)
             keys += [events, idle_rows * (count + 1) * len(nodes) + used[where]]
@@ -269,7 +264,8 @@ class BoxDataset(Dataset):
             own = np.broadcast_to(place_of[id(box.sample)], max(len(labelled) - lag, 0))
             starts.append(np.flatnonzero(labelled[:-lag] & labelled[lag:] & (own >= 0)))
             at.append(own[starts[-1]])
-            depletions.append(self._species.depletion(box.populations[starts[-1]]))
+            species = self._species.at(box.sample.concentration)
+            depletions.append(species.depletion(box.populations[starts[-1]]))
         every = np.concatenate(depletions)
         cells = np.column_stack([np.concatenate(at), np.floor(every / _BIN)]).astype(int)
         distinct, which = np.unique(cells, axis=0, return_inverse=True)

@@ -22,7 +22,7 @@ from distopt.control.objective import Path
 from distopt.control.problem import Beginnings, Problem, propagate
 from distopt.control.sensitivity import Adjoint
 from distopt.data.results import Yield
-from distopt.errors import InputError
+from distopt.errors import InputError, MissingDataError
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.estimators import Estimator
 from distopt.estimation.fit import StartSource
@@ -44,6 +44,7 @@ _IN_PASSING = 100_000
 _ROUGH = 25_000
 _FEWEST_BOXES = 16
 _MOST_BOXES = 1000
+_MOST_RAISED = 1.15  # times the highest concentration in the data
 
 NEEDS_DEFAULTS = (
     "A box of clusters needs runs along protocols and the default estimator, since runs at "
@@ -85,6 +86,16 @@ class BoxFit(SampledFit):
         seen_once = is_merge & (table.counts.sum(axis=1) < 1.5)
         masses = local.network.sizes[reactants.clip(0)].sum(axis=1) * seen_once
         return BoxModel(**vars(model), network=local.network, merged_once=masses)
+
+    def at_concentration(self, factor: float) -> "BoxFit":
+        reached = max(sample.concentration for sample in self.dataset.samples)
+        if factor > _MOST_RAISED * reached:
+            raise MissingDataError(
+                f"goal.concentration is {factor:g}, but no run had more than {reached:g}, so the "
+                "model knows nothing of so many free subunits. Simulate at that concentration with "
+                "`distopt run`, or ask for less."
+            )
+        return replace(self, model=self.model.at(factor))
 
     def completed(self, problem: Problem, sources: Sequence[StartSource]) -> Problem:
         """The problem, with the initial populations of the boxes that the goal's starts describe.
@@ -148,7 +159,7 @@ class BoxFit(SampledFit):
 
     @cached_property
     def coverage(self) -> Coverage:
-        return Coverage.of(self.local, self.domain)
+        return Coverage.of(self.local, self.domain, self.model.network)
 
     @cached_property
     def lag_checker(self) -> BoxLagChecker:
@@ -159,49 +170,47 @@ class BoxFit(SampledFit):
     ) -> tuple[list[Yield], list[float]]:
         run = run or self.served_here(scenarios[0].problem)
         infinite, optimisms = super()._appraise(scenarios, run)
-        work = partial(_replayed_yields, subunits=_REPORTED, seed=self.settings.seed)
+        work = partial(_in_a_box, subunits=_REPORTED, seed=self.settings.seed)
         predictions = map(self._for_the_box, scenarios, infinite, run(work, scenarios))
         return list(predictions), optimisms
 
-    def _for_the_box(self, scenario: Scenario, infinite: Yield, curve: Floats) -> Yield:
-        """Shifts an infinite box's predicted yield and interval onto a finite box's `curve`."""
-        band = (np.array(infinite.band) + (curve - infinite.curve)[:, None]).clip(0, 1).tolist()
-        starts = scenario.problem.beginnings
+    def _for_the_box(self, scenario: Scenario, infinite: Yield, populations: Floats) -> Yield:
+        """Shifts an infinite box's yield and interval onto a finite box's `populations`."""
+        problem = scenario.problem.begun_at(scenario.values[0])
+        curve = populations @ problem.worth
+        band = (np.array(infinite.band) + (curve - infinite.curve)[:, None]).clip(*problem.span)
+        starts = problem.beginnings
         limit = infinite.value
         warnings = infinite.warnings
         if starts and self.model.network.are_unlike(starts):
-            actual = scenario.problem.actual(scenario.values, self.model.lag)
+            actual = problem.actual(scenario.values, self.model.lag)
             ends = [forward(self.model, each, actual)[-1] for each in starts.populations]
-            limit = float(starts.weights @ ends @ scenario.problem.target)
+            limit = float(starts.weights @ ends @ problem.worth)
             warnings = [*warnings, MIXED_STARTS]
         return replace(
-            infinite,
-            value=float(curve[-1]),
-            low=band[-1][0],
-            high=band[-1][1],
-            curve=curve.tolist(),
-            band=band,
+            infinite.along(curve, band),
             warnings=warnings,
             subunits=self.model.network.subunits,
             infinite_box=limit,
+            parts=problem.shares(populations[-1]),
         )
 
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
         scenarios = (Scenario(problem, each.values) for each in optima)
         seed = self.settings.seed
-        return [float(_replayed_yields(self.model, s, _IN_PASSING, seed)[-1]) for s in scenarios]
+        return [_final_yield(self.model, each, _IN_PASSING, seed) for each in scenarios]
 
     def forecast(self, problem: Problem, values: Floats) -> float:
         scenario = Scenario(replace(problem, apparatus=None), values)
-        return float(_replayed_yields(self._anywhere, scenario, _ROUGH, self.settings.seed)[-1])
+        return _final_yield(self._anywhere, scenario, _ROUGH, self.settings.seed)
 
     @staticmethod
     def steady(model: Model, point: Floats, problem: Problem) -> Steady:
         assert isinstance(model.exact, BoxModel)
-        limit, unique = model.exact.long_time_limit(point, problem.start)
+        limit, unique = model.exact.long_time_limit(point, problem.begun_at(point).start)
         values = np.tile(point, (problem.intervals, 1))
-        final = _replayed_yields(model, Scenario(problem, values), _IN_PASSING, 0)[-1]
-        return Steady(float(final), float(limit @ problem.target), unique)
+        final = _final_yield(model, Scenario(problem, values), _IN_PASSING, 0)
+        return Steady(final, float(limit @ problem.worth), unique)
 
     def variances(self, adjoint: Adjoint) -> Variances:
         path = adjoint.path
@@ -228,20 +237,25 @@ class BoxFit(SampledFit):
                 f"In {outside.sum()} of {len(outside)} intervals the protocol has a share of free "
                 f"subunits that no run had at such parameters, first {free:.2g} at "
                 f"{self.domain.describe(path.values[first])}. The model only extrapolates there. "
-                "Simulate this protocol, and add that to the data."
+                "`distopt run` with this goal simulates such protocols, and adds them to the data."
             )
         return doubts
 
 
 def _replayed(model: Model, problem: Problem, values: Floats, subunits: int, seed: int) -> Floats:
+    problem = problem.begun_at(values[0])
     assert isinstance(model.exact, BoxModel) and problem.beginnings
     size = max(model.exact.network.subunits, _REPORTED // _MOST_BOXES)
     boxes = max(subunits // size, _FEWEST_BOXES)
     return model.exact.replay(problem.beginnings, problem.actual(values, model.lag), boxes, seed)
 
 
-def _replayed_yields(model: Model, scenario: Scenario, subunits: int, seed: int) -> Floats:
-    """The yield over time in a box of the simulated size.
+def _final_yield(model: Model, scenario: Scenario, subunits: int, seed: int) -> float:
+    return float(_in_a_box(model, scenario, subunits, seed)[-1] @ scenario.problem.worth)
+
+
+def _in_a_box(model: Model, scenario: Scenario, subunits: int, seed: int) -> Floats:
+    """The populations over time in a box of the simulated size.
 
     A finite box is played out with the pairs that were seen to merge, so it stalls on the others.
     The infinite box averages over pairs, and does not. It therefore takes over as far as the
@@ -249,9 +263,9 @@ def _replayed_yields(model: Model, scenario: Scenario, subunits: int, seed: int)
     """
     problem = scenario.problem
     assert isinstance(model.exact, BoxModel)
-    finite = _replayed(model, problem, scenario.values, subunits, seed) @ problem.target
+    finite = _replayed(model, problem, scenario.values, subunits, seed)
     infinite = propagate(model.exact, problem, scenario.values)
     events = model.exact.events(infinite.values, infinite.probabilities).sum(axis=0)
     # After Good and Turing, as many go through unseen merges as through those seen once.
     unseen = min(float(events @ model.exact.merged_once), 1.0)
-    return (finite + unseen * (infinite.yields - finite)).clip(0, 1)
+    return (finite + unseen * (infinite.probabilities - finite)).clip(0, 1)

@@ -19,8 +19,9 @@ from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.forecasts import Folds
 from distopt.estimation.lag_proposal import candidate_lags
+from distopt.estimation.proportions import Product, measured_yield
 from distopt.estimation.structures import Structures
-from distopt.markov.labels import UNASSIGNED, Label, Predicate, first_number
+from distopt.markov.labels import UNASSIGNED, Label, first_number
 from distopt.markov.local import LocalModels
 from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories, as_boxes
@@ -91,14 +92,19 @@ class Boxes(Structures):
         return ()
 
     def measured_yield(
-        self, parts: Sequence[Trajectories], in_target: Predicate, interval: float, planned: int
+        self,
+        parts: Sequence[Trajectories],
+        products: Mapping[str, Product],
+        interval: float,
+        planned: int,
     ) -> Yield:
         boxes = [*map(as_boxes, parts)]
         kinds = {kind for box in boxes for kind in box.kinds}
         # If the target never formed, the largest cluster stands in for its size.
-        size = max([k.size for k in kinds if in_target(k.label)] or [k.size for k in kinds])
+        counted = {label for product in products.values() for label in product.labels}
+        size = max([k.size for k in kinds if k.label in counted] or [k.size for k in kinds])
         subunits = int(np.median(np.concatenate([box.subunits for box in boxes if box.kinds])))
-        measured = self._proportion(parts, in_target, interval, planned, size / subunits)
+        measured = measured_yield(parts, products, interval, planned, size / subunits)
         if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
             measured.warnings.append(
                 f"{blank:,} boxes blew up or end without labels, and count as a yield of 0."

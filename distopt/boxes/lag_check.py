@@ -62,7 +62,7 @@ class BoxLagChecker(LagChecker):
         cells = self.dataset.lattice.to_cells if self.dataset.lattice else np.asarray
 
         def nearest(box: Box) -> int:
-            mean = self.dataset.window_means(box, box.assigned[[0, -1]])
+            mean = self.dataset.window_means(box.sample, box.assigned[[0, -1]])
             return int(np.linalg.norm(cells(regions) - cells(mean), axis=1).argmin())
 
         lag = self.local.lag_frames
@@ -97,5 +97,7 @@ class BoxLagChecker(LagChecker):
 def replayed(model: BoxModel, dataset: BoxDataset, box: Box, times: Integers, seed: int) -> Floats:
     """The populations that a model predicts for a box at the frames `times`, from the first."""
     start = Beginnings(box.populations[times[:1]], np.ones(1))
-    values = dataset.window_means(box, times)
-    return model.replay(start, values, _REPLAYS, seed, box.members.shape[1])
+    values = dataset.window_means(box.sample, times)
+    return model.at(box.sample.concentration).replay(
+        start, values, _REPLAYS, seed, box.members.shape[1]
+    )

@@ -1,6 +1,6 @@
 """The model of a box in which many clusters assemble, and use up the free subunits."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -73,6 +73,9 @@ class BoxModel(CountsModel):
             "This is the model of a box of clusters. Its rates depend on how many subunits are "
             "free, so the parameters alone give no transition matrix. Use `distopt.predict`."
         )
+
+    def at(self, concentration: float) -> "BoxModel":
+        return replace(self, network=self.network.at(concentration))
 
     def menu(self, points: Floats) -> None:
         return None

@@ -13,7 +13,7 @@ So the rows are normalized and fitted as those of a Markov model are.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -44,6 +44,7 @@ class Network:
         contents: How many subunits of each free state that is, with shape (S, free states).
         sources: For each row after the first S, a state and FRAGMENT, or two states that merge.
         subunits: The size of the simulated box.
+        concentration: As a factor of the system's own. The subunits stay, and the volume changes.
     """
 
     wholes: tuple[Label, ...]
@@ -51,6 +52,14 @@ class Network:
     contents: Floats
     sources: Integers
     subunits: int
+    concentration: float = 1.0
+
+    def at(self, concentration: float) -> "Network":
+        """The same reactions at another concentration.
+
+        That scales the free shares on which the probabilities depend, and the chances to merge.
+        """
+        return replace(self, concentration=concentration)
 
     @cached_property
     def free(self) -> Integers:
@@ -61,9 +70,9 @@ class Network:
         """The matrix, of shape (states, shares), that turns populations into free shares.
 
         Each state of an unbound subunit has a share of its own. If there are many, they have one
-        together.
+        together. They are shares of the system's own concentration.
         """
-        each = (np.arange(len(self.sizes))[:, None] == self.free).astype(float)
+        each = (np.arange(len(self.sizes))[:, None] == self.free) * float(self.concentration)
         return each if len(self.free) <= _MOST_POOLS else each.sum(axis=1, keepdims=True)
 
     @property
@@ -93,7 +102,12 @@ class Network:
         """
         first, second = self.reactants.T
         sizes = self.sizes[first]
-        pairs = _CHANCES_PER_PAIR / self.sizes[second.clip(0)] / (1 + (first == second))
+        pairs = (
+            self.concentration
+            * _CHANCES_PER_PAIR
+            / self.sizes[second.clip(0)]
+            / (1 + (first == second))
+        )
         return np.select([second == ALONE, second < 0], [1, sizes // 2], pairs) / sizes
 
     def exposures(self, masses: Floats) -> Floats:
@@ -179,6 +193,7 @@ class BoxModels(LocalModels):
         network = Network(
             wholes=tuple(map(as_label, attributes["wholes"])),
             subunits=attributes["subunits"],
+            concentration=1.0,
             **{key: read(key) for key in _STORED_ARRAYS},
         )
         return cls(**vars(local), network=network, depletion=read("depletion"))

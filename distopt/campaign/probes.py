@@ -131,7 +131,7 @@ class Probes:
         return lag and tidy_time(lag * frame_time)
 
     def _unseen_target(self, labels: set[Label]) -> str | None:
-        missing = [x for x in self._config.goal.target if not self._states.matching([x], labels)]
+        missing = [x for x in self._config.goal.products if not self._states.matching([x], labels)]
         if not missing:
             return None
         nearest = nearest_labels(missing[0], sort_labels(labels), [])

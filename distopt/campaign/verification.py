@@ -17,11 +17,13 @@ from distopt.control.protocol import Protocol
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
+from distopt.estimation.proportions import Product
 from distopt.markov.labels import Label, nearest_labels, sort_labels
 from distopt.markov.trajectories import Trajectories
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
+from distopt.study.beginnings import check_origins
 from distopt.study.scales import sampling_for
 from distopt.study.study import Study
 from distopt.study.variants import kind_of
@@ -60,6 +62,7 @@ class Verifier:
     def origins(self, stream: Stream, count: int) -> Replicas | None:
         """The replicas to start from, or None for the system's own start."""
         weights = self.config.goal.start
+        check_origins(self.config, self.starts, weights)
         return self.starts.draw(weights, count, stream.generator(3)) if weights else None
 
     def plan(
@@ -100,6 +103,7 @@ class Verifier:
                 starts=None if origins is None else np.arange(count)[part],
                 fresh=origins is None,
                 movies=filmed,
+                concentration=config.goal.concentration or 1.0,
             )
             requests.append(request.steered_by(policy) if policy else request)
             used += requests[-1].segments
@@ -143,18 +147,21 @@ class Verifier:
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
         """The share of the replicas, or of their subunits, that is in the target at each time."""
         states = self.starts.states
-        selectors = self.config.goal.target
+        goal = self.config.goal
         seen = sort_labels([*self.known, *(label for part in parts for label in part.states)])
         blown_up = sum(part.count_blown_up() for part in parts)
-        for selector in selectors if blown_up < planned else ():
+        for selector in goal.products if blown_up < planned else ():
             if selector not in states.targets and not states.matching([selector], seen):
                 names = sort_labels([*seen, *map(states.coarse, seen)])
                 raise TargetError(
                     f"The target {selector!r} was never seen, so either its yield is zero or it is "
                     f"misspelt. {nearest_labels(selector, names, states.targets)}"
                 )
-        in_target = states.matching(selectors, seen).__contains__
-        return kind_of(parts).measured_yield(parts, in_target, interval, planned)
+        products = {
+            name: Product(weight, states.matching(selectors, seen))
+            for name, (weight, selectors) in (goal.parts or {"": (1.0, goal.target)}).items()
+        }
+        return kind_of(parts).measured_yield(parts, products, interval, planned)
 
 
 def frames_per_interval(config: Config, system: System, interval: float) -> int:
@@ -198,10 +205,11 @@ def _with_worst(cases: Sequence[Yield], offsets: Sequence[dict[str, float]]) -> 
     if len(cases) == 1:
         return cases[0]
     lowest = int(np.argmin([case.value for case in cases]))
-    band = np.min([case.band for case in cases], axis=0).tolist()
-    ends = {"low": band[-1][0], "high": band[-1][1], "band": band}
+    band = np.array([case.band for case in cases]).min(axis=0)
     warnings = [*dict.fromkeys(warning for case in cases for warning in case.warnings)]
-    worst = replace(cases[lowest], offsets=offsets[lowest], **ends)
+    worst = replace(
+        cases[lowest].along(np.array(cases[lowest].curve), band), offsets=offsets[lowest]
+    )
     return replace(cases[0], worst=worst, warnings=warnings)
 
 

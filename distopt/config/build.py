@@ -24,6 +24,7 @@ from distopt.markov.model import Model, Restricted, check_derivatives
 from distopt.markov.states import StateMap
 from distopt.systems.adapter import HoomdSystem
 from distopt.systems.base import Segment, Stream, System
+from distopt.systems.beginnings import check_start
 from distopt.systems.bonds import Bond, BondRule
 from distopt.systems.jobs import Job
 from distopt.systems.markov import MarkovSystem
@@ -139,7 +140,11 @@ def system(config: Config) -> System:
     if not isinstance(made, System):
         raise InputError(f"system.name gave a {type(made).__name__}, not a distopt.System.")
     _check_names(config, made, "system")
-    return _labelled(made, config.clusters)
+    made = _labelled(made, config.clusters)
+    if "values" in made._start_arguments():
+        made = copy.copy(made)
+        made._usual_values = {name: float(np.mean(span(config, name))) for name in made.parameters}
+    return made
 
 
 def bond_rule(section: ClustersSection) -> BondRule:
@@ -190,6 +195,7 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
     batch_slices(config.replicas or 1, config, made)  # fails now, not at the end
     with users_code("The system's own check"):
         made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
+    check_start(made, config.goal.concentration, _changing(config))
     for key, count in (
         ("sampling", config.sampling.gsd),
         ("verification", config.verification.gsd),
@@ -200,6 +206,11 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
                 "GSD frames. Write one, or remove the key."
             )
     return made
+
+
+def _changing(config: Config) -> dict[str, tuple[float, float]]:
+    """The bounds of the parameters that may change within a trajectory."""
+    return {name: span(config, name) for name in config.controls if name not in config.design}
 
 
 def protocol(config: Config, values: Floats) -> Protocol:
@@ -315,6 +326,7 @@ def limits(config: Config, count: int, constant: bool = False) -> Limits:
 def step_limits(config: Config) -> Floats:
     """The most that each parameter may rise in a lag, and the most that it may fall."""
     rates = np.array([(p.max_rise, p.max_fall) for p in config.controls.values()], float).T
+    rates[:, [name in config.design for name in config.controls]] = 0
     return np.where(np.isnan(rates), np.inf, rates * config.model.lag)
 
 

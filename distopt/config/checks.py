@@ -22,6 +22,10 @@ def check_config(config: Config) -> None:
     data_only = config.system is None and config.model.name is None
     if data_only and not (config.imported or config.clusters):
         raise InputError("The config names nothing to work on. Add system.name or model.name.")
+    if config.goal.weights and not config.goal.target:
+        raise InputError(
+            "goal.target has no positive weight. Give one to the product that you want."
+        )
     if not config.goal.target and not data_only:
         raise InputError("goal.target is missing. Add it; `distopt init chain` writes an example.")
     for name, parameter in config.parameters.items():
@@ -180,6 +184,12 @@ def _check_parameter(key: str, parameter: Parameter, data_only: bool) -> None:
             f"{key}.offset is {parameter.offset:g} either way, which the bounds "
             f"{list(parameter.bounds)} have no room for. Give it in the parameter's own unit."
         )
+    for name in ("max_rise", "max_fall", "response_time") if parameter.constant else ():
+        if getattr(parameter, name) is not None:
+            raise InputError(f"{key} is constant, so {name} does nothing. Remove one of them.")
+    fixed = {parameter.start, parameter.end, *(hold.value for hold in parameter.hold)} - {None}
+    if parameter.constant and len(fixed) > 1:
+        raise InputError(f"{key} is constant, so it cannot be fixed at several values. Keep one.")
     if parameter.initial:
         _check_order(f"{key}.initial", parameter.initial)
     if parameter.log:

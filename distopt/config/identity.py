@@ -51,6 +51,7 @@ _IDLE = (
     "diagnose",
     "check",
     "batch_size",
+    "_usual_values",
 )
 # Under a change of these keys, a run's result still answers its config.
 _SAME_QUESTION = ("budget.", "verification.", "imported")
@@ -81,8 +82,9 @@ def check_settings(
     code is looked at only if the config names or gives another system.
     """
     first = read_config(format2.upgraded(header["config"]))
-    if changes := [*differences(_fixed(first, extending), _fixed(config, extending))]:
-        raise _other_physics(run, *changes[0])
+    for key, before, now in differences(_fixed(first, extending), _fixed(config, extending)):
+        if now is not None or not key.endswith(".value"):  # a fixed parameter may be freed
+            raise _other_physics(run, key, before, now)
     check_system(run, header, config, extending)
 
 
@@ -195,7 +197,8 @@ def same_forecasts(settings: Mapping[str, Any], config: Config) -> bool:
         apparatus = [
             (name, p.offset or 0, p.response_time or 0) for name, p in version.controls.items()
         ]
-        return [apparatus, version.goal.to_dict(), version.model.lag, version.model.states]
+        model = version.model
+        return [apparatus, version.design, version.goal.to_dict(), model.lag, model.states]
 
     earlier = Config.model_validate(format2.upgraded(settings)) if settings else None
     return earlier is not None and meaning(earlier) == meaning(config)
@@ -225,7 +228,8 @@ def stream_meaning(config: Config) -> str:
     sampling = config.sampling
     start = config.goal.start and (config.goal.start, config.model.states)
     batches = sampling.batch, sampling.segment
-    return digest(bounds.names, bounds.lower, bounds.scale, config.model.lag, start, batches)
+    meaning = bounds.names, bounds.lower, bounds.scale, config.model.lag, start, batches
+    return digest(*meaning, *filter(None, [config.goal.concentration]))
 
 
 def verification_bases(header: Mapping[str, Any], starts: Sequence[Sequence[Label]]) -> list[str]:
@@ -247,6 +251,7 @@ def meanings(config: Config, table: LabelTable) -> dict[Label, str]:
     states = table.state_map()
     state_of = table.redefined or table.coarse
     selectors = [config.goal.target, *([selection] for selection in config.goal.start or ())]
+    selectors += [selection for _, selection in config.goal.parts.values()]
     sets = [states.matching(selection, state_of) for selection in selectors]
     return {
         x: repr((x, state, [x in selection for selection in sets])) for x, state in state_of.items()

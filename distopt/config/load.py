@@ -152,7 +152,8 @@ def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -
         key = key.lstrip(".")
         value = json.dumps(fault["input"], default=repr, ensure_ascii=False)
         if fault["type"] == "extra_forbidden":
-            hint = suggest(str(place[-1]), _section(schema, place[:-1]).model_fields)
+            fields = _section(schema, place[:-1]).model_fields
+            hint = suggest(str(place[-1]), [k for k, f in fields.items() if not f.validation_alias])
             lines.append(f"{key} = {value}: there is no such key. {hint}")
         elif fault["type"] == "missing" and isinstance(place[-1], int):
             lines.append(f"{key.rpartition('[')[0]} = {value}: give two numbers, as in [0, 1].")

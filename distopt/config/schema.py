@@ -36,6 +36,18 @@ def _as_weights(value: Any) -> Any:
     return value if isinstance(value, dict) else {_as_selector(v): 1.0 for v in _as_list(value)}
 
 
+def _wanted(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return [
+        name for name, weight in value.items() if isinstance(weight, int | float) and weight > 0
+    ]
+
+
+def _if_a_table(value: Any) -> Any:
+    return value if isinstance(value, dict) else None
+
+
 def _as_curve(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [[0.0, value]]
 
@@ -103,6 +115,7 @@ class Parameter(Section):
     magnitude_penalty: NonNegative | None = None
     offset: NonNegative | None = None
     response_time: NonNegative | None = None
+    constant: OnlyIfTrue = None
 
     def coordinate(self, value: float) -> float:
         """A value on the axis along which distances are measured: its logarithm if `log` is set.
@@ -133,20 +146,40 @@ class Parameter(Section):
 
 
 class Goal(Section):
-    target: Selectors = []
+    """The config's [goal] table. Of a target with `weights`, `target` has the wanted parts."""
+
+    target: Annotated[Selectors, BeforeValidator(_wanted)] = []
+    weights: Annotated[
+        dict[str, Number] | None, BeforeValidator(_if_a_table), Field(validation_alias="target")
+    ] = None
     duration: Positive
     reach: Annotated[Positive, Field(lt=1)] | None = None
+    concentration: Annotated[Number, Field(ge=1e-3, le=1e3)] | None = None
     start: Weights | None = None
-    # The target as it was given, if names in it have been spelt out.
-    _named: list[str] | None = PrivateAttr(None)
+    # The target as it was given, and the config's names that it uses.
+    _given: list[str] | None = PrivateAttr(None)
+    _names: dict[str, list[str]] = PrivateAttr(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """What the goal means, with any names spelt out."""
-        return self.model_dump(mode="json", exclude_none=True)
+        weights = {"weights": [[*part] for part in self.parts.values()]} if self.weights else {}
+        return self.model_dump(mode="json", exclude_none=True) | weights
+
+    @property
+    def parts(self) -> dict[str, tuple[float, list[str]]]:
+        """The weight and the selectors of each part of a weighted target, by its name."""
+        weights = self.weights or {}
+        return {name: (weight, self._names.get(name, [name])) for name, weight in weights.items()}
+
+    @property
+    def products(self) -> list[str]:
+        """The selectors of all states that count for the yield, or against it."""
+        weighted = (selector for _, selectors in self.parts.values() for selector in selectors)
+        return [*dict.fromkeys([*self.target, *weighted])]
 
     @property
     def selectors(self) -> list[str]:
-        return [*self.target, *(self.start or ())]
+        return [*self.products, *(self.start or ())]
 
 
 class ModelSection(Section):
@@ -286,10 +319,12 @@ class Config(Section):
     def _with_names_spelt_out(cls, goal: Goal, info: ValidationInfo) -> Goal:
         names = info.data.get("names") or {}
         target = [selector for each in goal.target for selector in names.get(each, [each])]
-        if target == goal.target:
+        used = {name: names[name] for name in goal.weights or goal.target if name in names}
+        if not used:
             return goal
         spelt_out = goal.model_copy(update={"target": [*dict.fromkeys(target)]})
-        spelt_out._named = goal.target
+        spelt_out._given = goal.target
+        spelt_out._names = used
         return spelt_out
 
     @property
@@ -297,6 +332,20 @@ class Config(Section):
         """The user's name for the target, or else its selectors."""
         own = [name for name, each in (self.names or {}).items() if {*each} == {*self.goal.target}]
         return own[0] if own else " or ".join(self.goal.target)
+
+    @property
+    def yield_name(self) -> str:
+        """What a yield is of: the target, or a weighted sum such as `right − 3 × wrong`."""
+        terms = [
+            f"{'−' if weight < 0 else '+'} {f'{abs(weight):g} × ' * (abs(weight) != 1)}{name}"
+            for name, weight in (self.goal.weights or {}).items()
+        ]
+        return " ".join(terms).removeprefix("+ ") or self.target_name
+
+    @property
+    def design(self) -> list[str]:
+        """The names of the controlled parameters that never change within a trajectory."""
+        return [name for name, parameter in self.controls.items() if parameter.constant]
 
     @property
     def controls(self) -> dict[str, Parameter]:
@@ -345,5 +394,6 @@ class Config(Section):
         data = self.model_dump(mode="json", exclude_none=True)
         if self.feedback == FeedbackSection():
             del data["feedback"]
-        data["goal"]["target"] = list(self.goal._named or self.goal.target)
+        listed = list(self.goal._given or self.goal.target)
+        data["goal"]["target"] = data["goal"].pop("weights", listed)
         return data

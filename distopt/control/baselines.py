@@ -26,17 +26,22 @@ def best_baselines(
 
     A shape that the limits forbid is left out.
     """
-    starts = [*guesses, *run(partial(_two_holds, problem=problem), [constant])]
+    designs = [each[0] for each in guesses] if problem.limits.design.any() else [constant]
+    starts = [
+        *guesses,
+        *run(_two_holds, [(problem.with_design(point), constant) for point in designs]),
+    ]
     optima = run(partial(_best, problem=problem, method=method, starts=starts), [*_SHAPES.values()])
     return {name: best for name, best in zip(_SHAPES, optima, strict=True) if best}
 
 
-def _two_holds(model: Model, constant: Floats, problem: Problem) -> Floats:
+def _two_holds(model: Model, part: tuple[Problem, Floats]) -> Floats:
     """A protocol of two holds, as an initial guess for the best ramp and two-step protocols.
 
     It is the best of all pairs of points on a grid. If the model cannot tabulate its transition
     matrices there, it is the best of some random step protocols.
     """
+    problem, constant = part
     if choices := Choices.of(model, problem):
         return choices.best_two_holds()
     drawn = random_starts(problem, constant, ["step"], _RANDOM_STARTS, np.random.default_rng(0))

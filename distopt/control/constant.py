@@ -36,16 +36,17 @@ def constant_yields(model: Model, points: Floats, problem: Problem) -> Floats:
     """The final yield with the parameters held at each of the points."""
     if not (menu := model.menu(points)):
         return np.array([_held(model, point, problem).final_yield for point in points])
-    populations = menu.repeated(problem.start)
+    populations = np.column_stack([problem.begun_at(point).start for point in points])
     for _ in range(problem.intervals):
         populations = menu.forward(populations)
-    return problem.target @ populations
+    return problem.worth @ populations
 
 
 def steady_yields(model: Model, point: Floats, problem: Problem) -> Steady:
     final = _held(model.exact, point, problem).final_yield
-    limit, unique = long_time_limit(model.exact.matrices(point).to_scipy()[0], problem.start)
-    return Steady(final, float(limit @ problem.target), unique)
+    start = problem.begun_at(point).start
+    limit, unique = long_time_limit(model.exact.matrices(point).to_scipy()[0], start)
+    return Steady(final, float(limit @ problem.worth), unique)
 
 
 def best_constants(

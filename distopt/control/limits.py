@@ -37,6 +37,16 @@ class Limits:
         return Limits(domain.to_unit(self.pinned), rise, fall, trust_region)
 
     @property
+    def design(self) -> Flags:
+        """Marks the design parameters, which may never change."""
+        return ((self.rise == 0) & (self.fall == 0)).all(axis=0) & bool(len(self.rise))
+
+    def holding(self, which: Flags, point: Floats) -> "Limits":
+        """These limits, with the parameters marked in `which` fixed at their values in `point`."""
+        rise, fall = (np.where(which, np.inf, steps) for steps in (self.rise, self.fall))
+        return Limits(np.where(which, point, self.pinned), rise, fall, self.trust_region)
+
+    @property
     def limits_rates(self) -> bool:
         return bool(np.isfinite(self.rise).any() or np.isfinite(self.fall).any())
 

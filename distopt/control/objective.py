@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,49 @@ from distopt.interpolation.domain import Domain
 from distopt.markov.labels import Label
 
 
+class Part(NamedTuple):
+    """One entry of a weighted target: its `name`, its `weight`, and a mask of its `states`."""
+
+    name: str
+    weight: float
+    states: Flags
+
+
+class Aim:
+    """What a yield is: the probability of the `target`, or the weighted sum of some `parts`.
+
+    With parts, `target` marks the states of those that have a positive weight.
+    """
+
+    target: Flags
+    parts: Sequence[Part]
+
+    @property
+    def terms_of_the_yield(self) -> Sequence[Part]:
+        return self.parts or [Part("", 1.0, self.target)]
+
+    @cached_property
+    def worth(self) -> Floats:
+        """What each state adds to the yield, for each unit of its probability."""
+        return np.sum([part.weight * part.states for part in self.terms_of_the_yield], 0, float)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The lowest and the highest yield that is conceivable."""
+        return float(self.worth.min(initial=0)), float(self.worth.max(initial=0))
+
+    @property
+    def worth_over_the_worst(self) -> Floats:
+        """The `worth` above its lowest, so that probability which is lost counts as the worst."""
+        return self.worth - self.span[0]
+
+    def shares(self, populations: Floats) -> dict[str, float] | None:
+        """How much of some populations is in each of the `parts`, if there are any."""
+        return {part.name: float(populations @ part.states) for part in self.parts} or None
+
+
 @dataclass(frozen=True)
-class Path:
+class Path(Aim):
     """A protocol with the state probabilities that it leads to, as the objective's terms see it.
 
     There are N intervals, S states and d parameters. `values` (N, d) is the protocol.
@@ -28,11 +71,12 @@ class Path:
     probabilities: Floats
     target: Flags
     scale: Floats
+    parts: Sequence[Part] = ()
 
     @property
     def yields(self) -> Floats:
-        """The target's probability at each of `times`."""
-        return self.probabilities[:, self.target].sum(axis=1)
+        """The yield at each of `times`."""
+        return self.probabilities @ self.worth
 
 
 @dataclass(frozen=True)
@@ -53,8 +97,8 @@ Term = Callable[[Path], Score]
 
 def final_yield(path: Path) -> Score:
     slope = np.zeros(path.probabilities.shape)
-    slope[-1] = path.target
-    return Score(float(path.probabilities[-1] @ path.target), slope)
+    slope[-1] = path.worth
+    return Score(float(path.yields[-1]), slope)
 
 
 @dataclass(frozen=True)
@@ -91,7 +135,7 @@ class Stability:
         weights = np.interp(path.times, self.times, self.weights)
         weights[0] = 0
         missing = 1 - path.yields
-        return Score(-float(weights @ missing**2) / 2, np.outer(weights * missing, path.target))
+        return Score(-float(weights @ missing**2) / 2, np.outer(weights * missing, path.worth))
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ import numpy as np
 from distopt.arrays import Flags, Floats
 from distopt.control.apparatus import Apparatus
 from distopt.control.cycles import Cycles
+from distopt.control.designed_start import DesignedStart
 from distopt.control.equations import backward, forward
 from distopt.control.ignorance import Ignorance
 from distopt.control.limits import Limits
-from distopt.control.objective import Path, Smoothing, Term, final_yield
+from distopt.control.objective import Aim, Part, Path, Smoothing, Term, final_yield
 from distopt.interpolation.domain import Domain
 from distopt.markov.model import Model
 
@@ -36,7 +37,7 @@ class Beginnings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Aim):
     """An optimal control problem: maximize the `terms`, less a smoothing penalty, over protocols.
 
     Protocols stay in `domain`. `start` is a distribution over the model's states and `target` marks
@@ -45,7 +46,8 @@ class Problem:
     not cover, and `start` is the mean of the `beginnings`. With an `apparatus`, a protocol holds
     the set values, and the yield that counts is the worst over its offsets. With `ignorance`, it
     is what is left after the losses from states that were hardly seen. With a `shape`, only
-    protocols that have it are allowed.
+    protocols that have it are allowed. A `designed_start` takes the place of `start` if that
+    depends on a design parameter.
     """
 
     start: Floats
@@ -59,6 +61,8 @@ class Problem:
     apparatus: Apparatus | None = None
     ignorance: Ignorance | None = None
     shape: Cycles | None = None
+    parts: Sequence[Part] = ()
+    designed_start: DesignedStart | None = None
 
     @property
     def intervals(self) -> int:
@@ -84,9 +88,20 @@ class Problem:
         """Bundles a protocol and its state probabilities for the terms of the objective."""
         times = np.arange(len(probabilities)) * model.lag
         scale = self.domain.physical_scale
-        return Path(
-            model.states, model.parameters, times, values, probabilities, self.target, scale
-        )
+        names = model.states, model.parameters
+        return Path(*names, times, values, probabilities, self.target, scale, self.parts)
+
+    def begun_at(self, point: Floats) -> "Problem":
+        """The problem with the start of a protocol whose first parameters are this `point`."""
+        if not self.designed_start:
+            return self
+        start = self.designed_start.at(point)
+        beginnings = self.beginnings and Beginnings(start[None], np.ones(1))
+        return replace(self, start=start, beginnings=beginnings, designed_start=None)
+
+    def with_design(self, point: Floats) -> "Problem":
+        """The problem with all design parameters fixed at their values in a `point`."""
+        return replace(self.begun_at(point), limits=self.limits.holding(self.limits.design, point))
 
     def has_shape(self, values: Floats) -> bool:
         return not self.shape or bool(self.shape.timing(values))
@@ -127,7 +142,7 @@ def stretch(values: Floats, count: int) -> Floats:
 def propagate(model: Model, problem: Problem, values: Floats) -> Path:
     """Solves the forward equation for a protocol (intervals, parameters)."""
     values = problem.actual(values, model.lag)
-    return problem.path(model, values, forward(model, problem.start, values))
+    return problem.path(model, values, forward(model, problem.begun_at(values[0]).start, values))
 
 
 class Evaluation:
@@ -144,14 +159,18 @@ class Evaluation:
         actual = [case.actual(values, model.lag) for case in self._cases]
         self._kept = [*map(problem.kept, actual)]
         self.path, *others = self._paths = [
-            problem.path(model, points, forward(model, problem.start, points, kept))
+            problem.path(
+                model, points, forward(model, problem.begun_at(points[0]).start, points, kept)
+            )
             for points, kept in zip(actual, self._kept, strict=True)
         ]
         terms = (*problem.terms, *filter(None, [problem.coverage]))
         self._scores = [term(self.path) for term in terms if term is not final_yield]
         # The final yields' weights. As sources, they would take an array over all times each.
         self._weights = np.eye(1, len(self._paths))[0] * terms.count(final_yield)
-        yields = np.array([path.probabilities[-1] @ path.target for path in self._paths])
+        self._worth = problem.worth_over_the_worst
+        yields = np.array([path.probabilities[-1] @ self._worth for path in self._paths])
+        self.final_yield = float(yields[0] + problem.span[0])
         if others:  # the worst case's yield takes the place of the nominal one
             self._weights += _worst_case(yields) - np.eye(1, len(yields))[0]
         self._smoothing = Smoothing(problem.smoothing_weight, problem.domain)(
@@ -159,10 +178,7 @@ class Evaluation:
         )
         scores = (*self._scores, self._smoothing)
         self.value = float(self._weights @ yields) + sum(score.value for score in scores)
-
-    @property
-    def final_yield(self) -> float:
-        return float(self.path.probabilities[-1] @ self.path.target)
+        self.value += problem.span[0] * terms.count(final_yield)
 
     @cached_property
     def gradient(self) -> Floats:
@@ -181,12 +197,16 @@ class Evaluation:
             if sources or abs(weight) > 1e-12:
                 known = path.values, path.probabilities, sources, kept
                 adjoints = []
-                for n, adjoint, slopes in backward(self._model, weight * path.target, *known):
+                for n, adjoint, slopes in backward(self._model, weight * self._worth, *known):
                     gradient[n] = slopes
                     adjoints.append(adjoint)
                 if case.ignorance:
                     stakes = path.probabilities[:-1] * adjoints[::-1]
                     gradient += case.ignorance.gradient(path.values, stakes)
+                if case.designed_start:
+                    first = adjoints[-1] * (1 if kept is None else kept[0])
+                    first = first + sum(source[0] for source in sources)
+                    gradient[0] += case.designed_start.gradient(path.values[0], first)
             gradient += sum(s.by_parameter for s in scores if s.by_parameter is not None)
             total = total + case.by_set_values(gradient, self.values, self._model.lag)
         return total

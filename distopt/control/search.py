@@ -25,6 +25,7 @@ _DISTINCT = 0.05  # root-mean-square difference, as a share of the domain's widt
 _DRAWS = 16  # random protocols for each of `Search.starts`
 _SMALL_WORK = 3e5  # entries times intervals times sweeps from starts
 _PARTS = 8  # into which the starts are divided, for the pool
+_DESIGNS = 9  # values of one design parameter, at which sweeps begin
 
 
 @dataclass(frozen=True)
@@ -104,14 +105,35 @@ def _global_search(
         *guesses,
         *drawn[: multiplier * settings.starts],
     ]
-    parts = [[*enumerate(starts)][first::_PARTS] for first in range(_PARTS)]
-    swept = [values for group in run(partial(_sweep, problem=problem), parts) for values in group]
+    numbered = [*enumerate(starts)]
+    parts = [(problem, numbered[first::_PARTS]) for first in range(_PARTS)]
+    if (
+        problem.limits.design.any()
+    ):  # a sweep changes one interval at a time, so it cannot move those
+        designs = [
+            *(values.mean(axis=0) for values in starts[: 1 + len(guesses)]),
+            *_designs(problem),
+        ]
+        parts = [
+            (problem.with_design(point), [numbered[0], *numbered[1 + n % _PARTS :: _PARTS]])
+            for n, point in enumerate(designs)
+        ]
+    swept = [values for group in run(_sweep, parts) for values in group]
     if swept and not problem.apparatus and not problem.limits.limits_rates:
         return _leading(run, problem, swept, settings.finalists)
     count = math.ceil(settings.starts / len(families))
     by_family = (drawn[first :: len(families)] for first in range(len(families)))
     unswept = [values for group in by_family for values in _leading(run, problem, group, count)]
     return [*_leading(run, problem, swept, 2 * settings.finalists), *unswept]
+
+
+def _designs(problem: Problem) -> Floats:
+    """Points of the domain that differ in the design parameters, as far as those are not fixed."""
+    domain = problem.domain
+    design = problem.limits.design
+    points = domain.holding(~design, domain.centre).spread(_DESIGNS * int(design.sum()) ** 2)
+    fixed = np.fmax.reduce(problem.limits.pinned, axis=0)
+    return np.unique(np.where(design & ~np.isnan(fixed), fixed, points), axis=0)
 
 
 def _leading(run: ModelMap, problem: Problem, protocols: list[Floats], count: int) -> list[Floats]:
@@ -132,7 +154,8 @@ def _scored(model: Model, values: Floats, problem: Problem) -> _Scored | None:
     return None if allowed is None else _Scored(allowed, Evaluation(model, problem, allowed).value)
 
 
-def _sweep(model: Model, starts: list[tuple[int, Floats]], problem: Problem) -> list[Floats]:
+def _sweep(model: Model, part: tuple[Problem, list[tuple[int, Floats]]]) -> list[Floats]:
+    problem, starts = part
     choices = Choices.of(model, problem) if final_yield in problem.terms else None
     return [choices.swept(start, number) for number, start in starts] if choices else []
 
@@ -144,7 +167,7 @@ def better_start(model: Model, problem: Problem, guess: Floats) -> Floats:
     """
     if problem.shape:
         return retimed(model, problem, guess)
-    options = [guess, *_sweep(model, [(0, guess)], problem)]
+    options = [guess, *_sweep(model, (problem.with_design(guess[0]), [(0, guess)]))]
     return [*_leading(local_map(model), problem, options, 1), guess][0]
 
 

@@ -43,7 +43,7 @@ class Adjoint:
     @property
     def stakes(self) -> Floats:
         """The assumed effect on the yield of an unobserved transition, by interval and state."""
-        return np.maximum(self.values[:-1], self.path.yields[-1]) / 2
+        return (np.maximum(self.values[:-1], self.path.yields[-1]) - self.path.span[0]) / 2
 
     def exposed(self, chances: Floats) -> Floats:
         """The probability, by interval and state, that has not yet left by an unobserved exit.
@@ -72,7 +72,7 @@ class Adjoint:
 def adjoint(model: Model, path: Path) -> Adjoint:
     values = np.empty(path.probabilities.shape)
     gradient = np.empty(path.values.shape)
-    values[-1] = path.target
+    values[-1] = path.worth
     # An actor's answer is read-only, for which Numba would compile the products again.
     for n, earlier, slopes in backward(model, values[-1], path.values, path.probabilities.copy()):
         values[n] = earlier

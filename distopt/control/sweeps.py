@@ -89,7 +89,8 @@ class Choices:
         rules = places.T.astype(np.float32, order="C"), self.allowed, self._bonuses, self.hazards
         populations = np.tile(problem.start.astype(float), (problem.intervals + 1, 1))
         sources = np.zeros(populations.shape)
-        sources[-1] = problem.target
+        worth = problem.worth_over_the_worst
+        sources[-1] = worth
         weight = problem.smoothing_weight / 2
         objective = -np.inf
         if problem.apparatus or problem.limits.limits_rates:
@@ -103,11 +104,11 @@ class Choices:
             )
             before = objective
             roughness = (np.diff(places[chosen], axis=0) ** 2).sum()
-            objective = populations[-1] @ problem.target - weight * roughness
+            objective = populations[-1] @ worth - weight * roughness
             if scores := self._further_scores(self.points[chosen], populations):
                 objective += sum(score.value for score in scores)
                 sources[:] = sum(s.by_probability for s in scores if s.by_probability is not None)
-                sources[-1] += problem.target
+                sources[-1] += worth
             if penalty_share == 1 and objective <= before + _LEAST_GAIN * abs(before):
                 break
             penalty_share = min(1, _PENALTY_GROWTH * penalty_share)
@@ -152,7 +153,7 @@ class Choices:
         count = problem.intervals
         switches = np.linspace(1, max(count - 1, 1), _SWITCHES).round()
         committors = {}
-        later = menu.repeated(problem.target)
+        later = menu.repeated(problem.worth)
         for n in range(count, 0, -1):
             if n in switches:
                 committors[n] = later.astype(np.float32)

@@ -58,6 +58,7 @@ class Request:
         lengths: The frames of each imported trajectory, after which it is padded. Imports of store
             formats 1 and 2 have none, and end with their last label.
         policy: The feedback that sets the controlled parameters, with one interval to a frame.
+        concentration: That of a box, as a factor of the system's own.
     """
 
     name: str
@@ -78,6 +79,7 @@ class Request:
     boxes: Integers | None = None
     lengths: Integers | None = None
     policy: InstanceOf[Policy] | None = None
+    concentration: float = 1.0
 
     @property
     def segments(self) -> int:
@@ -180,8 +182,15 @@ class Plan:
 
     def values(self, request: Request, names: Sequence[str]) -> Floats:
         """The parameters `names` during each frame of a batch, with shape (frames, names)."""
-        columns = request.schedule[:, [*map(self.parameters.index, names)]]
-        return np.broadcast_to(columns, (max(1, request.frames), len(names)))
+        columns = self.fixed | dict(zip(self.parameters, request.schedule.T, strict=True))
+        rows = np.column_stack(np.broadcast_arrays(*(columns[name] for name in names)))
+        return np.broadcast_to(rows, (max(1, request.frames), len(names)))
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The values of the parameters that were not controlled. A later round may free them."""
+        parameters = self.config.get("parameters", {})
+        return {name: own["value"] for name, own in parameters.items() if "value" in own}
 
     def courses(self, request: Request, names: Sequence[str]) -> Floats:
         """Like `values`, for each course of a batch's policy: (courses, frames, names)."""

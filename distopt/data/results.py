@@ -1,13 +1,13 @@
 """The results that distopt returns, and their form in JSON."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, computed_field
 
-from distopt.arrays import tidy_time
+from distopt.arrays import Floats, tidy_time
 from distopt.control.protocol import Protocol
 from distopt.data.formats import Plain, adapter, columns, table_csv
 from distopt.data.identities import Edit, Identity
@@ -42,7 +42,8 @@ class Yield(Plain):
     at each time. For a box of clusters, the yield is the share of its `subunits` that are in the
     target, and a prediction also gives that of an `infinite_box`. If parameters may have systematic
     errors, this is the yield without them; `worst` is the lowest yield, and its `offsets` are the
-    errors that give it.
+    errors that give it. For a weighted target, the yield is the weighted sum of the shares in
+    `parts`.
     """
 
     value: Annotated[float, Field(alias="yield")]
@@ -57,18 +58,33 @@ class Yield(Plain):
     infinite_box: Annotated[float | None, _IF_ANY] = None
     worst: Annotated["Yield | None", _IF_ANY] = None
     offsets: Annotated[dict[str, float] | None, _IF_ANY] = None
+    parts: Annotated[dict[str, float] | None, _IF_ANY] = None
+
+    @classmethod
+    def of(
+        cls, times: Floats, curve: Floats, band: Floats, warnings: list[str], **details: Any
+    ) -> "Yield":
+        """The yield that is the end of a `curve` over `times`, which has this `band`."""
+        tidy = [*map(tidy_time, times)]
+        return cls(0, 0, 0, times=tidy, warnings=warnings, **details).along(curve, band)
+
+    def along(self, curve: Floats, band: Floats) -> "Yield":
+        """A copy with another curve and band, and so with another final value and interval."""
+        low, high = band[-1].tolist()
+        ends = replace(self, value=float(curve[-1]), low=low, high=high)
+        return replace(ends, curve=curve.tolist(), band=band.tolist())
 
     def __str__(self) -> str:
         source = f", {self.replicas:,} {self.units}" if self.replicas else ""
         value, low, high = (
             yield_text(number, self.high) for number in (self.value, self.low, self.high)
         )
-        if self.low == self.high and not self.replicas:
-            return value
-        text = f"{value} (95%: {low} to {high}{source})"
-        if self.infinite_box is None:
-            return text
-        return f"{text}; {yield_text(self.infinite_box, self.high)} in an infinite box"
+        is_exact = self.low == self.high and not self.replicas
+        texts = [value if is_exact else f"{value} (95%: {low} to {high}{source})"]
+        if self.infinite_box is not None:
+            texts.append(f"{yield_text(self.infinite_box, self.high)} in an infinite box")
+        texts += (f"{yield_text(share)} of {name}" for name, share in (self.parts or {}).items())
+        return "; ".join(texts)
 
     @property
     def units(self) -> str:
@@ -91,7 +107,7 @@ class Yield(Plain):
     def exceeds(self, other: "Yield") -> bool:
         """Whether this yield is higher than another by more than their intervals allow."""
         gain = self.gain_over(other)
-        return gain.low > 0 and gain.value > 1e-3 * self.value
+        return gain.low > 0 and gain.value > 1e-3 * abs(self.value)
 
 
 @dataclass(frozen=True)
@@ -214,6 +230,15 @@ class Reach:
 
 
 @dataclass(frozen=True)
+class Design:
+    """A design parameter's chosen `value`, and the best `predicted` yields at some `values`."""
+
+    value: float
+    values: list[float]
+    predicted: list[float]
+
+
+@dataclass(frozen=True)
 class Result(Plain):
     """What `run` and `optimize` found. docs/commands.md describes its form in result.json.
 
@@ -230,6 +255,7 @@ class Result(Plain):
         plain: The best protocol for an ideal apparatus, with its yields on the real one, if any.
         cycle: The protocol as cycles, if those were asked for.
         reach: The shortest time to `goal.reach`, if that is set.
+        design: Each design parameter's value, and how the best yield depends on it.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
         identity: Digests of the physics, the data and the question that it belongs to.
@@ -259,6 +285,7 @@ class Result(Plain):
     plain: Annotated[Baseline | None, _IF_ANY] = field(default=None, repr=False)
     cycle: Annotated[Cycle | None, _IF_ANY] = field(default=None, repr=False)
     reach: Annotated[Reach | None, _IF_ANY] = field(default=None, repr=False)
+    design: Annotated[dict[str, Design] | None, _IF_ANY] = field(default=None, repr=False)
     identity: Identity | None = field(default=None, repr=False)
     edits: list[Edit] = field(default_factory=list, repr=False)
     versions: dict[str, str] = field(default_factory=dict, repr=False)

@@ -147,7 +147,8 @@ class History:
 
     def points(self, names: Sequence[str]) -> Floats:
         """The nodes' parameters, with shape (nodes, names)."""
-        rows = [[node.parameters[name] for name in names] for node in self.nodes]
+        every = (plan.fixed | node.parameters for plan in self.plans for node in plan.nodes)
+        rows = [[values[name] for name in names] for values in every]
         return np.array(rows, float).reshape(-1, len(names))
 
     def constant_nodes(self) -> list[int]:

@@ -83,7 +83,7 @@ class Accuracy:
 
     def refit_yields(self, refit: Model, path: Path, start: Floats) -> Floats:
         """The yield at each time under a path's protocol, in a refit of its model."""
-        return forward(refit, start, path.values) @ path.target
+        return forward(refit, start, path.values) @ path.worth
 
     def refitted_entries(
         self,
@@ -148,7 +148,7 @@ class Shortcuts(Accuracy):
         between such yields are used.
         """
         values = self.held(path.values)
-        return forward(self._rough(refit, path.yields[-1]), start, values) @ path.target
+        return forward(self._rough(refit, abs(path.yields[-1])), start, values) @ path.worth
 
     def _rough(self, model: Model, usual_yield: float) -> GridCache:
         return GridCache(model, Approximation(self.domain, 0, floor=_ROUGH_FLOOR * usual_yield), 0)

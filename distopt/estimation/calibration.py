@@ -11,6 +11,7 @@ from scipy import optimize, special
 
 from distopt.arrays import Flags, Floats
 from distopt.control.equations import forward
+from distopt.control.objective import Part, Path
 from distopt.data.results import Yield
 from distopt.estimation.dataset import Dataset
 from distopt.markov.labels import UNASSIGNED
@@ -46,21 +47,22 @@ class Calibration:
         information = terms.T * (runs * shares * (1 - shares)) @ terms + np.eye(2)
         return cls(best.x, np.linalg.inv(information))
 
-    def applied(self, predicted: Yield) -> Yield:
-        """The corrected yield, whose band also has the error of the correction.
+    def applied(self, predicted: Yield, path: Path, part: Part) -> Yield:
+        """The yield with one `part` of it corrected. Its band also has the correction's error.
 
-        The yields at earlier times change by the same factor as the final one.
+        The part's shares at earlier times change by the same factor as the final one.
         """
-        own = np.array(predicted.curve)
+        own = path.probabilities @ part.states
         (terms,) = _terms(own[-1:])
         final = special.expit(terms[1] + terms @ self.change)
-        curve = (own * final / special.expit(terms[1])).clip(0, 1)
-        error = 1.96 * np.sqrt(terms @ self.covariance @ terms) * (1 - final) * curve
-        reach = np.hypot(np.array(predicted.band) - own[:, None], error[:, None])
-        band = (curve[:, None] + [-1, 1] * reach).clip(0, 1).tolist()
-        low, high = band[-1]
-        changes = {"value": float(curve[-1]), "low": low, "high": high, "curve": curve.tolist()}
-        return replace(predicted, **changes, band=band)
+        shares = (own * final / special.expit(terms[1])).clip(0, 1)
+        error = 1.96 * np.sqrt(terms @ self.covariance @ terms) * (1 - final) * shares
+        before = np.array(predicted.curve)
+        reach = np.hypot(np.array(predicted.band) - before[:, None], part.weight * error[:, None])
+        curve = (before + part.weight * (shares - own)).clip(*path.span)
+        parts = predicted.parts and predicted.parts | {part.name: float(shares[-1])}
+        band = (curve[:, None] + [-1, 1] * reach).clip(*path.span)
+        return replace(predicted.along(curve, band), parts=parts)
 
 
 def _terms(yields: Floats) -> Floats:
@@ -75,7 +77,7 @@ def _outcomes(model: Model, dataset: Dataset, lag: int, lags: int, target: Flags
     ]
     found = []
     for sample in sorted(batches, key=lambda sample: -sample.frames.size)[:_MOST_BATCHES]:
-        values = dataset.mean_values(sample, lag)[:lags]
+        values = dataset.window_means(sample, lag * np.arange(lags + 1))
         first, last = sample.frames[:, [0, lags * lag]].T
         if UNASSIGNED not in (*first, *last):
             start = np.bincount(first, minlength=len(target)) / len(first)

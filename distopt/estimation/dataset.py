@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distopt.arrays import Flags, Floats, Integers
+from distopt.arrays import Floats, Integers
 from distopt.errors import MissingDataError
 from distopt.estimation.grouped_counts import GROUPS, GroupedCounts
 from distopt.markov.labels import UNASSIGNED, Label, part_of, sort_labels
@@ -34,6 +34,8 @@ class Sample:
     schedule: Schedule | None = None
     ends: Integers | None = None
     steered: Steered | None = None
+    #: Of a box, as a factor of the system's own.
+    concentration: float = 1.0
 
     @property
     def frames(self) -> Integers:
@@ -181,17 +183,27 @@ class Dataset:
         rest = lag, lag_frames, tally, {state: count for state, count in begun if count}
         return LocalModels(self.states, nodes, len(self.nodes), *rest), first[:, 1:]
 
-    def mean_values(self, sample: Sample, lag_frames: int) -> Floats:
-        """The mean parameters in each lag of a batch that did not run under feedback."""
-        count = (sample.frames.shape[1] - 1) // lag_frames
-        if not (schedule := sample.schedule):
-            return np.tile(self.nodes[sample.node], (count, 1))
-        values = schedule.values[schedule.clock[: count * lag_frames]]
-        return values.reshape(count, lag_frames, -1).mean(axis=1)
+    def window_means(self, sample: Sample, times: Integers) -> Floats:
+        """The mean parameters of a batch from each of the frames `times` to the next of them.
 
-    def final_share(self, sample: Sample, target: Flags) -> Floats:
-        """The final yield of each trajectory of a batch. `target` marks the target states."""
-        return np.append(target, 0.0)[sample.frames[:, -1]]
+        The batch must not have run under feedback.
+        """
+        schedule = sample.schedule
+        lattice = self.lattice
+        if not (schedule and lattice):
+            return np.tile(self.nodes[sample.node], (len(times) - 1, 1))
+        cells = lattice.to_cells(schedule.values)
+        sums = np.cumsum(np.vstack([0 * cells[:1], cells]), axis=0)[schedule.clock[times]]
+        spans = np.diff(schedule.clock[times]).clip(1)[:, None]
+        return lattice.from_cells(np.diff(sums, axis=0) / spans)
+
+    def first_populations(self, sample: Sample) -> Floats:
+        """The populations in a batch's first frame, summed over its trajectories."""
+        return np.bincount(sample.frames[:, 0] + 1, minlength=len(self.states) + 1)[1:] * 1.0
+
+    def final_share(self, sample: Sample, worth: Floats) -> Floats:
+        """The final yield of each trajectory of a batch, given what each state is `worth`."""
+        return np.append(worth, 0.0)[sample.frames[:, -1]]
 
     def followed(
         self, run: Trajectories, states: StateMap

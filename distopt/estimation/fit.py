@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from distopt.arrays import Flags, Floats, tidy_time
+from distopt.arrays import Flags, Floats
 from distopt.control.ascent import Optimum
 from distopt.control.constant import Steady, steady_yields
 from distopt.control.ignorance import Ignorance
@@ -168,16 +168,15 @@ class Fit:
         for path, answers, (known, unfounded, warnings) in zip(
             paths, resamples, doubts.result(), strict=True
         ):
-            if unfounded[-1] > _NOTABLE_UNFOUNDED * path.yields[-1]:
+            if unfounded[-1] > _NOTABLE_UNFOUNDED * abs(path.yields[-1]):
                 warnings.append(
                     "Much of this yield passes through states that no run had at such parameters, "
                     "so the interval is wide. Simulate this protocol, and add that to the data."
                 )
-            ends = band(path.yields, answers, known, unfounded).tolist()
-            curve = path.yields.clip(0, 1).tolist()
-            times = [*map(tidy_time, path.times)]
-            low, high = ends[-1]
-            predictions.append(Yield(curve[-1], low, high, None, times, curve, warnings, ends))
+            ends = band(path, answers, known, unfounded)
+            shares = path.shares(path.probabilities[-1])
+            own = Yield.of(path.times, path.yields.clip(*path.span), ends, warnings, parts=shares)
+            predictions.append(self._corrected(own, path))
         optimisms = [*map(optimism, resamples)]
         return predictions, optimisms
 
@@ -192,6 +191,13 @@ class Fit:
         A large one uses a grid of cached matrices.
         """
         return self.accuracy.approximate_model(self.model, self.settings.cache_bytes / 4)
+
+    def at_concentration(self, factor: float) -> "Fit":
+        """The fit of the same system at `factor` times its concentration."""
+        raise InputError(
+            "goal.concentration is for a box of many clusters, but this model follows one "
+            "structure. Make the concentration a parameter with `constant = true` instead."
+        )
 
     def completed(self, problem: Problem, sources: Sequence[StartSource]) -> Problem:
         """The `problem` with all that this model needs of the start beyond one distribution.
@@ -255,6 +261,10 @@ class Fit:
 
     def bootstrap(self) -> Bootstrap | None:
         return None
+
+    def _corrected(self, predicted: Yield, path: Path) -> Yield:
+        """The prediction along a `path`, corrected for what the model is known to get wrong."""
+        return predicted
 
     def _known(self, path: Path) -> Variances:
         """The parts of the final yield's variance along a `path` that can be had without refits."""

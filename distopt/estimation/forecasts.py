@@ -69,7 +69,7 @@ class Folds:
 
     def _errors(self, model: Model, target: Floats, sample: Sample, lag_frames: int) -> Floats:
         frames = sample.frames[:, :: self.stride]
-        values = self.dataset.mean_values(sample, lag_frames)
+        values = self.dataset.window_means(sample, np.arange(0, sample.frames.shape[1], lag_frames))
         lags = self.stride // lag_frames
         rewards = np.outer(np.arange(len(values) + 1) % lags == 0, target)
         expected = [own for _, own, _ in backward(model, 0 * target, values, None, [rewards])]

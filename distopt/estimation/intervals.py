@@ -119,17 +119,19 @@ class Bootstrap:
         gridded = GridCache(refit, served.approximation, room) if is_chosen_again else None
         answers, choice_of = [], cache(lambda choose: choose(gridded))  # a worst case shares one
         for scenario, path in questions:
-            start = scenario.problem.start
+            start = path.probabilities[0]
             overrating = None
             curve = shifted = yields(refit, path, start)
-            if self.estimated_start and not np.array_equal(own_start, start):
+            is_pooled = self.estimated_start and not scenario.problem.designed_start
+            if is_pooled and not np.array_equal(own_start, start):
                 curve = yields(refit, path, own_start)
             if scenario.choose and is_chosen_again:
                 values = scenario.problem.actual(choice_of(scenario.choose), model.lag)
                 chosen = replace(path, values=values)
                 # Less the same difference at the fixed values, which is noise that they share.
-                gain = yields(refit, chosen, start) - shifted
-                true_gain = yields(model, chosen, start) - yields(model, path, start)
+                designed = scenario.problem.begun_at(values[0]).start
+                gain = yields(refit, chosen, designed) - shifted
+                true_gain = yields(model, chosen, designed) - yields(model, path, start)
                 overrating = gain[-1] - true_gain[-1]
             answers.append(Resample(curve, overrating))
         return answers
@@ -157,27 +159,25 @@ def deviations(curve: Floats, resamples: Sequence[Resample], known: Variances) -
     return np.vstack([noise, systematic * _grown(curve)])
 
 
-def band(
-    curve: Floats, resamples: Sequence[Resample], known: Variances, unfounded: Floats
-) -> Floats:
-    """The 95% interval around the predicted yield `curve` at each time, with shape (times, 2).
+def band(path: Path, resamples: Sequence[Resample], known: Variances, unfounded: Floats) -> Floats:
+    """The 95% interval around the predicted yield of a `path` at each time, with shape (times, 2).
 
     It comes from the refits and the `known` variances, and is shifted by an optimism that grows
     with the yield. The `unfounded` part of the yield, which passed through states without data, may
     all be lost.
     """
+    curve = path.yields
     if not resamples:  # the model was given
-        return np.column_stack([curve, curve]).clip(0, 1)
+        return np.column_stack([curve, curve]).clip(*path.span)
     reach = _Z * np.linalg.norm(deviations(curve, resamples, known), axis=0)
     centre = curve - optimism(resamples) * _grown(curve)
-    return np.column_stack([centre - reach - unfounded, np.maximum(curve, centre + reach)]).clip(
-        0, 1
-    )
+    ends = centre - reach - unfounded, np.maximum(curve, centre + reach)
+    return np.column_stack(ends).clip(*path.span)
 
 
 def _grown(curve: Floats) -> Floats:
     """A yield curve divided by its final value, and clipped to between 0 and 1."""
-    return np.append((curve[:-1] / max(curve[-1], 1e-300)).clip(0, 1), 1)
+    return np.append((abs(curve[:-1]) / max(abs(curve[-1]), 1e-300)).clip(0, 1), 1)
 
 
 def optimism(resamples: Sequence[Resample]) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from distopt.arrays import Floats, Integers, tidy_time
+from distopt.arrays import Floats, Integers
 from distopt.control.feedback import PolicySearch
 from distopt.control.objective import Path
 from distopt.control.sensitivity import Adjoint
@@ -77,12 +77,8 @@ class SteeredPath:
             resample = partial(_resample, bootstrap, bare, self.choice, path.probabilities)
             resamples = run(resample, range(bootstrap.resamples))
         unfounded = (path.yields - self.search.steering.yields(self.choice)).clip(0)
-        ends = band(path.yields, resamples, self.variances, unfounded).tolist()
-        curve = path.yields.clip(0, 1).tolist()
-        times = [*map(tidy_time, path.times)]
-        return Yield(
-            curve[-1], ends[-1][0], ends[-1][1], None, times, curve, self.fit.warnings(path), ends
-        )
+        ends = band(path, resamples, self.variances, unfounded)
+        return Yield.of(path.times, path.yields.clip(0, 1), ends, self.fit.warnings(path))
 
 
 class _OfCourses(Adjoint):

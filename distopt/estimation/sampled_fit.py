@@ -1,7 +1,7 @@
 """A model that was estimated from trajectories, with the errors and doubts that follow."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +17,9 @@ from distopt.estimation.calibration import Calibration
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.estimators import CountsEstimator, Estimator
 from distopt.estimation.fit import Fit
-from distopt.estimation.intervals import Bootstrap, Scenario
+from distopt.estimation.intervals import Bootstrap
 from distopt.estimation.lag_check import LagChecker
 from distopt.estimation.posterior import Variances
-from distopt.interpolation.cache import CacheMap
 from distopt.interpolation.feasible import FeasibilitySet
 from distopt.interpolation.interpolant import Interpolant
 from distopt.interpolation.tables import EntryTable, Map, tabulate
@@ -70,7 +69,9 @@ class SampledFit(Fit):
 
     def forecast(self, problem: Problem, values: Floats) -> float:
         """The yield expected of a run under these values, even outside the feasibility set."""
-        return float(forward(self.model.anywhere, problem.start, values)[-1] @ problem.target)
+        return float(
+            propagate(self.model.anywhere, replace(problem, apparatus=None), values).yields[-1]
+        )
 
     def sensitivity(self, path: Path) -> Sensitivity:
         return sensitivity(self.approximate_model, self.domain, self.at_nodes, path)
@@ -99,7 +100,7 @@ class SampledFit(Fit):
         kept = self.settings.estimator.sampled_share(self, path.values)
         model, start = self.approximate_model, path.probabilities[0]
         whole, founded = (forward(model, start, path.values, each) for each in (None, kept))
-        return ((whole - founded) @ path.target).clip(0)
+        return ((whole - founded) @ path.worth.clip(0)).clip(0)
 
     def _refit(self, local: LocalModels) -> Model:
         """Interpolates local models for the lag check, by the default estimator without pruning."""
@@ -126,16 +127,20 @@ class SampledFit(Fit):
             seed=settings.seed,
         )
 
-    def _appraise(
-        self, scenarios: Sequence[Scenario], run: CacheMap | None
-    ) -> tuple[list[Yield], list[float]]:
-        yields, optimisms = super()._appraise(scenarios, run)
-        if any(whole_of(state) != state for state in self.dataset.states):
-            problem = scenarios[0].problem
-            data = self.dataset, self.local.lag_frames, problem.intervals, problem.target
-            if calibration := Calibration.of(self.model.anywhere, *data):
-                yields = [*map(calibration.applied, yields)]
-        return yields, optimisms
+    def _corrected(self, predicted: Yield, path: Path) -> Yield:
+        if all(whole_of(state) == state for state in self.dataset.states):
+            return predicted
+        for part in path.terms_of_the_yield:
+            if (key := (len(path.values), part.states.tobytes())) not in self._calibrations:
+                data = self.dataset, self.local.lag_frames, len(path.values), part.states
+                self._calibrations[key] = Calibration.of(self.model.anywhere, *data)
+            if calibration := self._calibrations[key]:
+                predicted = calibration.applied(predicted, path, part)
+        return predicted
+
+    @cached_property
+    def _calibrations(self) -> dict[tuple[int, bytes], Calibration | None]:
+        return {}
 
     def _known(self, path: Path) -> Variances:
         return self.variances(adjoint(self.approximate_model, path))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distopt.arrays import Integers, tidy_time
+from distopt.arrays import Integers
 from distopt.control.objective import Path
 from distopt.data.results import Yield
 from distopt.errors import InputError
@@ -13,10 +13,10 @@ from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.forecasts import Folds
 from distopt.estimation.lag_proposal import candidate_lags, plateau_lag
 from distopt.estimation.missing_frames import completed
-from distopt.estimation.proportions import effective_size, wilson
+from distopt.estimation.proportions import Product, measured_yield
 from distopt.estimation.refinement import states_to_refine, states_with_memory
 from distopt.estimation.sampled_fit import SampledFit
-from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, Predicate, as_label, label_text
+from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label, as_label, label_text
 from distopt.markov.local import LocalModels
 from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories
@@ -109,51 +109,24 @@ class Structures:
         return starts.saved
 
     def measured_yield(
-        self, parts: Sequence[Trajectories], in_target: Predicate, interval: float, planned: int
+        self,
+        parts: Sequence[Trajectories],
+        products: Mapping[str, Product],
+        interval: float,
+        planned: int,
     ) -> Yield:
         """The verified yield over time with its interval, from finished batches of trajectories.
 
         Those `parts` may hold fewer replicas than were `planned`. `interval` is the time between
         their frames.
         """
-        measured = self._proportion(parts, in_target, interval, planned, step=1.0)
+        measured = measured_yield(parts, products, interval, planned, step=1.0)
         if blown_up := sum(part.count_blown_up() for part in parts):
             measured.warnings.append(
                 f"{blown_up:,} of {planned:,} verifying replicas blew up, and count as not "
                 "having made the target. Try a shorter time step."
             )
         return measured
-
-    def _proportion(
-        self,
-        parts: Sequence[Trajectories],
-        in_target: Predicate,
-        interval: float,
-        planned: int,
-        step: float,
-    ) -> Yield:
-        """The measured yield over time with its 95% interval, over all `planned` replicas.
-
-        `parts` are the finished batches of trajectories, and one more assembled target adds `step`
-        to a replica's yield. A lost replica has not made the target, but the interval allows that
-        it would have.
-        """
-        shares = np.concatenate([part.shares(in_target) for part in parts])
-        curve = shares.sum(axis=0) / planned
-        lost = planned - len(shares)
-        count = planned * effective_size(shares, step)
-        band = np.column_stack([wilson(curve, count)[0], wilson(curve + lost / planned, count)[1]])
-        times = [tidy_time(n * interval) for n in range(len(curve))]
-        warnings = []
-        if lost:
-            warnings.append(
-                f"{lost:,} of {planned:,} verifying replicas were lost, and count as not having "
-                "made the target. The interval allows for any outcome of theirs."
-            )
-        low, high = band[-1].tolist()
-        return Yield(
-            float(curve[-1]), low, high, planned, times, curve.tolist(), warnings, band.tolist()
-        )
 
     def propose_lag(
         self, runs: Sequence[Trajectories], states: StateMap, duration: int

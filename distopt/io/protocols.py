@@ -145,6 +145,11 @@ def _check_columns(name: str, columns: dict[str, Floats], times: Floats, config:
             f"{name} sets {', '.join(columns)}, but the config controls "
             f"{', '.join(config.controls)}."
         )
+    for key in config.design:
+        if np.ptp(columns[key]):
+            raise InputError(
+                f"{name} changes {key}, but the config makes it constant. Give it one value."
+            )
     for key, values in columns.items():
         low, high = build.span(config, key)
         slack = 1e-9 * max(high - low, abs(high))

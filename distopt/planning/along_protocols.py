@@ -276,7 +276,7 @@ class AlongProtocols(Planner):
         if math.isinf(room.left):
             early = rounds < _OPEN_ROUNDS
         if early and not last:
-            floor = self._best.objective - self._best.final_yield / 2
+            floor = self._best.objective - abs(self._best.final_yield) / 2
             return [rival for rival in self._rivals if rival.objective > floor][:_RIVALS]
         return [rival for rival in self._rivals if self._promises_more(rival)][:1]
 

@@ -14,6 +14,7 @@ from distopt.data.rounds import History
 from distopt.planning.allocation import PlannedTrial, Run
 from distopt.planning.lengths import Lengths
 from distopt.sampling.starts import Starts
+from distopt.study.beginnings import check_origins
 from distopt.systems.base import Replicas, Stream, stack_replicas
 
 
@@ -116,6 +117,7 @@ class Draft:
 
     def _origins(self, count: int, start: Mapping[str, float] | None) -> Replicas | None:
         weights = start or self._config.goal.start
+        check_origins(self._config, self._starts, weights)
         if weights and self._round:  # it is too late now to ask for another config
             weights = self._starts.available(weights)
         return self._starts.draw(weights, count, self.rng) if weights else None
@@ -151,6 +153,7 @@ class Draft:
                 counted_in=self._round,
                 snapshots=config.sampling.snapshots,
                 movies=tuple(f"{place}-{i}" for i in movies),
+                concentration=config.goal.concentration or 1.0,
             )
             request = request.steered_by(policy) if policy else request
             self.requests.append(request)

@@ -23,7 +23,8 @@ def cells_beyond(
     points = np.concatenate([best.path.values, constant.path.values])
     # A constant moves as a whole, so its intervals share their mean slope.
     steady = np.broadcast_to(constant.gradient.mean(axis=0), constant.gradient.shape)
-    slopes = np.concatenate([best.gradient, steady])
+    design = solution.problem.limits.design  # and so does a design parameter
+    slopes = np.concatenate([np.where(design, best.gradient.mean(axis=0), best.gradient), steady])
     optimum = solution.optima[0]
     if solution.problem.apparatus:
         # It is the set values that press on the edge. Where an offset leads, data are a must.

@@ -52,6 +52,7 @@ def at_random(box: Domain, limits: Limits, replicas: int, rng: np.random.Generat
     for number, count in enumerate(counts):
         stage_count = _STAGES if number % 4 else 1  # every fourth is constant
         along = rng.uniform(-0.1, 1.1, (stage_count, len(box.names))).clip(0, 1)
+        along = np.where(limits.design, along[0], along)
         holds = box.project(box.between(box.lower, box.upper, along))
         values = np.where(np.isnan(pinned), stages(holds, len(pinned), rng), pinned)
         runs.append(Run(within_rates(values, ~np.isnan(pinned), limits, box), count))

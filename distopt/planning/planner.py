@@ -95,7 +95,8 @@ def planner_of(config: Config) -> type[Planner]:
 def restart_states(config: Config, kind: Structures, starts: Starts) -> Collection[Label]:
     """The states from whose snapshots runs may start.
 
-    There are none under a rate limit, since a snapshot may have formed at any other parameters.
+    There are none under a rate limit or with a design parameter, since a snapshot may have formed
+    at any other parameters.
     """
     is_limited = (build.step_limits(config) < build.bounds(config).width).any()
     return kind.restart_states(starts) if config.sampling.restarts and not is_limited else ()

@@ -58,6 +58,7 @@ class ProtocolRuns:
         bounds = study.lattice.bounds
         spread = _SPREADS[case % len(_SPREADS) if self.is_triangulated else 0] * study.lattice.cell
         noise = exploration.noise(spread * study.sampled_fit.domain.varying, len(values), self.rng)
+        noise = np.where(limits.design, noise[0], noise)
         is_free = np.isnan(limits.pinned)
         near = bounds.project(bounds.moved(values, noise * is_free))
         return self._actual(within_rates(near, ~is_free, limits, bounds), case)

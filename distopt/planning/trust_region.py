@@ -120,11 +120,16 @@ class TrustRegion:
         if not samples:
             return Comparison()
         dataset = self.study.sampled_fit.dataset
-        found = np.concatenate([dataset.final_share(each, self.problem.target) for each in samples])
+        worth = self.problem.worth
+        found, squares = (
+            np.concatenate([dataset.final_share(each, own) for each in samples])
+            for own in (worth, worth**2)
+        )
         forecasts = [value for each in trials for value in each.forecasts]
         predicted = np.average(forecasts, weights=[len(sample.frames) for sample in samples])
         size = float(effective_size(found, self.step))
-        return Comparison(float(found.mean()), float(predicted), len(found), size)
+        excess = float((squares - found).mean())
+        return Comparison(float(found.mean()), float(predicted), len(found), size, excess)
 
     @property
     def step(self) -> float:

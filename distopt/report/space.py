@@ -97,10 +97,9 @@ def _nodes(ax: Any, findings: Findings, axes: tuple[int, ...]) -> Any:
     With one parameter, they stand on its axis.
     """
     nodes = findings.result.nodes[::-1]
-    names = findings.study.domain.names
     if not nodes:
         return None
-    places: list[Any] = [[node.parameters[names[j]] for node in nodes] for j in axes]
+    places = findings.study.history.points(findings.study.domain.names)[::-1].T[[*axes]]
     x, y = (*places, np.zeros(len(nodes)))[:2]
     rounds = [node.round for node in nodes]
     shading = {"cmap": "Greys", "vmin": 0, "vmax": max(1, *rounds)}

@@ -190,6 +190,7 @@ class Simulator:
             advance=request.frames > 0,
             record=len(request.movies),
             blown_up=blown_up,
+            concentration=request.concentration,
             controller=self._controller(request, number),
             describe=self._describe or bool(request.policy and request.policy.learned),
         )

@@ -1,18 +1,20 @@
 """Where a study's assembly begins, as populations of its model's states."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from distopt.arrays import Floats
 from distopt.config import build
+from distopt.config.schema import Config
 from distopt.errors import InputError
 from distopt.estimation.fit import StartSource
 from distopt.markov.labels import Label, label_text, nearest_labels, select, sort_labels
 from distopt.markov.model import Model
 from distopt.markov.trajectories import Observed
+from distopt.sampling.starts import Starts
 from distopt.study.study import Study
 from distopt.systems.descriptors import structure_features
 from distopt.systems.hoomd import named_frame
@@ -105,3 +107,18 @@ def _in_states(
         name = "no state" if state is None else f"the state {label_text(state)}"
         raise InputError(f"The start {source!r} is in {name}, which the model never saw.")
     return np.array([amounts[state] for state in states], float)
+
+
+def check_origins(config: Config, starts: Starts, weights: Mapping[str, float] | None) -> None:
+    """Raises if trajectories from these starts would not be those that the goal asks about."""
+    for source in weights or ():
+        if config.goal.concentration not in (None, 1):
+            raise InputError(
+                f"The start {source!r} has a concentration of its own, so it cannot be simulated "
+                "at goal.concentration. Remove one of the two."
+            )
+        if config.design and starts.load(source) is None:
+            raise InputError(
+                f"The saved snapshots of {source!r} formed at other values of {config.design[0]}, "
+                "which may never change. Start from a file, or from the system's own start."
+            )

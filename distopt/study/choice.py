@@ -17,6 +17,7 @@ from distopt.errors import TargetError
 from distopt.estimation.data_warnings import held_warnings
 from distopt.estimation.intervals import Scenario, optimized
 from distopt.interpolation.cache import CacheMap
+from distopt.study.designs import design_profiles
 from distopt.study.scales import sampling_for, scale_warnings
 from distopt.study.shortest import Durations
 from distopt.study.solving import Solution
@@ -58,7 +59,7 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
     predictions, overratings = study.fit.appraise([*scenarios.values()], run)
     yields = dict(zip(scenarios, predictions, strict=True))
     optimisms = dict(zip(scenarios, overratings, strict=True))
-    if yields["optimized"].value == 0:
+    if yields["optimized"].value == 0 and not problem.parts:
         raise TargetError(
             f"No allowed protocol was found that reaches {' or '.join(study.config.goal.target)}. "
             "Loosen the fixed values, rate limits or penalties, or lengthen the duration."
@@ -100,6 +101,7 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
         plain=baseline("plain", "plain") if problem.apparatus else None,
         cycle=_cycle(protocol(best.values), yields["free"]) if problem.shape else None,
         reach=reach,
+        design=design_profiles(study, problem, best, yields[chosen].value, run),
         identity=study.identity,
         versions=versions(),
     )

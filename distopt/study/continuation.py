@@ -122,21 +122,22 @@ def _check_data(config: Config, history: History, frame_time: float) -> None:
 def _check_parameters(config: Config, plan: Plan) -> None:
     """Raises unless a round's nodes have the config's parameters and fixed values."""
     for node in plan.nodes:
-        known = node.parameters.keys()
+        values = {n: x for n, x in plan.fixed.items() if n in config.controls} | node.parameters
+        known = values.keys()
         if not config.controls.keys() <= known <= config.parameters.keys():
             raise InputError(
                 f"The data have the parameters {', '.join(known)}, but the config controls "
                 f"{', '.join(config.controls)}. Give them the same names."
             )
         for name, parameter in config.controls.items():
-            if parameter.log and node.parameters[name] <= 0:
+            if parameter.log and values[name] <= 0:
                 raise InputError(
-                    f"The data have a node at {name} = {node.parameters[name]:g}, which has no "
+                    f"The data have a node at {name} = {values[name]:g}, which has no "
                     f"logarithm. Remove parameters.{name}.log."
                 )
         for name in known & config.fixed.keys():
-            if not math.isclose(node.parameters[name], config.fixed[name], rel_tol=SAME_VALUE):
+            if not math.isclose(values[name], config.fixed[name], rel_tol=SAME_VALUE):
                 raise InputError(
-                    f"The data have a node at {name} = {node.parameters[name]!r}, but {name} has "
+                    f"The data have a node at {name} = {values[name]!r}, but {name} has "
                     f"the value {config.fixed[name]:g}. Give bounds that hold all nodes."
                 )

@@ -166,6 +166,7 @@ def samples(store: RunStore, history: History, names: Sequence[str]) -> list[Sam
             schedule = Schedule(plan.values(request, names), clock, known)
         details = request.name in fresh, request.origin, request.boxes, schedule
         sample = Sample(request.node, labelled, *details, steered=steered)
+        sample = replace(sample, concentration=request.concentration)
         if request.lengths is not None:
             sample = replace(sample, ends=np.searchsorted(clock, request.lengths, "right") - 1)
         elif plan.imported and not request.stream:

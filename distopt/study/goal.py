@@ -13,6 +13,7 @@ from distopt.config.checks import check_numbers
 from distopt.config.schema import Config
 from distopt.control.cycles import Cycles
 from distopt.control.limits import Limits
+from distopt.control.objective import Part
 from distopt.control.problem import Problem
 from distopt.errors import InputError, TargetError
 from distopt.interpolation.feasible import FeasibilitySet
@@ -51,7 +52,19 @@ def _bare_problem(study: Study, count: int) -> Problem:
     sources = start_sources(study)
     start = start_distribution(study.model, sources)
     limits = Limits.none(count, len(study.domain.names))
-    return study.fit.completed(Problem(start, target_states(study), study.domain, limits), sources)
+    parts = [
+        Part(name, weight, _states(study, selectors))
+        for name, (weight, selectors) in study.config.goal.parts.items()
+    ]
+    problem = Problem(
+        start,
+        target_states(study),
+        study.domain,
+        limits,
+        parts=parts,
+        designed_start=study.designed_start,
+    )
+    return study.fit.completed(problem, sources)
 
 
 def target_states(study: Study) -> Flags:
@@ -63,15 +76,21 @@ def target_states(study: Study) -> Flags:
         raise InputError(
             f"This run has no target. Give one with --target. Its states begin {some}."
         )
+    return _states(study, config.goal.target)
+
+
+def _states(study: Study, selectors: Sequence[str]) -> Flags:
+    config = study.config
+    model = study.model
     labels = study.fit.selectable_states
-    for selector in config.goal.target:
+    for selector in selectors:
         known = model.states if selector in model.targets else labels
         if not select(known, [selector], model.targets).any():
             cause = "matches no state of the model" if config.model.name else "was never seen"
             others = model.targets.keys() - {selector}
             hint = nearest_labels(selector, labels, sorted(others))
             raise TargetError(f"The target {selector!r} {cause}. {hint}")
-    return select(model.states, config.goal.target, model.targets)
+    return select(model.states, selectors, model.targets)
 
 
 def check_reachable(study: Study, problem: Problem) -> None:
@@ -104,7 +123,7 @@ def check_reachable(study: Study, problem: Problem) -> None:
 
 def check_spelling(config: Config, system: System, known: Sequence[Label] = ()) -> None:
     """Catches a misspelt name of a target before any simulation is spent on it."""
-    for selector in config.goal.target:
+    for selector in config.goal.products:
         close = difflib.get_close_matches(selector.lower(), system.targets, n=1, cutoff=0.8)
         # A longer word, such as `unfolded` beside `folded`, is more likely a label than a slip.
         close = [

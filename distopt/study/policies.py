@@ -95,18 +95,18 @@ class Policies:
         return courses_of(self.problem, self.protocol, np.vstack([grid, own]))
 
     def _by_programming(self, run: ModelMap) -> Policy:
-        policy = self._in_attempts(1)
+        search = self._search(self._all_courses)
+        policy = self._policy(*search.with_few_settings())
         if not (ageing := self._ageing()):
             return policy
-        restarting = self._in_attempts(round(self.problem.intervals / ageing.halfway))
+        count = round(self.problem.intervals / ageing.halfway)
+        # A setting that melts must not seem needless because the model leaves so little to melt.
+        price = search.price * ageing.share_of_failures_foreseen
+        search = replace(search, steering=in_attempts(search.steering, count), price=price)
+        restarting = replace(self._policy(*search.with_few_settings()), attempts=count)
         return max(
             policy, restarting, key=lambda p: ageing.tries(self.path(p).path.yields, p.attempts)
         )
-
-    def _in_attempts(self, count: int) -> Policy:
-        search = self._search(self._all_courses)
-        search = replace(search, steering=in_attempts(search.steering, count))
-        return replace(self._policy(*search.with_few_settings()), attempts=count)
 
     def _ageing(self) -> Ageing | None:
         """How the trials of a single attempt fell short, if they have belied their forecasts."""
@@ -216,7 +216,9 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
     open_loop = choose(study, solution, run)
     trials = [each.trial for each in tried_policies(study)]
     precision = sampling_for(study.config, open_loop.predicted.value).precision
-    corrected = partial(calibrated, policy=solution.policy, trials=trials, precision=precision)
+    corrected = partial(
+        calibrated, attempts=solution.policy.attempts, trials=trials, precision=precision
+    )
     predicted = corrected(solution.path.predicted(run))
     warnings = [*study.edge_warnings(solution.path.path.values), *predicted.warnings]
     if len(solution.problem.terms) > 1:
@@ -244,6 +246,11 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
 def check_policies(config: Config, store: RunStore | None) -> None:
     """Raises unless a policy can serve this config and its run."""
     kind_of_run(store).check_feedback()
+    if config.design or config.goal.weights:
+        raise InputError(
+            "A policy may change any controlled parameter, and maximizes the yield of one target. "
+            "Remove `constant` from the parameters, and the weights from goal.target."
+        )
     if np.isfinite(build.step_limits(config)).any():
         raise InputError(
             "A feedback policy knows the state but not the earlier values, so it cannot obey "

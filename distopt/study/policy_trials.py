@@ -74,6 +74,10 @@ class Ageing:
     forecast: Floats
     observed: Floats
 
+    @property
+    def share_of_failures_foreseen(self) -> float:
+        return float(np.clip((1 - self.forecast[0]) / (1 - self.observed[0] + 1e-9), 1e-3, 1))
+
     def tries(self, yields: Floats, attempts: int) -> float:
         """The cumulative hazard to expect of a policy, for which the model predicts these `yields`.
 
@@ -91,28 +95,27 @@ def _hazard(yields: Floats) -> Floats:
 
 
 def calibrated(
-    predicted: Yield, policy: Policy, trials: Sequence[PolicyTrial], precision: float
+    predicted: Yield, attempts: int, trials: Sequence[PolicyTrial], precision: float
 ) -> Yield:
-    """A policy's predicted yield, corrected by the trials if they have shown the model wrong.
+    """The yield of a policy of so many `attempts`, corrected if trials have belied the model.
 
     Those came from the same search on the same states, so they show what no refit can: how far a
     policy exploits the states' memory. A policy tries until it succeeds, so the correction is a
     factor on the number of tries, which is a power of the chance to fail.
     """
     # A policy has several attempts only after the model has been shown wrong.
-    alike = [trial for trial in trials if trial.attempts > 1 and policy.attempts > 1]
+    alike = [trial for trial in trials if trial.attempts > 1 and attempts > 1]
     # The first trial tests a policy that was chosen before any policy had run.
     tested = pooled(alike or trials[max(len(trials) // 2, 1) :])
     if not (alike or tested.contradicts(precision)):
         return predicted
     ends = wilson(np.array(tested.observed), np.array(tested.replicas)).ravel()
     powers = _hazard(np.array([tested.observed, *ends])) / _hazard(np.array(tested.predicted))
-    curve, low, high = (1 - (1 - np.array(predicted.curve)) ** powers[:, None]).tolist()
+    curves = 1 - (1 - np.array(predicted.curve)[:, None]) ** powers
     warning = (
         f"The last {tested.replicas:,} runs under a policy gave {yield_text(tested.observed)}, "
         f"where the model had forecast {yield_text(tested.predicted)}. So its own prediction of "
         f"{yield_text(predicted.value)} was corrected. Finer states would give a better policy."
     )
-    band = [[*ends] for ends in zip(low, high, strict=True)]
-    changes = {"value": curve[-1], "low": low[-1], "high": high[-1], "curve": curve, "band": band}
-    return replace(predicted, **changes, warnings=[*predicted.warnings, warning])
+    corrected = predicted.along(curves[:, 0], curves[:, 1:])
+    return replace(corrected, warnings=[*predicted.warnings, warning])

@@ -11,6 +11,7 @@ from distopt.arrays import Floats
 from distopt.config import build, identity
 from distopt.config.load import read_config
 from distopt.config.schema import Config
+from distopt.control.designed_start import DesignedStart
 from distopt.control.search import Search
 from distopt.data.formats import digest
 from distopt.data.identities import Identity
@@ -132,6 +133,18 @@ class Study:
         states = self.states or build.state_map(self.config, system)
         return Starts(system, self.config.folder, states, self.store, self.history)
 
+    @cached_property
+    def designed_start(self) -> DesignedStart | None:
+        """How the runs' own start depends on the design parameters, if it does."""
+        design = np.array([name in self.config.design for name in self.domain.names])
+        if self.config.goal.start or not (self.counts and design.any()):
+            return None
+        dataset = self.sampled_fit.dataset
+        fresh = [s for s in dataset.samples if s.fresh and not s.steered and s.frames.shape[1] > 1]
+        points = np.array([dataset.window_means(sample, np.arange(2))[0] for sample in fresh])
+        amounts = np.array([*map(dataset.first_populations, fresh)])
+        return DesignedStart.of(self.lattice.bounds, design, points, amounts) if fresh else None
+
     def state_of(self, system: System) -> Callable[[Label], Label]:
         """Gives the state of the model that a label belongs to. The model may lack that state."""
         if self.states:
@@ -163,9 +176,8 @@ def open_study(
     By default, those are all that have been sampled, and the `states` are the config's.
     """
     if config.model.name:
-        return Study(
-            config, Fit(build.model(config), build.bounds(config), fit_settings(config), [])
-        )
+        given = Fit(build.model(config), build.bounds(config), fit_settings(config), [])
+        return Study(config, _for_the_goal(given, config))
     if store is None:
         raise InputError(
             "This config has no model until it has been sampled. Run `distopt run` on it and give "
@@ -205,7 +217,14 @@ def fit_counts(
     lost = [loss for name, loss in store.losses().items() if name in sampled]
     notes = [*data_gaps(data, local, counts, domain, lost), *_blow_ups(store, history, config)]
     fit = kind.fit_class(model, domain, settings, notes, data, local)
-    return Study(config, fit, store, history, counts, counts.refining(states))
+    return Study(
+        config, _for_the_goal(fit, config), store, history, counts, counts.refining(states)
+    )
+
+
+def _for_the_goal(fit: Fit, config: Config) -> Fit:
+    factor = config.goal.concentration
+    return fit.at_concentration(factor) if factor else fit
 
 
 def _blow_ups(store: RunStore, history: History, config: Config) -> list[str]:

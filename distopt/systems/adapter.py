@@ -1,9 +1,10 @@
 """Makes a system of a user's own HOOMD-blue script."""
 
 import copy
+import inspect
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from distopt.arrays import Floats, whole_steps
 from distopt.errors import InputError, SimulationError
 from distopt.markov.trajectories import Observed
 from distopt.systems.base import Replicas, Segment, Stream, System, stack_replicas
+from distopt.systems.beginnings import begin
 from distopt.systems.blowups import each_on_its_own
 from distopt.systems.descriptors import descriptions, structure_features
 from distopt.systems.hoomd import (
@@ -49,7 +51,10 @@ class HoomdSystem(System):
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Any:
-        """A `hoomd.Snapshot` or `gsd.hoomd.Frame` at the start of assembly."""
+        """A `hoomd.Snapshot` or `gsd.hoomd.Frame` at the start of assembly.
+
+        Like `System.initial`, it may have the further arguments `values` and `concentration`.
+        """
 
     @abstractmethod
     def build(self, simulation: Any) -> None:
@@ -67,8 +72,16 @@ class HoomdSystem(System):
         assert self._bond_rule
         return self._bond_rule(frame)
 
-    def initial(self, count: int, rng: np.random.Generator) -> Replicas:
-        return stack_replicas(self._first_row(self.start(rng), rng) for _ in range(count))
+    def initial(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        values: Mapping[str, float] | None = None,
+        concentration: float = 1.0,
+    ) -> Replicas:
+        offered = {"values": values or self._usual_values, "concentration": concentration}
+        starts = (begin(self.start, rng, **offered) for _ in range(count))
+        return stack_replicas(self._first_row(start, rng) for start in starts)
 
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
         """Yields the replicas after each frame of the segment.
@@ -160,6 +173,9 @@ class HoomdSystem(System):
     def describe(self) -> str:
         return f"{type(self).__name__} on HOOMD-blue"
 
+    def _start_arguments(self) -> Collection[str]:
+        return inspect.signature(self.start).parameters
+
     def _finest_step(self) -> float:
         return self._dynamics.time_step
 
@@ -170,7 +186,8 @@ class HoomdSystem(System):
     @cached_property
     def _dynamics(self) -> "_Dynamics":
         rng = np.random.default_rng(0)
-        simulation = self._built(self.start(rng), rng)
+        start = begin(self.start, rng, values=self._usual_values, concentration=1.0)
+        simulation = self._built(start, rng)
         integrator = simulation.operations.integrator
         layout = Layout.of(simulation.state.get_snapshot())
         return _Dynamics(layout, getattr(integrator, "dt", 1), _has_noise(integrator))

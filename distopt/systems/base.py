@@ -1,8 +1,9 @@
 """The system interface: all that the samplers know of a simulation."""
 
 import hashlib
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -93,10 +94,16 @@ class System(ABC):
     #: The time between frames, for a system that can only be observed at its multiples.
     frame_time: float | None = None
     _bond_rule: BondRule | None = None
+    #: The parameters for a start that is made only to learn what the system looks like.
+    _usual_values: Mapping[str, float] = {}
 
     @abstractmethod
     def initial(self, count: int, rng: np.random.Generator) -> Replicas:
-        """Makes `count` replicas at the start of assembly."""
+        """Makes `count` replicas at the start of assembly.
+
+        If it has an argument `values`, that gets the first parameters by name, so that it can
+        depend on design parameters. An argument `concentration` gets `goal.concentration`, or 1.
+        """
 
     @abstractmethod
     def advance(self, replicas: Replicas, segment: Segment) -> Iterator[Replicas]:
@@ -181,6 +188,9 @@ class System(ABC):
     def describe(self) -> str:
         """A short name of the system and its engine, for a run's summary."""
         return type(self).__name__
+
+    def _start_arguments(self) -> Collection[str]:
+        return inspect.signature(self.initial).parameters
 
     def _finest_step(self) -> float | None:
         """The time of which a frame's length must be a multiple, or None if any length will do."""

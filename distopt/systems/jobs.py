@@ -13,6 +13,7 @@ from distopt.markov.clusters import Clusters
 from distopt.markov.labels import BLOWN_UP, UNASSIGNED, Label
 from distopt.markov.trajectories import Numbering, Observed, Trajectories, as_observed
 from distopt.systems.base import Replicas, Segment, System, join_replicas
+from distopt.systems.beginnings import begin
 from distopt.systems.blowups import check_replicas, survivors
 from distopt.systems.controller import Controller
 from distopt.systems.inputs import files_used
@@ -45,6 +46,7 @@ class Job:
     blown_up: tuple[int, ...] | None = None
     controller: Controller | None = None
     describe: bool = False
+    concentration: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,11 @@ def run_job(system: System, job: Job) -> SampledSegment:
     began = time.perf_counter()
     segment = job.segment
     if job.replicas is None:
-        replicas = system.initial(job.count, segment.stream.generator(1))
+        values = dict(zip(system.parameters, segment.schedule[0].tolist(), strict=True))
+        rng = segment.stream.generator(1)
+        replicas = begin(
+            system.initial, job.count, rng, values=values, concentration=job.concentration
+        )
     else:
         replicas = np.array(job.replicas)  # Ray hands over read-only arrays
         replicas = system.refresh(replicas, segment) if job.refresh else replicas

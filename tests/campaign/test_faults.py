@@ -13,7 +13,7 @@ import toys
 from scipy import stats
 
 import distopt
-from distopt.estimation.structures import Structures
+from distopt.estimation.proportions import Product, measured_yield
 from distopt.markov.labels import BLOWN_UP
 from distopt.markov.trajectories import Trajectories
 from distopt.store.run import RunStore
@@ -99,7 +99,7 @@ def test_too_many_failures_stop_the_run_and_are_tried_again_later(sound, tmp_pat
 
 def test_lost_replicas_widen_the_verified_interval():
     runs = [Trajectories(("miss", "hit"), np.arange(900)[:, None] % 2)]
-    whole, partial = (Structures().measured_yield(runs, "hit".__eq__, 1.0, n) for n in (900, 1000))
+    whole, partial = (measured_yield(runs, {"": Product(1, {"hit"})}, 1, n, 1) for n in (900, 1000))
     exact = stats.binomtest(450, 900).proportion_ci(method="wilson")
     assert (whole.low, whole.high) == pytest.approx(exact) and not whole.warnings
     assert partial.value == 0.45

@@ -197,7 +197,7 @@ def test_what_no_policy_can_do_is_refused(overrides, cause):
 def test_trials_that_belie_their_forecasts_correct_the_prediction():
     promised = distopt.Yield(0.99, 0.97, 1, curve=[0, 0.9, 0.99], band=[[0, 0]] * 3)
     sound, poor = ([PolicyTrial(n, 1, 40, seen, 0.9) for n in range(4)] for seen in (0.88, 0.6))
-    assert calibrated(promised, sound, 0.025) is promised
-    corrected = calibrated(promised, poor, 0.025)
+    assert calibrated(promised, 1, sound, 0.025) is promised
+    corrected = calibrated(promised, 1, poor, 0.025)
     assert corrected.curve == pytest.approx([0, 0.6, 1 - 0.4**2])
     assert 0.7 < corrected.low < corrected.value < corrected.high < 0.95

@@ -7,6 +7,7 @@ from scipy import special
 
 import distopt
 from distopt.control.equations import forward
+from distopt.control.objective import Path
 from distopt.estimation.calibration import Calibration
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.markov.trajectories import Trajectories
@@ -32,7 +33,9 @@ def calibration(steepness, seed):
 def test_a_flattened_model_is_corrected_and_a_true_one_stays_true(steepness):
     predicted = distopt.Yield(0.7, 0.69, 0.71, curve=[0, 0.7], band=[[0, 0], [0.69, 0.71]])
     true = special.expit(steepness * special.logit(0.7))
-    found = [calibration(steepness, seed).applied(predicted) for seed in range(20)]
+    path = Path("ab", "x", np.arange(2), None, np.array([[1, 0], [0.3, 0.7]]), np.array([0, 1]), 1)
+    part = path.terms_of_the_yield[0]
+    found = [calibration(steepness, seed).applied(predicted, path, part) for seed in range(20)]
     assert np.mean([each.value for each in found]) == pytest.approx(true, abs=0.015)
     assert sum(each.low < true < each.high for each in found) >= 17
     assert found[0].curve[0] == 0
