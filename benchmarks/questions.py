@@ -3,8 +3,8 @@
     questions.py QUESTION [COUNT [FIRST]]
 
 `cycles`, `design`, `weights` and `time` are asked of the exact networks of networks.py, and
-`sampled-design` and `sampled-weights` of campaigns on them. `concentration` is asked of campaigns on
-the reference box.
+`sampled-design` and `sampled-weights` of campaigns on them. `concentration` is asked of campaigns
+on the reference box.
 """
 
 import itertools
@@ -110,7 +110,7 @@ def weights(seed, sampled=False):
 
 
 def time(seed):
-    """The lags to seven tenths of the best yield, with the search's on a grid of 21 or 15 values."""
+    """The lags to seven tenths of the best yield."""
     model = network(seed, 1 + seed % 2)
     ticks = np.linspace(0, 1, 21 - 6 * (seed % 2))
     matrices = matrices_at(model, itertools.product(ticks, repeat=len(model.parameters)))

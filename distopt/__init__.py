@@ -20,6 +20,7 @@ _INTERFACES = {
     "Model": "markov.model",
     "RateModel": "markov.rates",
     "Segment": "systems.base",
+    "Stream": "systems.base",
     "System": "systems.base",
 }
 

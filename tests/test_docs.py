@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 import sys
+import tomllib
 from pathlib import Path
 
 import hoomd
@@ -34,7 +35,8 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     for module in ("config.load", "api.sources"):
         monkeypatch.setattr(f"distopt.{module}.shipped_configs", lambda: shipped)
     monkeypatch.chdir(tmp_path)
-    recipes = *blocks("tutorial.md", "sh")[1:-1], *blocks("questions.md", "sh")
+    questions = [block for block in blocks("questions.md", "sh") if "runs/rings" not in block]
+    recipes = *blocks("tutorial.md", "sh")[1:-1], *questions, *blocks("report.md", "sh")
     for line in "".join(recipes).splitlines():
         status, _, error = command(*shlex.split(line.replace("replicas 200", "replicas 20"))[1:])
         assert status == 0, error
@@ -43,6 +45,7 @@ def test_the_tutorial_and_the_examples(cluster, command, capsys, tmp_path, monke
     assert result["verified"]["yield"] > result["constant"]["verified"]["yield"]
     assert Path("runs/heptamer/report.html").read_text().count("<img") >= 8
     assert Path("runs/heptamer/trajectories/optimized-0.gsd").exists()
+    assert len([*Path("paper").glob("group-*.gsd")]) > 2
 
     system = runpy.run_path("heptamer.py")["Heptamer"]()
     simulation = hoomd.Simulation(hoomd.device.CPU(), seed=1)
@@ -89,6 +92,31 @@ def test_the_tutorials_rings(cluster, command, tmp_path, monkeypatch):
     result = json.loads(Path("runs/rings/result.json").read_text())
     assert all(each["verified"]["subunits"] == 40 for each in result["baselines"][:2])
     assert Path("runs/rings/report.html").read_text().count("<img") == 9
+    (dilute,) = (block for block in blocks("questions.md", "sh") if "runs/rings" in block)
+    assert command(*shlex.split(dilute)[1:], "--set", "report=false")[0] == 0
+    diluted = json.loads(Path("runs/dilute/result.json").read_text())
+    assert diluted["predicted"]["yield"] < result["predicted"]["yield"]
+
+
+@pytest.mark.slow
+def test_the_design_example(cluster, capsys, tmp_path, monkeypatch):
+    """On a far smaller budget."""
+    monkeypatch.chdir(tmp_path)
+    config = distopt.init("heptamer")
+    config.write_text(
+        config.read_text().replace("= 800", "= 16").replace("= 1250", "= 1\nrounds = 1")
+    )
+    code = (DOCS.parent / "examples/design.py").read_text()
+    assert tomllib.loads(*blocks("questions.md", "toml"))["parameters"]["depth"] == eval(
+        re.search(r'"parameters.depth": (\{.*?\})', code)[1]
+    )
+    Path("design.py").write_text(code.replace("2000", "800"))
+    monkeypatch.setattr(sys, "argv", ["design.py", "run"])
+    monkeypatch.syspath_prepend(tmp_path)
+    runpy.run_path("design.py", run_name="__main__")
+    assert capsys.readouterr().out.count("16 replicas") == 2
+    protocol = distopt.load_protocol("run")
+    assert protocol.names == ("kT", "depth") and not np.ptp(protocol.values[:, 1])
 
 
 @pytest.mark.slow

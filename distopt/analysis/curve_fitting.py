@@ -70,7 +70,10 @@ def fit_curve(
         warnings=[*study.fit.notes, *held_warnings(study.domain), *study.edge_warnings(values)],
     )
     if varying:
-        estimate.warnings.append("Many varying protocols fit one curve. This is a smooth one.")
+        estimate.warnings.append(
+            "Many varying protocols fit one curve. This is a smooth one, so do not read its "
+            "details as measured."
+        )
     else:
         slopes = curve_slopes(study.model, problem, mismatch, values[0])
         rescale = given is None

@@ -10,10 +10,11 @@ from distopt.api.estimating import fit
 from distopt.api.explaining import explain
 from distopt.api.importing import import_data
 from distopt.api.models import LocalModel, load_model, local_models
+from distopt.api.notebooks import register_displays
 from distopt.api.optimizing import optimize, simplify
 from distopt.api.policies import feedback, load_policy
 from distopt.api.protocols import load_protocol
-from distopt.api.reporting import check_lag, load_figures, write_report
+from distopt.api.reporting import check_lag, load_figures, write_figures, write_report
 from distopt.api.sources import init, load_config
 from distopt.api.sweeps import sweep
 from distopt.api.yields import predict, states, verify
@@ -24,7 +25,8 @@ from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.explanations import Explanation
 from distopt.data.policies import Feedback
-from distopt.data.results import Check, Imported, Result, Status, Yield
+from distopt.data.results import Check, Imported, Result, Yield
+from distopt.data.status import Status
 from distopt.data.studies import Estimate, LagCheck, Simplified, Sweep
 from distopt.errors import BlowUpError, DistoptError, InputError, SimulationError, TargetError
 from distopt.markov.clusters import Clusters
@@ -33,7 +35,7 @@ from distopt.markov.model import Model
 from distopt.markov.rates import RateModel
 from distopt.report.figures import Figures
 from distopt.systems.adapter import HoomdSystem
-from distopt.systems.base import Segment, System
+from distopt.systems.base import Segment, Stream, System
 
 __all__ = [
     "BlowUpError",
@@ -63,6 +65,7 @@ __all__ = [
     "Simplified",
     "SimulationError",
     "Status",
+    "Stream",
     "Sweep",
     "System",
     "TargetError",
@@ -90,5 +93,8 @@ __all__ = [
     "status",
     "sweep",
     "verify",
+    "write_figures",
     "write_report",
 ]
+
+register_displays()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from distopt.actors.samplers import samplers
+from distopt.api.notebooks import notebook_bar
 from distopt.api.outputs import add_report
 from distopt.api.sources import (
     Overrides,
@@ -21,24 +22,24 @@ from distopt.api.sources import (
     optimizers,
     simulating,
 )
-from distopt.arrays import tidy_time
 from distopt.campaign.freezing import freeze
 from distopt.campaign.loop import Loop
 from distopt.campaign.probes import Probes
+from distopt.campaign.progress import run_status
 from distopt.campaign.rounds import Round
 from distopt.campaign.verification import run_verifier, verify_result
 from distopt.config import build
 from distopt.config.load import trial_lag
 from distopt.config.schema import Config
 from distopt.control.problem import Problem
-from distopt.data.results import Check, Result, Status
+from distopt.data.results import WHY_ROUNDS_DIFFER, Check, Result
+from distopt.data.status import Status
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.planning.planner import planner_of
 from distopt.planning.scheduler import Scheduler
 from distopt.report.findings import Findings
-from distopt.sampling.simulator import Progress, Simulator, silent
-from distopt.store.locks import is_running
+from distopt.sampling.simulator import Progress, Simulator
 from distopt.study.choice import choose
 from distopt.study.conclusions import with_data, with_physics, with_verdict
 from distopt.study.folders import for_run, open_run, own_run, stored_run
@@ -87,19 +88,19 @@ def run(
     *,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Result:
     """Runs a whole campaign: samples, optimizes a protocol, and verifies it by simulation.
 
     If `out` holds a run already, the campaign goes on from all that is stored there. Any setting
-    may have changed, except for the system's physics, the fixed parameters, the frame time and the
-    seed. A config that names a model is optimized without sampling.
+    may have changed, except for the system's physics, the values of fixed parameters, the frame
+    time and the seed. A config that names a model is optimized without sampling.
 
     Args:
         config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
         out: The run's folder.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:
@@ -131,7 +132,7 @@ def open_campaign(
     *,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Iterator[Campaign]:
     """Starts or resumes a campaign as `run` does, but leaves the stepping to the caller.
 
@@ -139,7 +140,7 @@ def open_campaign(
         config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
         out: The run's folder.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:
@@ -191,7 +192,7 @@ def check(
     seconds: float = 2.0,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Check:
     """Tries the system in short runs, to find its faults, and estimates a campaign's cost.
 
@@ -201,7 +202,7 @@ def check(
         config: A TOML file, a shipped config's name, a mapping like the TOML, or a run's folder.
         seconds: About how long each short run may take.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:
@@ -238,7 +239,8 @@ def status(run: str | Path) -> Status:
         run: The run's folder.
 
     Returns:
-        Its state, its round, the budget used and the best yield so far.
+        Its state, the best protocol so far, the simulated yields beside their forecasts, and what
+        is left.
 
     Raises:
         InputError: If the folder holds no run.
@@ -247,29 +249,7 @@ def status(run: str | Path) -> Status:
         >>> distopt.status("runs/quick").state
         'finished'
     """
-    path = Path(run)
-    config, store = open_run(path)
-    plans = store.plans()
-    result = folder.read_result(path)
-    running = is_running(path)
-    outcomes = [outcome for plan in plans for outcome in store.outcomes(plan.round)]
-    if running or (result and any(not plan.feedback for plan in plans[result["rounds"] :])):
-        result = None  # the run has gone on since
-    predicted = outcomes[-1].predicted if outcomes else None
-    planned = store.history().paid().planned_time()
-    just_imported = plans and plans[-1].imported and not store.outcomes(len(plans) - 1)
-    idle = "imported" if just_imported else "stopped"
-    return Status(
-        state="running" if running else "finished" if result else idle,
-        round=len(plans) - 1 if plans else None,
-        nodes=sum(len(plan.nodes) for plan in plans),
-        sampled_time=tidy_time(planned - store.time_left(store.history().paid())),
-        planned_time=tidy_time(planned),
-        budget_time=config.budget_time if math.isfinite(config.budget_time) else None,
-        predicted=result["predicted"]["yield"] if result else predicted,
-        verified=result["verified"]["yield"] if result and result["verified"] else None,
-        stop_reason=result["stop_reason"] if result else None,
-    )
+    return run_status(Path(run), *open_run(Path(run)))
 
 
 def _with_a_lag(config: Source, overrides: Overrides) -> dict[str, Any]:
@@ -317,5 +297,7 @@ def _finish(out: Path, findings: Findings, progress: Progress) -> Result:
     folder.keep_result(out, findings.study.config.to_record(), unless=result.to_dict())
     folder.write_answer(out, result.tables(), result.to_dict())
     add_report(out, replace(findings, result=result), progress)
+    if result.rounds:
+        log.info("The result predicts %.3f. %s", result.predicted.value, WHY_ROUNDS_DIFFER)
     log.info("Finished (%s).", result.stop_reason)
     return result

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from distopt.analysis.curve_fitting import Curve, fit_curve
+from distopt.api.notebooks import notebook_bar
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
 from distopt.arrays import STEP_TOLERANCE
@@ -14,7 +15,7 @@ from distopt.data.studies import Estimate
 from distopt.errors import InputError
 from distopt.io.curves import load_curve
 from distopt.report.studies import estimate_figure
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress
 from distopt.study.solving import serve
 
 
@@ -29,7 +30,7 @@ def fit(
     target: Target = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Estimate:
     """Finds the protocol whose yield curve is nearest to a measured one.
 
@@ -43,7 +44,7 @@ def fit(
         smoothing: A varying fit minimizes χ² plus this times N Σ Δθ², with θ in scaled units.
         start, target: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from distopt.analysis.explaining import Explainer
+from distopt.api.notebooks import notebook_bar
 from distopt.api.optimizing import optimize
 from distopt.api.outputs import claim, save
 from distopt.api.reporting import answers, stored_result
@@ -31,7 +32,7 @@ from distopt.data.results import Result
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.io.protocols import load_protocol
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress
 from distopt.study.goal import unconstrained
 from distopt.study.study import Study, open_study
 
@@ -51,7 +52,7 @@ def explain(
     duration: float | None = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Explanation:
     """Says by which pathways a protocol reaches the target, where the rest ends, and what matters.
 
@@ -68,7 +69,7 @@ def explain(
         linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:

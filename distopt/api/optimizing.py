@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+from distopt.api.notebooks import notebook_bar
 from distopt.api.outputs import add_report, claim, save
 from distopt.api.sources import (
     Overrides,
@@ -24,7 +25,7 @@ from distopt.estimation.intervals import optimized
 from distopt.io.protocols import load_protocol
 from distopt.planning.at_nodes import suggested_nodes
 from distopt.report.findings import Findings
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress
 from distopt.study.choice import choose
 from distopt.study.conclusions import with_data, with_verdict
 from distopt.study.solving import Solution, checked_problem, run_protocols, serve, solve
@@ -40,7 +41,7 @@ def optimize(
     duration: float | None = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Result:
     """Optimizes on a model that is already there, with no new simulation.
 
@@ -49,7 +50,7 @@ def optimize(
         out: A new folder for the results. By default, nothing is written.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:
@@ -106,7 +107,7 @@ def simplify(
     duration: float | None = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Simplified:
     """Reduces a protocol to a few holds and ramps, and optimizes those.
 
@@ -119,7 +120,7 @@ def simplify(
         linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from distopt.actors.interpolants import Interpolants
+from distopt.api.notebooks import notebook_bar
 from distopt.api.outputs import add_page, claim, save
 from distopt.api.sources import (
     Overrides,
@@ -27,7 +28,7 @@ from distopt.data.policies import POLICY_FILE, Feedback, PolicyFile
 from distopt.errors import InputError
 from distopt.planning.feedback_scheduler import FeedbackScheduler
 from distopt.report.page import write_policy_page
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress
 from distopt.store.run import RunStore
 from distopt.study.counting import latest_round
 from distopt.study.folders import adding_to, own_system
@@ -51,7 +52,7 @@ def feedback(
     duration: float | None = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Feedback:
     """Finds a policy that sets the parameters by the state that is observed, and verifies it.
 
@@ -68,7 +69,7 @@ def feedback(
             as many trajectories as the verification.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:

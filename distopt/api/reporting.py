@@ -3,9 +3,11 @@
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
+from distopt.campaign.progress import run_status
 from distopt.config.identity import meanings
 from distopt.config.load import read_config
 from distopt.config.schema import Config
@@ -15,8 +17,10 @@ from distopt.errors import InputError, TargetError
 from distopt.io import folder
 from distopt.report.figures import Figures
 from distopt.report.findings import Findings
-from distopt.report.page import write_page
+from distopt.report.page import write_page, write_progress_page
+from distopt.report.publishing import write_for_a_paper
 from distopt.report.studies import lag_figure
+from distopt.store.locks import is_running
 from distopt.store.run import RunStore
 from distopt.study.diagnosis import diagnose
 from distopt.study.folders import last_settings, open_run
@@ -24,7 +28,7 @@ from distopt.study.study import Study, open_study
 
 
 def write_report(results: str | Path, overrides: Overrides = None) -> Path:
-    """Writes a result's report.html again.
+    """Writes a result's report.html again, or progress.html for a run that has not finished.
 
     Args:
         results: The folder of `run` or of `optimize`, or one in a run's `results`.
@@ -41,7 +45,46 @@ def write_report(results: str | Path, overrides: Overrides = None) -> Path:
         >>> distopt.write_report("runs/quick").name
         'report.html'
     """
-    return write_page(Path(results), _findings(Path(results), overrides))
+    path = Path(results)
+    if folder.is_run(path) and (is_running(path) or not folder.read_result(path)):
+        config, store = open_run(path)
+        return write_progress_page(path, run_status(path, config, store), config)
+    return write_page(path, _findings(path, overrides))
+
+
+def write_figures(
+    results: str | Path,
+    out: str | Path,
+    *,
+    format: Literal["pdf", "svg"] = "pdf",
+    overrides: Overrides = None,
+) -> list[Path]:
+    """Writes what a paper needs: each figure with its data, the structures, and the methods.
+
+    Args:
+        results: The folder of `run` or of `optimize`, or one in a run's `results`.
+        out: A new folder.
+        format: That of the figures. Their data are CSV, and the structures GSD.
+        overrides: As for `write_report`.
+
+    Returns:
+        The files' paths.
+
+    Raises:
+        InputError: If the folder holds no such result.
+
+    Example:
+        >>> files = distopt.write_figures("runs/quick", "paper", format="svg")
+        >>> {"protocol.svg", "protocol.csv", "methods.txt"} <= {file.name for file in files}
+        True
+    """
+    if format not in ("pdf", "svg"):
+        raise InputError(f"The format {format!r} is not known. Give pdf or svg.")
+    claim(out)
+    findings = _findings(Path(results), overrides)
+    folder.make_folder(Path(out))
+    write_for_a_paper(Path(out), findings, format)
+    return sorted(Path(out).iterdir())
 
 
 def load_figures(results: str | Path, overrides: Overrides = None) -> Figures:

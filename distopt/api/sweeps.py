@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Literal
 
 from distopt.analysis.scans import map_constants, optimize_each
+from distopt.api.notebooks import notebook_bar
 from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Start, Target, open_source, studying
 from distopt.data.studies import Sweep
 from distopt.errors import InputError, suggest
 from distopt.report.studies import sweep_figure
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress
 from distopt.study.solving import checked_problem, serve
 
 _KEYS = {"duration": "goal.duration", "smoothing": "optimizer.smoothing"}
@@ -29,7 +30,7 @@ def sweep(
     duration: float | None = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Sweep:
     """Optimizes for each of some durations or smoothings, or maps the constant protocols.
 
@@ -41,7 +42,7 @@ def sweep(
         points: The most points in a map of constants.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:

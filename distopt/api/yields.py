@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from distopt.api.notebooks import notebook_bar
 from distopt.api.sources import (
     Overrides,
     Source,
@@ -35,7 +36,7 @@ from distopt.io.protocols import load_protocol
 from distopt.markov.clusters import Clusters
 from distopt.markov.labels import STRANDED, as_label
 from distopt.markov.trajectories import Observed
-from distopt.sampling.simulator import Progress, silent
+from distopt.sampling.simulator import Progress
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
 from distopt.study.counting import count, counting, latest_round
@@ -104,7 +105,7 @@ def verify(
     duration: float | None = None,
     overrides: Overrides = None,
     address: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = notebook_bar,
 ) -> Yield:
     """The yield of a protocol by direct simulation, with replicas that no run has used.
 
@@ -115,7 +116,7 @@ def verify(
         linear: Whether the table's rows are joined by straight lines.
         start, target, duration: In place of those of the config's goal.
         overrides: New values for config keys, by their dotted names.
-        address: That of a Ray cluster to join.
+        address: The address of a running Ray to join, which may span several machines.
         progress: Called with the name of a stage, how much of it is done, and its total.
 
     Returns:

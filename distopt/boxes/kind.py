@@ -40,7 +40,9 @@ class Boxes(Structures):
     counts_add_up = False  # a new kind of merge needs the chances of the earlier boxes too
     constant_runs_suffice = False
     loads_starts_first = True  # a box that is named like a label is what a verification runs
-    blow_up_note = "A box's model has only their time before that, and overrates them."
+    blow_up_note = (
+        "The model knows those boxes only until they blew up, so it overrates their yield."
+    )
 
     # The tests for gaps, recurrence and memory all follow one structure in each trajectory.
 
@@ -107,7 +109,8 @@ class Boxes(Structures):
         measured = measured_yield(parts, products, interval, planned, size / subunits)
         if blank := sum(int((part.frames[:, -1] == UNASSIGNED).sum()) for part in parts):
             measured.warnings.append(
-                f"{blank:,} boxes blew up or end without labels, and count as a yield of 0."
+                f"{blank:,} boxes blew up or end without labels, and count as a yield of 0. "
+                "Try a shorter time step."
             )
         return replace(measured, subunits=subunits)
 

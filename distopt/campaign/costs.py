@@ -4,8 +4,8 @@ import math
 import zlib
 
 from distopt.arrays import tidy_time
-from distopt.campaign.verification import replicas_with_offsets
-from distopt.config.build import apparatus, batch_slices
+from distopt.campaign.verification import verifying_replicas
+from distopt.config.build import batch_slices
 from distopt.data.plans import Plan
 from distopt.data.results import Cost
 from distopt.planning.scheduler import Scheduler
@@ -69,11 +69,7 @@ def estimate_costs(
         )
         costs.append(cost("Rest of the budget", later, later * each))
     if config.replicas:
-        plain = {"ramp", "two-step"} if checks.baselines is True else set(checks.baselines or ())
-        others = {"constant", *plain, *(["for an ideal apparatus"] if apparatus(config) else [])}
-        replicas = replicas_with_offsets(config, config.replicas)
-        each_other = replicas_with_offsets(config, checks.constant_replicas or config.replicas)
-        replicas += len(others) * each_other
+        replicas = verifying_replicas(config)
         frames = round(config.goal.duration / frame_time)
         batches = batch_slices(replicas, config, scheduler.system)
         size = len(batches) * stored(batches[0].stop, frames, 0)

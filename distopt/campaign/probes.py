@@ -268,7 +268,10 @@ class Probes:
     def _odd_labels(self, runs: Sequence[SampledSegment], states: int) -> Iterator[str]:
         frames = np.concatenate([run.trajectories.frames.ravel() for run in runs])
         if (share := (frames == UNASSIGNED).mean()) > 0.2:
-            yield f"{share:.0%} of the frames have no state, and trajectories split at each."
+            yield (
+                f"{share:.0%} of the frames have no state, and trajectories split at each. "
+                "Label more of them."
+            )
         first = (self._config.sampling.trajectories or 0) if self._first else 0
         yield from kind_of([runs[0].trajectories]).probe_warnings(len(frames), states, first)
 

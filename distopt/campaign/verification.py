@@ -19,6 +19,7 @@ from distopt.data.results import Result, Yield, yield_text
 from distopt.errors import SimulationError, TargetError
 from distopt.estimation.proportions import Product
 from distopt.markov.labels import Label, nearest_labels, sort_labels
+from distopt.markov.states import StateMap
 from distopt.markov.trajectories import Trajectories
 from distopt.sampling.simulator import Simulator
 from distopt.sampling.starts import Starts
@@ -147,21 +148,26 @@ class Verifier:
     def tally(self, parts: Sequence[Trajectories], interval: float, planned: int) -> Yield:
         """The share of the replicas, or of their subunits, that is in the target at each time."""
         states = self.starts.states
-        goal = self.config.goal
         seen = sort_labels([*self.known, *(label for part in parts for label in part.states)])
         blown_up = sum(part.count_blown_up() for part in parts)
-        for selector in goal.products if blown_up < planned else ():
+        for selector in self.config.goal.products if blown_up < planned else ():
             if selector not in states.targets and not states.matching([selector], seen):
                 names = sort_labels([*seen, *map(states.coarse, seen)])
                 raise TargetError(
                     f"The target {selector!r} was never seen, so either its yield is zero or it is "
                     f"misspelt. {nearest_labels(selector, names, states.targets)}"
                 )
-        products = {
-            name: Product(weight, states.matching(selectors, seen))
-            for name, (weight, selectors) in (goal.parts or {"": (1.0, goal.target)}).items()
-        }
+        products = goal_products(self.config, states, seen)
         return kind_of(parts).measured_yield(parts, products, interval, planned)
+
+
+def goal_products(config: Config, states: StateMap, labels: Sequence[Label]) -> dict[str, Product]:
+    """Those of the `labels` that are in each part of the target. An unweighted one has no name."""
+    parts = config.goal.parts or {"": (1.0, config.goal.target)}
+    return {
+        name: Product(weight, states.matching(selectors, labels))
+        for name, (weight, selectors) in parts.items()
+    }
 
 
 def frames_per_interval(config: Config, system: System, interval: float) -> int:
@@ -183,6 +189,15 @@ def replicas_with_offsets(config: Config, count: int) -> int:
     """The replicas that verify one protocol: `count`, plus those at extreme parameter errors."""
     corners = len(apparatus.cases) - 1 if (apparatus := build.apparatus(config)) else 0
     return count + (corners and corners * math.ceil(2 * count / corners))
+
+
+def verifying_replicas(config: Config) -> int:
+    """How many replicas verify a campaign's protocol and all that it is compared with."""
+    checks = config.verification
+    plain = {"ramp", "two-step"} if checks.baselines is True else set(checks.baselines or ())
+    others = len({"constant", *plain}) + bool(build.apparatus(config))
+    each_other = replicas_with_offsets(config, checks.constant_replicas or config.replicas)
+    return config.replicas and replicas_with_offsets(config, config.replicas) + others * each_other
 
 
 def check_size(config: Config, system: System, protocol: Protocol | None = None) -> None:
@@ -262,9 +277,13 @@ def verify_result(result: Result, verifier: Verifier, simulator: Simulator) -> R
     steady = measured["constant"]
     warnings = [*disagreement(result.predicted, verified), *verified.warnings]
     if steady.exceeds(verified):
-        warnings.append("In simulation, the best constant protocol beats the optimized one.")
+        warnings.append(
+            "In simulation, the best constant protocol beats the optimized one. Use the constant, "
+            "or raise the budget and run again, so that the model learns from these runs."
+        )
     warnings += [
-        f"The best constant is in doubt, so the gain over it may be too large. {each}"
+        f"The best constant is in doubt, so the gain over it may be too large. {each} A larger "
+        "budget may find a better constant."
         for each in disagreement(result.constant.predicted, steady)
     ]
     gap = abs(result.predicted.value - verified.value)

@@ -125,7 +125,7 @@ def states(
     fine: Annotated[bool, Option("--fine", help="Print the most detailed labels.")] = False,
 ) -> None:
     """Print each frame's state, or the numbers of its clusters, one frame to a line."""
-    from distopt.cli.summaries import frame_json, frame_text
+    from distopt.report.summaries import frame_json, frame_text
 
     frames = shared.call(distopt.states, config, file, fine=fine)
     if shared.as_json:
@@ -189,9 +189,23 @@ def report(
     shared: o.Shared,
     results: Annotated[Path, Argument(metavar="RUN", help="The folder of `run` or `optimize`.")],
 ) -> None:
-    """Write report.html again."""
+    """Write report.html again, or progress.html while the run goes on."""
     path = shared.call(distopt.write_report, results)
     print(json.dumps({"report": str(path)}) if shared.as_json else printable(f"Wrote {path}."))
+
+
+@app.command()
+@o.sharing()
+def figures(
+    shared: o.Shared,
+    results: Annotated[Path, Argument(metavar="RUN", help="The folder of `run` or `optimize`.")],
+    out: Annotated[Path, Option(metavar="DIR", help="A new folder.")],
+    format: Annotated[str, Option(metavar="pdf|svg", help="That of the figures.")] = "pdf",
+) -> None:
+    """Write each figure with its data, the structures, and a paragraph of methods."""
+    files = shared.call(distopt.write_figures, results, out, format=format)
+    wrote = printable(f"Wrote {len(files)} files to {out}.")
+    print(json.dumps({"files": [*map(str, files)]}) if shared.as_json else wrote)
 
 
 app.add_typer(studies)

@@ -19,15 +19,14 @@ def printable(line: str) -> str:
 
 
 def show(result: Any, as_json: bool, out: Path | None = None) -> None:
-    from distopt.cli.summaries import summary
     from distopt.data.formats import with_versions
+    from distopt.report.summaries import with_warnings
 
     if as_json:
         print(json.dumps(with_versions(result), allow_nan=False))
     else:
-        warnings = [f"Warning: {warning}" for warning in getattr(result, "warnings", [])]
         files = [f"Wrote the results to {out.absolute()}."] if out else []
-        print(*map(printable, [*warnings, *summary(result), *files]), sep="\n")
+        print(*map(printable, [*with_warnings(result), *files]), sep="\n")
 
 
 class ProgressLog:

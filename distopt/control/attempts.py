@@ -35,13 +35,19 @@ def in_attempts(steering: Steering, count: int) -> Steering:
 
 
 def _fresh(steering: Steering) -> Flags:
-    """Marks the start, and the states that are typical of the first lag under all the courses."""
+    """Marks the start, and the states that are typical of the first lag under all the courses.
+
+    Those in which the first course's failures end more often are left out.
+    """
     start = steering.problem.start
     menu = steering.menu(0)
     chances = menu.forward(menu.repeated(start)).mean(axis=1)
     ranked = np.sort(chances)[::-1]
     least = ranked[np.searchsorted(np.cumsum(ranked), _TYPICAL)]
-    return (chances >= least) | (start > 0)
+    unsteered = np.zeros((len(steering.periods), len(start)), int)
+    first = replace(steering, courses=steering.courses[:1])
+    failures = first.populations(unsteered)[-1] * ~steering.problem.target
+    return (chances >= least) & (chances * failures.sum() > failures) | (start > 0)
 
 
 def _nearly_done(steering: Steering, attempt: list[range]) -> Flags:

@@ -41,6 +41,10 @@ class Protocol:
         object.__setattr__(self, "names", tuple(self.names))
         object.__setattr__(self, "values", values)
 
+    def __repr__(self) -> str:
+        count = len(self.values)
+        return f"<Protocol of {', '.join(self.names)}: {count} intervals of {self.interval:g}>"
+
     @property
     def times(self) -> Floats:
         """When each interval starts."""

@@ -96,6 +96,15 @@ class Feedback:
         sighted = self.sighted_predicted
         return max(0.0, sighted.value - self.predicted.value) if sighted else None
 
+    @property
+    def attempts_text(self) -> str:
+        if (count := self.policy.attempts) == 1:
+            return ""
+        return (
+            f"The policy makes {count} attempts, and melts what is far from the target between "
+            "them. Its trials showed that old structures succeed less often than the model expects."
+        )
+
     def to_dict(self) -> dict[str, Any]:
         def pair(predicted: Yield, verified: Yield | None) -> dict[str, Any]:
             return {"predicted": predicted.to_dict(), "verified": verified and verified.to_dict()}

@@ -14,15 +14,24 @@ from distopt.data.identities import Edit, Identity
 from distopt.data.plans import Node
 from distopt.data.protocol_files import protocol_files
 from distopt.data.rounds import Loss
+from distopt.interpolation.domain import point_text
 
 STOP_REASONS = {
     "converged": "converged",
-    "unconfirmed": "simulation did not confirm the prediction, and more of it would not help",
+    "unconfirmed": "simulation did not confirm the prediction, and more of it would not help; "
+    "trust the verified yield, and see `distopt check-lag`",
     "imprecise": "no run from a snapshot would narrow the interval; add entries to sampling.nodes",
-    "budget": "the budget is spent; raise [budget] and run again to go on",
+    "budget": (
+        "the budget is spent, in trajectories, rounds or nodes; raise [budget] and run again "
+        "to go on"
+    ),
     "user": "by the script's own rule",
-    "iterations": "the optimizer ran out of iterations",
+    "iterations": "the optimizer ran out of iterations; raise optimizer.max_iterations",
 }
+WHY_ROUNDS_DIFFER = (
+    "A round's figure is a quick one, for the best protocol of its search. The result's is for the "
+    "protocol that was finally chosen, with all corrections."
+)
 
 
 def _from_columns(values: dict[str, list[float]], info: ValidationInfo[Any]) -> Protocol:
@@ -30,7 +39,7 @@ def _from_columns(values: dict[str, list[float]], info: ValidationInfo[Any]) -> 
     return Protocol(tuple(values), lag, np.array([*values.values()]).T, fixed)
 
 
-_InColumns = Annotated[Protocol, PlainValidator(_from_columns), PlainSerializer(columns)]
+InColumns = Annotated[Protocol, PlainValidator(_from_columns), PlainSerializer(columns)]
 _IF_ANY = Field(exclude_if=lambda value: value is None)
 
 
@@ -73,6 +82,9 @@ class Yield(Plain):
         low, high = band[-1].tolist()
         ends = replace(self, value=float(curve[-1]), low=low, high=high)
         return replace(ends, curve=curve.tolist(), band=band.tolist())
+
+    def __repr__(self) -> str:
+        return f"<Yield {self}>"
 
     def __str__(self) -> str:
         source = f", {self.replicas:,} {self.units}" if self.replicas else ""
@@ -155,16 +167,27 @@ class Baseline:
     """The best protocol of a simple shape, for comparison: `constant`, `ramp` or `two-step`."""
 
     name: str
-    protocol: _InColumns
+    protocol: InColumns
     predicted: Yield
     verified: Yield | None
+
+    @property
+    def description(self) -> str:
+        """The values at which a ramp or a two-step protocol begins and ends."""
+        (duration, first), *later = replace(self.protocol, fixed={}).holds()
+        if not later:
+            return f"at {point_text(first)}"
+        ends = point_text(first), point_text(later[-1][1])
+        if len(later) > 1:
+            return "from {} to {}".format(*ends)
+        return f"at {ends[0]} until time {duration:g}, and then at {ends[1]}"
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A locally optimal protocol, with its objective and its predicted yield."""
 
-    protocol: _InColumns
+    protocol: InColumns
     objective: float
     predicted: float
 
@@ -248,6 +271,7 @@ class Result(Plain):
         verified: Its yield in direct simulation, which is the answer. None if there was none.
         constant: The best protocol that never changes, with its own yields.
         stop_reason: `converged`, `unconfirmed`, `imprecise`, `budget`, `user` or `iterations`.
+        target_name: The user's name for the target, or the weighted sum in words.
         source: What was simulated, or else the model.
         sampled_time: The simulated time behind the model, summed over trajectories.
         optima: The distinct local optima, best first.
@@ -263,32 +287,44 @@ class Result(Plain):
         versions: The versions of distopt, Python, Ray and HOOMD-blue.
     """
 
-    protocol: Annotated[_InColumns, Field(exclude=True)]  # it is the first of the optima
+    protocol: Annotated[InColumns, Field(exclude=True)]  # it is the first of the optima
     predicted: Yield
     verified: Yield | None
     constant: Constant
     stop_reason: str
     target: list[str]
     source: str
-    nodes: list[Node] = field(default_factory=list, repr=False)
+    nodes: list[Node] = field(default_factory=list)
     rounds: int = 0
     sampled_time: float = 0.0
-    optima: list[Candidate] = field(default_factory=list, repr=False)
+    optima: list[Candidate] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     devices: list[str] = field(default_factory=list)
-    lost: list[Loss] = field(default_factory=list, repr=False)
+    lost: list[Loss] = field(default_factory=list)
     #: Where to simulate next, for a run that has no system to do so itself.
-    suggestions: list[Node] = field(default_factory=list, repr=False)
+    suggestions: list[Node] = field(default_factory=list)
     #: The run whose data this was optimized on. A relative path starts at the result's own folder.
     run: str | None = None
-    baselines: list[Baseline] = field(default_factory=list, repr=False)
-    plain: Annotated[Baseline | None, _IF_ANY] = field(default=None, repr=False)
-    cycle: Annotated[Cycle | None, _IF_ANY] = field(default=None, repr=False)
-    reach: Annotated[Reach | None, _IF_ANY] = field(default=None, repr=False)
-    design: Annotated[dict[str, Design] | None, _IF_ANY] = field(default=None, repr=False)
-    identity: Identity | None = field(default=None, repr=False)
-    edits: list[Edit] = field(default_factory=list, repr=False)
-    versions: dict[str, str] = field(default_factory=dict, repr=False)
+    baselines: list[Baseline] = field(default_factory=list)
+    plain: Annotated[Baseline | None, _IF_ANY] = None
+    cycle: Annotated[Cycle | None, _IF_ANY] = None
+    reach: Annotated[Reach | None, _IF_ANY] = None
+    design: Annotated[dict[str, Design] | None, _IF_ANY] = None
+    identity: Identity | None = None
+    edits: list[Edit] = field(default_factory=list)
+    versions: dict[str, str] = field(default_factory=dict)
+    target_name: Annotated[str | None, _IF_ANY] = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result for {self.name}: verified {self.verified or 'not yet'}, predicted "
+            f"{self.predicted}; {len(self.warnings)} warnings>"
+        )
+
+    @property
+    def name(self) -> str:
+        """What the yields are of."""
+        return self.target_name or " or ".join(self.target)
 
     @property
     def unbeaten(self) -> list[str]:
@@ -387,22 +423,3 @@ class Check(Plain):
     @property
     def disk_mb(self) -> float:
         return sum(cost.disk_mb for cost in self.costs)
-
-
-@dataclass(frozen=True)
-class Status(Plain):
-    """How far a run has come.
-
-    `state` is `running`, `finished`, `stopped` or `imported`, and `round` counts from 0.
-    `predicted` is the latest round's best yield according to its model, unchecked by simulation.
-    """
-
-    state: str
-    round: int | None
-    nodes: int
-    sampled_time: float
-    planned_time: float
-    budget_time: float | None
-    predicted: float | None
-    verified: float | None
-    stop_reason: str | None

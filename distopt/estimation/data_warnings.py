@@ -41,7 +41,10 @@ def data_gaps(
             "With model.learn = false they would."
         )
     if short := dataset.too_short(local.lag_frames) - bare:
-        notes.append(f"{short:,} trajectories are shorter than the lag, and were skipped.")
+        notes.append(
+            f"{short:,} trajectories are shorter than the lag, and were skipped. A shorter "
+            "lag would use them."
+        )
     if lost:
         notes.append(
             f"{sum(loss.trajectories for loss in lost):,} sampled trajectories were lost, so the "
@@ -59,6 +62,6 @@ def data_gaps(
     if empty := [node for node in dataset.nodes[expected] if tuple(node) not in visited]:
         notes.append(
             f"{len(empty)} nodes have no data, first {domain.describe(empty[0])}. Around them the "
-            "model only guesses."
+            "model only guesses, so simulate there."
         )
     return notes

@@ -146,7 +146,8 @@ class Fit:
             far = np.linalg.norm(self.domain.offsets(actual, self.domain.project(actual)), axis=1)
             if far.max() > _NOTABLE_DISTANCE:
                 return [
-                    "The apparatus may take the protocol out of the feasibility set, to "
+                    "The apparatus may take the protocol out of the feasibility set, where "
+                    "there are no data, to "
                     f"{self.domain.describe(actual[far.argmax()])}. The model takes the nearest "
                     "point inside, so it may overrate the worst yield. Sample there."
                 ]

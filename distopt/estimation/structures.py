@@ -143,7 +143,10 @@ class Structures:
         `trajectories` is the number that the campaign will begin with.
         """
         if frames >= 200 and states > frames / 2:
-            yield "Nearly every frame has a state of its own. A Markov model needs coarser ones."
+            yield (
+                "Nearly every frame has a state of its own. A Markov model needs coarser ones. "
+                + FEWER_STATES
+            )
 
     def start_warnings(self, dataset: Any, local: Any) -> Iterator[str]:
         """Says if the trajectories' own start is a mixture that the user may not mean."""

@@ -25,6 +25,7 @@ PROTOCOL = "protocol.csv"
 PROTOCOL_RECORD = "protocol.json"
 STEPS = "steps.csv"
 REPORT = "report.html"
+PROGRESS = "progress.html"
 EARLIER = "results"
 
 
@@ -71,7 +72,7 @@ def write_answer(folder: Path, tables: dict[str, str], summary: dict[str, Any]) 
 
     The JSON comes last, so the tables are there whenever it is.
     """
-    for name in (STEPS, REPORT):  # they tell of an earlier answer
+    for name in (STEPS, REPORT, PROGRESS):  # they tell of an earlier answer
         (folder / name).unlink(missing_ok=True)
     for name, text in tables.items():
         write_text(folder / name, text)

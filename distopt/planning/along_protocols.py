@@ -101,25 +101,29 @@ class AlongProtocols(Planner):
                 runs = f"{fresh.replicas:,} boxes, worth {int(fresh.outcomes):,} single runs,"
             doubts["untried"] = (
                 f"{runs} have tested the protocol while it was optimized, and sampling.trial asks "
-                f"for {max(self._trial_size, 1):,}."
+                f"for {max(self._trial_size, 1):,}. A larger budget would test it further."
             )
         if self.contradictions:
             latest = self.region.held_out(self._latest(1))
             doubts["contradicted"] = (
                 f"The last {latest.replicas:,} runs near the protocol gave "
                 f"{yield_text(latest.observed)}, where the model had forecast "
-                f"{yield_text(latest.predicted)}. Its states may have memory at this lag."
+                f"{yield_text(latest.predicted)}. Its states may have memory at this lag, which "
+                "`distopt check-lag` tests."
             )
         if promising := [rival for rival in self._rivals if self._promises_more(rival)]:
             (promise,) = self.study.fit.final_yields(self.solution.problem, promising[:1])
-            doubts["rival"] = f"An untried protocol promises {yield_text(promise)}."
+            doubts["rival"] = (
+                f"An untried protocol promises {yield_text(promise)}. A larger budget would try it."
+            )
             if not any(promising[0] is each for each in self.solution.beyond):
                 doubts["rival"] += " It is among `optima` in result.json."
         if self._presses_on_the_edge:
             doubts["edge"] = ""  # every result says so itself
         if (reach := self._constant_reach) > _ROUGHER * self.sampling.precision:
             doubts["constant"] = (
-                f"The best constant's predicted interval reaches {reach:.2g} each way."
+                f"The best constant's predicted interval reaches {reach:.2g} each way, so a better "
+                "constant may exist. A larger budget would show."
             )
         return doubts
 

@@ -30,7 +30,8 @@ def advise(planner: Planner, room: Room, predicted: Yield | None = None) -> Advi
     reach = max(planner.reach, (predicted.high - predicted.low) / 2 if predicted else 0)
     if reach > planner.sampling.precision:
         doubts["imprecise"] = (
-            f"The predicted interval reaches {reach:.2g} each way, over sampling.precision."
+            f"The predicted interval reaches {reach:.2g} each way, which is wider than "
+            "sampling.precision. A larger budget narrows it."
         )
     sentences = [*filter(None, doubts.values())]
     if doubts.keys() <= planner.incurable:

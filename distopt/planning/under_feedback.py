@@ -79,14 +79,18 @@ class UnderFeedback(Planner):
             doubts["contradicted"] = (
                 f"The last {latest.replicas:,} runs under a policy gave "
                 f"{yield_text(latest.observed)}, where the model had forecast "
-                f"{yield_text(latest.predicted)}. Its states may have memory at this lag."
+                f"{yield_text(latest.predicted)}. Its states may hide slow motion, so try "
+                "finer ones."
             )
         if (bold := self._bold[1].path.yields[-1]) > promised + precision / 2:
-            doubts["rival"] = f"An untried policy promises {yield_text(bold)}."
+            doubts["rival"] = (
+                f"An untried policy promises {yield_text(bold)}. A larger budget would try it."
+            )
         lost = self.solution.path.path.probabilities[-1] * ~self.solution.problem.target
         if self._unexplored.mean(axis=0) @ lost > precision:
             doubts["unexplored"] = (
-                "The states in which the policy fails have not been tried throughout the bounds."
+                "The states in which the policy fails have not been tried throughout the bounds, "
+                "so a larger budget may find a way out of them."
             )
         return doubts
 

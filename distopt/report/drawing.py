@@ -1,5 +1,8 @@
 """What all figures share. They need no display and touch no global state."""
 
+import io
+import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ GREY = "#666666"
 PALETTE = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#6a3d9a", "#999999")
 #: In inches. The lettering of a figure this wide can still be read on a phone.
 WIDTH = 5.6
+UNLISTED = "_unlisted: "
 
 
 def new_figure(
@@ -22,12 +26,29 @@ def new_figure(
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
+    vars(figure)["_repr_png_"] = partial(rendered, figure, "png", 120)  # for notebooks
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:  # long times have long numbers
         ax.locator_params("x", nbins=6 if columns == 1 else 4)
         if columns > 1:
             ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     return figure, axes
+
+
+def rendered(figure: Any, format: str, dpi: int = 200) -> bytes:
+    """A figure as PNG, PDF or SVG. The last two keep its text as text."""
+    from matplotlib import rc_context
+
+    image = io.BytesIO()
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "distopt", "pdf.fonttype": 42}
+    undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+    with rc_context(style), warnings.catch_warnings():
+        if (
+            format == "svg"
+        ):  # the viewer sets the text, and has letters that Matplotlib's font lacks
+            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(image, format=format, dpi=dpi, metadata=undated.get(format))
+    return image.getvalue()
 
 
 def new_panels(count: int, columns: int, height: float, extra: float = 0) -> tuple[Any, Any]:
@@ -55,6 +76,11 @@ def plain(text: str, most: int = 24) -> str:
     return text.replace("$", r"\$")
 
 
+def unlisted(name: str) -> str:
+    """A label that names a series in a figure's table of data, but not in its legend."""
+    return UNLISTED + name
+
+
 def axis_scale(domain: Domain, j: int) -> str:
     """Matplotlib's name for the scale of a parameter."""
     return "log" if np.broadcast_to(domain.log, len(domain.names))[j] else "linear"
@@ -67,3 +93,18 @@ def draw_protocol(axes: Any, protocol: Protocol) -> None:
         ax.stairs(values, edges, baseline=None, color=BLUE, linewidth=2, label="optimized")
         ax.set_ylabel(plain(name))
     axes[-1].set_xlabel("time")
+
+
+def panel_for_each(count: int, **options: Any) -> tuple[Any, Any]:
+    """A new figure with a time axis for each of `count` parameters, in two columns if over four."""
+    columns = 1 if count <= 4 else 2
+    rows = -(-count // columns)
+    figure, axes = new_figure(
+        rows, columns, (WIDTH, 1.4 + 1.3 * rows / columns**0.4), sharex=True, **options
+    )
+    for ax in axes.flat[count:]:
+        ax.remove()
+    for ax in axes.flat[count - columns : count]:
+        ax.set_xlabel("time")
+        ax.tick_params(labelbottom=True)
+    return figure, axes.flat[:count]

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from distopt.data.results import Yield
 from distopt.errors import InputError, users_code
+from distopt.report.answers import design_figure, protocol_figure, result_yield_figure
 from distopt.report.drawing import (
     BLUE,
     GREY,
     ORANGE,
     PALETTE,
     WIDTH,
-    axis_scale,
-    draw_protocol,
     legend_below,
     new_figure,
     new_panels,
+    panel_for_each,
     plain,
+    unlisted,
 )
 from distopt.report.findings import Findings
 from distopt.report.flows import flow_figure
@@ -41,50 +41,17 @@ class Figures:
 
     def protocol(self) -> Any:
         """Plots each parameter of the optimized protocol over time, beside the best constant."""
-        protocol = self._result.protocol
-        figure, axes = _panel_for_each(len(protocol.names))
-        draw_protocol(axes, protocol)
-        domain = self._findings.study.domain
-        constant = self._findings.constant
-        low = domain.moved(domain.lower, -domain.extent / 15)
-        high = domain.moved(domain.upper, domain.extent / 15)
-        for j, (ax, value) in enumerate(zip(axes, constant, strict=True)):
-            ax.set_yscale(axis_scale(domain, j))
-            if low[j] < high[j]:  # the whole range, so that a ripple looks like one
-                ax.set_ylim(low[j], high[j])
-            ax.axhline(value, color=ORANGE, linestyle="--", label="best constant")
-            ax.set_xlim(0, protocol.duration)
-            if self._result.plain:
-                actual = self._findings.explainers["optimized"].path.values[:, j]
-                edges = np.append(protocol.times, protocol.duration)
-                if not np.allclose(actual, protocol.values[:, j]):
-                    ax.plot(
-                        np.convolve(edges, [0.5, 0.5], "valid"),
-                        actual,
-                        color="black",
-                        linewidth=1,
-                        label="actual",
-                    )
-                ideal = self._result.plain.protocol.values[:, j]
-                ax.stairs(
-                    ideal,
-                    edges,
-                    baseline=None,
-                    color=GREY,
-                    linestyle=":",
-                    label="for an ideal apparatus",
-                )
-        legend_below(figure, max(axes, key=lambda ax: len(ax.lines)), 2)
-        return figure
+        findings = self._findings
+        actual = findings.explainers["optimized"].path.values if self._result.plain else None
+        return protocol_figure(self._result, findings.study.domain, actual)
 
     def yields(self) -> Any:
         """The simulated and the predicted yield over time, with their 95% bands."""
-        result = self._result
-        both = {
-            "optimized": (result.verified, result.predicted),
-            "constant": (result.constant.verified, result.constant.predicted),
-        }
-        return yield_figure(both, self._findings.study.config.target_name)
+        return result_yield_figure(self._result, self._findings.study.config.yield_name)
+
+    def design(self) -> Any:
+        """The best predicted yield against each design parameter."""
+        return design_figure(self._result, self._findings.study.domain)
 
     def cluster_sizes(self) -> Any:
         """Plots a box's mass in clusters of each size, under the protocol and the best constant."""
@@ -102,7 +69,10 @@ class Figures:
             times = np.arange(len(mass.shares)) * protocol.interval
             layers = mass.shares.T[::-1]
             shades = colours(np.arange(len(layers))[::-1])
-            ax.stackplot(times, layers, colors=shades, edgecolor="white", linewidth=0.3)
+            sizes = [f"size {n}" for n in range(len(layers), 0, -1)]
+            ax.stackplot(
+                times, layers, labels=sizes, colors=shades, edgecolor="white", linewidth=0.3
+            )
             ax.set(ylabel="share of the subunits", xlim=(0, protocol.duration), ylim=(0, 1))
             ax.set_title(f"{name}, {mass.source}", size="medium")
         axes[-1, 0].set_xlabel("time")
@@ -140,10 +110,15 @@ class Figures:
             for k, (name, colour) in enumerate(zip(names, colours, strict=True)):
                 upper.plot(times, course.populations[:, k], color=colour, label=plain(name, 30))
                 if course.counted is not None:
-                    upper.scatter(times[shown], course.counted[shown, k], 9, colour, clip_on=False)
+                    dots = times[shown], course.counted[shown, k], 9, colour
+                    upper.scatter(*dots, clip_on=False, label=unlisted(f"{name}, verified"))
                 if k < len(names) - 1:
                     lower.stairs(
-                        course.inflows[:, k] / protocol.interval, times, baseline=None, color=colour
+                        course.inflows[:, k] / protocol.interval,
+                        times,
+                        baseline=None,
+                        color=colour,
+                        label=unlisted(f"{title}: {name}"),
                     )
             upper.set_title(title, size="medium")
             lower.set(xlabel="time", xlim=(0, times[-1]))
@@ -158,7 +133,7 @@ class Figures:
         protocol = self._result.protocol
         if not losses:
             raise InputError("No parameter may vary, so no error has a cost.")
-        figure, axes = _panel_for_each(len(losses), sharey=True)
+        figure, axes = panel_for_each(len(losses), sharey=True)
         edges = np.append(protocol.times, protocol.duration)
         for ax, (name, loss) in zip(axes, losses.items(), strict=True):
             ax.axhline(0, color=GREY, linewidth=0.5)
@@ -201,7 +176,13 @@ class Figures:
         figure, axes = new_figure(1 + bool(solved), 1, (WIDTH, 4.6 if solved else 2.4), sharex=True)
         upper = axes[0, 0]
         lower = axes[-1, 0]
-        lower.bar([cost.number for cost in rounds], [cost.time for cost in rounds], 0.6, color=GREY)
+        lower.bar(
+            [cost.number for cost in rounds],
+            [cost.time for cost in rounds],
+            0.6,
+            color=GREY,
+            label=unlisted("simulated time"),
+        )
         lower.set(xlabel="round", ylabel="simulated time", xlim=(-0.6, len(rounds) - 0.4))
         lower.locator_params("x", integer=True, min_n_ticks=1)
         if not solved:
@@ -212,30 +193,14 @@ class Figures:
         if verified:
             style = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
             upper.axhspan(verified.low, verified.high, label="final protocol, verified", **style)
-        if trials := {cost.number: cost.trial.observed for cost in rounds if cost.trial}:
-            upper.plot(list(trials), list(trials.values()), "x", color="black", label="trial run")
-        upper.set(ylabel="yield", ylim=(0, 1.1 * upper.get_ylim()[1]))
+        if tests := {cost.number: cost.test.simulated for cost in rounds if cost.test}:
+            upper.plot([*tests], [*tests.values()], "x", color="black", label="simulated near it")
+        upper.set(ylabel="yield", ylim=(min(0, steady.min()), 1.1 * upper.get_ylim()[1]))
         legend_below(figure, upper, 2)
         return figure
 
 
-def yield_figure(both: Mapping[str, tuple[Yield | None, Yield]], target: str) -> Any:
-    """Plots the simulated and the predicted yield of two kinds of control, given by name."""
-    figure, (ax,) = new_panels(1, 1, 3.2, 0.6)
-    for (name, (verified, predicted)), colour in zip(both.items(), (BLUE, ORANGE), strict=True):
-        for kind, measure, line, shade in (
-            ("simulated", verified, "-", 0.28),
-            ("predicted", predicted, "--", 0.1),
-        ):
-            if measure:
-                ax.plot(measure.times, measure.curve, line, color=colour, label=f"{name}, {kind}")
-            if measure and measure.band:
-                ends = np.transpose(measure.band)
-                ax.fill_between(measure.times, *ends, color=colour, alpha=shade, linewidth=0)
-    ax.set(xlabel="time", ylabel=f"yield of {plain(target)}")
-    ax.set(xlim=(0, predicted.times[-1]), ylim=(0, None))
-    legend_below(figure, ax, 2)
-    return figure
+FIGURES = [name for name in vars(Figures) if not name.startswith("_")]
 
 
 def _snapshots(frames: Mapping[int, Any], names: list[str]) -> Any:
@@ -245,18 +210,3 @@ def _snapshots(frames: Mapping[int, Any], names: list[str]) -> Any:
     for ax, number in zip(axes, frames, strict=True):
         ax.set_title(plain(names[number], 22), size="small")
     return figure
-
-
-def _panel_for_each(count: int, **options: Any) -> tuple[Any, Any]:
-    """A new figure with a time axis for each of `count` parameters, in two columns if over four."""
-    columns = 1 if count <= 4 else 2
-    rows = -(-count // columns)
-    figure, axes = new_figure(
-        rows, columns, (WIDTH, 1.4 + 1.3 * rows / columns**0.4), sharex=True, **options
-    )
-    for ax in axes.flat[count:]:
-        ax.remove()
-    for ax in axes.flat[count - columns : count]:
-        ax.set_xlabel("time")
-        ax.tick_params(labelbottom=True)
-    return figure, axes.flat[:count]

@@ -12,12 +12,14 @@ import numpy as np
 from distopt.analysis.explaining import Explainer
 from distopt.analysis.pathways import Route, main_routes, net_flux
 from distopt.arrays import Floats, tidy_time
+from distopt.campaign.progress import forecast_tests
 from distopt.control.constant import constant_yields
 from distopt.control.problem import Problem
 from distopt.control.sweeps import menu_size
 from distopt.data.explanations import Losses
 from distopt.data.results import Result
-from distopt.data.rounds import Format1Trial, Outcome
+from distopt.data.rounds import Outcome
+from distopt.data.status import ForecastTest
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError
 from distopt.estimation.learning import mean_features
@@ -102,7 +104,7 @@ class Slice:
 class RoundCost:
     """What one round cost and found.
 
-    `outcome` and `trial` are None where the round had none, or had another goal.
+    `outcome` and `test` are None where the round had none, or had another goal.
     """
 
     number: int
@@ -110,7 +112,7 @@ class RoundCost:
     time: float
     core_hours: float
     outcome: Outcome | None
-    trial: Format1Trial | None
+    test: ForecastTest | None
 
 
 @dataclass(frozen=True)
@@ -256,6 +258,11 @@ class Findings:
         if not store or not self.result.sampled_time:
             raise InputError("No simulation was spent on this model.")
         history = store.history()
+        assert self.study.states
+        every = forecast_tests(
+            self.study.config, store, self.study.states, self.study.history.paid().plans
+        )
+        tests = {test.round: test for test in every}
         for plan in self.study.history.plans:
             trials = [trial for number, trial in history.trials if number == plan.round]
             outcomes = store.outcomes(plan.round)
@@ -276,7 +283,7 @@ class Findings:
                     ),
                     core_hours=seconds / 3600,
                     outcome=own[-1] if own else None,
-                    trial=trials[-1] if trials and own and own == outcomes else None,
+                    test=tests.get(plan.round) if own and own == outcomes else None,
                 )
             )
         return rounds

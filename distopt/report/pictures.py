@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from distopt.arrays import Integers
 from distopt.config import build
 from distopt.control.objective import Path
 from distopt.errors import InputError, users_code
 from distopt.study.study import Study
+from distopt.systems.bonds import BondRule
 
 
 def group_pictures(study: Study, groups: Sequence[Integers], path: Path) -> dict[int, Any]:
@@ -26,7 +29,18 @@ def group_pictures(study: Study, groups: Sequence[Integers], path: Path) -> dict
     if not any(frame is not None for frame in frames.values()):
         cause = "the system draws none" if frames else "no snapshots of them were saved"
         raise InputError(f"There are no pictures of states, since {cause}.")
-    return {number: frame for number, frame in frames.items() if frame is not None}
+    return {n: _with_bonds(frame, rule) for n, frame in frames.items() if frame is not None}
+
+
+def _with_bonds(frame: Any, rule: BondRule | None) -> Any:
+    """A frame that has no bonds of its own, with those that the bond rule finds."""
+    with suppress(InputError):  # the picture leaves out the sites
+        if rule and not frame.bonds.N:
+            pairs = np.unique(np.sort(np.hstack(rule.touching(frame)).T), axis=0)
+            frame.bonds.group = pairs[pairs[:, 0] != pairs[:, 1]]
+            frame.bonds.N = len(frame.bonds.group)
+            frame.bonds.types = ["contact"]
+    return frame
 
 
 def feature_names(study: Study, count: int) -> Sequence[str]:

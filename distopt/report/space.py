@@ -18,6 +18,7 @@ from distopt.report.drawing import (
     new_figure,
     new_panels,
     plain,
+    unlisted,
 )
 from distopt.report.findings import Findings, Slice
 
@@ -31,9 +32,10 @@ def space_figure(findings: Findings) -> Any:
     if len(slices[0].axes) == 1:
         return _line(findings, slices[0])
     figure, axes = new_panels(len(slices), 2, 4.2 if len(slices) == 1 else 2.3, 1.2)
-    top = max(float(plane.yields.max()) for plane in slices)
+    yields = np.array([plane.yields for plane in slices])
+    span = float(yields.min(initial=0)), float(yields.max())
     for ax, plane in zip(axes, slices, strict=True):
-        image = _plane(ax, findings, plane, top)
+        image = _plane(ax, findings, plane, span)
         nodes = _nodes(ax, findings, plane.axes)
     place = {"ax": list(axes), "location": "top", "aspect": 40, "shrink": 0.9}
     figure.colorbar(image, label="predicted yield of a constant protocol", **place)
@@ -42,7 +44,7 @@ def space_figure(findings: Findings) -> Any:
     return figure
 
 
-def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
+def _plane(ax: Any, findings: Findings, plane: Slice, span: tuple[float, float]) -> Any:
     domain = findings.study.domain
     axes = list(plane.axes)
     x, y = plane.axes
@@ -53,7 +55,8 @@ def _plane(ax: Any, findings: Findings, plane: Slice, top: float) -> Any:
     yields = RegularGridInterpolator(plane.ticks, plane.yields)(fine)
     shown = np.where(domain.contains(points), yields, np.nan).reshape(_PIXELS, _PIXELS).T
     ax.set(xscale=axis_scale(domain, x), yscale=axis_scale(domain, y))
-    image = ax.pcolormesh(*pixels, shown, shading="nearest", vmin=0, vmax=top, rasterized=True)
+    image = ax.pcolormesh(*pixels, shown, shading="nearest", clim=span, rasterized=True)
+    image.set_label(unlisted(f"yield of a constant, with {domain.names[x]} as x"))
     path = findings.result.protocol.values[:, axes]
     ax.plot(*path.T, color="white", linewidth=3.2, clip_on=False, zorder=4)
     ax.plot(*path.T, ".-", color=_PATH, markersize=4, clip_on=False, zorder=4, label="protocol")
@@ -77,14 +80,20 @@ def _line(findings: Findings, line: Slice) -> Any:
     upper, lower = axes[:, 0]
     points = np.tile(findings.constant, (len(ticks), 1))
     points[:, j] = ticks
-    upper.plot(ticks, np.where(domain.contains(points), line.yields, np.nan), color=BLUE)
-    best = findings.constant[j], findings.result.constant.predicted.value
+    upper.plot(
+        ticks,
+        np.where(domain.contains(points), line.yields, np.nan),
+        color=BLUE,
+        label=unlisted("constant"),
+    )
+    best = findings.constant[j], np.interp(findings.constant[j], ticks, line.yields)
     upper.scatter(*best, 170, ORANGE, marker="*", label="best constant", zorder=5, **_OUTLINED)
-    upper.set(ylabel="predicted yield\nof a constant protocol", ylim=(0, 1.1 * upper.get_ylim()[1]))
+    limits = min(0, line.yields.min()), 1.1 * upper.get_ylim()[1]
+    upper.set(ylabel="predicted yield\nof a constant protocol", ylim=limits)
     _round_bar(figure, _nodes(upper, findings, line.axes), [upper, lower])
     edges = np.append(protocol.times, protocol.duration)
     style = {"orientation": "horizontal", "baseline": None, "color": _PATH, "linewidth": 2}
-    lower.stairs(protocol.values[:, j], edges, **style)
+    lower.stairs(protocol.values[:, j], edges, label=unlisted("protocol"), **style)
     lower.set(xlabel=plain(domain.names[j]), ylabel="time in the protocol", ylim=(0, edges[-1]))
     lower.set(xscale=axis_scale(domain, j), xlim=_view(findings, j))
     legend_below(figure, upper, 2)

@@ -104,6 +104,7 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
         design=design_profiles(study, problem, best, yields[chosen].value, run),
         identity=study.identity,
         versions=versions(),
+        target_name=study.config.yield_name,
     )
 
 
@@ -132,7 +133,7 @@ def _warnings(
     if mention_edges and any(optimum.objective > least for optimum in solution.beyond):
         warnings.append(
             "The protocol is held back by the data: the model promises more under conditions that "
-            "no run has met. More runs along protocols would show."
+            "no run has met. `distopt run` with a larger budget would test that."
         )
     if best.stop_reason == "iterations":
         warnings.append("The optimizer was still climbing. Raise optimizer.max_iterations.")

@@ -13,7 +13,11 @@ def with_physics(result: Result, store: RunStore) -> Result:
     if not (physics := stored_physics(store.header)):
         return result
     assert result.identity
-    notes = [f"The run has gone on through an accepted edit of {edit}." for edit in physics.edits]
+    notes = [
+        f"The run has gone on through an accepted edit of {edit}. If that changed the dynamics, "
+        "sample anew in another folder."
+        for edit in physics.edits
+    ]
     return replace(
         result,
         identity=replace(result.identity, physics=physics.digest),
@@ -26,7 +30,10 @@ def with_verdict(result: Result) -> Result:
     """The result, with warnings if it misses `goal.reach` or does not clearly beat a constant."""
     doubts = []
     if "constant" in result.unbeaten:
-        doubts.append("The gain over the best constant protocol is not significant.")
+        doubts.append(
+            "The gain over the best constant protocol is not significant. A constant may be all "
+            "that you need. To resolve a small gain, raise the budget and verification.replicas."
+        )
     found = result.verified or result.predicted
     found = found.worst or found
     if result.reach and (result.reach.time is None or found.high < result.reach.value):

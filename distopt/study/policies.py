@@ -222,7 +222,10 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
     predicted = corrected(solution.path.predicted(run))
     warnings = [*study.edge_warnings(solution.path.path.values), *predicted.warnings]
     if len(solution.problem.terms) > 1:
-        warnings.append("The policy maximizes the final yield, and ignores the other terms.")
+        warnings.append(
+            "The policy maximizes the final yield, and ignores the other terms of the "
+            "objective. Remove those to compare it with the protocol on equal terms."
+        )
     rules, by_rules = solution.policies.rules(solution.policy)
     sighted = None
     if build.sees_less(study.config):

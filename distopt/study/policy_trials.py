@@ -106,7 +106,7 @@ def calibrated(
     # A policy has several attempts only after the model has been shown wrong.
     alike = [trial for trial in trials if trial.attempts > 1 and attempts > 1]
     # The first trial tests a policy that was chosen before any policy had run.
-    tested = pooled(alike or trials[max(len(trials) // 2, 1) :])
+    tested = pooled(alike[len(alike) // 2 :] or trials[max(len(trials) // 2, 1) :])
     if not (alike or tested.contradicts(precision)):
         return predicted
     ends = wilson(np.array(tested.observed), np.array(tested.replicas)).ravel()

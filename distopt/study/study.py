@@ -160,8 +160,9 @@ class Study:
             return []
         return [
             f"The protocol presses on the edge of the feasibility set in {len(near)} of "
-            f"{len(values)} intervals, first at {self.domain.describe(near[0])}. Nodes beyond it "
-            "may give a better one."
+            f"{len(values)} intervals, first at {self.domain.describe(near[0])}. That is as far as "
+            "the data reach. `distopt run` with a larger budget samples beyond, and may find "
+            "a better one."
         ]
 
 

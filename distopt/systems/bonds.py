@@ -94,23 +94,30 @@ class BondRule:
         numbers[subunits] = np.arange(len(subunits))
         return numbers[whole], firsts[subunits]
 
+    def touching(self, frame: Any) -> list[Integers]:
+        """For each kind of bond, the particles that are within its distance, as (2, pairs)."""
+        cell = cell_of(frame.configuration)
+        names, kinds = _types(frame.particles)
+        places = np.asarray(frame.particles.position, float)[:, : len(cell)]
+        if not np.isfinite(places).all():
+            raise InputError("A frame has positions that are NaN or infinite. Did it blow up?")
+        found = []
+        for first, second, within in self.bonds:
+            ones, others = (np.flatnonzero(kinds == _index(n, names)) for n in (first, second))
+            i, j = neighbours(places[ones], places[others], cell, within)
+            found.append(np.array([ones[i], others[j]]))
+        return found
+
     def __call__(self, frame: Any, ever_sites: Flags | None = None) -> Clusters | Label:
         particles = frame.particles
-        cell = cell_of(frame.configuration)
         if particles.position is None:
             raise InputError("A frame has no positions, so no bond rule can label it.")
         names, kinds = _types(particles)
-        sites = {n: np.flatnonzero(kinds == _index(n, names)) for n in self.site_types()}
         is_site = self._is_site(particles) if ever_sites is None else ever_sites
         subunit, firsts = self._subunits(frame, is_site)
-        places = np.asarray(particles.position, float)[:, : len(cell)]
-        if not np.isfinite(places).all():
-            raise InputError("A frame has positions that are NaN or infinite. Did it blow up?")
         pairs = []
-        for first, second, within in self.bonds:
-            i, j = neighbours(places[sites[first]], places[sites[second]], cell, within)
-            a = subunit[sites[first][i]]
-            b = subunit[sites[second][j]]
+        for (first, second, _), sites in zip(self.bonds, self.touching(frame), strict=True):
+            a, b = subunit[sites]
             pairs.append(np.array([a, b])[:, a < b if first == second else a != b])
         members = components(len(firsts), np.hstack(pairs).T)
         counted = [members]

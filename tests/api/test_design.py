@@ -75,7 +75,9 @@ def test_a_campaign_never_changes_it_and_follows_the_start_that_it_sets(tmp_path
     study = open_study(*open_source(tmp_path, None))
     problem = pose(study)
     values = np.array([[0.3, 0.4], [0.5, 0.4], [0.6, 0.4]])
-    above, below = (Evaluation(study.model, problem, values + [0, s]).value for s in (1e-5, -1e-5))
+    above, below = (
+        Evaluation(study.model, problem, values + np.array([0, s])).value for s in (1e-5, -1e-5)
+    )
     slope = Evaluation(study.model, problem, values).gradient[:, 1].sum()
     assert problem.designed_start and slope == pytest.approx((above - below) / 2e-5, rel=1e-3)
 

@@ -1,12 +1,15 @@
-"""Results in plain words. Import it only once a command runs, as it brings in the numerics."""
+"""Results in plain words, for the terminal and for notebooks."""
 
 from collections import Counter
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
+
 from distopt.data.explanations import Explanation
 from distopt.data.policies import Feedback
-from distopt.data.results import STOP_REASONS, Check, Imported, Result, Status, Yield, yield_text
+from distopt.data.results import STOP_REASONS, Check, Imported, Result, Yield, yield_text
+from distopt.data.status import Status
 from distopt.data.studies import Estimate, LagCheck, Simplified, Sweep
 from distopt.interpolation.domain import point_text
 from distopt.markov.clusters import Clusters
@@ -15,11 +18,16 @@ from distopt.markov.trajectories import Observed
 
 _LISTED = 5
 _LISTED_LABELS = 12
+_LISTED_TIMES = 8
 
 
 @singledispatch
 def summary(answer: Any) -> list[str]:
     raise TypeError(f"{type(answer).__name__} has no summary")
+
+
+def with_warnings(answer: Any) -> list[str]:
+    return [*(f"Warning: {each}" for each in getattr(answer, "warnings", [])), *summary(answer)]
 
 
 def frame_text(frame: Observed) -> str:
@@ -54,8 +62,7 @@ def _worst(nominal: Yield | None) -> list[str]:
 @summary.register
 def _(result: Result) -> list[str]:
     lines = [
-        f"Yield of {' or '.join(result.target)} at time {result.protocol.duration:g}, "
-        f"for {result.source}",
+        f"Yield of {result.name} at time {result.protocol.duration:g}, for {result.source}",
         *_of_boxes(result.predicted),
         "Optimized protocol",
         *yields(result.predicted, result.verified),
@@ -63,7 +70,8 @@ def _(result: Result) -> list[str]:
         *yields(result.constant.predicted, result.constant.verified),
     ]
     for baseline in result.baselines[1:]:
-        lines += [f"Best {baseline.name} protocol", *yields(baseline.predicted, baseline.verified)]
+        lines.append(f"Best {baseline.name} protocol, {baseline.description}")
+        lines += yields(baseline.predicted, baseline.verified)
     if result.plain:
         lines.append("The best protocol for an ideal apparatus, on this one")
         lines += yields(result.plain.predicted, result.plain.verified)
@@ -74,6 +82,10 @@ def _(result: Result) -> list[str]:
             f"  {part}: {hold.duration:g} at {point_text(hold.values)}"
             for part, _, hold in cycle.program
         )
+    lines += (
+        f"The best design has {name} = {own.value:.4g}."
+        for name, own in (result.design or {}).items()
+    )
     lines += map(str, filter(None, [result.reach, *result.gains]))
     if result.unbeaten:
         lines.append(f"The gain over the best {' or '.join(result.unbeaten)} is not significant.")
@@ -161,11 +173,26 @@ def _(status: Status) -> list[str]:
         "Nodes": status.nodes,
         "Sampled time": f"{status.sampled_time:,.10g} of {status.planned_time:,.10g} planned "
         f"(budget: {budget})",
+        "Left": status.left,
         "Predicted yield": status.predicted and yield_text(status.predicted),
         "Verified yield": status.verified and yield_text(status.verified),
         "Stopped": status.stop_reason and STOP_REASONS[status.stop_reason],
     }
-    return [f"{name:<16} {value}" for name, value in rows.items() if value is not None]
+    lines = [f"{name:<16} {value}" for name, value in rows.items() if value is not None]
+    if protocol := status.protocol:
+        shown = np.unique(
+            np.linspace(0, len(protocol.values) - 1, _LISTED_TIMES).round().astype(int)
+        )
+        points = np.column_stack([protocol.times, protocol.values])[shown].tolist()
+        lines.append("The best protocol so far, at some times:")
+        lines += table([dict(zip(("time", *protocol.names), row, strict=True)) for row in points])
+    if status.tests:
+        lines.append("The runs that have tested it, and what the model had forecast for them:")
+    return lines + [
+        f"  {test.stage}: {yield_text(test.simulated)} in {test.finished:,} of {test.planned:,} "
+        f"runs, against a forecast of {yield_text(test.forecast)}"
+        for test in status.tests
+    ]
 
 
 def table(rows: list[dict[str, float]]) -> list[str]:
@@ -228,6 +255,7 @@ def _(feedback: Feedback) -> list[str]:
         f"In brief, for a predicted {yield_text(feedback.rules_predicted)}, follow the first rule "
         "that fits",
         *rules,
+        *filter(None, [feedback.attempts_text]),
         "With feedback",
         *yields(feedback.predicted, feedback.verified),
         *([] if cost is None else [f"  Full sight would add {yield_text(cost)}, as predicted."]),
