@@ -1,7 +1,8 @@
-"""Whole commands, beside those of another version. Usage: commands.py CLONE FOLDER [COMMAND...]
+"""Times whole commands. Usage: commands.py FOLDER [COMMAND...]
 
-CLONE holds that version, and FOLDER keeps the runs. The commands are `optimize` at the paper's
-scale, `cones` (optimize for three quarters of the duration), `feedback` on the cones, and `demo`.
+FOLDER keeps the runs. The commands are `optimize` at the paper's scale, `cones` (optimize for three
+quarters of the duration), `feedback` on the cones, and `demo`. With DISTOPT_BASELINE, the folder of
+another version, that one takes turns with this.
 Each version first runs a small job, to compile its code. With ONE_PROCESS set, they do without Ray.
 """
 
@@ -90,7 +91,7 @@ def cones(homes, folder):
 
 def feedback(homes, folder):
     for *cells, result in on_the_cones(
-        homes, folder, "feedback", "--replicas=0", small=["--points=4"]
+        homes, folder, "feedback", "--replicas=0", "--trials=0", small=["--points=4"]
     ):
         row("feedback", *cells, f"predicted {result['predicted']['yield']:.4f}")
 
@@ -106,7 +107,7 @@ def demo(homes, folder):
 
 
 if __name__ == "__main__":
-    other, place = (Path(each).absolute() for each in sys.argv[1:3])
+    homes = [*filter(None, [os.environ.get("DISTOPT_BASELINE")]), Path(distopt.__file__).parents[1]]
     commands = {each.__name__: each for each in (optimize, cones, feedback, demo)}
-    for name in sys.argv[3:] or commands:
-        commands[name]([other, Path(distopt.__file__).parents[1]], place)
+    for name in sys.argv[2:] or commands:
+        commands[name]([Path(home).absolute() for home in homes], Path(sys.argv[1]).absolute())

@@ -38,7 +38,10 @@ class Sampler(Worker):
         segment = replace(job.segment, device=self.device)
         answer = attempt(self.system, replace(job, segment=segment))
         if isinstance(answer, Failure) and answer.cause.startswith(_MISSING):
-            hint = "Workers get only the files and modules that resources.ship lists."
+            hint = (
+                "If it is a file or a module of yours, workers get it only if resources.ship "
+                "lists it."
+            )
             return replace(answer, cause=f"{answer.cause.rstrip('.')}. {hint}")
         return answer
 

@@ -58,11 +58,7 @@ class Probes:
         try:
             progress("Timing", 0, 1)
             self._lengthen(seconds)
-            job = replace(
-                self._job(self._centre),
-                snapshots=self._config.sampling.snapshots,
-                describe=self._config.model.learn is not False,
-            )
+            job = replace(self._job(self._centre), snapshots=self._config.sampling.snapshots)
             sample, again = self._need([job, job])
             progress("Trying the corners of the bounds", 0, 1)
             problems, corners = self._corners()
@@ -157,9 +153,10 @@ class Probes:
         rows = np.broadcast_to(point, (self._frames, len(self._centre)))
         schedule = build.complete(self._config, self._system.parameters, rows)
         segment = Segment(schedule, self._scheduler.lengths.frame_time, self._stream + stream)
+        describe = self._config.model.learn is not False
         if replicas is None:
-            return Job(self._count, self._start, segment, refresh=True)
-        return Job(len(replicas), replicas, segment)
+            return Job(self._count, self._start, segment, refresh=True, describe=describe)
+        return Job(len(replicas), replicas, segment, describe=describe)
 
     def _try(self, jobs: Sequence[Job]) -> list[SampledSegment | Failure]:
         for number, job in enumerate(jobs):

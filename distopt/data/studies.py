@@ -148,20 +148,19 @@ class Simplified:
 class Departure:
     """Where a model misses the data: the population of some `states` at a `time`.
 
-    The runs were at or near the `parameters`. Those are None for the boxes of a whole run.
+    The runs were at or near the `parameters`.
     """
 
-    parameters: dict[str, float] | None
+    parameters: dict[str, float]
     time: float
     states: str
     sampled: float
     predicted: float
 
     def __str__(self) -> str:
-        where = f"Near {point_text(self.parameters)}" if self.parameters else "In the boxes"
         return (
-            f"{where}, {self.states} has {self.sampled:.2f} at time {self.time:g}, and the model "
-            f"{self.predicted:.2f}."
+            f"Near {point_text(self.parameters)}, {self.states} has {self.sampled:.2f} at time "
+            f"{self.time:g}, and the model {self.predicted:.2f}."
         )
 
 

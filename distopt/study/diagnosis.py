@@ -37,9 +37,10 @@ def diagnose(study: Study) -> LagCheck:
     check = judge_lag(study)
     fit = study.sampled_fit
     curves = fit.lag_checker.by_region(*_question(study), study.domain.spread(_REGIONS))
+    assert curves.points is not None
     departures = [
         Departure(
-            None if curves.points is None else study.domain.named(curves.points[group]),
+            study.domain.named(curves.points[group]),
             tidy_time(time * check.lag),
             check.names[states],
             float(curves.sampled[group, time, states]),

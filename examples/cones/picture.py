@@ -1,8 +1,10 @@
 """Draws the protocol, the yield and the two commonest end states of a run.
 
 Usage: picture.py RUN FILE [PUBLISHED.csv]. The last is the paper's protocol, to draw beside it.
+The yield with feedback is that of feedback/result.json.
 """
 
+import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -19,8 +21,8 @@ from distopt.study.study import open_study
 
 result, config, store = stored_result(Path(sys.argv[1]), None)
 findings = Findings(result, open_study(config, store, last_round=result.rounds - 1))
-figure = Figure(figsize=(8, 3.9), layout="constrained")
-axes = figure.subplot_mosaic("P0;Y1", width_ratios=(4, 1))
+figure = Figure(figsize=(8, 4.8), layout="constrained")
+axes = figure.subplot_mosaic("P0;Y1", width_ratios=(4, 1), height_ratios=(2, 3))
 
 protocol, ax = result.protocol, axes["P"]
 edges = np.append(protocol.times, protocol.duration)
@@ -34,14 +36,29 @@ ax.set(ylabel="well depth (kT)", xlim=edges[[0, -1]], ylim=(1, 2), xticklabels=[
 ax.legend(frameon=False, ncols=4, loc="upper center", fontsize="small")
 
 ax = axes["Y"]
-for name, found, colour in (("protocol", result, BLUE), ("best constant", result.constant, GREY)):
-    times, verified = found.verified.times, found.verified
-    ax.plot(times, verified.curve, color=colour, label=f"{name}, {verified.replicas} replicas")
-    ax.fill_between(times, *np.transpose(verified.band), color=colour, alpha=0.15, linewidth=0)
-    ax.plot(times, found.predicted.curve, "--", color=colour)
+stored = result.to_dict()
+steered = json.loads(Path(__file__).with_name("feedback").joinpath("result.json").read_text())
+for name, found, colour, in_the_paper in (
+    ("feedback", steered, PALETTE[2], None),
+    ("protocol", stored, BLUE, 0.55),
+    ("best constant", stored["constant"], GREY, 0.22),
+):
+    verified = found["verified"]
+    times = verified["times"]
+    ax.plot(times, verified["curve"], color=colour, label=f"{name}, {verified['replicas']} runs")
+    ax.fill_between(times, *np.transpose(verified["band"]), color=colour, alpha=0.15, linewidth=0)
+    ax.plot(times, found["predicted"]["curve"], "--", color=colour)
+    ax.plot(times[-1], in_the_paper, "D", color=colour, mec="black", clip_on=False, zorder=5)
 ax.plot([], "k--", label="predicted")
+ax.plot([], "D", color="white", mec="black", label="the paper")
 ax.set(xlabel="time", ylabel="yield", xlim=edges[[0, -1]], ylim=(0, 1))
-ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
+figure.legend(
+    *ax.get_legend_handles_labels(),
+    frameon=False,
+    ncols=5,
+    loc="outside lower center",
+    fontsize="small",
+)
 
 ends = findings.grouped["optimized"].counted[-1]
 commonest = [k for k in np.argsort(-ends, kind="stable") if k in findings.pictures][:2]
