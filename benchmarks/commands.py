@@ -7,6 +7,7 @@ Each version first runs a small job, to compile its code. With ONE_PROCESS set, 
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
