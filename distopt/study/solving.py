@@ -36,7 +36,7 @@ class Solution:
         constant: The best constant protocol for the `constant_problem`.
         constrained_constant: The best one within all limits and penalties, if there is any.
         trust_region: Limits that keep the first optimum near a protocol that has been simulated.
-        beyond: Better optima outside the data's coverage, which are worth a run.
+        beyond: Optima outside the data's coverage, which are worth a run.
     """
 
     problem: Problem
@@ -142,6 +142,10 @@ def solve(
         optima = search(run, problem, settings, point, [each.values for each in found])
         least = optima[0].objective + sampling_for(config, optima[0].final_yield).min_gain
         beyond = [each for each in found if each.objective > least]
+    if problem.parts and again is not None:
+        # With costly by-products, making nothing can look best until the wanted ones are sampled.
+        wanted = search(run, replace(bold, parts=()), study.search, point)[0]
+        beyond.append(replace(wanted, objective=optima[0].objective))
     constrained_constant = _constrained_constant(run, problem, plain, constant, settings.method)
     if constrained_constant:
         optima = no_worse_than(constrained_constant, optima, run, problem, settings.method)

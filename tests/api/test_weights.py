@@ -56,6 +56,13 @@ def test_a_campaign_predicts_and_verifies_the_sum_and_its_parts(tmp_path, comman
     assert status == 0 and " of junk" in output
 
 
+@pytest.mark.slow
+def test_a_campaign_does_not_settle_for_making_nothing():
+    """Here most protocols make so much of the trap that the weighted yield is negative."""
+    _, true, _, covers = questions.weights(1, sampled=True)
+    assert true > 0.15 and covers
+
+
 def test_a_yield_may_be_negative():
     result = distopt.optimize(KNOWN, target={"goal": 1, "free": -5, "nucleus": -5}, duration=1)
     assert result.predicted.value < -1 and result.predicted.curve[0] == -5
