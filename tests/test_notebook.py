@@ -23,6 +23,7 @@ def test_the_notebook_shows_progress_the_result_and_a_figure(tmp_path):
     assert distopt.init("heptamer", tmp_path / "h.toml")
     assert model.source in (tmp_path / "heptamer.py").read_text()
     campaign.source = campaign.source.replace("1250", '120, "rounds": 2')
+    campaign.source = campaign.source.replace('"lag": 4', '"lag": 4, "resamples": 4')
     client = Watching(notebook, resources={"metadata": {"path": tmp_path}})
     client.updates = []
     client.execute()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,20 +33,23 @@ class Aim:
     def terms_of_the_yield(self) -> Sequence[Part]:
         return self.parts or [Part("", 1.0, self.target)]
 
-    @cached_property
+    @property
     def worth(self) -> Floats:
         """What each state adds to the yield, for each unit of its probability."""
-        return np.sum([part.weight * part.states for part in self.terms_of_the_yield], 0, float)
+        first, *others = (float(part.weight) * part.states for part in self.terms_of_the_yield)
+        return sum(others, first)
 
-    @cached_property
+    @property
     def span(self) -> tuple[float, float]:
         """The lowest and the highest yield that is conceivable."""
-        return float(self.worth.min(initial=0)), float(self.worth.max(initial=0))
+        worth = self.worth
+        return float(worth.min(initial=0)), float(worth.max(initial=0))
 
     @property
     def worth_over_the_worst(self) -> Floats:
         """The `worth` above its lowest, so that probability which is lost counts as the worst."""
-        return self.worth - self.span[0]
+        worth = self.worth
+        return worth - worth.min(initial=0)
 
     def shares(self, populations: Floats) -> dict[str, float] | None:
         """How much of some populations is in each of the `parts`, if there are any."""

@@ -170,7 +170,8 @@ class Evaluation:
         self._weights = np.eye(1, len(self._paths))[0] * terms.count(final_yield)
         self._worth = problem.worth_over_the_worst
         yields = np.array([path.probabilities[-1] @ self._worth for path in self._paths])
-        self.final_yield = float(yields[0] + problem.span[0])
+        lowest = problem.span[0]
+        self.final_yield = float(yields[0] + lowest)
         if others:  # the worst case's yield takes the place of the nominal one
             self._weights += _worst_case(yields) - np.eye(1, len(yields))[0]
         self._smoothing = Smoothing(problem.smoothing_weight, problem.domain)(
@@ -178,7 +179,7 @@ class Evaluation:
         )
         scores = (*self._scores, self._smoothing)
         self.value = float(self._weights @ yields) + sum(score.value for score in scores)
-        self.value += problem.span[0] * terms.count(final_yield)
+        self.value += lowest * terms.count(final_yield)
 
     @cached_property
     def gradient(self) -> Floats:

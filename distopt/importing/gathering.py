@@ -80,6 +80,7 @@ class Import:
             last = request.stream and request.stream + (request.segments - 1)
             details = request.fresh, origin, request.boxes, request.lengths, last
             batch = Batch(point, labelled, request.frame_time, *details)
+            batch = replace(batch, concentration=request.concentration)
             if request.policy:
                 batch = replace(batch, policy=request.policy, taken=other.segments.taken(request))
             self.batches.append(batch)
@@ -203,4 +204,6 @@ def _origin(store: RunStore, plan: Plan, request: Request) -> str:
     noise = request.stream.family, request.stream.number
     if request.policy:
         point.append(("policy", digest(request.policy.courses, request.policy.chosen)))
+    if request.concentration != 1:
+        point.append(("concentration", request.concentration))
     return digest(store.header["source"], noise, point, request.replicas, starts)

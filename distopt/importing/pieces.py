@@ -39,6 +39,7 @@ class Batch:
     stream: Stream | None = None
     policy: Policy | None = None
     taken: Integers = field(default_factory=lambda: np.zeros(0, int))
+    concentration: float = 1.0
 
     @property
     def is_constant(self) -> bool:

@@ -56,6 +56,7 @@ def plan_of(new: Import, config: Config) -> Plan:
             boxes=batch.boxes,
             lengths=batch.lengths,
             policy=batch.policy,
+            concentration=batch.concentration,
         )
         requests.append(request)
     return Plan(

@@ -24,6 +24,7 @@ from distopt.study.goal import pose
 from distopt.study.study import open_study
 from distopt.systems.base import Segment, Stream
 
+BRIEFLY = {"optimizer.starts": 1, "optimizer.finalists": 1, "model.resamples": 4}
 HERE = {"optimizer.starts": 2, "optimizer.tolerance": 3e-4, "model.resamples": 4}
 HERE |= {"resources.ray": False, "report": False}
 TWO_STEPS = np.repeat([[9.0], [3.9]], [36, 84], axis=0)
@@ -360,7 +361,7 @@ def test_a_stored_run_of_boxes_opens_whole_and_resumes(tmp_path):
 
 @pytest.mark.slow
 def test_a_box_has_a_shortest_time_too(campaign):
-    result = distopt.optimize(campaign[0], overrides=HERE | {"goal.reach": 0.6})
+    result = distopt.optimize(campaign[0], overrides=HERE | BRIEFLY | {"goal.reach": 0.6})
     assert result.reach.low <= result.duration == result.reach.time < 60
     assert result.predicted.value == pytest.approx(0.6, abs=0.02)
     assert (result.reach.constant_time or np.inf) > result.duration
@@ -368,6 +369,6 @@ def test_a_box_has_a_shortest_time_too(campaign):
 
 @pytest.mark.slow
 def test_a_box_has_cycles_too(campaign):
-    result = distopt.optimize(campaign[0], overrides=HERE | {"optimizer.shape": "cycles"})
+    result = distopt.optimize(campaign[0], overrides=HERE | BRIEFLY | {"optimizer.shape": "cycles"})
     assert len({*result.protocol.values[:, 0]}) <= 5
     assert result.predicted.value > campaign[1].predicted.value - 0.03

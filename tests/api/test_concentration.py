@@ -8,6 +8,7 @@ import reference_box
 import toys
 
 import distopt
+from distopt.store.run import RunStore
 
 SUBUNITS = 240
 
@@ -67,6 +68,21 @@ def test_a_higher_one_is_refused_until_a_campaign_has_sampled_it(sampled, tmp_pa
     # The boxes of both concentrations make one model.
     mixed = distopt.predict(run, sampled[1].protocol, overrides={"goal.concentration": None})
     assert mixed.value == pytest.approx(true_yield(sampled[1].protocol, 1), abs=0.05)
+    distopt.import_data(run, tmp_path / "copy", lag=1)
+    (imported,) = RunStore(tmp_path / "copy/store.zarr").plans()
+    assert {request.concentration for request in imported.requests} == {1, 3}
+
+
+@pytest.mark.slow
+def test_a_box_takes_a_design_parameter_and_weights(tmp_path):
+    config = settings(24) | {"system": reference_box.Box(SUBUNITS, agitated=True)}
+    config["parameters"] |= {"h": {"bounds": [0, 1], "constant": True}}
+    asked = {"goal.target": {"12": 1, "1": -0.5}, "budget.rounds": 2, "sampling": {}}
+    result = distopt.run(config, tmp_path, overrides=asked | {"model.lag": 2})
+    assert set(result.protocol.values[:, 1]) == {result.design["h"].value}
+    for found in (result.predicted, result.verified):
+        assert found.value == pytest.approx(found.parts["12"] - 0.5 * found.parts["1"])
+    assert result.predicted.value == pytest.approx(result.verified.value, abs=0.1)
 
 
 def test_what_has_no_other_concentration_is_refused(tmp_path):
