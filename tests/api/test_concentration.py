@@ -68,7 +68,7 @@ def test_a_higher_one_is_refused_until_a_campaign_has_sampled_it(sampled, tmp_pa
     # The boxes of both concentrations make one model.
     mixed = distopt.predict(run, sampled[1].protocol, overrides={"goal.concentration": None})
     assert mixed.value == pytest.approx(true_yield(sampled[1].protocol, 1), abs=0.05)
-    distopt.import_data(run, tmp_path / "copy", lag=1)
+    distopt.import_data(run, tmp_path / "copy", lag=1, overrides={"system": Dilutable(SUBUNITS)})
     (imported,) = RunStore(tmp_path / "copy/store.zarr").plans()
     assert {request.concentration for request in imported.requests} == {1, 3}
 
