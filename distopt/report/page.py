@@ -31,6 +31,10 @@ from distopt.report.methods import methods_text
 from distopt.version import __version__
 
 _MOST_ROWS = 1000
+_NOTEBOOK_STYLE = (
+    ".distopt .range, .distopt .worst { display: block } "
+    ".distopt .warning { border-left: 4px solid #d55e00; padding-left: .6em }"
+)
 _WITHOUT_FLOWS = "parameter_space", "lags", "yields", "rounds"
 
 
@@ -69,7 +73,8 @@ def answer_html(result: Result) -> str:
         "protocol": _draw(lambda: protocol_figure(result)),
         "yields": _draw(lambda: result_yield_figure(result, result.name)),
     }
-    return _rendered("answer.html", result=result, figures=figures)
+    answer = _rendered("answer.html", result=result, figures=figures)
+    return f'<div class="distopt"><style>{_NOTEBOOK_STYLE}</style>{answer}</div>'
 
 
 def write_progress_page(out: Path, status: Status, config: Config) -> Path:

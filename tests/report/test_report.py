@@ -124,7 +124,8 @@ def test_any_number_of_parameters_and_any_names(tmp_path, dimension):
         moved = (tmp_path / "a").rename(tmp_path / "b")
         assert distopt.write_report(moved / "out").read_text() == page
         with pytest.raises(InputError, match="no result yet"):
-            distopt.write_report(moved / "run")
+            distopt.load_figures(moved / "run")
+        assert distopt.write_report(moved / "run").name == "progress.html"
 
 
 def test_a_cluster_on_the_boundary_is_drawn_whole():
