@@ -43,7 +43,8 @@ def draw_frames(axes: Sequence[Any], frames: Sequence[Any], own_scales: bool = F
         bonds = owners[np.array(frame.bonds.group)] if frame.bonds.N else None
         centres = np.unique(owners)
         is_flat = frame.configuration.dimensions == 2 or not np.ptp(points[:, 2])
-        if not is_flat and 1 < len(centres) <= _MOST_BALLS:
+        are_alike = sizes[centres].max() < 2 * sizes[centres].min()
+        if are_alike and not is_flat and 1 < len(centres) <= _MOST_BALLS:
             sticks = None if bonds is None else np.searchsorted(centres, bonds)
             reaches[number] = _balls_and_sticks(ax, points[centres], colours[centres], sticks)
             continue
