@@ -71,6 +71,13 @@ def test_the_campaigns_results_are_those_of_its_archive_and_its_labels(tmp_path)
         counted.add((len(ends), ends.count((12, 30, 30)) / len(ends)))
     assert {(v.replicas, v.value) for v in (result.verified, result.constant.verified)} <= counted
 
+    steered = json.loads((EXAMPLES / "feedback/result.json").read_text())["verified"]
+    assert (steered["replicas"], steered["yield"]) in counted
+    (verification,) = (plan for plan in store.verifications() if plan.feedback)
+    shipped = distopt.load_policy(EXAMPLES / "feedback")
+    assert np.array_equal(shipped.chosen, verification.requests[0].policy.chosen)
+    assert (EXAMPLES / "campaign.zip").stat().st_size < 5e6
+
 
 def test_the_pilot_opens_and_can_be_imported(tmp_path):
     shutil.unpack_archive(EXAMPLES / "pilot.zip", run := tmp_path / "pilot")
