@@ -39,7 +39,7 @@ ax = axes["Y"]
 stored = result.to_dict()
 steered = json.loads(Path(__file__).with_name("feedback").joinpath("result.json").read_text())
 for name, found, colour, in_the_paper in (
-    ("feedback", steered, PALETTE[2], None),
+    ("feedback", steered, PALETTE[4], np.nan),
     ("protocol", stored, BLUE, 0.55),
     ("best constant", stored["constant"], GREY, 0.22),
 ):
