@@ -123,7 +123,7 @@ class Network:
     def are_unlike(self, beginnings: Beginnings) -> bool:
         """Whether the boxes' initial populations differ more than they would by chance alone."""
         populations, weights = beginnings
-        mean = weights @ populations
+        mean = (weights @ populations).clip(0, 1)  # the weights add up to 1 only within rounding
         spread = np.sqrt(weights @ (populations - mean) ** 2)
         largest = self.sizes[mean > 0].max()
         chance = np.sqrt(mean * (1 - mean) * largest / self.subunits)

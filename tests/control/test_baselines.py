@@ -43,9 +43,11 @@ def test_the_baselines_obey_the_limits():
 
 
 def test_a_protocol_that_gains_nothing_says_so():
-    doubt = "The gain over the best constant protocol is not significant."
-    assert doubt in distopt.optimize(toys.known(1), duration=1).warnings
-    assert doubt not in distopt.optimize(toys.known(1)).warnings
+    def doubts_its_gain(result):
+        return any("constant protocol is not significant" in each for each in result.warnings)
+
+    assert doubts_its_gain(distopt.optimize(toys.known(1), duration=1))
+    assert not doubts_its_gain(distopt.optimize(toys.known(1)))
 
 
 def test_smoothing_does_not_flatten_a_small_yield():
