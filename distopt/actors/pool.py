@@ -62,9 +62,9 @@ class Worker:
             return host, gpus, error
         except Exception as error:
             cause = (
-                f"The system could not be loaded on {host.name} ({blame(error)}). Every "
-                "machine needs "
-                "the same packages as the driver, and resources.ship must list your other files."
+                f"The system could not be loaded on {host.name} ({blame(error)}). Every machine "
+                "needs the same packages as the driver, and resources.ship must list your other "
+                "files."
             )
             return host, gpus, DistoptError(cause)
         return host, gpus, None

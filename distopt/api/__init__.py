@@ -23,11 +23,14 @@ from distopt.config.schema import Config
 from distopt.control.objective import Score
 from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
+from distopt.data.checks import Check
 from distopt.data.explanations import Explanation
+from distopt.data.imports import Imported
 from distopt.data.policies import Feedback
-from distopt.data.results import Check, Imported, Result, Yield
+from distopt.data.results import Result
 from distopt.data.status import Status
 from distopt.data.studies import Estimate, LagCheck, Simplified, Sweep
+from distopt.data.yields import Yield
 from distopt.errors import BlowUpError, DistoptError, InputError, SimulationError, TargetError
 from distopt.markov.clusters import Clusters
 from distopt.markov.matrices import Matrices

@@ -32,7 +32,8 @@ from distopt.config import build
 from distopt.config.load import trial_lag
 from distopt.config.schema import Config
 from distopt.control.problem import Problem
-from distopt.data.results import WHY_ROUNDS_DIFFER, Check, Result
+from distopt.data.checks import Check
+from distopt.data.results import WHY_ROUNDS_DIFFER, Result
 from distopt.data.status import Status
 from distopt.errors import InputError
 from distopt.io import folder

@@ -20,7 +20,7 @@ from distopt.api.sources import (
 from distopt.config import build, identity
 from distopt.config.load import plain_settings, read_config, read_rule_alone
 from distopt.config.schema import Config
-from distopt.data.results import Imported
+from distopt.data.imports import Imported
 from distopt.errors import InputError
 from distopt.importing import commit, doubts, settings
 from distopt.importing.gathering import Import

@@ -28,7 +28,7 @@ from distopt.config import build
 from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.data.identities import Physics
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.estimation.intervals import Scenario, optimized
 from distopt.importing.particles import particle_frames

@@ -21,7 +21,7 @@ from distopt.control.equations import forward
 from distopt.control.objective import Path
 from distopt.control.problem import Beginnings, Problem, propagate
 from distopt.control.sensitivity import Adjoint
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.errors import InputError, MissingDataError
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.estimators import Estimator

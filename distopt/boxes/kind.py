@@ -14,7 +14,7 @@ from distopt.boxes.forecasts import BoxFolds
 from distopt.boxes.network import BoxModels
 from distopt.boxes.pictures import cluster_pictures
 from distopt.control.objective import Path
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.forecasts import Folds

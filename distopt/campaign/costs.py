@@ -6,8 +6,8 @@ import zlib
 from distopt.arrays import tidy_time
 from distopt.campaign.verification import verifying_replicas
 from distopt.config.build import batch_slices
+from distopt.data.checks import Cost
 from distopt.data.plans import Plan
-from distopt.data.results import Cost
 from distopt.planning.scheduler import Scheduler
 from distopt.store.packs import rounded_features
 from distopt.systems.jobs import SampledSegment, most_saved

@@ -11,7 +11,7 @@ from distopt.actors.samplers import Samplers
 from distopt.arrays import Floats, tidy_time
 from distopt.campaign.costs import estimate_costs, feature_bytes
 from distopt.config import build
-from distopt.data.results import Check
+from distopt.data.checks import Check
 from distopt.errors import SimulationError, users_code
 from distopt.markov.labels import UNASSIGNED, Label, label_text, nearest_labels, sort_labels
 from distopt.planning.scheduler import Scheduler

@@ -15,7 +15,8 @@ from distopt.config.schema import Config
 from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Plan, Request
-from distopt.data.results import Result, Yield, yield_text
+from distopt.data.results import Result
+from distopt.data.yields import Yield, yield_text
 from distopt.errors import SimulationError, TargetError
 from distopt.estimation.proportions import Product
 from distopt.markov.labels import Label, nearest_labels, sort_labels
@@ -104,7 +105,7 @@ class Verifier:
                 starts=None if origins is None else np.arange(count)[part],
                 fresh=origins is None,
                 movies=filmed,
-                concentration=config.goal.concentration or 1.0,
+                concentration=config.goal.concentration_factor,
             )
             requests.append(request.steered_by(policy) if policy else request)
             used += requests[-1].segments

@@ -195,7 +195,7 @@ def runnable(made: System, config: Config, begun_with: str = "") -> System:
     batch_slices(config.replicas or 1, config, made)  # fails now, not at the end
     with users_code("The system's own check"):
         made.check(*complete(config, made.parameters, np.array([box.lower, box.upper])))
-    check_start(made, config.goal.concentration, _changing(config))
+    check_start(made, config.goal.concentration_factor, _changing(config))
     for key, count in (
         ("sampling", config.sampling.gsd),
         ("verification", config.verification.gsd),

@@ -166,6 +166,11 @@ class Goal(Section):
         return self.model_dump(mode="json", exclude_none=True) | weights
 
     @property
+    def concentration_factor(self) -> float:
+        """The `concentration`, which is 1 if it is not set."""
+        return self.concentration or 1.0
+
+    @property
     def parts(self) -> dict[str, tuple[float, list[str]]]:
         """The weight and the selectors of each part of a weighted target, by its name."""
         weights = self.weights or {}

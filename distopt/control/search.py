@@ -107,9 +107,8 @@ def _global_search(
     ]
     numbered = [*enumerate(starts)]
     parts = [(problem, numbered[first::_PARTS]) for first in range(_PARTS)]
-    if (
-        problem.limits.design.any()
-    ):  # a sweep changes one interval at a time, so it cannot move those
+    # A sweep changes one interval at a time, so it cannot move a design parameter.
+    if problem.limits.design.any():
         designs = [
             *(values.mean(axis=0) for values in starts[: 1 + len(guesses)]),
             *_designs(problem),

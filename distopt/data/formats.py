@@ -11,12 +11,15 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import ConfigDict, Field, TypeAdapter
 
 from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
 from distopt.systems.hoomd import hoomd_version
 from distopt.version import __version__
+
+#: Marks a field that the JSON leaves out if it is None.
+IF_ANY = Field(exclude_if=lambda value: value is None)
 
 
 def _adapter(kind: Any) -> TypeAdapter[Any]:

@@ -10,7 +10,7 @@ from distopt.arrays import tidy_time
 from distopt.control.policy import Policy
 from distopt.control.protocol import Protocol
 from distopt.data.formats import protocol_csv, table_csv
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.interpolation.domain import point_text
 from distopt.markov.labels import label_text
 from distopt.markov.partition import Partition

@@ -1,19 +1,20 @@
-"""The results that distopt returns, and their form in JSON."""
+"""The result of a campaign or an optimization, and its form in JSON."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, computed_field
 
-from distopt.arrays import Floats, tidy_time
+from distopt.arrays import tidy_time
 from distopt.control.protocol import Protocol
-from distopt.data.formats import Plain, adapter, columns, table_csv
+from distopt.data.answers import Cycle, Design, Reach
+from distopt.data.formats import IF_ANY, Plain, adapter, columns
 from distopt.data.identities import Edit, Identity
 from distopt.data.plans import Node
 from distopt.data.protocol_files import protocol_files
 from distopt.data.rounds import Loss
+from distopt.data.yields import Gain, Yield
 from distopt.interpolation.domain import point_text
 
 STOP_REASONS = {
@@ -40,117 +41,6 @@ def _from_columns(values: dict[str, list[float]], info: ValidationInfo[Any]) -> 
 
 
 InColumns = Annotated[Protocol, PlainValidator(_from_columns), PlainSerializer(columns)]
-_IF_ANY = Field(exclude_if=lambda value: value is None)
-
-
-@dataclass(frozen=True)
-class Yield(Plain):
-    """A yield at the end of a protocol, with its 95% interval, and its `curve` over `times`.
-
-    `replicas` is the number simulated, and None for a model's prediction. `band` holds the interval
-    at each time. For a box of clusters, the yield is the share of its `subunits` that are in the
-    target, and a prediction also gives that of an `infinite_box`. If parameters may have systematic
-    errors, this is the yield without them; `worst` is the lowest yield, and its `offsets` are the
-    errors that give it. For a weighted target, the yield is the weighted sum of the shares in
-    `parts`.
-    """
-
-    value: Annotated[float, Field(alias="yield")]
-    low: float
-    high: float
-    replicas: Annotated[int | None, _IF_ANY] = None
-    times: list[float] = field(default_factory=list, repr=False)
-    curve: list[float] = field(default_factory=list, repr=False)
-    warnings: list[str] = field(default_factory=list)
-    band: list[list[float]] = field(default_factory=list, repr=False)
-    subunits: Annotated[int | None, _IF_ANY] = None
-    infinite_box: Annotated[float | None, _IF_ANY] = None
-    worst: Annotated["Yield | None", _IF_ANY] = None
-    offsets: Annotated[dict[str, float] | None, _IF_ANY] = None
-    parts: Annotated[dict[str, float] | None, _IF_ANY] = None
-
-    @classmethod
-    def of(
-        cls, times: Floats, curve: Floats, band: Floats, warnings: list[str], **details: Any
-    ) -> "Yield":
-        """The yield that is the end of a `curve` over `times`, which has this `band`."""
-        tidy = [*map(tidy_time, times)]
-        return cls(0, 0, 0, times=tidy, warnings=warnings, **details).along(curve, band)
-
-    def along(self, curve: Floats, band: Floats) -> "Yield":
-        """A copy with another curve and band, and so with another final value and interval."""
-        low, high = band[-1].tolist()
-        ends = replace(self, value=float(curve[-1]), low=low, high=high)
-        return replace(ends, curve=curve.tolist(), band=band.tolist())
-
-    def __repr__(self) -> str:
-        return f"<Yield {self}>"
-
-    def __str__(self) -> str:
-        source = f", {self.replicas:,} {self.units}" if self.replicas else ""
-        value, low, high = (
-            yield_text(number, self.high) for number in (self.value, self.low, self.high)
-        )
-        is_exact = self.low == self.high and not self.replicas
-        texts = [value if is_exact else f"{value} (95%: {low} to {high}{source})"]
-        if self.infinite_box is not None:
-            texts.append(f"{yield_text(self.infinite_box, self.high)} in an infinite box")
-        texts += (f"{yield_text(share)} of {name}" for name, share in (self.parts or {}).items())
-        return "; ".join(texts)
-
-    @property
-    def units(self) -> str:
-        """The word for the independent simulations behind the yield: boxes or replicas."""
-        return "boxes" if self.subunits else "replicas"
-
-    def gain_over(self, other: "Yield", name: str = "") -> "Gain":
-        """This yield minus the `other`, with a 95% interval from theirs (Newcombe's method).
-
-        If both have a worst case under errors of the parameters, those are compared instead. `name`
-        says which baseline the other is.
-        """
-        if self.worst and other.worst:
-            return self.worst.gain_over(other.worst, name)
-        gain = self.value - other.value
-        low = gain - math.hypot(self.value - self.low, other.high - other.value)
-        high = gain + math.hypot(self.high - self.value, other.value - other.low)
-        return Gain(name, gain, low, high, bool(self.replicas and other.replicas))
-
-    def exceeds(self, other: "Yield") -> bool:
-        """Whether this yield is higher than another by more than their intervals allow."""
-        gain = self.gain_over(other)
-        return gain.low > 0 and gain.value > 1e-3 * abs(self.value)
-
-
-@dataclass(frozen=True)
-class Gain:
-    """By how much a protocol's yield exceeds that of the baseline `over`, with the 95% interval.
-
-    `simulated` is true if both yields were verified, and false if the gain is a prediction.
-    """
-
-    over: str
-    value: float
-    low: float
-    high: float
-    simulated: bool
-
-    def __str__(self) -> str:
-        size = max(abs(self.low), abs(self.high))
-        value, low, high = (yield_text(each, size) for each in (self.value, self.low, self.high))
-        subject = "The protocol gains" if self.simulated else "The model predicts a gain of"
-        interval = f" ({low} to {high})" if low != high else ""
-        return f"{subject} {value} over the best {self.over}{interval}."
-
-
-def yield_text(value: float, size: float | None = None) -> str:
-    """Formats a yield with three decimals, or with enough to show two digits of `size`.
-
-    By default, `size` is the yield itself.
-    """
-    size = value if size is None else size
-    decimals = 1 - math.floor(math.log10(size)) if size > 0 else 3
-    return f"{value:.{min(max(3, decimals), 8)}f}"
 
 
 @dataclass(frozen=True)
@@ -190,75 +80,6 @@ class Candidate:
     protocol: InColumns
     objective: float
     predicted: float
-
-
-@dataclass(frozen=True)
-class Hold:
-    duration: float
-    values: dict[str, float]
-
-
-@dataclass(frozen=True)
-class Cycle:
-    """A protocol as a `lead_in`, `count` cycles of some `steps`, and an `ending`.
-
-    The lead-in and the ending may take no time. `free` is the predicted yield of the best protocol
-    of any shape.
-    """
-
-    period: float
-    count: int
-    steps: list[Hold]
-    lead_in: Hold
-    ending: Hold
-    free: Yield
-
-    @property
-    def program(self) -> list[tuple[str, int, Hold]]:
-        """The holds in order, each with the part that it belongs to, and how often that runs."""
-        steps = (("cycle", self.count, step) for step in self.steps)
-        parts = ("lead-in", 1, self.lead_in), *steps, ("ending", 1, self.ending)
-        return [part for part in parts if part[2].duration]
-
-    def table(self) -> str:
-        rows = ([part, n, hold.duration, *hold.values.values()] for part, n, hold in self.program)
-        return table_csv(["part", "repeats", "duration", *self.ending.values], rows)
-
-
-@dataclass(frozen=True)
-class Reach:
-    """The shortest `time` in which the model reaches a yield, between `low` and `high`.
-
-    Those are None beyond the goal's duration. `constant_time` is the best constant protocol's, and
-    None beyond the `horizon`.
-    """
-
-    value: Annotated[float, Field(alias="yield")]
-    time: float | None
-    low: float | None
-    high: float | None
-    constant_time: float | None
-    horizon: float
-
-    def __str__(self) -> str:
-        goal = f"a yield of {self.value:g}"
-        if self.time is None:
-            return f"No protocol was found that reaches {goal}. This is the best in goal.duration."
-        high = f"{self.high:g}" if self.high else "beyond goal.duration"
-        interval = f" ({self.low or self.time:g} to {high})" if self.low != self.high else ""
-        constant = f"The best constant needs {self.constant_time or 0:g}."
-        if not self.constant_time:
-            constant = f"No constant does within {self.horizon:g}."
-        return f"The model reaches {goal} in a time of {self.time:g}{interval}. {constant}"
-
-
-@dataclass(frozen=True)
-class Design:
-    """A design parameter's chosen `value`, and the best `predicted` yields at some `values`."""
-
-    value: float
-    values: list[float]
-    predicted: list[float]
 
 
 @dataclass(frozen=True)
@@ -306,14 +127,14 @@ class Result(Plain):
     #: The run whose data this was optimized on. A relative path starts at the result's own folder.
     run: str | None = None
     baselines: list[Baseline] = field(default_factory=list)
-    plain: Annotated[Baseline | None, _IF_ANY] = None
-    cycle: Annotated[Cycle | None, _IF_ANY] = None
-    reach: Annotated[Reach | None, _IF_ANY] = None
-    design: Annotated[dict[str, Design] | None, _IF_ANY] = None
+    plain: Annotated[Baseline | None, IF_ANY] = None
+    cycle: Annotated[Cycle | None, IF_ANY] = None
+    reach: Annotated[Reach | None, IF_ANY] = None
+    design: Annotated[dict[str, Design] | None, IF_ANY] = None
     identity: Identity | None = None
     edits: list[Edit] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
-    target_name: Annotated[str | None, _IF_ANY] = None
+    target_name: Annotated[str | None, IF_ANY] = None
 
     def __repr__(self) -> str:
         return (
@@ -363,63 +184,3 @@ class Result(Plain):
         """The text of each file that goes with the result, by the file's name."""
         steps = {"steps.csv": self.cycle.table()} if self.cycle else {}
         return protocol_files(self.protocol) | steps
-
-
-@dataclass(frozen=True)
-class Imported(Plain):
-    """What an import added to a run, and the `states`, `bounds` and `nodes` that it now has."""
-
-    trajectories: int
-    frames: int
-    frame_time: float
-    lag: float
-    states: int
-    bounds: dict[str, list[float]]
-    nodes: list[Node] = field(repr=False)
-    warnings: list[str]
-
-
-@dataclass(frozen=True)
-class Cost:
-    """The estimated cost of one stage of a campaign. On a GPU, the hours are one sampler's."""
-
-    stage: str
-    simulated_time: float
-    core_hours: float
-    disk_mb: float
-
-
-@dataclass(frozen=True)
-class Check(Plain):
-    """The result of `distopt check`: what short runs, each `probed_time` long, showed of a config.
-
-    `problems` would spoil a campaign. The `costs` are empty if nothing could be timed.
-    `proposed_lag` is None if the runs were too short to tell.
-    """
-
-    source: str
-    problems: list[str]
-    warnings: list[str]
-    device: str | None = None
-    probed_time: float = 0.0
-    states: int = 0
-    costs: list[Cost] = field(default_factory=list)
-    proposed_lag: float | None = None
-    #: What to tell the user if no label has matched the target.
-    unseen_target: str | None = None
-    #: How many frames, or clusters of a box, had each label, the commonest first.
-    labels: dict[str, int] = field(default_factory=dict, repr=False)
-    #: The number of features, their share of the samplers' time, and their part of `disk_mb`.
-    features: int = 0
-    features_time: float = 0.0
-    features_mb: float = 0.0
-
-    @computed_field  # type: ignore[prop-decorator]
-    @property
-    def core_hours(self) -> float:
-        return sum(cost.core_hours for cost in self.costs)
-
-    @computed_field  # type: ignore[prop-decorator]
-    @property
-    def disk_mb(self) -> float:
-        return sum(cost.disk_mb for cost in self.costs)

@@ -36,7 +36,7 @@ class Status(Plain):
         predicted: The yield of the best `protocol` so far according to the model.
         tests: The yields that were simulated so far, beside their forecasts.
         time_left: What the rest of the budget and the verification will simulate, at most. Without
-            a budget, it counts no rounds beyond the one under way.
+            a budget it is a lower bound, since it counts no rounds beyond the one under way.
         core_hours_left: What that takes at the run's own speed, once that is known.
     """
 

@@ -9,7 +9,7 @@ from distopt.control.protocol import Protocol
 from distopt.data.formats import columns, table_csv
 from distopt.data.lag_curves import Curves
 from distopt.data.protocol_files import protocol_files
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.interpolation.domain import point_text
 
 _LISTED = 5

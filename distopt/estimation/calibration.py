@@ -12,7 +12,7 @@ from scipy import optimize, special
 from distopt.arrays import Flags, Floats
 from distopt.control.equations import forward
 from distopt.control.objective import Part, Path
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.estimation.dataset import Dataset
 from distopt.markov.labels import UNASSIGNED
 from distopt.markov.model import Model

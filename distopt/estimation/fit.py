@@ -16,7 +16,7 @@ from distopt.control.constant import Steady, steady_yields
 from distopt.control.ignorance import Ignorance
 from distopt.control.objective import Path, Term
 from distopt.control.problem import Problem, local_map, propagate
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.estimation.accuracy import Accuracy
 from distopt.estimation.estimators import Estimator

@@ -9,8 +9,8 @@ import numpy as np
 
 from distopt.arrays import Flags, Floats, tidy_time
 from distopt.data.lag_curves import Curves
-from distopt.data.results import yield_text
 from distopt.data.studies import LagCheck
+from distopt.data.yields import yield_text
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.lag_comparison import Episodes, compare, longest_runs

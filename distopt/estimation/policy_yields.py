@@ -10,7 +10,7 @@ from distopt.control.feedback import PolicySearch
 from distopt.control.objective import Path
 from distopt.control.sensitivity import Adjoint
 from distopt.control.steering import Steering
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.estimation.fit import Fit
 from distopt.estimation.intervals import Bootstrap, Resample, band
 from distopt.estimation.posterior import Variances

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from distopt.arrays import Floats
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.markov.labels import Label
 from distopt.markov.trajectories import Trajectories
 

@@ -12,7 +12,7 @@ from distopt.control.ignorance import Ignorance
 from distopt.control.objective import Path
 from distopt.control.problem import Problem, propagate
 from distopt.control.sensitivity import Adjoint, Sensitivity, adjoint, sensitivity
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.estimation.calibration import Calibration
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.estimators import CountsEstimator, Estimator

@@ -7,7 +7,7 @@ import numpy as np
 
 from distopt.arrays import Integers
 from distopt.control.objective import Path
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.estimation.dataset import Dataset, Sample
 from distopt.estimation.forecasts import Folds

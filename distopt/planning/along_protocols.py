@@ -10,7 +10,7 @@ from distopt.config.schema import Config
 from distopt.control.ascent import Optimum
 from distopt.control.problem import ModelMap, Problem, propagate
 from distopt.control.sensitivity import Adjoint, adjoint
-from distopt.data.results import yield_text
+from distopt.data.yields import yield_text
 from distopt.errors import InputError
 from distopt.estimation.comparisons import Comparison
 from distopt.interpolation.feasible import MOST_TRIANGULATED, Triangulation

@@ -153,7 +153,7 @@ class Draft:
                 counted_in=self._round,
                 snapshots=config.sampling.snapshots,
                 movies=tuple(f"{place}-{i}" for i in movies),
-                concentration=config.goal.concentration or 1.0,
+                concentration=config.goal.concentration_factor,
             )
             request = request.steered_by(policy) if policy else request
             self.requests.append(request)

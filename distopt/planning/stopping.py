@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.planning.allocation import Allocation
 from distopt.planning.budget import Room
 from distopt.planning.planner import Planner

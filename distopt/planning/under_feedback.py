@@ -12,7 +12,7 @@ from distopt.control.policy import Policy
 from distopt.control.problem import ModelMap, Problem, local_map
 from distopt.data.plans import Reason
 from distopt.data.policies import PolicyTrial
-from distopt.data.results import yield_text
+from distopt.data.yields import yield_text
 from distopt.estimation.policy_yields import SteeredPath
 from distopt.interpolation.feasible import Triangulation
 from distopt.planning.allocation import Allocation, PlannedTrial, Run

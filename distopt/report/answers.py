@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from distopt.arrays import Floats
-from distopt.data.results import Baseline, Result, Yield
+from distopt.data.results import Baseline, Result
 from distopt.data.status import ForecastTest, Status
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.interpolation.domain import Domain
 from distopt.report.drawing import (
@@ -23,12 +24,8 @@ from distopt.report.drawing import (
     unlisted,
 )
 
-_COLOURS = (
-    BLUE,
-    ORANGE,
-    "#009e73",
-    "#cc79a7",
-)  # of a protocol, and of those that it is compared with
+# Of a protocol, and of those that it is compared with.
+_COLOURS = BLUE, ORANGE, "#009e73", "#cc79a7"
 
 
 def protocol_figure(

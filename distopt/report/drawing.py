@@ -43,9 +43,8 @@ def rendered(figure: Any, format: str, dpi: int = 200) -> bytes:
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "distopt", "pdf.fonttype": 42}
     undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
     with rc_context(style), warnings.catch_warnings():
-        if (
-            format == "svg"
-        ):  # the viewer sets the text, and has letters that Matplotlib's font lacks
+        # The viewer of an SVG sets the text, and has letters that Matplotlib's font lacks.
+        if format == "svg":
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         figure.savefig(image, format=format, dpi=dpi, metadata=undated.get(format))
     return image.getvalue()

@@ -1,6 +1,7 @@
 """A paragraph of methods for a paper, with a result's own numbers, versions and references."""
 
-from distopt.data.results import Result, Yield
+from distopt.data.results import Result
+from distopt.data.yields import Yield
 from distopt.study.study import Study
 
 _REFERENCES = {

@@ -12,8 +12,9 @@ import tomli_w
 
 from distopt.config.schema import Config
 from distopt.data.policies import Feedback
-from distopt.data.results import STOP_REASONS, WHY_ROUNDS_DIFFER, Result, yield_text
+from distopt.data.results import STOP_REASONS, WHY_ROUNDS_DIFFER, Result
 from distopt.data.status import Status
+from distopt.data.yields import yield_text
 from distopt.errors import InputError
 from distopt.interpolation.domain import point_text
 from distopt.io import folder

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from distopt.data.checks import Check
 from distopt.data.explanations import Explanation
+from distopt.data.imports import Imported
 from distopt.data.policies import Feedback
-from distopt.data.results import STOP_REASONS, Check, Imported, Result, Yield, yield_text
+from distopt.data.results import STOP_REASONS, Result
 from distopt.data.status import Status
 from distopt.data.studies import Estimate, LagCheck, Simplified, Sweep
+from distopt.data.yields import Yield, yield_text
 from distopt.interpolation.domain import point_text
 from distopt.markov.clusters import Clusters
 from distopt.markov.labels import label_text, sort_labels

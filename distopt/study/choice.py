@@ -11,8 +11,10 @@ from distopt.control.cycles import Cycles
 from distopt.control.knots import Knots
 from distopt.control.protocol import Protocol
 from distopt.control.search import KEPT_OPTIMA, no_worse_than, search
+from distopt.data.answers import Cycle, Hold
 from distopt.data.formats import versions
-from distopt.data.results import Baseline, Candidate, Constant, Cycle, Hold, Result, Yield
+from distopt.data.results import Baseline, Candidate, Constant, Result
+from distopt.data.yields import Yield
 from distopt.errors import TargetError
 from distopt.estimation.data_warnings import held_warnings
 from distopt.estimation.intervals import Scenario, optimized

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from distopt.config.identity import stored_physics
-from distopt.data.results import Result, yield_text
+from distopt.data.results import Result
+from distopt.data.yields import yield_text
 from distopt.store.run import RunStore
 from distopt.study.study import Study
 

@@ -8,7 +8,7 @@ import numpy as np
 from distopt.control.ascent import Optimum
 from distopt.control.problem import ModelMap, Problem
 from distopt.control.search import search
-from distopt.data.results import Design
+from distopt.data.answers import Design
 from distopt.errors import InputError
 from distopt.study.study import Study
 

@@ -19,7 +19,7 @@ from distopt.control.problem import ModelMap, Problem
 from distopt.control.replanning import replanned_values
 from distopt.control.steering import Steering
 from distopt.data.policies import Feedback, Rule
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.estimation.learning import mean_features
 from distopt.estimation.policy_yields import SteeredPath

@@ -10,7 +10,7 @@ from distopt.arrays import Floats, tidy_time
 from distopt.config.identity import feedback_question
 from distopt.control.policy import Policy
 from distopt.data.policies import PolicyTrial
-from distopt.data.results import Yield, yield_text
+from distopt.data.yields import Yield, yield_text
 from distopt.estimation.comparisons import Comparison
 from distopt.estimation.proportions import wilson
 from distopt.study.goal import target_states

@@ -14,7 +14,8 @@ from distopt.control.constant import best_constants
 from distopt.control.objective import final_yield
 from distopt.control.problem import ModelMap, Problem, propagate, stretch
 from distopt.control.search import search
-from distopt.data.results import Reach, Yield
+from distopt.data.answers import Reach
+from distopt.data.yields import Yield
 from distopt.errors import InputError
 from distopt.markov.model import Model
 from distopt.study.study import Study

@@ -33,7 +33,7 @@ def verifying_runs(study: Study, values: Floats) -> list[Trajectories]:
             plan.round < len(study.history.plans)
             and plan.basis in bases
             and not first.policy
-            and first.concentration == (config.goal.concentration or 1)
+            and first.concentration == config.goal.concentration_factor
             and _is_for(plan, config, store)
             and np.isclose(first.frame_time, wanted.interval)
             and own.shape == wanted.values.shape

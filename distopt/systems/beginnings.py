@@ -17,7 +17,7 @@ def begin(method: Callable[..., Any], *arguments: Any, **offered: Any) -> Any:
 
 
 def check_start(
-    system: System, concentration: float | None, changing: Mapping[str, tuple[float, float]]
+    system: System, concentration: float, changing: Mapping[str, tuple[float, float]]
 ) -> None:
     """Raises unless the system's start suits the question.
 
@@ -25,7 +25,7 @@ def check_start(
     `changing` within these bounds, since the model would have one start for all their values.
     """
     arguments = system._start_arguments()
-    if concentration not in (None, 1) and "concentration" not in arguments:
+    if concentration != 1 and "concentration" not in arguments:
         raise InputError(
             f"{type(system).__name__} cannot simulate goal.concentration = {concentration:g}. Give "
             "its `start` or `initial` an argument `concentration`, by which it divides the box's "

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import distopt
 from distopt import InputError
-from distopt.data.results import Yield
+from distopt.data.yields import Yield
 from distopt.systems.markov import MarkovSystem
 
 HERE = {"resources.ray": False, "report": False}

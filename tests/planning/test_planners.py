@@ -10,8 +10,8 @@ import toys
 import distopt
 from distopt.control.problem import local_map
 from distopt.data.plans import Node, Plan, Request
-from distopt.data.results import Yield
 from distopt.data.rounds import History
+from distopt.data.yields import Yield
 from distopt.estimation.comparisons import Comparison
 from distopt.estimation.dataset import Dataset
 from distopt.estimation.estimators import CountsEstimator
