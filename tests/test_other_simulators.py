@@ -69,6 +69,20 @@ def test_a_replica_holds_all_that_a_restart_needs(system):
     assert abs(whole[1] - whole[0])[..., 3:].max() > 0.1
 
 
+def test_discs_that_overlap_blow_up(system):
+    replicas = system.initial(1, np.random.default_rng(0))
+    replicas[0, 1, :2] = replicas[0, 0, :2] + [0.3, 0]
+    with pytest.raises(distopt.BlowUpError):
+        advance(system, replicas, [0.1])
+
+
+def test_features_ignore_place_and_the_numbering_of_like_discs(system):
+    replicas = system.initial(8, np.random.default_rng(0))
+    moved = replicas[:, [2, 0, 3, 1, 6, 4, 5]] + [3.1, 5.2, 0, 0, 0, 0]
+    assert system.features(moved) == pytest.approx(system.features(replicas))
+    assert system.features(replicas[:, ::-1]) != pytest.approx(system.features(replicas))
+
+
 def test_a_small_campaign_gives_a_verified_yield(simulator, tmp_path):
     small = {
         "resources.ray": False,

@@ -13,6 +13,7 @@ BOX = 7.0
 DT = 0.02
 TYPES = "AAAABBB"
 DEPTHS = {"AA": 1, "AB": 0.4, "BB": 0.1}
+TOP_SPEED = 50  # a hundred times the thermal speed
 GAS_CONSTANT = 0.008314462618  # kJ/(mol K)
 
 
@@ -37,11 +38,24 @@ class Discs(distopt.System):
         yield from np.stack(runs, axis=1)
 
     def label(self, replicas):
-        """The numbers of A–A and of A–B contacts."""
-        gaps = replicas[:, :, None, :2] - replicas[:, None, :, :2]
-        gaps -= BOX * np.round(gaps / BOX)
-        touching = np.triu(np.linalg.norm(gaps, axis=3) < 1.4, k=1)
-        return [(pairs[:4, :4].sum(), pairs[:4, 4:].sum()) for pairs in touching]
+        """Whether the cluster is complete, with five A–A and six A–B contacts."""
+        touching = np.triu(closeness(replicas) > 1 / 1.4)
+        contacts = ((pairs[:4, :4].sum(), pairs[:4, 4:].sum()) for pairs in touching)
+        return ["heptamer" if each == (5, 6) else "other" for each in contacts]
+
+    def features(self, replicas):
+        """The closeness of each type of pair, sorted so that no disc's number matters."""
+        pairs, a, b = closeness(replicas), slice(4), slice(4, 7)
+        blocks = (pairs[:, rows, columns] for rows in (a, b) for columns in (a, b))
+        ordered = (np.sort(np.sort(block, axis=2), axis=1) for block in blocks)
+        return np.hstack([block.reshape(len(replicas), -1) for block in ordered])
+
+
+def closeness(replicas):
+    """The inverse distances between the discs, with shape (replicas, 7, 7) and a diagonal of 0."""
+    gaps = replicas[:, :, None, :2] - replicas[:, None, :, :2]
+    gaps -= BOX * np.round(gaps / BOX)
+    return 1 / (np.linalg.norm(gaps, axis=3) + np.diag([np.inf] * 7))
 
 
 def build():
@@ -76,4 +90,7 @@ def simulate(replica, segment, seed):
         state = context.getState(getPositions=True, getVelocities=True)
         vectors = state.getPositions(asNumpy=True), state.getVelocities(asNumpy=True)
         frames.append(np.hstack([v.value_in_unit_system(unit.md_unit_system) for v in vectors]))
+        # After an unstable step, OpenMM's discs fly off at a huge speed that stays finite.
+        if abs(frames[-1][:, 3:]).max() > TOP_SPEED:
+            raise distopt.BlowUpError("A disc is absurdly fast. Shorten the time step.")
     return np.array(frames)
