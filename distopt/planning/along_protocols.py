@@ -248,17 +248,21 @@ class AlongProtocols(Planner):
 
     @cached_property
     def _rivals(self) -> list[Optimum]:
-        """The other optima that are far from the best one, from each other and from all tried."""
-        region = self.region
-        rivals = list[Optimum]()
+        """The other optima that have not been tried, best first."""
         others = [*self.solution.optima[1:], *self.solution.beyond]
-        for optimum in sorted(others, key=lambda each: -each.objective):
-            taken = [self._best, *rivals]
+        return self._untried(sorted(others, key=lambda each: -each.objective))
+
+    def _untried(self, optima: Sequence[Optimum]) -> list[Optimum]:
+        """The `optima` that are far from the best one, from earlier ones and from all tried."""
+        region = self.region
+        untried = list[Optimum]()
+        for optimum in optima:
+            taken = [self._best, *untried]
             if not region.near(optimum.values) and not any(
                 region.is_near(optimum.values, other.values) for other in taken
             ):
-                rivals.append(optimum)
-        return rivals
+                untried.append(optimum)
+        return untried
 
     @property
     def _untested(self) -> int:
@@ -281,7 +285,8 @@ class AlongProtocols(Planner):
             early = rounds < _OPEN_ROUNDS
         if early and not last:
             floor = self._best.objective - abs(self._best.final_yield) / 2
-            return [rival for rival in self._rivals if rival.objective > floor][:_RIVALS]
+            fair = [rival for rival in self._rivals if rival.objective > floor]
+            return self._untried([*self.solution.for_the_wanted, *fair])[:_RIVALS]
         return [rival for rival in self._rivals if self._promises_more(rival)][:1]
 
     def _size(self, doubts: Mapping[str, str], room: Room) -> int:

@@ -37,6 +37,8 @@ class Solution:
         constrained_constant: The best one within all limits and penalties, if there is any.
         trust_region: Limits that keep the first optimum near a protocol that has been simulated.
         beyond: Optima outside the data's coverage, which are worth a run.
+        for_the_wanted: For a weighted target, the optima for its wanted parts alone. With costly
+            by-products, making nothing can look best until those have been sampled.
     """
 
     problem: Problem
@@ -46,6 +48,7 @@ class Solution:
     constrained_constant: Optimum | None
     trust_region: Limits | None = None
     beyond: Sequence[Optimum] = ()
+    for_the_wanted: Sequence[Optimum] = ()
 
     @property
     def remark(self) -> str:
@@ -142,14 +145,15 @@ def solve(
         optima = search(run, problem, settings, point, [each.values for each in found])
         least = optima[0].objective + sampling_for(config, optima[0].final_yield).min_gain
         beyond = [each for each in found if each.objective > least]
+    wanted = []
     if problem.parts and again is not None:
-        # With costly by-products, making nothing can look best until the wanted ones are sampled.
-        wanted = search(run, replace(bold, parts=()), study.search, point)[0]
-        beyond.append(replace(wanted, objective=optima[0].objective))
+        wanted = search(run, replace(bold, parts=()), study.search, point)[:1]
     constrained_constant = _constrained_constant(run, problem, plain, constant, settings.method)
     if constrained_constant:
         optima = no_worse_than(constrained_constant, optima, run, problem, settings.method)
-    return Solution(problem, plain, optima, constant, constrained_constant, beyond=beyond)
+    return Solution(
+        problem, plain, optima, constant, constrained_constant, beyond=beyond, for_the_wanted=wanted
+    )
 
 
 def _constrained_constant(
