@@ -80,13 +80,13 @@ def chain(kind, labels, seed):
     options = config.system.model_extra
     own = {"target": OnlyTheTarget, "contacts": Contacts}.get(labels)
     changes = {"system": own(**options)} if own else {}
-    return config, changes, lambda result: sampling.true_yield(kind, config, result.protocol.values)
+    return config, changes, lambda protocol, _: sampling.true_yield(kind, config, protocol.values)
 
 
 def discs(labels, seed):
     config = distopt.load_config("heptamer" if labels == "target" else "discs", {"seed": seed})
-    changes = {"verification": {"replicas": 800, "constant_replicas": 200}}
-    return config, changes, lambda result: result.verified.value
+    changes = {"verification": {"replicas": 800, "constant_replicas": 800}}
+    return config, changes, lambda _, verified: verified.value
 
 
 def network(labels, seed):
@@ -96,7 +96,7 @@ def network(labels, seed):
     config = given | {"seed": seed, "system": system, "model": {"lag": 1}}
     best = distopt.optimize(given).predicted.value
     print(f"The best is {best:.3f}.")
-    return config, {"budget.trajectories": 1000}, lambda r: distopt.predict(given, r.protocol).value
+    return config, {"budget.trajectories": 1000}, lambda p, _: distopt.predict(given, p).value
 
 
 CASES = {
@@ -115,25 +115,17 @@ def campaign(kind, labels, seed):
         result = distopt.run(config, folder, overrides=changes)
         seconds = time.process_time() - began
         states = len(distopt.load_model(folder, overrides=changes).states)
-    predicted = result.predicted
-    steady = result.constant.verified or result.constant.predicted
-    figures = predicted.value, predicted.low, predicted.high, steady.value
-    return true_yield(result), *figures, states, seconds
+    figures = []
+    for each in (result, result.baselines[0]):
+        predicted = each.predicted
+        true = true_yield(each.protocol, each.verified)
+        figures += [true, predicted.value, predicted.low, predicted.high]
+    return *figures, states, seconds
 
 
 if __name__ == "__main__":
-    row(
-        "System",
-        "Labels",
-        "Seed",
-        "True",
-        "Predicted",
-        "Low",
-        "High",
-        "Constant",
-        "States",
-        "Seconds",
-    )
+    yields = "Predicted", "Low", "High"
+    row("System", "Labels", "Seed", "True", *yields, "Constant", *yields, "States", "Seconds")
     for kind, labels, first, last in (each.split(":") for each in sys.argv[1:]):
         rows = []
         for seed in range(int(first), int(last) + 1):

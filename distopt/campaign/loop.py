@@ -23,7 +23,7 @@ from distopt.io import folder
 from distopt.planning.allocation import Allocation
 from distopt.planning.planner import restart_states
 from distopt.planning.scheduler import Scheduler
-from distopt.planning.stopping import Advice, advise
+from distopt.planning.stopping import Advice, advise, doubts
 from distopt.sampling.simulator import Archive, Simulator
 from distopt.sampling.starts import Starts
 from distopt.store.run import RunStore
@@ -201,7 +201,7 @@ class Loop(Generic[Answer]):
         asked = Allocation([("user", point) for point in finished._asked])
         configured = scheduler.configured(study.history)
         advice = Advice(Allocation(), verdict="user")
-        result = None
+        planner = result = None
         if not (configured or finished._only):
             if plan := self._turn_to_logs(study, solution, starts, asked):
                 return plan
@@ -227,7 +227,8 @@ class Loop(Generic[Answer]):
         if history.deferred():
             return scheduler.counting(history)
         result = result or self._choose(study, solution, settled=False)
-        warnings = [*result.warnings, *advice.doubts]
+        left = doubts(planner, result.predicted) if planner else {}
+        warnings = [*result.warnings, *filter(None, left.values())]
         if goes_on:
             warnings.append(scheduler.shortfall(history, wanted))
         return replace(

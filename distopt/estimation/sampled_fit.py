@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from distopt.arrays import Floats
 from distopt.control.ascent import Optimum
 from distopt.control.equations import forward
@@ -90,7 +92,12 @@ class SampledFit(Fit):
         return self.seen if self.settings.estimator.is_cautious else None
 
     def final_yields(self, problem: Problem, optima: Sequence[Optimum]) -> list[float]:
-        return [float(propagate(self.model, problem, o.values).yields[-1]) for o in optima]
+        yields = []
+        for optimum in optima:
+            path = propagate(self.model, problem, optimum.values)
+            plain = Yield.of(path.times, path.yields, np.column_stack([path.yields] * 2), [])
+            yields.append(self._corrected(plain, path).value)
+        return yields
 
     def visits_near(self, points: Floats) -> Floats:
         """The independent visits of each state near each point, with shape (points, states)."""

@@ -1,6 +1,5 @@
 """The one rule by which a campaign stops, whichever planner it has."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from distopt.data.yields import Yield
@@ -10,13 +9,12 @@ from distopt.planning.planner import Planner
 
 
 class Advice(NamedTuple):
-    """What to simulate next, and the `doubts` that it should settle.
+    """What to simulate next.
 
     If the `allocation` is empty, the campaign ends, with the `verdict` as its stop reason.
     """
 
     allocation: Allocation
-    doubts: Sequence[str] = ()
     verdict: str = "converged"
 
 
@@ -26,14 +24,22 @@ def advise(planner: Planner, room: Room, predicted: Yield | None = None) -> Advi
     The `predicted` yield has an interval from refits, which is only worth working out once
     there is no other reason to go on.
     """
-    doubts = planner.doubts()
-    reach = max(planner.reach, (predicted.high - predicted.low) / 2 if predicted else 0)
-    if reach > planner.sampling.precision:
-        doubts["imprecise"] = (
+    found = doubts(planner, predicted)
+    if found.keys() <= planner.incurable:
+        return Advice(Allocation(), "unconfirmed" if found else "converged")
+    return Advice(planner.allocation(found, room, _reach(planner, predicted)), "imprecise")
+
+
+def doubts(planner: Planner, predicted: Yield | None) -> dict[str, str]:
+    """Why a campaign has not converged: for each reason, a sentence for the user or ""."""
+    found = planner.doubts()
+    if (reach := _reach(planner, predicted)) > planner.sampling.precision:
+        found["imprecise"] = (
             f"The predicted interval reaches {reach:.2g} each way, which is wider than "
             "sampling.precision. A larger budget narrows it."
         )
-    sentences = [*filter(None, doubts.values())]
-    if doubts.keys() <= planner.incurable:
-        return Advice(Allocation(), sentences, "unconfirmed" if doubts else "converged")
-    return Advice(planner.allocation(doubts, room, reach), sentences, "imprecise")
+    return found
+
+
+def _reach(planner: Planner, predicted: Yield | None) -> float:
+    return max(planner.reach, (predicted.high - predicted.low) / 2 if predicted else 0)

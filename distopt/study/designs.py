@@ -20,13 +20,10 @@ def design_profiles(
 ) -> dict[str, Design] | None:
     """For each design parameter, the best yield with it fixed and all else optimized again.
 
-    `predicted` is the reported yield of the `best` protocol, which the profiles pass through.
+    `predicted` is the reported yield of the `best` protocol, which is each profile's chosen point.
     """
     domain = problem.domain
     settings = replace(study.search, starts=min(study.search.starts, 2), finalists=2, restarts=0)
-    correction = float(
-        np.clip(predicted / (study.fit.final_yields(problem, [best])[0] or 1), 0.5, 2)
-    )
     profiles = {}
     for name in study.config.design:
         column = np.array(domain.names) == name
@@ -38,7 +35,7 @@ def design_profiles(
             fixed = replace(problem, limits=problem.limits.holding(column, guess[0]))
             with suppress(InputError):  # the feasibility set has no room for a protocol there
                 optima = search(run, fixed, settings, guess.mean(axis=0), [guess])
-                yields[value] = correction * study.fit.final_yields(fixed, optima[:1])[0]
+                yields[value] = study.fit.final_yields(fixed, optima[:1])[0]
         values, best_yields = zip(*sorted((yields | {chosen: predicted}).items()), strict=True)
         profiles[name] = Design(chosen, [*values], [*best_yields])
     return profiles or None

@@ -51,6 +51,19 @@ def test_the_target_alone_is_enough(learned):
     assert "The states that were learned" in (folder / "report.html").read_text()
 
 
+def test_every_figure_of_a_result_has_the_same_correction(learned):
+    folder, result = learned
+    found = distopt.optimize(folder)
+    for optimum in found.optima[:3]:
+        assert optimum.predicted == pytest.approx(distopt.predict(folder, optimum.protocol).value)
+    fast = distopt.optimize(folder, overrides={"goal.reach": 0.5})
+    sooner = distopt.optimize(folder, duration=fast.reach.time - 1)
+    assert sooner.predicted.value < 0.5 <= fast.predicted.value
+    reach = (result.predicted.high - result.predicted.low) / 2
+    assert result.stop_reason == "budget"
+    assert any(f"reaches {reach:.2g} each way" in warning for warning in result.warnings)
+
+
 def test_without_learning_that_label_fails_and_the_lag_check_says_why(learned):
     folder, _ = learned
     unlearned = {"model.learn": False}

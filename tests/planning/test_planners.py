@@ -21,7 +21,7 @@ from distopt.planning.along_protocols import AlongProtocols
 from distopt.planning.at_nodes import AtNodes
 from distopt.planning.budget import Room
 from distopt.planning.lengths import Lengths
-from distopt.planning.stopping import advise
+from distopt.planning.stopping import advise, doubts
 from distopt.study.lattice import Lattice
 from distopt.study.solving import checked_problem, solve
 from distopt.study.study import Study, fit_settings
@@ -63,8 +63,9 @@ def test_plenty_of_data_at_nodes_ends_a_campaign_unless_the_refits_disagree():
     at_nodes = planner(AtNodes, WHOLE, 10**4, **{"sampling.max_interpolation_error": 1})
     advice = advise(at_nodes, ROOM, Yield(0.9, 0.88, 0.92))
     assert (bool(advice.allocation), advice.verdict) == (False, "converged")
-    advice = advise(at_nodes, ROOM, Yield(0.9, 0.86, 0.94))
-    assert advice.allocation.runs and "reaches 0.04 each way" in advice.doubts[0]
+    rough = Yield(0.9, 0.86, 0.94)
+    assert advise(at_nodes, ROOM, rough).allocation.runs
+    assert "reaches 0.04 each way" in doubts(at_nodes, rough)["imprecise"]
 
 
 def test_runs_at_nodes_go_to_the_rows_that_the_yield_depends_on():
