@@ -19,7 +19,7 @@ from distopt.errors import DistoptError, InputError
 
 _MAX_FOLDER = 43  # bytes; Ray's socket paths must fit into 107
 _ON_A_NODE = (
-    "Run distopt on a node of the cluster, with the address 'auto' or the head's HOST:PORT."
+    "Run distopt on a machine of the Ray cluster, with the address 'auto' or the head's HOST:PORT."
 )
 
 # For each open block, outermost first: what `kept` holds for a later call.

@@ -55,7 +55,7 @@ class Devices:
     def _require_gpu(self) -> None:
         try:
             if not room(live_nodes(), 1):
-                raise InputError("No node of the Ray cluster has a GPU and a core.")
+                raise InputError("No machine of the Ray cluster has a GPU and a core.")
             self._ask("greet", "gpu", _PATIENCE, cores=1)
         except (InputError, NoRoomError) as error:
             raise InputError(
@@ -70,7 +70,7 @@ class Devices:
         cpu_speed = cores * self._speed("cpu", limit=_PATIENCE + 10 * cores / gpu_speed)
         if cpu_speed > gpu_speed:
             log.warning(
-                "The cluster's GPUs stay idle, since its cores together simulate %.1f times as "
+                "The GPUs stay idle, since the cores together simulate %.1f times as "
                 'fast. To use the GPUs anyway, set resources.device = "gpu".',
                 cpu_speed / gpu_speed,
             )
@@ -86,7 +86,7 @@ class Devices:
             except (InputError, NoRoomError) as error:
                 answer = Failure(str(error), retry=False)
             if isinstance(answer, Failure) and device == "gpu":
-                log.warning("The cluster's GPUs stay idle. %s", answer.cause)
+                log.warning("The GPUs stay idle. %s", answer.cause)
             self._speeds[key] = 0.0 if isinstance(answer, Failure) else answer
         return self._speeds[key]
 

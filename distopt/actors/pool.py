@@ -409,9 +409,11 @@ class Pool(Workers):
     def _check_waiting(self, before: float, waited: float) -> None:
         if waited > self.resources.wait:
             raise NoRoomError(
-                f"No {self._name} could start for {waited:.0f} s: the cluster has no free core, "
-                "or GPU if one is needed. Add a node or raise resources.wait, then run the same "
+                f"No {self._name} could start for {waited:.0f} s: no machine has a free core, or "
+                "GPU if one is needed. Add a machine or raise resources.wait, then run the same "
                 "command again."
             )
         if before < _QUIET <= waited:
-            log.warning("Waiting for the cluster to have room for a %s.", self._name)
+            log.warning(
+                "Waiting up to resources.wait for a machine with room for a %s.", self._name
+            )

@@ -114,8 +114,9 @@ def _with_errors(
     errors = standard_errors(by_parameter, noise, model_errors) * widths(problem, point)
     errors *= domain.width > 0
     slopes = domain.slopes(point)
+    advice = "Fix a parameter that you know, or measure a longer curve."
     warnings = [
-        f"The curve does not determine {name}: its standard error is {error:.3g}."
+        f"The curve does not determine {name}: its standard error is {error:.3g}. {advice}"
         for name, error, width in zip(domain.names, errors, domain.extent * slopes, strict=True)
         if error > width / 4
     ]
@@ -125,7 +126,8 @@ def _with_errors(
         worse = unexplained(residuals, noise, model_errors) - least
         apart = abs(other.values[0] - point) > np.maximum(3 * errors, 0.01 * domain.scale * slopes)
         if worse < _RIVAL_CHI_SQUARED and apart.any():
-            warnings.append(f"{domain.describe(other.values[0])} fits the curve about as well.")
+            rival = domain.describe(other.values[0])
+            warnings.append(f"{rival} fits the curve about as well. {advice}")
             break
     return replace(
         estimate,

@@ -53,7 +53,7 @@ def load_config(source: Source, overrides: Overrides = None) -> Config:
             in a mapping, a system, model, term or map of states may be the object itself.
 
     Returns:
-        The settings, with all defaults filled in.
+        The settings. A key whose default depends on the budget or the data is None if not set.
 
     Raises:
         InputError: If a key is unknown or its value is wrong.

@@ -15,7 +15,8 @@ _NOTABLE_SHARE = 0.05
 
 def held_warnings(domain: Domain) -> list[str]:
     return [
-        f"{name} is {low:g} at every node, so it is constant and was held there."
+        f"{name} is {low:g} at every node, so it is constant and was held there. To optimize it, "
+        "add data at other values."
         for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
         if low == high
     ]
@@ -53,7 +54,7 @@ def data_gaps(
     if local.windows.sum() < (1 - _NOTABLE_SHARE) * (total := counted.local.windows.sum()):
         notes.append(
             f"The paper's estimator leaves out the {1 - local.windows.sum() / total:.0%} of the "
-            "windows that come from runs along protocols."
+            "windows that come from runs along protocols. Remove model.estimator to use them."
         )
     # Runs along protocols pass by a node, and need not count at it.
     along = len(local.nodes) > local.listed

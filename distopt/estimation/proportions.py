@@ -57,7 +57,7 @@ def measured_yield(
     ends = np.column_stack([wilson(least, count)[0], wilson(least + lost / planned, count)[1]])
     warning = (
         f"{lost:,} of {planned:,} verifying replicas were lost, and count as not having made the "
-        "target. The interval allows for any outcome of theirs."
+        "target. The interval allows for any outcome of theirs. The log gives the causes."
     )
     return Yield.of(
         times=interval * np.arange(len(ends)),

@@ -32,7 +32,10 @@ def of_the_run(store: RunStore, config: Config, counts: Counts) -> list[str]:
     requests = (plan for plan, _ in store.history().until(counts.round).counted())
     jumps = data.across_jumps(local.lag_frames) @ [plan.imported for plan in requests]
     if jumps:
-        warnings.append(f"Windows left out, because the parameters jump within them: {jumps:,}.")
+        warnings.append(
+            f"Windows left out, because the parameters jump within them: {jumps:,}. A shorter lag "
+            "loses fewer."
+        )
     if outside := int((~lattice.bounds.contains(data.nodes)).sum()):
         warnings.append(
             f"{outside} nodes lie outside the bounds. They inform the model, but no protocol goes "
@@ -48,7 +51,11 @@ def of_the_labels(labels: Sequence[Label]) -> list[str]:
     for name in map(label_text, labels):
         spellings[re.sub(r"^0+\B", "", fold(name).rstrip("."))].append(name)
     alike = [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]
-    warnings = [f"{names} look alike, but count as different states." for names in alike[:3]]
+    warnings = [
+        f"{names} look alike, but count as different states. If they are one, spell them alike "
+        "and import them into a new run."
+        for names in alike[:3]
+    ]
     tuples = [label for label in labels if isinstance(label, tuple)]
     if any({*each} == {-1} for each in tuples) and not any(-2 in each for each in tuples):
         warnings.append("The state -1 counts as a state. If it means none, leave its cells empty.")

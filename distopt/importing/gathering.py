@@ -71,7 +71,8 @@ class Import:
                 continue
             if origin in known:
                 self.sources.reading.notes.append(
-                    f"What the run has of {other.path.parent} already counts once."
+                    f"The run already has some trajectories of {other.path.parent}. They count "
+                    "once."
                 )
                 continue
             point = dict(zip(plan.parameters, request.schedule.T, strict=True))

@@ -108,7 +108,8 @@ class Reading:
                 )
             elif is_identifier(name):
                 self.notes.append(
-                    f"{name!r} is taken for no parameter. If it is one, give {choice}."
+                    f"{name!r} looks like an identifier, and is ignored. If it is a parameter, "
+                    f"give {choice}."
                 )
             else:
                 parameters.append(name)

@@ -39,6 +39,8 @@ class Planner(ABC):
 
     #: Whether its runs change their parameters, so that the first ones may too.
     runs_protocols: ClassVar[bool] = True
+    #: What a message tells the user to give for more simulation.
+    more: ClassVar[str] = "A larger budget"
     #: The keys of `[sampling]` that this planner has no use for, each with the reason.
     idle_keys: ClassVar[Mapping[str, str]] = {}
 

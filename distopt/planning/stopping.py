@@ -36,7 +36,7 @@ def doubts(planner: Planner, predicted: Yield | None) -> dict[str, str]:
     if (reach := _reach(planner, predicted)) > planner.sampling.precision:
         found["imprecise"] = (
             f"The predicted interval reaches {reach:.2g} each way, which is wider than "
-            "sampling.precision. A larger budget narrows it."
+            f"sampling.precision. {planner.more} narrows it."
         )
     return found
 

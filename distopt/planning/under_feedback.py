@@ -44,6 +44,8 @@ class UnderFeedback(Planner):
 
     solution: PolicySolution
 
+    more = "A higher feedback.trajectories"
+
     @classmethod
     def solve(
         cls, study: Study, run: ModelMap, problem: Problem, earlier: Sequence[Floats]
@@ -73,7 +75,8 @@ class UnderFeedback(Planner):
         if (tested := pooled(alike).replicas) < self._trial_size:
             doubts["untried"] = (
                 f"{tested:,} runs have tested a policy as good as this one while it was optimized, "
-                f"and sampling.trial asks for {self._trial_size:,}."
+                f"and sampling.trial asks for {self._trial_size:,}. {self.more} would test it "
+                "further."
             )
         if (latest := pooled(self._trials[-1:])).contradicts(precision):
             doubts["contradicted"] = (
@@ -84,13 +87,13 @@ class UnderFeedback(Planner):
             )
         if (bold := self._bold[1].path.yields[-1]) > promised + precision / 2:
             doubts["rival"] = (
-                f"An untried policy promises {yield_text(bold)}. A larger budget would try it."
+                f"An untried policy promises {yield_text(bold)}. {self.more} would try it."
             )
         lost = self.solution.path.path.probabilities[-1] * ~self.solution.problem.target
         if self._unexplored.mean(axis=0) @ lost > precision:
             doubts["unexplored"] = (
-                "The states in which the policy fails have not been tried throughout the bounds, "
-                "so a larger budget may find a way out of them."
+                "The states in which the policy fails have not been tried throughout the bounds. "
+                f"{self.more} may find a way out of them."
             )
         return doubts
 

@@ -121,7 +121,8 @@ class Starts:
         ]
         if lacking and len(lacking) < len(weights):
             log.warning(
-                "No snapshot of %s is saved, so nothing starts there.", " or ".join(lacking)
+                "No snapshot of %s is saved, so nothing starts there. Give a GSD file instead.",
+                " or ".join(lacking),
             )
             return {source: weight for source, weight in weights.items() if source not in lacking}
         return dict(weights)

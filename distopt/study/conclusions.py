@@ -38,10 +38,11 @@ def with_verdict(result: Result) -> Result:
     found = result.verified or result.predicted
     found = found.worst or found
     if result.reach and (result.reach.time is None or found.high < result.reach.value):
-        doubts.append(
-            f"The protocol gives {yield_text(found.value)}, which is short of goal.reach. "
-            + ("Ask for more." if result.reach.time else "Lower that, or lengthen goal.duration.")
-        )
+        advice = "Lower that, or lengthen goal.duration."
+        if result.reach.time:
+            advice = "Set that a little higher, to get a longer protocol."
+        gives = yield_text(found.value)
+        doubts.append(f"The protocol gives {gives}, which is short of goal.reach. {advice}")
     return replace(result, warnings=[*result.warnings, *doubts])
 
 

@@ -202,5 +202,5 @@ def test_a_gpu_that_the_cluster_lacks_is_an_error(cluster, tmp_path):
 
     if ray.cluster_resources().get("GPU"):
         pytest.skip("needs a machine without a GPU")
-    with pytest.raises(distopt.InputError, match="No node of the Ray cluster has a GPU"):
+    with pytest.raises(distopt.InputError, match="No machine of the Ray cluster has a GPU"):
         distopt.run(toys.campaign(), tmp_path, overrides={"resources.device": "gpu"})
