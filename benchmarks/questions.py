@@ -121,16 +121,24 @@ def time(seed):
 
 
 def concentration(seed):
-    """For a half and a third: the prediction, the truth, and the truth of the original protocol."""
+    """For a half and a third: the prediction, the truth, whether that is covered, and the gain.
+
+    The gain is over the original protocol. All are given for 56 boxes, and then for 224.
+    """
     found = []
-    with tempfile.TemporaryDirectory() as run:
-        quiet = {"verification.replicas": 0, "report": False, "resources.ray": False}
-        original = distopt.run(reference_box.config(seed=seed), run, overrides=quiet)
-        for factor in (1 / 2, 1 / 3):
-            result = distopt.optimize(run, overrides={"goal.concentration": factor})
-            box = reference_box.Box(concentration=factor)
-            truths = (box.yields(each.protocol.values, 200).mean() for each in (result, original))
-            found += [result.predicted.value, *truths]
+    quiet = {"verification.replicas": 0, "report": False, "resources.ray": False}
+    for boxes, precision in ((56, None), (224, 0.003)):
+        with tempfile.TemporaryDirectory() as run:
+            overrides = quiet | {"sampling.precision": precision}
+            original = distopt.run(reference_box.config(boxes, seed), run, overrides=overrides)
+            for factor in (1 / 2, 1 / 3):
+                result = distopt.optimize(run, overrides={"goal.concentration": factor})
+                box, predicted = reference_box.Box(concentration=factor), result.predicted
+                true, before = (
+                    box.yields(x.protocol.values, 400).mean() for x in (result, original)
+                )
+                covers = predicted.low <= true <= predicted.high
+                found += [predicted.value, true, covers, true - before]
     return found
 
 
@@ -142,7 +150,7 @@ QUESTIONS = {
     "sampled-design": (lambda seed: design(seed, True), BESIDE_A_SEARCH),
     "sampled-weights": (lambda seed: weights(seed, True), BESIDE_A_SEARCH),
     "time": (time, ("Search", "Found")),
-    "concentration": (concentration, ("Predicted", "True", "Original") * 2),
+    "concentration": (concentration, ("Predicted", "True", "Covers", "Gain") * 4),
 }
 
 
