@@ -10,6 +10,7 @@ from distopt.data.studies import Sweep
 from distopt.errors import InputError
 from distopt.sampling.simulator import Progress
 from distopt.study.choice import choose
+from distopt.study.goal import target_states
 from distopt.study.solving import checked_problem, run_protocols, serve, solve
 from distopt.study.study import Study
 
@@ -24,7 +25,7 @@ def map_constants(study: Study, run: ModelMap, most: int) -> Sweep:
         {**study.domain.named(point), "predicted": steady.final} | _equilibrium(steady)
         for point, steady in zip(grid, found, strict=True)
     ]
-    return Sweep("constant", rows, [], [*study.fit.notes, *_not_unique(found)])
+    return Sweep("constant", rows, [], [*study.fit.notes, *_not_unique(found), *_never_left(study)])
 
 
 def optimize_each(
@@ -67,7 +68,8 @@ def optimize_each(
         constants.append(steady)
         warnings += [f"At {over} {swept:g}: {doubt}" for doubt in result.warnings]
         earlier = [values]
-    return Sweep(over, rows, protocols, [*_not_unique(constants), *warnings])
+    doubts = [*_not_unique(constants), *_never_left(variants[0])]
+    return Sweep(over, rows, protocols, [*doubts, *warnings])
 
 
 def _equilibrium(steady: Steady) -> dict[str, float]:
@@ -81,4 +83,14 @@ def _not_unique(found: list[Steady]) -> list[str]:
     return [
         f"The equilibrium is not unique in {count} of {len(found)} rows: the model has several "
         "sets of states that it never leaves. Those rows give the limit from the chosen start."
+    ]
+
+
+def _never_left(study: Study) -> list[str]:
+    target = target_states(study)
+    if not study.counts or study.fit.links(study.domain.centre[None])[target][:, ~target].sum():
+        return []
+    return [
+        "No run was seen to leave the target, so the model keeps it for ever, and its equilibrium "
+        "yields are only upper bounds. To measure them, add runs that start in the target."
     ]

@@ -11,7 +11,7 @@ from distopt.analysis.explaining import Explainer
 from distopt.api.notebooks import notebook_bar
 from distopt.api.optimizing import optimize
 from distopt.api.outputs import claim, save
-from distopt.api.reporting import answers, stored_result
+from distopt.api.reporting import answers
 from distopt.api.sources import (
     Overrides,
     Source,
@@ -34,6 +34,7 @@ from distopt.io import folder
 from distopt.io.protocols import load_protocol
 from distopt.sampling.simulator import Progress
 from distopt.study.goal import unconstrained
+from distopt.study.stored_results import stored_result
 from distopt.study.study import Study, open_study
 
 log = logging.getLogger("distopt")
@@ -91,11 +92,7 @@ def explain(
     result = None
     answered = None
     if is_folder(source) and folder.read_result(home := Path(str(source))):
-        result, answered, store = stored_result(home, None)
-        if not folder.is_run(home):  # that of `optimize`, which has its own question
-            source = store.path.parent if store else answered
-            own = answered.to_dict()
-            changes = {key: own[key] for key in own.keys() - {"folder", "imported"}} | changes
+        result, answered, _ = stored_result(home)
     config, store = open_source(source, changes)
     if given := _constant(at, config) if at is not None else protocol:
         loaded = load_protocol(given, config, asked_duration(config, overrides, duration), linear)
@@ -115,11 +112,16 @@ def explain(
     values = model_values(study, loaded)
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
     explainer = Explainer(study, problem, values)
-    found = replace(
-        explainer.explanation(errors or {}), warnings=study.fit.warnings(explainer.path)
-    )
+    warnings = study.fit.warnings(explainer.path)
+    if problem.parts:
+        warnings.append(
+            f"The yields here are the plain shares of {' or '.join(config.goal.target)}. "
+            "`distopt predict` gives the weighted sum."
+        )
+    found = replace(explainer.explanation(errors or {}), warnings=warnings)
     if result:
-        steady = model_values(study, _constant(result.constant.parameters, config))
+        # With goal.reach, the protocol is shorter than the goal's duration.
+        steady = model_values(study, _constant(result.constant.parameters, config))[: len(values)]
         found = replace(found, constant=Explainer(study, problem, steady).explanation(errors or {}))
     elif (values == values[0]).all():
         found = replace(found, kinetics=explainer.kinetics())

@@ -9,8 +9,6 @@ from distopt.api.outputs import claim, save
 from distopt.api.sources import Overrides, Source, Target, open_source
 from distopt.campaign.progress import run_status
 from distopt.config.identity import meanings
-from distopt.config.load import read_config
-from distopt.config.schema import Config
 from distopt.data.results import Result
 from distopt.data.studies import LagCheck
 from distopt.errors import InputError, TargetError
@@ -21,9 +19,9 @@ from distopt.report.page import write_page, write_progress_page
 from distopt.report.publishing import write_for_a_paper
 from distopt.report.studies import lag_figure
 from distopt.store.locks import is_running
-from distopt.store.run import RunStore
 from distopt.study.diagnosis import diagnose
-from distopt.study.folders import last_settings, open_run
+from distopt.study.folders import open_run
+from distopt.study.stored_results import stored_result
 from distopt.study.study import Study, open_study
 
 
@@ -167,52 +165,3 @@ def answers(result: Result, study: Study) -> bool:
         return True
     before, now = (meanings(study.config, each.table) for each in (catalogue, study.counts))
     return now.items() <= before.items()
-
-
-def stored_result(path: Path, overrides: Overrides) -> tuple[Result, Config, RunStore | None]:
-    """The result in a folder of `run` or `optimize`, with the config and the run that gave it."""
-    store = open_run(path)[1] if folder.is_run(path) else None
-    data = folder.read_result(path)
-    if store and not data:
-        raise InputError(
-            f"{path} has no result yet. Finish it with `distopt run`, or use what it has with "
-            "`distopt optimize`."
-        )
-    if not isinstance(data, dict) or "optima" not in data:
-        raise InputError(f"{path} holds no result of `run` or `optimize`. Give their --out folder.")
-    config = read_config(last_settings(store) if store else path / folder.CONFIG)
-    for key in overrides or {}:
-        if not key.startswith("names") and key not in (
-            "folder",
-            "system",
-            "system.name",
-            "model",
-            "model.name",
-            "model.states",
-        ):
-            raise InputError(
-                f"{key} cannot be set here, since a report shows a result as it was found. Use "
-                "`distopt optimize`."
-            )
-    config, result = (
-        read_config(config, overrides),
-        Result.from_dict(data, config.model.lag, config.fixed),
-    )
-    if (
-        any(key.startswith("names") for key in overrides or {})
-        and config.goal.target != result.target
-    ):
-        raise InputError(
-            f"These names would change the target from {' or '.join(result.target)}, but a report "
-            "shows a result as it was found. Choose other names, or use `distopt optimize`."
-        )
-    if not store and result.run:
-        store = open_run(path / result.run)[1]
-    if not store and result.nodes:
-        raise InputError(f"The result in {path} does not name its run. Optimize again.")
-    if store and len(store.plans()) < result.rounds:
-        raise InputError(
-            f"The result in {path} is from {result.rounds} rounds, but its run has only "
-            f"{len(store.plans())}. Optimize again."
-        )
-    return result, config, store

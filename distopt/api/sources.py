@@ -34,6 +34,7 @@ from distopt.study.folders import for_run, open_run, own_system
 from distopt.study.goal import check_spelling
 from distopt.study.solving import own_guesses
 from distopt.study.states import run_states
+from distopt.study.stored_results import stored_result
 from distopt.study.study import Study, fit_counts, open_study
 from distopt.systems.base import System
 from distopt.systems.descriptors import structure_features
@@ -105,11 +106,23 @@ def open_source(
     target: Target = None,
     duration: float | None = None,
 ) -> tuple[Config, RunStore | None]:
-    """The config with its goal changed as asked, and the run's store if `source` is a run."""
+    """The config with its goal changed as asked, and the store of its run if `source` is a folder.
+
+    The folder of `optimize` stands for its run's data under its own question.
+    """
     changes = with_goal(overrides, start, target, duration)
     if not is_folder(source):
         return read_config(source, changes), None
-    stored, store = open_run(Path(str(source)))
+    path = Path(str(source))
+    if folder.is_run(path) or not folder.read_result(path):
+        stored, store = open_run(path)
+    else:
+        _, answered, run = stored_result(path)
+        if not run:
+            return read_config(answered, changes), None
+        stored, store = open_run(run.path.parent)
+        question = answered.to_dict()
+        changes = {key: question[key] for key in question.keys() - {"folder", "imported"}} | changes
     return for_run(read_config(stored, changes), store), store
 
 

@@ -87,9 +87,9 @@ def predict(
     scenario = Scenario(problem, values)
     for own in run_protocols(study):
         same = own.shape == values.shape and np.allclose(study.domain.offsets(own, values), 0)
-        if same and len(values) == build.intervals(config):
+        if same and (config.goal.reach or len(values) == build.intervals(config)):
             # These data chose this protocol, so the model overrates it.
-            problem = pose(study)
+            problem = replace(pose(study), limits=build.limits(config, len(values)))
             scenario = optimized(problem, values, study.search.method)
     return study.fit.predict([scenario])[0]
 

@@ -62,6 +62,9 @@ def check_config(config: Config) -> None:
                 f"Cycles jump from step to step, so they cannot obey the rate limit of {name}. "
                 "Give it a response_time instead, or remove optimizer.shape."
             )
+    most = sum(weight for weight, _ in config.goal.parts.values() if weight > 0) or 1
+    if (config.goal.reach or 0) >= most:
+        raise InputError(f"goal.reach is {config.goal.reach:g}. Choose a yield below {most:g}.")
     lag = config.model.lag
     sampling = config.sampling
     if whole_steps(config.goal.duration, lag, "goal.duration", "model.lag") > MAX_INTERVALS:

@@ -153,7 +153,7 @@ class Goal(Section):
         dict[str, Number] | None, BeforeValidator(_if_a_table), Field(validation_alias="target")
     ] = None
     duration: Positive
-    reach: Annotated[Positive, Field(lt=1)] | None = None
+    reach: Positive | None = None
     concentration: Annotated[Number, Field(ge=1e-3, le=1e3)] | None = None
     start: Weights | None = None
     # The target as it was given, and the config's names that it uses.

@@ -76,6 +76,11 @@ def search(
         partial(_explore, problem=problem, settings=settings), list(enumerate(starts))
     )
     optima = [optimum for from_start in optima_by_start for optimum in from_start]
+    if not optima and problem.shape:
+        raise InputError(
+            "No cycle was found that fits into the duration and obeys the fixed values. Lengthen "
+            "goal.duration, fix fewer values, or remove optimizer.shape."
+        )
     if not optima:
         raise InputError(
             "No protocol was found that obeys the fixed values and rate limits and stays in the "

@@ -101,6 +101,7 @@ class Result(Plain):
         cycle: The protocol as cycles, if those were asked for.
         reach: The shortest time to `goal.reach`, if that is set.
         design: Each design parameter's value, and how the best yield depends on it.
+        concentration: The goal's, as a factor of the system's own, if it is set.
         warnings: All that makes a number here unsafe.
         lost: The batches of trajectories that failed.
         identity: Digests of the physics, the data and the question that it belongs to.
@@ -131,6 +132,7 @@ class Result(Plain):
     cycle: Annotated[Cycle | None, IF_ANY] = None
     reach: Annotated[Reach | None, IF_ANY] = None
     design: Annotated[dict[str, Design] | None, IF_ANY] = None
+    concentration: Annotated[float | None, IF_ANY] = None
     identity: Identity | None = None
     edits: list[Edit] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
@@ -148,6 +150,13 @@ class Result(Plain):
         return self.target_name or " or ".join(self.target)
 
     @property
+    def subject(self) -> str:
+        """The `source` of the yields, with any other concentration than its own."""
+        if not self.concentration:
+            return self.source
+        return f"{self.source}, at {self.concentration:.3g} times the concentration"
+
+    @property
     def unbeaten(self) -> list[str]:
         """The names of the simple protocols, such as `ramp`, that are not significantly beaten."""
         return [name for name, (ours, theirs) in self._compared.items() if not ours.exceeds(theirs)]
@@ -160,12 +169,16 @@ class Result(Plain):
 
     @property
     def _compared(self) -> dict[str, tuple[Yield, Yield]]:
-        """The protocol's and each baseline's yield: verified if both are, and else predicted."""
+        """The protocol's and each baseline's yield: verified if both are, and else predicted.
+
+        The constant is the best of all, since one tied to a fixed end would flatter the gain.
+        """
+        others: dict[str, Baseline | Constant] = {each.name: each for each in self.baselines}
         return {
-            baseline.name: (self.verified, baseline.verified)
-            if self.verified and baseline.verified
-            else (self.predicted, baseline.predicted)
-            for baseline in self.baselines
+            name: (self.verified, other.verified)
+            if self.verified and other.verified
+            else (self.predicted, other.predicted)
+            for name, other in (others | {"constant": self.constant}).items()
         }
 
     @computed_field  # type: ignore[prop-decorator]

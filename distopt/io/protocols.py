@@ -1,5 +1,6 @@
 """Reads protocols: a protocol.json, or a table whose rows hold or are joined by lines."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -25,9 +26,9 @@ def load_protocol(
 ) -> Protocol:
     """Reads a protocol for the config's controls, in intervals of a lag or a whole fraction.
 
-    Unless `duration` says otherwise, a file with one row per lag ends one lag after its last
-    row, and any other file ends at the config's duration. If the rows are joined by `linear` ramps,
-    each interval is cut into so many `parts`, which have the ramp's mean.
+    Unless `duration` or a record beside it says otherwise, a table with one row per lag ends one
+    lag after its last row, and any other ends at the config's duration. If the rows are joined by
+    `linear` ramps, each interval is cut into so many `parts`, which have the ramp's mean.
     """
     if not isinstance(source, Protocol) and Path(source).suffix == ".json":
         source = read_record(Path(source))
@@ -41,6 +42,8 @@ def load_protocol(
         name = str(source)
         columns = protocol_rows(table, linear)
         times = columns.pop("time")
+        if duration is None and not linear:
+            duration = _saved_end(Path(source), times)
     _check_columns(name, columns, times, config)
     values = np.column_stack([columns[control] for control in config.controls])
     changes = np.append(True, np.diff(values, axis=0).any(axis=1))
@@ -112,6 +115,15 @@ def values_at(moments: Floats, times: Floats, values: Floats, linear: bool) -> F
     if linear:
         return np.interp(moments, times, values)
     return values[np.searchsorted(times, moments, side="right") - 1]
+
+
+def _saved_end(table: Path, times: Floats) -> float | None:
+    """The end in the record that was saved with a table, if that still has the table's `times`."""
+    with suppress(InputError):
+        saved = read_record(table.with_suffix(".json"))
+        if len(saved.times) == len(times) and np.allclose(saved.times, times, atol=0):
+            return saved.duration
+    return None
 
 
 def _implied_duration(name: str, times: Floats, config: Config) -> float:

@@ -65,7 +65,7 @@ def _worst(nominal: Yield | None) -> list[str]:
 @summary.register
 def _(result: Result) -> list[str]:
     lines = [
-        f"Yield of {result.name} at time {result.protocol.duration:g}, for {result.source}",
+        f"Yield of {result.name} at time {result.protocol.duration:g}, for {result.subject}",
         *_of_boxes(result.predicted),
         "Optimized protocol",
         *yields(result.predicted, result.verified),

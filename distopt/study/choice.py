@@ -104,6 +104,7 @@ def choose(study: Study, solution: Solution, run: CacheMap, mention_edges: bool 
         cycle=_cycle(protocol(best.values), yields["free"]) if problem.shape else None,
         reach=reach,
         design=design_profiles(study, problem, best, yields[chosen].value, run),
+        concentration=study.config.goal.concentration,
         identity=study.identity,
         versions=versions(),
         target_name=study.config.yield_name,

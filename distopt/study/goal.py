@@ -64,6 +64,11 @@ def _bare_problem(study: Study, count: int) -> Problem:
         parts=parts,
         designed_start=study.designed_start,
     )
+    if not problem.span[1]:
+        raise InputError(
+            "The weights of goal.target leave no state with a positive sum. Raise a wanted part's "
+            "weight, or narrow the others' patterns."
+        )
     return study.fit.completed(problem, sources)
 
 

@@ -21,6 +21,7 @@ from distopt.markov.model import Model
 from distopt.study.study import Study
 
 _CONSTANT_HORIZON = 20  # times the goal's duration
+_FEWER = 6  # shorter durations that are tried if the longest falls short
 _CONSTANTS = 64  # that are followed for so long
 
 
@@ -38,7 +39,7 @@ class Durations:
         return replace(self.problem, limits=build.limits(self.study.config, count))
 
     def shortest(self, level: float) -> int | None:
-        """The fewest intervals in which a protocol reaches a yield, if the goal's duration does."""
+        """The fewest intervals in which a protocol reaches a yield, up to the goal's duration."""
         return _least(lambda count: self._best(count) >= level, build.intervals(self.study.config))
 
     def found(self) -> list[Floats]:
@@ -87,14 +88,18 @@ class Durations:
     def _by_a_constant(self, level: float, horizon: int) -> int | None:
         """A scan finds a constant that gets there. Then the best for shorter times are tried."""
         domain = self.problem.domain
-        held = build.limits(self.study.config, horizon, constant=True).pinned[0]
+        config = self.study.config
+        held = np.fmax.reduce(build.limits(config, build.intervals(config), constant=True).pinned)
         points = domain.project(np.where(np.isnan(held), domain.spread(_CONSTANTS), held))
         follow = partial(_peak, problem=self.problem, level=level, horizon=horizon)
         peaks = self.run(follow, [*np.unique(points, axis=0)])
         _, count, point = max(peaks, key=lambda peak: (round(peak[0], 12), -peak[1]))
 
         def reaches(count: int) -> bool:
-            limits = build.limits(self.study.config, count, constant=True)
+            try:
+                limits = build.limits(config, count, constant=True)
+            except InputError:  # a hold does not fit into this duration
+                return False
             plain = replace(self.problem, limits=limits, smoothing=0, terms=(final_yield,))
             best = best_constants(self.run, plain, self.study.search.method, [point])[0]
             return self._worst_yield(best) >= level
@@ -112,5 +117,10 @@ def _peak(
 
 
 def _least(holds: Callable[[int], bool], most: int) -> int | None:
-    """By bisection, the least count up to `most` for which something holds, as it does for more."""
-    return bisect_left(range(most), True, 1, key=holds) if holds(most) else None
+    """By bisection, the least count up to `most` for which something holds.
+
+    It may fail for the `most` and hold for fewer, since a target can be a passing intermediate.
+    """
+    fewer = np.unique(np.geomspace(1, most, _FEWER, endpoint=False).round().astype(int)).tolist()
+    enough = next(filter(holds, [most, *fewer]), None)
+    return enough and bisect_left(range(enough), True, 1, key=holds)

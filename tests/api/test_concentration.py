@@ -8,6 +8,7 @@ import reference_box
 import toys
 
 import distopt
+from distopt.report.summaries import summary
 from distopt.store.run import RunStore
 
 SUBUNITS = 240
@@ -52,6 +53,7 @@ def test_a_third_is_predicted_without_simulation_and_gets_a_better_protocol(samp
     result = distopt.optimize(run, overrides={"goal.concentration": 1 / 3})
     true = true_yield(result.protocol, 1 / 3)
     assert result.predicted.value == pytest.approx(true, abs=0.05)
+    assert "at 0.333 times the concentration" in summary(result)[0]
     assert true > true_yield(original.protocol, 1 / 3)
 
 

@@ -61,6 +61,39 @@ def test_limits_and_offsets_cost_time_and_cycles_combine(exact):
         distopt.sweep(KNOWN, "duration", [2, 10])
 
 
+@pytest.mark.parametrize("hold", [{"until": 6}, {"since": 10, "until": 12}, {"since": 12}])
+def test_a_hold_sets_the_least_time_of_a_protocol_and_of_a_constant(hold):
+    asked = {"goal.reach": 0.1, "parameters.x.hold": hold | {"value": 0.3}}
+    reach = distopt.optimize(KNOWN, overrides=asked).reach
+    assert reach.time == reach.constant_time == hold.get("until", 13)
+
+
+def test_a_passing_intermediate_is_reached_though_the_longest_duration_loses_it():
+    result = distopt.optimize(KNOWN, target="nucleus")
+    assert result.reach.time == result.reach.constant_time == 1
+    assert result.predicted.value >= 0.8
+
+
+@pytest.mark.parametrize("level, lags", [(0.01, 1), (0.4, 2), (0.8, 4)])
+def test_later_commands_keep_to_the_shortest_time(tmp_path, level, lags):
+    result = distopt.optimize(KNOWN, tmp_path, overrides={"goal.reach": level})
+    assert result.duration == lags
+    for source in (KNOWN, tmp_path):
+        again = distopt.predict(source, tmp_path / "protocol.csv")
+        assert again.value == pytest.approx(result.predicted.value)
+    constant = distopt.explain(tmp_path).constant
+    assert constant.final_yield == pytest.approx(result.constant.predicted.value)
+
+
+def test_a_weighted_sum_can_be_reached_up_to_its_weights():
+    doubled = {"goal.target": {"goal": 2}, "goal.reach": 1.6}
+    assert distopt.optimize(KNOWN, overrides=doubled).duration == distopt.optimize(KNOWN).duration
+    with pytest.raises(distopt.InputError, match="Choose a yield below 2"):
+        distopt.optimize(KNOWN, overrides=doubled | {"goal.reach": 2})
+    with pytest.raises(distopt.InputError, match="no state with a positive sum"):
+        distopt.optimize(KNOWN, overrides={"goal.target": {"goal": 1, "g*": -1}})
+
+
 def test_a_campaign_finds_the_shortest_time_and_verifies_it(exact, tmp_path):
     result = distopt.run(SAMPLED | {"report": True}, tmp_path)
     reach, shortest = result.reach, exact(0.8)[0]
@@ -69,4 +102,9 @@ def test_a_campaign_finds_the_shortest_time_and_verifies_it(exact, tmp_path):
     assert result.verified.value == pytest.approx(0.8, abs=0.05)
     assert str(reach) in (tmp_path / "report.html").read_text()
     assert distopt.explain(tmp_path).verified.final_yield == result.verified.value
+    assert distopt.predict(tmp_path, result.protocol).low < result.predicted.low + 0.005
+    distopt.optimize(tmp_path, fast := tmp_path / "fast", overrides={"goal.reach": 0.5})
+    checked = distopt.verify(fast, fast / "protocol.csv", overrides={"system": SAMPLED["system"]})
+    assert checked.times[-1] == distopt.load_protocol(fast).duration < reach.time
+    assert distopt.optimize(fast).reach.value == 0.5
     assert distopt.run(SAMPLED, tmp_path).to_dict() == result.to_dict()

@@ -171,6 +171,16 @@ def test_a_users_guess_is_a_start():
     assert np.allclose(result.protocol.values, guess.values, atol=0.15)
 
 
+def test_an_equilibrium_is_only_a_bound_if_no_run_has_left_the_target(tmp_path):
+    for name, last in (("stays", "goal"), ("leaves", "free")):
+        runs = [({"x": x}, [["free", "free", "goal", "goal", last]] * 20) for x in (0, 1)]
+        distopt.import_data(runs, tmp_path / name, lag=1, frame_time=1, target="goal")
+        found = distopt.sweep(
+            tmp_path / name, "constant", points=3, overrides={"resources.ray": False}
+        )
+        assert any("only upper bounds" in each for each in found.warnings) == (name == "stays")
+
+
 def test_sweeps(tmp_path):
     durations = distopt.sweep(toys.known(), "duration", [8, 2, 4], tmp_path / "d").rows
     assert [row["duration"] for row in durations] == [2, 4, 8]

@@ -42,6 +42,13 @@ def test_the_baselines_obey_the_limits():
         assert each.predicted.value <= result.predicted.value + 1e-9
 
 
+def test_a_fixed_start_does_not_flatter_the_gain_over_a_constant():
+    result = distopt.optimize(toys.known(1), overrides={"parameters.x.start": 0.9})
+    assert result.baselines[0].predicted.value < result.constant.predicted.value - 0.1
+    gain = result.predicted.value - result.constant.predicted.value
+    assert (result.gains[0].over, result.gains[0].value) == ("constant", pytest.approx(gain))
+
+
 def test_a_protocol_that_gains_nothing_says_so():
     def doubts_its_gain(result):
         return any("constant protocol is not significant" in each for each in result.warnings)

@@ -104,6 +104,8 @@ def test_a_campaign_finds_and_verifies_cycles(brute_force, tmp_path):
 def test_what_cycles_cannot_do_is_refused():
     with pytest.raises(distopt.InputError, match="response_time instead"):
         distopt.optimize(KNOWN, overrides={"parameters.x.max_rise": 0.1})
+    with pytest.raises(distopt.InputError, match="No cycle was found"):
+        distopt.optimize(KNOWN, duration=1)
     with pytest.raises(distopt.InputError, match="has no cycles"):
         distopt.feedback(KNOWN)
     with pytest.raises(distopt.InputError, match="never smoothed"):

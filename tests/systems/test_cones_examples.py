@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import distopt
-from distopt.api.reporting import stored_result
 from distopt.api.sources import open_source
 from distopt.config import build
+from distopt.study.stored_results import stored_result
 
 EXAMPLES = Path(distopt.__file__).parents[1] / "examples" / "cones"
 
