@@ -33,6 +33,7 @@ from distopt.errors import InputError
 from distopt.io import folder
 from distopt.io.protocols import load_protocol
 from distopt.sampling.simulator import Progress
+from distopt.study.counting import latest_round
 from distopt.study.goal import unconstrained
 from distopt.study.stored_results import stored_result
 from distopt.study.study import Study, open_study
@@ -113,6 +114,11 @@ def explain(
     problem = replace(unconstrained(study, len(values)), apparatus=build.apparatus(config))
     explainer = Explainer(study, problem, values)
     warnings = study.fit.warnings(explainer.path)
+    if store and study.counts and study.counts.round < latest_round(store):
+        warnings.append(
+            "The run has gone on since this result, and its newer data are left out here. To use "
+            "them, name the protocol, or optimize again."
+        )
     if problem.parts:
         warnings.append(
             f"The yields here are the plain shares of {' or '.join(config.goal.target)}. "

@@ -121,6 +121,13 @@ def open_source(
         if not run:
             return read_config(answered, changes), None
         stored, store = open_run(run.path.parent)
+        try:
+            for_run(answered, store)
+        except InputError as error:
+            raise InputError(
+                f"The question in {path} no longer suits its run, which has changed since. Give "
+                f"{run.path.parent} itself. {error}"
+            ) from None
         question = answered.to_dict()
         changes = {key: question[key] for key in question.keys() - {"folder", "imported"}} | changes
     return for_run(read_config(stored, changes), store), store

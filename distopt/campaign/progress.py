@@ -14,6 +14,7 @@ from distopt.config.schema import Config
 from distopt.control.protocol import Protocol
 from distopt.data.plans import Plan, Request
 from distopt.data.results import Result
+from distopt.data.rounds import History
 from distopt.data.status import ForecastTest, Status
 from distopt.errors import InputError
 from distopt.io import folder
@@ -30,21 +31,26 @@ def run_status(path: Path, config: Config, store: RunStore) -> Status:
     if running or (stored and any(not plan.feedback for plan in plans[stored["rounds"] :])):
         stored = None  # the run has gone on since
     result = stored and Result.from_dict(stored, config.model.lag, config.fixed)
-    feedback = plans[-1].feedback if plans and running else ""  # its budget is not in the config
-    paid = store.history().paid(feedback)
-    planned = paid.planned_time()
-    sampled = tidy_time(planned - store.time_left(paid))
-    budget = None if feedback or math.isinf(config.budget_time) else config.budget_time
+    history = store.history()
+    own = history.paid()
+    planned, sampled = own.planned_time(), _sampled(store, own)
+    budget = None if math.isinf(config.budget_time) else config.budget_time
+    question = plans[-1].feedback if plans else ""
+    steered = history.paid(question) if question else History()
+    steering = running and bool(question)
     just_imported = plans and plans[-1].imported and not store.outcomes(len(plans) - 1)
     idle = "imported" if just_imported else "stopped"
     protocol, predicted = _best_so_far(config, store)
     left = 0.0
-    if not (result or just_imported):
-        verifying = 0 if feedback else verifying_replicas(config) * config.goal.duration
+    if steering:  # its budget is not in the config
+        left = _verification_left(store) or store.time_left(steered)
+    elif not (result or just_imported):
+        verifying = verifying_replicas(config) * config.goal.duration
         left = _verification_left(store) or max(budget or 0, planned) - sampled + verifying
     tests = list[ForecastTest]()
     with suppress(InputError):  # without the system's code, new labels have no known state
-        tests = forecast_tests(config, store, run_states(config, store), paid.plans)
+        rounds = (steered if steering else own).plans
+        tests = forecast_tests(config, store, run_states(config, store), rounds)
     return Status(
         state="running" if running else "finished" if result else idle,
         round=len(plans) - 1 if plans else None,
@@ -59,7 +65,21 @@ def run_status(path: Path, config: Config, store: RunStore) -> Status:
         tests=tests,
         time_left=tidy_time(left),
         core_hours_left=_core_hours(store, left),
+        feedback="running" if steering else _feedback_state(store, question),
+        feedback_time=_sampled(store, steered),
     )
+
+
+def _sampled(store: RunStore, history: History) -> float:
+    return tidy_time(history.planned_time() - store.time_left(history))
+
+
+def _feedback_state(store: RunStore, question: str) -> str | None:
+    """How the feedback campaign for a `question` has ended, if there is one."""
+    if not question:
+        return None
+    has_begun = any(plan.feedback == question for plan in _verifications(store))
+    return "verified" if has_begun and not _verification_left(store) else "stopped"
 
 
 def forecast_tests(

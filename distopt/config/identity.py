@@ -28,6 +28,7 @@ from distopt.config.schema import Config
 from distopt.control.objective import Path as Course
 from distopt.data.formats import adapter, digest
 from distopt.data.identities import Edit, Physics
+from distopt.data.results import Result
 from distopt.data.rounds import History
 from distopt.errors import InputError, is_installed, users_code
 from distopt.markov.labels import Label, select
@@ -243,7 +244,21 @@ def verification_bases(header: Mapping[str, Any], starts: Sequence[Sequence[Labe
 
 
 def data_digest(history: History) -> str:
-    return digest([(request.name, request.origin) for _, request in history.counted()])
+    """A digest of the trajectories behind a model, by where they came from or what made them."""
+    requests = (request for _, request in history.counted())
+    return digest(
+        [(r.name, r.origin, r.replicas, r.frames, repr(r.stream), r.schedule) for r in requests]
+    )
+
+
+def is_from(result: Result, header: Mapping[str, Any], history: History) -> bool:
+    """Whether a result rests on the run with this `header` and `history`, and not on a namesake."""
+    if not (own := result.identity):  # store format 2 kept none
+        return True
+    physics = stored_physics(header)
+    if own.physics and physics and physics.edits == result.edits and physics.digest != own.physics:
+        return False
+    return own.data == data_digest(history.until(result.rounds - 1))
 
 
 def meanings(config: Config, table: LabelTable) -> dict[Label, str]:

@@ -79,9 +79,11 @@ class Policy:
         if label is not None and as_label(label) in self.fine:
             state = label
         if self.learned and state is not None:
-            if np.shape(features) != (count := len(self.learned.knots),):
+            count = len(self.learned.knots)
+            if np.shape(features) != (count,) or not np.isfinite(features).all():
                 raise InputError(
-                    f"This policy's states were learned. Give it the system's {count} features too."
+                    f"This policy's states were learned. Give it the system's {count} features "
+                    "too, as finite numbers in the argument `features`."
                 )
             (state,) = self.learned.divided([as_label(state)], np.array([features]))
         course = (

@@ -32,7 +32,9 @@ class Status(Plain):
     Attributes:
         state: `running`, `finished`, `stopped` or `imported`.
         round: The latest, counted from 0.
-        sampled_time: Of the `planned_time` of all rounds so far.
+        sampled_time: Of the `planned_time` of the campaign's rounds so far.
+        feedback: If the latest round was one of `feedback`: `running`, `stopped` or `verified`.
+        feedback_time: What that campaign has sampled, on a budget of its own.
         predicted: The yield of the best `protocol` so far according to the model.
         tests: The yields that were simulated so far, beside their forecasts.
         time_left: What the rest of the budget and the verification will simulate, at most. Without
@@ -53,6 +55,19 @@ class Status(Plain):
     tests: list[ForecastTest] = field(default_factory=list, repr=False)
     time_left: float = 0.0
     core_hours_left: float | None = None
+    feedback: str | None = None
+    feedback_time: float = 0.0
+
+    @property
+    def of_feedback(self) -> str | None:
+        """How far a feedback campaign has come, in words."""
+        states = {
+            "running": "is running",
+            "stopped": "has verified no policy yet; the same `distopt feedback` command goes on",
+            "verified": "has verified its policy",
+        }
+        sampled = f"has sampled a time of {self.feedback_time:,.10g}, and"
+        return f"{sampled} {states[self.feedback]}" if self.feedback else None
 
     @property
     def left(self) -> str | None:
@@ -60,5 +75,5 @@ class Status(Plain):
         if not self.time_left:
             return None
         hours = f", about {self.core_hours_left:.2g} core-hours" if self.core_hours_left else ""
-        bound = "at most" if self.budget_time else "at least"
+        bound = "at most" if self.budget_time and self.feedback != "running" else "at least"
         return f"a simulated time of {bound} {self.time_left:,.6g}{hours}"

@@ -72,6 +72,9 @@ def _of_the_model(result: Result, study: Study, cite: _Citations) -> list[str]:
         f"Its 95% intervals come from {config.model.resamples} bootstrap refits, and allow for "
         "the optimism of optimizing on the same data.",
     ]
+    if checks := [r for plan, r in study.history.counted() if plan.kind == "verification"]:
+        reused = sum(request.replicas for request in checks)
+        sentences.insert(1, f"Of those, {reused:,} had first verified earlier answers.")
     if study.counts.learned:
         sentences.append(
             "The states were refined by clustering the frames' slow coordinates, which came from "

@@ -176,6 +176,7 @@ def _(status: Status) -> list[str]:
         "Nodes": status.nodes,
         "Sampled time": f"{status.sampled_time:,.10g} of {status.planned_time:,.10g} planned "
         f"(budget: {budget})",
+        "Feedback": status.of_feedback,
         "Left": status.left,
         "Predicted yield": status.predicted and yield_text(status.predicted),
         "Verified yield": status.verified and yield_text(status.verified),
@@ -190,7 +191,8 @@ def _(status: Status) -> list[str]:
         lines.append("The best protocol so far, at some times:")
         lines += table([dict(zip(("time", *protocol.names), row, strict=True)) for row in points])
     if status.tests:
-        lines.append("The runs that have tested it, and what the model had forecast for them:")
+        tested = "a policy" if status.feedback == "running" else "it"
+        lines.append(f"The runs that have tested {tested}, and the model's forecasts for them:")
     return lines + [
         f"  {test.stage}: {yield_text(test.simulated)} in {test.finished:,} of {test.planned:,} "
         f"runs, against a forecast of {yield_text(test.forecast)}"
@@ -254,10 +256,12 @@ def _(feedback: Feedback) -> list[str]:
         where = "In any state" if rule.states is None else f"In {rule.states}"
         rules.append(f"  {where} {rule.times(feedback.policy)}".rstrip() + f": {rule.action}")
     cost = feedback.cost_of_sight
+    has_fixed_values = np.ptp(feedback.policy.courses[1:], axis=1).any()
     return [
         f"In brief, for a predicted {yield_text(feedback.rules_predicted)}, follow the first rule "
         "that fits",
         *rules,
+        *(["  Values that the config fixes stay fixed."] if has_fixed_values else []),
         *filter(None, [feedback.attempts_text]),
         "With feedback",
         *yields(feedback.predicted, feedback.verified),

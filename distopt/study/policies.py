@@ -227,6 +227,9 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
             "objective. Remove those to compare it with the protocol on equal terms."
         )
     rules, by_rules = solution.policies.rules(solution.policy)
+    by_rules = corrected(Yield(by_rules, 0, 1, curve=[by_rules])).value
+    if not any(rule.parameters for rule in rules):
+        by_rules = open_loop.predicted.value
     sighted = None
     if build.sees_less(study.config):
         whole = study.with_settings({"feedback.observe": None, "feedback.every": None})
@@ -238,7 +241,7 @@ def choose_policy(study: Study, solution: PolicySolution, run: CacheMap) -> Feed
         protocol=open_loop.protocol,
         open_loop_predicted=open_loop.predicted,
         rules=rules,
-        rules_predicted=corrected(Yield(by_rules, 0, 1, curve=[by_rules])).value,
+        rules_predicted=by_rules,
         sighted_predicted=sighted,
         warnings=warnings,
         sampled_time=study.history.paid(feedback_question(study.config)).planned_time(),

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from distopt.config.identity import is_from
 from distopt.config.load import read_config
 from distopt.config.schema import Config
 from distopt.data.results import Result
 from distopt.errors import InputError
 from distopt.io import folder
 from distopt.store.run import RunStore
-from distopt.study.folders import last_settings, open_run
+from distopt.study.folders import check_experiment, last_settings, open_run
 
 
 def stored_result(
@@ -53,7 +54,7 @@ def stored_result(
             "shows a result as it was found. Choose other names, or use `distopt optimize`."
         )
     if not store and result.run:
-        store = open_run(path / result.run)[1]
+        store = _run_of(result, path, config)
     if not store and result.nodes:
         raise InputError(f"The result in {path} does not name its run. Optimize again.")
     if store and len(store.plans()) < result.rounds:
@@ -62,3 +63,21 @@ def stored_result(
             f"{len(store.plans())}. Optimize again."
         )
     return result, config, store
+
+
+def _run_of(result: Result, path: Path, config: Config) -> RunStore:
+    """The run that the result in the folder `path` was optimized on."""
+    assert result.run
+    if not folder.is_run(run := path / result.run):
+        raise InputError(
+            f"The result in {path} is from the run {run}, which is no longer there. Move it back, "
+            f"or give its new place as `run` in {path / folder.RESULT}."
+        )
+    store = open_run(run)[1]
+    if not is_from(result, store.header, store.history()):
+        raise InputError(
+            f"The result in {path} is from other data than those that are now in {run}. Restore "
+            "that run, or optimize again."
+        )
+    check_experiment(config, store)
+    return store

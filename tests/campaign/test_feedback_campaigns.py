@@ -111,10 +111,13 @@ def test_a_stopped_campaign_resumes_to_the_same_result(run, tmp_path, monkeypatc
 
         with pytest.raises(KeyboardInterrupt):
             distopt.feedback(run, progress=stop, **asked)
+        assert distopt.status(run).feedback == "stopped"
     for _ in ("resumed", "finished"):
         again = distopt.feedback(run, **asked)
         assert (again.to_dict(), again.tables()) == (whole.to_dict(), whole.tables())
         assert sum(frames) == whole.sampled_time + 2 * 60 * LAGS
+    status = distopt.status(run)
+    assert (status.feedback, status.feedback_time) == ("verified", whole.sampled_time)
 
 
 def test_a_policy_stays_frozen_once_its_verification_has_begun(run):
