@@ -30,12 +30,16 @@ gc.set_threshold(100_000)
 
 
 def pytest_collection_modifyitems(items):
-    """Slow files go first, so that no core is left idle at the end.
+    """Of the files that compile most, the slow tests go first and the others last.
 
-    They also compile the boxes' and the cones' kernels, before other files would do so beside them.
+    So the two suites can run side by side without compiling the same kernels twice.
     """
-    first = "test_docs.py", "test_boxes.py", "test_cones_builtin.py"
-    items.sort(key=lambda item: item.path.name not in first)
+    compiling = "test_docs.py", "test_boxes.py", "test_cones_builtin.py"
+
+    def place(item):
+        return (item.path.name in compiling) * (-1 if item.get_closest_marker("slow") else 1)
+
+    items.sort(key=place)
 
 
 @pytest.fixture(scope="session")

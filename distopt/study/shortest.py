@@ -40,7 +40,10 @@ class Durations:
 
     def shortest(self, level: float) -> int | None:
         """The fewest intervals in which a protocol reaches a yield, up to the goal's duration."""
-        return _least(lambda count: self._best(count) >= level, build.intervals(self.study.config))
+        most = build.intervals(self.study.config)
+        # A target that is a passing intermediate may be reached early, and be lost again.
+        fewer = np.unique(np.geomspace(1, most, _FEWER, endpoint=False).round().astype(int))
+        return _least(lambda count: self._best(count) >= level, [most, *fewer.tolist()])
 
     def found(self) -> list[Floats]:
         return [optimum.values for optimum in self._optima.values() if optimum]
@@ -104,7 +107,7 @@ class Durations:
             best = best_constants(self.run, plain, self.study.search.method, [point])[0]
             return self._worst_yield(best) >= level
 
-        return _least(reaches, count) or _least(reaches, horizon)
+        return _least(reaches, [*dict.fromkeys([count, build.intervals(config), horizon])])
 
 
 def _peak(
@@ -116,11 +119,7 @@ def _peak(
     return float(capped.max()), int(capped.argmax()) + 1, point
 
 
-def _least(holds: Callable[[int], bool], most: int) -> int | None:
-    """By bisection, the least count up to `most` for which something holds.
-
-    It may fail for the `most` and hold for fewer, since a target can be a passing intermediate.
-    """
-    fewer = np.unique(np.geomspace(1, most, _FEWER, endpoint=False).round().astype(int)).tolist()
-    enough = next(filter(holds, [most, *fewer]), None)
+def _least(holds: Callable[[int], bool], tries: Sequence[int]) -> int | None:
+    """Bisects for the least count at which something holds, below the first such of `tries`."""
+    enough = next(filter(holds, tries), None)
     return enough and bisect_left(range(enough), True, 1, key=holds)
