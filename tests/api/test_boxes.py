@@ -27,7 +27,6 @@ from distopt.systems.base import Segment, Stream
 BRIEFLY = {"optimizer.starts": 1, "optimizer.finalists": 1, "model.resamples": 4}
 HERE = {"optimizer.starts": 2, "optimizer.tolerance": 3e-4, "model.resamples": 4}
 HERE |= {"resources.ray": False, "report": False}
-COARSELY = HERE | BRIEFLY | {"model.lag": 2}
 TWO_STEPS = np.repeat([[9.0], [3.9]], [36, 84], axis=0)
 
 
@@ -362,14 +361,14 @@ def test_a_stored_run_of_boxes_opens_whole_and_resumes(tmp_path):
 
 @pytest.mark.slow
 def test_a_box_has_a_shortest_time_too(campaign):
-    result = distopt.optimize(campaign[0], overrides=COARSELY | {"goal.reach": 0.5})
+    result = distopt.optimize(campaign[0], overrides=HERE | BRIEFLY | {"goal.reach": 0.6})
     assert result.reach.low <= result.duration == result.reach.time < 60
-    assert result.predicted.value == pytest.approx(0.5, abs=0.04)
+    assert result.predicted.value == pytest.approx(0.6, abs=0.02)
     assert (result.reach.constant_time or np.inf) > result.duration
 
 
 @pytest.mark.slow
 def test_a_box_has_cycles_too(campaign):
-    result = distopt.optimize(campaign[0], overrides=COARSELY | {"optimizer.shape": "cycles"})
+    result = distopt.optimize(campaign[0], overrides=HERE | BRIEFLY | {"optimizer.shape": "cycles"})
     assert len({*result.protocol.values[:, 0]}) <= 5
-    assert result.predicted.value > result.cycle.free.value - 0.03 > result.constant.predicted.value
+    assert result.predicted.value > campaign[1].predicted.value - 0.03

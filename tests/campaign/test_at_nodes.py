@@ -93,8 +93,10 @@ def test_an_optimum_has_a_lower_interval_than_the_same_yield_chosen_blindly(tmp_
 def test_a_hidden_state_is_refined_without_new_simulation(tmp_path, command):
     run = tmp_path / "run"
     result = distopt.run(hiding(30, trajectories=1200), run)
-    (warning,) = result.warnings
-    assert "over the best constant protocol is not significant" in warning
+    assert result.warnings == [
+        "The gain over the best constant protocol is not significant. A constant may be all that "
+        "you need. To resolve a small gain, raise the budget and verification.replicas."
+    ]
     assert distopt.load_model(run).states == ((0,), (1, 0), (1, 1), (2,))
     assert result.predicted.value == pytest.approx(result.verified.value, abs=0.03)
     asked = {"start": (1, 1), "target": (2, 1), "overrides": {"system": Hiding(30)}}

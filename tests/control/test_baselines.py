@@ -50,11 +50,12 @@ def test_a_fixed_start_does_not_flatter_the_gain_over_a_constant():
 
 
 def test_a_protocol_that_gains_nothing_says_so():
-    def doubts_its_gain(result):
-        return any("constant protocol is not significant" in each for each in result.warnings)
-
-    assert doubts_its_gain(distopt.optimize(toys.known(1), duration=1))
-    assert not doubts_its_gain(distopt.optimize(toys.known(1)))
+    doubt = (
+        "The gain over the best constant protocol is not significant. A constant may be all that "
+        "you need. To resolve a small gain, raise the budget and verification.replicas."
+    )
+    assert doubt in distopt.optimize(toys.known(1), duration=1).warnings
+    assert doubt not in distopt.optimize(toys.known(1)).warnings
 
 
 def test_smoothing_does_not_flatten_a_small_yield():

@@ -91,7 +91,8 @@ def test_a_ramp_may_be_given_by_its_ends_and_no_row_is_dropped_silently(tmp_path
 def test_windows_across_a_jump_are_tallied(tmp_path):
     values = RAMP / 2 + (np.arange(21) >= 10)
     made = distopt.import_data(table(tmp_path / "t.csv", values), tmp_path / "run", lag=3)
-    assert any("the parameters jump within them: 10." in each for each in made.warnings)
+    left_out = "Windows left out, because the parameters jump within them: 10."
+    assert f"{left_out} A shorter lag loses fewer." in made.warnings
     assert sum(counts(tmp_path / "run").values()) == 5 * 18 - 10
 
 
