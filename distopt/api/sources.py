@@ -114,23 +114,28 @@ def open_source(
     if not is_folder(source):
         return read_config(source, changes), None
     path = Path(str(source))
-    if folder.is_run(path) or not folder.read_result(path):
-        stored, store = open_run(path)
-    else:
-        _, answered, run = stored_result(path)
-        if not run:
-            return read_config(answered, changes), None
-        stored, store = open_run(run.path.parent)
-        try:
-            for_run(answered, store)
-        except InputError as error:
-            raise InputError(
-                f"The question in {path} no longer suits its run, which has changed since. Give "
-                f"{run.path.parent} itself. {error}"
-            ) from None
-        question = answered.to_dict()
-        changes = {key: question[key] for key in question.keys() - {"folder", "imported"}} | changes
+    if not folder.is_run(path) and folder.read_result(path):
+        return _open_question(path, changes)
+    stored, store = open_run(path)
     return for_run(read_config(stored, changes), store), store
+
+
+def _open_question(path: Path, changes: Mapping[str, Any]) -> tuple[Config, RunStore | None]:
+    """The config of the result in a folder of `optimize`, with `changes`, and its run's store."""
+    _, answered, store = stored_result(path)
+    if not store:
+        return read_config(answered, changes), None
+    run = store.path.parent
+    try:
+        for_run(answered, store)
+    except InputError as error:
+        raise InputError(
+            f"The question in {path} no longer suits its run, which has changed since. Give {run} "
+            f"itself. {error}"
+        ) from None
+    settings = answered.to_dict()
+    question = {key: settings[key] for key in settings.keys() - {"folder", "imported"}}
+    return open_source(run, question | dict(changes))
 
 
 def is_folder(source: Source) -> bool:

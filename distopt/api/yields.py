@@ -89,7 +89,7 @@ def predict(
         same = own.shape == values.shape and np.allclose(study.domain.offsets(own, values), 0)
         if same and (config.goal.reach or len(values) == build.intervals(config)):
             # These data chose this protocol, so the model overrates it.
-            problem = replace(pose(study), limits=build.limits(config, len(values)))
+            problem = pose(study, len(values))
             scenario = optimized(problem, values, study.search.method)
     return study.fit.predict([scenario])[0]
 

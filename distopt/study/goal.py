@@ -24,10 +24,13 @@ from distopt.study.study import Study
 from distopt.systems.base import System
 
 
-def pose(study: Study) -> Problem:
-    """The study's whole control problem, with its limits and penalties."""
+def pose(study: Study, count: int | None = None) -> Problem:
+    """The study's whole control problem, with its limits and penalties.
+
+    It has `count` intervals, or by default those of the goal's duration.
+    """
     config = study.config
-    count = build.intervals(config)
+    count = count or build.intervals(config)
     return replace(
         _bare_problem(study, count),
         limits=build.limits(config, count),
